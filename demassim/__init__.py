@@ -1,0 +1,1 @@
+"""Keep digital elevation models current."""

@@ -1,0 +1,1 @@
+"""Grid geometry, tiles, errors and progress."""

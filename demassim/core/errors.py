@@ -1,0 +1,17 @@
+"""The errors that demassim raises on purpose. Each message names the file, the cause and the fix."""
+
+
+class DemassimError(Exception):
+    """Base of every error that demassim raises on purpose."""
+
+
+class InputError(DemassimError):
+    """An input is missing, unreadable, ambiguous or unfit for the job."""
+
+
+class OutputError(DemassimError):
+    """An output exists already, is an input, or cannot be written."""
+
+
+class SettingsError(DemassimError):
+    """An option has a value that makes no sense."""

@@ -1,0 +1,1 @@
+"""Covariance, Delaunay neighbourhoods and kriging, on arrays."""

@@ -1,0 +1,1 @@
+"""Files in and out. Units, nodata and reference systems are settled here, once."""

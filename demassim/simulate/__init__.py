@@ -1,0 +1,1 @@
+"""Synthetic terrain, changes and flights, with their truth."""

@@ -1,0 +1,1 @@
+"""A grid as a function of position."""

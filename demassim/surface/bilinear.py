@@ -1,0 +1,52 @@
+"""Bilinear heights between cell centres."""
+
+import math
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray
+from demassim.core.compiled import inlined, kernel
+
+
+def sample_bilinear(values: FloatArray, column: FloatArray, row: FloatArray) -> FloatArray:
+    """Values at positions in cells, where centres lie at k + 0.5.
+
+    Voids (NaN) get no weight. The result is NaN outside the array, and where only voids would have weight.
+    """
+    shape = np.shape(column)
+    flat = [np.ascontiguousarray(axis, dtype=np.float64).ravel() for axis in (column, row)]
+    return _sample(np.ascontiguousarray(values, dtype=np.float64), flat[0], flat[1]).reshape(shape)
+
+
+@inlined
+def strict_bilinear(values: FloatArray, column: float, row: float) -> float:
+    """One value for use in kernels: NaN unless all four centres around the position have one."""
+    u, v = column - 0.5, row - 0.5
+    if not (0 <= u < values.shape[1] - 1 and 0 <= v < values.shape[0] - 1):
+        return math.nan
+    j, i = int(u), int(v)
+    s, t = u - j, v - i
+    upper = values[i, j] + s * (values[i, j + 1] - values[i, j])
+    lower = values[i + 1, j] + s * (values[i + 1, j + 1] - values[i + 1, j])
+    return upper + t * (lower - upper)
+
+
+@kernel
+def _sample(values: FloatArray, columns: FloatArray, rows: FloatArray) -> FloatArray:
+    height, width = values.shape
+    result = np.full(columns.size, np.nan)
+    for k in range(columns.size):
+        if not (0 <= columns[k] <= width and 0 <= rows[k] <= height):
+            continue
+        u, v = columns[k] - 0.5, rows[k] - 0.5
+        left, top = math.floor(u), math.floor(v)
+        total = weights = 0.0
+        for i in range(max(top, 0), min(top + 2, height)):
+            for j in range(max(left, 0), min(left + 2, width)):
+                if not math.isnan(values[i, j]):
+                    weight = (1 - abs(v - i)) * (1 - abs(u - j))
+                    total += weight * values[i, j]
+                    weights += weight
+        if weights > 1e-9:
+            result[k] = total / weights
+    return result

@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real files."""
+    folder = os.environ.get("DEMASSIM_DATA")
+    if not folder:
+        pytest.skip("set DEMASSIM_DATA to the folder of real test files")
+    return Path(folder)
