@@ -1,0 +1,206 @@
+"""What a simulated scene is made of. Lengths are metres; positions are (east, north) of the grid's origin."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+
+# The rasters of a scene are held in memory; only its points are streamed.
+MAX_CELLS = 100_000_000
+
+Position = tuple[float, float]
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class Line(_Record):
+    """Something that runs straight from `start` to `end`."""
+
+    start: Position
+    end: Position
+
+    @model_validator(mode="after")
+    def _has_length(self) -> Self:
+        if self.start == self.end:
+            raise ValueError("start and end are the same position")
+        return self
+
+
+class Disc(_Record):
+    """Something that reaches `radius` from its `centre`."""
+
+    centre: Position
+    radius: PositiveFloat
+
+
+class GridLayout(_Record):
+    """A north-up grid of square cells, whose south-west corner lies at `origin` in `crs`."""
+
+    columns: PositiveInt = 200
+    rows: PositiveInt = 200
+    cell: PositiveFloat = 1
+    crs: str = "EPSG:25832"
+    origin: Position = (694_000, 6_218_000)
+
+    @field_validator("crs")
+    @classmethod
+    def _is_in_metres(cls, text: str) -> str:
+        try:
+            crs = CRS.from_user_input(text)
+        except CRSError:
+            raise ValueError(f"{text!r} is not a known CRS; write one like EPSG:25832") from None
+        if not crs.is_projected or any(axis.unit_conversion_factor != 1 for axis in crs.axis_info):
+            raise ValueError(f"{text} is not a projected CRS in metres; choose a UTM zone")
+        return text
+
+    @model_validator(mode="after")
+    def _fits_in_memory(self) -> Self:
+        if self.columns * self.rows > MAX_CELLS:
+            raise ValueError(f"{self.columns} by {self.rows} is more than {MAX_CELLS:,} cells")
+        return self
+
+
+class Terrain(_Record):
+    """Hills from `base` up to `base + relief`, with bumps of sigma `roughness`, ditches and banks."""
+
+    base: float = 10
+    relief: NonNegativeFloat = 8
+    hill_size: PositiveFloat = 150
+    roughness: NonNegativeFloat = 0.1
+    ditches_per_km2: NonNegativeFloat = 0
+    banks_per_km2: NonNegativeFloat = 0
+
+
+class OldModel(_Record):
+    """The old model's error. Its correlation falls to a half at `correlation_length`."""
+
+    sigma: NonNegativeFloat = 0.15
+    correlation_length: NonNegativeFloat = 8
+    bias: float = 0
+
+
+class Road(Line):
+    """Level across, and smoothed along by a Gaussian of sigma `smoothing`, cut to five sigmas in all."""
+
+    kind: Literal["road"] = "road"
+    width: PositiveFloat = 8
+    smoothing: PositiveFloat = 16
+    side: NonNegativeFloat = 0
+
+
+class Embankment(Line):
+    """A crest `width` wide and `height` above the ground, which it meets `side` further out."""
+
+    kind: Literal["embankment"] = "embankment"
+    width: NonNegativeFloat = 8
+    height: float = 2
+    side: PositiveFloat = 4
+
+
+class Pit(Disc):
+    """A hollow that reaches `depth` at `side` inside its rim. `stretch_to` draws it out into a quarry."""
+
+    kind: Literal["pit"] = "pit"
+    depth: PositiveFloat = 3
+    side: PositiveFloat = 6
+    stretch_to: Position | None = None
+
+
+class Heap(Disc):
+    """A cone."""
+
+    kind: Literal["heap"] = "heap"
+    height: PositiveFloat = 3
+
+
+class Wall(Line):
+    """A vertical step up to the left of the line: a block `width` wide, or with no width, all that side."""
+
+    kind: Literal["wall"] = "wall"
+    height: float = 2
+    width: PositiveFloat | None = None
+
+
+Earthwork = Annotated[Road | Embankment | Pit | Heap | Wall, Field(discriminator="kind")]
+
+
+class Vegetation(Disc):
+    """A stand up to `height` tall, in which the share `penetration` of the pulses reaches the ground."""
+
+    height: PositiveFloat = 15
+    penetration: Share = 0.3
+
+
+class Drift(_Record):
+    """A height error that varies along a strip, and is zero at its start.
+
+    It is the sum of a line that ends at `ramp`, a sine of amplitude `wave`, and Knudsen's random walk,
+    which climbs by the absolute value of a normal variate of sigma `walk` in every `walk_step`.
+    """
+
+    ramp: float = 0
+    wave: float = 0
+    wavelength: PositiveFloat = 2000
+    walk: NonNegativeFloat = 0
+    walk_step: PositiveFloat = 100
+
+
+class Strip(Line):
+    """One flight line, with `density` pulses per m². `tilt` is the rise per metre towards its left."""
+
+    width: PositiveFloat = 100
+    density: PositiveFloat = 2
+    noise: NonNegativeFloat = 0.05
+    speed: PositiveFloat = 60
+    start_time: float | None = None
+    source: Annotated[int, Field(ge=0, le=65535)] | None = None
+    offset: float = 0
+    tilt: float = 0
+    drift: Drift = Drift()
+    shift: Position = (0, 0)
+
+
+class Blunders(_Record):
+    """The `share` of ground returns that lie between half of `size` and `size` too high or too low."""
+
+    share: Share = 0
+    size: PositiveFloat = 10
+
+
+class Scenario(_Record):
+    """A site, what changed on it, and the survey that saw it. `features` predate the old model."""
+
+    seed: NonNegativeInt = 0
+    grid: GridLayout = GridLayout()
+    terrain: Terrain = Terrain()
+    lakes: tuple[Disc, ...] = ()
+    features: tuple[Earthwork, ...] = ()
+    old_model: OldModel = OldModel()
+    changes: tuple[Earthwork, ...] = ()
+    strips: tuple[Strip, ...]
+    vegetation: tuple[Vegetation, ...] = ()
+    gaps: tuple[Disc, ...] = ()
+    blunders: Blunders = Blunders()
+    classified: bool = True
+    gps_time: bool = True
+
+    @field_validator("strips")
+    @classmethod
+    def _has_a_strip(cls, strips: tuple[Strip, ...]) -> tuple[Strip, ...]:
+        if not strips:
+            raise ValueError("a survey needs at least one strip")
+        return strips
