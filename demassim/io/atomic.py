@@ -1,0 +1,148 @@
+"""Outputs appear whole or not at all."""
+
+import errno
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from demassim.core.errors import OutputError
+from demassim.io.paths import file_identity
+from demassim.io.staging_folder import StagingFolder
+
+PathName = str | os.PathLike[str]
+
+# GDAL would apply these to the new raster: old statistics, overviews and masks.
+_SIDECARS = (".aux.xml", ".ovr", ".msk")
+
+
+def check_outputs(outputs: Iterable[PathName], inputs: Iterable[PathName], overwrite: bool) -> None:
+    """Refuse, before any work is done, outputs that must not or cannot be written."""
+    sources = {file_identity(Path(path)): path for path in inputs}
+    seen = set()
+    for output in map(Path, outputs):
+        identity = file_identity(output)
+        if identity in sources:
+            raise OutputError(
+                f"{output}: it is the input {sources[identity]}, and inputs are never modified. "
+                "Choose another output with -o."
+            )
+        if identity in seen:
+            raise OutputError(f"{output}: two outputs would have this name. Choose another with -o.")
+        seen.add(identity)
+        try:
+            _check_place(output, overwrite)
+        except OSError as error:
+            raise OutputError(
+                f"{output}: it cannot be written there ({error.strerror}). Choose another place with -o."
+            ) from None
+
+
+def _check_place(output: Path, overwrite: bool) -> None:
+    if output.is_dir():
+        raise OutputError(f"{output}: it is a folder. Give the name of a file with -o.")
+    if output.exists() and not output.is_file():
+        raise OutputError(f"{output}: it is not an ordinary file. Give the name of a file with -o.")
+    if os.path.lexists(output) and not overwrite:
+        raise OutputError(f"{output}: it exists already. Pass --overwrite, or choose another name with -o.")
+    folder = next((parent for parent in output.absolute().parents if os.path.lexists(parent)), output.parent)
+    if not folder.is_dir():
+        raise OutputError(f"{output}: {folder} is not a folder. Choose another place with -o.")
+    # Permission bits say little on network drives and on Windows, so try it.
+    tempfile.TemporaryFile(dir=folder).close()
+
+
+class StagedOutputs:
+    """Where to write each output until all of them are whole."""
+
+    def __init__(self, folders: dict[Path, StagingFolder]) -> None:
+        self._folders = folders
+        self.scratch: Path = next(iter(folders.values())).scratch
+
+    def path(self, target: PathName) -> Path:
+        target = Path(target).absolute()
+        return self._folders[target].new / target.name
+
+
+@contextmanager
+def staged_outputs(targets: Iterable[PathName]) -> Iterator[StagedOutputs]:
+    """Stage `targets`. Those that were written take their places on a clean exit; otherwise none does."""
+    names = {Path(target).absolute(): Path(target) for target in targets}
+    if not names:
+        raise ValueError("there must be at least one output to stage")
+    folders: dict[Path, StagingFolder] = {}
+    try:
+        with ExitStack() as cleanup:
+            by_parent: dict[Path, StagingFolder] = {}
+            for target in names:
+                if target.parent not in by_parent:
+                    _create_folder(target.parent, cleanup)
+                    by_parent[target.parent] = StagingFolder(target.parent)
+                    cleanup.callback(by_parent[target.parent].remove)
+                folders[target] = by_parent[target.parent]
+            yield StagedOutputs(folders)
+            _publish({target: f for target, f in folders.items() if (f.new / target.name).exists()})
+    except OSError as error:
+        concerned = Path(str(error.filename)).name
+        name = next((name for name in names.values() if name.name == concerned), next(iter(names.values())))
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        fix = "Free some space" if full else "Check the folder's permissions and that the file is not in use"
+        raise OutputError(
+            f"{name}: it could not be written ({error.strerror or error}). {fix}, or choose another place."
+        ) from error
+    except OutputError as error:
+        # The user knows the outputs by their final names.
+        message = str(error)
+        for target, folder in folders.items():
+            message = message.replace(str(folder.new / target.name), str(names[target]))
+        error.args = (message,)
+        raise
+
+
+def _create_folder(folder: Path, cleanup: ExitStack) -> None:
+    for missing in [path for path in (*reversed(folder.parents), folder) if not path.exists()]:
+        missing.mkdir(exist_ok=True)
+        cleanup.callback(_remove_if_empty, missing)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
+def _publish(folders: dict[Path, StagingFolder]) -> None:
+    for target, folder in folders.items():
+        # Some file systems report a full disk only now.
+        with (folder.new / target.name).open("rb+") as file:
+            os.fsync(file.fileno())
+    with ExitStack() as rollback:
+        for target, folder in folders.items():
+            if target.is_dir():
+                raise OutputError(f"{target}: it is a folder. Give the name of a file with -o.")
+            earlier = folder.earlier / target.name
+            if os.path.lexists(target):
+                rollback.callback(_put_back, earlier, target)
+                _set_aside(target, earlier)
+            else:
+                rollback.callback(target.unlink, missing_ok=True)
+            for sidecar in (target.with_name(target.name + suffix) for suffix in _SIDECARS):
+                if sidecar.is_file() and sidecar not in folders:
+                    rollback.callback(_put_back, folder.scratch / sidecar.name, sidecar)
+                    sidecar.replace(folder.scratch / sidecar.name)
+            (folder.new / target.name).replace(target)
+        rollback.pop_all()
+
+
+def _set_aside(target: Path, earlier: Path) -> None:
+    # With a hard link there is no moment at which the target is missing.
+    if not target.is_symlink():
+        with suppress(OSError):
+            earlier.hardlink_to(target)
+            return
+    target.replace(earlier)
+
+
+def _put_back(earlier: Path, target: Path) -> None:
+    if os.path.lexists(earlier):
+        earlier.replace(target)

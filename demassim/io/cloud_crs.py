@@ -1,0 +1,88 @@
+"""The CRS and units of a LAS file, from its WKT and its GeoTIFF keys together."""
+
+import re
+from pathlib import Path
+
+from pyproj import CRS
+from pyproj.crs import CompoundCRS
+from pyproj.exceptions import CRSError
+
+from demassim.core.errors import InputError
+from demassim.io import geokeys
+from demassim.io.crs import horizontal_unit, is_on_earth, vertical_unit
+from demassim.io.las_layout import Records
+from demassim.io.survey_base import Declared
+from demassim.io.units import Unit, unit_named
+
+_USER, _WKT = "LASF_Projection", 2112
+
+
+def declared_by(path: Path, records: Records, prefer_wkt: bool, warnings: list[str]) -> Declared:
+    """What the preferred record says, with its gaps filled from the other."""
+    first, second = _from_keys(path, records), _from_wkt(path, records)
+    if prefer_wkt:
+        first, second = second, first
+    if first.z_unit and second.z_unit and not first.z_unit.agrees_with(second.z_unit):
+        warnings.append(
+            f"{path}: its two CRS records give the unit of heights as the {first.z_unit.name} and the "
+            f"{second.z_unit.name}. The first applies, unless --z-unit is passed."
+        )
+    return Declared(
+        crs=first.crs or second.crs,
+        xy_unit=first.xy_unit or second.xy_unit,
+        z_unit=first.z_unit or second.z_unit,
+        unreadable=first.unreadable or second.unreadable,
+    )
+
+
+def _from_wkt(path: Path, records: Records) -> Declared:
+    body = records.get((_USER, _WKT)) or records.get(("liblas", _WKT), b"")
+    text = body.split(b"\0")[0].decode("utf-8", errors="replace").strip()
+    if not text:
+        return Declared()
+    try:
+        crs = CRS.from_wkt(text)
+    except CRSError:
+        return Declared(z_unit=_vertical_unit_in(text), unreadable=True)
+    if crs.is_geocentric:
+        raise _geocentric(path)
+    return Declared(
+        crs=crs if is_on_earth(crs) else None,
+        xy_unit=None if crs.is_vertical and not crs.is_compound else horizontal_unit(crs),
+        z_unit=vertical_unit(crs) or _vertical_unit_in(text),
+    )
+
+
+def _vertical_unit_in(text: str) -> Unit | None:
+    """The unit of a vertical CRS that PROJ passes over, because the WKT around it is malformed."""
+    match = re.search(r'VERT_?(?:CS|CRS)\s*\[.*?UNIT\s*\[\s*"([^"]*)"', text, re.DOTALL)
+    return unit_named(match[1]) if match else None
+
+
+def _from_keys(path: Path, records: Records) -> Declared:
+    numbers = (geokeys.DIRECTORY, geokeys.DOUBLES, geokeys.TEXT)
+    keys = geokeys.GeoKeys(*(records.get((_USER, number), b"") for number in numbers))
+    if keys.is_geocentric:
+        raise _geocentric(path)
+    crs, vertical, z_unit = keys.horizontal_crs(), keys.vertical_crs(), keys.z_unit
+    if crs is not None and vertical is not None and z_unit is not None and len(crs.axis_info) == 2:
+        vertical = _in_unit(vertical, z_unit)
+        crs = CRS(CompoundCRS(f"{crs.name} + {vertical.name}", [crs, vertical]).to_wkt())
+    return Declared(crs, keys.xy_unit, z_unit, unreadable=crs is None and keys.names_a_crs)
+
+
+def _in_unit(vertical: CRS, unit: Unit) -> CRS:
+    if vertical_unit(vertical) == unit:
+        return vertical
+    definition = vertical.to_json_dict()
+    definition.pop("id", None)
+    definition["name"] += f" ({unit.name})"
+    axis = definition["coordinate_system"]["axis"][0]
+    axis["unit"] = {"type": "LinearUnit", "name": unit.name, "conversion_factor": unit.metres}
+    return CRS.from_json_dict(definition)
+
+
+def _geocentric(path: Path) -> InputError:
+    return InputError(
+        f"{path}: its coordinates are geocentric, so z is no height. Project it to a map first."
+    )

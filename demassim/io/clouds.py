@@ -1,0 +1,165 @@
+"""LAS, LAZ and COPC files as surveys."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import laspy
+import numpy as np
+from laspy import DecompressionSelection as Layer
+from numpy.typing import NDArray
+
+from demassim.core.arrays import FloatArray
+from demassim.core.errors import DemassimError, InputError
+from demassim.io.cloud_crs import declared_by
+from demassim.io.crs import measures_depth
+from demassim.io.las_layout import damaged, read_layout
+from demassim.io.points import PointChunk, Selector, noise_in_metres
+from demassim.io.rasters import Raster
+from demassim.io.survey_base import Survey
+
+_NEEDED_LAYERS = (
+    Layer.XY_RETURNS_CHANNEL | Layer.Z | Layer.CLASSIFICATION | Layer.FLAGS | Layer.POINT_SOURCE_ID
+) | Layer.GPS_TIME
+_FIRST_EXTENDED_FORMAT = 6
+
+
+class CloudSurvey(Survey):
+    kind = "cloud"
+
+    def __init__(
+        self, path: Path, model: Raster | None, *, crs: str | None, z_unit: str | None, noise: str | None
+    ) -> None:
+        self._location = path.absolute()
+        with _decoding(path), path.open("rb") as file:
+            layout = read_layout(path, file)
+            file.seek(0)
+            header = laspy.LasHeader.read_from(file)
+        self.count = header.point_count
+        self._scales, self._offsets = header.scales, header.offsets
+        if not (np.isfinite(self._scales + self._offsets).all() and self._scales.all()):
+            raise damaged(path, "the scales or offsets in its header are not usable numbers")
+        self._extended = header.point_format.id >= _FIRST_EXTENDED_FORMAT
+
+        notes: list[str] = []
+        declared = declared_by(path, layout.records, header.global_encoding.wkt or self._extended, notes)
+        super().__init__(path, model, declared, crs, z_unit)
+        self._warnings += notes
+        if layout.unclaimed_points:
+            self._warn(f"it holds more than the {self.count:,} points in its header; only those were read.")
+        if self.crs_declared and measures_depth(self.crs):
+            self._warn("its CRS measures depths, but z was taken as height, positive up.")
+
+        self._noise = None if noise is None else _NoiseField(path, header, noise)
+        self._layers = _NEEDED_LAYERS if self._noise is None else _NEEDED_LAYERS | self._noise.layers
+
+    def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
+        for records in self._read_records(size):
+            flags = self._class_and_flags(records)
+            if select is not None:
+                kept = np.flatnonzero(select(*flags))
+                # Whole records as plain bytes are copied many times faster than field by field.
+                records = records.view(f"V{records.itemsize}").take(kept).view(records.dtype)
+                flags = flags[0][kept], flags[1][kept], flags[2][kept]
+            if records.size:
+                yield self._convert(records, *flags)
+
+    def _read_records(self, size: int) -> Iterator[NDArray[Any]]:
+        with _decoding(self.path):
+            reader = laspy.open(self._location, read_evlrs=False, decompression_selection=self._layers)
+        with reader:
+            for start in range(0, self.count, size):
+                wanted = min(size, self.count - start)
+                with _decoding(self.path):
+                    records = reader.read_points(wanted).array
+                if records.size != wanted:
+                    raise damaged(
+                        self.path, f"it ends after {start + records.size:,} of {self.count:,} points"
+                    )
+                yield records
+
+    def _class_and_flags(self, records: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """(classification, withheld, synthetic)"""
+        if self._extended:
+            flags = records["classification_flags"].copy()
+            return records["classification"].copy(), flags & 4 != 0, flags & 1 != 0
+        packed = records["raw_classification"].copy()
+        return packed & 31, packed & 128 != 0, packed & 32 != 0
+
+    def _convert(
+        self, records: NDArray[Any], classes: NDArray[Any], withheld: NDArray[Any], synthetic: NDArray[Any]
+    ) -> PointChunk:
+        x, y, z = (records[name] * self._scales[i] + self._offsets[i] for i, name in enumerate("XYZ"))
+        self._check_angles(x, y)
+        x, y = self._to_model(x, y)
+        returns = records["bit_fields"]
+        number, total = (returns & 15, returns >> 4) if self._extended else (returns & 7, returns >> 3 & 7)
+        timed = "gps_time" in (records.dtype.names or ())
+        return PointChunk(
+            x=x,
+            y=y,
+            z=z * self.z_unit.metres,
+            classification=classes,
+            withheld=withheld,
+            synthetic=synthetic,
+            # Return numbers start at 1, so 0 means that they were never set.
+            last_return=(number >= total) | (number == 0),
+            source=records["point_source_id"].copy(),
+            time=records["gps_time"].copy() if timed else np.full(records.size, np.nan),
+            noise=noise_in_metres(self._noise.read(records), self.z_unit.metres) if self._noise else None,
+        )
+
+    def _check_angles(self, x: FloatArray, y: FloatArray) -> None:
+        if self.crs is None or not self.crs.is_geographic:
+            return
+        # A lone stray point says nothing about the CRS.
+        if x.size > 2 and ((np.abs(x) > 400) | (np.abs(y) > 100)).all():
+            raise InputError(
+                f"{self.path}: coordinates such as ({x[0]:.0f}, {y[0]:.0f}) are not the longitudes and "
+                f"latitudes of {self.crs.name}. Pass the right CRS with --crs."
+            )
+
+
+class _NoiseField:
+    """The point field that holds standard deviations."""
+
+    def __init__(self, path: Path, header: laspy.LasHeader, name: str) -> None:
+        stored = header.point_format.dtype().names
+        fields = [d for d in header.point_format.dimensions if d.name in stored and d.num_elements == 1]
+        matches = [d for d in fields if d.name == name] or [
+            d for d in fields if d.name.lower() == name.lower()
+        ]
+        if not matches:
+            extras = ", ".join(field.name for field in fields if not field.is_standard) or "none"
+            raise InputError(
+                f"{path}: it has no point field {name!r} with one number for each point. "
+                f"Give --noise a number, or one of its extra fields ({extras})."
+            )
+        field = matches[0]
+        self._name = field.name
+        self._scale = 1.0 if field.scales is None else float(field.scales[0])
+        self._offset = 0.0 if field.offsets is None else float(field.offsets[0])
+        descriptions = [d for vlr in header.vlrs.get("ExtraBytesVlr") for d in vlr.extra_bytes_structs]
+        self._no_data = next((d.no_data for d in descriptions if d.format_name() == field.name), None)
+        self.layers = Layer.all() if field.is_standard else Layer.ALL_EXTRA_BYTES
+
+    def read(self, records: NDArray[Any]) -> FloatArray:
+        stored = records[self._name]
+        values = stored.astype(np.float64) * self._scale + self._offset
+        if self._no_data is not None:
+            values[stored == self._no_data[0]] = np.nan
+        return values
+
+
+@contextmanager
+def _decoding(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (DemassimError, MemoryError):
+        raise
+    except BaseException as error:
+        # lazrs panics on some damage, and a panic is not an Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        raise damaged(path, " ".join(str(error).split()).rstrip(".") or type(error).__name__) from None

@@ -1,0 +1,117 @@
+"""Reference systems: parsing, their parts and units, and horizontal transformation."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import pyproj
+from pyproj import CRS, Transformer
+from pyproj.exceptions import CRSError, ProjError
+
+from demassim.core.arrays import FloatArray
+from demassim.core.errors import InputError
+from demassim.io.units import METRE, Unit, unit_of_size
+
+_EQUATORIAL_RADIUS = 6378137.0
+
+
+def parse_crs(text: str) -> CRS:
+    """The CRS that a person gave as a code, as WKT or as a PROJ string."""
+    try:
+        crs = CRS.from_user_input(text)
+    except CRSError:
+        shown = " ".join(text.split())[:60]
+        raise InputError(
+            f"{shown!r} is not a known CRS. Give a code such as EPSG:25832 or EPSG:2264+6360, or WKT."
+        ) from None
+    if not is_on_earth(crs):
+        raise InputError(f"{crs.name} is not a projected or geographic CRS. Give the CRS of x and y.")
+    return crs
+
+
+def is_on_earth(crs: CRS | None) -> bool:
+    """Whether x and y in `crs` name a place on a map, unlike those of a local or geocentric system."""
+    return crs is not None and (crs.is_projected or crs.is_geographic)
+
+
+def horizontal_part(crs: CRS) -> CRS:
+    if crs.is_compound and crs.sub_crs_list:
+        return crs.sub_crs_list[0]
+    return crs.to_2d() if len(crs.axis_info) > 2 else crs
+
+
+def vertical_part(crs: CRS | None) -> CRS | None:
+    return next((part for part in crs.sub_crs_list if part.is_vertical), None) if crs else None
+
+
+def horizontal_unit(crs: CRS | None) -> Unit:
+    """The unit of x and y. An angle's `metres` is its length along the equator."""
+    if crs is None or not crs.axis_info:
+        return METRE
+    axis = crs.axis_info[0]
+    if crs.is_geographic:
+        return Unit(axis.unit_name.lower(), axis.unit_conversion_factor * _EQUATORIAL_RADIUS)
+    return unit_of_size(axis.unit_name, axis.unit_conversion_factor)
+
+
+def vertical_unit(crs: CRS | None) -> Unit | None:
+    """The unit of the vertical axis, if `crs` has one."""
+    for axis in crs.axis_info if crs else ():
+        if axis.direction in ("up", "down"):
+            return unit_of_size(axis.unit_name, axis.unit_conversion_factor)
+    return None
+
+
+def usual_z_unit(xy_unit: Unit) -> Unit:
+    """The likeliest unit of undeclared heights: data in feet are nearly always in feet throughout."""
+    return xy_unit if xy_unit.is_foot else METRE
+
+
+def measures_depth(crs: CRS | None) -> bool:
+    return crs is not None and any(axis.direction == "down" for axis in crs.axis_info)
+
+
+def horizontal_transformer(source: CRS | None, target: CRS | None) -> Transformer | None:
+    """From (east, north) in `source` to the same in `target`. None if they are equivalent or unknown."""
+    if source is None or target is None or source is target:
+        return None
+    if not (is_on_earth(source) and is_on_earth(target)):
+        return None
+    return _transformer(source.srs, target.srs)
+
+
+@lru_cache(maxsize=64)
+def _transformer(source_text: str, target_text: str) -> Transformer | None:
+    source, target = horizontal_part(CRS(source_text)), horizontal_part(CRS(target_text))
+    if source.equals(target, ignore_axis_order=True):
+        return None
+    # A result must not depend on which grids could be downloaded that day.
+    pyproj.network.set_network_enabled(False)
+    try:
+        return Transformer.from_crs(source, target, always_xy=True)
+    except ProjError:
+        raise InputError(
+            f"there is no transformation from {source.name} to {target.name}. "
+            "If the first is wrong, pass the right one with --crs."
+        ) from None
+
+
+def reproject(
+    x: FloatArray, y: FloatArray, source: CRS | None, target: CRS | None
+) -> tuple[FloatArray, FloatArray]:
+    """Coordinates in `target`. Points that cannot be transformed come out as NaN."""
+    transformer = horizontal_transformer(source, target)
+    if transformer is None or np.size(x) == 0:
+        return x, y
+    # pyproj takes an array of one element for a scalar, which NumPy objects to.
+    east, north = transformer.transform(*((x.item(), y.item()) if np.size(x) == 1 else (x, y)))
+    found = np.reshape(np.isfinite(east) & np.isfinite(north), np.shape(x))
+    return np.where(found, east, np.nan), np.where(found, north, np.nan)
+
+
+def longitudes_near(longitude: FloatArray, centre: float, crs: CRS) -> FloatArray:
+    """The same longitudes within half a turn of `centre`, for grids that run past the antimeridian."""
+    turn = round(math.tau / crs.axis_info[0].unit_conversion_factor, 6)
+    turns = np.round((longitude - centre) / turn)
+    # More than one turn away is no longitude at all, and must not be folded onto the grid.
+    return longitude - turn * np.where(np.abs(turns) == 1, turns, 0)

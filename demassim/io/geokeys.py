@@ -1,0 +1,99 @@
+"""GeoTIFF keys, which is how LAS files before 1.4 give their CRS."""
+
+import struct
+from contextlib import suppress
+from functools import cache
+
+from pyproj import CRS
+from pyproj.database import get_units_map
+from pyproj.exceptions import CRSError
+from rasterio.io import MemoryFile
+
+from demassim.io.crs import is_on_earth, vertical_unit
+from demassim.io.gdal import GDAL_ERRORS, open_dataset
+from demassim.io.raster_header import read_crs
+from demassim.io.units import Unit, unit_of_size
+
+DIRECTORY, DOUBLES, TEXT = 34735, 34736, 34737
+
+_MODEL_TYPE, _GEOGRAPHIC_CRS, _PROJECTED_CRS, _PROJECTION, _METHOD = 1024, 2048, 3072, 3074, 3075
+_LINEAR_UNIT, _VERTICAL_CRS, _VERTICAL_UNIT = 3076, 4096, 4099
+_PROJECTED, _GEOCENTRIC = 1, 3
+_ASCII, _SHORT, _LONG, _DOUBLE = 2, 3, 4, 12
+_ITEM_BYTES = {_ASCII: 1, _SHORT: 2, _LONG: 4, _DOUBLE: 8}
+
+
+class GeoKeys:
+    def __init__(self, directory: bytes, doubles: bytes = b"", text: bytes = b"") -> None:
+        entries = struct.iter_unpack("<4H", directory[8 : len(directory) // 8 * 8])
+        # Writers pad the directory with zeros, and leave keys whose values are missing; GDAL rejects both.
+        available = {0: 1 << 17, DOUBLES: len(doubles) // 8, TEXT: len(text) + 1}
+        self._entries = sorted(e for e in entries if e[0] and e[2] + e[3] <= available.get(e[1], -1))
+        self._codes = {key: value for key, location, _, value in self._entries if location == 0 and value}
+        self._doubles, self._text = doubles[: len(doubles) // 8 * 8], text
+
+    @property
+    def is_geocentric(self) -> bool:
+        return self._codes.get(_MODEL_TYPE) == _GEOCENTRIC
+
+    @property
+    def names_a_crs(self) -> bool:
+        return bool({_GEOGRAPHIC_CRS, _PROJECTED_CRS, _PROJECTION, _METHOD} & self._codes.keys())
+
+    @property
+    def xy_unit(self) -> Unit | None:
+        return _linear_units().get(self._codes.get(_LINEAR_UNIT, 0))
+
+    @property
+    def z_unit(self) -> Unit | None:
+        # The usual way to say "NAVD88 in feet" is the code of the metric CRS, with a unit beside it.
+        return _linear_units().get(self._codes.get(_VERTICAL_UNIT, 0)) or vertical_unit(self.vertical_crs())
+
+    def vertical_crs(self) -> CRS | None:
+        with suppress(CRSError, KeyError):
+            crs = CRS.from_epsg(self._codes[_VERTICAL_CRS])
+            return crs if crs.is_vertical and not crs.is_compound else None
+        return None
+
+    def horizontal_crs(self) -> CRS | None:
+        """The CRS of x and y as GDAL reads it, user-defined projections and overridden units included."""
+        if not self.names_a_crs:
+            return None
+        projected = {_PROJECTED_CRS, _PROJECTION, _METHOD} & self._codes.keys()
+        entries = [entry for entry in self._entries if _MODEL_TYPE < entry[0] < _VERTICAL_CRS]
+        model_type = _PROJECTED if projected else self._codes.get(_MODEL_TYPE, 2)
+        tiff = self._as_tiff([(_MODEL_TYPE, 0, 1, model_type), *entries])
+        try:
+            with MemoryFile(tiff) as file, open_dataset(file.name) as dataset:
+                crs = read_crs(dataset)
+        except GDAL_ERRORS:
+            return None
+        # The geographic base of a projection that is not described would put the points anywhere.
+        if crs is None or not is_on_earth(crs) or (model_type == _PROJECTED and not crs.is_projected):
+            return None
+        return crs
+
+    def _as_tiff(self, entries: list[tuple[int, ...]]) -> bytes:
+        """A GeoTIFF of one cell that carries these keys."""
+        directory = b"".join(struct.pack("<4H", *entry) for entry in [(1, 1, 0, len(entries)), *entries])
+        # Width, height, bits, photometric interpretation, then where the one strip lies and its length.
+        numbers = {256: 1, 257: 1, 258: 8, 262: 1, 273: 8, 279: 1}
+        fields = [(tag, _LONG, struct.pack("<I", value)) for tag, value in numbers.items()]
+        fields.append((DIRECTORY, _SHORT, directory))
+        if self._doubles:
+            fields.append((DOUBLES, _DOUBLE, self._doubles))
+        if self._text:
+            fields.append((TEXT, _ASCII, self._text.replace(b"\0", b"|") + b"|\0"))
+        table, values = struct.pack("<H", len(fields)), b""
+        values_start = 8 + 2 + 12 * len(fields) + 4
+        for tag, kind, data in fields:
+            inline = data if len(data) <= 4 else struct.pack("<I", values_start + len(values))
+            table += struct.pack("<HHI4s", tag, kind, len(data) // _ITEM_BYTES[kind], inline)
+            values += data if len(data) > 4 else b""
+        return b"II*\0" + struct.pack("<I", 8) + table + bytes(4) + values
+
+
+@cache
+def _linear_units() -> dict[int, Unit]:
+    units = get_units_map(auth_name="EPSG", category="linear").values()
+    return {int(unit.code): unit_of_size(unit.name, unit.conv_factor) for unit in units}

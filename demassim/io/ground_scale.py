@@ -1,0 +1,93 @@
+"""How large a raster's cells are on the ground."""
+
+import numpy as np
+from pyproj import CRS, Geod
+
+from demassim.core.arrays import FloatArray
+from demassim.core.grid import Grid, Window
+from demassim.io.crs import horizontal_part, horizontal_unit, is_on_earth, reproject
+from demassim.surface.bilinear import sample_bilinear
+
+# Surveyors take the metres of a national grid as ground metres, and expect volumes that match theirs.
+_NEGLIGIBLE_DISTORTION = 0.01
+_PROBE_METRES = 10.0
+_AREA_LATTICE_CELLS = 32
+
+
+class GroundScale:
+    """Ground metres per cell. In a projection, east and north are those of the map."""
+
+    def __init__(self, grid: Grid, crs: CRS | None) -> None:
+        self._grid = grid
+        self._crs = horizontal_part(crs) if crs is not None and is_on_earth(crs) else None
+        self._geodetic = self._crs.geodetic_crs if self._crs else None
+        self._ellipsoid = (self._crs.get_geod() if self._crs else None) or Geod(ellps="WGS84")
+        self._radians = self._geodetic.axis_info[0].unit_conversion_factor if self._geodetic else 0.0
+        self._unit_metres = horizontal_unit(crs).metres
+
+    def matrices(self, column: FloatArray, row: FloatArray) -> FloatArray:
+        """For each position, the 2 × 2 matrix from steps of (column, row) to metres (east, north)."""
+        t = self._grid.transform
+        steps = np.array([[t.a, t.b], [t.d, t.e]])
+        x, y = self._grid.to_world(column, row)
+        if self._crs is None:
+            return np.tile(self._unit_metres * steps, (*x.shape, 1, 1))
+        if self._crs.is_geographic:
+            return self._metres_per_angle(y) @ steps
+        return self._stretch(x, y) @ (self._unit_metres * steps)
+
+    def areas(self, window: Window) -> FloatArray:
+        """Cell areas in m², broadcastable to the window."""
+        # Areas vary slowly, so they are interpolated on a lattice, which is fixed to the grid.
+        step = 1 if self._crs is not None and self._crs.is_geographic else _AREA_LATTICE_CELLS
+        rows = np.arange(window.row, window.end_row, dtype=np.float64)[:, None]
+        columns = np.arange(window.column, window.end_column, dtype=np.float64)[None, :]
+        if step == 1 or window.is_empty:
+            return self._areas_at(columns if self._grid.transform.d else columns[:, :1], rows)
+        top, left = window.row // step, window.column // step
+        lattice = self._areas_at(
+            step * np.arange(left, window.end_column // step + 2.0)[None, :],
+            step * np.arange(top, window.end_row // step + 2.0)[:, None],
+        )
+        if np.ptp(lattice) == 0:
+            return lattice[:1, :1]
+        across, down = np.broadcast_arrays(columns / step - left + 0.5, rows / step - top + 0.5)
+        return sample_bilinear(lattice, across.copy(), down.copy())
+
+    def _areas_at(self, columns: FloatArray, rows: FloatArray) -> FloatArray:
+        m = self.matrices(columns + 0.5, rows + 0.5)
+        return np.abs(m[..., 0, 0] * m[..., 1, 1] - m[..., 0, 1] * m[..., 1, 0])
+
+    def _metres_per_angle(self, y: FloatArray) -> FloatArray:
+        latitude = np.clip(y * self._radians, -np.pi / 2, np.pi / 2)
+        a, e2 = self._ellipsoid.a, self._ellipsoid.es
+        w2 = 1 - e2 * np.sin(latitude) ** 2
+        radii = np.zeros((*y.shape, 2, 2))
+        radii[..., 0, 0] = a * np.cos(latitude) / np.sqrt(w2)
+        radii[..., 1, 1] = a * (1 - e2) / w2**1.5
+        return radii * self._radians
+
+    def _stretch(self, x: FloatArray, y: FloatArray) -> FloatArray:
+        """Ground metres per map metre: the square root of the projection's metric tensor."""
+        xx, yy = self._squared_length(x, y, 1, 0), self._squared_length(x, y, 0, 1)
+        xy = (self._squared_length(x, y, 1, 1) - self._squared_length(x, y, 1, -1)) / 4
+        metric = np.stack([xx, xy, xy, yy], axis=-1).reshape(*x.shape, 2, 2)
+        metric[~np.isfinite(metric).all(axis=(-2, -1))] = np.eye(2)
+        squares, axes = np.linalg.eigh(metric)
+        scales = np.sqrt(np.abs(squares))
+        stretch = (axes * scales[..., None, :]) @ np.swapaxes(axes, -1, -2)
+        stretch[(np.abs(scales - 1) <= _NEGLIGIBLE_DISTORTION).all(axis=-1)] = np.eye(2)
+        return stretch
+
+    def _squared_length(self, x: FloatArray, y: FloatArray, east: int, north: int) -> FloatArray:
+        """The squared ground length of a step of (east, north) map metres."""
+        half = np.array([-0.5, 0.5]) * _PROBE_METRES / self._unit_metres
+        ends = reproject(x[..., None] + east * half, y[..., None] + north * half, self._crs, self._geodetic)
+        longitude, latitude = (angle * self._radians for angle in ends)
+        normal = self._ellipsoid.a / np.sqrt(1 - self._ellipsoid.es * np.sin(latitude) ** 2)
+        geocentric = (
+            normal * np.cos(latitude) * np.cos(longitude),
+            normal * np.cos(latitude) * np.sin(longitude),
+            normal * np.sin(latitude) * (1 - self._ellipsoid.es),
+        )
+        return np.sum(np.diff(geocentric, axis=-1)[..., 0] ** 2, axis=0) / _PROBE_METRES**2

@@ -1,0 +1,88 @@
+"""From the names that people give to the files that they mean."""
+
+import glob
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from demassim.core.errors import InputError
+
+CLOUD_SUFFIXES = (".las", ".laz")
+_GRID_SUFFIXES = (".tif", ".tiff", ".asc", ".img", ".bag", ".nc", ".hgt", ".hgt.zip", ".dt0", ".dt1", ".dt2")
+# A glob such as `survey/*` also matches what lies beside the data.
+_SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".prj", ".tfw", ".lax", ".lasx")
+
+
+def expand_paths(patterns: Iterable[str | os.PathLike[str]]) -> list[Path]:
+    """The files that names, folders and globs stand for: sorted, and each only once.
+
+    A folder stands for the clouds and grids directly in it.
+    """
+    unique: dict[object, Path] = {}
+    for path in sorted(path for pattern in patterns for path in _expand(os.fspath(pattern))):
+        unique.setdefault(file_identity(path), path)
+    if not unique:
+        raise InputError("no survey was given. Name at least one file, folder or glob.")
+    return list(unique.values())
+
+
+def file_identity(path: Path) -> object:
+    """A value that is equal for all names of one file, links included."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.normcase(os.path.realpath(path))
+    # Some network file systems number every file 0.
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.normcase(os.path.realpath(path))
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """The start of an input file, which must be there, readable and not empty."""
+    if path.is_dir():
+        raise InputError(f"{path}: it is a folder. Name a file in it.")
+    try:
+        with path.open("rb") as file:
+            start = file.read(count)
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file. Check the name.") from None
+    except OSError as error:
+        raise InputError(f"{path}: it cannot be read ({error.strerror}). Check its permissions.") from None
+    if not start:
+        raise InputError(f"{path}: the file is empty. Copy or download it again.")
+    return start
+
+
+def _expand(pattern: str) -> list[Path]:
+    path = Path(os.path.expanduser(pattern))  # noqa: PTH111 - pathlib's raises on an unknown user
+    try:
+        if path.is_dir():
+            return _surveys_in(path)
+        if path.exists():
+            return [path]
+    except OSError as error:
+        raise InputError(f"{path}: it cannot be read ({error.strerror}). Check its permissions.") from None
+    if not any(character in pattern for character in "*?["):
+        raise InputError(f"{path}: there is no such file or folder. Check the name.")
+    matches = [Path(match) for match in glob.glob(str(path), recursive=True)]  # noqa: PTH207
+    files = [match for match in matches if not match.is_dir() and not _ends(match, _SIDECAR_SUFFIXES)]
+    files = files or [file for match in matches if match.is_dir() for file in _surveys_in(match)]
+    if not files:
+        raise InputError(f"{pattern}: no file matches. Check the pattern.")
+    return files
+
+
+def _surveys_in(folder: Path) -> list[Path]:
+    files = [
+        path
+        for path in folder.iterdir()
+        if _ends(path, CLOUD_SUFFIXES + _GRID_SUFFIXES)
+        and not path.name.startswith(".")
+        and not path.is_dir()
+    ]
+    if not files:
+        raise InputError(f"{folder}: the folder holds no LAS, LAZ or grid files. Name the files themselves.")
+    return files
+
+
+def _ends(path: Path, suffixes: tuple[str, ...]) -> bool:
+    return path.name.lower().endswith(suffixes)

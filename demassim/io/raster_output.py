@@ -1,0 +1,206 @@
+"""Writing a Cloud Optimized GeoTIFF window by window."""
+
+import math
+import os
+import shutil
+import tempfile
+import threading
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+from numpy.typing import DTypeLike, NDArray
+from pyproj import CRS
+
+from demassim.core.errors import OutputError
+from demassim.core.grid import Grid, Window
+from demassim.io.creation_options import check_creation_options, cog_options
+from demassim.io.gdal import GDAL_ERRORS, cause_of, open_dataset
+
+__all__ = ["RasterWriter", "check_creation_options"]
+
+_DRAFT_BLOCK = 256
+# GDAL takes values within about 5e-7 of nodata, relatively, for nodata.
+_NODATA_CLEARANCE = 1e-6
+_STALE_TAGS = ("STATISTICS_", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")
+
+
+class RasterWriter:
+    """Collects windows in a draft beside `path`, and turns that into a COG in `finish`.
+
+    Cells that are never written are voids. A `nodata` of None, or one that `dtype` cannot hold, becomes NaN.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        grid: Grid,
+        crs: CRS | None,
+        *,
+        dtype: DTypeLike,
+        nodata: float | None,
+        bands: int = 1,
+        descriptions: Sequence[str] = (),
+        unit: str | None = None,
+        tags: Mapping[str, str] | None = None,
+        creation_options: Mapping[str, str] | None = None,
+        workers: int = 1,
+        overview_resampling: str = "average",
+    ) -> None:
+        self.path = Path(path)
+        self._grid, self._bands, self._dtype = grid, bands, np.dtype(dtype)
+        if self._dtype not in (np.float32, np.float64):
+            raise ValueError(f"rasters are written as float32 or float64, not {self._dtype}")
+        fits = nodata is not None and abs(nodata) <= float(np.finfo(self._dtype).max)
+        self.nodata = float(self._dtype.type(nodata)) if fits else math.nan
+        self._options = cog_options(creation_options or {}, overview_resampling, workers)
+        self._checksums: dict[tuple[int, int], dict[Window, int]] = defaultdict(dict)
+        self._lock = threading.Lock()
+        self._draft: Any = None
+        self._folder: Path | None = None
+        self._finished = False
+        with self._discarding_on_failure():
+            self._folder = Path(tempfile.mkdtemp(prefix=".draft-", dir=self.path.absolute().parent))
+            self._draft = self._create_draft(self._folder / "draft.tif", crs)
+            kept = {k: v for k, v in (tags or {}).items() if not k.upper().startswith(_STALE_TAGS)}
+            # These two names are arguments of update_tags, and so cannot be tags.
+            self._draft.update_tags(**{k: v for k, v in kept.items() if k not in ("bidx", "ns")})
+            for band, description in enumerate(descriptions, start=1):
+                self._draft.set_band_description(band, description)
+            if unit is not None:
+                self._draft.units = [unit] * bands
+
+    def write(self, window: Window, values: NDArray[Any]) -> None:
+        """Store an array of [bands, rows, columns] or [rows, columns], in which NaN is a void."""
+        values = values[None] if values.ndim == 2 else values
+        if values.shape != (self._bands, *window.shape):
+            raise ValueError(f"an array of {values.shape} does not fit {self._bands} band(s) of {window}")
+        inside = window.intersection(self._grid.window)
+        if inside.is_empty:
+            return
+        stored = self._encode(values[:, *inside.within(window)])
+        with self._lock, self._discarding_on_failure():
+            self._open_draft().write(stored, window=_ranges(inside))
+            self._remember(inside, stored)
+
+    def finish(self) -> None:
+        """Produce the file. Later calls do nothing."""
+        with self._lock, self._discarding_on_failure():
+            if self._finished:
+                return
+            draft = self._open_draft()
+            draft.close()
+            result = Path(draft.name).with_name("result.tif")
+            with open_dataset(draft.name) as source:
+                rasterio.shutil.copy(source, result, driver="COG", **self._options)
+            self._verify(result)
+            result.replace(self.path)
+            self._finished = True
+            self._discard()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None:
+            self.finish()
+        else:
+            with self._lock:
+                self._discard()
+
+    def _create_draft(self, path: Path, crs: CRS | None) -> Any:
+        return open_dataset(
+            path,
+            "w",
+            driver="GTiff",
+            width=self._grid.width,
+            height=self._grid.height,
+            count=self._bands,
+            dtype=self._dtype.name,
+            nodata=self.nodata,
+            crs=crs.to_wkt() if crs else None,
+            transform=self._grid.transform,
+            tiled=True,
+            blockxsize=_DRAFT_BLOCK,
+            blockysize=_DRAFT_BLOCK,
+            interleave="band",
+            sparse_ok=True,
+            bigtiff="YES",
+        )
+
+    def _open_draft(self) -> Any:
+        if self._draft is None:
+            raise OutputError(f"{self.path}: it can no longer be written, as it is finished or has failed.")
+        return self._draft
+
+    def _encode(self, values: NDArray[Any]) -> NDArray[Any]:
+        stored = values.astype(self._dtype, order="C")
+        void = ~np.isfinite(stored)
+        if not math.isnan(self.nodata):
+            margin = abs(self.nodata) * _NODATA_CLEARANCE or float(np.finfo(np.float32).tiny)
+            # Stepping towards zero cannot overflow, even from the largest float.
+            nearby = self.nodata - math.copysign(margin, self.nodata or -1)
+            largest = float(np.finfo(self._dtype).max)
+            low, high = max(self.nodata - margin, -largest), min(self.nodata + margin, largest)
+            stored[(stored > low) & (stored < high)] = nearby
+            stored[stored == self.nodata] = nearby
+        stored[void] = self.nodata
+        return stored
+
+    def _remember(self, window: Window, stored: NDArray[Any]) -> None:
+        for part in window.tiles(_DRAFT_BLOCK):
+            checksums = self._checksums[part.row // _DRAFT_BLOCK, part.column // _DRAFT_BLOCK]
+            for earlier in [other for other in checksums if not other.intersection(part).is_empty]:
+                del checksums[earlier]
+            checksums[part] = zlib.crc32(np.ascontiguousarray(stored[:, *part.within(window)]).data)
+
+    def _verify(self, path: Path) -> None:
+        """Read the result back, because GDAL loses the errors of writes that it had put off."""
+        sidecar = path.with_name(path.name + ".aux.xml")
+        if sidecar.exists() and b"<SRS" in sidecar.read_bytes():
+            raise OutputError(f"{self.path}: a GeoTIFF cannot hold the model's CRS. Reproject the model.")
+        lossless = float(self._options.get("MAX_Z_ERROR", 0)) == 0
+        with open_dataset(path) as dataset:
+            for _, checksums in sorted(self._checksums.items()):
+                for window, checksum in checksums.items():
+                    found = zlib.crc32(dataset.read(window=_ranges(window)))
+                    if lossless and found != checksum:
+                        raise OSError("what was read back differs from what was written")
+            levels = len(dataset.overviews(1))
+        for level in range(levels):
+            with open_dataset(path, overview_level=level) as overview:
+                for _, block in overview.block_windows():
+                    overview.read(window=block)
+
+    @contextmanager
+    def _discarding_on_failure(self) -> Iterator[None]:
+        try:
+            with rasterio.Env():
+                yield
+        except BaseException as error:
+            self._discard()
+            # rasterio raises SystemError when GDAL fails without a message.
+            if not isinstance(error, (*GDAL_ERRORS, SystemError)):
+                raise
+            raise OutputError(
+                f"{self.path}: it could not be written ({cause_of(error)}). "
+                "Check that the disk is not full and that the folder can be written to."
+            ) from None
+
+    def _discard(self) -> None:
+        draft, self._draft = self._draft, None
+        if draft is not None:
+            with suppress(*GDAL_ERRORS), rasterio.Env():
+                draft.close()
+        if self._folder is not None:
+            shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def _ranges(window: Window) -> tuple[tuple[int, int], tuple[int, int]]:
+    return (window.row, window.end_row), (window.column, window.end_column)

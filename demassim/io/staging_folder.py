@@ -1,0 +1,106 @@
+"""A hidden folder for unfinished outputs, locked for as long as its run lives."""
+
+import errno
+import os
+import shutil
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+_PREFIX = ".demassim-staging-"
+_LOCK = "lock"
+_EARLIER = "earlier"
+
+
+class StagingFolder:
+    """Holds `new` outputs, the `earlier` ones that they replace, and `scratch` files."""
+
+    def __init__(self, parent: Path) -> None:
+        _remove_abandoned(parent)
+        self.root, self._lock = _create_locked(parent)
+        self.new, self.earlier, self.scratch = self.root / "new", self.root / _EARLIER, self.root / "scratch"
+        try:
+            for folder in (self.new, self.earlier, self.scratch):
+                folder.mkdir()
+        except BaseException:
+            self.remove()
+            raise
+
+    def remove(self) -> None:
+        _remove(self.root, self._lock)
+
+
+def _create_locked(parent: Path) -> tuple[Path, int]:
+    # Until it is locked, a new folder looks abandoned to other runs, which may remove it.
+    while True:
+        root = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
+        try:
+            lock = os.open(root / _LOCK, os.O_RDWR | os.O_CREAT)
+        except FileNotFoundError:
+            continue
+        except OSError:
+            shutil.rmtree(root, ignore_errors=True)
+            raise
+        try:
+            _take(lock)
+        except OSError as error:
+            # On a file system without locks, no other run can take it either.
+            if error.errno not in (errno.EAGAIN, errno.EACCES):
+                return root, lock
+        else:
+            if (root / _LOCK).exists():
+                return root, lock
+        os.close(lock)
+
+
+def _remove_abandoned(parent: Path) -> None:
+    for root in parent.glob(_PREFIX + "*"):
+        if root.is_symlink():
+            continue
+        try:
+            lock = os.open(root / _LOCK, os.O_RDWR)
+        except OSError:
+            # Only an empty folder goes: its run died before it made the lock, or will try again.
+            with suppress(OSError):
+                root.rmdir()
+            continue
+        try:
+            _take(lock)
+            _restore_missing_outputs(root)
+        except OSError:
+            os.close(lock)
+        else:
+            _remove(root, lock)
+
+
+def _restore_missing_outputs(root: Path) -> None:
+    """Put back what a run had set aside, but not yet replaced, when it was killed."""
+    for earlier in (root / _EARLIER).glob("*"):
+        if not os.path.lexists(root.parent / earlier.name):
+            earlier.replace(root.parent / earlier.name)
+
+
+def _remove(root: Path, lock: int) -> None:
+    # The lock goes last, so that the next run can finish the job. Windows cannot remove it while it is open.
+    try:
+        for folder in root.glob("*"):
+            if folder.name != _LOCK:
+                shutil.rmtree(folder, ignore_errors=True)
+        if sys.platform != "win32":
+            shutil.rmtree(root, ignore_errors=True)
+    finally:
+        os.close(lock)
+    shutil.rmtree(root, ignore_errors=True)
+
+
+def _take(lock: int) -> None:
+    """Lock an open file without waiting. The system releases it when the process ends, however it ends."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(lock, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
