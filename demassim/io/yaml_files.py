@@ -24,6 +24,7 @@ MAX_DEPTH = 32
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 _DECIMAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_SEPARATOR = re.compile(r"^[-\s]+|:\xa0")
 _PLAIN_TAGS = {"str", "int", "float", "bool", "null", "timestamp", "merge", "value", "seq", "map"}
 
 
@@ -73,6 +74,8 @@ class _Document:
         line = failure.problem_mark.line + 1 if failure.problem_mark else 1
         if "'\\t'" in str(failure.problem):
             return self.error(line, "a tab, which YAML does not allow here. Use spaces.")
+        if "'`'" in str(failure.problem):
+            return self.error(line, "a backtick, as in a Markdown fence. Remove it.")
         began = (
             f" {failure.context} from line {failure.context_mark.line + 1}" if failure.context_mark else ""
         )
@@ -132,8 +135,12 @@ def _read_text(path: Path) -> str:
     except UnicodeDecodeError as failure:
         line = raw.count(b"\n", 0, failure.start) + 1
         raise InputError(f"{path}, line {line}: not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
-    # Editors leave tabs at the ends of lines, where PyYAML refuses them.
-    return "\n".join(line.rstrip(" \t") for line in re.split(r"\r*\n|\r", text.lstrip("\ufeff")))
+    return "\n".join(_tidy(line) for line in re.split(r"\r*\n|\r", text.lstrip("\ufeff")))
+
+
+def _tidy(line: str) -> str:
+    """Without what editors and web pages leave unseen: trailing tabs, and no-break spaces as separators."""
+    return _SEPARATOR.sub(lambda match: match[0].replace("\xa0", " "), line.rstrip(" \t"))
 
 
 def _encoding(raw: bytes) -> str:

@@ -53,6 +53,11 @@ def test_plain_values_mean_what_they_say(read):
     assert job == Job(drift="off", compress=True, origin=(10, 0.001), model="1:30")
 
 
+def test_no_break_spaces_separate_like_spaces_but_stay_in_names(read):
+    job = read("model:\xa0a\xa0b.tif\nsurveys:\n-\xa0kind: raster\n\xa0\xa0band\xa0: 2")
+    assert job == Job(model="a\xa0b.tif", surveys=[Raster(kind="raster", band=2)])
+
+
 def test_anchors_share_settings(read):
     job = read("surveys:\n- &first {kind: cloud, noise: 1, date: 2026-04-11}\n- {<<: *first, noise: 2}")
     assert job.surveys[1] == Cloud(kind="cloud", noise=2, date=datetime.date(2026, 4, 11))
@@ -77,6 +82,7 @@ def test_anchors_share_settings(read):
         ("model: a\n---\nmodel: b", "line 3: a second document"),
         ("model: !!python/name:os.getcwd", "line 1: the tag"),
         ("origin: &loop [*loop]", "an alias holds itself"),
+        ("```yaml\nmodel: a\n```", "line 1: a backtick"),
         ("just words", "line 1: the file should hold `key: value` settings"),
         ("# nothing\n", "the file is empty"),
         ("\nmodel: højde".encode("cp1252"), "line 2: not UTF-8"),
