@@ -4,12 +4,11 @@ import re
 from pathlib import Path
 
 from pyproj import CRS
-from pyproj.crs import CompoundCRS
 from pyproj.exceptions import CRSError
 
 from demassim.core.errors import InputError
 from demassim.io import geokeys
-from demassim.io.crs import horizontal_unit, is_on_earth, vertical_unit
+from demassim.io.crs import compound, horizontal_unit, is_on_earth, vertical_unit
 from demassim.io.las_layout import Records
 from demassim.io.survey_base import Declared
 from demassim.io.units import Unit, unit_named
@@ -66,20 +65,8 @@ def _from_keys(path: Path, records: Records) -> Declared:
         raise _geocentric(path)
     crs, vertical, z_unit = keys.horizontal_crs(), keys.vertical_crs(), keys.z_unit
     if crs is not None and vertical is not None and z_unit is not None and len(crs.axis_info) == 2:
-        vertical = _in_unit(vertical, z_unit)
-        crs = CRS(CompoundCRS(f"{crs.name} + {vertical.name}", [crs, vertical]).to_wkt())
+        crs = compound(crs, vertical, z_unit)
     return Declared(crs, keys.xy_unit, z_unit, unreadable=crs is None and keys.names_a_crs)
-
-
-def _in_unit(vertical: CRS, unit: Unit) -> CRS:
-    if vertical_unit(vertical) == unit:
-        return vertical
-    definition = vertical.to_json_dict()
-    definition.pop("id", None)
-    definition["name"] += f" ({unit.name})"
-    axis = definition["coordinate_system"]["axis"][0]
-    axis["unit"] = {"type": "LinearUnit", "name": unit.name, "conversion_factor": unit.metres}
-    return CRS.from_json_dict(definition)
 
 
 def _geocentric(path: Path) -> InputError:

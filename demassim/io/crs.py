@@ -1,11 +1,14 @@
 """Reference systems: parsing, their parts and units, and horizontal transformation."""
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 import pyproj
 from pyproj import CRS, Transformer
+from pyproj.crs import CompoundCRS
+from pyproj.database import get_units_map, query_crs_info
+from pyproj.enums import PJType
 from pyproj.exceptions import CRSError, ProjError
 
 from demassim.core.arrays import FloatArray
@@ -60,6 +63,35 @@ def vertical_unit(crs: CRS | None) -> Unit | None:
         if axis.direction in ("up", "down"):
             return unit_of_size(axis.unit_name, axis.unit_conversion_factor)
     return None
+
+
+@cache
+def linear_units() -> dict[int, Unit]:
+    """Units of length by their EPSG codes."""
+    units = get_units_map(auth_name="EPSG", category="linear").values()
+    return {int(unit.code): unit_of_size(unit.name, unit.conv_factor) for unit in units}
+
+
+def compound(horizontal: CRS, vertical: CRS, unit: Unit) -> CRS:
+    """A CRS whose heights are on the datum of `vertical`, but in `unit`."""
+    if vertical_unit(vertical) != unit:
+        vertical = _in_unit(vertical, unit)
+    return CRS(CompoundCRS(f"{horizontal.name} + {vertical.name}", [horizontal, vertical]).to_wkt())
+
+
+def _in_unit(vertical: CRS, unit: Unit) -> CRS:
+    # A registered CRS is better than a made-up one, whose datum a GeoTIFF would lose.
+    for entry in query_crs_info("EPSG", PJType.VERTICAL_CRS):
+        if entry.name.startswith(vertical.name.split(" (")[0]):
+            registered = CRS.from_epsg(entry.code)
+            if registered.datum == vertical.datum and vertical_unit(registered) == unit:
+                return registered
+    definition = vertical.to_json_dict()
+    definition.pop("id", None)
+    definition["name"] += f" ({unit.name})"
+    axis = definition["coordinate_system"]["axis"][0]
+    axis["unit"] = {"type": "LinearUnit", "name": unit.name, "conversion_factor": unit.metres}
+    return CRS.from_json_dict(definition)
 
 
 def usual_z_unit(xy_unit: Unit) -> Unit:

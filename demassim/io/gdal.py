@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import rasterio
+from pyproj import CRS
+from pyproj.exceptions import ProjError
 from rasterio._err import CPLE_BaseError
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
@@ -28,6 +30,13 @@ def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Any:
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         _cap_cache()
         return rasterio.open(path, mode, **profile)
+
+
+def crs_of(dataset: Any) -> CRS | None:
+    try:
+        return CRS.from_wkt(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else None
+    except ProjError:
+        return None
 
 
 def cause_of(error: BaseException) -> str:

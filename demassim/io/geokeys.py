@@ -1,24 +1,24 @@
-"""GeoTIFF keys, which is how LAS files before 1.4 give their CRS."""
+"""GeoTIFF keys, by which TIFF files, and LAS files before 1.4, give their CRS."""
 
 import struct
 from contextlib import suppress
-from functools import cache
+from pathlib import Path
+from typing import BinaryIO
 
 from pyproj import CRS
-from pyproj.database import get_units_map
 from pyproj.exceptions import CRSError
 from rasterio.io import MemoryFile
 
-from demassim.io.crs import is_on_earth, vertical_unit
-from demassim.io.gdal import GDAL_ERRORS, open_dataset
-from demassim.io.raster_header import read_crs
-from demassim.io.units import Unit, unit_of_size
+from demassim.io.crs import is_on_earth, linear_units, vertical_unit
+from demassim.io.gdal import GDAL_ERRORS, crs_of, open_dataset
+from demassim.io.units import Unit
 
 DIRECTORY, DOUBLES, TEXT = 34735, 34736, 34737
 
 _MODEL_TYPE, _GEOGRAPHIC_CRS, _PROJECTED_CRS, _PROJECTION, _METHOD = 1024, 2048, 3072, 3074, 3075
 _LINEAR_UNIT, _VERTICAL_CRS, _VERTICAL_UNIT = 3076, 4096, 4099
 _PROJECTED, _GEOCENTRIC = 1, 3
+_TIFF, _BIGTIFF = 42, 43
 _ASCII, _SHORT, _LONG, _DOUBLE = 2, 3, 4, 12
 _ITEM_BYTES = {_ASCII: 1, _SHORT: 2, _LONG: 4, _DOUBLE: 8}
 
@@ -42,12 +42,12 @@ class GeoKeys:
 
     @property
     def xy_unit(self) -> Unit | None:
-        return _linear_units().get(self._codes.get(_LINEAR_UNIT, 0))
+        return linear_units().get(self._codes.get(_LINEAR_UNIT, 0))
 
     @property
     def z_unit(self) -> Unit | None:
         # The usual way to say "NAVD88 in feet" is the code of the metric CRS, with a unit beside it.
-        return _linear_units().get(self._codes.get(_VERTICAL_UNIT, 0)) or vertical_unit(self.vertical_crs())
+        return linear_units().get(self._codes.get(_VERTICAL_UNIT, 0)) or vertical_unit(self.vertical_crs())
 
     def vertical_crs(self) -> CRS | None:
         with suppress(CRSError, KeyError):
@@ -65,7 +65,7 @@ class GeoKeys:
         tiff = self._as_tiff([(_MODEL_TYPE, 0, 1, model_type), *entries])
         try:
             with MemoryFile(tiff) as file, open_dataset(file.name) as dataset:
-                crs = read_crs(dataset)
+                crs = crs_of(dataset)
         except GDAL_ERRORS:
             return None
         # The geographic base of a projection that is not described would put the points anywhere.
@@ -93,7 +93,38 @@ class GeoKeys:
         return b"II*\0" + struct.pack("<I", 8) + table + bytes(4) + values
 
 
-@cache
-def _linear_units() -> dict[int, Unit]:
-    units = get_units_map(auth_name="EPSG", category="linear").values()
-    return {int(unit.code): unit_of_size(unit.name, unit.conv_factor) for unit in units}
+def keys_of_tiff(path: Path) -> GeoKeys:
+    """The numeric keys of the first image in a TIFF or BigTIFF; none for any other file."""
+    with path.open("rb") as file:
+        _, _, shorts = _find_directory(file)
+    return GeoKeys(struct.pack(f"<{len(shorts)}H", *shorts))
+
+
+def set_vertical_unit(path: Path, unit: Unit) -> None:
+    """Correct a TIFF's unit key in place. GDAL writes metres for any vertical CRS that has no code."""
+    code = next((code for code, known in linear_units().items() if known == unit), None)
+    with path.open("rb+") as file:
+        order, position, shorts = _find_directory(file)
+        for index in range(4, len(shorts), 4):
+            if shorts[index] == _VERTICAL_UNIT and code is not None:
+                file.seek(position + 2 * (index + 3))
+                file.write(struct.pack(order + "H", code))
+
+
+def _find_directory(file: BinaryIO) -> tuple[str, int, tuple[int, ...]]:
+    """The byte order of a TIFF, and the position and contents of its key directory."""
+    start = file.read(16)
+    order = "<" if start[:2] == b"II" else ">"
+    with suppress(struct.error):
+        version = struct.unpack_from(order + "H", start, 2)[0]
+        if version not in (_TIFF, _BIGTIFF):
+            return order, 0, ()
+        count, offset = (struct.Struct(order + code) for code in ("QQ" if version == _BIGTIFF else "HI"))
+        field = struct.Struct(order + ("HHQQ" if version == _BIGTIFF else "HHII"))
+        file.seek(offset.unpack_from(start, offset.size)[0])
+        for _ in range(count.unpack(file.read(count.size))[0]):
+            tag, kind, length, position = field.unpack(file.read(field.size))
+            if (tag, kind) == (DIRECTORY, _SHORT) and length < 2**16:
+                file.seek(position)
+                return order, position, struct.unpack(f"{order}{length}H", file.read(2 * length))
+    return order, 0, ()

@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from pyproj import CRS
-from pyproj.exceptions import CRSError
 from rasterio.enums import ColorInterp
 
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid
-from demassim.io.crs import vertical_unit
-from demassim.io.units import Unit, unit_named
+from demassim.io.crs import compound, horizontal_part, vertical_part, vertical_unit
+from demassim.io.gdal import crs_of
+from demassim.io.geokeys import keys_of_tiff
+from demassim.io.units import METRE, Unit, unit_named
 
 _SPECTRAL_BANDS = ("red", "green", "blue", "nir")
 _NO_UNIT = ("", "unknown", "unspecified", "none")
@@ -35,11 +36,17 @@ def read_grid(path: Path, dataset: Any) -> Grid:
     return Grid(transform, dataset.height, dataset.width)
 
 
-def read_crs(dataset: Any) -> CRS | None:
-    try:
-        return CRS.from_wkt(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else None
-    except CRSError:
-        return None
+def read_crs(path: Path, dataset: Any) -> CRS | None:
+    """The whole CRS. GDAL alone drops the unit key that turns a metric vertical CRS into one in feet."""
+    crs = crs_of(dataset)
+    vertical = vertical_part(crs)
+    if crs is None or vertical is None or dataset.driver != "GTiff":
+        return crs
+    keys = keys_of_tiff(path)
+    # Metres beside a vertical CRS in feet are only a writer's default.
+    if keys.z_unit in (None, METRE, vertical_unit(crs)) or keys.vertical_crs() != vertical:
+        return crs
+    return compound(horizontal_part(crs), vertical, keys.z_unit or METRE)
 
 
 def check_holds_heights(path: Path, dataset: Any, warnings: list[str]) -> None:
@@ -51,7 +58,7 @@ def check_holds_heights(path: Path, dataset: Any, warnings: list[str]) -> None:
     description = dataset.descriptions[0] or ""
     if description.lower() in _SPECTRAL_BANDS:
         raise InputError(
-            f"{path}: it is the {description} band of an image, not a grid of heights. Use the elevation raster."
+            f"{path}: it is the {description} band of an image, not heights. Use the elevation raster."
         )
     if len(data_bands) > 1 and description.lower() != "elevation":
         warnings.append(f"{path}: it has {dataset.count} bands, and the first was taken as the heights.")
@@ -67,7 +74,7 @@ def declared_z_unit(path: Path, dataset: Any, crs: CRS | None, warnings: list[st
         if of_crs is None and label.lower() not in _NO_UNIT:
             warnings.append(f"{path}: its unit {label!r} is not a known length, and was ignored.")
         return of_crs
-    if of_crs is None or of_crs.agrees_with(of_band):
+    if of_crs is None or of_crs.agrees_with(of_band) or of_band == vertical_unit(crs_of(dataset)):
         return of_crs or of_band
     # A band inherits the unit of the CRS, so one that differs was set on purpose.
     warnings.append(

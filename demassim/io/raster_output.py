@@ -21,7 +21,10 @@ from pyproj import CRS
 from demassim.core.errors import OutputError
 from demassim.core.grid import Grid, Window
 from demassim.io.creation_options import check_creation_options, cog_options
-from demassim.io.gdal import GDAL_ERRORS, cause_of, open_dataset
+from demassim.io.crs import vertical_unit
+from demassim.io.gdal import GDAL_ERRORS, cause_of, crs_of, open_dataset
+from demassim.io.geokeys import set_vertical_unit
+from demassim.io.units import METRE
 
 __all__ = ["RasterWriter", "check_creation_options"]
 
@@ -54,12 +57,14 @@ class RasterWriter:
         overview_resampling: str = "average",
     ) -> None:
         self.path = Path(path)
-        self._grid, self._bands, self._dtype = grid, bands, np.dtype(dtype)
-        if self._dtype not in (np.float32, np.float64):
+        self._grid, self._bands = grid, bands
+        self._dtype: Any = np.dtype(dtype)
+        if self._dtype.name not in ("float32", "float64"):
             raise ValueError(f"rasters are written as float32 or float64, not {self._dtype}")
         fits = nodata is not None and abs(nodata) <= float(np.finfo(self._dtype).max)
         self.nodata = float(self._dtype.type(nodata)) if fits else math.nan
         self._options = cog_options(creation_options or {}, overview_resampling, workers)
+        self._crs_z_unit = vertical_unit(crs) or METRE
         self._checksums: dict[tuple[int, int], dict[Window, int]] = defaultdict(dict)
         self._lock = threading.Lock()
         self._draft: Any = None
@@ -99,6 +104,8 @@ class RasterWriter:
             result = Path(draft.name).with_name("result.tif")
             with open_dataset(draft.name) as source:
                 rasterio.shutil.copy(source, result, driver="COG", **self._options)
+            if self._crs_z_unit != METRE:
+                set_vertical_unit(result, self._crs_z_unit)
             self._verify(result)
             result.replace(self.path)
             self._finished = True
@@ -163,10 +170,11 @@ class RasterWriter:
     def _verify(self, path: Path) -> None:
         """Read the result back, because GDAL loses the errors of writes that it had put off."""
         sidecar = path.with_name(path.name + ".aux.xml")
-        if sidecar.exists() and b"<SRS" in sidecar.read_bytes():
-            raise OutputError(f"{self.path}: a GeoTIFF cannot hold the model's CRS. Reproject the model.")
+        crs_in_sidecar = sidecar.exists() and b"<SRS" in sidecar.read_bytes()
         lossless = float(self._options.get("MAX_Z_ERROR", 0)) == 0
         with open_dataset(path) as dataset:
+            if crs_in_sidecar or not self._crs_z_unit.agrees_with(vertical_unit(crs_of(dataset)) or METRE):
+                raise OutputError(f"{self.path}: a GeoTIFF cannot hold the model's CRS. Reproject the model.")
             for _, checksums in sorted(self._checksums.items()):
                 for window, checksum in checksums.items():
                     found = zlib.crc32(dataset.read(window=_ranges(window)))

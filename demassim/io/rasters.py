@@ -76,7 +76,7 @@ class Raster:
 
     def _describe(self, dataset: Any) -> None:
         self.grid = raster_header.read_grid(self.path, dataset)
-        self.crs = raster_header.read_crs(dataset)
+        self.crs = raster_header.read_crs(self.path, dataset)
         if dataset.dtypes[0].startswith("complex"):
             raise InputError(f"{self.path}: it holds complex numbers, not heights. Use the elevation raster.")
         self._dtype = np.dtype(dataset.dtypes[0])
