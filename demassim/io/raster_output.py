@@ -58,11 +58,11 @@ class RasterWriter:
     ) -> None:
         self.path = Path(path)
         self._grid, self._bands = grid, bands
-        self._dtype: Any = np.dtype(dtype)
+        self._dtype = np.dtype(np.dtype(dtype).name)
         if self._dtype.name not in ("float32", "float64"):
             raise ValueError(f"rasters are written as float32 or float64, not {self._dtype}")
         fits = nodata is not None and abs(nodata) <= float(np.finfo(self._dtype).max)
-        self.nodata = float(self._dtype.type(nodata)) if fits else math.nan
+        self.nodata = float(np.array(nodata, self._dtype)) if fits else math.nan
         self._options = cog_options(creation_options or {}, overview_resampling, workers)
         self._crs_z_unit = vertical_unit(crs) or METRE
         self._checksums: dict[tuple[int, int], dict[Window, int]] = defaultdict(dict)
