@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.core.compiled import inlined, kernel
+from demassim.core.compiled import kernel
 
 
 def sample_bilinear(values: FloatArray, column: FloatArray, row: FloatArray) -> FloatArray:
@@ -16,19 +16,6 @@ def sample_bilinear(values: FloatArray, column: FloatArray, row: FloatArray) -> 
     shape = np.shape(column)
     flat = [np.ascontiguousarray(axis, dtype=np.float64).ravel() for axis in (column, row)]
     return _sample(np.ascontiguousarray(values, dtype=np.float64), flat[0], flat[1]).reshape(shape)
-
-
-@inlined
-def strict_bilinear(values: FloatArray, column: float, row: float) -> float:
-    """One value for use in kernels: NaN unless all four centres around the position have one."""
-    u, v = column - 0.5, row - 0.5
-    if not (0 <= u < values.shape[1] - 1 and 0 <= v < values.shape[0] - 1):
-        return math.nan
-    j, i = int(u), int(v)
-    s, t = u - j, v - i
-    upper = values[i, j] + s * (values[i, j + 1] - values[i, j])
-    lower = values[i + 1, j] + s * (values[i + 1, j + 1] - values[i + 1, j])
-    return upper + t * (lower - upper)
 
 
 @kernel

@@ -1,0 +1,35 @@
+"""What a job runs with: workers, a scratch folder, and somewhere to say how it is going."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from demassim.core.executors import Executor, Item, Result, Shared
+from demassim.core.progress import Progress
+
+
+@dataclass
+class Run:
+    executor: Executor
+    scratch: Path
+    progress: Progress
+    warnings: list[str] = field(default_factory=list)
+    timings: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def stage(self, name: str, total: float | None = None) -> Iterator[None]:
+        self.progress.start(name, total)
+        started = time.perf_counter()
+        yield
+        self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - started
+
+    def map(
+        self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item]
+    ) -> Iterator[Result]:
+        """A stage that is one task for each item."""
+        with self.stage(name, len(items)):
+            for result in self.executor.map(function, shared, items):
+                yield result
+                self.progress.advance()

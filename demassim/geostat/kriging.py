@@ -1,0 +1,86 @@
+"""Simple and ordinary kriging on small neighbourhoods, with a noise of its own for each observation."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from demassim.core.arrays import FloatArray, IntArray
+from demassim.geostat.covariance import Covariance, Hirvonen
+from demassim.geostat.kriging_kernel import Terms, solve_neighbourhoods
+
+
+class Observations(NamedTuple):
+    """Heights at positions, in metres. `trend` is NaN where there is none; `noise` is a variance in m²."""
+
+    x: FloatArray
+    y: FloatArray
+    height: FloatArray
+    trend: FloatArray
+    noise: FloatArray
+
+
+class Targets(NamedTuple):
+    """Positions to predict, each with its row of observation numbers, padded with -1."""
+
+    x: FloatArray
+    y: FloatArray
+    trend: FloatArray
+    neighbours: IntArray
+
+
+class Prediction(NamedTuple):
+    """Heights and their variances; NaN without neighbours.
+
+    `misfit` is how much more variable the neighbourhood is than the covariance says. The variance includes it.
+    """
+
+    height: FloatArray
+    variance: FloatArray
+    misfit: FloatArray
+
+
+def krige(
+    observations: Observations,
+    targets: Targets,
+    covariance: Covariance,
+    *,
+    ordinary: bool = True,
+    edge_length: float | None = None,
+) -> Prediction:
+    """Remove the trend, krige the anomalies, and restore the trend.
+
+    A neighbourhood that lacks a trend anywhere is kriged as it is, with a free mean and tilt. Given
+    `edge_length`, the width in metres of the sharpest feature that the data can show, the prediction adapts
+    to the ground: it is a mean over `covariance` and a rougher one, weighted by how well each explains the
+    neighbourhood, and the variance is scaled by the misfit. Without it, this is textbook kriging.
+    """
+    (xx, xy), (yx, yy) = covariance.anisotropy.matrix()
+    terms = Terms(
+        float(covariance.short.variance),
+        1.0 / covariance.short.half_length**2,
+        float(covariance.long.variance),
+        1.0 / covariance.long.half_length**2,
+        float(covariance.slope_variance),
+        0.0 if edge_length is None else 1.0 / edge_length**2,
+        (xx, xy, yx, yy),
+        ordinary,
+    )
+    return Prediction(*solve_neighbourhoods(observations, targets, terms))
+
+
+def kriging_weights(
+    points: ArrayLike, target: ArrayLike, model: Hirvonen, noise: ArrayLike = 0.0, *, ordinary: bool = False
+) -> FloatArray:
+    """The weights of a few (x, y) `points` in the prediction at `target`. `noise` is a variance in m²."""
+    x, y = np.asarray(points, dtype=np.float64).T
+    target_x, target_y = np.asarray(target, dtype=np.float64)
+    count = x.size
+    # Kriging is linear, so each weight is the prediction from a height of one at its point alone.
+    variances = np.tile(np.broadcast_to(np.asarray(noise, dtype=np.float64), count), count)
+    observations = Observations(
+        np.tile(x, count), np.tile(y, count), np.eye(count).ravel(), np.zeros(count**2), variances
+    )
+    rows = np.arange(count**2, dtype=np.int32).reshape(count, count)
+    targets = Targets(np.full(count, target_x), np.full(count, target_y), np.zeros(count), rows)
+    return krige(observations, targets, Covariance(model), ordinary=ordinary).height

@@ -1,0 +1,137 @@
+"""The covariance that predicts best, found by the likelihood of held-out points."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy.optimize import minimize
+
+from demassim.core.arrays import FloatArray
+from demassim.geostat.covariance import Anisotropy, Covariance, Hirvonen
+from demassim.geostat.kriging import Observations, Prediction, Targets, krige
+
+MIN_NUGGET = 0.001**2  # m²: no survey is stored more finely
+_LENGTH_RATIO = 6.0  # of the long term to the short one; freeing it gained nothing on real clouds
+_TAIL_FREEDOM = 8.0  # of the Student-t that scores the errors, so that a cliff does not set the fit
+_PRIOR_POINTS = 3.0  # the starting guess counts as much as this many points
+_LEAST_HIDDEN = 0.5  # less is within what the fit can tell
+_ANISOTROPY_EVIDENCE = 6.0  # log likelihood that two more parameters must gain
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Points kept out of the observations, with their neighbourhoods among the rest.
+
+    `observations.noise` and `noise` are the stated variances. A nugget adds to each held-out point's, and
+    `share` of it to each observation's, since those are means of several points.
+    """
+
+    observations: Observations
+    share: FloatArray
+    targets: Targets
+    height: FloatArray
+    noise: FloatArray
+
+    def predict(self, model: "Predictor") -> Prediction:
+        return model.predict(self.observations, self.share, self.targets)
+
+    def error_variance(self, model: "Predictor", prediction: Prediction) -> FloatArray:
+        return prediction.variance + prediction.misfit * model.scatter(self.noise)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """All that kriging needs besides the data.
+
+    `nugget` is the variance of a point beyond its stated noise. `hidden` is the share of the stated variance
+    that does not show as scatter: neighbours must have it in common, so averaging cannot lessen it.
+    """
+
+    covariance: Covariance
+    nugget: float
+    edge_length: float | None
+    ordinary: bool = True
+    hidden: float = 0.0
+
+    def predict(self, observations: Observations, share: FloatArray, targets: Targets) -> Prediction:
+        """The prediction, whose variance leaves out the hidden noise."""
+        noisy = observations._replace(noise=self.scatter(observations.noise, share))
+        return krige(noisy, targets, self.covariance, ordinary=self.ordinary, edge_length=self.edge_length)
+
+    def scatter(self, stated: FloatArray, share: FloatArray | float = 1.0) -> FloatArray:
+        return (1 - self.hidden) * stated + self.nugget * share
+
+    def hidden_variance(self, observations: Observations, share: FloatArray, targets: Targets) -> FloatArray:
+        if self.hidden == 0:
+            return np.zeros(targets.x.size)
+        source = targets.neighbours[:, 0]
+        return self.hidden * observations.noise[source] / share[source]
+
+
+def fit_predictor(
+    held_out: HeldOut,
+    spacing: float,
+    *,
+    ordinary: bool = True,
+    fixed: Hirvonen | None = None,
+    anisotropy: Anisotropy | Literal["auto"] = Anisotropy(),
+) -> Predictor:
+    """Fit two nested Hirvonen terms and a nugget; with a `fixed` covariance, only the nugget."""
+    stated = float(held_out.noise.mean()) if held_out.noise.size else 0.0
+    given_axes = Anisotropy() if anisotropy == "auto" else anisotropy
+
+    def predictor(logs: FloatArray) -> Predictor:
+        scatter = math.exp(logs[0])
+        nugget, hidden = MIN_NUGGET + max(scatter - stated, 0.0), 1 - scatter / max(stated, scatter)
+        if fixed is not None:
+            return Predictor(Covariance(fixed, anisotropy=given_axes), nugget, None, ordinary)
+        short, length, long = np.exp(logs[1:])
+        terms = Hirvonen(short, length), Hirvonen(long, _LENGTH_RATIO * length)
+        tilt = short / length**2 if ordinary else 0.0
+        return Predictor(Covariance(*terms, tilt, given_axes), nugget, 1.5 * spacing, ordinary, hidden)
+
+    length = 2 * spacing
+    size = 1 if fixed is not None else 4
+    scatter = _typical_square_error(held_out, predictor(np.log([0.002, 0.01, length, 0.1])[:size]))
+    start = np.log([scatter / 2, scatter / 2, length, 5 * scatter])[:size]
+    spread = np.array([3.0, 3.0, 0.7, 3.0])[:size]
+
+    def cost(logs: FloatArray) -> float:
+        return _surprise(held_out, predictor(logs)) + _PRIOR_POINTS * np.mean(((logs - start) / spread) ** 2)
+
+    best = predictor(_minimise(cost, start, np.array([-1.0, -1.0, 0.5, 1.0])[:size]))
+    if best.hidden < _LEAST_HIDDEN:
+        best = replace(best, hidden=0.0)
+    return _with_fitted_anisotropy(held_out, best) if anisotropy == "auto" else best
+
+
+def _with_fitted_anisotropy(held_out: HeldOut, isotropic: Predictor) -> Predictor:
+    def stretched(vector: FloatArray) -> Predictor:
+        axes = Anisotropy(math.atan2(vector[1], vector[0]) / 2, math.exp(min(math.hypot(*vector), 3.0)))
+        return replace(isotropic, covariance=replace(isotropic.covariance, anisotropy=axes))
+
+    best = stretched(_minimise(lambda v: _surprise(held_out, stretched(v)), np.zeros(2), np.full(2, 0.7)))
+    gain = _surprise(held_out, isotropic) - _surprise(held_out, best)
+    return best if gain > _ANISOTROPY_EVIDENCE else isotropic
+
+
+def _minimise(cost: Callable[[FloatArray], float], start: FloatArray, steps: FloatArray) -> FloatArray:
+    simplex = np.vstack([start, start + np.diag(steps)])
+    options = {"initial_simplex": simplex, "maxfev": 30 * start.size, "xatol": 0.2, "fatol": 0.5}
+    return minimize(cost, start, method="Nelder-Mead", options=options).x
+
+
+def _surprise(held_out: HeldOut, model: Predictor) -> float:
+    """Minus the log likelihood of the held-out heights."""
+    prediction = held_out.predict(model)
+    scale = held_out.error_variance(model, prediction) * (_TAIL_FREEDOM - 1)
+    squared = np.square(held_out.height - prediction.height)
+    total = np.sum(0.5 * np.log(scale) + (_TAIL_FREEDOM + 1) / 2 * np.log1p(squared / scale))
+    return float(total) if np.isfinite(total) else math.inf
+
+
+def _typical_square_error(held_out: HeldOut, model: Predictor) -> float:
+    errors = held_out.height - held_out.predict(model).height
+    return max(2.2 * float(np.median(np.square(errors))), MIN_NUGGET) if errors.size else 0.1**2
