@@ -1,0 +1,86 @@
+"""An update's findings as plain data, ready for JSON."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from demassim.geostat.covariance import Hirvonen
+from demassim.geostat.empirical import EmpiricalCovariance
+from demassim.update.changed_areas import ChangedArea, total_volume
+from demassim.update.fitting import SurveyFit
+from demassim.update.intake import Intake
+
+
+def describe_inputs(intake: Intake) -> dict[str, Any]:
+    model = intake.site.model
+    surveys = [
+        {
+            "path": str(survey.path),
+            "kind": survey.kind,
+            "crs": survey.crs.name if survey.crs else None,
+            "xy_unit": survey.xy_unit.name,
+            "z_unit": survey.z_unit.name,
+        }
+        for survey in intake.surveys
+    ]
+    crs = model.crs.name if model.crs else None
+    old = {"path": str(model.path), "crs": crs, "z_unit": model.z_unit.name, "cell_m": intake.site.model_cell}
+    return {"model": old, "surveys": surveys}
+
+
+def describe_points(intake: Intake, fit: SurveyFit, dropped_later: Counter[str]) -> dict[str, Any]:
+    dropped = intake.dropped + dropped_later
+    return {
+        "read": intake.read,
+        "used": intake.read - dropped.total(),
+        "dropped": dict(sorted(dropped.items())),
+        "spacing_m": fit.condenser.spacing,
+        "density_per_m2": 1 / fit.condenser.spacing**2,
+        "noise_m": fit.noise,
+        "max_gap_m": fit.neighbourhoods.max_gap,
+    }
+
+
+def describe_covariance(fit: SurveyFit) -> dict[str, Any]:
+    predictor, statistics = fit.interpolator.predictor, fit.geostatistics
+    covariance = predictor.covariance
+    angle = covariance.anisotropy.angle
+    east, north = fit.condenser.site.to_ground @ [math.cos(angle), math.sin(angle)]
+    axes = {"azimuth_deg": math.degrees(math.atan2(east, north)) % 180, "ratio": covariance.anisotropy.ratio}
+    return {
+        "survey": statistics and describe_empirical(statistics.survey),
+        "model": statistics and describe_empirical(statistics.model),
+        "model_along_grid": statistics and describe_empirical(statistics.model_grid),
+        "prediction": {
+            "terms": [_hirvonen(term) for term in (covariance.short, covariance.long) if term.variance > 0],
+            "nugget_m2": predictor.nugget,
+            "anisotropy": axes if covariance.anisotropy.ratio > 1 else None,
+        },
+    }
+
+
+def describe_empirical(empirical: EmpiricalCovariance) -> dict[str, Any]:
+    curve = {
+        "lag_m": np.round(empirical.lags, 3).tolist(),
+        "value_m2": np.round(empirical.values, 6).tolist(),
+    }
+    return _hirvonen(empirical.hirvonen()) | {"empirical": curve}
+
+
+def describe_change(areas: list[ChangedArea]) -> dict[str, Any]:
+    (cut, cut_sigma), (fill, fill_sigma) = total_volume(areas, -1), total_volume(areas, 1)
+    return {
+        "cut_m3": cut,
+        "cut_sigma_m3": cut_sigma,
+        "fill_m3": fill,
+        "fill_sigma_m3": fill_sigma,
+        "net_m3": fill - cut,
+        "area_m2": float(sum(area.area for area in areas)),
+        "areas": len(areas),
+    }
+
+
+def _hirvonen(model: Hirvonen) -> dict[str, Any]:
+    return {"c0_m2": float(model.variance), "ld_m": float(model.half_length)}

@@ -1,0 +1,39 @@
+"""Knudsen's bimorphologically constrained filter (BCF): the smoothest surface that stays near a model."""
+
+import numpy as np
+
+from demassim.core.arrays import BoolArray, FloatArray
+from demassim.surface.smoothing import dilate, erode, smooth
+
+# (size, w) of Octave's gaussian(size, w). The paper lists one more in front, and never uses it.
+_LEVELS = ((5, 0.1), (7, 0.1), (9, 0.09), (11, 0.07), (21, 0.07), (41, 0.04), (77, 0.04))
+_FINISH = (19, 0.1)
+
+BCF_REACH = sum(size // 2 for size, _ in (*_LEVELS, _FINISH)) + 2 * len(_LEVELS)
+"""How many cells away a height can still change the result."""
+
+
+def bcf(heights: FloatArray, cmax: float = 1.0) -> FloatArray:
+    """The trend of a grid of heights: at each cell the widest smoothing that moves it at most `cmax`.
+
+    Isolated cells and thin lines may move further. Voids (NaN) stay voids, and neither they nor the
+    grid's edges pull the trend towards zero.
+    """
+    heights = np.asarray(heights, dtype=np.float64)
+    levels = [heights]
+    for size, decay in _LEVELS:
+        levels.append(smooth(levels[-1], _taps(size, decay)))
+    trend = levels.pop()
+    for level in reversed(levels):
+        np.copyto(trend, level, where=_opened(np.abs(trend - heights) > cmax))
+    finished = smooth(trend, _taps(*_FINISH))
+    return np.where(np.abs(finished - heights) > cmax, trend, finished)
+
+
+def _taps(size: int, decay: float) -> FloatArray:
+    return np.exp(-0.5 * np.square(decay * (np.arange(size) - size // 2)))
+
+
+def _opened(mask: BoolArray) -> BoolArray:
+    # Opening also removes the lone cells that the paper first takes out with `clean`.
+    return dilate(erode(mask))

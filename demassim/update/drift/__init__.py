@@ -1,0 +1,1 @@
+"""Height errors that vary along flight lines: finding them, and taking them off."""

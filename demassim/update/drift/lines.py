@@ -1,0 +1,81 @@
+"""Telling flight lines apart, and finding the direction in which each was flown."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.compiled import kernel
+
+_TURN_SECONDS = 5.0
+_MAX_LINES_PER_SOURCE = 2000
+_CURVE_STEPS = 32
+
+
+class LineIndex(NamedTuple):
+    """Lines `first[source]` up to `first[source + 1]` share a source id. Each begins at its `start` time."""
+
+    first: IntArray
+    start: FloatArray
+
+
+def find_lines(source: IntArray, time: FloatArray) -> LineIndex:
+    """A line is a run of one source id without a gap in GPS time."""
+    counts, starts = np.zeros(2**16 + 1, np.int64), []
+    order = np.argsort(source, kind="stable")
+    codes, firsts = np.unique(source[order], return_index=True)
+    for code, members in zip(codes.tolist(), np.split(order, firsts[1:]), strict=True):
+        times = np.unique(time[members][np.isfinite(time[members])])
+        gaps = np.diff(times)
+        turns = np.flatnonzero(gaps > max(_TURN_SECONDS, 100 * np.median(gaps))) if gaps.size else []
+        if len(turns) > _MAX_LINES_PER_SOURCE:
+            turns = []
+        starts += [-np.inf, *(times[turn] + gaps[turn] / 2 for turn in turns)]
+        counts[code + 1] = 1 + len(turns)
+    return LineIndex(np.cumsum(counts), np.array(starts, dtype=np.float64))
+
+
+@kernel
+def line_numbers(index: LineIndex, source: IntArray, time: FloatArray) -> IntArray:
+    """Each point's line; -1 for a source id that the index has not seen."""
+    first, start = index
+    lines = np.full(source.size, -1, np.int32)
+    for point in range(source.size):
+        line, end = first[source[point]], first[source[point] + 1]
+        if line < end:
+            while line + 1 < end and start[line + 1] <= time[point]:
+                line += 1
+            lines[point] = line
+    return lines
+
+
+def track_axes(x: FloatArray, y: FloatArray, time: FloatArray, time_variance: FloatArray) -> FloatArray:
+    """Two rows that take (x, y, time) to metres along and across the line of these patches.
+
+    Time gives the direction of flight, and follows a line that bends. Where it is constant, missing or
+    unrelated to position, the principal axis stands in.
+    """
+    positions = np.column_stack([x - x.mean(), y - y.mean()])
+    direction = np.linalg.eigh(positions.T @ positions)[1][:, 1]
+    if x.size >= 8 and np.isfinite(time).all() and time.var() > 20 * np.mean(time_variance) + 1e-9:
+        elapsed = time - time.mean()
+        gradient = np.linalg.lstsq(positions, elapsed, rcond=1e-6)[0]
+        if (elapsed - positions @ gradient).var() < 0.02 * elapsed.var():
+            flown = gradient / np.hypot(*gradient)
+            # Times that merely number the rows of a long, thin file run across it.
+            if np.ptp(positions @ flown) > np.ptp(positions @ direction) / 3:
+                direction = flown
+        elif (length := _bent_length(positions, elapsed)) is not None:
+            return np.array([[0, 0, length / np.ptp(time)], [0, 0, 0]])
+        direction = direction * (1 if gradient @ direction >= 0 else -1)
+    return np.array([[*direction, 0], [-direction[1], direction[0], 0]])
+
+
+def _bent_length(positions: FloatArray, time: FloatArray) -> float | None:
+    """The length of the path, if position follows time."""
+    steps = np.array_split(positions[np.argsort(time)], min(_CURVE_STEPS, len(time) // 4))
+    path = np.array([step.mean(axis=0) for step in steps])
+    scatter = np.mean([step.var(axis=0).sum() for step in steps])
+    if scatter > 0.2 * positions.var(axis=0).sum():
+        return None
+    return float(np.linalg.norm(np.diff(path, axis=0), axis=1).sum())

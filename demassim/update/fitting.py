@@ -1,0 +1,112 @@
+"""Stage two: the few things that hold for the whole survey, fitted on bounded samples."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from demassim.core.run import Run
+from demassim.geostat.covariance import Anisotropy, Hirvonen
+from demassim.geostat.likelihood import HeldOut, Predictor, fit_predictor
+from demassim.update.breaklines import NO_BREAKLINES
+from demassim.update.calibration import CrossValidation, cross_validate, hold_out
+from demassim.update.condensing import Condenser
+from demassim.update.drift.fitting import DriftFit, fit_drift
+from demassim.update.geostatistics import Geostatistics, characterise
+from demassim.update.intake import DEFAULT_MAX_GAP, Intake
+from demassim.update.methods import Interpolator
+from demassim.update.neighbourhoods import Neighbourhoods
+from demassim.update.sampling import Sample, draw_sample, point_spacing
+from demassim.update.settings import UpdateSettings
+from demassim.update.site import Site
+
+_GAP_SPACINGS = 10
+_LEAST_HELD_OUT = 30
+_BLUNDER_HEIGHT = {"dtm": 0.5, "dsm": 10.0}  # a surface has poles and chimneys
+
+
+@dataclass(frozen=True)
+class SurveyFit:
+    """`noise` is the sigma of one point in metres, as stated or as its scatter shows, whichever is more."""
+
+    sample: Sample
+    drift: DriftFit
+    condenser: Condenser
+    neighbourhoods: Neighbourhoods
+    interpolator: Interpolator
+    noise: float
+    cross_validation: CrossValidation
+    geostatistics: Geostatistics | None
+
+
+def fit_survey(intake: Intake, settings: UpdateSettings, run: Run) -> SurveyFit:
+    site, spill = intake.site, intake.spill
+    sample = draw_sample(spill, site, run.executor)
+    spacing = point_spacing(spill, site, sample.points)
+    drift = fit_drift(
+        sample.points,
+        sample.differences,
+        mode=settings.drift,
+        model_cell=site.model_cell,
+        wavelength=settings.drift_wavelength,
+    )
+
+    breaklines, dsm = NO_BREAKLINES, settings.surface == "dsm"
+    least_blunder = [
+        math.inf if s.kind == "grid" else _BLUNDER_HEIGHT[settings.surface] for s in intake.surveys
+    ]
+    stated = _stated_noise(sample, settings)
+    condenser = Condenser(
+        site, spacing, (0.0, 0.0), drift.curves, stated, np.array(least_blunder), breaklines, dsm
+    )
+    # Merged points lie up to half a cell apart, however dense the survey.
+    merged_spacing = max(spacing, site.cell_size / 2)
+    max_gap = max(settings.max_gap or max(DEFAULT_MAX_GAP, _GAP_SPACINGS * spacing), 1.5 * max(site.cell))
+    neighbourhoods = Neighbourhoods(
+        site, spacing, settings.neighbours, max_gap, settings.cmax, breaklines, dsm
+    )
+
+    held_out = hold_out(spill, sample.points, condenser, neighbourhoods, run.executor)
+    if held_out.height.size < _LEAST_HELD_OUT:
+        run.warnings.append(
+            f"{intake.name}: it has too few points to show its own noise and roughness, so sigma is a rough "
+            "guide. Pass --noise and --covariance if you know them."
+        )
+    predictor = fit_predictor(
+        held_out,
+        merged_spacing,
+        ordinary=settings.method != "sk",
+        fixed=settings.covariance and Hirvonen(*settings.covariance),
+        anisotropy=_anisotropy(site, settings),
+    )
+    interpolator = Interpolator(settings.method, predictor, _mean_anomaly(held_out))
+    geostatistics = characterise(sample, drift.stable, condenser, settings.cmax, run.executor)
+    noise = _point_noise(held_out, predictor, stated)
+    validation = cross_validate(held_out, interpolator)
+    return SurveyFit(sample, drift, condenser, neighbourhoods, interpolator, noise, validation, geostatistics)
+
+
+def _stated_noise(sample: Sample, settings: UpdateSettings) -> float:
+    """The sigma of points that carry none. Among points that do, they are taken to be of the worst."""
+    if isinstance(settings.noise, float):
+        return settings.noise
+    stated = sample.points.noise[np.isfinite(sample.points.noise)]
+    return float(np.quantile(stated, 0.95)) if stated.size else 0.0
+
+
+def _point_noise(held_out: HeldOut, predictor: Predictor, stated: float) -> float:
+    return math.sqrt((held_out.noise.mean() if held_out.noise.size else stated**2) + predictor.nugget)
+
+
+def _anisotropy(site: Site, settings: UpdateSettings) -> Anisotropy | Literal["auto"]:
+    if settings.anisotropy is None or settings.anisotropy == "auto":
+        return settings.anisotropy or Anisotropy()
+    azimuth, ratio = math.radians(settings.anisotropy[0]), settings.anisotropy[1]
+    x, y = np.linalg.solve(site.to_ground, [math.sin(azimuth), math.cos(azimuth)])
+    return Anisotropy(math.atan2(y, x), ratio)
+
+
+def _mean_anomaly(held_out: HeldOut) -> float:
+    anomalies = held_out.observations.height - held_out.observations.trend
+    return float(np.nanmean(anomalies)) if np.isfinite(anomalies).any() else 0.0

@@ -1,0 +1,122 @@
+"""Taking the surveys in: which of their points count, and what to say when none does."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from demassim.core.errors import InputError
+from demassim.core.grid import Window
+from demassim.core.run import Run
+from demassim.io.points import GROUND_CLASS
+from demassim.io.rasters import Raster
+from demassim.io.surveys import Survey
+from demassim.update.points import MAX_FILES, POINT
+from demassim.update.settings import UpdateSettings
+from demassim.update.site import Site
+from demassim.update.spill import Spill
+from demassim.update.streaming import NOISE_CLASSES, Streamed, StreamPlan, choose_bucket_cells, stream_survey
+
+DEFAULT_MAX_GAP = 30.0
+_UNION_REACH = 2**24  # cells; only a bound for the arithmetic
+
+
+@dataclass(frozen=True)
+class Intake:
+    """The spilled points. Cells of `extent` may be updated; `dropped` counts the other points by reason."""
+
+    site: Site
+    surveys: list[Survey]
+    spill: Spill
+    extent: Window
+    read: int
+    dropped: Counter[str]
+
+    @property
+    def name(self) -> str:
+        return name_of(self.surveys)
+
+
+def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: Run) -> Intake:
+    if len(surveys) > MAX_FILES:
+        raise InputError(f"{name_of(surveys)}: an update takes at most {MAX_FILES:,} files. Update in parts.")
+    site = Site.of(model, settings.res)
+    extent = site.grid.window.grown(_UNION_REACH if settings.extent == "union" else 0)
+    # Points just beyond the model still inform its border.
+    reach = extent.grown(site.cells_in(2 * (settings.max_gap or DEFAULT_MAX_GAP)) + 2)
+    bucket_cells = choose_bucket_cells(surveys, site)
+
+    def stream(classes: tuple[int, ...]) -> list[Streamed]:
+        plan = StreamPlan(site, classes, extent, reach, bucket_cells, run.scratch, run.progress)
+        with run.stage("read", sum(survey.count for survey in surveys)):
+            return list(run.executor.map(stream_survey, plan, list(enumerate(surveys))))
+
+    files = stream(_wanted_classes(settings))
+    _check_overlap(model, surveys, files, settings, run)
+    spill = Spill([file.spilled for file in files if file.spilled], POINT, bucket_cells)
+    dropped = sum((file.dropped for file in files), Counter[str]())
+    site = Site.of(model, settings.res, near=_middle(spill, site))
+    return Intake(site, surveys, spill, extent, sum(file.read for file in files), dropped)
+
+
+def name_of(surveys: list[Survey]) -> str:
+    return f"{surveys[0].path}" + (f" and {len(surveys) - 1} more" if len(surveys) > 1 else "")
+
+
+def _wanted_classes(settings: UpdateSettings) -> tuple[int, ...]:
+    if settings.classes is not None:
+        return settings.classes
+    if settings.surface == "dsm":
+        return tuple(code for code in range(256) if code not in NOISE_CLASSES)
+    return (GROUND_CLASS,)
+
+
+def _check_overlap(
+    model: Raster, surveys: list[Survey], files: list[Streamed], settings: UpdateSettings, run: Run
+) -> None:
+    problems = [
+        (file.example is not None, _why_unused(model, survey, file, settings))
+        for survey, file in zip(surveys, files, strict=True)
+        if file.inside == 0
+    ]
+    if len(problems) == len(files):
+        cause, fix = max(problems, key=lambda problem: problem[0])[1]
+        others = " No other file has usable points either." if len(files) > 1 else ""
+        raise InputError(f"{cause}.{others} {fix}")
+    run.warnings += [warning for file in files for warning in file.warnings]
+    run.warnings += [f"{cause}, so it was skipped." for _, (cause, _) in problems]
+
+
+def _why_unused(model: Raster, survey: Survey, file: Streamed, settings: UpdateSettings) -> tuple[str, str]:
+    """The cause and the fix."""
+    if file.example is not None or (survey.kind == "grid" and survey.count == 0):
+        crs = "no CRS" if survey.crs is None else survey.crs.name
+        cause = f"{survey.path}: it does not overlap {model.path}"
+        if file.example is not None:
+            x, y = model.grid.transform @ (model.grid.width / 2, model.grid.height / 2)
+            cause += f": read as {crs} it lies near ({file.example[0]:.7g}, {file.example[1]:.7g})"
+            cause += f", and the model near ({x:.7g}, {y:.7g})"
+        return cause, "If its CRS is wrong, pass the right one with --crs, and --z-unit for its heights."
+    if survey.kind == "grid":
+        return (
+            f"{survey.path}: it has no heights where it overlaps {model.path}",
+            "Check that it is the right file.",
+        )
+    if file.read == 0:
+        return f"{survey.path}: it holds no points", "Check that it is the right file."
+    wanted = (
+        "ground points (class 2)"
+        if _wanted_classes(settings) == (GROUND_CLASS,)
+        else "points of the classes wanted"
+    )
+    held = (
+        f"classes {', '.join(map(str, sorted(file.classes)))}"
+        if file.classes
+        else "withheld or synthetic points"
+    )
+    return f"{survey.path}: it has no {wanted}, only {held}", "Choose the classes to use with --classes."
+
+
+def _middle(spill: Spill, site: Site) -> tuple[float, float]:
+    row, column = (np.median(list(spill.counts), axis=0) + 0.5) * spill.bucket_cells
+    return site.grid.transform @ (column, row)

@@ -1,0 +1,142 @@
+"""Stage three, first half: the survey's own estimate of each cell of a tile."""
+
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.compiled import kernel
+from demassim.core.grid import Window
+from demassim.surface.smoothing import convolve
+from demassim.update.methods import Interpolator
+from demassim.update.neighbourhoods import Neighbourhoods
+from demassim.update.site import Site
+from demassim.update.spill import Records, Spill
+
+# `drift_variance` is shared with the old model and with the cells around, so fusion cannot lessen it.
+ESTIMATE = np.dtype([("height", "f8"), ("variance", "f4"), ("drift_variance", "f4")])
+_COAST_SPACINGS = 2.0
+
+
+@dataclass(frozen=True)
+class InterpolationPlan:
+    """Every `stride`-th row and column of the lattice is sampled for the comparison with the old model."""
+
+    neighbourhoods: Neighbourhoods
+    interpolator: Interpolator
+    observations: Spill
+    shift: float
+    stride: int
+    folder: Path
+
+
+@dataclass(frozen=True)
+class TileEstimate:
+    """`covered` bounds the cells with a height. `sampled` has rows of (row, column, difference, variance)."""
+
+    tile: Window
+    path: Path
+    covered: Window
+    sampled: FloatArray
+
+
+class Estimates:
+    """The tiles' estimates, read as one grid."""
+
+    def __init__(self, tiles: list[TileEstimate], tile_size: int) -> None:
+        self._size = tile_size
+        self._tiles = {(t.tile.row // tile_size, t.tile.column // tile_size): (t.tile, t.path) for t in tiles}
+
+    def touches(self, window: Window) -> bool:
+        return any(block in self._tiles for block in window.blocks(self._size))
+
+    def read(self, window: Window) -> Records:
+        cells = np.full(window.shape, np.nan, ESTIMATE)
+        for tile, path in (self._tiles[block] for block in window.blocks(self._size) if block in self._tiles):
+            shared = tile.intersection(window)
+            if not shared.is_empty:
+                cells[shared.within(window)] = np.load(path, mmap_mode="r")[shared.within(tile)]
+        return cells
+
+
+def interpolate_tile(plan: InterpolationPlan, tile: Window) -> TileEstimate | None:
+    """Krige the tile's cells, and keep them in a scratch file. None if the survey covers none."""
+    site = plan.neighbourhoods.site
+    # A neighbour lies within one gap of its cell, and its triangles depend on the points within another.
+    halo = tile.grown(site.cells_in(2 * plan.neighbourhoods.max_gap) + 1)
+    records = plan.observations.read(plan.observations.buckets_in(halo.grown(site.cells_in(plan.shift))))
+    records = records[site.within(halo, records["x"], records["y"])]
+    if records.size == 0:
+        return None
+    anchors, old = _anchors(site, tile, records, plan.neighbourhoods.spacing)
+    problem = plan.neighbourhoods.problem(records, *site.centres(tile), anchors)
+    prediction = plan.interpolator.predict(problem.observations, problem.share, problem.targets)
+
+    cells = np.empty(tile.shape, ESTIMATE)
+    cells["height"].flat = prediction.height
+    hidden = plan.interpolator.predictor.hidden_variance(problem.observations, problem.share, problem.targets)
+    cells["variance"].flat = prediction.variance + problem.edge_variance + hidden
+    cells["drift_variance"].flat = records["drift_variance"][problem.targets.neighbours[:, 0]]
+    covered = np.isfinite(cells["height"])
+    if not covered.any():
+        return None
+    path = plan.folder / f"{uuid.uuid4().hex}.npy"
+    np.save(path, cells)
+    return TileEstimate(tile, path, _bounds(covered, tile), _sampled(cells, old, tile, plan.stride))
+
+
+def _anchors(site: Site, tile: Window, records: Records, spacing: float) -> tuple[IntArray, FloatArray]:
+    """For each cell an observation that covers it even without a triangle, or -1; and the old heights.
+
+    That is one in the cell itself. Where the old model ends, one nearby will do, or a ragged fringe of
+    old heights would be left between the survey and the edge.
+    """
+    reach = site.cells_in(_COAST_SPACINGS * spacing) + 1
+    wide = tile.grown(reach)
+    old = site.heights(wide)
+    fringe = np.isfinite(old)
+    fringe &= convolve(~fringe, np.ones(2 * reach + 1)) > 0
+    inside = np.flatnonzero(site.within(wide, records["x"], records["y"]))
+    rows = np.clip(records["y"][inside] / site.cell[1] - wide.row, 0, wide.height - 1).astype(np.int64)
+    columns = np.clip(records["x"][inside] / site.cell[0] - wide.column, 0, wide.width - 1).astype(np.int64)
+    held = np.full(wide.shape, -1, np.int32)
+    held[rows, columns] = inside
+    return _spread(held, fringe, reach).ravel(), old[tile.within(wide)]
+
+
+@kernel
+def _spread(held: IntArray, fringe: BoolArray, reach: int) -> IntArray:
+    anchors = held[reach:-reach, reach:-reach].copy()
+    for row in range(anchors.shape[0]):
+        for column in range(anchors.shape[1]):
+            if anchors[row, column] >= 0 or not fringe[row + reach, column + reach]:
+                continue
+            least = reach * reach + 1
+            for i in range(2 * reach + 1):
+                for j in range(2 * reach + 1):
+                    squared = (i - reach) ** 2 + (j - reach) ** 2
+                    if held[row + i, column + j] >= 0 and squared < least:
+                        least, anchors[row, column] = squared, held[row + i, column + j]
+    return anchors
+
+
+def _bounds(covered: BoolArray, tile: Window) -> Window:
+    rows, columns = np.flatnonzero(covered.any(axis=1)).tolist(), np.flatnonzero(covered.any(axis=0)).tolist()
+    return Window(
+        tile.row + rows[0], tile.column + columns[0], rows[-1] - rows[0] + 1, columns[-1] - columns[0] + 1
+    )
+
+
+def _sampled(cells: Records, old: FloatArray, tile: Window, stride: int) -> FloatArray:
+    lattice = slice(-tile.row % stride, None, stride), slice(-tile.column % stride, None, stride)
+    rows, columns = np.ogrid[tile.row : tile.end_row, tile.column : tile.end_column]
+    fields = (
+        rows[lattice[0]],
+        columns[:, lattice[1]],
+        cells["height"][lattice] - old[lattice],
+        cells["variance"][lattice],
+    )
+    table = np.stack(np.broadcast_arrays(*fields), axis=-1).reshape(-1, 4)
+    return table[np.isfinite(table[:, 2])]

@@ -1,0 +1,115 @@
+"""Stage three: from spilled points to a plan from which any tile of the result can be merged."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray
+from demassim.core.errors import InputError
+from demassim.core.grid import Window
+from demassim.core.run import Run
+from demassim.geostat.robust import main_population
+from demassim.io.rasters import Raster
+from demassim.update.change import surviving_share
+from demassim.update.condensing import SUPER_OBSERVATION, condense_buckets
+from demassim.update.fitting import SurveyFit
+from demassim.update.fusion import LEAST_SIGMA, estimate_old_sigma
+from demassim.update.intake import Intake
+from demassim.update.interpolation import Estimates, InterpolationPlan, interpolate_tile
+from demassim.update.merging import MergePlan
+from demassim.update.settings import UpdateSettings
+from demassim.update.spill import Spill
+
+_SEAM_CELLS = 10
+_COMPARED_CELLS = 150_000
+_LEAST_COMPARED = 10
+_UNKNOWN_OLD_SIGMA = 1.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`window` is the result's part of the lattice, and `covered` the survey's.
+
+    `differences` is a sample of the survey's estimate minus the old model.
+    """
+
+    plan: MergePlan
+    window: Window
+    covered: Window
+    differences: FloatArray
+
+
+def condense(intake: Intake, fit: SurveyFit, run: Run) -> tuple[Spill, Counter[str]]:
+    """The super-observations, and the points dropped on the way to them."""
+    shared = fit.condenser, intake.spill, intake.extent, run.scratch
+    parts = list(run.map("merge points", condense_buckets, shared, intake.spill.batches()))
+    intake.spill.delete()
+    observations = Spill([file for file, _ in parts], SUPER_OBSERVATION, intake.spill.bucket_cells)
+    return observations, sum((dropped for _, dropped in parts), Counter[str]())
+
+
+def solve(
+    intake: Intake,
+    fit: SurveyFit,
+    observations: Spill,
+    old_sigmas: Raster | None,
+    settings: UpdateSettings,
+    run: Run,
+) -> Solution:
+    site, spacing = intake.site, fit.condenser.spacing
+    shift = math.hypot(*fit.condenser.shift)
+    tiles = _touched_tiles(
+        observations, intake.extent, site.cells_in(fit.neighbourhoods.max_gap + shift), settings
+    )
+    surveyed_cells = intake.spill.total * (spacing / site.cell_size) ** 2
+    stride = max(round(math.sqrt(surveyed_cells / _COMPARED_CELLS)), 1)
+    plan = InterpolationPlan(fit.neighbourhoods, fit.interpolator, observations, shift, stride, run.scratch)
+    estimates = [tile for tile in run.map("interpolate", interpolate_tile, plan, tiles) if tile is not None]
+    observations.delete()
+    if not estimates:
+        raise InputError(
+            f"{intake.name}: it covers no cell of {site.model.path}. Check its CRS, or pass --crs."
+        )
+
+    sampled = np.concatenate([tile.sampled for tile in estimates])
+    differences, variances = sampled[np.lexsort((sampled[:, 1], sampled[:, 0])), 2:].T
+    old_sigma = _old_sigma(intake, differences, variances, settings, run)
+    scatter = max(main_population(differences)[1], LEAST_SIGMA) if differences.size else old_sigma
+    merge = MergePlan(
+        site,
+        Estimates(estimates, settings.tile_size),
+        old_sigma,
+        old_sigmas,
+        surviving_share(fit.drift.model_error, scatter**2, site.cell_size, spacing),
+        settings.policy,
+        settings.seam,
+        settings.seam_width or _SEAM_CELLS * site.cell_size,
+        spacing,
+    )
+    covered = reduce(Window.union, (tile.covered for tile in estimates))
+    return Solution(merge, site.grid.window.union(covered), covered, differences)
+
+
+def _touched_tiles(observations: Spill, extent: Window, reach: int, settings: UpdateSettings) -> list[Window]:
+    size = settings.tile_size
+    near = (observations.window(bucket).grown(reach).intersection(extent) for bucket in observations.counts)
+    blocks = sorted({block for window in near for block in window.blocks(size)})
+    return [Window(row * size, column * size, size, size).intersection(extent) for row, column in blocks]
+
+
+def _old_sigma(
+    intake: Intake, differences: FloatArray, variances: FloatArray, settings: UpdateSettings, run: Run
+) -> float:
+    if isinstance(settings.old_sigma, float):
+        return settings.old_sigma
+    if differences.size >= _LEAST_COMPARED:
+        return estimate_old_sigma(differences, variances)
+    if settings.old_sigma is None:
+        run.warnings.append(
+            f"{intake.site.model.path}: the survey covers too few of its heights to show their error, so "
+            f"{_UNKNOWN_OLD_SIGMA:g} m was assumed. Pass --old-sigma if you know it."
+        )
+    return _UNKNOWN_OLD_SIGMA

@@ -1,0 +1,107 @@
+"""Stage four: the height, sigma and change rasters, written tile by tile."""
+
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray
+from demassim.core.executors import Threads
+from demassim.core.grid import Window
+from demassim.core.run import Run
+from demassim.io.raster_output import RasterWriter
+from demassim.update.changed_areas import AreaPart
+from demassim.update.merging import MergedTile, MergePlan, merge_tile
+from demassim.update.settings import UpdateSettings
+from demassim.update.solving import Solution
+
+NODATA = -9999.0
+
+
+@dataclass
+class Totals:
+    """What the tiles add up to. The variances are sums over the surveyed cells."""
+
+    cells: int = 0
+    surveyed: int = 0
+    filled: int = 0
+    variance: float = 0.0
+    old_variance: float = 0.0
+    areas: list[AreaPart] = field(default_factory=list)
+
+    def add(self, tile: MergedTile) -> None:
+        self.cells += int(np.count_nonzero(np.isfinite(tile.height)))
+        self.areas += tile.areas
+        if tile.surveyed.any():
+            self.surveyed += int(np.count_nonzero(tile.surveyed))
+            self.filled += int(np.count_nonzero(np.isnan(tile.old[tile.surveyed])))
+            self.variance += float(np.square(tile.sigma[tile.surveyed]).sum())
+            self.old_variance += float(np.nansum(tile.old_variance[tile.surveyed]))
+
+    def describe(self, old_sigma: float) -> dict[str, Any]:
+        compared = self.surveyed - self.filled
+        return {
+            "total": self.cells,
+            "surveyed": self.surveyed,
+            "voids_filled": self.filled,
+            "rms_sigma_m": math.sqrt(self.variance / self.surveyed),
+            "old_sigma_m": math.sqrt(self.old_variance / compared) if compared else old_sigma,
+        }
+
+
+def write_rasters(
+    solution: Solution,
+    paths: tuple[Path, Path, Path],
+    tags: dict[str, str],
+    settings: UpdateSettings,
+    run: Run,
+) -> Totals:
+    """Write height, sigma and change to `paths`, in the old model's unit."""
+    site, window = solution.plan.site, solution.window
+    model, totals = site.model, Totals()
+    pixel_meaning = {key: value for key, value in model.tags.items() if key == "AREA_OR_POINT"}
+    layouts: list[dict[str, Any]] = [
+        {"dtype": model.output_dtype, "nodata": model.nodata, "tags": model.tags | tags},
+        {"descriptions": ["standard deviation"]},
+        {
+            "descriptions": ["updated minus old", "significant change"],
+            "bands": 2,
+            "overview_resampling": "nearest",
+        },
+    ]
+    common = {
+        "dtype": np.float32,
+        "nodata": NODATA,
+        "tags": pixel_meaning | tags,
+        "unit": model.z_unit.name,
+        "creation_options": settings.co,
+    }
+    with ExitStack() as stack:
+        writers = [
+            stack.enter_context(RasterWriter(path, site.grid.part(window), model.crs, **common | layout))
+            for path, layout in zip(paths, layouts, strict=True)
+        ]
+        tiles = list(window.tiles(settings.tile_size))
+        for tile, bands in run.map("fuse", _stored_tile, solution.plan, tiles):
+            totals.add(tile)
+            for writer, values in zip(writers, bands, strict=True):
+                writer.write(tile.tile.moved(-window.row, -window.column), values)
+        with run.stage("write"):
+            list(Threads(min(run.executor.workers, 3)).map(lambda _, writer: writer.finish(), None, writers))
+    return totals
+
+
+def _stored_tile(
+    plan: MergePlan, window: Window
+) -> tuple[MergedTile, tuple[FloatArray, FloatArray, FloatArray]]:
+    tile, model = merge_tile(plan, window), plan.site.model
+    unit = model.z_unit.metres
+    height = tile.height / unit
+    if unit != 1 and plan.site.grid is model.grid:
+        # The trip through metres must not round the heights that did not change.
+        np.copyto(height, model.read_stored(window), where=tile.height == tile.old)
+    change = np.stack([(tile.height - tile.old) / unit, tile.signs], dtype=np.float32)
+    return tile, (height.astype(model.output_dtype), (tile.sigma / unit).astype(np.float32), change)
