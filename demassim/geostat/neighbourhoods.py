@@ -7,6 +7,7 @@ from demassim.core.compiled import inlined, kernel
 from demassim.geostat.mesh import Mesh
 
 ONE_RING = 12  # the corners and their own neighbours number this many on average
+_ENOUGH = 7  # with fewer, as at the survey's edge, the next ring is searched too
 _CAPACITY = 512
 
 
@@ -83,7 +84,7 @@ def find_neighbours(
                     if triangle == start:
                         break
             expanded = ring_end
-            if usable >= size or (size <= ONE_RING and usable == count):
+            if usable >= size or (size <= ONE_RING and usable == count and usable > _ENOUGH):
                 break
 
         kept = 0

@@ -19,7 +19,8 @@ def find_blunders(
 ) -> BoolArray:
     """Points more than `least` metres and seven robust sigmas off their neighbours' plane.
 
-    A point that two of its nearest neighbours follow, as on a wall or in a ditch, is no blunder.
+    A point that two of its nearest neighbours follow, as on a wall or in a ditch, is no blunder; nor is
+    one whose neighbours do not lie on a plane themselves.
     """
     if x.size <= _LEAST_NEIGHBOURS:
         return np.zeros(x.size, bool)
@@ -125,10 +126,11 @@ def _is_blunder(
         scale = 1.4826 * _upper_median_size(residuals) + 1e-6
         for k in range(near.size):
             weights[k] = 1 / (1 + (residuals[k] / (2 * scale)) ** 2) ** 2
-    followers = 0
-    for k in range(_LEAST_NEIGHBOURS):
-        followers += 0.5 < residuals[k] / -level < 1.6
-    return abs(level) > max(least, _SIGMAS * scale) + allowance and followers < 2
+    followers = strays = 0
+    for k in range(near.size):
+        followers += k < _LEAST_NEIGHBOURS and 0.5 < residuals[k] / -level < 1.6
+        strays += abs(residuals[k]) > 0.3 * abs(level)
+    return abs(level) > max(least, _SIGMAS * scale) + allowance and followers < 2 and strays < 3
 
 
 @kernel

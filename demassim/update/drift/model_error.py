@@ -10,6 +10,7 @@ from demassim.update.drift.patches import Patches
 
 _LONGEST_LAG = 400.0
 _MIN_PAIRS = 20
+_CAUTION = 40.0  # independent areas at which the variance is doubled
 # Each falls to a half at a distance of one.
 _SHAPES = {
     "gaussian": lambda distance: 0.5 ** np.square(distance),
@@ -40,7 +41,9 @@ class ModelError:
         """The variance of independent patches that would say as much about a mean as these do."""
         probes = slice(None, None, max(x.size // 32, 1))
         distances = np.hypot(x[probes, None] - x, y[probes, None] - y)
-        return self.independent + self.correlated * float(self.correlation(distances).sum(axis=1).mean())
+        alike = float(self.correlation(distances).sum(axis=1).mean())
+        # Ground that spans few correlation lengths shows only a part of the error's variance and reach.
+        return self.independent + self.correlated * alike * (1 + _CAUTION * alike / x.size)
 
 
 def cross_track_pairs(patches: Patches) -> list[tuple[IntArray, IntArray]]:
