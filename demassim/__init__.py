@@ -1,1 +1,73 @@
-"""Keep digital elevation models current."""
+"""Keep digital elevation models current. The public API is what `__all__` lists."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from demassim.core.errors import DemassimError, InputError, OutputError, SettingsError
+from demassim.core.progress import Progress
+from demassim.core.version import __version__
+
+if TYPE_CHECKING:
+    from demassim.geostat.arrays import fit_hirvonen, fit_hirvonen_to_grid, krige_points
+    from demassim.geostat.covariance import Hirvonen
+    from demassim.geostat.kriging import kriging_weights
+    from demassim.simulate.scenario import Scenario
+    from demassim.update.bcf import bcf
+    from demassim.update.drift.arrays import estimate_drift
+    from demassim.update.settings import UpdateSettings
+    from demassim.workflows.demo import DemoResult, demo
+    from demassim.workflows.filter import FilterResult, filter_model
+    from demassim.workflows.synth import SynthResult, synth
+    from demassim.workflows.update import UpdateResult, update_model
+
+__all__ = [
+    "DemassimError",
+    "DemoResult",
+    "FilterResult",
+    "Hirvonen",
+    "InputError",
+    "OutputError",
+    "Progress",
+    "Scenario",
+    "SettingsError",
+    "SynthResult",
+    "UpdateResult",
+    "UpdateSettings",
+    "__version__",
+    "bcf",
+    "demo",
+    "estimate_drift",
+    "filter_model",
+    "fit_hirvonen",
+    "fit_hirvonen_to_grid",
+    "krige_points",
+    "kriging_weights",
+    "synth",
+    "update_model",
+]
+
+# Loaded on first use, so that `demassim --help` imports no numerical library.
+_HOMES = {
+    "geostat.arrays": ("fit_hirvonen", "fit_hirvonen_to_grid", "krige_points"),
+    "geostat.covariance": ("Hirvonen",),
+    "geostat.kriging": ("kriging_weights",),
+    "simulate.scenario": ("Scenario",),
+    "update.bcf": ("bcf",),
+    "update.drift.arrays": ("estimate_drift",),
+    "update.settings": ("UpdateSettings",),
+    "workflows.demo": ("DemoResult", "demo"),
+    "workflows.filter": ("FilterResult", "filter_model"),
+    "workflows.synth": ("SynthResult", "synth"),
+    "workflows.update": ("UpdateResult", "update_model"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"demassim.{module}"), name)
+    raise AttributeError(f"module 'demassim' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

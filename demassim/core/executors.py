@@ -1,14 +1,17 @@
 """Running one pure function over many tiles, with results in order."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Protocol, TypeVar
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_worker = threading.local()
 
 
 class Executor(Protocol):
@@ -29,7 +32,8 @@ class Threads:
     def map(
         self, function: Callable[[Shared, Item], Result], shared: Shared, items: Iterable[Item]
     ) -> Iterator[Result]:
-        pool = ThreadPoolExecutor(self.workers)
+        abandoned = threading.Event()
+        pool = ThreadPoolExecutor(self.workers, initializer=setattr, initargs=(_worker, "abandoned", abandoned))
         waiting: deque[Future[Result]] = deque()
         try:
             for item in items:
@@ -39,7 +43,14 @@ class Threads:
             while waiting:
                 yield waiting.popleft().result()
         finally:
+            abandoned.set()
             pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """For a long task to call now and then, so that Ctrl-C or another task's error does not wait for it."""
+    if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
+        raise CancelledError
 
 
 def available_cores() -> int:

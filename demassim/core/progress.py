@@ -9,3 +9,6 @@ class Progress:
 
     def advance(self, amount: float = 1) -> None:
         """`amount` units of the current stage are done."""
+
+    def note(self, sentence: str) -> None:
+        """Something that explains a wait."""

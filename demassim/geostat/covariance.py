@@ -32,6 +32,9 @@ class Anisotropy:
         return np.array([[cos / stretch, sin / stretch], [-sin * stretch, cos * stretch]])
 
 
+ISOTROPIC = Anisotropy()
+
+
 @dataclass(frozen=True)
 class Covariance:
     """The sum of two Hirvonen terms and a random tilt whose slope has the variance `slope_variance`."""
@@ -39,4 +42,4 @@ class Covariance:
     short: Hirvonen
     long: Hirvonen = Hirvonen(0.0, 1.0)
     slope_variance: float = 0.0
-    anisotropy: Anisotropy = Anisotropy()
+    anisotropy: Anisotropy = ISOTROPIC

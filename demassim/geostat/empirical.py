@@ -29,9 +29,7 @@ class EmpiricalCovariance:
         return Hirvonen(variance, float(np.interp(variance / 2, self.values[pair], self.lags[pair])))
 
 
-def grid_covariance(
-    grids: Iterable[FloatArray], cell_size: tuple[float, float], max_lag: float
-) -> EmpiricalCovariance:
+def grid_covariance(grids: Iterable[FloatArray], cell_size: tuple[float, float], max_lag: float) -> EmpiricalCovariance:
     """Covariance along the rows and columns of grids of anomalies, with cells of (width, height) metres."""
     step = max(cell_size)
     lags = step * np.arange(max(int(max_lag / step), 1) + 1)

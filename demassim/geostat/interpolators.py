@@ -37,9 +37,7 @@ def local_mean(observations: Observations, targets: Targets) -> FloatArray:
 
 def _squared_distances(observations: Observations, targets: Targets) -> FloatArray:
     rows = targets.neighbours
-    squared = (observations.x[rows] - targets.x[:, None]) ** 2 + (
-        observations.y[rows] - targets.y[:, None]
-    ) ** 2
+    squared = (observations.x[rows] - targets.x[:, None]) ** 2 + (observations.y[rows] - targets.y[:, None]) ** 2
     return np.where(rows >= 0, squared, np.inf)
 
 

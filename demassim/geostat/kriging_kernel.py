@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.compiled import fused_kernel
 
 if TYPE_CHECKING:
@@ -62,6 +62,7 @@ def solve_neighbourhoods(
     matrix = np.zeros((size + 3, size, LANES))
     batch = _Batch(table[0], table[1], table[2], table[3], row[0], row[1], row[2], row[3], row[4], matrix)
     smooth, rough = np.zeros((4, LANES)), np.zeros((4, LANES))
+    rough_signal = ROUGH_GAIN * terms.short_variance * terms.short_decay / (terms.short_decay + terms.edge_decay)
     wanted = np.flatnonzero(targets.neighbours[:, 0] >= 0)
 
     for first in range(0, wanted.size, LANES):
@@ -77,16 +78,15 @@ def solve_neighbourhoods(
 
         for lane in range(LANES):
             excess = max(smooth[2, lane] / max(batch.freedom[lane], 1.0) - 1.5, 0.0)
-            batch.edge_variance[lane] = EDGE_GAIN * excess * batch.noise[0, lane]
+            # On smooth, noisy ground even the rough covariance would take a new edge for noise.
+            batch.edge_variance[lane] = EDGE_GAIN * excess * max(batch.noise[0, lane] - rough_signal, 0.0)
         _solve(batch, terms, ROUGH_GAIN, terms.short_decay / ROUGH_SHORTENING**2, rough)
         for lane, target in enumerate(chosen):
             freedom = MISFIT_PRIOR + batch.freedom[lane]
             smooth_misfit = (MISFIT_PRIOR + smooth[2, lane]) / freedom
             rough_misfit = (MISFIT_PRIOR + rough[2, lane]) / freedom
             # The ratio of two Student-t likelihoods.
-            log_odds = 0.5 * (
-                freedom * math.log(smooth_misfit / rough_misfit) + smooth[3, lane] - rough[3, lane]
-            )
+            log_odds = 0.5 * (freedom * math.log(smooth_misfit / rough_misfit) + smooth[3, lane] - rough[3, lane])
             share = 1 / (1 + math.exp(-log_odds) / ROUGH_ODDS)
             step = rough[0, lane] - smooth[0, lane]
             height[target] = batch.base[lane] + smooth[0, lane] + share * step
@@ -97,9 +97,7 @@ def solve_neighbourhoods(
 
 
 @fused_kernel
-def _gather(
-    observations: Observations, targets: Targets, terms: Terms, chosen: FloatArray, batch: _Batch
-) -> None:
+def _gather(observations: Observations, targets: Targets, terms: Terms, chosen: IntArray, batch: _Batch) -> None:
     neighbours = targets.neighbours
     xx, xy, yx, yy = terms.axes
     for lane in range(chosen.size):
@@ -142,9 +140,7 @@ def _solve(batch: _Batch, terms: Terms, gain: float, short_decay: float, result:
                 squared = (x[i, lane] - x[j, lane]) ** 2 + (y[i, lane] - y[j, lane]) ** 2
                 value = short / (1 + squared * short_decay) + long / (1 + squared * terms.long_decay)
                 value += edge[lane] / (1 + squared * terms.edge_decay)
-                matrix[i, j, lane] = value + gain * slope[lane] * (
-                    x[i, lane] * x[j, lane] + y[i, lane] * y[j, lane]
-                )
+                matrix[i, j, lane] = value + gain * slope[lane] * (x[i, lane] * x[j, lane] + y[i, lane] * y[j, lane])
         for lane in range(LANES):
             squared = x[i, lane] ** 2 + y[i, lane] ** 2
             value = short / (1 + squared * short_decay) + long / (1 + squared * terms.long_decay)

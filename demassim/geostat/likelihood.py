@@ -9,13 +9,14 @@ import numpy as np
 from scipy.optimize import minimize
 
 from demassim.core.arrays import FloatArray
-from demassim.geostat.covariance import Anisotropy, Covariance, Hirvonen
+from demassim.geostat.covariance import ISOTROPIC, Anisotropy, Covariance, Hirvonen
 from demassim.geostat.kriging import Observations, Prediction, Targets, krige
 
 MIN_NUGGET = 0.001**2  # m²: no survey is stored more finely
 _LENGTH_RATIO = 6.0  # of the long term to the short one; freeing it gained nothing on real clouds
 _TAIL_FREEDOM = 8.0  # of the Student-t that scores the errors, so that a cliff does not set the fit
 _PRIOR_POINTS = 3.0  # the starting guess counts as much as this many points
+_LEAST_TO_CALIBRATE = 20
 _LEAST_HIDDEN = 0.5  # less is within what the fit can tell
 _ANISOTROPY_EVIDENCE = 6.0  # log likelihood that two more parameters must gain
 
@@ -47,6 +48,7 @@ class Predictor:
 
     `nugget` is the variance of a point beyond its stated noise. `hidden` is the share of the stated variance
     that does not show as scatter: neighbours must have it in common, so averaging cannot lessen it.
+    `inflation` widens the variance for errors whose tails are heavier than the model's.
     """
 
     covariance: Covariance
@@ -54,11 +56,13 @@ class Predictor:
     edge_length: float | None
     ordinary: bool = True
     hidden: float = 0.0
+    inflation: float = 1.0
 
     def predict(self, observations: Observations, share: FloatArray, targets: Targets) -> Prediction:
         """The prediction, whose variance leaves out the hidden noise."""
         noisy = observations._replace(noise=self.scatter(observations.noise, share))
-        return krige(noisy, targets, self.covariance, ordinary=self.ordinary, edge_length=self.edge_length)
+        plain = krige(noisy, targets, self.covariance, ordinary=self.ordinary, edge_length=self.edge_length)
+        return Prediction(plain.height, plain.variance * self.inflation, plain.misfit * self.inflation)
 
     def scatter(self, stated: FloatArray, share: FloatArray | float = 1.0) -> FloatArray:
         return (1 - self.hidden) * stated + self.nugget * share
@@ -76,11 +80,11 @@ def fit_predictor(
     *,
     ordinary: bool = True,
     fixed: Hirvonen | None = None,
-    anisotropy: Anisotropy | Literal["auto"] = Anisotropy(),
+    anisotropy: Anisotropy | Literal["auto"] = ISOTROPIC,
 ) -> Predictor:
     """Fit two nested Hirvonen terms and a nugget; with a `fixed` covariance, only the nugget."""
     stated = float(held_out.noise.mean()) if held_out.noise.size else 0.0
-    given_axes = Anisotropy() if anisotropy == "auto" else anisotropy
+    given_axes = ISOTROPIC if anisotropy == "auto" else anisotropy
 
     def predictor(logs: FloatArray) -> Predictor:
         scatter = math.exp(logs[0])
@@ -104,7 +108,18 @@ def fit_predictor(
     best = predictor(_minimise(cost, start, np.array([-1.0, -1.0, 0.5, 1.0])[:size]))
     if best.hidden < _LEAST_HIDDEN:
         best = replace(best, hidden=0.0)
-    return _with_fitted_anisotropy(held_out, best) if anisotropy == "auto" else best
+    if anisotropy == "auto":
+        best = _with_fitted_anisotropy(held_out, best)
+    return best if fixed is not None else _calibrated(held_out, best)
+
+
+def _calibrated(held_out: HeldOut, model: Predictor) -> Predictor:
+    """Widen sigma until 95% of the errors lie within 1.96 of it. The odd points are left to check that."""
+    prediction = held_out.predict(model)
+    squares = (np.square(held_out.height - prediction.height) / held_out.error_variance(model, prediction))[::2]
+    if squares.size < _LEAST_TO_CALIBRATE:
+        return model
+    return replace(model, inflation=max(float(np.quantile(squares, 0.95)) / 1.96**2, 1.0))
 
 
 def _with_fitted_anisotropy(held_out: HeldOut, isotropic: Predictor) -> Predictor:

@@ -45,17 +45,15 @@ def triangulate(x: FloatArray, y: FloatArray, max_gap: float, segments: FloatArr
     triangulation = pythoncdt.Triangulation(
         pythoncdt.VertexInsertionOrder.AUTO, pythoncdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0
     )
-    triangulation.insert_vertices(np.concatenate([points, frame]))
+    triangulation.insert_vertices(np.concatenate([points, frame]).data)
     if len(edges):
-        triangulation.insert_edges(edges)
+        triangulation.insert_edges(edges.data)
 
     vertices = np.roll(triangulation.vertices_array().view(np.float64).reshape(-1, 2), -SUPER_VERTICES, 0)
     table = triangulation.triangles_array().view(np.int32).reshape(-1, 6)
     corners = table[:, :3] - SUPER_VERTICES
     corners[corners < 0] += len(vertices)
-    fixed = [
-        (edge.v1 - SUPER_VERTICES, edge.v2 - SUPER_VERTICES) for edge in triangulation.fixed_edges_iter()
-    ]
+    fixed = [(edge.v1 - SUPER_VERTICES, edge.v2 - SUPER_VERTICES) for edge in triangulation.fixed_edges_iter()]
     all_x, all_y = vertices.T.copy()
     bridged, triangle_of = _classify(all_x, all_y, corners, max_gap)
     barriers = _barriers(corners, x.size, np.array(fixed, np.int64).reshape(-1, 2))

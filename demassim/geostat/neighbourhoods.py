@@ -59,9 +59,7 @@ def find_neighbours(
                                 if seen_by[other] == target:
                                     continue
                                 seen_by[other] = target
-                                squared = (vertex_x[other] - x[target]) ** 2 + (
-                                    vertex_y[other] - y[target]
-                                ) ** 2
+                                squared = (vertex_x[other] - x[target]) ** 2 + (vertex_y[other] - y[target]) ** 2
                                 if squared <= reach * reach and count < _CAPACITY:
                                     vertices[count], met_in[count], distances[count] = (
                                         other,

@@ -70,6 +70,4 @@ def _from_keys(path: Path, records: Records) -> Declared:
 
 
 def _geocentric(path: Path) -> InputError:
-    return InputError(
-        f"{path}: its coordinates are geocentric, so z is no height. Project it to a map first."
-    )
+    return InputError(f"{path}: its coordinates are geocentric, so z is no height. Project it to a map first.")

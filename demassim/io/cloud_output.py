@@ -75,9 +75,7 @@ def _wkt(crs: CRS) -> str:
         return crs.to_wkt()
 
 
-def _records(
-    path: Path, chunk: PointChunk, header: laspy.LasHeader, z_metres: float
-) -> laspy.PackedPointRecord:
+def _records(path: Path, chunk: PointChunk, header: laspy.LasHeader, z_metres: float) -> laspy.PackedPointRecord:
     records = laspy.PackedPointRecord.zeros(len(chunk), header.point_format)
     for axis, values in enumerate((chunk.x, chunk.y, chunk.z / z_metres)):
         steps = np.rint((values - header.offsets[axis]) / header.scales[axis])

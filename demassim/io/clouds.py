@@ -74,9 +74,7 @@ class CloudSurvey(Survey):
                 with _decoding(self.path):
                     records = reader.read_points(wanted).array
                 if records.size != wanted:
-                    raise damaged(
-                        self.path, f"it ends after {start + records.size:,} of {self.count:,} points"
-                    )
+                    raise damaged(self.path, f"it ends after {start + records.size:,} of {self.count:,} points")
                 yield records
 
     def _class_and_flags(self, records: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
@@ -127,9 +125,7 @@ class _NoiseField:
     def __init__(self, path: Path, header: laspy.LasHeader, name: str) -> None:
         stored = header.point_format.dtype().names
         fields = [d for d in header.point_format.dimensions if d.name in stored and d.num_elements == 1]
-        matches = [d for d in fields if d.name == name] or [
-            d for d in fields if d.name.lower() == name.lower()
-        ]
+        matches = [d for d in fields if d.name == name] or [d for d in fields if d.name.lower() == name.lower()]
         if not matches:
             extras = ", ".join(field.name for field in fields if not field.is_standard) or "none"
             raise InputError(

@@ -68,8 +68,6 @@ def _check_option(key: str, value: str) -> tuple[str, str]:
     if not re.fullmatch(_ALLOWED[key], value):
         choices = _ALLOWED[key].replace(_TOLERANCE, "a number").replace(_WHOLE_NUMBER, "a whole number")
         lossy = key.endswith("COMPRESS") and value in ("JPEG", "WEBP", "JXL")
-        cause = (
-            "it is made for pictures and would alter the heights" if lossy else "that is not a valid value"
-        )
+        cause = "it is made for pictures and would alter the heights" if lossy else "that is not a valid value"
         raise OutputError(f"--co {key}={value}: {cause}. Use {choices.replace('|', ', ')}.")
     return key, value

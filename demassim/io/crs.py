@@ -128,9 +128,7 @@ def _transformer(source_text: str, target_text: str) -> Transformer | None:
         ) from None
 
 
-def reproject(
-    x: FloatArray, y: FloatArray, source: CRS | None, target: CRS | None
-) -> tuple[FloatArray, FloatArray]:
+def reproject(x: FloatArray, y: FloatArray, source: CRS | None, target: CRS | None) -> tuple[FloatArray, FloatArray]:
     """Coordinates in `target`. Points that cannot be transformed come out as NaN."""
     transformer = horizontal_transformer(source, target)
     if transformer is None or np.size(x) == 0:

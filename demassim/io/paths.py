@@ -75,9 +75,7 @@ def _surveys_in(folder: Path) -> list[Path]:
     files = [
         path
         for path in folder.iterdir()
-        if _ends(path, CLOUD_SUFFIXES + _GRID_SUFFIXES)
-        and not path.name.startswith(".")
-        and not path.is_dir()
+        if _ends(path, CLOUD_SUFFIXES + _GRID_SUFFIXES) and not path.name.startswith(".") and not path.is_dir()
     ]
     if not files:
         raise InputError(f"{folder}: the folder holds no LAS, LAZ or grid files. Name the files themselves.")

@@ -24,9 +24,7 @@ def read_grid(path: Path, dataset: Any) -> Grid:
     transform = dataset.transform
     if transform.is_identity:
         if dataset.gcps[0] or dataset.rpcs:
-            raise InputError(
-                f"{path}: it is placed by control points, not as a grid. Rectify it with gdalwarp."
-            )
+            raise InputError(f"{path}: it is placed by control points, not as a grid. Rectify it with gdalwarp.")
         raise InputError(
             f"{path}: it has no georeferencing, so its cells have no place or size. "
             "Export it again with its position, or put its world file beside it."
@@ -57,9 +55,7 @@ def check_holds_heights(path: Path, dataset: Any, warnings: list[str]) -> None:
         raise InputError(f"{path}: it is a colour image, not a grid of heights. Use the elevation raster.")
     description = dataset.descriptions[0] or ""
     if description.lower() in _SPECTRAL_BANDS:
-        raise InputError(
-            f"{path}: it is the {description} band of an image, not heights. Use the elevation raster."
-        )
+        raise InputError(f"{path}: it is the {description} band of an image, not heights. Use the elevation raster.")
     if len(data_bands) > 1 and description.lower() != "elevation":
         warnings.append(f"{path}: it has {dataset.count} bands, and the first was taken as the heights.")
     if eight_bit and dataset.scales[0] == 1:

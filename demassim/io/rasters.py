@@ -75,6 +75,7 @@ class Raster:
         self._ground = GroundScale(self.grid, self.crs)
 
     def _describe(self, dataset: Any) -> None:
+        self.files = [self.path, *map(Path, dataset.files)]
         self.grid = raster_header.read_grid(self.path, dataset)
         self.crs = raster_header.read_crs(self.path, dataset)
         if dataset.dtypes[0].startswith("complex"):

@@ -85,9 +85,7 @@ class Survey(ABC):
         elif self.crs is None:
             self._warn(f"{cause}, so it was taken to share the model's coordinates.")
         else:
-            self._warn(
-                f"{cause}, so the model's was assumed ({self.crs.name}). If that is wrong, pass --crs."
-            )
+            self._warn(f"{cause}, so the model's was assumed ({self.crs.name}). If that is wrong, pass --crs.")
 
     def _check_against(self, model: Raster, crs: CRS) -> None:
         if not is_on_earth(model.crs):

@@ -76,9 +76,7 @@ class _Document:
             return self.error(line, "a tab, which YAML does not allow here. Use spaces.")
         if "'`'" in str(failure.problem):
             return self.error(line, "a backtick, as in a Markdown fence. Remove it.")
-        began = (
-            f" {failure.context} from line {failure.context_mark.line + 1}" if failure.context_mark else ""
-        )
+        began = f" {failure.context} from line {failure.context_mark.line + 1}" if failure.context_mark else ""
         advice = "Check the indentation, brackets and quotes."
         return self.error(line, f"not valid YAML{began}: {failure.problem}.\n{advice}")
 

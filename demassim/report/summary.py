@@ -14,19 +14,13 @@ def drift_sentence(drift: dict[str, Any]) -> str:
     if drift["applied"]:
         count = drift["strip_count"]
         lines = f"{count} flight line{'s' * (count != 1)}"
-        done = (
-            f"Removed drift from {lines}"
-            if drift["draped"]
-            else f"Tied {lines} to each other, not to the model"
-        )
+        done = f"Removed drift from {lines}" if drift["draped"] else f"Tied {lines} to each other, not to the model"
         return (
             f"{done}: {drift['mean_removed_m']:+.2f} m on average, {drift['max_removed_m']:.2f} m at most. "
             "If that height is real, --drift off keeps it."
         )
     why = "--drift is off" if drift["mode"] == "off" else drift["declined"] or "none stands out of the errors"
-    offset = (
-        "" if drift["offset_m"] is None else f" The survey lies {drift['offset_m']:+.2f} m from the model."
-    )
+    offset = "" if drift["offset_m"] is None else f" The survey lies {drift['offset_m']:+.2f} m from the model."
     return f"Removed no height as drift: {why}.{offset}"
 
 
@@ -36,9 +30,7 @@ def _points(report: dict[str, Any]) -> str:
         f"Used {points['used']:,} of {points['read']:,} points, {points['spacing_m']:.2f} m apart, "
         f"with a noise of {points['noise_m']:.3f} m."
     )
-    units = sorted(
-        {(survey["xy_unit"], survey["z_unit"]) for survey in inputs["surveys"]} - {("metre", "metre")}
-    )
+    units = sorted({(survey["xy_unit"], survey["z_unit"]) for survey in inputs["surveys"]} - {("metre", "metre")})
     return sentence + "".join(f" Survey units: x and y in {xy}, z in {z}." for xy, z in units)
 
 
@@ -63,6 +55,7 @@ def _change(change: dict[str, Any]) -> str:
     if not change["areas"]:
         return "No ground changed significantly."
     return (
-        f"Ground changed on {change['area_m2']:,.0f} m²: cut {change['cut_m3']:,.0f} ± {change['cut_sigma_m3']:,.0f} m³, "
+        f"Ground changed on {change['area_m2']:,.0f} m²: "
+        f"cut {change['cut_m3']:,.0f} ± {change['cut_sigma_m3']:,.0f} m³, "
         f"fill {change['fill_m3']:,.0f} ± {change['fill_sigma_m3']:,.0f} m³."
     )

@@ -58,9 +58,7 @@ def _foliage(
     return foliage, gets_through
 
 
-def _add_blunders(
-    height: FloatArray, is_ground: BoolArray, blunders: Blunders, random: np.random.Generator
-) -> None:
+def _add_blunders(height: FloatArray, is_ground: BoolArray, blunders: Blunders, random: np.random.Generator) -> None:
     if blunders.share:
         wrong = np.flatnonzero(is_ground & (random.random(height.size) < blunders.share))
         sign = random.choice([-1, 1], wrong.size)

@@ -20,7 +20,7 @@ def bcf(heights: FloatArray, cmax: float = 1.0) -> FloatArray:
     grid's edges pull the trend towards zero.
     """
     heights = np.asarray(heights, dtype=np.float64)
-    levels = [heights]
+    levels: list[FloatArray] = [heights]
     for size, decay in _LEVELS:
         levels.append(smooth(levels[-1], _taps(size, decay)))
     trend = levels.pop()

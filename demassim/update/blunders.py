@@ -14,9 +14,7 @@ _BIN_SPACINGS = 4.0
 _MAX_BINS_PER_SIDE = 1024
 
 
-def find_blunders(
-    x: FloatArray, y: FloatArray, z: FloatArray, spacing: float, least: float = 0.5
-) -> BoolArray:
+def find_blunders(x: FloatArray, y: FloatArray, z: FloatArray, spacing: float, least: float = 0.5) -> BoolArray:
     """Points more than `least` metres and seven robust sigmas off their neighbours' plane.
 
     A point that two of its nearest neighbours follow, as on a wall or in a ditch, is no blunder; nor is
@@ -51,9 +49,7 @@ def _find(x: FloatArray, y: FloatArray, z: FloatArray, side: float, least: float
         level, east, north, squares = _plane(x, y, z, members, ones, origin)
         limit = max((0.6 * least) ** 2, min(0.15, 9 / members.size) * squares)
         for point in members:
-            residual = (
-                z[point] - z[origin] - level - east * (x[point] - x[origin]) - north * (y[point] - y[origin])
-            )
+            residual = z[point] - z[origin] - level - east * (x[point] - x[origin]) - north * (y[point] - y[origin])
             if members.size < _LEAST_NEIGHBOURS or residual * residual > limit:
                 near = _nearest(x, y, order, starts, rows, columns, number, point)
                 blunders[point] = near.size >= _LEAST_NEIGHBOURS and _is_blunder(x, y, z, near, point, least)
@@ -110,9 +106,7 @@ def _nearest(
 
 
 @kernel
-def _is_blunder(
-    x: FloatArray, y: FloatArray, z: FloatArray, near: IntArray, point: int, least: float
-) -> bool:
+def _is_blunder(x: FloatArray, y: FloatArray, z: FloatArray, near: IntArray, point: int, least: float) -> bool:
     weights, residuals = np.ones(near.size), np.empty(near.size)
     # A lone point is allowed more: the ground has room to rise or fall on the way to it.
     allowance = 0.5 * math.hypot(x[near[2]] - x[point], y[near[2]] - y[point])
@@ -120,9 +114,7 @@ def _is_blunder(
     for _ in range(5):
         level, east, north, _ = _plane(x, y, z, near, weights, point)
         for k, other in enumerate(near):
-            residuals[k] = (
-                z[other] - z[point] - level - east * (x[other] - x[point]) - north * (y[other] - y[point])
-            )
+            residuals[k] = z[other] - z[point] - level - east * (x[other] - x[point]) - north * (y[other] - y[point])
         scale = 1.4826 * _upper_median_size(residuals) + 1e-6
         for k in range(near.size):
             weights[k] = 1 / (1 + (residuals[k] / (2 * scale)) ** 2) ** 2

@@ -36,6 +36,7 @@ class CrossValidation:
     def summary(self) -> dict[str, float | int | None]:
         if self.errors.size == 0:
             return {"points": 0}
+        within = np.abs(self.errors) <= 1.96 * self.sigmas
         return {
             "points": self.errors.size,
             "bias_m": float(self.errors.mean()),
@@ -43,7 +44,8 @@ class CrossValidation:
             "nmad_m": nmad(self.errors),
             "tin_rmse_m": rms(self.tin_errors),
             "tin_nmad_m": nmad(self.tin_errors),
-            "share_within_1_96_sigma": float(np.mean(np.abs(self.errors) <= 1.96 * self.sigmas)),
+            # The even points were used to calibrate sigma.
+            "share_within_1_96_sigma": float(within[1::2].mean()) if within.size > 1 else None,
         }
 
 
@@ -67,9 +69,7 @@ def cross_validate(held_out: HeldOut, interpolator: Interpolator) -> CrossValida
     return CrossValidation(prediction.height - held_out.height, linear - held_out.height, sigmas)
 
 
-def _hold_out_of_window(
-    shared: tuple[Spill, Condenser, Neighbourhoods, int, int], window: Window
-) -> list[HeldOut]:
+def _hold_out_of_window(shared: tuple[Spill, Condenser, Neighbourhoods, int, int], window: Window) -> list[HeldOut]:
     spill, condenser, neighbourhoods, folds, limit = shared
     points, _ = condenser.corrected(read_window(spill, condenser.site, window))
     points = points.take(~condenser.blunders(points))
@@ -100,9 +100,7 @@ def _joined(parts: list[HeldOut], size: int) -> HeldOut:
     parts = [HeldOut(Observations(none, none, none, none, none), none, nothing, none, none), *parts]
     offsets = np.cumsum([0, *(part.share.size for part in parts)]).tolist()
     targets = [
-        part.targets._replace(
-            neighbours=np.where(part.targets.neighbours < 0, -1, part.targets.neighbours + offset)
-        )
+        part.targets._replace(neighbours=np.where(part.targets.neighbours < 0, -1, part.targets.neighbours + offset))
         for part, offset in zip(parts, offsets, strict=False)
     ]
     return HeldOut(

@@ -18,9 +18,7 @@ _LEAST_SURVIVING = 0.3  # some error is always too long in wavelength for the su
 CHANGE_REACH = _BROAD_TAPS.size // 2 + _SKIRT_CELLS
 
 
-def surviving_share(
-    error: ModelError | None, total_variance: float, cell_size: float, spacing: float
-) -> float:
+def surviving_share(error: ModelError | None, total_variance: float, cell_size: float, spacing: float) -> float:
     """The share of the differences' variance that is correlated widely enough to survive the broad average."""
     if error is None:
         return 1.0

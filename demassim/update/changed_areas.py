@@ -1,19 +1,23 @@
 """Changed ground as polygons, with volumes and their uncertainties."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import shapely
-from affine import Affine
 from rasterio import features
+from rasterio.errors import NotGeoreferencedWarning
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.grid import Window
 from demassim.update.drift.model_error import ModelError
+
+# rasterio hides this warning about its own scratch grid, but not safely between threads.
+warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module="rasterio.features")
 
 
 @dataclass(frozen=True)
@@ -58,12 +62,9 @@ def area_parts(
         fields = 1, raised[mask], variance[mask] - drift[mask], np.sqrt(drift[mask])
         sums = np.column_stack([np.bincount(labels[mask], area * values, count + 1) for values in fields])
         at_edge = set(np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]].tolist())
-        # Any transform but the identity will do: GDAL warns of that one.
-        for shape, label in features.shapes(labels, mask, transform=Affine.scale(2)):
-            rings = [np.array(ring) / 2 + (tile.column, tile.row) for ring in shape["coordinates"]]
-            parts.append(
-                AreaPart(sign, shapely.Polygon(rings[0], rings[1:]), sums[int(label)], label in at_edge)
-            )
+        for shape, label in features.shapes(labels, mask):
+            rings = [np.add(ring, (tile.column, tile.row)) for ring in shape["coordinates"]]
+            parts.append(AreaPart(sign, shapely.Polygon(rings[0], rings[1:]), sums[int(label)], label in at_edge))
     return parts
 
 
@@ -77,9 +78,7 @@ def join_parts(parts: list[AreaPart], error: ModelError | None, cell_area: float
             first, second = shapely.STRtree(outlines).query(outlines, predicate="intersects")
             first, second = first[first < second], second[first < second]
             joined = shapely.length(shapely.intersection(outlines[first], outlines[second])) > 0
-            links = sparse.coo_array(
-                (joined[joined], (first[joined], second[joined])), shape=(len(cut_off),) * 2
-            )
+            links = sparse.coo_array((joined[joined], (first[joined], second[joined])), shape=(len(cut_off),) * 2)
             members: dict[int, list[AreaPart]] = {}
             for part, number in zip(cut_off, connected_components(links, directed=False)[1], strict=True):
                 members.setdefault(number, []).append(part)
@@ -89,7 +88,7 @@ def join_parts(parts: list[AreaPart], error: ModelError | None, cell_area: float
 
 
 def _whole(parts: list[AreaPart], correlation_area: float) -> ChangedArea:
-    area, volume, variance, drift_sigma = sum(part.sums for part in parts)
+    area, volume, variance, drift_sigma = np.sum([part.sums for part in parts], axis=0)
     # Errors add in full over ground smaller than their correlation area, and in quadrature beyond it.
     together = area * correlation_area / (area + correlation_area)
     outline = parts[0].outline if len(parts) == 1 else shapely.union_all([part.outline for part in parts])

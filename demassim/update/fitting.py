@@ -1,14 +1,14 @@
 """Stage two: the few things that hold for the whole survey, fitted on bounded samples."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from demassim.core.run import Run
 from demassim.geostat.covariance import Anisotropy, Hirvonen
-from demassim.geostat.likelihood import HeldOut, Predictor, fit_predictor
+from demassim.geostat.likelihood import MIN_NUGGET, HeldOut, Predictor, fit_predictor
 from demassim.update.breaklines import NO_BREAKLINES
 from demassim.update.calibration import CrossValidation, cross_validate, hold_out
 from demassim.update.condensing import Condenser
@@ -53,19 +53,13 @@ def fit_survey(intake: Intake, settings: UpdateSettings, run: Run) -> SurveyFit:
     )
 
     breaklines, dsm = NO_BREAKLINES, settings.surface == "dsm"
-    least_blunder = [
-        math.inf if s.kind == "grid" else _BLUNDER_HEIGHT[settings.surface] for s in intake.surveys
-    ]
+    least_blunder = [math.inf if s.kind == "grid" else _BLUNDER_HEIGHT[settings.surface] for s in intake.surveys]
     stated = _stated_noise(sample, settings)
-    condenser = Condenser(
-        site, spacing, (0.0, 0.0), drift.curves, stated, np.array(least_blunder), breaklines, dsm
-    )
+    condenser = Condenser(site, spacing, (0.0, 0.0), drift.curves, stated, np.array(least_blunder), breaklines, dsm)
     # Merged points lie up to half a cell apart, however dense the survey.
     merged_spacing = max(spacing, site.cell_size / 2)
     max_gap = max(settings.max_gap or max(DEFAULT_MAX_GAP, _GAP_SPACINGS * spacing), 1.5 * max(site.cell))
-    neighbourhoods = Neighbourhoods(
-        site, spacing, settings.neighbours, max_gap, settings.cmax, breaklines, dsm
-    )
+    neighbourhoods = Neighbourhoods(site, spacing, settings.neighbours, max_gap, settings.cmax, breaklines, dsm)
 
     held_out = hold_out(spill, sample.points, condenser, neighbourhoods, run.executor)
     if held_out.height.size < _LEAST_HELD_OUT:
@@ -80,6 +74,9 @@ def fit_survey(intake: Intake, settings: UpdateSettings, run: Run) -> SurveyFit:
         fixed=settings.covariance and Hirvonen(*settings.covariance),
         anisotropy=_anisotropy(site, settings),
     )
+    if settings.covariance is not None and settings.noise is not None:
+        # Whoever states both wants exactly that model.
+        predictor = replace(predictor, nugget=MIN_NUGGET)
     interpolator = Interpolator(settings.method, predictor, _mean_anomaly(held_out))
     geostatistics = characterise(sample, drift.stable, condenser, settings.cmax, run.executor)
     noise = _point_noise(held_out, predictor, stated)
@@ -96,7 +93,10 @@ def _stated_noise(sample: Sample, settings: UpdateSettings) -> float:
 
 
 def _point_noise(held_out: HeldOut, predictor: Predictor, stated: float) -> float:
-    return math.sqrt((held_out.noise.mean() if held_out.noise.size else stated**2) + predictor.nugget)
+    if held_out.noise.size == 0:
+        return math.sqrt(stated**2 + predictor.nugget)
+    misfit = float(np.median(held_out.predict(predictor).misfit))
+    return math.sqrt(max(held_out.noise.mean(), misfit * predictor.scatter(held_out.noise).mean()))
 
 
 def _anisotropy(site: Site, settings: UpdateSettings) -> Anisotropy | Literal["auto"]:

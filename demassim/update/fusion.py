@@ -7,11 +7,13 @@ import numpy as np
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.geostat.robust import main_population
 from demassim.surface.smoothing import gaussian_taps, smooth
-from demassim.update.settings import Policy
+from demassim.update.choices import Policy
 
 LEAST_SIGMA = 0.001
 _LOCAL_TAPS = gaussian_taps(1.5)
 _CHANCE_FACTOR = 2.0  # a local mean square exceeds its expectation by this much by chance alone
+_MEDIAN_CHI_SQUARE = 0.455
+_LEAST_ROUGH_CELLS = 30
 FUSION_REACH = _LOCAL_TAPS.size // 2
 
 
@@ -22,32 +24,52 @@ class Surface(NamedTuple):
     variance: FloatArray
 
 
-def estimate_old_sigma(differences: FloatArray, variances: FloatArray) -> float:
+class Roughness(NamedTuple):
+    """The old model's variance rises by `gain` times what the survey's has beyond `onset`.
+
+    Rough ground, where the survey is unsure, is as a rule worse still in the old model.
+    """
+
+    gain: float = 0.0
+    onset: float = 0.0
+
+    def added_variance(self, survey_variance: FloatArray) -> FloatArray:
+        return self.gain * np.fmax(survey_variance - self.onset, 0)
+
+
+def estimate_old_error(differences: FloatArray, variances: FloatArray) -> tuple[float, Roughness]:
     """The scatter of survey minus model on stable ground, less the part that the survey's `variances` explain."""
     # Where the survey is least sure it says least about the model.
     best = variances <= np.quantile(variances, 0.75)
     own = float(np.mean(variances[best]))
-    scatter = main_population(differences[best])[1]
-    return float(np.sqrt(max(scatter**2 - own, 0.05 * own, LEAST_SIGMA**2)))
+    old_variance = max(main_population(differences[best])[1] ** 2 - own, 0.05 * own, LEAST_SIGMA**2)
+    onset = 2 * float(np.median(variances))
+    rough = variances > 2 * onset
+    gain = 0.0
+    if rough.sum() >= _LEAST_ROUGH_CELLS:
+        squares = np.square(differences[rough] - np.median(differences[best])) / _MEDIAN_CHI_SQUARE
+        gain = float(np.median((squares - old_variance - variances[rough]) / (variances[rough] - onset)))
+    return float(np.sqrt(old_variance)), Roughness(max(gain, 0.0), onset)
 
 
-def fuse(old: Surface, new: Surface, changed: BoolArray, policy: Policy) -> tuple[Surface, FloatArray]:
+def fuse(
+    old: Surface, new: Surface, changed: BoolArray, policy: Policy, roughness: Roughness
+) -> tuple[Surface, FloatArray]:
     """The merged surface, and the weight that each cell gave the survey."""
     surveyed, difference = np.isfinite(new.height), new.height - old.height
     # Where the two disagree by more than they should, the old model is the one at fault.
     disagreement = smooth(np.square(difference), _LOCAL_TAPS)
     expected = old.variance + smooth(np.where(np.isfinite(difference), new.variance, np.nan), _LOCAL_TAPS)
     old_variance = old.variance + np.fmax(disagreement - _CHANCE_FACTOR * expected, 0)
+    doubted = old_variance + roughness.added_variance(new.variance)
 
     if policy == "fuse":
-        weight = old_variance / (old_variance + new.variance)
+        weight = doubted / (doubted + new.variance)
     else:
         weight = np.full(difference.shape, float(policy == "replace"))
     weight[changed | np.isnan(old.height)] = 1
     weight[~surveyed] = 0
-    mixed = Surface(
-        old.height + weight * difference, (1 - weight) ** 2 * old_variance + weight**2 * new.variance
-    )
+    mixed = Surface(old.height + weight * difference, (1 - weight) ** 2 * doubted + weight**2 * new.variance)
     taken, kept = weight == 1, ~surveyed
     height = np.where(taken, new.height, np.where(kept, old.height, mixed.height))
     variance = np.where(taken, new.variance, np.where(kept, old.variance, mixed.variance))

@@ -65,7 +65,5 @@ def _anomalies(shared: tuple[Condenser, Points, float], window: Window) -> tuple
     window = site.window_around(points.x, points.y)
     trend, old = bcf_trend(site, window, cmax), site.heights(window)
     under = site.sample(trend, window, points.x, points.y)
-    table = np.stack(
-        [points.x, points.y, points.z - under, site.sample(old, window, points.x, points.y) - under]
-    )
+    table = np.stack([points.x, points.y, points.z - under, site.sample(old, window, points.x, points.y) - under])
     return table[:, np.isfinite(under)], old - trend

@@ -105,15 +105,9 @@ def _why_unused(model: Raster, survey: Survey, file: Streamed, settings: UpdateS
     if file.read == 0:
         return f"{survey.path}: it holds no points", "Check that it is the right file."
     wanted = (
-        "ground points (class 2)"
-        if _wanted_classes(settings) == (GROUND_CLASS,)
-        else "points of the classes wanted"
+        "ground points (class 2)" if _wanted_classes(settings) == (GROUND_CLASS,) else "points of the classes wanted"
     )
-    held = (
-        f"classes {', '.join(map(str, sorted(file.classes)))}"
-        if file.classes
-        else "withheld or synthetic points"
-    )
+    held = f"classes {', '.join(map(str, sorted(file.classes)))}" if file.classes else "withheld or synthetic points"
     return f"{survey.path}: it has no {wanted}, only {held}", "Choose the classes to use with --classes."
 
 

@@ -75,10 +75,10 @@ def interpolate_tile(plan: InterpolationPlan, tile: Window) -> TileEstimate | No
     prediction = plan.interpolator.predict(problem.observations, problem.share, problem.targets)
 
     cells = np.empty(tile.shape, ESTIMATE)
-    cells["height"].flat = prediction.height
     hidden = plan.interpolator.predictor.hidden_variance(problem.observations, problem.share, problem.targets)
-    cells["variance"].flat = prediction.variance + problem.edge_variance + hidden
-    cells["drift_variance"].flat = records["drift_variance"][problem.targets.neighbours[:, 0]]
+    in_a_row = cells.reshape(-1)
+    in_a_row["height"], in_a_row["variance"] = prediction.height, prediction.variance + problem.edge_variance + hidden
+    in_a_row["drift_variance"] = records["drift_variance"][problem.targets.neighbours[:, 0]]
     covered = np.isfinite(cells["height"])
     if not covered.any():
         return None
@@ -124,9 +124,7 @@ def _spread(held: IntArray, fringe: BoolArray, reach: int) -> IntArray:
 
 def _bounds(covered: BoolArray, tile: Window) -> Window:
     rows, columns = np.flatnonzero(covered.any(axis=1)).tolist(), np.flatnonzero(covered.any(axis=0)).tolist()
-    return Window(
-        tile.row + rows[0], tile.column + columns[0], rows[-1] - rows[0] + 1, columns[-1] - columns[0] + 1
-    )
+    return Window(tile.row + rows[0], tile.column + columns[0], rows[-1] - rows[0] + 1, columns[-1] - columns[0] + 1)
 
 
 def _sampled(cells: Records, old: FloatArray, tile: Window, stride: int) -> FloatArray:

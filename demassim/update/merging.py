@@ -9,21 +9,26 @@ from demassim.core.grid import Window
 from demassim.io.rasters import Raster
 from demassim.update.change import CHANGE_REACH, significant_change
 from demassim.update.changed_areas import AreaPart, area_parts
-from demassim.update.fusion import FUSION_REACH, LEAST_SIGMA, Surface, fuse
+from demassim.update.choices import Policy, Seam
+from demassim.update.fusion import FUSION_REACH, LEAST_SIGMA, Roughness, Surface, fuse
 from demassim.update.interpolation import Estimates
 from demassim.update.seams import seam_easing, seam_reach
-from demassim.update.settings import Policy, Seam
 from demassim.update.site import Site
 
 
 @dataclass(frozen=True)
 class MergePlan:
-    """`old_sigma` holds wherever `old_sigmas` is None or has no value."""
+    """`old_sigma` holds wherever `old_sigmas` is None or has no value.
+
+    `unseen_variance` is error that the survey may have without showing it. It counts in sigma, not in the weights.
+    """
 
     site: Site
     estimates: Estimates
     old_sigma: float
     old_sigmas: Raster | None
+    roughness: Roughness
+    unseen_variance: float
     surviving_share: float
     policy: Policy
     seam: Seam
@@ -65,12 +70,11 @@ def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
     new = Surface(cells["height"].copy(), np.maximum(cells["variance"], LEAST_SIGMA**2, dtype=np.float64))
     surveyed = np.isfinite(new.height)
     drift_variance = np.where(surveyed, cells["drift_variance"], 0)
-    doubt = old.variance + new.variance + drift_variance
+    doubt = old.variance + plan.roughness.added_variance(new.variance) + new.variance + drift_variance
     signs = significant_change(new.height - old.height, doubt, plan.surviving_share)
-    merged, weight = fuse(old, new, signs != 0, plan.policy)
-    easing = seam_easing(
-        plan.site, merged.height - old.height, surveyed, plan.seam, plan.seam_width, plan.spacing
-    )
+    merged, weight = fuse(old, new, signs != 0, plan.policy, plan.roughness)
+    raised, old_sigma = merged.height - old.height, np.sqrt(old.variance)
+    easing = seam_easing(plan.site, raised, old_sigma, surveyed, plan.seam, plan.seam_width, plan.spacing)
     if plan.policy == "changes-only":
         easing[surveyed & (signs == 0)] = 0
 
@@ -78,11 +82,10 @@ def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
     height = merged.height[core] + easing[core]
     # Easing knowingly moves heights off the best estimate, and sigma owns up to it.
     variance = merged.variance[core] + np.square(easing[core]) + weight[core] * drift_variance[core]
+    variance += np.square(weight[core]) * plan.unseen_variance
     raised = height - old.height[core]
-    areas = area_parts(
-        tile, signs[core], raised, doubt[core], drift_variance[core], plan.site.cell_areas(tile)
-    )
-    signs = np.where(np.isnan(raised), np.nan, signs[core])
+    areas = area_parts(tile, signs[core], raised, doubt[core], drift_variance[core], plan.site.cell_areas(tile))
+    band = np.where(np.isnan(raised), np.nan, signs[core])
     return MergedTile(
-        tile, old.height[core], old.variance[core], height, np.sqrt(variance), signs, surveyed[core], areas
+        tile, old.height[core], old.variance[core], height, np.sqrt(variance), band, surveyed[core], areas
     )

@@ -8,7 +8,7 @@ from demassim.core.arrays import FloatArray
 from demassim.geostat import interpolators
 from demassim.geostat.kriging import Observations, Prediction, Targets
 from demassim.geostat.likelihood import Predictor
-from demassim.update.settings import Method
+from demassim.update.choices import Method
 
 _PLAIN = {
     "tin": interpolators.tin,

@@ -41,7 +41,8 @@ class Neighbourhoods:
         """Targets outside the bridged triangles have no neighbours, unless `anchors` names an observation."""
         own_x, own_y, height = records["x"].copy(), records["y"].copy(), records["z"].astype(np.float64)
         neighbours = self._neighbours(own_x, own_y, x, y, anchors)
-        noise, edge_variance = records["noise"].astype(np.float64), np.zeros(x.size)
+        noise = records["noise"].astype(np.float64)
+        edge_variance: FloatArray = np.zeros(x.size)
         if self.roof_edges:
             # An old surface model's roofs and trees make no trend.
             trend, target_trend = np.full(own_x.size, np.nan), np.full(x.size, np.nan)

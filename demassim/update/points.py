@@ -1,6 +1,6 @@
 """Survey points on their way through the update: compact on disk, and in the site's frame in memory."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -90,7 +90,7 @@ def _group(
     """Each point's place in a stable order by bucket, or -1."""
     span = bucket_cells * _STEPS_PER_CELL
     numbers = {(0, 0): 0}
-    place = np.full(column.size, -1, np.int32)
+    place: Any = np.full(column.size, -1, np.int32)
     latest, number = (0, 0), 0
     for point in range(column.size):
         if keep[point]:

@@ -78,10 +78,10 @@ def read_window(spill: Spill, site: Site, window: Window, limit: int = 200_000) 
 def point_spacing(spill: Spill, site: Site, points: Points) -> float:
     """The side of the square of ground that a typical point has to itself, not counting gaps."""
     spacings = []
-    for place in ((np.arange(_SPACING_PLACES) + 0.5) / _SPACING_PLACES * points.size).astype(int):
+    for place in ((np.arange(_SPACING_PLACES) + 0.5) / _SPACING_PLACES * points.size).astype(int).tolist():
         x, y = _points_near(spill, site, points.x[place], points.y[place])
         distinct = np.unique(x + 1j * y)
-        mesh = triangulate(distinct.real, distinct.imag, max(np.ptp(x), np.ptp(y), site.cell_size))
+        mesh = triangulate(distinct.real, distinct.imag, max(float(np.ptp(x) + np.ptp(y)), site.cell_size))
         corners = mesh.corners[(mesh.corners < mesh.observed).all(axis=1) & mesh.bridged]
         if len(corners):
             east, north = (axis[corners[:, 1:]] - axis[corners[:, :1]] for axis in (mesh.x, mesh.y))

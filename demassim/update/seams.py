@@ -7,11 +7,13 @@ import numpy as np
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
 from demassim.surface.smoothing import convolve, dilate
-from demassim.update.settings import Seam
+from demassim.update.choices import Seam
 from demassim.update.site import Site
 
 _STEP_WIDTHS = 3.0  # the step is a median along this many seam widths of border, to each side
 _SPREAD_WIDTHS = 1.3
+_LOCAL_SHARE = 0.35
+_LOCAL_SIGMAS = 2.0
 # Steeper than a straight ramp at the border and level at its far end: it moves the fewest heights that it can.
 _RAMP_POWER = 1.75
 
@@ -24,12 +26,19 @@ def seam_reach(site: Site, seam: Seam, width: float, spacing: float) -> int:
 
 
 def seam_easing(
-    site: Site, raised: FloatArray, surveyed: BoolArray, seam: Seam, width: float, spacing: float
+    site: Site,
+    raised: FloatArray,
+    sigma: FloatArray,
+    surveyed: BoolArray,
+    seam: Seam,
+    width: float,
+    spacing: float,
 ) -> FloatArray:
     """The height to add to each cell. `raised` is merged minus old: NaN where the old model has no height.
 
-    Only the smooth part of the step is eased, so detail on either side survives. Where the old model ends
-    too, there is no step.
+    The smooth part of the step is eased over the whole width, so detail on either side survives. What is
+    left, the old model's local error of a few `sigma`, is eased over a third of it, to spread it no
+    further than need be. Where the old model ends too, there is no step.
     """
     easing = np.zeros(raised.shape)
     kept = ~surveyed & np.isfinite(raised)
@@ -39,14 +48,14 @@ def seam_easing(
     rows, columns = np.nonzero(inside & dilate(_without_slivers(kept, _sliver_cells(site, spacing))))
     if rows.size == 0:
         return easing
-    steps = _running_medians(rows, columns, raised[rows, columns], site.cell, _STEP_WIDTHS * width)
-    step, distance = _spread(rows, columns, steps, raised.shape, site.cell, _SPREAD_WIDTHS * width)
-    if seam == "blend-new":
-        side, step, distance = inside, -step, distance + site.cell_size
-    else:
-        side = kept
-    side = side & (distance < width)
-    easing[side] = step[side] * (1 - distance[side] / width) ** _RAMP_POWER
+    steps, limit = raised[rows, columns], _LOCAL_SIGMAS * sigma[rows, columns]
+    broad = _running_medians(rows, columns, steps, site.cell, _STEP_WIDTHS * width)
+    local = _running_medians(rows, columns, steps, site.cell, _LOCAL_SHARE * width) - broad
+    side, sign, start = (inside, -1, site.cell_size) if seam == "blend-new" else (kept, 1, 0)
+    for part, reach in ((broad, width), (np.clip(local, -limit, limit), _LOCAL_SHARE * width)):
+        step, distance = _spread(rows, columns, part, raised.shape, site.cell, _SPREAD_WIDTHS * reach)
+        near = side & (distance + start < reach)
+        easing[near] += sign * step[near] * (1 - (distance[near] + start) / reach) ** _RAMP_POWER
     return easing
 
 
@@ -97,9 +106,7 @@ def _spread(
     for k in range(rows.size):
         for row in range(max(rows[k] - row_reach, 0), min(rows[k] + row_reach + 1, shape[0])):
             down = ((row - rows[k]) * cell[1]) ** 2
-            for column in range(
-                max(columns[k] - column_reach, 0), min(columns[k] + column_reach + 1, shape[1])
-            ):
+            for column in range(max(columns[k] - column_reach, 0), min(columns[k] + column_reach + 1, shape[1])):
                 squared = down + ((column - columns[k]) * cell[0]) ** 2
                 weight = (max(radius * radius - squared, 0.0) / (squared + softness)) ** 2
                 totals[row, column] += weight * steps[k]

@@ -5,12 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, field_validator
 
-Method = Literal["ok", "sk", "tin", "idw", "nearest", "local-mean", "global-mean"]
-DriftMode = Literal["auto", "drape", "offset", "off"]
-Policy = Literal["fuse", "replace", "changes-only"]
-Seam = Literal["step", "blend-old", "blend-new"]
-Surface = Literal["dtm", "dsm"]
-Extent = Literal["old", "union"]
+from demassim.update.choices import DriftMode, Extent, Method, Policy, Seam, Surface
 
 MAX_NEIGHBOURS = 64
 

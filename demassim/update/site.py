@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from affine import Affine
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
 from demassim.io.rasters import Raster
@@ -44,9 +44,7 @@ class Site:
         matrix = model.ground_matrix(*(middle if near is None else ~own.transform @ near)) * steps
         cell = np.linalg.norm(matrix, axis=0)
         if abs(matrix[:, 0] @ matrix[:, 1]) > _MAX_SHEAR * cell.prod():
-            raise InputError(
-                f"{model.path}: its cells are sheared on the ground. Warp it to a local CRS first."
-            )
+            raise InputError(f"{model.path}: its cells are sheared on the ground. Warp it to a local CRS first.")
         return cls(model, grid, (float(cell[0]), float(cell[1])), matrix / cell, float(max(cell / steps)))
 
     @property
@@ -77,7 +75,7 @@ class Site:
         top, bottom = math.floor(y.min() / self.cell[1]), math.floor(y.max() / self.cell[1])
         return Window(top, left, bottom - top + 1, right - left + 1)
 
-    def within(self, window: Window, x: FloatArray, y: FloatArray) -> FloatArray:
+    def within(self, window: Window, x: FloatArray, y: FloatArray) -> BoolArray:
         """Which positions lie in a window."""
         across = (x >= window.column * self.cell[0]) & (x < window.end_column * self.cell[0])
         return across & (y >= window.row * self.cell[1]) & (y < window.end_row * self.cell[1])

@@ -16,7 +16,7 @@ from demassim.io.rasters import Raster
 from demassim.update.change import surviving_share
 from demassim.update.condensing import SUPER_OBSERVATION, condense_buckets
 from demassim.update.fitting import SurveyFit
-from demassim.update.fusion import LEAST_SIGMA, estimate_old_sigma
+from demassim.update.fusion import LEAST_SIGMA, Roughness, estimate_old_error
 from demassim.update.intake import Intake
 from demassim.update.interpolation import Estimates, InterpolationPlan, interpolate_tile
 from demassim.update.merging import MergePlan
@@ -61,28 +61,26 @@ def solve(
 ) -> Solution:
     site, spacing = intake.site, fit.condenser.spacing
     shift = math.hypot(*fit.condenser.shift)
-    tiles = _touched_tiles(
-        observations, intake.extent, site.cells_in(fit.neighbourhoods.max_gap + shift), settings
-    )
+    tiles = _touched_tiles(observations, intake.extent, site.cells_in(fit.neighbourhoods.max_gap + shift), settings)
     surveyed_cells = intake.spill.total * (spacing / site.cell_size) ** 2
     stride = max(round(math.sqrt(surveyed_cells / _COMPARED_CELLS)), 1)
     plan = InterpolationPlan(fit.neighbourhoods, fit.interpolator, observations, shift, stride, run.scratch)
     estimates = [tile for tile in run.map("interpolate", interpolate_tile, plan, tiles) if tile is not None]
     observations.delete()
     if not estimates:
-        raise InputError(
-            f"{intake.name}: it covers no cell of {site.model.path}. Check its CRS, or pass --crs."
-        )
+        raise InputError(f"{intake.name}: it covers no cell of {site.model.path}. Check its CRS, or pass --crs.")
 
     sampled = np.concatenate([tile.sampled for tile in estimates])
     differences, variances = sampled[np.lexsort((sampled[:, 1], sampled[:, 0])), 2:].T
-    old_sigma = _old_sigma(intake, differences, variances, settings, run)
+    old_sigma, roughness = _old_error(intake, differences, variances, settings, run)
     scatter = max(main_population(differences)[1], LEAST_SIGMA) if differences.size else old_sigma
     merge = MergePlan(
         site,
         Estimates(estimates, settings.tile_size),
         old_sigma,
         old_sigmas,
+        roughness,
+        _unseen_variance(intake, fit, scatter if differences.size else 0.0, settings, run),
         surviving_share(fit.drift.model_error, scatter**2, site.cell_size, spacing),
         settings.policy,
         settings.seam,
@@ -100,16 +98,31 @@ def _touched_tiles(observations: Spill, extent: Window, reach: int, settings: Up
     return [Window(row * size, column * size, size, size).intersection(extent) for row, column in blocks]
 
 
-def _old_sigma(
+def _unseen_variance(intake: Intake, fit: SurveyFit, scatter: float, settings: UpdateSettings, run: Run) -> float:
+    """A grid has been smoothed, which hides its errors. Half of the unexplained scatter may be its own."""
+    if fit.condenser.noise > 0 or any(survey.kind != "grid" for survey in intake.surveys):
+        return 0.0
+    explained = settings.old_sigma**2 if isinstance(settings.old_sigma, float) else 0.0
+    unseen = min(scatter**2 / 2, scatter**2 - explained) - fit.noise**2
+    if unseen > fit.noise**2:
+        run.warnings.append(
+            f"{intake.name}: a grid does not show its own error, so its sigma allows for "
+            f"{math.sqrt(unseen):.3f} m, from its scatter about the old model. Pass --noise if you know better."
+        )
+    return max(unseen, 0.0)
+
+
+def _old_error(
     intake: Intake, differences: FloatArray, variances: FloatArray, settings: UpdateSettings, run: Run
-) -> float:
+) -> tuple[float, Roughness]:
     if isinstance(settings.old_sigma, float):
-        return settings.old_sigma
+        return settings.old_sigma, Roughness()
     if differences.size >= _LEAST_COMPARED:
-        return estimate_old_sigma(differences, variances)
+        sigma, roughness = estimate_old_error(differences, variances)
+        return sigma, roughness if settings.old_sigma is None else Roughness()
     if settings.old_sigma is None:
         run.warnings.append(
             f"{intake.site.model.path}: the survey covers too few of its heights to show their error, so "
             f"{_UNKNOWN_OLD_SIGMA:g} m was assumed. Pass --old-sigma if you know it."
         )
-    return _UNKNOWN_OLD_SIGMA
+    return _UNKNOWN_OLD_SIGMA, Roughness()

@@ -35,9 +35,7 @@ class SpillWriter:
         self._runs = [np.empty((0, 4), np.int64)]
         self._written = 0
 
-    def append(
-        self, records: Records, buckets: IntArray | list[Bucket], counts: IntArray | list[int]
-    ) -> None:
+    def append(self, records: Records, buckets: IntArray | list[Bucket], counts: IntArray | list[int]) -> None:
         """Add records that are grouped by bucket, in the order of `buckets`."""
         with self._path.open("ab") as file:
             file.write(records.view(np.uint8).data)
@@ -63,9 +61,7 @@ class Spill:
         keys, starts = np.unique(self._runs[:, :2], axis=0, return_index=True)
         bounds = np.r_[starts, len(runs)]
         self._spans = {(int(r), int(c)): slice(bounds[k], bounds[k + 1]) for k, (r, c) in enumerate(keys)}
-        self.counts: dict[Bucket, int] = {
-            key: int(self._runs[span, 3].sum()) for key, span in self._spans.items()
-        }
+        self.counts: dict[Bucket, int] = {key: int(self._runs[span, 3].sum()) for key, span in self._spans.items()}
         self.total = sum(self.counts.values())
 
     def window(self, bucket: Bucket) -> Window:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.executors import stop_if_abandoned
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.io.grid_surveys import GridSurvey
@@ -69,6 +70,7 @@ def stream_survey(plan: StreamPlan, numbered: tuple[int, Survey]) -> Streamed:
     wanted = np.isin(np.arange(256), plan.classes)
 
     def select(classes: IntArray, withheld: BoolArray, synthetic: BoolArray) -> BoolArray:
+        stop_if_abandoned()
         flagged = withheld | synthetic
         counts = np.bincount(classes[~flagged] if flagged.any() else classes, minlength=256)
         result.read += classes.size
@@ -85,9 +87,7 @@ def stream_survey(plan: StreamPlan, numbered: tuple[int, Survey]) -> Streamed:
         result.inside += inside
         result.dropped.update(invalid=int((~valid).sum()), outside=int(valid.sum()) - inside)
         result.example = result.example or (float(np.median(chunk.x[:99])), float(np.median(chunk.y[:99])))
-        writer.append(
-            *pack(chunk, column, row, valid & _within(plan.reach, column, row), plan.bucket_cells, number)
-        )
+        writer.append(*pack(chunk, column, row, valid & _within(plan.reach, column, row), plan.bucket_cells, number))
 
     for code, count in result.classes.items():
         if not wanted[code] and survey.kind != "grid":
@@ -97,9 +97,4 @@ def stream_survey(plan: StreamPlan, numbered: tuple[int, Survey]) -> Streamed:
 
 
 def _within(window: Window, column: FloatArray, row: FloatArray) -> BoolArray:
-    return (
-        (column >= window.column)
-        & (column <= window.end_column)
-        & (row >= window.row)
-        & (row <= window.end_row)
-    )
+    return (column >= window.column) & (column <= window.end_column) & (row >= window.row) & (row <= window.end_row)

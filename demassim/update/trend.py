@@ -14,13 +14,9 @@ def bcf_trend(site: Site, window: Window, cmax: float, taps: FloatArray | None =
     trend = np.full(window.shape, np.nan)
     inside = window.intersection(site.grid.window)
     if not inside.is_empty:
-        wide = inside.grown(BCF_REACH + (0 if taps is None else taps.size // 2)).intersection(
-            site.grid.window
-        )
+        wide = inside.grown(BCF_REACH + (0 if taps is None else taps.size // 2)).intersection(site.grid.window)
         filtered = bcf(site.heights(wide), cmax)
-        trend[inside.within(window)] = (filtered if taps is None else smooth(filtered, taps))[
-            inside.within(wide)
-        ]
+        trend[inside.within(window)] = (filtered if taps is None else smooth(filtered, taps))[inside.within(wide)]
     return trend
 
 

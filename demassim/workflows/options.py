@@ -1,11 +1,13 @@
 """Keyword options as a settings record."""
 
 import difflib
+from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from demassim.core.errors import SettingsError
+from demassim.update.settings import UpdateSettings
 
 Settings = TypeVar("Settings", bound=BaseModel)
 
@@ -19,10 +21,24 @@ def with_options(kind: type[Settings], base: Settings | None, options: dict[str,
     name = str(problem["loc"][0])
     if problem["type"] == "extra_forbidden":
         close = difflib.get_close_matches(name, kind.model_fields, 1)
-        raise SettingsError(
-            f"there is no option {name}." + "".join(f" Did you mean {word}?" for word in close)
-        )
+        raise SettingsError(f"there is no option {name}." + "".join(f" Did you mean {word}?" for word in close))
     cause = problem["msg"].removeprefix("Value error, ")
     form = kind.model_fields[name].description
     flag = "--" + name.replace("_", "-")
     raise SettingsError(f"{flag} cannot be {options.get(name)!r}: {form or cause[0].lower() + cause[1:]}.")
+
+
+def given_settings(flags: dict[str, Any]) -> dict[str, Any]:
+    """Of a command's flags, the update settings that were given."""
+    return {name: flags[name] for name in UpdateSettings.model_fields if flags.get(name) not in (None, (), [])}
+
+
+def read_settings(path: Path) -> UpdateSettings:
+    """Settings from YAML. The files that they name are taken relative to it."""
+    from demassim.io.yaml_files import read_yaml  # only here, to spare other runs the import
+
+    settings = read_yaml(path, UpdateSettings)
+    files: dict[str, Any] = {name: path.parent / value for name, value in settings if isinstance(value, Path)}
+    if isinstance(settings.noise, str) and (path.parent / settings.noise).is_file():
+        files["noise"] = str(path.parent / settings.noise)
+    return settings.model_copy(update=files)

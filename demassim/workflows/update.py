@@ -19,6 +19,7 @@ from demassim.io.rasters import open_raster
 from demassim.io.surveys import expand_paths, open_survey
 from demassim.report import update_report
 from demassim.report.as_json import as_json, plain
+from demassim.report.summary import summarise_update
 from demassim.update.changed_areas import join_parts
 from demassim.update.drift.summary import drift_warnings, summarise_drift
 from demassim.update.fitting import fit_survey
@@ -26,6 +27,7 @@ from demassim.update.intake import take_in
 from demassim.update.settings import UpdateSettings
 from demassim.update.solving import condense, solve
 from demassim.workflows.options import with_options
+from demassim.workflows.update_outputs import UpdateOutputs
 from demassim.workflows.update_rasters import write_rasters
 
 PathName = str | os.PathLike[str]
@@ -41,8 +43,11 @@ class UpdateResult:
     report_json: Path
     report: dict[str, Any]
 
+    def summary(self) -> list[str]:
+        return [*summarise_update(self.report), f"Wrote {self.height}"]
 
-def update(
+
+def update_model(
     old: PathName,
     new: PathName | Iterable[PathName],
     output: PathName | None = None,
@@ -62,22 +67,14 @@ def update(
     with ExitStack() as stack:
         model = stack.enter_context(open_raster(old))
         paths = expand_paths([new] if isinstance(new, str | os.PathLike) else new)
-        height = Path(output or f"{Path(old).stem}_updated.tif")
-        sigma, change, report_json = (
-            height.with_name(height.stem + suffix) for suffix in ("_sigma.tif", "_change.tif", "_report.json")
-        )
-        outputs = [height, sigma, change, report_json]
-        check_outputs(outputs, [old, *paths], overwrite)
+        outputs = UpdateOutputs.named(output or f"{Path(old).stem}_updated.tif")
+        check_outputs(outputs.all(), [*model.files, *paths], overwrite)
         noise = settings.noise if isinstance(settings.noise, str) else None
-        surveys = [
-            open_survey(path, model, crs=settings.crs, z_unit=settings.z_unit, noise=noise) for path in paths
-        ]
+        surveys = [open_survey(path, model, crs=settings.crs, z_unit=settings.z_unit, noise=noise) for path in paths]
         old_sigmas = (
-            stack.enter_context(open_raster(settings.old_sigma))
-            if isinstance(settings.old_sigma, Path)
-            else None
+            stack.enter_context(open_raster(settings.old_sigma)) if isinstance(settings.old_sigma, Path) else None
         )
-        staged = stack.enter_context(staged_outputs(outputs))
+        staged = stack.enter_context(staged_outputs(outputs.all()))
         run = Run(Threads(settings.workers), staged.scratch, progress or Progress())
 
         intake = take_in(model, surveys, settings, run)
@@ -90,9 +87,7 @@ def update(
             "DEMASSIM_VERSION": __version__,
             "DEMASSIM_SETTINGS": json.dumps(settings.model_dump(mode="json")),
         }
-        totals = write_rasters(
-            solution, (staged.path(height), staged.path(sigma), staged.path(change)), tags, settings, run
-        )
+        totals = write_rasters(solution, outputs.moved(staged.path), tags, settings, run)
         areas = join_parts(totals.areas, fit.drift.model_error, intake.site.cell_size**2)
         report = plain(
             {
@@ -109,5 +104,5 @@ def update(
                 "settings": settings.model_dump(mode="json"),
             }
         )
-        staged.path(report_json).write_text(as_json(report), encoding="utf-8")
-    return UpdateResult(height, sigma, change, report_json, report)
+        staged.path(outputs.report_json).write_text(as_json(report), encoding="utf-8")
+    return UpdateResult(report=report, **vars(outputs))

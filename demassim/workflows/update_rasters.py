@@ -3,7 +3,6 @@
 import math
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from demassim.update.changed_areas import AreaPart
 from demassim.update.merging import MergedTile, MergePlan, merge_tile
 from demassim.update.settings import UpdateSettings
 from demassim.update.solving import Solution
+from demassim.workflows.update_outputs import UpdateOutputs
 
 NODATA = -9999.0
 
@@ -54,12 +54,12 @@ class Totals:
 
 def write_rasters(
     solution: Solution,
-    paths: tuple[Path, Path, Path],
+    outputs: UpdateOutputs,
     tags: dict[str, str],
     settings: UpdateSettings,
     run: Run,
 ) -> Totals:
-    """Write height, sigma and change to `paths`, in the old model's unit."""
+    """Write height, sigma and change, in the old model's unit."""
     site, window = solution.plan.site, solution.window
     model, totals = site.model, Totals()
     pixel_meaning = {key: value for key, value in model.tags.items() if key == "AREA_OR_POINT"}
@@ -72,7 +72,7 @@ def write_rasters(
             "overview_resampling": "nearest",
         },
     ]
-    common = {
+    common: dict[str, Any] = {
         "dtype": np.float32,
         "nodata": NODATA,
         "tags": pixel_meaning | tags,
@@ -82,7 +82,7 @@ def write_rasters(
     with ExitStack() as stack:
         writers = [
             stack.enter_context(RasterWriter(path, site.grid.part(window), model.crs, **common | layout))
-            for path, layout in zip(paths, layouts, strict=True)
+            for path, layout in zip((outputs.height, outputs.sigma, outputs.change), layouts, strict=True)
         ]
         tiles = list(window.tiles(settings.tile_size))
         for tile, bands in run.map("fuse", _stored_tile, solution.plan, tiles):
@@ -94,9 +94,7 @@ def write_rasters(
     return totals
 
 
-def _stored_tile(
-    plan: MergePlan, window: Window
-) -> tuple[MergedTile, tuple[FloatArray, FloatArray, FloatArray]]:
+def _stored_tile(plan: MergePlan, window: Window) -> tuple[MergedTile, tuple[FloatArray, FloatArray, FloatArray]]:
     tile, model = merge_tile(plan, window), plan.site.model
     unit = model.z_unit.metres
     height = tile.height / unit

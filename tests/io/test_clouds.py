@@ -147,9 +147,7 @@ def test_header_bounds_do_not_matter(make_cloud):
 def test_noise_comes_from_a_scaled_extra_field(make_cloud):
     field = laspy.ExtraBytesParams("Sigma", "u2", scales=[0.01], offsets=[0], no_data=[999])
     path = make_cloud("a.laz", version="1.4", point_format=6, extra=[field], Sigma=[0.5, 1, 9.99])
-    np.testing.assert_allclose(
-        read(path, noise="sigma", z_unit="ft")[0].noise, [0.1524, 0.3048, np.nan], 1e-6
-    )
+    np.testing.assert_allclose(read(path, noise="sigma", z_unit="ft")[0].noise, [0.1524, 0.3048, np.nan], 1e-6)
     with pytest.raises(InputError, match="Sigma"):
         read(path, noise="error")
 

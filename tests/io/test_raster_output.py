@@ -43,9 +43,7 @@ def test_three_threads_write_lossless_cogs_and_nothing_else(tmp_path):
             assert file.overviews(1) == [2] and file.descriptions == ("change", "sign")
 
 
-@pytest.mark.parametrize(
-    "transform", [TRANSFORM, TRANSFORM @ Affine.rotation(30), TRANSFORM @ Affine.scale(1, -1)]
-)
+@pytest.mark.parametrize("transform", [TRANSFORM, TRANSFORM @ Affine.rotation(30), TRANSFORM @ Affine.scale(1, -1)])
 def test_position_crs_and_tags_are_kept(tmp_path, transform):
     tags = {"AREA_OR_POINT": "Point", "SOURCE": "survey", "STATISTICS_MEAN": "3"}
     path = write(tmp_path / "a.tif", np.ones((3, 3)), transform=transform, crs="EPSG:2264+6360", tags=tags)
@@ -74,9 +72,7 @@ def test_a_height_never_becomes_nodata(tmp_path, dtype, nodata):
 
 
 def test_the_last_write_wins_and_unwritten_cells_are_void(tmp_path):
-    with RasterWriter(
-        tmp_path / "a.tif", Grid(TRANSFORM, 1, 300), None, dtype="float32", nodata=None
-    ) as writer:
+    with RasterWriter(tmp_path / "a.tif", Grid(TRANSFORM, 1, 300), None, dtype="float32", nodata=None) as writer:
         writer.write(Window(0, -1, 1, 3), np.array([[9, 1, 1]]))
         writer.write(Window(0, 1, 1, 1), np.array([[2]]))
         writer.finish()

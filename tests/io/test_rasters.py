@@ -121,14 +121,10 @@ def test_windows_may_overhang(make_raster):
 
 
 @pytest.mark.parametrize("registration", ["Area", "Point"])
-@pytest.mark.parametrize(
-    "cells", [Affine.scale(2, -2), Affine.scale(2, 3), Affine.rotation(30) @ Affine.scale(1, -2)]
-)
+@pytest.mark.parametrize("cells", [Affine.scale(2, -2), Affine.scale(2, 3), Affine.rotation(30) @ Affine.scale(1, -2)])
 def test_a_plane_is_sampled_exactly(make_raster, cells, registration):
     transform = CORNER @ cells
-    path = make_raster(
-        plane_on(transform, (8, 1100)), transform=transform, tags={"AREA_OR_POINT": registration}
-    )
+    path = make_raster(plane_on(transform, (8, 1100)), transform=transform, tags={"AREA_OR_POINT": registration})
     raster = open_raster(path)
     x, y = transform @ (np.linspace(0.5, 1099.5, 4000), np.linspace(0.5, 7.5, 4000))
     np.testing.assert_allclose(raster.sample(x, y, None), plane(x, y), atol=1e-6)
@@ -144,9 +140,7 @@ def test_voids_get_no_weight_and_outside_is_missing(make_raster):
 
 
 def test_longitudes_wrap(make_raster):
-    raster = open_raster(
-        make_raster(np.float32([[7]]), crs="EPSG:4326", transform=Affine(1, 0, 200, 0, -1, 20))
-    )
+    raster = open_raster(make_raster(np.float32([[7]]), crs="EPSG:4326", transform=Affine(1, 0, 200, 0, -1, 20)))
     assert raster.sample([-159.5], [19.5], None) == 7
 
 
@@ -156,9 +150,7 @@ def test_another_grid_gets_the_same_values_however_it_is_cut(make_raster):
     values = raster.read_onto(grid, raster.crs, grid.window)
     np.testing.assert_allclose(values, plane_on(grid.transform, (30, 30)), atol=1e-8)
     for tile in grid.window.tiles(7):
-        np.testing.assert_array_equal(
-            raster.read_onto(grid, raster.crs, tile), values[tile.within(grid.window)]
-        )
+        np.testing.assert_array_equal(raster.read_onto(grid, raster.crs, tile), values[tile.within(grid.window)])
 
 
 def test_aligned_and_nearest_reads_do_not_blend(make_raster):
@@ -185,15 +177,11 @@ def test_ground_distances_and_areas_are_geodesic(make_raster, crs, transform):
         distance = ellipsoid.inv(*corners[0], *corner)[2]
         assert np.linalg.norm(raster.ground_matrix(40.5, 40.5) @ step) == pytest.approx(distance, rel=1e-4)
     area = abs(ellipsoid.polygon_area_perimeter(*zip(*corners, strict=True))[0])
-    assert np.broadcast_to(raster.cell_areas(Window(30, 35, 15, 9)), (15, 9))[10, 5] == pytest.approx(
-        area, 1e-4
-    )
+    assert np.broadcast_to(raster.cell_areas(Window(30, 35, 15, 9)), (15, 9))[10, 5] == pytest.approx(area, 1e-4)
 
 
 def test_a_national_grid_has_a_scale_of_one(make_raster):
-    raster = open_raster(
-        make_raster(np.zeros((2, 2)), crs="EPSG:2264", transform=Affine(3, 0, 2e6, 0, 3, 7e5))
-    )
+    raster = open_raster(make_raster(np.zeros((2, 2)), crs="EPSG:2264", transform=Affine(3, 0, 2e6, 0, 3, 7e5)))
     np.testing.assert_allclose(raster.ground_matrix(0, 0), 3 * US_FOOT * np.eye(2), rtol=1e-12)
     assert raster.cell_areas(raster.grid.window) == pytest.approx(9 * US_FOOT**2)
 

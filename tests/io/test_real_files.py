@@ -34,9 +34,7 @@ def test_awkward_files_are_read_or_refused_with_their_cause(data, capfd):
         z = np.concatenate([chunk.z for chunk in survey.chunks()])
         assert np.isfinite(z).all()
         if survey.kind == "cloud":
-            np.testing.assert_allclose(
-                z, np.asarray(laspy.read(path).z) * Z_UNITS.get(path.name, 1), rtol=1e-12
-            )
+            np.testing.assert_allclose(z, np.asarray(laspy.read(path).z) * Z_UNITS.get(path.name, 1), rtol=1e-12)
     assert capfd.readouterr().err == ""
 
 

@@ -16,9 +16,7 @@ from demassim.io.units import parse_z_unit
     ],
 )
 def test_units_are_known_by_their_usual_spellings(spellings, metres):
-    assert [parse_z_unit(text).metres for text in spellings] == pytest.approx(
-        [metres] * len(spellings), 1e-12
-    )
+    assert [parse_z_unit(text).metres for text in spellings] == pytest.approx([metres] * len(spellings), 1e-12)
 
 
 @pytest.mark.parametrize("text", ["yards", "m/s", "m2", ""])

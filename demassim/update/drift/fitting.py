@@ -6,6 +6,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.geostat.robust import biweight, main_population, nmad
+from demassim.update.choices import DriftMode
 from demassim.update.drift.curves import DriftCurves
 from demassim.update.drift.lines import LineIndex, find_lines, line_numbers
 from demassim.update.drift.model_error import (
@@ -18,7 +19,6 @@ from demassim.update.drift.patches import Patches, average_patches
 from demassim.update.drift.stable_ground import Consensus, find_consensus, line_groups, tie_weights
 from demassim.update.drift.system import OFF, SHORTEST_WAVELENGTH, STRAIGHT, DriftSystem, Normals, Prior
 from demassim.update.points import Points
-from demassim.update.settings import DriftMode
 
 COARSEST_CELL = 10.0
 LARGEST_SCATTER = 1.0
@@ -121,9 +121,7 @@ def _unfit_model(model_cell: float, leftovers: FloatArray) -> str | None:
     return None
 
 
-def _no_stable_ground(
-    system: DriftSystem, patches: Patches, consensus: Consensus, scatter: float
-) -> str | None:
+def _no_stable_ground(system: DriftSystem, patches: Patches, consensus: Consensus, scatter: float) -> str | None:
     share = consensus.stable.mean()
     if share < LEAST_STABLE_SHARE:
         return f"no stable ground dominates: at most {share:.0%} of the ground is unchanged"
@@ -137,9 +135,7 @@ def _no_stable_ground(
     rivals *= np.where(np.abs(drift) > 2, 4, 1)
     groups = line_groups(system, patches)
     if (np.bincount(groups, rivals) > np.maximum(0.08 * np.bincount(groups), 16)).any():
-        return (
-            "no stable ground dominates: most of the ground has moved, but some of it fits the model as it is"
-        )
+        return "no stable ground dominates: most of the ground has moved, but some of it fits the model as it is"
     for line in np.flatnonzero(patches.length):
         along = np.linspace(0, 1, system.spans[line] + 1)
         curve = system.design(np.full(along.size, line), along, 0 * along) @ consensus.unknowns
@@ -191,7 +187,7 @@ def _curves(
     centre = system.design(line, along, 0 * along)
     # At this distance from the centre the tilt has its mean square.
     sides = [system.design(line, along, np.full(along.size, side / np.sqrt(3))) for side in (-1, 1)]
-    variance = sum(side.multiply(side @ covariance).sum(axis=1) for side in sides) / 2
+    variance = np.mean([side.multiply(side @ covariance).sum(axis=1) for side in sides], axis=0)
     first = np.r_[0, np.cumsum(system.spans + 1)]
     tilt = ((sides[1] - centre) @ unknowns * np.sqrt(3))[first[:-1]]
     return DriftCurves(index, patches.axes, first, centre @ unknowns, variance, tilt, float(unknowns[0]))

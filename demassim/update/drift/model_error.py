@@ -63,9 +63,7 @@ def cross_track_pairs(patches: Patches) -> list[tuple[IntArray, IntArray]]:
     return groups or [(order[:-1], order[1:])]
 
 
-def scatter_across_track(
-    values: FloatArray, pairs: list[tuple[IntArray, IntArray]], allowed: BoolArray
-) -> float:
+def scatter_across_track(values: FloatArray, pairs: list[tuple[IntArray, IntArray]], allowed: BoolArray) -> float:
     """The standard deviation of a patch, with neither drift nor real change in it."""
     steps = [(values[first] - values[second])[allowed[first] & allowed[second]] for first, second in pairs]
     spreads = [main_population(np.r_[step, -step])[1] for step in steps if step.size]
@@ -88,9 +86,7 @@ def fit_model_error(
     lag, observed = np.array(lags), np.maximum(semivariances, least)
 
     def fitted(shape: str, half_length: float) -> tuple[float, ModelError]:
-        terms = (
-            np.column_stack([np.ones(lag.size), 1 - _SHAPES[shape](lag / half_length)]) / observed[:, None]
-        )
+        terms = np.column_stack([np.ones(lag.size), 1 - _SHAPES[shape](lag / half_length)]) / observed[:, None]
         weights = np.linalg.lstsq(terms, np.ones(lag.size))[0]
         if weights.min() < 0:
             only = terms[:, weights.argmax()]

@@ -39,9 +39,7 @@ def average_patches(points: Points, differences: FloatArray, lines: IntArray, li
     side, square = _squares(points.x, points.y)
     order = np.argsort(differences)
     order = order[np.argsort((square * line_count + lines)[order], kind="stable")]
-    keys, starts, counts = np.unique(
-        (square * line_count + lines)[order], return_index=True, return_counts=True
-    )
+    keys, starts, counts = np.unique((square * line_count + lines)[order], return_index=True, return_counts=True)
     entry = np.repeat(np.arange(keys.size), counts)
     values = differences[order]
     departures = np.abs(values - values[starts + counts // 2][entry])
@@ -87,9 +85,7 @@ def _squares(x: FloatArray, y: FloatArray) -> tuple[float, IntArray]:
     wanted = min(_POINTS_PER_PATCH, max(x.size / 40, 1))
     side = max(float(np.sqrt(east.max() * north.max() / x.size)) / 4, 0.25)
     while True:
-        square = (north // side).astype(np.int64) * int(east.max() // side + 1) + (east // side).astype(
-            np.int64
-        )
+        square = (north // side).astype(np.int64) * int(east.max() // side + 1) + (east // side).astype(np.int64)
         held = x.size / (1 + np.count_nonzero(np.diff(np.sort(square))))
         if held >= wanted:
             return side, square

@@ -52,9 +52,7 @@ def find_consensus(system: DriftSystem, patches: Patches, scatter: float, allowe
 def line_groups(system: DriftSystem, patches: Patches) -> FloatArray:
     """For each patch, a number that it shares with all lines that overlaps tie to its own."""
     same_patch = np.flatnonzero(np.diff(patches.patch) == 0)
-    pairs, counts = np.unique(
-        patches.line[same_patch] << 32 | patches.line[same_patch + 1], return_counts=True
-    )
+    pairs, counts = np.unique(patches.line[same_patch] << 32 | patches.line[same_patch + 1], return_counts=True)
     groups = np.arange(system.spans.size)
     for pair in pairs[counts >= 3].tolist():
         groups[groups == groups[pair >> 32]] = groups[pair % 2**32]
@@ -72,7 +70,7 @@ def tie_weights(system: DriftSystem, patches: Patches, unknowns: FloatArray) -> 
 
 
 def _tie_lines(system: DriftSystem, patches: Patches) -> tuple[FloatArray, FloatArray]:
-    unknowns = np.zeros(system.size)
+    unknowns: FloatArray = np.zeros(system.size)
     for _ in range(3 if system.tied.size else 0):
         normals = system.normals(0 * system.anchor_values, tie_weights(system, patches, unknowns), 1.0)
         unknowns = system.solve(normals, Prior(OFF, 1.0, 0.3, 0.03))

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from demassim.geostat.robust import main_population, rms
+from demassim.update.choices import DriftMode
 from demassim.update.drift.curves import DriftCurves
 from demassim.update.drift.fitting import DriftFit
 from demassim.update.sampling import Sample
-from demassim.update.settings import DriftMode
 
 LARGE_REMOVAL = 0.5
 DATUM_OFFSET = 2.0
@@ -16,9 +16,7 @@ DATUM_OFFSET = 2.0
 
 def summarise_drift(fit: DriftFit, sample: Sample, mode: DriftMode) -> dict[str, Any]:
     """`offset_m` is survey minus model on stable ground before any correction."""
-    removed, variance = (
-        fit.curves.at(sample.points) if fit.curves else (np.zeros(sample.old.size), np.zeros(1))
-    )
+    removed, variance = fit.curves.at(sample.points) if fit.curves else (np.zeros(sample.old.size), np.zeros(1))
     stable = np.isfinite(sample.old) if fit.stable is None or not fit.stable.any() else fit.stable
     left = main_population((sample.differences - removed)[stable])[0] if stable.any() else None
     before, after = fit.mismatch or (None, None)
@@ -38,9 +36,7 @@ def summarise_drift(fit: DriftFit, sample: Sample, mode: DriftMode) -> dict[str,
         "mismatch_before_m": before,
         "mismatch_after_m": after,
         "strip_count": 0 if fit.lengths is None else int(np.count_nonzero(fit.lengths)),
-        "strips": []
-        if fit.curves is None or fit.lengths is None
-        else _strips(fit.curves, fit.lengths.tolist()),
+        "strips": [] if fit.curves is None or fit.lengths is None else _strips(fit.curves, fit.lengths.tolist()),
     }
 
 

@@ -122,9 +122,7 @@ class DriftSystem:
         for place, sigma in enumerate((prior.offset, prior.ramp, prior.tilt)):
             precision[self._first + place, self._first + place] = sigma**-2
         per_line = math.log(prior.offset * prior.ramp * prior.tilt) * self.spans.size
-        return precision, (self.spans - 1).sum() * math.log(stiffness) - 2 * (
-            per_line + math.log(prior.common)
-        )
+        return precision, (self.spans - 1).sum() * math.log(stiffness) - 2 * (per_line + math.log(prior.common))
 
     def _log_likelihood(self, normals: Normals, prior: Prior) -> float:
         precision, log_determinant = self._precision(normals, prior)

@@ -1,0 +1,5 @@
+"""`python -m demassim`."""
+
+from demassim.cli import main
+
+main()

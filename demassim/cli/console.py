@@ -1,0 +1,106 @@
+"""What every command shares: its common flags, its progress bar, and how it prints results and errors."""
+
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+import typer
+
+from demassim.core.errors import DemassimError, SettingsError
+from demassim.core.progress import Progress
+
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
+Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Also print each stage, and tracebacks.")]
+
+FAILED, BAD_USAGE, REJECTED, INTERRUPTED = 1, 2, 3, 130
+
+
+class Console(Progress):
+    """Results go to stdout; progress, warnings and errors go to stderr."""
+
+    def __init__(self, json: bool, quiet: bool, verbose: bool) -> None:
+        self._json, self._quiet, self._verbose = json, quiet, verbose
+        self._bar: Any = None
+        self._task: Any = None
+
+    def start(self, stage: str, total: float | None) -> None:
+        if self._verbose:
+            print(f"stage: {stage}", file=sys.stderr)
+        elif not self._quiet and sys.stderr.isatty():
+            if self._bar is None:
+                import rich.console
+                import rich.progress
+
+                self._bar = rich.progress.Progress(console=rich.console.Console(stderr=True), transient=True)
+                self._bar.start()
+            else:
+                self._bar.remove_task(self._task)
+            self._task = self._bar.add_task(f"{stage:<14}", total=total)
+
+    def advance(self, amount: float = 1) -> None:
+        if self._bar is not None:
+            self._bar.advance(self._task, amount)
+
+    def note(self, sentence: str) -> None:
+        if not self._quiet:
+            print(f"note: {_printable(sentence)}", file=sys.stderr)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
+
+    def finish(self, data: Any, sentences: Iterable[str], warnings: Iterable[str] = ()) -> None:
+        """Print a result: `data` under --json, and otherwise the sentences."""
+        from demassim.report.as_json import as_json
+
+        self.close()
+        for warning in warnings:
+            print(f"warning: {_printable(warning)}", file=sys.stderr)
+        if self._json:
+            print(as_json(data), end="")
+        elif not self._quiet:
+            print("\n".join(map(_printable, sentences)))
+
+
+@contextmanager
+def reporting(json: bool, quiet: bool, verbose: bool) -> Iterator[Console]:
+    """A console for one command, which turns whatever goes wrong into a short message and an exit code."""
+    console = Console(json, quiet, verbose)
+    if threading.current_thread() is threading.main_thread():
+        # A polite kill then cleans up as Ctrl-C does.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield console
+    except typer.Exit:
+        raise
+    except (Exception, KeyboardInterrupt) as error:
+        console.close()
+        if verbose:
+            traceback.print_exc()
+        message, code = _explain(error)
+        print(f"error: {_printable(message)}", file=sys.stderr)
+        raise typer.Exit(code) from None
+    finally:
+        console.close()
+
+
+def _explain(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, DemassimError):
+        return str(error), BAD_USAGE if isinstance(error, SettingsError) else FAILED
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted; nothing was left half written.", INTERRUPTED
+    if isinstance(error, MemoryError):
+        return "out of memory. Lower --workers, --tile-size or --max-gap.", FAILED
+    return f"a fault in demassim ({type(error).__name__}: {error}). Run again with -v, and report it.", FAILED
+
+
+def _printable(text: str) -> str:
+    """Names and fields come from files, and must not be able to drive the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

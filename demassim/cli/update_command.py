@@ -1,0 +1,74 @@
+"""`update`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperCommand, TyperOption
+
+from demassim.cli import update_options as flags
+from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
+
+
+class GroupedHelp(TyperCommand):
+    """Lists options by group in plain text, which takes a third of the time of typer's boxes."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                is_option = isinstance(parameter, TyperOption)
+                title = getattr(parameter, "rich_help_panel", None) or ("General" if is_option else "Arguments")
+                groups.setdefault(title, []).append(record)
+        for title, records in groups.items():
+            with formatter.section(title):
+                formatter.write_dl(records)
+
+
+def update(
+    context: typer.Context,
+    old: Annotated[Path, typer.Argument(help="The model to update.", readable=False)],
+    new: Annotated[list[str], typer.Argument(help="Clouds, point tables, grids, folders or globs.")],
+    crs: flags.Crs = None,
+    z_unit: flags.ZUnit = None,
+    classes: flags.Classes = None,
+    noise: flags.Noise = None,
+    surface: flags.Surface = None,
+    old_sigma: flags.OldSigma = None,
+    cmax: flags.Cmax = None,
+    drift: flags.Drift = None,
+    drift_wavelength: flags.DriftWavelength = None,
+    stable: flags.Stable = None,
+    align: flags.Align = None,
+    method: flags.Method = None,
+    neighbours: flags.Neighbours = None,
+    covariance: flags.Covariance = None,
+    anisotropy: flags.Anisotropy = None,
+    breaklines: flags.Breaklines = None,
+    max_gap: flags.MaxGap = None,
+    policy: flags.Policy = None,
+    seam: flags.Seam = None,
+    seam_width: flags.SeamWidth = None,
+    strict: flags.Strict = None,
+    output: flags.Output = None,
+    res: flags.Res = None,
+    extent: flags.Extent = None,
+    co: flags.Co = None,
+    no_report: flags.NoReport = None,
+    workers: flags.Workers = None,
+    tile_size: flags.TileSize = None,
+    config: flags.Config = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Fold new surveys into an old model, with a sigma for every cell. Lengths are in metres."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.options import given_settings, read_settings
+        from demassim.workflows.update import update_model
+
+        settings = read_settings(config) if config else None
+        options = given_settings(context.params)
+        result = update_model(old, new, output, settings, overwrite=overwrite, progress=console, **options)
+        console.finish(result.report, result.summary(), result.report["warnings"])

@@ -1,0 +1,62 @@
+"""The flags of `update`, some of which other commands share. None stands for "not given"."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from demassim.update import choices
+
+
+def _flag(group: str, metavar: str | None, help: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help, rich_help_panel=group, show_default=False)
+
+
+Crs = Annotated[str | None, _flag("Survey", "CRS", "The survey's CRS, if its own is missing or wrong.", "--crs")]
+ZUnit = Annotated[str | None, _flag("Survey", "m|ft|us-ft", "The unit of its heights, likewise.")]
+Classes = Annotated[str | None, _flag("Survey", "N,N", "The point classes to use. Default: 2, ground.")]
+Noise = Annotated[str | None, _flag("Survey", "SIGMA|FIELD|RASTER", "The sigma of a point. Default: estimated.")]
+Surface = Annotated[choices.Surface | None, _flag("Survey", None, "Bare ground (default), or top returns.")]
+
+OldSigma = Annotated[str | None, _flag("Old model", "SIGMA|RASTER", "The sigma of its heights. Default: estimated.")]
+Cmax = Annotated[float | None, _flag("Old model", "M", "How far the trend may lie from it. Default: 1.")]
+
+Drift = Annotated[
+    choices.DriftMode | None,
+    _flag("Registration", None, "auto (default) drapes onto a model that is fit for it; drape forces that."),
+]
+DriftWavelength = Annotated[
+    float | None, _flag("Registration", "M", "The shortest drift to remove. Default: estimated.")
+]
+Stable = Annotated[Path | None, _flag("Registration", "MASK", "Unchanged ground, as a raster or polygons.")]
+Align = Annotated[bool | None, _flag("Registration", None, "Remove a horizontal shift.", "--align")]
+
+Method = Annotated[choices.Method | None, _flag("Interpolation", None, "Default: ok, ordinary kriging.")]
+Neighbours = Annotated[int | None, _flag("Interpolation", "N", "Observations for each cell. Default: 12.")]
+Covariance = Annotated[str | None, _flag("Interpolation", "C0,LD", "A Hirvonen model. Default: fitted.")]
+Anisotropy = Annotated[
+    str | None, _flag("Interpolation", "auto|AZIMUTH,RATIO", "The grain of the ground. Default: none.")
+]
+Breaklines = Annotated[Path | None, _flag("Interpolation", "FILE", "Lines not to interpolate across.")]
+MaxGap = Annotated[
+    float | None,
+    _flag("Interpolation", "M", "Wider gaps keep old heights. Default: 30, or 10 point spacings."),
+]
+
+Policy = Annotated[choices.Policy | None, _flag("Merging", None, "Default: fuse, by variances.")]
+Seam = Annotated[choices.Seam | None, _flag("Merging", None, "Default: blend-new, inside the survey.")]
+SeamWidth = Annotated[float | None, _flag("Merging", "M", "Default: 10 cells.")]
+Strict = Annotated[
+    bool | None,
+    _flag("Merging", None, "If the survey fails a check, write only the report; exit 3.", "--strict"),
+]
+
+Output = Annotated[Path | None, _flag("Output", "OUT.tif", "Default: OLD's stem + _updated.tif.", "--output", "-o")]
+Res = Annotated[float | None, _flag("Output", "M", "The result's cell size. Default: the old model's.")]
+Extent = Annotated[choices.Extent | None, _flag("Output", None, "union grows the model to hold the survey.")]
+Co = Annotated[list[str] | None, _flag("Output", "KEY=VALUE", "A GDAL COG creation option; repeatable.")]
+NoReport = Annotated[bool | None, _flag("Output", None, "Skip the HTML report.", "--no-report")]
+
+Workers = Annotated[int | None, _flag("Running", "N", "Default: one for each core.")]
+TileSize = Annotated[int | None, _flag("Running", "CELLS", "Default: 512.")]
+Config = Annotated[Path | None, _flag("Running", "FILE", "Options in YAML. Flags override them.")]

@@ -1,0 +1,84 @@
+"""`demassim filter`: split a model into its BCF trend and the anomalies."""
+
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray
+from demassim.core.errors import InputError
+from demassim.core.executors import Threads
+from demassim.core.grid import Window
+from demassim.core.progress import Progress
+from demassim.core.run import Run
+from demassim.core.version import __version__
+from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.raster_output import RasterWriter
+from demassim.io.rasters import open_raster
+from demassim.update.settings import UpdateSettings
+from demassim.update.site import Site
+from demassim.update.trend import bcf_trend
+from demassim.workflows.naming import PathName, beside, geotiff_name
+from demassim.workflows.options import with_options
+
+_TILE_SIZE = 1024
+
+
+@dataclass(frozen=True)
+class FilterResult:
+    trend: Path
+    anomalies: Path
+    rms_anomaly_m: float
+    warnings: tuple[str, ...]
+
+
+def filter_model(
+    dem: PathName,
+    output: PathName,
+    *,
+    cmax: float = 1.0,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> FilterResult:
+    """Write the trend to `output`, and the heights minus the trend beside it. `cmax` is in metres."""
+    settings = with_options(UpdateSettings, None, {"cmax": cmax, "workers": workers})
+    trend = geotiff_name(output)
+    outputs = trend, beside(trend, "_anomalies.tif")
+    with ExitStack() as stack:
+        model = stack.enter_context(open_raster(dem))
+        check_outputs(outputs, model.files, overwrite)
+        staged = stack.enter_context(staged_outputs(outputs))
+        run = Run(Threads(settings.workers), staged.scratch, progress or Progress())
+        tags = model.tags | {"DEMASSIM_VERSION": __version__, "DEMASSIM_CMAX": str(cmax)}
+        writers = [
+            stack.enter_context(
+                RasterWriter(
+                    staged.path(path),
+                    model.grid,
+                    model.crs,
+                    dtype=model.output_dtype,
+                    nodata=nodata,
+                    unit=model.z_unit.name,
+                    tags=tags,
+                )
+            )
+            for path, nodata in zip(outputs, (model.nodata, None), strict=True)
+        ]
+        tiles, squares, count = list(model.grid.window.tiles(_TILE_SIZE)), 0.0, 0
+        for parts, tile in zip(run.map("filter", _split, (Site.of(model), cmax), tiles), tiles, strict=True):
+            for writer, values in zip(writers, parts, strict=True):
+                writer.write(tile, values / model.z_unit.metres)
+            squares += float(np.nansum(np.square(parts[1])))
+            count += int(np.isfinite(parts[1]).sum())
+        if count == 0:
+            raise InputError(f"{dem}: every cell is a void. Check its nodata value.")
+    return FilterResult(*outputs, math.sqrt(squares / count), tuple(model.warnings))
+
+
+def _split(shared: tuple[Site, float], tile: Window) -> tuple[FloatArray, FloatArray]:
+    site, cmax = shared
+    trend = bcf_trend(site, tile, cmax)
+    return trend, site.heights(tile) - trend
