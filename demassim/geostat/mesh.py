@@ -1,6 +1,6 @@
 """Delaunay triangulation, plain or constrained, and the search for the triangle under a position."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pythoncdt
@@ -42,12 +42,12 @@ def triangulate(x: FloatArray, y: FloatArray, max_gap: float, segments: FloatArr
         points = np.concatenate([points, ends])
     (west, south), (east, north) = points.min(axis=0) - 2 * max_gap, points.max(axis=0) + 2 * max_gap
     frame = [(west, south), (east, south), (east, north), (west, north)]
-    triangulation = pythoncdt.Triangulation(
+    triangulation: Any = pythoncdt.Triangulation(
         pythoncdt.VertexInsertionOrder.AUTO, pythoncdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0
     )
-    triangulation.insert_vertices(np.concatenate([points, frame]).data)
+    triangulation.insert_vertices(np.concatenate([points, frame]))
     if len(edges):
-        triangulation.insert_edges(edges.data)
+        triangulation.insert_edges(edges)
 
     vertices = np.roll(triangulation.vertices_array().view(np.float64).reshape(-1, 2), -SUPER_VERTICES, 0)
     table = triangulation.triangles_array().view(np.int32).reshape(-1, 6)

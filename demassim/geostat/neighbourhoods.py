@@ -42,7 +42,10 @@ def find_neighbours(
         usable = 0
         for k in range(seeds):
             seen_by[vertices[k]] = target
-            distances[k] = -1.0
+            # Negative, so that they sort first; by distance, so that their order is the same in every tile.
+            distances[k] = -1 / (
+                1 + (vertex_x[vertices[k]] - x[target]) ** 2 + (vertex_y[vertices[k]] - y[target]) ** 2
+            )
             usable += vertices[k] < observed
         count, expanded, wall_count = seeds, 0, 0
 

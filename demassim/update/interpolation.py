@@ -9,7 +9,6 @@ import numpy as np
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
 from demassim.core.grid import Window
-from demassim.surface.smoothing import convolve
 from demassim.update.methods import Interpolator
 from demassim.update.neighbourhoods import Neighbourhoods
 from demassim.update.site import Site
@@ -96,29 +95,37 @@ def _anchors(site: Site, tile: Window, records: Records, spacing: float) -> tupl
     reach = site.cells_in(_COAST_SPACINGS * spacing) + 1
     wide = tile.grown(reach)
     old = site.heights(wide)
-    fringe = np.isfinite(old)
-    fringe &= convolve(~fringe, np.ones(2 * reach + 1)) > 0
     inside = np.flatnonzero(site.within(wide, records["x"], records["y"]))
     rows = np.clip(records["y"][inside] / site.cell[1] - wide.row, 0, wide.height - 1).astype(np.int64)
     columns = np.clip(records["x"][inside] / site.cell[0] - wide.column, 0, wide.width - 1).astype(np.int64)
     held = np.full(wide.shape, -1, np.int32)
     held[rows, columns] = inside
-    return _spread(held, fringe, reach).ravel(), old[tile.within(wide)]
+    return _spread(held, np.isnan(old), reach).ravel(), old[tile.within(wide)]
 
 
 @kernel
-def _spread(held: IntArray, fringe: BoolArray, reach: int) -> IntArray:
+def _spread(held: IntArray, void: BoolArray, reach: int) -> IntArray:
+    """Give the nearest observation to each cell that has an observation or a void on all four sides."""
     anchors = held[reach:-reach, reach:-reach].copy()
-    for row in range(anchors.shape[0]):
-        for column in range(anchors.shape[1]):
-            if anchors[row, column] >= 0 or not fringe[row + reach, column + reach]:
+    for row in range(reach, held.shape[0] - reach):
+        for column in range(reach, held.shape[1] - reach):
+            if held[row, column] >= 0 or void[row, column]:
                 continue
-            least = reach * reach + 1
-            for i in range(2 * reach + 1):
-                for j in range(2 * reach + 1):
-                    squared = (i - reach) ** 2 + (j - reach) ** 2
-                    if held[row + i, column + j] >= 0 and squared < least:
-                        least, anchors[row, column] = squared, held[row + i, column + j]
+            up = down = left = right = False
+            for k in range(1, reach + 1):
+                up, down = up or void[row - k, column], down or void[row + k, column]
+                left, right = left or void[row, column - k], right or void[row, column + k]
+            if not (up or down or left or right):
+                continue
+            least, nearest = reach * reach + 1, -1
+            for i in range(-reach, reach + 1):
+                for j in range(-reach, reach + 1):
+                    if held[row + i, column + j] >= 0:
+                        up, down, left, right = up or i <= 0, down or i >= 0, left or j <= 0, right or j >= 0
+                        if i * i + j * j < least:
+                            least, nearest = i * i + j * j, held[row + i, column + j]
+            if up and down and left and right:
+                anchors[row - reach, column - reach] = nearest
     return anchors
 
 

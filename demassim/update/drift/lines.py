@@ -27,7 +27,7 @@ def find_lines(source: IntArray, time: FloatArray) -> LineIndex:
     for code, members in zip(codes.tolist(), np.split(order, firsts[1:]), strict=True):
         times = np.unique(time[members][np.isfinite(time[members])])
         gaps = np.diff(times)
-        turns = np.flatnonzero(gaps > max(_TURN_SECONDS, 100 * np.median(gaps))) if gaps.size else []
+        turns = np.flatnonzero(gaps > max(_TURN_SECONDS, 100 * float(np.median(gaps)))).tolist() if gaps.size else []
         if len(turns) > _MAX_LINES_PER_SOURCE:
             turns = []
         starts += [-np.inf, *(times[turn] + gaps[turn] / 2 for turn in turns)]
