@@ -1,0 +1,99 @@
+"""The geometry of small charts. The `chart` macro writes it as SVG, so that all text is escaped in one place."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from demassim.core.arrays import FloatArray
+from demassim.report.round_numbers import ticks
+
+Colour = Literal["blue", "orange", "grey"]
+_LEFT, _RIGHT, _TOP, _BOTTOM = 60, 16, 8, 42
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Values from `low` to `high`, drawn from `start` to `end` in the chart's pixels."""
+
+    label: str
+    low: float
+    high: float
+    start: float
+    end: float
+
+    def pixels(self, values: ArrayLike) -> FloatArray:
+        return self.start + (np.asarray(values, float) - self.low) / (self.high - self.low) * (self.end - self.start)
+
+    def ticks(self) -> list[tuple[float, str]]:
+        most = min(max(int(abs(self.end - self.start) / 26), 3), 8)
+        return [(round(float(self.pixels(value)), 1), label) for value, label in ticks(self.low, self.high, most)]
+
+
+@dataclass(frozen=True)
+class Mark:
+    """An SVG path. One with a label is in the legend."""
+
+    kind: Literal["line", "dashes", "dots", "area"]
+    colour: Colour
+    path: str
+    label: str
+
+
+@dataclass
+class Chart:
+    """What falls outside the ranges is clipped, and points that are not finite are left out."""
+
+    title: str
+    x: Axis
+    y: Axis
+    width: int
+    height: int
+    marks: list[Mark] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls, title: str, x: tuple[str, float, float], y: tuple[str, float, float], size: tuple[int, int] = (440, 250)
+    ) -> "Chart":
+        """Each axis is a label, its lowest value and its highest."""
+        width, height = size
+        return cls(title, _axis(*x, _LEFT, width - _RIGHT), _axis(*y, height - _BOTTOM, _TOP), width, height)
+
+    def line(self, x: ArrayLike, y: ArrayLike, colour: Colour, label: str = "", *, dashed: bool = False) -> None:
+        self._add("dashes" if dashed else "line", colour, "L".join(self._points(x, y)), label)
+
+    def dots(self, x: ArrayLike, y: ArrayLike, colour: Colour, label: str = "") -> None:
+        # A stroke of no length shows only its round caps.
+        self._add("dots", colour, "M".join(f"{point}h0" for point in self._points(x, y)), label)
+
+    def band(self, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: Colour, label: str = "") -> None:
+        self._add("area", colour, "L".join(self._points(x, low) + self._points(x, high)[::-1]), label)
+
+    def bars(self, edges: ArrayLike, heights: ArrayLike, colour: Colour, label: str = "") -> None:
+        outline = self._points(np.repeat(edges, 2), np.pad(np.repeat(heights, 2), 1))
+        self._add("area", colour, "L".join(outline), label)
+
+    def zero_line(self) -> None:
+        self.line([self.x.low, self.x.high], [0, 0], "grey")
+
+    def _add(self, kind: Literal["line", "dashes", "dots", "area"], colour: Colour, path: str, label: str) -> None:
+        if path:
+            self.marks.append(Mark(kind, colour, f"M{path}", label))
+
+    def _points(self, x: ArrayLike, y: ArrayLike) -> list[str]:
+        points = np.column_stack([self.x.pixels(x), self.y.pixels(y)])
+        return [f"{across:.1f} {down:.1f}" for across, down in points[np.isfinite(points).all(axis=1)].tolist()]
+
+
+def padded_range(*series: ArrayLike) -> tuple[float, float]:
+    """A range that holds zero and all finite values, with a little room."""
+    values = np.concatenate([[0], *(np.asarray(part, float).ravel() for part in series)])
+    low, high = float(values[np.isfinite(values)].min()), float(values[np.isfinite(values)].max())
+    return low - 0.05 * (high - low), high + 0.05 * (high - low)
+
+
+def _axis(label: str, low: float, high: float, start: float, end: float) -> Axis:
+    if high - low < 1e-9:
+        low, high = low - 0.01, high + 0.01
+    return Axis(label, low, high, start, end)

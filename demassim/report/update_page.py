@@ -1,0 +1,74 @@
+"""An update's report as one HTML page."""
+
+from typing import Any
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray
+from demassim.geostat.robust import nmad
+from demassim.report.distribution_charts import error_curves, histogram, quantile_plot
+from demassim.report.maps import Maps
+from demassim.report.pages import render_page
+from demassim.report.update_charts import covariance_chart, drift_charts
+from demassim.report.update_maps import draw_maps
+from demassim.update.calibration import CrossValidation
+
+_METHODS = {
+    "ok": "Ordinary kriging",
+    "sk": "Simple kriging",
+    "tin": "Linear interpolation",
+    "idw": "Inverse distance",
+    "nearest": "Nearest point",
+    "local-mean": "Local mean",
+    "global-mean": "Global mean",
+}
+
+
+def update_page(
+    report: dict[str, Any],
+    maps: Maps | None,
+    differences: FloatArray,
+    anomalies: FloatArray,
+    validation: CrossValidation,
+) -> str:
+    """`differences` samples survey minus old model after drift removal, and `anomalies` survey minus trend."""
+    method = _METHODS[report["settings"]["method"]]
+    errors, tin_errors = _finite(validation.errors), _finite(validation.tin_errors)
+    validation_chart = None
+    if errors.size and tin_errors.size:
+        validation_chart = error_curves(
+            "Errors at held-out points", [(errors, "blue", method), (tin_errors, "orange", "TIN")]
+        )
+    drawn = None
+    if maps is not None and maps.height.size:
+        drawn = draw_maps(maps, report["change"].get("largest", []))
+    return render_page(
+        "update/page.html",
+        **{"acceptance": None, "alignment": None, "outputs": {}, "notes": []} | report,
+        method=method,
+        maps=drawn,
+        drift_charts=drift_charts(report["drift"]["strips"]),
+        differences=_distribution(differences, "differences", "Survey minus old model (m)"),
+        anomalies=_distribution(anomalies, "relief", "Survey minus smoothed model (m)"),
+        covariance_chart=covariance_chart(report["covariance"]),
+        validation_chart=validation_chart,
+    )
+
+
+def _distribution(values: FloatArray, name: str, label: str) -> dict[str, Any] | None:
+    values = _finite(values)
+    if values.size == 0:
+        return None
+    bars, beyond = histogram(values, f"Histogram of the {name}", label)
+    return {
+        "count": values.size,
+        "median": float(np.median(values)),
+        "nmad": nmad(values),
+        "beyond": beyond,
+        "histogram": bars,
+        "quantiles": quantile_plot(values, f"QQ plot of the {name}", label),
+    }
+
+
+def _finite(values: FloatArray) -> FloatArray:
+    return values[np.isfinite(values)].astype(np.float64)
