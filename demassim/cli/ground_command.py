@@ -1,0 +1,34 @@
+"""The command that classifies the ground in a cloud."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
+from demassim.cli.update_options import Workers
+
+
+def ground(
+    cloud: Annotated[Path, Argument(help="A LAS, LAZ or COPC file.", readable=False)],
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT.laz", help="The classified copy: .las or .laz.")],
+    crs: Annotated[
+        str | None, Option("--crs", metavar="CRS", help="The cloud's CRS, if it has none or a wrong one.")
+    ] = None,
+    z_unit: Annotated[str | None, Option(metavar="m|ft|us-ft", help="The unit of its heights.")] = None,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Copy a point cloud with its ground in class 2."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.ground import classify_ground
+
+        result = classify_ground(
+            cloud, output, crs=crs, z_unit=z_unit, workers=workers, overwrite=overwrite, progress=console
+        )
+        wrote = f"Wrote {result.output}. {result.ground_points:,} of its {result.points:,} points are ground."
+        console.finish(asdict(result), [wrote], result.warnings)

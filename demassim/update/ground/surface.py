@@ -1,0 +1,68 @@
+"""The ground surface of one tile: seeds from openings, corrected by segments and by local planes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from demassim.core.arrays import BoolArray, FloatArray
+from demassim.update.ground.low_noise import lone_low_cells
+from demassim.update.ground.lowest import Cells, Lowest, lowest_by_cell, point_spacing
+from demassim.update.ground.morphology import raised_cells
+from demassim.update.ground.planes import grown, near_ground, without_bumps
+from demassim.update.ground.segments import find_segments
+
+_OPENING_RADIUS = 25.0  # metres
+_OPENING_SLOPE = 0.15
+_OPENING_STEP = 0.1
+_SEEDED_SHARE = 0.4
+_DENSE_TOLERANCE, _SPARSE_TOLERANCE = 0.15, 0.35
+
+
+class Surface(NamedTuple):
+    """The cells that are ground, in a grid whose corner is at (x, y)."""
+
+    x: float
+    y: float
+    cells: Cells
+    ground: BoolArray
+    tolerance: float
+
+
+def fit_surface(lowest: Lowest) -> Surface:
+    spacing = point_spacing(lowest)
+    west, south = np.floor(lowest.x.min()), np.floor(lowest.y.min())
+    cells = lowest_by_cell(lowest.x - west, lowest.y - south, lowest.z, max(spacing, 1.0))
+    seeds = _seeds(cells, np.isfinite(cells.z) & ~lone_low_cells(cells))
+    ground = grown(cells, without_bumps(cells, without_bumps(cells, seeds)))
+    # The closer the points, the less the ground can hide between them.
+    tolerance = float(np.interp(spacing, (0, 1), (_DENSE_TOLERANCE, _SPARSE_TOLERANCE)))
+    return Surface(west, south, cells, ground, tolerance)
+
+
+def on_surface(surface: Surface, x: FloatArray, y: FloatArray, z: FloatArray) -> BoolArray:
+    east, north = np.maximum(x - surface.x, 0), np.maximum(y - surface.y, 0)
+    return near_ground(surface.cells, surface.ground, east, north, z, surface.tolerance)
+
+
+def _seeds(cells: Cells, usable: BoolArray) -> BoolArray:
+    """The cells that are almost surely ground."""
+    filled = _filled(cells, usable)
+    segments = find_segments(filled)
+    if (pits := segments.pits()).any():
+        usable = usable & ~pits
+        filled = _filled(cells, usable)
+        segments = find_segments(filled)
+    heights = (filled.z - np.median(filled.z)).astype(np.float32)
+    radii = math.ceil(_OPENING_RADIUS / cells.size)
+    seeds = usable & ~raised_cells(heights, radii, _OPENING_SLOPE * cells.size, _OPENING_STEP)
+    # Where an opening spares only a part of a smooth segment, that part is the low side of a roof.
+    return seeds & (segments.share_of(seeds, usable) > _SEEDED_SHARE) & ~segments.roofs()
+
+
+def _filled(cells: Cells, usable: BoolArray) -> Cells:
+    """Each cell with the point of the nearest usable one."""
+    rows, columns = ndimage.distance_transform_edt(~usable, return_distances=False, return_indices=True)
+    nearest = rows * usable.shape[1] + columns
+    return Cells(cells.x.take(nearest), cells.y.take(nearest), cells.z.take(nearest), cells.size)
