@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from demassim.core.errors import DemassimError, InputError, OutputError, SettingsError
+from demassim.core.errors import DemassimError, InputError, OutputError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
 from demassim.core.version import __version__
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from demassim.update.settings import UpdateSettings
     from demassim.workflows.demo import DemoResult, demo
     from demassim.workflows.filter import FilterResult, filter_model
+    from demassim.workflows.inspect import InspectResult, inspect_file
     from demassim.workflows.synth import SynthResult, synth
     from demassim.workflows.update import UpdateResult, update_model
 
@@ -26,10 +27,12 @@ __all__ = [
     "FilterResult",
     "Hirvonen",
     "InputError",
+    "InspectResult",
     "OutputError",
     "Progress",
     "Scenario",
     "SettingsError",
+    "SurveyRejectedError",
     "SynthResult",
     "UpdateResult",
     "UpdateSettings",
@@ -40,6 +43,7 @@ __all__ = [
     "filter_model",
     "fit_hirvonen",
     "fit_hirvonen_to_grid",
+    "inspect_file",
     "krige_points",
     "kriging_weights",
     "synth",
@@ -57,6 +61,7 @@ _HOMES = {
     "update.settings": ("UpdateSettings",),
     "workflows.demo": ("DemoResult", "demo"),
     "workflows.filter": ("FilterResult", "filter_model"),
+    "workflows.inspect": ("InspectResult", "inspect_file"),
     "workflows.synth": ("SynthResult", "synth"),
     "workflows.update": ("UpdateResult", "update_model"),
 }

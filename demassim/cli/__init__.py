@@ -16,6 +16,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 app.command(cls=update_command.GroupedHelp)(update_command.update)
+app.command(cls=update_command.GroupedHelp)(model_commands.inspect)
 app.command("filter")(model_commands.filter_)
 app.command()(simulation_commands.demo)
 app.command()(simulation_commands.synth)

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from demassim.core.errors import DemassimError, SettingsError
+from demassim.core.errors import DemassimError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
@@ -56,17 +56,21 @@ class Console(Progress):
             self._bar.stop()
             self._bar = None
 
-    def finish(self, data: Any, sentences: Iterable[str], warnings: Iterable[str] = ()) -> None:
+    def finish(
+        self, data: Any, sentences: Iterable[str], warnings: Iterable[str] = (), notes: Iterable[str] = ()
+    ) -> None:
         """Print a result: `data` under --json, and otherwise the sentences."""
         from demassim.report.as_json import as_json
 
         self.close()
+        for note in notes:
+            self.note(note)
         for warning in warnings:
             print(f"warning: {_printable(warning)}", file=sys.stderr)
         if self._json:
             print(as_json(data), end="")
         elif not self._quiet:
-            print("\n".join(map(_printable, sentences)))
+            sys.stdout.writelines(f"{_printable(sentence)}\n" for sentence in sentences)
 
 
 @contextmanager
@@ -82,6 +86,8 @@ def reporting(json: bool, quiet: bool, verbose: bool) -> Iterator[Console]:
         raise
     except (Exception, KeyboardInterrupt) as error:
         console.close()
+        if isinstance(error, SurveyRejectedError):
+            console.finish(error.report, [], error.report["warnings"])
         if verbose:
             traceback.print_exc()
         message, code = _explain(error)
@@ -92,6 +98,8 @@ def reporting(json: bool, quiet: bool, verbose: bool) -> Iterator[Console]:
 
 
 def _explain(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, SurveyRejectedError):
+        return str(error), REJECTED
     if isinstance(error, DemassimError):
         return str(error), BAD_USAGE if isinstance(error, SettingsError) else FAILED
     if isinstance(error, KeyboardInterrupt):

@@ -4,17 +4,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Exit, Option
 
-from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
-from demassim.cli.update_options import Workers
+from demassim.cli import update_options as flags
+from demassim.cli.console import REJECTED, Json, Overwrite, Quiet, Verbose, reporting
 
 
 def filter_(
     dem: Annotated[Path, Argument(help="The elevation model.", readable=False)],
     output: Annotated[Path, Option("--output", "-o", metavar="TREND.tif", help="Anomalies go beside it.")],
     cmax: Annotated[float, Option(metavar="M", help="How far the trend may lie from the model.")] = 1.0,
-    workers: Workers = None,
+    workers: flags.Workers = None,
     overwrite: Overwrite = False,
     json: Json = False,
     quiet: Quiet = False,
@@ -27,3 +27,32 @@ def filter_(
         result = filter_model(dem, output, cmax=cmax, workers=workers, overwrite=overwrite, progress=console)
         wrote = f"Wrote {result.trend} and {result.anomalies}. The anomalies' RMS is {result.rms_anomaly_m:.3f} m."
         console.finish(asdict(result), [wrote], result.warnings)
+
+
+def inspect(
+    context: Context,
+    file: Annotated[str, Argument(help="A cloud, point table or grid; with --against also a folder or glob.")],
+    against: Annotated[Path | None, Option(metavar="OLD", help="Run the acceptance check against this model.")] = None,
+    crs: flags.Crs = None,
+    z_unit: flags.ZUnit = None,
+    classes: flags.Classes = None,
+    noise: flags.Noise = None,
+    surface: flags.Surface = None,
+    cmax: flags.Cmax = None,
+    stable: flags.Stable = None,
+    align: flags.Align = None,
+    strict: Annotated[bool, Option("--strict", help="Exit 3 if the survey fails a check.")] = False,
+    workers: flags.Workers = None,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Show what a file holds and its geostatistics, or check it against a model. Writes nothing."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.inspect import inspect_file
+        from demassim.workflows.options import given_settings
+
+        result = inspect_file(file, against, progress=console, **given_settings(context.params))
+        console.finish(result.report, result.summary(), result.report["warnings"], result.report.get("notes", ()))
+        if strict and against and result.report["acceptance"]["verdict"] == "fail":
+            raise Exit(REJECTED)

@@ -23,11 +23,13 @@ def demo(
         from demassim.workflows.demo import demo
 
         result = demo(output, overwrite=overwrite, progress=console)
+        *findings, where = result.update.summary()
         sentences = [
             f"Simulated {result.scene.old} and {result.scene.lidar}.",
-            *result.update.summary(),
+            *findings,
             f"Against {result.scene.truth}, the RMSE of the updated cells fell from {result.old_rmse_m:.3f} m "
             f"to {result.updated_rmse_m:.3f} m.",
+            where,
         ]
         console.finish(asdict(result), sentences, result.update.report["warnings"])
 

@@ -71,4 +71,4 @@ def update(
         settings = read_settings(config) if config else None
         options = given_settings(context.params)
         result = update_model(old, new, output, settings, overwrite=overwrite, progress=console, **options)
-        console.finish(result.report, result.summary(), result.report["warnings"])
+        console.finish(result.report, result.summary(), result.report["warnings"], result.report["notes"])

@@ -16,6 +16,7 @@ class Run:
     scratch: Path
     progress: Progress
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
 
     @contextmanager

@@ -126,9 +126,9 @@ class Raster:
             values = values * self._scale + self._offset
         return values
 
-    def sample(self, x: ArrayLike, y: ArrayLike, crs: CRS | None = None) -> FloatArray:
+    def sample(self, x: ArrayLike, y: ArrayLike, crs: CRS | None = None, *, nearest: bool = False) -> FloatArray:
         """Bilinear heights in metres at points in `crs` (None: the raster's). Voids get no weight."""
-        return self._values_at(x, y, crs, nearest=False)
+        return self._values_at(x, y, crs, nearest=nearest)
 
     def read_onto(self, grid: Grid, crs: CRS | None, window: Window, *, nearest: bool = False) -> FloatArray:
         """Values at the cell centres of a window of another grid."""

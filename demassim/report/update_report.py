@@ -11,6 +11,7 @@ from demassim.geostat.empirical import EmpiricalCovariance
 from demassim.update.changed_areas import ChangedArea, total_volume
 from demassim.update.fitting import SurveyFit
 from demassim.update.intake import Intake
+from demassim.update.site import Site
 
 
 def describe_inputs(intake: Intake) -> dict[str, Any]:
@@ -69,7 +70,7 @@ def describe_empirical(empirical: EmpiricalCovariance) -> dict[str, Any]:
     return _hirvonen(empirical.hirvonen()) | {"empirical": curve}
 
 
-def describe_change(areas: list[ChangedArea]) -> dict[str, Any]:
+def describe_change(areas: list[ChangedArea], site: Site) -> dict[str, Any]:
     (cut, cut_sigma), (fill, fill_sigma) = total_volume(areas, -1), total_volume(areas, 1)
     return {
         "cut_m3": cut,
@@ -79,7 +80,13 @@ def describe_change(areas: list[ChangedArea]) -> dict[str, Any]:
         "net_m3": fill - cut,
         "area_m2": float(sum(area.area for area in areas)),
         "areas": len(areas),
+        "largest": [_describe_area(area, site) for area in areas[:10]],
     }
+
+
+def _describe_area(area: ChangedArea, site: Site) -> dict[str, Any]:
+    x, y = site.grid.transform @ area.outline.point_on_surface().coords[0]
+    return {"x": x, "y": y, "area_m2": area.area, "volume_m3": area.volume, "sigma_m3": area.sigma}
 
 
 def _hirvonen(model: Hirvonen) -> dict[str, Any]:

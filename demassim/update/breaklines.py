@@ -1,13 +1,19 @@
 """Lines along which the ground breaks, as short segments in the site's frame."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import shapely
 
 from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.errors import InputError
 from demassim.core.grid import Window
+from demassim.io.vectors import read_geometries
 from demassim.surface.smoothing import dilate
 from demassim.update.site import Site
+
+_SNAP = 1e-4  # m
 
 
 @dataclass(frozen=True)
@@ -40,3 +46,21 @@ class Breaklines:
 
 
 NO_BREAKLINES = Breaklines(np.empty((0, 2, 2)))
+
+
+def read_breaklines(path: Path, site: Site, surveyed: Window, step: float, notes: list[str]) -> Breaklines:
+    """The lines and polygon outlines of a vector file within a window, in pieces of at most `step` metres."""
+    shapes = read_geometries(path, site.model, notes)
+    dimensions = shapely.get_dimensions(shapes)
+    lines = np.concatenate([shapes[dimensions == 1], shapely.boundary(shapes[dimensions == 2])])
+    if lines.size == 0:
+        raise InputError(f"{path}: it holds no lines or polygons. Give --breaklines a file that does.")
+    lines = shapely.transform(lines, lambda xy: np.column_stack(site.from_world(*xy.T)))
+    bounds = np.array([surveyed.column, surveyed.row, surveyed.end_column, surveyed.end_row]) * (site.cell * 2)
+    # The union cuts the lines where they cross, and drops what is drawn twice.
+    noded = shapely.union_all(shapely.clip_by_rect(lines, *bounds), grid_size=_SNAP)
+    xy, line = shapely.get_coordinates(shapely.segmentize(shapely.get_parts(noded), step), return_index=True)
+    segments = np.stack([xy[:-1], xy[1:]], axis=1)[line[:-1] == line[1:]]
+    if len(segments) == 0:
+        raise InputError(f"{path}: none of its lines lies near the survey. Check its CRS.")
+    return Breaklines(segments)

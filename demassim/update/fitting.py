@@ -2,14 +2,19 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Literal
 
 import numpy as np
 
+from demassim.core.arrays import FloatArray
+from demassim.core.errors import InputError
+from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.geostat.covariance import Anisotropy, Hirvonen
 from demassim.geostat.likelihood import MIN_NUGGET, HeldOut, Predictor, fit_predictor
-from demassim.update.breaklines import NO_BREAKLINES
+from demassim.update.alignment import Alignment, estimate_alignment
+from demassim.update.breaklines import NO_BREAKLINES, read_breaklines
 from demassim.update.calibration import CrossValidation, cross_validate, hold_out
 from demassim.update.condensing import Condenser
 from demassim.update.drift.fitting import DriftFit, fit_drift
@@ -20,9 +25,11 @@ from demassim.update.neighbourhoods import Neighbourhoods
 from demassim.update.sampling import Sample, draw_sample, point_spacing
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
+from demassim.update.stable_mask import open_stable_mask
 
 _GAP_SPACINGS = 10
 _LEAST_HELD_OUT = 30
+_LEAST_STABLE_POINTS = 10
 _BLUNDER_HEIGHT = {"dtm": 0.5, "dsm": 10.0}  # a surface has poles and chimneys
 
 
@@ -31,6 +38,7 @@ class SurveyFit:
     """`noise` is the sigma of one point in metres, as stated or as its scatter shows, whichever is more."""
 
     sample: Sample
+    alignment: Alignment
     drift: DriftFit
     condenser: Condenser
     neighbourhoods: Neighbourhoods
@@ -39,25 +47,27 @@ class SurveyFit:
     cross_validation: CrossValidation
     geostatistics: Geostatistics | None
 
+    def corrected_differences(self) -> FloatArray:
+        """The sample's points minus the old model, without their drift."""
+        drift = self.drift.curves.at(self.sample.points)[0] if self.drift.curves else 0.0
+        return (self.sample.differences - drift)[np.isfinite(self.sample.old)]
+
 
 def fit_survey(intake: Intake, settings: UpdateSettings, run: Run) -> SurveyFit:
     site, spill = intake.site, intake.spill
     sample = draw_sample(spill, site, run.executor)
     spacing = point_spacing(spill, site, sample.points)
-    drift = fit_drift(
-        sample.points,
-        sample.differences,
-        mode=settings.drift,
-        model_cell=site.model_cell,
-        wavelength=settings.drift_wavelength,
-    )
-
-    breaklines, dsm = NO_BREAKLINES, settings.surface == "dsm"
-    least_blunder = [math.inf if s.kind == "grid" else _BLUNDER_HEIGHT[settings.surface] for s in intake.surveys]
-    stated = _stated_noise(sample, settings)
-    condenser = Condenser(site, spacing, (0.0, 0.0), drift.curves, stated, np.array(least_blunder), breaklines, dsm)
     # Merged points lie up to half a cell apart, however dense the survey.
     merged_spacing = max(spacing, site.cell_size / 2)
+    sample, alignment, shift, drift = _register(intake, sample, spacing, settings, run)
+
+    breaklines, dsm = NO_BREAKLINES, settings.surface == "dsm"
+    if settings.breaklines is not None:
+        surveyed = reduce(Window.union, map(spill.window, spill.counts)).grown(site.cells_in(math.hypot(*shift)) + 1)
+        breaklines = read_breaklines(settings.breaklines, site, surveyed, merged_spacing, run.warnings)
+    least_blunder = [math.inf if s.kind == "grid" else _BLUNDER_HEIGHT[settings.surface] for s in intake.surveys]
+    stated = _stated_noise(sample, settings)
+    condenser = Condenser(site, spacing, shift, drift.curves, stated, np.array(least_blunder), breaklines, dsm)
     max_gap = max(settings.max_gap or max(DEFAULT_MAX_GAP, _GAP_SPACINGS * spacing), 1.5 * max(site.cell))
     neighbourhoods = Neighbourhoods(site, spacing, settings.neighbours, max_gap, settings.cmax, breaklines, dsm)
 
@@ -81,7 +91,38 @@ def fit_survey(intake: Intake, settings: UpdateSettings, run: Run) -> SurveyFit:
     geostatistics = characterise(sample, drift.stable, condenser, settings.cmax, run.executor)
     noise = _point_noise(held_out, predictor, stated)
     validation = cross_validate(held_out, interpolator)
-    return SurveyFit(sample, drift, condenser, neighbourhoods, interpolator, noise, validation, geostatistics)
+    return SurveyFit(
+        sample, alignment, drift, condenser, neighbourhoods, interpolator, noise, validation, geostatistics
+    )
+
+
+def _register(
+    intake: Intake, sample: Sample, spacing: float, settings: UpdateSettings, run: Run
+) -> tuple[Sample, Alignment, tuple[float, float], DriftFit]:
+    """The shift first, since it would pass for drift on slopes; then the drift of the shifted sample."""
+    site, shift = intake.site, (0.0, 0.0)
+    is_stable = open_stable_mask(settings.stable, site, run.warnings) if settings.stable else None
+    declared = is_stable(sample.points.x, sample.points.y) & np.isfinite(sample.old) if is_stable else None
+    if declared is not None and declared.sum() < _LEAST_STABLE_POINTS:
+        raise InputError(
+            f"{settings.stable}: it marks no stable ground where the survey and the old model overlap. "
+            "Check its CRS, and that stable ground is inside its polygons or not zero."
+        )
+    anchors = sample.points.take(np.isfinite(sample.old) if declared is None else declared)
+    alignment = estimate_alignment(anchors, site, spacing * math.sqrt(intake.spill.total / sample.old.size))
+    if settings.align and alignment.shift is not None:
+        shift = float(alignment.shift[0]), float(alignment.shift[1])
+        sample = draw_sample(intake.spill, site, run.executor, shift)
+        declared = is_stable(sample.points.x, sample.points.y) if is_stable else None
+    drift = fit_drift(
+        sample.points,
+        sample.differences,
+        mode=settings.drift,
+        model_cell=site.model_cell,
+        wavelength=settings.drift_wavelength,
+        declared_stable=declared,
+    )
+    return sample, alignment, shift, drift
 
 
 def _stated_noise(sample: Sample, settings: UpdateSettings) -> float:

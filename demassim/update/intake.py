@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -15,9 +16,11 @@ from demassim.update.points import MAX_FILES, POINT
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 from demassim.update.spill import Spill
+from demassim.update.strays import stray_buckets
 from demassim.update.streaming import NOISE_CLASSES, Streamed, StreamPlan, choose_bucket_cells, stream_survey
 
 DEFAULT_MAX_GAP = 30.0
+_EMPTIEST_UNION, _SMALL_GRID = 100, 10**7
 _UNION_REACH = 2**24  # cells; only a bound for the arithmetic
 
 
@@ -55,6 +58,9 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
     _check_overlap(model, surveys, files, settings, run)
     spill = Spill([file.spilled for file in files if file.spilled], POINT, bucket_cells)
     dropped = sum((file.dropped for file in files), Counter[str]())
+    if settings.extent == "union":
+        dropped += Counter(stray=spill.discard(stray_buckets(spill, site)))
+        _check_union(spill, site, surveys)
     site = Site.of(model, settings.res, near=_middle(spill, site))
     return Intake(site, surveys, spill, extent, sum(file.read for file in files), dropped)
 
@@ -109,6 +115,17 @@ def _why_unused(model: Raster, survey: Survey, file: Streamed, settings: UpdateS
     )
     held = f"classes {', '.join(map(str, sorted(file.classes)))}" if file.classes else "withheld or synthetic points"
     return f"{survey.path}: it has no {wanted}, only {held}", "Choose the classes to use with --classes."
+
+
+def _check_union(spill: Spill, site: Site, surveys: list[Survey]) -> None:
+    """A survey in the wrong CRS lies far off, and would make a vast, empty grid."""
+    union = reduce(Window.union, map(spill.window, spill.counts), site.grid.window)
+    filled = len(spill.counts) * spill.bucket_cells**2 + site.grid.height * site.grid.width
+    if not spill.counts or union.height * union.width > max(_EMPTIEST_UNION * filled, _SMALL_GRID):
+        raise InputError(
+            f"{name_of(surveys)}: it lies too far from {site.model.path} to share a grid with it. "
+            "If its CRS is wrong, pass the right one with --crs."
+        )
 
 
 def _middle(spill: Spill, site: Site) -> tuple[float, float]:

@@ -55,6 +55,11 @@ class UpdateSettings(BaseModel):
     workers: Annotated[int, Field(ge=1, le=1024)] | None = None
     tile_size: Annotated[int, Field(ge=16, le=8192)] = 512
 
+    def files(self) -> list[Path]:
+        """The input files that these settings may name."""
+        named = [value for _, value in self if isinstance(value, Path)]
+        return [*named, Path(self.noise)] if isinstance(self.noise, str) else named
+
     @field_validator("classes", "covariance", "anisotropy", mode="before")
     @classmethod
     def _split_commas(cls, value: Any) -> Any:

@@ -105,7 +105,7 @@ def _unseen_variance(intake: Intake, fit: SurveyFit, scatter: float, settings: U
     explained = settings.old_sigma**2 if isinstance(settings.old_sigma, float) else 0.0
     unseen = min(scatter**2 / 2, scatter**2 - explained) - fit.noise**2
     if unseen > fit.noise**2:
-        run.warnings.append(
+        run.notes.append(
             f"{intake.name}: a grid does not show its own error, so its sigma allows for "
             f"{math.sqrt(unseen):.3f} m, from its scatter about the old model. Pass --noise if you know better."
         )

@@ -64,6 +64,12 @@ class Spill:
         self.counts: dict[Bucket, int] = {key: int(self._runs[span, 3].sum()) for key, span in self._spans.items()}
         self.total = sum(self.counts.values())
 
+    def discard(self, buckets: Iterable[Bucket]) -> int:
+        """Forget some buckets, and return the number of their records."""
+        count = sum(self.counts.pop(bucket) for bucket in buckets)
+        self.total -= count
+        return count
+
     def window(self, bucket: Bucket) -> Window:
         size = self.bucket_cells
         return Window(bucket[0] * size, bucket[1] * size, size, size)

@@ -9,42 +9,45 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from demassim.core.arrays import FloatArray
+from demassim.core.errors import SurveyRejectedError
 from demassim.core.executors import Threads
 from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.core.version import __version__
 from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.creation_options import check_creation_options
-from demassim.io.rasters import open_raster
-from demassim.io.surveys import expand_paths, open_survey
-from demassim.report import update_report
+from demassim.io.rasters import Raster, open_raster
+from demassim.io.surveys import expand_paths
 from demassim.report.as_json import as_json, plain
+from demassim.report.maps import Maps
 from demassim.report.summary import summarise_update
+from demassim.report.update_page import update_page
+from demassim.report.update_report import describe_change
 from demassim.update.changed_areas import join_parts
-from demassim.update.drift.summary import drift_warnings, summarise_drift
-from demassim.update.fitting import fit_survey
-from demassim.update.intake import take_in
 from demassim.update.settings import UpdateSettings
-from demassim.update.solving import condense, solve
+from demassim.update.solving import solve
+from demassim.workflows.examination import Examination, examine, remarks
+from demassim.workflows.naming import PathName
 from demassim.workflows.options import with_options
+from demassim.workflows.update_areas import write_areas
 from demassim.workflows.update_outputs import UpdateOutputs
 from demassim.workflows.update_rasters import write_rasters
 
-PathName = str | os.PathLike[str]
+_MAP_MARGIN = 0.2  # of the survey's shorter side, to show how it sits in the model
 
 
 @dataclass(frozen=True)
-class UpdateResult:
+class UpdateResult(UpdateOutputs):
     """The files that an update wrote, and its report as plain data."""
 
-    height: Path
-    sigma: Path
-    change: Path
-    report_json: Path
     report: dict[str, Any]
 
     def summary(self) -> list[str]:
-        return [*summarise_update(self.report), f"Wrote {self.height}"]
+        wrote = f"Wrote {self.height}, with its sigma and change beside it."
+        return [*summarise_update(self.report), f"{wrote} The report is {self.report_html or self.report_json}."]
 
 
 def update_model(
@@ -59,7 +62,8 @@ def update_model(
 ) -> UpdateResult:
     """Update the model `old` with the surveys `new`: files, folders or globs.
 
-    `options` are fields of `UpdateSettings`, and override `settings`.
+    `options` are fields of `UpdateSettings`, and override `settings`. With `strict`, a survey that fails
+    the acceptance check raises `SurveyRejectedError`, and only the report is written.
     """
     started = time.perf_counter()
     settings = with_options(UpdateSettings, settings, options)
@@ -67,42 +71,66 @@ def update_model(
     with ExitStack() as stack:
         model = stack.enter_context(open_raster(old))
         paths = expand_paths([new] if isinstance(new, str | os.PathLike) else new)
-        outputs = UpdateOutputs.named(output or f"{Path(old).stem}_updated.tif")
-        check_outputs(outputs.all(), [*model.files, *paths], overwrite)
-        noise = settings.noise if isinstance(settings.noise, str) else None
-        surveys = [open_survey(path, model, crs=settings.crs, z_unit=settings.z_unit, noise=noise) for path in paths]
-        old_sigmas = (
-            stack.enter_context(open_raster(settings.old_sigma)) if isinstance(settings.old_sigma, Path) else None
-        )
+        outputs = UpdateOutputs.named(output or f"{Path(old).stem}_updated.tif", html=not settings.no_report)
+        check_outputs(outputs.all(), [*model.files, *paths, *settings.files()], overwrite)
+        old_sigmas = None
+        if isinstance(settings.old_sigma, Path):
+            old_sigmas = stack.enter_context(open_raster(settings.old_sigma))
         staged = stack.enter_context(staged_outputs(outputs.all()))
-        run = Run(Threads(settings.workers), staged.scratch, progress or Progress())
+        drafts, run = outputs.moved(staged.path), Run(Threads(settings.workers), staged.scratch, progress or Progress())
 
-        intake = take_in(model, surveys, settings, run)
-        with run.stage("fit"):
-            fit = fit_survey(intake, settings, run)
-        observations, dropped = condense(intake, fit, run)
-        drift = summarise_drift(fit.drift, fit.sample, settings.drift)
-        solution = solve(intake, fit, observations, old_sigmas, settings, run)
-        tags = {
-            "DEMASSIM_VERSION": __version__,
-            "DEMASSIM_SETTINGS": json.dumps(settings.model_dump(mode="json")),
+        examined = examine(model, paths, settings, run)
+        rejected = settings.strict and examined.findings["acceptance"]["verdict"] == "fail"
+        results: dict[str, Any] = {"cells": None, "change": None}
+        maps, differences = None, examined.fit.corrected_differences()
+        if not rejected:
+            results, maps, differences = _apply(examined, old_sigmas, drafts, settings, run)
+        written = {
+            role: path.name for role, path in vars(outputs).items() if path and (not rejected or "report" in role)
         }
-        totals = write_rasters(solution, outputs.moved(staged.path), tags, settings, run)
-        areas = join_parts(totals.areas, fit.drift.model_error, intake.site.cell_size**2)
-        report = plain(
-            {
-                "version": __version__,
-                "inputs": update_report.describe_inputs(intake),
-                "points": update_report.describe_points(intake, fit, dropped),
-                "covariance": update_report.describe_covariance(fit),
-                "drift": drift,
-                "cross_validation": fit.cross_validation.summary(),
-                "cells": totals.describe(solution.plan.old_sigma),
-                "change": update_report.describe_change(areas),
-                "warnings": model.warnings + run.warnings + drift_warnings(drift, intake.name),
-                "timings": run.timings | {"total": time.perf_counter() - started},
-                "settings": settings.model_dump(mode="json"),
-            }
+        timings = run.timings | {"total": time.perf_counter() - started}
+        closing = {"outputs": written, "timings": timings, "settings": settings.model_dump(mode="json")}
+        report = plain(examined.findings | results | remarks(model, run) | closing)
+        _write_reports(drafts, report, examined, maps, differences)
+
+    if rejected:
+        failed = ", ".join(check["name"] for check in report["acceptance"]["checks"] if check["verdict"] == "fail")
+        where = outputs.report_html or outputs.report_json
+        raise SurveyRejectedError(
+            f"{examined.intake.name}: it was rejected ({failed}), and no model was written. "
+            f"Read {where}, and leave out --strict to use it all the same.",
+            report,
         )
-        staged.path(outputs.report_json).write_text(as_json(report), encoding="utf-8")
-    return UpdateResult(report=report, **vars(outputs))
+    return UpdateResult(**vars(outputs), report=report)
+
+
+def _apply(
+    examined: Examination, old_sigmas: Raster | None, drafts: UpdateOutputs, settings: UpdateSettings, run: Run
+) -> tuple[dict[str, Any], Maps | None, FloatArray]:
+    site = examined.intake.site
+    solution = solve(examined.intake, examined.fit, examined.observations, old_sigmas, settings, run)
+    shown = solution.covered.grown(int(_MAP_MARGIN * min(solution.covered.shape)) + 5).intersection(solution.window)
+    maps = Maps(site, shown) if drafts.report_html else None
+    tags = {
+        "DEMASSIM_VERSION": __version__,
+        "DEMASSIM_MODEL": site.model.path.name,
+        "DEMASSIM_SURVEYS": json.dumps([survey.path.name for survey in examined.intake.surveys]),
+        "DEMASSIM_SETTINGS": settings.model_dump_json(),
+    }
+    totals = write_rasters(solution, drafts, tags, maps, settings, run)
+    with run.stage("outline"):
+        areas = join_parts(totals.areas, examined.fit.drift.model_error, site.cell_size**2)
+        write_areas(drafts.areas, areas, site)
+    results = {"cells": totals.describe(solution.plan.old_sigma), "change": describe_change(areas, site)}
+    return results, maps, solution.differences
+
+
+def _write_reports(
+    drafts: UpdateOutputs, report: dict[str, Any], examined: Examination, maps: Maps | None, differences: FloatArray
+) -> None:
+    drafts.report_json.write_text(as_json(report), encoding="utf-8")
+    if drafts.report_html:
+        fit = examined.fit
+        anomalies = fit.geostatistics.anomalies if fit.geostatistics else np.empty(0)
+        page = update_page(report, maps, differences, anomalies, fit.cross_validation)
+        drafts.report_html.write_text(page, encoding="utf-8", errors="replace")

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Self
 
 from demassim.workflows.naming import PathName, beside, geotiff_name
 
@@ -13,16 +12,24 @@ class UpdateOutputs:
     height: Path
     sigma: Path
     change: Path
+    areas: Path
     report_json: Path
+    report_html: Path | None
 
-    @classmethod
-    def named(cls, output: PathName) -> Self:
+    @staticmethod
+    def named(output: PathName, html: bool = True) -> "UpdateOutputs":
         height = geotiff_name(output)
-        endings = "_sigma.tif", "_change.tif", "_report.json"
-        return cls(height, *(beside(height, ending) for ending in endings))
+        return UpdateOutputs(
+            height,
+            beside(height, "_sigma.tif"),
+            beside(height, "_change.tif"),
+            beside(height, "_change.gpkg"),
+            beside(height, "_report.json"),
+            beside(height, "_report.html") if html else None,
+        )
 
     def all(self) -> list[Path]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return [path for field in fields(UpdateOutputs) if (path := getattr(self, field.name))]
 
-    def moved(self, to: Callable[[Path], Path]) -> Self:
-        return type(self)(*map(to, self.all()))
+    def moved(self, to: Callable[[Path], Path]) -> "UpdateOutputs":
+        return UpdateOutputs(**{name: path and to(path) for name, path in vars(self).items()})

@@ -12,6 +12,7 @@ from demassim.core.executors import Threads
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.io.raster_output import RasterWriter
+from demassim.report.maps import Maps
 from demassim.update.changed_areas import AreaPart
 from demassim.update.merging import MergedTile, MergePlan, merge_tile
 from demassim.update.settings import UpdateSettings
@@ -56,6 +57,7 @@ def write_rasters(
     solution: Solution,
     outputs: UpdateOutputs,
     tags: dict[str, str],
+    maps: Maps | None,
     settings: UpdateSettings,
     run: Run,
 ) -> Totals:
@@ -87,6 +89,8 @@ def write_rasters(
         tiles = list(window.tiles(settings.tile_size))
         for tile, bands in run.map("fuse", _stored_tile, solution.plan, tiles):
             totals.add(tile)
+            if maps is not None:
+                maps.add(tile)
             for writer, values in zip(writers, bands, strict=True):
                 writer.write(tile.tile.moved(-window.row, -window.column), values)
         with run.stage("write"):

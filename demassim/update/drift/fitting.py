@@ -23,6 +23,7 @@ from demassim.update.points import Points
 COARSEST_CELL = 10.0
 LARGEST_SCATTER = 1.0
 LEAST_STABLE_SHARE = 0.5
+NO_STABLE_GROUND = "no stable ground dominates"
 _STEEPEST_DRIFT = 0.01
 _MIN_POINTS = 20
 
@@ -81,11 +82,11 @@ def fit_drift(
     stable[usable] = on_stable
 
     declined = None
-    if mode == "auto":
+    if mode in ("auto", "off"):
         leftovers = (differences - (system.anchors @ consensus.unknowns)[patches.patch_of_point])[on_stable]
         declined = _unfit_model(model_cell, leftovers)
-        if declined is None and declared_stable is None:
-            declined = _no_stable_ground(system, patches, consensus, scatter)
+        if declared_stable is None:
+            declined = _no_stable_ground(system, patches, consensus, scatter) or declined
     before = _mismatch(system, np.zeros(system.size))
     fit = DriftFit(
         None,
@@ -124,7 +125,7 @@ def _unfit_model(model_cell: float, leftovers: FloatArray) -> str | None:
 def _no_stable_ground(system: DriftSystem, patches: Patches, consensus: Consensus, scatter: float) -> str | None:
     share = consensus.stable.mean()
     if share < LEAST_STABLE_SHARE:
-        return f"no stable ground dominates: at most {share:.0%} of the ground is unchanged"
+        return f"{NO_STABLE_GROUND}: at most {share:.0%} of the ground is unchanged"
     observed, drift = system.anchor_values, system.anchors @ consensus.unknowns
     # Draping must not invent change on ground that fits the model as it is. Scatter alone would put as
     # many patches on the far side of the curve.
@@ -135,13 +136,13 @@ def _no_stable_ground(system: DriftSystem, patches: Patches, consensus: Consensu
     rivals *= np.where(np.abs(drift) > 2, 4, 1)
     groups = line_groups(system, patches)
     if (np.bincount(groups, rivals) > np.maximum(0.08 * np.bincount(groups), 16)).any():
-        return "no stable ground dominates: most of the ground has moved, but some of it fits the model as it is"
+        return f"{NO_STABLE_GROUND}: most of the ground has moved, but some of it fits the model as it is"
     for line in np.flatnonzero(patches.length):
         along = np.linspace(0, 1, system.spans[line] + 1)
         curve = system.design(np.full(along.size, line), along, 0 * along) @ consensus.unknowns
         steepest = np.abs(np.diff(curve)).max() * system.spans[line] / patches.length[line]
         if np.ptp(curve) > 1 and steepest > _STEEPEST_DRIFT and patches.length[line] > 10 * patches.side:
-            return "no stable ground dominates: the difference from the old model varies too fast to be drift"
+            return f"{NO_STABLE_GROUND}: the difference from the old model varies too fast to be drift"
     return None
 
 

@@ -42,7 +42,7 @@ def summarise_drift(fit: DriftFit, sample: Sample, mode: DriftMode) -> dict[str,
 
 def drift_warnings(drift: dict[str, Any], name: str) -> list[str]:
     warnings = []
-    if drift["declined"]:
+    if drift["declined"] and drift["mode"] != "off":
         warnings.append(
             f"{name}: it was not draped onto the old model, because {drift['declined']}. "
             "Mark unchanged ground with --stable, or force draping with --drift drape."

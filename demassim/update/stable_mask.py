@@ -1,0 +1,43 @@
+"""Ground that the user declares unchanged: the non-zero cells of a raster, or the inside of polygons."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.errors import InputError
+from demassim.io.rasters import open_raster
+from demassim.io.vectors import read_geometries
+from demassim.update.site import Site
+
+StableMask = Callable[[FloatArray, FloatArray], BoolArray]
+"""Which positions in the site's frame lie on stable ground."""
+
+_GRID_ONLY_SUFFIXES = (".tif", ".tiff", ".asc", ".vrt", ".img")
+
+
+def open_stable_mask(path: Path, site: Site, notes: list[str]) -> StableMask:
+    try:
+        raster = open_raster(path, heights=False)
+    except InputError:
+        if path.suffix.lower() in _GRID_ONLY_SUFFIXES:
+            raise
+        return _polygon_mask(path, site, notes)
+
+    def contains(x: FloatArray, y: FloatArray) -> BoolArray:
+        with raster:
+            return np.nan_to_num(raster.sample(*site.to_world(x, y), site.model.crs, nearest=True)) != 0
+
+    return contains
+
+
+def _polygon_mask(path: Path, site: Site, notes: list[str]) -> StableMask:
+    shapes = read_geometries(path, site.model, notes)
+    polygons = shapes[shapely.get_dimensions(shapes) == 2]
+    if polygons.size == 0:
+        raise InputError(f"{path}: it holds no polygons. Give --stable polygons or a raster of unchanged ground.")
+    ground = shapely.union_all(shapely.make_valid(polygons))
+    shapely.prepare(ground)
+    return lambda x, y: shapely.contains_xy(ground, *site.to_world(x, y))

@@ -1,0 +1,64 @@
+"""Opening a model and its surveys, and judging the surveys: all that `update` and `inspect` have in common."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from demassim.core.run import Run
+from demassim.core.version import __version__
+from demassim.io.rasters import Raster
+from demassim.io.surveys import open_survey
+from demassim.report import update_report
+from demassim.update.acceptance import check_survey
+from demassim.update.alignment import alignment_warnings
+from demassim.update.drift.summary import drift_warnings, summarise_drift
+from demassim.update.fitting import SurveyFit, fit_survey
+from demassim.update.intake import Intake, take_in
+from demassim.update.settings import UpdateSettings
+from demassim.update.solving import condense
+from demassim.update.spill import Spill
+
+
+@dataclass(frozen=True)
+class Examination:
+    """`findings` is the part of the report that needs no update."""
+
+    intake: Intake
+    fit: SurveyFit
+    observations: Spill
+    findings: dict[str, Any]
+
+
+def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run: Run) -> Examination:
+    noise = settings.noise if isinstance(settings.noise, str) else None
+    surveys = [open_survey(path, model, crs=settings.crs, z_unit=settings.z_unit, noise=noise) for path in paths]
+    intake = take_in(model, surveys, settings, run)
+    with run.stage("fit"):
+        fit = fit_survey(intake, settings, run)
+    observations, dropped = condense(intake, fit, run)
+
+    drift = summarise_drift(fit.drift, fit.sample, settings.drift)
+    acceptance = check_survey(fit, drift, intake.spill.total, dropped)
+    run.warnings += drift_warnings(drift, intake.name)
+    run.warnings += alignment_warnings(fit.alignment, intake.site, settings.align, intake.name)
+    run.warnings += [
+        f"{intake.name}: it fails the {check['name']} check. {check['reason']}"
+        for check in acceptance["checks"]
+        if check["verdict"] == "fail"
+    ]
+    findings = {
+        "version": __version__,
+        "inputs": update_report.describe_inputs(intake),
+        "acceptance": acceptance,
+        "points": update_report.describe_points(intake, fit, dropped),
+        "covariance": update_report.describe_covariance(fit),
+        "alignment": fit.alignment.describe(intake.site, settings.align),
+        "drift": drift,
+        "cross_validation": fit.cross_validation.summary(),
+    }
+    return Examination(intake, fit, observations, findings)
+
+
+def remarks(model: Raster, run: Run) -> dict[str, list[str]]:
+    return {"warnings": list(dict.fromkeys(model.warnings + run.warnings)), "notes": run.notes}
