@@ -88,3 +88,21 @@ def test_missing_heights_are_refused():
 def test_mean_total_error_on_the_isprs_samples(data):
     clouds = [laspy.read(path) for path in (data / "isprs").glob("*.laz")]
     assert np.mean([np.mean(find_ground(c.x, c.y, c.z) != (np.array(c.classification) == 2)) for c in clouds]) < 0.034
+
+
+def test_the_higher_of_two_overlapping_strips_keeps_its_ground():
+    x, y, z = land(8, 100)
+    strip = (x > 30) & (np.arange(x.size) % 2 == 0)
+    assert find_ground(x, y, z + 0.6 * strip, strip=7 + strip).mean() > 0.99
+
+
+def test_the_ground_of_a_dense_noisy_cloud_is_not_biased():
+    x, y, z = land(100, 40)
+    noise = np.random.default_rng(2).normal(0, 0.07, x.size)
+    assert abs(noise[find_ground(x, y, z + noise)].mean()) < 0.01
+
+
+def test_a_crop_is_not_ground():
+    x, y, z = land(20, 60)
+    crop = np.arange(x.size) % 10 > 0
+    assert find_ground(x, y, z + 0.7 * crop)[crop].mean() < 0.02

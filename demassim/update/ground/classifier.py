@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,20 +16,24 @@ TILE = 512.0
 HALO = 96.0
 
 
-def find_ground(x: ArrayLike, y: ArrayLike, z: ArrayLike, last_return: ArrayLike | None = None) -> BoolArray:
-    """Which points lie on the ground. Coordinates are metres; only last returns can be ground."""
+def find_ground(
+    x: ArrayLike, y: ArrayLike, z: ArrayLike, last_return: ArrayLike | None = None, *, strip: ArrayLike | None = None
+) -> BoolArray:
+    """Which points lie on the ground. Coordinates are metres; only last returns can be ground.
+
+    `strip` numbers the flight lines, so that one which lies a little above another keeps its ground.
+    """
     shape = np.shape(z)
-    if np.size(x) == np.size(y) == np.size(z) == 0:
-        return np.zeros(shape, np.bool_)
-    east, north, up = finite_columns(x=x, y=y, z=z)
-    if last_return is not None and np.shape(last_return) != shape:
-        raise InputError("last_return must have one value for each point.")
-    ground = np.ones(up.size, np.bool_) if last_return is None else np.array(last_return, np.bool_).ravel()
+    if any(np.shape(values) != shape for values in (x, y, last_return, strip) if values is not None):
+        raise InputError("x, y, z, last_return and strip must each have one value for each point.")
+    ground = np.ones(np.size(z), np.bool_) if last_return is None else np.array(last_return, np.bool_).ravel()
     if ground.any():
-        east, north, up = east[ground], north[ground], up[ground]
+        last = np.flatnonzero(ground)
+        east, north, up = (column[last] for column in finite_columns(x=x, y=y, z=z))
+        strips = np.zeros(last.size, np.int64) if strip is None else np.ravel(strip)[last]
         # A small cloud is then one tile, wherever it lies.
         tiling = Tiling(np.floor(np.median(east)) - TILE / 2, np.floor(np.median(north)) - TILE / 2, TILE, TILE)
-        ground[ground.copy()] = Terrain(lowest_points(east, north, up), tiling).holds(east, north, up)
+        ground[last] = Terrain(lowest_points(east, north, up), tiling).holds(east, north, up, strips)
     return ground.reshape(shape)
 
 
@@ -66,14 +69,16 @@ class Terrain:
         self._lowest, self._tiling = lowest, tiling
         self._members = dict(tiling.split(lowest.x, lowest.y))
         # Only the latest is kept: callers go through the tiles in turn.
-        self._surface = lru_cache(maxsize=1)(self._fit)
+        self._latest: dict[tuple[int, int], Surface] = {}
 
-    def holds(self, x: FloatArray, y: FloatArray, z: FloatArray) -> BoolArray:
+    def holds(self, x: FloatArray, y: FloatArray, z: FloatArray, strip: IntArray) -> BoolArray:
         """Which of the points, from which the lowest were taken, lie on the ground."""
         ground = np.zeros(x.size, np.bool_)
         for tile, members in self._tiling.split(x, y):
             stop_if_abandoned()
-            ground[members] = on_surface(self._surface(tile), x[members], y[members], z[members])
+            if tile not in self._latest:
+                self._latest = {tile: self._fit(tile)}
+            ground[members] = on_surface(self._latest[tile], x[members], y[members], z[members], strip[members])
         return ground
 
     def _fit(self, tile: tuple[int, int]) -> Surface:

@@ -1,6 +1,6 @@
 """Planes through the ground near a point, and the tests that are made against them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,6 @@ _NEIGHBOURS = 6
 _REACH = 5  # cells
 _GROWTH_REACH = 3
 _GROWTH_STEPS = 8
-_GROWTH_TOLERANCE = 0.3  # metres
-_BUMP_HEIGHT = 0.4
 _RIDGE = 0.02  # cells²; levels a plane in the direction that its points say nothing about
 
 
@@ -24,11 +22,11 @@ class Plane(NamedTuple):
     rise: float
     roughness: float
     distance: float
-    count: int
+    points: int
 
 
 @inlined
-def _plane_near(cells: Cells, ground: BoolArray, x: float, y: float, z: float, reach: int) -> Plane:
+def _plane_near(cells: Cells, ground: BoolArray, x: Any, y: Any, z: Any, reach: int) -> Plane:
     """Fitted to the nearest rings of ground cells, without the point's own.
 
     Weights fall with the distance in three dimensions, so at a wall or a cliff only the point's own side counts.
@@ -66,18 +64,18 @@ def _plane_near(cells: Cells, ground: BoolArray, x: float, y: float, z: float, r
 
 
 @kernel
-def without_bumps(cells: Cells, ground: BoolArray) -> BoolArray:
+def without_bumps(cells: Cells, ground: BoolArray, tolerance: float) -> BoolArray:
     """Drop the ground cells that stand above their neighbours: shrubs and cars, which slopes hide from an opening."""
     kept = ground.copy()
     for row, column in np.ndindex(ground.shape):
         if ground[row, column]:
             plane = _plane_near(cells, ground, cells.x[row, column], cells.y[row, column], cells.z[row, column], _REACH)
-            kept[row, column] = not plane.offset > _BUMP_HEIGHT + 0.5 * plane.rise
+            kept[row, column] = not plane.offset > tolerance * (1 + plane.rise)
     return kept
 
 
 @kernel
-def grown(cells: Cells, seeds: BoolArray) -> BoolArray:
+def grown(cells: Cells, seeds: BoolArray, tolerance: float) -> BoolArray:
     """Add the cells that continue the ground beside them: the ridges, ramps and edges that an opening cuts off.
 
     The steps are few, since the ground also runs on smoothly over bridges.
@@ -91,7 +89,7 @@ def grown(cells: Cells, seeds: BoolArray) -> BoolArray:
                 continue
             x, y, z = cells.x[row, column], cells.y[row, column], cells.z[row, column]
             plane = _plane_near(cells, before, x, y, z, _GROWTH_REACH)
-            if plane.count >= 3 and abs(plane.offset) < _GROWTH_TOLERANCE + 0.1 * plane.rise + 0.03 * plane.distance:
+            if plane.points >= 3 and abs(plane.offset) < 0.85 * tolerance + 0.1 * plane.rise + 0.03 * plane.distance:
                 ground[row, column] = True
                 top, left = max(row - _GROWTH_REACH, 0), max(column - _GROWTH_REACH, 0)
                 pending[top : row + _GROWTH_REACH + 1, left : column + _GROWTH_REACH + 1] = True
@@ -99,17 +97,17 @@ def grown(cells: Cells, seeds: BoolArray) -> BoolArray:
 
 
 @kernel
-def near_ground(
+def offsets_from(
     cells: Cells, ground: BoolArray, x: FloatArray, y: FloatArray, z: FloatArray, tolerance: float
-) -> BoolArray:
-    """Which points lie within `tolerance` of the ground; more is allowed where that is steep or rough."""
+) -> tuple[FloatArray, FloatArray]:
+    """Each point's height above the ground (NaN far from any), and the tolerance there: more if steep or rough."""
     rows, columns = ground.shape
-    near = np.empty(x.size, np.bool_)
+    offset, allowed = np.empty(x.size), np.full(x.size, tolerance)
     for point in range(x.size):
         cell = min(int(y[point] / cells.size), rows - 1), min(int(x[point] / cells.size), columns - 1)
-        if ground[cell] and abs(z[point] - cells.z[cell]) < tolerance / 2:
-            near[point] = True
-        else:
+        offset[point] = z[point] - cells.z[cell]
+        if not (ground[cell] and abs(offset[point]) < tolerance / 2):
             plane = _plane_near(cells, ground, x[point], y[point], z[point], _REACH)
-            near[point] = abs(plane.offset) < tolerance + 0.7 * plane.rise + plane.roughness
-    return near
+            offset[point] = plane.offset
+            allowed[point] *= 1 + 2 * plane.rise + 3 * plane.roughness
+    return offset, allowed

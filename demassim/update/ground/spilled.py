@@ -23,7 +23,7 @@ def keep_ground(spill: Spill, site: Site, run: Run) -> tuple[Spill, int]:
 
 
 def ground_records(spill: Spill, cell: tuple[float, float], run: Run) -> Spill:
-    """The same for any records with `column`, `row`, `z` and `last_return`, in cells of `cell` metres."""
+    """The ground points of a spill whose cells are `cell` metres wide and high."""
     across, down = (max(round(TILE / (spill.bucket_cells * size)), 1) for size in cell)
     blocks: dict[Window, list[Bucket]] = defaultdict(list)
     height, width = down * spill.bucket_cells, across * spill.bucket_cells
@@ -58,7 +58,8 @@ def _classify_block(job: _Job, block: tuple[Window, list[Bucket]]) -> SpillFile:
     terrain, writer = Terrain(lowest, tiling), SpillWriter(job.folder)
     for bucket in buckets:
         records, x, y, z = job.last_returns(bucket)
-        ground = np.flatnonzero(terrain.holds(x, y, z))
+        strip = records["file"].astype(np.int64) << 16 | records["source"]
+        ground = np.flatnonzero(terrain.holds(x, y, z, strip))
         if ground.size:
             writer.append(_chosen(records, ground), [bucket], [ground.size])
     return writer.finish()

@@ -6,17 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.update.ground.layers import layer_heights
 from demassim.update.ground.low_noise import lone_low_cells
 from demassim.update.ground.lowest import Cells, Lowest, lowest_by_cell, point_spacing
 from demassim.update.ground.morphology import raised_cells
-from demassim.update.ground.planes import grown, near_ground, without_bumps
+from demassim.update.ground.planes import grown, offsets_from, without_bumps
 from demassim.update.ground.segments import find_segments
 
 _OPENING_RADIUS = 25.0  # metres
 _OPENING_SLOPE = 0.15
 _OPENING_STEP = 0.1
-_SEEDED_SHARE = 0.4
+_SEEDED_SHARE = 0.5
 _DENSE_TOLERANCE, _SPARSE_TOLERANCE = 0.15, 0.35
 
 
@@ -35,15 +36,17 @@ def fit_surface(lowest: Lowest) -> Surface:
     west, south = np.floor(lowest.x.min()), np.floor(lowest.y.min())
     cells = lowest_by_cell(lowest.x - west, lowest.y - south, lowest.z, max(spacing, 1.0))
     seeds = _seeds(cells, np.isfinite(cells.z) & ~lone_low_cells(cells))
-    ground = grown(cells, without_bumps(cells, without_bumps(cells, seeds)))
     # The closer the points, the less the ground can hide between them.
-    tolerance = float(np.interp(spacing, (0, 1), (_DENSE_TOLERANCE, _SPARSE_TOLERANCE)))
+    tolerance = float(np.interp(spacing, (0.3, 1), (_DENSE_TOLERANCE, _SPARSE_TOLERANCE)))
+    ground = grown(cells, without_bumps(cells, seeds, tolerance), tolerance)
     return Surface(west, south, cells, ground, tolerance)
 
 
-def on_surface(surface: Surface, x: FloatArray, y: FloatArray, z: FloatArray) -> BoolArray:
+def on_surface(surface: Surface, x: FloatArray, y: FloatArray, z: FloatArray, strip: IntArray) -> BoolArray:
     east, north = np.maximum(x - surface.x, 0), np.maximum(y - surface.y, 0)
-    return near_ground(surface.cells, surface.ground, east, north, z, surface.tolerance)
+    offset, allowed = offsets_from(surface.cells, surface.ground, east, north, z, surface.tolerance)
+    layer = layer_heights(east / surface.cells.size, north / surface.cells.size, offset, strip, surface.tolerance)
+    return (offset > -allowed) & (offset < layer + allowed)
 
 
 def _seeds(cells: Cells, usable: BoolArray) -> BoolArray:
