@@ -27,7 +27,8 @@ class Axis:
         return self.start + (np.asarray(values, float) - self.low) / (self.high - self.low) * (self.end - self.start)
 
     def ticks(self) -> list[tuple[float, str]]:
-        most = min(max(int(abs(self.end - self.start) / 26), 3), 8)
+        room = 40 if self.end > self.start else 24  # labels are wider than they are tall
+        most = min(max(int(abs(self.end - self.start) / room), 3), 8)
         return [(round(float(self.pixels(value)), 1), label) for value, label in ticks(self.low, self.high, most)]
 
 

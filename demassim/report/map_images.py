@@ -2,23 +2,24 @@
 
 import base64
 import io
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.report.map_frame import MapFrame
 from demassim.report.round_numbers import ladder, round_down
 
 BLANK, OUTLINE = "#c9ccd1", "#14181d"
 # Both ramps keep their order for colour-blind readers.
 _DIVERGING = ("#8c1c13", "#cc4b37", "#ee9068", "#fad3bb", "#fcfcfa", "#cde2f0", "#84b8dc", "#3f83bf", "#17498a")
-_SEQUENTIAL = ("#fdfbd4", "#d6eeb0", "#94d4b4", "#4fb3bf", "#2f86b8", "#34529f", "#2b2166")
+_SEQUENTIAL = ("#fdfbd4", "#e3f3b4", "#b5e1b1", "#7ccab8", "#47aec1", "#2f86b8", "#3059a4", "#2b2f7c")
 _SUN = np.array([-0.5, 0.5, 0.5**0.5])  # east, north, up: from the north-west, 45° high
 _LEGIBLE_SLOPE, _MOST_EXAGGERATION = 0.6, 10
-_OUTLINED_SIDE = 900
+_OUTLINED_SIDE, _OUTLINE_WIDTH = 900, 2
 _LEAST_CHANGE, _LEAST_SIGMA = 0.02, 0.001
 
 
@@ -77,8 +78,7 @@ def classed_map(values: FloatArray, frame: MapFrame, classes: Classes, areas: Fl
     index = index.repeat(zoom, 0).repeat(zoom, 1)
     if areas is not None:
         patch = np.nan_to_num(frame.upright(areas)).astype(np.int8).repeat(zoom, 0).repeat(zoom, 1)
-        index[1:][patch[1:] != patch[:-1]] = outline
-        index[:, 1:][patch[:, 1:] != patch[:, :-1]] = outline
+        index[_beside_patches(patch)] = outline
     image = Image.fromarray(np.ascontiguousarray(index))
     image.putpalette(bytes.fromhex("".join(colour[1:] for colour in (*classes.colours, BLANK, OUTLINE))))
     return image
@@ -90,6 +90,17 @@ def data_url(image: Image.Image) -> str:
     kind = "png" if image.mode == "P" else "jpeg"
     image.save(encoded, kind, quality=88, compress_level=3)
     return f"data:image/{kind};base64,{base64.b64encode(encoded.getvalue()).decode()}"
+
+
+def _beside_patches(patch: IntArray) -> BoolArray:
+    """Pixels near a patch that they are no part of. An outline drawn there leaves the smallest patch visible."""
+    rows, columns = patch.shape
+    padded, beside = np.pad(patch, _OUTLINE_WIDTH), np.zeros(patch.shape, bool)
+    for row, column in np.ndindex(2 * _OUTLINE_WIDTH + 1, 2 * _OUTLINE_WIDTH + 1):
+        if math.hypot(row - _OUTLINE_WIDTH, column - _OUTLINE_WIDTH) <= _OUTLINE_WIDTH:
+            neighbour = padded[row : row + rows, column : column + columns]
+            beside |= (neighbour != 0) & (neighbour != patch)
+    return beside
 
 
 def _slopes(heights: FloatArray, frame: MapFrame) -> tuple[FloatArray, FloatArray]:

@@ -10,16 +10,20 @@ MOST_STRIPS = 24
 _HALF_LENGTHS_SHOWN = 4
 
 
-def drift_charts(strips: list[dict[str, Any]]) -> list[Chart]:
-    """One chart a flight line, all to one scale of height. Of very many lines, those that were moved most."""
+def drift_charts(strips: list[dict[str, Any]], flown: bool) -> list[Chart]:
+    """One chart a flight line, all to one scale of height. Of very many lines, those that were moved most.
+
+    A survey that is not `flown` is gridded, and has no lines of its own.
+    """
     by_size = sorted(enumerate(strips, 1), key=lambda item: -max(map(abs, item[1]["removed_m"])))
     shown = sorted(by_size[:MOST_STRIPS], key=lambda item: item[0])
     bands = [np.array(strip["removed_m"]) + np.outer([-1, 1], np.array(strip["sigma_m"], float)) for _, strip in shown]
     heights = ("Height removed (m)", *padded_range(*bands))
     charts = []
     for (number, strip), (low, high) in zip(shown, bands, strict=True):
-        title = f"Line {number} (source id {strip['source_id']})"
-        chart = Chart.of(title, ("Distance along the line (m)", 0, strip["length_m"]), heights, (300, 190))
+        title = f"Line {number} (source id {strip['source_id']})" if flown else f"Grid {number}"
+        along = (f"Distance along the {'line' if flown else 'grid'} (m)", 0, strip["length_m"])
+        chart = Chart.of(title, along, heights, (300, 190) if len(shown) > 2 else (440, 200))
         chart.zero_line()
         chart.band(strip["along_m"], low, high, "blue")
         chart.line(strip["along_m"], strip["removed_m"], "blue")
@@ -44,5 +48,5 @@ def covariance_chart(covariance: dict[str, Any]) -> Chart | None:
     for (fit, colour, name), (lags, covariances) in zip(fits, curves, strict=True):
         chart.dots(lags[lags <= reach], covariances[lags <= reach], colour, name)
         if fit["ld_m"] and fit["c0_m2"]:
-            chart.line(distances, fit["c0_m2"] / (1 + (distances / fit["ld_m"]) ** 2), colour, "fitted")
+            chart.line(distances, fit["c0_m2"] / (1 + (distances / fit["ld_m"]) ** 2), colour, "Its fit")
     return chart

@@ -1,5 +1,7 @@
 """An update's report as one HTML page."""
 
+from functools import partial
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -39,20 +41,33 @@ def update_page(
         validation_chart = error_curves(
             "Errors at held-out points", [(errors, "blue", method), (tin_errors, "orange", "TIN")]
         )
+    gridded = all(survey["kind"] == "grid" for survey in report["inputs"]["surveys"])
     drawn = None
     if maps is not None and maps.height.size:
         drawn = draw_maps(maps, report["change"].get("largest", []))
     return render_page(
         "update/page.html",
-        **{"acceptance": None, "alignment": None, "outputs": {}, "notes": []} | report,
+        **report,
         method=method,
+        gridded=gridded,
+        without_folders=partial(_without_folders, report["inputs"]),
         maps=drawn,
-        drift_charts=drift_charts(report["drift"]["strips"]),
+        drift_charts=drift_charts(report["drift"]["strips"], flown=not gridded),
         differences=_distribution(differences, "differences", "Survey minus old model (m)"),
         anomalies=_distribution(anomalies, "relief", "Survey minus smoothed model (m)"),
         covariance_chart=covariance_chart(report["covariance"]),
         validation_chart=validation_chart,
     )
+
+
+def _without_folders(inputs: dict[str, Any], message: str) -> str:
+    """A message that starts with an input's path, with only its name, unless two inputs share that name."""
+    paths = [source["path"] for source in (inputs["model"], *inputs["surveys"])]
+    path, colon, rest = message.partition(": ")
+    name = PurePath(path).name
+    if path in paths and sum(PurePath(other).name == name for other in paths) == 1:
+        return name + colon + rest
+    return message
 
 
 def _distribution(values: FloatArray, name: str, label: str) -> dict[str, Any] | None:
