@@ -1,5 +1,6 @@
-"""Charts of how a sample of heights or errors is distributed. Samples are finite, and not empty."""
+"""Charts of how a sample of heights or errors is distributed."""
 
+from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
@@ -13,11 +14,29 @@ _LEAST_SPREAD = 0.001
 _SPREADS_SHOWN = 6
 
 
-def histogram(values: FloatArray, title: str, label: str) -> tuple[Chart, float]:
+@dataclass(frozen=True)
+class Distribution:
+    """A sample, sorted once for all of its charts."""
+
+    ordered: FloatArray
+    median: float
+    nmad: float
+
+    @classmethod
+    def of(cls, values: FloatArray) -> "Distribution":
+        """The values are finite, and there is at least one."""
+        ordered = np.sort(values)
+        return cls(ordered, float(np.median(ordered)), nmad(ordered))
+
+    def quantiles(self, shares: list[float]) -> FloatArray:
+        return self.ordered[np.rint(np.multiply(shares, self.ordered.size - 1)).astype(int)]
+
+
+def histogram(sample: Distribution, title: str, label: str) -> tuple[Chart, float]:
     """The bulk of the values beside a normal curve of their median and NMAD, and the share that is out of view."""
-    middle, spread = float(np.median(values)), max(nmad(values), _LEAST_SPREAD)
+    values, middle, spread = sample.ordered, sample.median, max(sample.nmad, _LEAST_SPREAD)
     edges = middle + spread * np.linspace(-_SPREADS_SHOWN, _SPREADS_SHOWN, _BINS + 1)
-    counts = np.histogram(values, edges)[0]
+    counts = np.diff(np.searchsorted(values, edges))
     shares = 100 * counts / values.size
     normal = NormalDist(middle, spread)
     expected = 100 * np.diff([normal.cdf(edge) for edge in edges])
@@ -29,12 +48,12 @@ def histogram(values: FloatArray, title: str, label: str) -> tuple[Chart, float]
     return chart, 1 - int(counts.sum()) / values.size
 
 
-def quantile_plot(values: FloatArray, title: str, label: str) -> Chart:
-    normal = NormalDist()
-    reach = min(normal.inv_cdf(1 - 0.5 / max(values.size, 2)), 3.3)
-    scores = np.linspace(-reach, reach, min(values.size, 81))
-    quantiles = np.quantile(values, [normal.cdf(score) for score in scores])
-    expected = np.median(values) + nmad(values) * scores
+def quantile_plot(sample: Distribution, title: str, label: str) -> Chart:
+    normal, count = NormalDist(), sample.ordered.size
+    reach = min(normal.inv_cdf(1 - 0.5 / max(count, 2)), 3.3)
+    scores = np.linspace(-reach, reach, min(count, 81))
+    quantiles = sample.quantiles([normal.cdf(score) for score in scores])
+    expected = sample.median + sample.nmad * scores
     x_axis = ("Normal quantile (standard deviations)", *padded_range(scores))
     chart = Chart.of(title, x_axis, (label, *padded_range(quantiles, expected)))
     chart.dots(scores, quantiles, "blue", "Observed")

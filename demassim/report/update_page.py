@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.geostat.robust import nmad
-from demassim.report.distribution_charts import error_curves, histogram, quantile_plot
+from demassim.report.distribution_charts import Distribution, error_curves, histogram, quantile_plot
 from demassim.report.maps import Maps
 from demassim.report.pages import render_page
 from demassim.report.update_charts import covariance_chart, drift_charts
@@ -74,14 +73,15 @@ def _distribution(values: FloatArray, name: str, label: str) -> dict[str, Any] |
     values = _finite(values)
     if values.size == 0:
         return None
-    bars, beyond = histogram(values, f"Histogram of the {name}", label)
+    sample = Distribution.of(values)
+    bars, beyond = histogram(sample, f"Histogram of the {name}", label)
     return {
         "count": values.size,
-        "median": float(np.median(values)),
-        "nmad": nmad(values),
+        "median": sample.median,
+        "nmad": sample.nmad,
         "beyond": beyond,
         "histogram": bars,
-        "quantiles": quantile_plot(values, f"QQ plot of the {name}", label),
+        "quantiles": quantile_plot(sample, f"QQ plot of the {name}", label),
     }
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from demassim.report.charts import Chart
-from demassim.report.distribution_charts import histogram, quantile_plot
+from demassim.report.distribution_charts import Distribution, histogram, quantile_plot
 from demassim.report.pages import number
 from demassim.report.round_numbers import ticks
 from demassim.report.update_charts import MOST_STRIPS, drift_charts
@@ -38,14 +38,15 @@ def test_larger_values_are_higher_and_missing_ones_are_left_out():
 
 
 def test_outliers_do_not_squeeze_the_histogram_and_are_counted():
-    chart, beyond = histogram(np.r_[np.random.default_rng(0).normal(2, 0.1, 9500), np.full(500, 90)], "", "")
+    values = np.r_[np.random.default_rng(0).normal(2, 0.1, 9500), np.full(500, 90)]
+    chart, beyond = histogram(Distribution.of(values), "", "")
     assert beyond == pytest.approx(0.05)
     assert 1 < chart.x.low < chart.x.high < 3
     assert plotted(chart, chart.marks[0])[1].sum() / 2 == pytest.approx(95, abs=0.5)
 
 
 def test_normal_values_make_a_straight_quantile_plot():
-    chart = quantile_plot(np.random.default_rng(0).normal(2, 0.5, 100_000), "", "")
+    chart = quantile_plot(Distribution.of(np.random.default_rng(0).normal(2, 0.5, 100_000)), "", "")
     scores, quantiles = plotted(chart, chart.marks[0])
     assert quantiles == pytest.approx(2 + 0.5 * scores, abs=0.06)
 
