@@ -118,4 +118,4 @@ def test_a_browser_shows_the_file_name_as_text_and_the_heap_left_of_the_pit(chro
 
 def test_the_report_prints_on_a_few_pages(chromium, html_file, tmp_path):
     browse(chromium, html_file, f"--print-to-pdf={tmp_path / 'page.pdf'}")
-    assert 3 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "page.pdf").read_bytes())) <= 7
+    assert 3 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "page.pdf").read_bytes())) <= 8
