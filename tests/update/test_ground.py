@@ -106,3 +106,12 @@ def test_a_crop_is_not_ground():
     x, y, z = land(20, 60)
     crop = np.arange(x.size) % 10 > 0
     assert find_ground(x, y, z + 0.7 * crop)[crop].mean() < 0.02
+
+
+@pytest.mark.parametrize(("density", "side"), [(1, 200), (10, 100), (100, 40)])
+def test_one_low_point_in_a_hundred_does_not_take_the_place_of_the_ground(density, side):
+    x, y, z = land(density, side)
+    low = np.arange(x.size) % 100 == 0
+    ground = find_ground(x, y, z - low * np.random.default_rng(2).uniform(1, 10, x.size))
+    assert ground[~low].mean() > 0.99
+    assert ground[low].mean() < 0.1

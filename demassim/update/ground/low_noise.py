@@ -2,13 +2,41 @@
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray
+from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.compiled import kernel
-from demassim.update.ground.lowest import Cells
+from demassim.update.ground.lowest import Cells, Lowest, lowest_by_cell
+from demassim.update.ground.planes import plane_near
 
 _REACH = 5  # cells
 _COMPANIONS = 3
 _DEPTH, _SLOPE = 1.0, 0.3
+_AGREEMENT = 0.12  # metres
+
+
+def lifted_to_cover(lowest: Lowest) -> FloatArray:
+    """The heights, with noise under a solid layer raised to it. Positions must not be negative.
+
+    In a dense cloud, rare noise is the lowest point of most cells. Ground under a crop differs from it in
+    forming a surface of its own.
+    """
+    covered = np.flatnonzero(np.isfinite(lowest.cover))
+    z = lowest.z.copy()
+    if covered.size:
+        under = lowest.take(covered)
+        noise = covered[_scattered(lowest_by_cell(under.x, under.y, under.z, 1.0), under)]
+        z[noise] = lowest.cover[noise]
+    return z
+
+
+@kernel
+def _scattered(cells: Cells, points: Lowest) -> BoolArray:
+    filled, scattered = np.isfinite(cells.z), np.ones(points.z.size, np.bool_)
+    for point in range(points.z.size):
+        # Seen from the height of the cover, chance neighbours at the same depth get no extra weight.
+        plane = plane_near(cells, filled, points.x[point], points.y[point], points.cover[point], _REACH)
+        misfit = abs(plane.offset + points.z[point] - points.cover[point]) + plane.roughness
+        scattered[point] = plane.points < 2 * _COMPANIONS or misfit > _AGREEMENT
+    return scattered
 
 
 @kernel

@@ -9,15 +9,21 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import inlined, kernel
 
 _SPACING_BLOCK = 10.0
+_COVER_GAP, _COVER_THICKNESS = 0.2, 0.5  # metres
+_COVER_RATIO = 4
 
 
 class Lowest(NamedTuple):
-    """The lowest point of each square metre, and the number of points that it stands for."""
+    """The lowest point of each square metre, and the number of points that it stands for.
+
+    `cover` is the height of a solid layer above it that holds nearly all those points, or NaN.
+    """
 
     x: FloatArray
     y: FloatArray
     z: FloatArray
     points: IntArray
+    cover: FloatArray
 
     def take(self, which: BoolArray | IntArray) -> "Lowest":
         return Lowest._make(field[which] for field in self)
@@ -33,8 +39,8 @@ class Cells(NamedTuple):
 
 
 def lowest_points(x: FloatArray, y: FloatArray, z: FloatArray) -> Lowest:
-    chosen, counts = _lowest_by_square(x, y, z)
-    return Lowest(x[chosen], y[chosen], z[chosen], counts)
+    chosen, counts, square = _lowest_by_square(x, y, z)
+    return Lowest(x[chosen], y[chosen], z[chosen], counts, _covers(z, square, counts))
 
 
 def point_spacing(lowest: Lowest) -> float:
@@ -64,11 +70,12 @@ def _hashed(column: float, row: float) -> int:
 
 
 @kernel
-def _lowest_by_square(x: FloatArray, y: FloatArray, z: FloatArray) -> tuple[IntArray, IntArray]:
+def _lowest_by_square(x: FloatArray, y: FloatArray, z: FloatArray) -> tuple[IntArray, IntArray, IntArray]:
     """A hash table, so that the extent of the points costs nothing. Ties go by position, not by order."""
     mask = 2 ** int(np.log2(x.size + 1) + 2) - 1
     slots = np.full(mask + 1, -1, np.int32)
     chosen, counts, found = np.empty(x.size, np.int64), np.zeros(x.size, np.int32), 0
+    square = np.empty(x.size, np.int32)
     for point in range(x.size):
         column, row = np.floor(x[point]), np.floor(y[point])
         slot = _hashed(column, row) & mask
@@ -82,5 +89,24 @@ def _lowest_by_square(x: FloatArray, y: FloatArray, z: FloatArray) -> tuple[IntA
         if slots[slot] < 0:
             slots[slot], chosen[found] = found, point
             found += 1
+        square[point] = slots[slot]
         counts[slots[slot]] += 1
-    return chosen[:found].copy(), counts[:found].copy()
+    return chosen[:found].copy(), counts[:found].copy(), square
+
+
+@kernel
+def _covers(z: FloatArray, square: IntArray, counts: IntArray) -> FloatArray:
+    starts, grouped = np.cumsum(counts), np.empty_like(z)
+    for point in range(z.size):
+        starts[square[point]] -= 1
+        grouped[starts[square[point]]] = z[point]
+    covers = np.full(counts.size, np.nan)
+    for number in np.flatnonzero(counts > _COVER_RATIO):
+        heights = grouped[starts[number] : starts[number] + counts[number]]
+        if heights.max() - heights.min() > _COVER_GAP:
+            heights.sort()
+            for under in range(1, heights.size // (_COVER_RATIO + 1) + 1):
+                solid = heights[(under + 3 * heights.size) // 4] - heights[under] < _COVER_THICKNESS
+                if solid and heights[under] - heights[under - 1] > _COVER_GAP:
+                    covers[number] = heights[under]
+    return covers

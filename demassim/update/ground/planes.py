@@ -26,7 +26,7 @@ class Plane(NamedTuple):
 
 
 @inlined
-def _plane_near(cells: Cells, ground: BoolArray, x: Any, y: Any, z: Any, reach: int) -> Plane:
+def plane_near(cells: Cells, ground: BoolArray, x: Any, y: Any, z: Any, reach: int) -> Plane:
     """Fitted to the nearest rings of ground cells, without the point's own.
 
     Weights fall with the distance in three dimensions, so at a wall or a cliff only the point's own side counts.
@@ -65,12 +65,14 @@ def _plane_near(cells: Cells, ground: BoolArray, x: Any, y: Any, z: Any, reach: 
 
 @kernel
 def without_bumps(cells: Cells, ground: BoolArray, tolerance: float) -> BoolArray:
-    """Drop the ground cells that stand above their neighbours: shrubs and cars, which slopes hide from an opening."""
+    """Drop the cells that are off the plane of their neighbours: shrubs that a slope hides, and shallow noise."""
     kept = ground.copy()
     for row, column in np.ndindex(ground.shape):
         if ground[row, column]:
-            plane = _plane_near(cells, ground, cells.x[row, column], cells.y[row, column], cells.z[row, column], _REACH)
-            kept[row, column] = not plane.offset > tolerance * (1 + plane.rise)
+            plane = plane_near(cells, ground, cells.x[row, column], cells.y[row, column], cells.z[row, column], _REACH)
+            allowed = tolerance * (1 + plane.rise)
+            # Under a rough plane, the lowest point may be the only one that reached the ground.
+            kept[row, column] = not (plane.offset > allowed or plane.offset < -2 * allowed - 8 * plane.roughness)
     return kept
 
 
@@ -88,7 +90,7 @@ def grown(cells: Cells, seeds: BoolArray, tolerance: float) -> BoolArray:
             if not waiting[row, column] or before[row, column] or np.isnan(cells.z[row, column]):
                 continue
             x, y, z = cells.x[row, column], cells.y[row, column], cells.z[row, column]
-            plane = _plane_near(cells, before, x, y, z, _GROWTH_REACH)
+            plane = plane_near(cells, before, x, y, z, _GROWTH_REACH)
             if plane.points >= 3 and abs(plane.offset) < 0.85 * tolerance + 0.1 * plane.rise + 0.03 * plane.distance:
                 ground[row, column] = True
                 top, left = max(row - _GROWTH_REACH, 0), max(column - _GROWTH_REACH, 0)
@@ -107,7 +109,7 @@ def offsets_from(
         cell = min(int(y[point] / cells.size), rows - 1), min(int(x[point] / cells.size), columns - 1)
         offset[point] = z[point] - cells.z[cell]
         if not (ground[cell] and abs(offset[point]) < tolerance / 2):
-            plane = _plane_near(cells, ground, x[point], y[point], z[point], _REACH)
+            plane = plane_near(cells, ground, x[point], y[point], z[point], _REACH)
             offset[point] = plane.offset
             allowed[point] *= 1 + 2 * plane.rise + 3 * plane.roughness
     return offset, allowed

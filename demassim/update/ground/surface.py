@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.update.ground.layers import layer_heights
-from demassim.update.ground.low_noise import lone_low_cells
+from demassim.update.ground.low_noise import lifted_to_cover, lone_low_cells
 from demassim.update.ground.lowest import Cells, Lowest, lowest_by_cell, point_spacing
 from demassim.update.ground.morphology import raised_cells
 from demassim.update.ground.planes import grown, offsets_from, without_bumps
@@ -34,7 +34,8 @@ class Surface(NamedTuple):
 def fit_surface(lowest: Lowest) -> Surface:
     spacing = point_spacing(lowest)
     west, south = np.floor(lowest.x.min()), np.floor(lowest.y.min())
-    cells = lowest_by_cell(lowest.x - west, lowest.y - south, lowest.z, max(spacing, 1.0))
+    local = lowest._replace(x=lowest.x - west, y=lowest.y - south)
+    cells = lowest_by_cell(local.x, local.y, lifted_to_cover(local), max(spacing, 1.0))
     seeds = _seeds(cells, np.isfinite(cells.z) & ~lone_low_cells(cells))
     # The closer the points, the less the ground can hide between them.
     tolerance = float(np.interp(spacing, (0.3, 1), (_DENSE_TOLERANCE, _SPARSE_TOLERANCE)))
