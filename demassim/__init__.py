@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from demassim.update.settings import UpdateSettings
     from demassim.workflows.demo import DemoResult, demo
     from demassim.workflows.filter import FilterResult, filter_model
+    from demassim.workflows.ground import GroundResult, classify_ground
     from demassim.workflows.inspect import InspectResult, inspect_file
     from demassim.workflows.synth import SynthResult, synth
     from demassim.workflows.update import UpdateResult, update_model
@@ -25,6 +26,7 @@ __all__ = [
     "DemassimError",
     "DemoResult",
     "FilterResult",
+    "GroundResult",
     "Hirvonen",
     "InputError",
     "InspectResult",
@@ -38,6 +40,7 @@ __all__ = [
     "UpdateSettings",
     "__version__",
     "bcf",
+    "classify_ground",
     "demo",
     "estimate_drift",
     "filter_model",
@@ -61,6 +64,7 @@ _HOMES = {
     "update.settings": ("UpdateSettings",),
     "workflows.demo": ("DemoResult", "demo"),
     "workflows.filter": ("FilterResult", "filter_model"),
+    "workflows.ground": ("GroundResult", "classify_ground"),
     "workflows.inspect": ("InspectResult", "inspect_file"),
     "workflows.synth": ("SynthResult", "synth"),
     "workflows.update": ("UpdateResult", "update_model"),

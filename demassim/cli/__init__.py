@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from demassim.cli import model_commands, simulation_commands, update_command
+from demassim.cli import ground_command, model_commands, simulation_commands, update_command
 from demassim.core.version import __version__
 
 app = typer.Typer(
@@ -18,6 +18,7 @@ app = typer.Typer(
 app.command(cls=update_command.GroupedHelp)(update_command.update)
 app.command(cls=update_command.GroupedHelp)(model_commands.inspect)
 app.command("filter")(model_commands.filter_)
+app.command()(ground_command.ground)
 app.command()(simulation_commands.demo)
 app.command()(simulation_commands.synth)
 

@@ -86,31 +86,43 @@ def fit_predictor(
     stated = float(held_out.noise.mean()) if held_out.noise.size else 0.0
     given_axes = ISOTROPIC if anisotropy == "auto" else anisotropy
 
-    def predictor(logs: FloatArray) -> Predictor:
-        scatter = math.exp(logs[0])
+    size = 1 if fixed is not None else 4
+
+    def predictor(unknowns: FloatArray) -> Predictor:
+        """From the logs of a point's scatter, C0 and Ld of the short term and C0 of the long; then the grain."""
+        scatter = math.exp(unknowns[0])
         nugget, hidden = MIN_NUGGET + max(scatter - stated, 0.0), 1 - scatter / max(stated, scatter)
+        axes = _grain(*unknowns[size:]) if unknowns.size > size else given_axes
         if fixed is not None:
-            return Predictor(Covariance(fixed, anisotropy=given_axes), nugget, None, ordinary)
-        short, length, long = np.exp(logs[1:])
+            return Predictor(Covariance(fixed, anisotropy=axes), nugget, None, ordinary)
+        short, length, long = np.exp(unknowns[1:4])
         terms = Hirvonen(short, length), Hirvonen(long, _LENGTH_RATIO * length)
         tilt = short / length**2 if ordinary else 0.0
-        return Predictor(Covariance(*terms, tilt, given_axes), nugget, 1.5 * spacing, ordinary, hidden)
+        return Predictor(Covariance(*terms, tilt, axes), nugget, 1.5 * spacing, ordinary, hidden)
 
     length = 2 * spacing
-    size = 1 if fixed is not None else 4
-    scatter = _typical_square_error(held_out, predictor(np.log([0.002, 0.01, length, 0.1])[:size]))
-    start = np.log([scatter / 2, scatter / 2, length, 5 * scatter])[:size]
-    spread = np.array([3.0, 3.0, 0.7, 3.0])[:size]
+    error = _typical_square_error(held_out, predictor(np.log([0.002, 0.01, length, 0.1])[:size]))
+    start = np.log([error / 2, error / 2, length, 5 * error])[:size]
+    spread, steps = np.array([[3.0, 3.0, 0.7, 3.0], [-1.0, -1.0, 0.5, 1.0]])[:, :size]
 
-    def cost(logs: FloatArray) -> float:
-        return _surprise(held_out, predictor(logs)) + _PRIOR_POINTS * np.mean(((logs - start) / spread) ** 2)
+    def cost(unknowns: FloatArray) -> float:
+        departure = np.mean(((unknowns[:size] - start) / spread) ** 2)
+        return _surprise(held_out, predictor(unknowns)) + _PRIOR_POINTS * departure
 
-    best = predictor(_minimise(cost, start, np.array([-1.0, -1.0, 0.5, 1.0])[:size]))
+    found = _minimise(cost, start, steps)
+    if anisotropy == "auto":
+        grained = np.r_[found, _minimise(lambda grain: cost(np.r_[found, grain]), np.zeros(2), np.full(2, 0.7))]
+        grained = _minimise(cost, grained, np.r_[steps, 0.3, 0.3])
+        found = grained if cost(found) - cost(grained) > _ANISOTROPY_EVIDENCE else found
+    best = predictor(found)
     if best.hidden < _LEAST_HIDDEN:
         best = replace(best, hidden=0.0)
-    if anisotropy == "auto":
-        best = _with_fitted_anisotropy(held_out, best)
     return best if fixed is not None else _calibrated(held_out, best)
+
+
+def _grain(cosine: float, sine: float) -> Anisotropy:
+    """From a vector at twice the angle, as long as the log of the ratio: smooth through isotropy."""
+    return Anisotropy(math.atan2(sine, cosine) / 2, math.exp(min(math.hypot(cosine, sine), 3.0)))
 
 
 def _calibrated(held_out: HeldOut, model: Predictor) -> Predictor:
@@ -120,16 +132,6 @@ def _calibrated(held_out: HeldOut, model: Predictor) -> Predictor:
     if squares.size < _LEAST_TO_CALIBRATE:
         return model
     return replace(model, inflation=max(float(np.quantile(squares, 0.95)) / 1.96**2, 1.0))
-
-
-def _with_fitted_anisotropy(held_out: HeldOut, isotropic: Predictor) -> Predictor:
-    def stretched(vector: FloatArray) -> Predictor:
-        axes = Anisotropy(math.atan2(vector[1], vector[0]) / 2, math.exp(min(math.hypot(*vector), 3.0)))
-        return replace(isotropic, covariance=replace(isotropic.covariance, anisotropy=axes))
-
-    best = stretched(_minimise(lambda v: _surprise(held_out, stretched(v)), np.zeros(2), np.full(2, 0.7)))
-    gain = _surprise(held_out, isotropic) - _surprise(held_out, best)
-    return best if gain > _ANISOTROPY_EVIDENCE else isotropic
 
 
 def _minimise(cost: Callable[[FloatArray], float], start: FloatArray, steps: FloatArray) -> FloatArray:

@@ -26,6 +26,8 @@ _SEARCH_METRES, _SEARCH_CELLS = 20.0, (4, 200)
 _LEAST_BLOCKS = 4
 _LEAST_SHARED_RELIEF = 0.3  # of the old model's slopes; the rest is its own error, which says nothing
 _CLEAR_SIGMAS = 5.0
+_THOROUGH_EFFORT = 3
+_TOO_FEW = "too few points lie on the old model"
 _TOO_FLAT = "the ground is too flat, or too alike in one direction, to show a shift"
 
 
@@ -62,18 +64,23 @@ class Alignment:
 class _Blocks:
     """Points in blocks, over an atlas in which the old model around each block is stacked."""
 
-    def __init__(self, points: Points, site: Site, windows: list[Window], margin: int) -> None:
+    def __init__(self, points: Points, site: Site, windows: list[Window], margin: int, effort: int) -> None:
         members = [np.flatnonzero(site.within(window, points.x, points.y)) for window in windows]
-        members = [own[:: math.ceil(max(own.size, 1) * len(windows) / _POINTS)] for own in members]
+        members = [own[:: math.ceil(max(own.size, 1) * len(windows) / (_POINTS * effort))] for own in members]
         self.block = np.repeat(np.arange(len(windows)), [own.size for own in members])
         points = points.take(np.concatenate(members))
         corners = np.array([(window.column - margin, window.row - margin) for window in windows])[self.block]
         self._column = points.x / site.cell[0] - corners[:, 0]
         self._row = points.y / site.cell[1] - corners[:, 1] + self.block * (windows[0].height + 2 * margin)
         self._z, self._cell = points.z, site.cell
-        self._group = np.unique(self.block * 2**16 + points.source, return_inverse=True)[1]
+        self._line = self._group = np.unique(self.block * 2**16 + points.source, return_inverse=True)[1]
         self._old = np.concatenate([site.heights(window.grown(margin)) for window in windows])
         self._slopes = np.gradient(smooth(self._old, gaussian_taps(1.5)), site.cell[1], site.cell[0])[::-1]
+
+    def level_squares(self, cells: float) -> None:
+        """Give each square of this side, rather than each block, a level of its own for each line."""
+        rows, columns = ((axis // cells).astype(np.int64) for axis in (self._row, self._column))
+        self._group = np.unique(self._line << 40 | rows << 16 | columns, return_inverse=True)[1]
 
     def terms(self, shift: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Residuals and slopes about their groups' means, and the weights with voids taken out."""
@@ -87,25 +94,40 @@ class _Blocks:
         return table[0], table[1:], weights
 
 
-def estimate_alignment(points: Points, site: Site, spacing: float) -> Alignment:
-    """From a sample of the survey on the old model; `spacing` is that of the sample."""
-    if points.size < 100:
-        return Alignment(declined="too few points lie on the old model")
-    extent = site.window_around(points.x, points.y)
-    side = min(
-        max(_BLOCK_CELLS, site.cells_in(8 * spacing)), 256, max(math.isqrt(extent.height * extent.width) // 4, 4)
-    )
-    windows = choose_windows(points, site, side, _BLOCKS)
-    reach = int(np.clip(site.cells_in(_SEARCH_METRES), *_SEARCH_CELLS))
-    blocks = _Blocks(points, site, windows, reach + 8)
+def estimate_alignment(points: Points, site: Site, spacing: float, *, thorough: bool) -> Alignment:
+    """From a sample of the survey on the old model; `spacing` is that of the sample.
 
-    shift, weights = np.zeros(2), np.ones(blocks.block.size)
+    A `thorough` estimate uses more points, and also tries levels for smaller squares: where the old model's
+    error is smooth, fine relief tells the shift better than hills do.
+    """
+    if points.size < 100:
+        return Alignment(declined=_TOO_FEW)
+    extent = site.window_around(points.x, points.y)
+    quarter = max(math.isqrt(extent.height * extent.width) // 4, 4)
+    side = min(max(_BLOCK_CELLS, site.cells_in(8 * spacing)), 256, quarter)
+    effort = _THOROUGH_EFFORT if thorough else 1
+    reach = int(np.clip(site.cells_in(_SEARCH_METRES), *_SEARCH_CELLS))
+    blocks = _Blocks(points, site, choose_windows(points, site, side, _BLOCKS * effort), reach + 8, effort**2)
+    best = _fit(blocks, np.zeros(2), site, reach)
+    for cells in (side / 4, side / 12) if thorough else ():
+        if best.shift is not None and cells * site.cell_size > 2 * spacing:
+            blocks.level_squares(cells)
+            best = min(best, _fit(blocks, best.shift, site, reach), key=_variance)
+    return best
+
+
+def _variance(alignment: Alignment) -> float:
+    return math.inf if alignment.covariance is None else float(np.trace(alignment.covariance))
+
+
+def _fit(blocks: _Blocks, shift: FloatArray, site: Site, reach: int) -> Alignment:
+    weights: FloatArray = np.ones(blocks.block.size)
     for _ in range(30):
         residuals, slopes, weights = blocks.terms(shift, weights)
         if not weights.any():
-            return Alignment(declined="too few points lie on the old model")
+            return Alignment(declined=_TOO_FEW)
         scale = MAD_TO_SIGMA * np.median(np.abs(residuals[weights > 0])) + 0.005
-        weights = (weights > 0) * (biweight(residuals / (6 * scale)) + 1e-6)
+        weights = (weights > 0) * (biweight(residuals / (8 * scale)) + 1e-6)
         information = slopes * weights @ slopes.T + 1e-9 * np.eye(2)
         step = -np.linalg.solve(information, slopes @ (weights * residuals))
         shift = shift + step

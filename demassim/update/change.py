@@ -29,17 +29,20 @@ def surviving_share(error: ModelError | None, total_variance: float, cell_size: 
     return float(np.clip(correlated / total_variance + sparse, _LEAST_SURVIVING, 1))
 
 
-def significant_change(difference: FloatArray, variance: FloatArray, surviving: float) -> IntArray:
+def significant_change(
+    difference: FloatArray, variance: FloatArray, roughness: FloatArray, surviving: float
+) -> IntArray:
     """-1, 0 or +1 for each cell, from new minus old and the sum of their variances.
 
     A change needs a core that stands clearly out of the errors, in one cell, a few, or a broad average.
-    From there it takes in its skirt, so that a heap keeps its foot.
+    From there it takes in its skirt, so that a heap keeps its foot. `roughness` is a further variance
+    that only the core has to beat, since the edges of real change are rough too.
     """
-    scaled = difference / np.sqrt(variance)
+    scaled, plain = difference / np.sqrt(variance + roughness), difference / np.sqrt(variance)
     narrow, broad = smooth(scaled, _NARROW_TAPS), smooth(np.clip(scaled, -6, 6), _BROAD_TAPS)
     signs = np.zeros(scaled.shape, np.int8)
     for sign in (-1, 1):
-        skirt = sign * scaled > _SKIRT_SIGMAS
+        skirt = sign * plain > _SKIRT_SIGMAS
         region = (sign * narrow > _CORE_SIGMAS) | (sign * broad > _CORE_SIGMAS * np.sqrt(surviving))
         region = skirt & (region | (sign * scaled > _LONE_CELL_SIGMAS))
         for _ in range(_SKIRT_CELLS if region.any() else 0):

@@ -109,7 +109,9 @@ def _register(
             "Check its CRS, and that stable ground is inside its polygons or not zero."
         )
     anchors = sample.points.take(np.isfinite(sample.old) if declared is None else declared)
-    alignment = estimate_alignment(anchors, site, spacing * math.sqrt(intake.spill.total / sample.old.size))
+    alignment = estimate_alignment(
+        anchors, site, spacing * math.sqrt(intake.spill.total / sample.old.size), thorough=settings.align
+    )
     if settings.align and alignment.shift is not None:
         shift = float(alignment.shift[0]), float(alignment.shift[1])
         sample = draw_sample(intake.spill, site, run.executor, shift)

@@ -21,6 +21,7 @@ from demassim.update.streaming import NOISE_CLASSES, Streamed, StreamPlan, choos
 
 DEFAULT_MAX_GAP = 30.0
 _EMPTIEST_UNION, _SMALL_GRID = 100, 10**7
+_UNCLASSIFIED = (0, 1)
 _UNION_REACH = 2**24  # cells; only a bound for the arithmetic
 
 
@@ -55,6 +56,9 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
             return list(run.executor.map(stream_survey, plan, list(enumerate(surveys))))
 
     files = stream(_wanted_classes(settings))
+    unclassified = _needs_classifying(files, settings)
+    if unclassified:
+        files = stream(_UNCLASSIFIED)
     _check_overlap(model, surveys, files, settings, run)
     spill = Spill([file.spilled for file in files if file.spilled], POINT, bucket_cells)
     dropped = sum((file.dropped for file in files), Counter[str]())
@@ -62,6 +66,8 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
         dropped += Counter(stray=spill.discard(stray_buckets(spill, site)))
         _check_union(spill, site, surveys)
     site = Site.of(model, settings.res, near=_middle(spill, site))
+    if unclassified:
+        spill, dropped["not_ground"] = _classified(spill, site, surveys, run)
     return Intake(site, surveys, spill, extent, sum(file.read for file in files), dropped)
 
 
@@ -75,6 +81,26 @@ def _wanted_classes(settings: UpdateSettings) -> tuple[int, ...]:
     if settings.surface == "dsm":
         return tuple(code for code in range(256) if code not in NOISE_CLASSES)
     return (GROUND_CLASS,)
+
+
+def _needs_classifying(files: list[Streamed], settings: UpdateSettings) -> bool:
+    present = {code for file in files for code in file.classes}
+    by_default = settings.classes is None and settings.surface == "dtm"
+    return by_default and GROUND_CLASS not in present and not present.isdisjoint(_UNCLASSIFIED)
+
+
+def _classified(spill: Spill, site: Site, surveys: list[Survey], run: Run) -> tuple[Spill, int]:
+    from demassim.update.ground.spilled import keep_ground  # most surveys need none of it
+
+    ground, others = keep_ground(spill, site, run)
+    spill.delete()
+    if ground.total == 0:
+        raise InputError(f"{name_of(surveys)}: no ground was found in it. Choose its points with --classes.")
+    run.warnings.append(
+        f"{name_of(surveys)}: it has no ground points (class 2), so it was classified here: {ground.total:,} of "
+        f"{ground.total + others:,} points are ground. If all of them are, pass --classes 0,1."
+    )
+    return ground, others
 
 
 def _check_overlap(

@@ -70,8 +70,10 @@ def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
     new = Surface(cells["height"].copy(), np.maximum(cells["variance"], LEAST_SIGMA**2, dtype=np.float64))
     surveyed = np.isfinite(new.height)
     drift_variance = np.where(surveyed, cells["drift_variance"], 0)
-    doubt = old.variance + plan.roughness.added_variance(new.variance) + new.variance + drift_variance
-    signs = significant_change(new.height - old.height, doubt, plan.surviving_share)
+    doubt = old.variance + new.variance + drift_variance
+    signs = significant_change(
+        new.height - old.height, doubt, plan.roughness.added_variance(new.variance), plan.surviving_share
+    )
     merged, weight = fuse(old, new, signs != 0, plan.policy, plan.roughness)
     raised, old_sigma = merged.height - old.height, np.sqrt(old.variance)
     easing = seam_easing(plan.site, raised, old_sigma, surveyed, plan.seam, plan.seam_width, plan.spacing)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from demassim.core.run import Run
 from demassim.core.version import __version__
 from demassim.io.rasters import Raster
@@ -34,7 +36,8 @@ def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run:
     noise = settings.noise if isinstance(settings.noise, str) else None
     surveys = [open_survey(path, model, crs=settings.crs, z_unit=settings.z_unit, noise=noise) for path in paths]
     intake = take_in(model, surveys, settings, run)
-    with run.stage("fit"):
+    # The matrices are small: threads inside BLAS would only spin, and make the sums depend on their number.
+    with run.stage("fit"), threadpool_limits(1):
         fit = fit_survey(intake, settings, run)
     observations, dropped = condense(intake, fit, run)
 

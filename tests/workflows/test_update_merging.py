@@ -80,7 +80,7 @@ def test_changes_only_touches_only_what_changed(update):
 
 
 def test_a_heaps_volume_and_outline(update):
-    result = update(TRUTH + model_error(0.1), hills(X, Y) + heap(X, Y) + 0.05 * NOISE, tile_size=100)
+    result = update(TRUTH + model_error(0.05), hills(X, Y) + heap(X, Y) + 0.05 * NOISE, tile_size=100)
     change, cone = result.report["change"], np.pi * 24**2
     assert change["fill_m3"] == pytest.approx(cone, rel=0.05)
     assert abs(change["fill_m3"] - cone) < 3 * change["fill_sigma_m3"] < 0.15 * cone

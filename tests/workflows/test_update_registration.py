@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import demassim
+from demassim.simulate.scene import simulate
 from tests.scenes import SOUTH, WEST, read, rms, trial, write_grid
 
 SITE = {"grid": {"columns": 400, "rows": 300, "origin": (WEST, SOUTH)}, "terrain": {"relief": 25, "hill_size": 60}}
@@ -11,20 +12,22 @@ WHOLE = {"start": (0, 150), "end": (400, 150), "width": 300, "density": 1.5}
 QUARRY = {"kind": "pit", "centre": (150, 150), "stretch_to": (250, 150), "radius": 140, "depth": 6, "side": 5}
 
 
-def four_strips(offsets=(0, 0, 0, 0), tilts=(0, 0, 0, 0)):
+def four_strips(offsets=(0, 0, 0, 0), tilts=(0, 0, 0, 0), scale=1):
     return SITE | {
+        "grid": SITE["grid"] | {"columns": int(400 * scale), "rows": int(300 * scale)},
         "strips": [
-            {"start": (0, north), "end": (400, north), "width": 105, "offset": offset, "tilt": tilt}
-            | {"drift": {"ramp": 100 * tilt}}
+            {"start": (0, north * scale), "end": (400 * scale, north * scale), "width": 105 * scale}
+            | {"density": 2 / scale, "offset": offset, "tilt": tilt, "drift": {"ramp": 100 * tilt}}
             for north, offset, tilt in zip((45, 115, 185, 255), offsets, tilts, strict=True)
-        ]
+        ],
     }
 
 
 def test_strips_with_offsets_and_tilts_cost_little_and_auto_costs_nothing_without(tmp_path):
-    clean = rms(trial(tmp_path, four_strips()).error)
-    assert clean <= 1.05 * rms(trial(tmp_path, four_strips(), drift="off").error)
-    drifting = trial(tmp_path, four_strips((0.3, -0.2, 0.1, -0.3), (0.001, -0.0015, 0.0005, 0.001)))
+    # The strips take their level from the old model, so the site must be large enough for its error to average out.
+    clean = rms(trial(tmp_path, four_strips(scale=2.5)).error)
+    assert clean <= 1.05 * rms(trial(tmp_path, four_strips(scale=2.5), drift="off").error)
+    drifting = trial(tmp_path, four_strips((0.3, -0.2, 0.1, -0.3), (0.001, -0.0015, 0.0005, 0.001), scale=2.5))
     assert rms(drifting.error) <= 1.3 * clean
     assert drifting.report["drift"]["strip_count"] == 4
     assert drifting.report["drift"]["mismatch_after_m"] < 0.04 < 0.2 < drifting.report["drift"]["mismatch_before_m"]
@@ -115,3 +118,13 @@ def test_a_good_survey_passes_and_its_blunders_are_left_out(tmp_path):
     assert run.report["points"]["dropped"]["blunder"] == pytest.approx(0.002 * 180_000, rel=0.2)
     assert np.abs(run.error).max() < 0.4
     assert not read(run.result.change, 2).any()
+
+
+def test_an_unclassified_survey_is_classified_first(tmp_path):
+    forest = {"vegetation": [{"centre": (200, 150), "radius": 80}], "classified": False}
+    run = trial(tmp_path, SITE | forest | {"strips": [WHOLE]})
+    assert any("classified here" in warning for warning in run.report["warnings"])
+    labelled = simulate(run.scene.scenario.model_copy(update={"classified": True}))
+    vegetation = sum(np.count_nonzero(chunk.classification != 2) for chunk in labelled.points())
+    assert run.report["points"]["dropped"]["not_ground"] == pytest.approx(vegetation, rel=0.03)
+    assert rms(run.error) < 0.05
