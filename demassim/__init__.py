@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from demassim.simulate.scenario import Scenario
     from demassim.update.bcf import bcf
     from demassim.update.drift.arrays import estimate_drift
+    from demassim.update.ground.classifier import find_ground
     from demassim.update.settings import UpdateSettings
     from demassim.workflows.demo import DemoResult, demo
     from demassim.workflows.filter import FilterResult, filter_model
@@ -44,6 +45,7 @@ __all__ = [
     "demo",
     "estimate_drift",
     "filter_model",
+    "find_ground",
     "fit_hirvonen",
     "fit_hirvonen_to_grid",
     "inspect_file",
@@ -61,6 +63,7 @@ _HOMES = {
     "simulate.scenario": ("Scenario",),
     "update.bcf": ("bcf",),
     "update.drift.arrays": ("estimate_drift",),
+    "update.ground.classifier": ("find_ground",),
     "update.settings": ("UpdateSettings",),
     "workflows.demo": ("DemoResult", "demo"),
     "workflows.filter": ("FilterResult", "filter_model"),

@@ -35,6 +35,8 @@ def inspect(
     against: Annotated[Path | None, Option(metavar="OLD", help="Run the acceptance check against this model.")] = None,
     crs: flags.Crs = None,
     z_unit: flags.ZUnit = None,
+    geoid: flags.Geoid = None,
+    columns: flags.Columns = None,
     classes: flags.Classes = None,
     noise: flags.Noise = None,
     surface: flags.Surface = None,

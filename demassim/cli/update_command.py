@@ -31,6 +31,8 @@ def update(
     new: Annotated[list[str], typer.Argument(help="Clouds, point tables, grids, folders or globs.")],
     crs: flags.Crs = None,
     z_unit: flags.ZUnit = None,
+    geoid: flags.Geoid = None,
+    columns: flags.Columns = None,
     classes: flags.Classes = None,
     noise: flags.Noise = None,
     surface: flags.Surface = None,

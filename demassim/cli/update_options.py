@@ -14,6 +14,8 @@ def _flag(group: str, metavar: str | None, help: str, *names: str) -> Any:
 
 Crs = Annotated[str | None, _flag("Survey", "CRS", "The survey's CRS, if its own is missing or wrong.", "--crs")]
 ZUnit = Annotated[str | None, _flag("Survey", "m|ft|us-ft", "The unit of its heights, likewise.")]
+Geoid = Annotated[Path | None, _flag("Survey", "GRID", "Geoid heights, to convert ellipsoidal heights with.")]
+Columns = Annotated[str | None, _flag("Survey", "NAMES", "A table's columns, as in id,y,x,z or z=Level.")]
 Classes = Annotated[str | None, _flag("Survey", "N,N", "The point classes to use. Default: 2, ground.")]
 Noise = Annotated[str | None, _flag("Survey", "SIGMA|FIELD|RASTER", "The sigma of a point. Default: estimated.")]
 Surface = Annotated[choices.Surface | None, _flag("Survey", None, "Bare ground (default), or top returns.")]

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
@@ -16,12 +17,12 @@ from demassim.io.crs import (
     is_on_earth,
     parse_crs,
     usual_z_unit,
-    vertical_part,
     vertical_unit,
 )
 from demassim.io.points import PointChunk, Selector
 from demassim.io.rasters import Raster
 from demassim.io.units import METRE, Unit, parse_z_unit
+from demassim.io.vertical_datums import DatumShift, datum_shift
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Declared:
 class Survey(ABC):
     """A file of new heights. It holds nothing open, and can be pickled."""
 
-    kind: Literal["cloud", "grid"]
+    kind: Literal["cloud", "grid", "table"]
     count: int
 
     def __init__(
@@ -45,6 +46,7 @@ class Survey(ABC):
     ) -> None:
         self.path = path
         self._model = model
+        self._datum_shift: DatumShift | None = None
         self._warnings: list[str] = []
         given = parse_crs(crs) if crs is not None else None
         own = given or (declared.crs if is_on_earth(declared.crs) else None)
@@ -71,6 +73,30 @@ class Survey(ABC):
 
         `select` is called once for each batch that is read, before any work is spent on its points.
         """
+
+    def adopt_model_datum(self, geoid: Path | None) -> None:
+        """Settle how `heights` brings z onto the model's vertical datum."""
+        if self._model is not None:
+            self._datum_shift, doubt = datum_shift(self.path, self.crs, self._model, geoid)
+            if doubt:
+                self._warn(doubt)
+
+    @property
+    def datum_converted(self) -> bool:
+        return self._datum_shift is not None
+
+    def heights(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
+        """As `chunks`, but on the model's vertical datum. Off the model, z is NaN where that fails."""
+        for chunk in self.chunks(size, select):
+            if self._datum_shift is None or self._model is None:
+                yield chunk
+                continue
+            z, grid = self._datum_shift.convert(chunk.x, chunk.y, chunk.z), self._model.grid
+            lost = np.isnan(z) & np.isfinite(chunk.z)
+            column, row = grid.to_cells(chunk.x[lost], chunk.y[lost])
+            if ((column >= 0) & (column <= grid.width) & (row >= 0) & (row <= grid.height)).any():
+                raise InputError(f"{self.path}: {self._datum_shift.failure}")
+            yield replace(chunk, z=z)
 
     def _warn(self, sentence: str) -> None:
         self._warnings.append(f"{self.path}: {sentence}")
@@ -99,12 +125,6 @@ class Survey(ABC):
             horizontal_transformer(crs, model.crs)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
-        ours, theirs = vertical_part(crs), vertical_part(model.crs)
-        if ours and theirs and ours.datum and theirs.datum and ours.datum != theirs.datum:
-            self._warn(
-                f"its vertical datum is {ours.datum.name} and the model's is {theirs.datum.name}. "
-                "Heights were not converted between them."
-            )
 
     def _assume_z_unit(self, declared: Declared) -> Unit:
         if self._model is not None and not self.crs_declared and declared.xy_unit is None:

@@ -44,7 +44,7 @@ def _projected(path: Path, shapes: Geometries, declared: str | None, model: Rast
     if not is_on_earth(crs) or not_degrees:
         notes.append(f"{path}: it has no CRS that fits its coordinates, so the model's was assumed.")
         return shapes
-    shapes = shapely.transform(shapes, lambda xy: np.column_stack(model.project(*xy.T.copy(), crs)))
+    shapes = shapely.transform(shapes, lambda xy: np.column_stack(model.project(xy[:, 0].copy(), xy[:, 1].copy(), crs)))
     if not np.isfinite(shapely.get_coordinates(shapes)).all():
         raise InputError(f"{path}: some of its coordinates cannot be converted to the model's CRS. Check its CRS.")
     return shapes

@@ -63,6 +63,8 @@ def _points(report: dict[str, Any]) -> str:
         f"with a noise of {points['noise_m']:.3f} m."
     )
     units = sorted({(survey["xy_unit"], survey["z_unit"]) for survey in inputs["surveys"]} - {("metre", "metre")})
+    if any(survey["datum_converted"] for survey in inputs["surveys"]):
+        sentence += " Heights were converted to the model's vertical datum."
     return sentence + "".join(f" Survey units: x and y in {xy}, z in {z}." for xy, z in units)
 
 

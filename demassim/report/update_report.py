@@ -23,6 +23,7 @@ def describe_inputs(intake: Intake) -> dict[str, Any]:
             "crs": survey.crs.name if survey.crs else None,
             "xy_unit": survey.xy_unit.name,
             "z_unit": survey.z_unit.name,
+            "datum_converted": survey.datum_converted,
         }
         for survey in intake.surveys
     ]

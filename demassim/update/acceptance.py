@@ -31,7 +31,7 @@ def check_survey(fit: SurveyFit, drift: dict[str, Any], points: int, dropped: Co
     cell = fit.condenser.site.model_cell
     checks = [
         _covariance(fit),
-        _noise(fit.noise, cell),
+        _noise(fit, cell),
         _density(fit.condenser.spacing, cell),
         _bias(drift),
         _mismatch(drift),
@@ -64,12 +64,16 @@ def _covariance(fit: SurveyFit) -> Check:
     return Check(
         "covariance",
         verdict,
-        f"On unchanged ground the survey {finding} the model: C0 is {survey.variance:.2f} against "
-        f"{model.variance:.2f} m², and Ld {survey.half_length:.0f} against {model.half_length:.0f} m.",
+        f"On unchanged ground the survey {finding} the model. The variance of its bumps (C0) is "
+        f"{survey.variance:.2f} against {model.variance:.2f} m², and their width (Ld) "
+        f"{survey.half_length:.0f} against {model.half_length:.0f} m.",
     )
 
 
-def _noise(noise: float, cell: float) -> Check:
+def _noise(fit: SurveyFit, cell: float) -> Check:
+    noise = fit.noise
+    if fit.noise_is_hidden and noise < _NOISE[0]:
+        return Check("noise", "skipped", "A grid is too smooth to show its own error.")
     # Within a coarse cell, relief counts as noise.
     scale = max(1.0, cell / 5)
     reason = f"A point errs by about {noise:.2f} m; up to {_NOISE[0] * scale:.2f} m passes."
@@ -98,8 +102,8 @@ def _mismatch(drift: dict[str, Any]) -> Check:
     return Check(
         "strip mismatch",
         _worst(_judge(before, _MISMATCH), _judge(after, _MISMATCH_LEFT)),
-        f"Overlapping flight lines differ by {before:.2f} m as delivered and {after:.2f} m as used; "
-        f"up to {_MISMATCH[0]:g} and {_MISMATCH_LEFT[0]:g} m pass.",
+        f"Overlapping flight lines differ by {before:.2f} m as delivered (up to {_MISMATCH[0]:g} m passes), "
+        f"and by {after:.2f} m after correction (up to {_MISMATCH_LEFT[0]:g} m).",
     )
 
 

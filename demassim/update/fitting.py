@@ -22,6 +22,7 @@ from demassim.update.geostatistics import Geostatistics, characterise
 from demassim.update.intake import DEFAULT_MAX_GAP, Intake
 from demassim.update.methods import Interpolator
 from demassim.update.neighbourhoods import Neighbourhoods
+from demassim.update.plausibility import check_files
 from demassim.update.sampling import Sample, draw_sample, point_spacing
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
@@ -35,7 +36,10 @@ _BLUNDER_HEIGHT = {"dtm": 0.5, "dsm": 10.0}  # a surface has poles and chimneys
 
 @dataclass(frozen=True)
 class SurveyFit:
-    """`noise` is the sigma of one point in metres, as stated or as its scatter shows, whichever is more."""
+    """`noise` is the sigma of one point in metres, as stated or as its scatter shows, whichever is more.
+
+    `noise_is_hidden` in a grid that states none: gridding has smoothed its errors out of sight.
+    """
 
     sample: Sample
     alignment: Alignment
@@ -46,6 +50,7 @@ class SurveyFit:
     noise: float
     cross_validation: CrossValidation
     geostatistics: Geostatistics | None
+    noise_is_hidden: bool
 
     def corrected_differences(self) -> FloatArray:
         """The sample's points minus the old model, without their drift."""
@@ -56,6 +61,7 @@ class SurveyFit:
 def fit_survey(intake: Intake, settings: UpdateSettings, run: Run) -> SurveyFit:
     site, spill = intake.site, intake.spill
     sample = draw_sample(spill, site, run.executor)
+    run.warnings += check_files(sample, intake.surveys, site.model, unit_given=settings.z_unit is not None)
     spacing = point_spacing(spill, site, sample.points)
     # Merged points lie up to half a cell apart, however dense the survey.
     merged_spacing = max(spacing, site.cell_size / 2)
@@ -90,9 +96,19 @@ def fit_survey(intake: Intake, settings: UpdateSettings, run: Run) -> SurveyFit:
     interpolator = Interpolator(settings.method, predictor, _mean_anomaly(held_out))
     geostatistics = characterise(sample, drift.stable, condenser, settings.cmax, run.executor)
     noise = _point_noise(held_out, predictor, stated)
+    noise_is_hidden = stated == 0 and all(survey.kind == "grid" for survey in intake.surveys)
     validation = cross_validate(held_out, interpolator)
     return SurveyFit(
-        sample, alignment, drift, condenser, neighbourhoods, interpolator, noise, validation, geostatistics
+        sample,
+        alignment,
+        drift,
+        condenser,
+        neighbourhoods,
+        interpolator,
+        noise,
+        validation,
+        geostatistics,
+        noise_is_hidden,
     )
 
 

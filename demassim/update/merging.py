@@ -71,9 +71,8 @@ def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
     surveyed = np.isfinite(new.height)
     drift_variance = np.where(surveyed, cells["drift_variance"], 0)
     doubt = old.variance + new.variance + drift_variance
-    signs = significant_change(
-        new.height - old.height, doubt, plan.roughness.added_variance(new.variance), plan.surviving_share
-    )
+    roughness = np.fmin(plan.roughness.added_variance(new.variance), old.variance)
+    signs = significant_change(new.height - old.height, doubt, roughness, plan.surviving_share)
     merged, weight = fuse(old, new, signs != 0, plan.policy, plan.roughness)
     raised, old_sigma = merged.height - old.height, np.sqrt(old.variance)
     easing = seam_easing(plan.site, raised, old_sigma, surveyed, plan.seam, plan.seam_width, plan.spacing)

@@ -17,6 +17,8 @@ class UpdateSettings(BaseModel):
 
     crs: str | None = None
     z_unit: str | None = None
+    geoid: Path | None = None
+    columns: str | None = None
     classes: tuple[Annotated[int, Field(ge=0, le=255)], ...] | None = Field(
         None, description="give class numbers from 0 to 255, as in 2,8"
     )

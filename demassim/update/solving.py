@@ -100,7 +100,7 @@ def _touched_tiles(observations: Spill, extent: Window, reach: int, settings: Up
 
 def _unseen_variance(intake: Intake, fit: SurveyFit, scatter: float, settings: UpdateSettings, run: Run) -> float:
     """A grid has been smoothed, which hides its errors. Half of the unexplained scatter may be its own."""
-    if fit.condenser.noise > 0 or any(survey.kind != "grid" for survey in intake.surveys):
+    if not fit.noise_is_hidden:
         return 0.0
     explained = settings.old_sigma**2 if isinstance(settings.old_sigma, float) else 0.0
     unseen = min(scatter**2 / 2, scatter**2 - explained) - fit.noise**2

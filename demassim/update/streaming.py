@@ -80,7 +80,7 @@ def stream_survey(plan: StreamPlan, numbered: tuple[int, Survey]) -> Streamed:
         # A grid has no classes to choose from.
         return ~flagged if survey.kind == "grid" else wanted[classes] & ~flagged
 
-    for chunk in survey.chunks(select=select):
+    for chunk in survey.heights(select=select):
         column, row = plan.site.grid.to_cells(chunk.x, chunk.y)
         valid = np.abs(chunk.z) < np.finfo(np.float32).max
         inside = int(np.count_nonzero(valid & _within(plan.extent, column, row)))

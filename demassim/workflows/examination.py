@@ -34,7 +34,12 @@ class Examination:
 
 def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run: Run) -> Examination:
     noise = settings.noise if isinstance(settings.noise, str) else None
-    surveys = [open_survey(path, model, crs=settings.crs, z_unit=settings.z_unit, noise=noise) for path in paths]
+    surveys = [
+        open_survey(path, model, crs=settings.crs, z_unit=settings.z_unit, noise=noise, columns=settings.columns)
+        for path in paths
+    ]
+    for survey in surveys:
+        survey.adopt_model_datum(settings.geoid)
     intake = take_in(model, surveys, settings, run)
     # The matrices are small: threads inside BLAS would only spin, and make the sums depend on their number.
     with run.stage("fit"), threadpool_limits(1):

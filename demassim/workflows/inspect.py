@@ -40,7 +40,7 @@ def inspect_file(
     """A file's own statistics or, `against` a model, what an update would find. Nothing is written."""
     settings, progress = with_options(UpdateSettings, settings, options), progress or Progress()
     if against is None:
-        survey = open_survey(file, None, crs=settings.crs, z_unit=settings.z_unit)
+        survey = open_survey(file, None, crs=settings.crs, z_unit=settings.z_unit, columns=settings.columns)
         return InspectResult(plain(describe_contents(survey, settings.cmax, progress)))
     with open_raster(against) as model, tempfile.TemporaryDirectory(prefix="demassim-") as scratch:
         run = Run(Threads(settings.workers), Path(scratch), progress)

@@ -9,6 +9,7 @@ from demassim.core.compiled import kernel
 
 _TURN_SECONDS = 5.0
 _MAX_LINES_PER_SOURCE = 2000
+_LEAST_ELONGATION = 1.5
 _CURVE_STEPS = 32
 
 
@@ -49,14 +50,15 @@ def line_numbers(index: LineIndex, source: IntArray, time: FloatArray) -> IntArr
     return lines
 
 
-def track_axes(x: FloatArray, y: FloatArray, time: FloatArray, time_variance: FloatArray) -> FloatArray:
-    """Two rows that take (x, y, time) to metres along and across the line of these patches.
+def track_axes(x: FloatArray, y: FloatArray, time: FloatArray, time_variance: FloatArray) -> tuple[FloatArray, bool]:
+    """Two rows that take (x, y, time) to metres along and across the line of these patches, and whether it has a track.
 
     Time gives the direction of flight, and follows a line that bends. Where it is constant, missing or
-    unrelated to position, the principal axis stands in.
+    unrelated to position, the principal axis stands in, if the line is long enough to have one.
     """
     positions = np.column_stack([x - x.mean(), y - y.mean()])
-    direction = np.linalg.eigh(positions.T @ positions)[1][:, 1]
+    spreads, directions = np.linalg.eigh(positions.T @ positions)
+    direction, has_track = directions[:, 1], bool(spreads[1] > _LEAST_ELONGATION**2 * spreads[0])
     if x.size >= 8 and np.isfinite(time).all() and time.var() > 20 * np.mean(time_variance) + 1e-9:
         elapsed = time - time.mean()
         gradient = np.linalg.lstsq(positions, elapsed, rcond=1e-6)[0]
@@ -64,11 +66,11 @@ def track_axes(x: FloatArray, y: FloatArray, time: FloatArray, time_variance: Fl
             flown = gradient / np.hypot(*gradient)
             # Times that merely number the rows of a long, thin file run across it.
             if np.ptp(positions @ flown) > np.ptp(positions @ direction) / 3:
-                direction = flown
+                direction, has_track = flown, True
         elif (length := _bent_length(positions, elapsed)) is not None:
-            return np.array([[0, 0, length / np.ptp(time)], [0, 0, 0]])
+            return np.array([[0, 0, length / np.ptp(time)], [0, 0, 0]]), True
         direction = direction * (1 if gradient @ direction >= 0 else -1)
-    return np.array([[*direction, 0], [-direction[1], direction[0], 0]])
+    return np.array([[*direction, 0], [-direction[1], direction[0], 0]]), has_track
 
 
 def _bent_length(positions: FloatArray, time: FloatArray) -> float | None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.geostat.robust import MAD_TO_SIGMA
 from demassim.update.drift.lines import track_axes
 from demassim.update.points import Points
@@ -32,6 +32,7 @@ class Patches:
     variance: FloatArray
     axes: FloatArray
     length: FloatArray
+    has_track: BoolArray
     patch_of_point: IntArray
 
 
@@ -61,10 +62,11 @@ def average_patches(points: Points, differences: FloatArray, lines: IntArray, li
     line = keys % line_count
 
     axes, length = np.zeros((line_count, 2, 4)), np.zeros(line_count)
+    has_track = np.zeros(line_count, bool)
     coordinates = np.zeros((2, keys.size))
     for number in np.unique(line):
         own = np.flatnonzero(line == number)
-        rows = track_axes(x[own], y[own], time[own], time_variance[own])
+        rows, has_track[number] = track_axes(x[own], y[own], time[own], time_variance[own])
         metres = rows @ np.stack([x[own], y[own], np.nan_to_num(time[own])])
         spans = np.ptp(metres, axis=1) + side
         scale = np.array([1, 2]) / spans
@@ -76,7 +78,7 @@ def average_patches(points: Points, differences: FloatArray, lines: IntArray, li
     owner = np.empty(order.size, np.int64)
     owner[order] = patch[entry]
     along, across = coordinates
-    return Patches(side, patch, line, x, y, along, across, difference, variance, axes, length, owner)
+    return Patches(side, patch, line, x, y, along, across, difference, variance, axes, length, has_track, owner)
 
 
 def _squares(x: FloatArray, y: FloatArray) -> tuple[float, IntArray]:

@@ -53,11 +53,15 @@ def drift_warnings(drift: dict[str, Any], name: str) -> list[str]:
             "(subsidence, a biased model), --drift off keeps it."
         )
     if abs(offset := drift["offset_m"] or 0) > DATUM_OFFSET:
-        warnings.append(
-            f"{name}: it lies {abs(offset):.1f} m {'above' if offset > 0 else 'below'} the old model. Unless "
-            "the ground has moved that much, their vertical datums differ (ellipsoid and geoid); see --geoid."
-        )
+        warnings.append(datum_warning(name, offset))
     return warnings
+
+
+def datum_warning(name: str, offset: float) -> str:
+    return (
+        f"{name}: it lies {abs(offset):.1f} m {'above' if offset > 0 else 'below'} the old model. Unless the ground "
+        "has moved that much, their vertical datums differ (ellipsoid and geoid); see --geoid."
+    )
 
 
 def _strips(curves: DriftCurves, lengths: list[float]) -> list[dict[str, Any]]:

@@ -48,6 +48,7 @@ class DriftSystem:
         self._length = np.maximum(patches.length, patches.side)
         step = max(shortest_wavelength / 8, patches.side, self._length.sum() / _MAX_CURVE_KNOTS)
         self.spans = np.clip(np.rint(self._length / step), 1, _MAX_KNOTS_PER_LINE).astype(np.int64)
+        self.spans[~patches.has_track] = 1
         self._first = 1 + np.cumsum(self.spans + 2) - (self.spans + 2)
         self.size = int(1 + (self.spans + 2).sum())
         self._bending = np.zeros((self.size, self.size))
@@ -119,10 +120,13 @@ class DriftSystem:
         stiffness = normals.density * (prior.wavelength / (2 * math.pi)) ** 4
         precision = stiffness * self._bending
         precision[0, 0] = prior.common**-2
-        for place, sigma in enumerate((prior.offset, prior.ramp, prior.tilt)):
-            precision[self._first + place, self._first + place] = sigma**-2
-        per_line = math.log(prior.offset * prior.ramp * prior.tilt) * self.spans.size
-        return precision, (self.spans - 1).sum() * math.log(stiffness) - 2 * (per_line + math.log(prior.common))
+        # The curve is zero at both ends only by convention, so the ends get as much freedom as its middle.
+        swing = (self.spans > 1) * self._length**3 / (48 * stiffness)
+        variances = [prior.offset**2 + swing, prior.ramp**2 + swing, np.full(swing.size, prior.tilt**2)]
+        for place, variance in enumerate(variances):
+            precision[self._first + place, self._first + place] = 1 / variance
+        log_variances = np.log(variances).sum() + 2 * math.log(prior.common)
+        return precision, (self.spans - 1).sum() * math.log(stiffness) - log_variances
 
     def _log_likelihood(self, normals: Normals, prior: Prior) -> float:
         precision, log_determinant = self._precision(normals, prior)
