@@ -5,6 +5,9 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 
 MAD_TO_SIGMA = 1.4826
+_PEAK_SIGMAS = 2.2
+_PEAK_SHRINKAGE = 0.84  # of a normal distribution's sigma, when clipped there again and again
+_LEAST_PEAK_WIDTH = 0.01  # m: a narrower peak is rounding, or a copy of the same data
 
 
 def nmad(values: FloatArray) -> float:
@@ -16,22 +19,30 @@ def rms(values: FloatArray) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def main_population(values: FloatArray, share: float = 0.25, clip: float = 4.0) -> tuple[float, float]:
-    """Mean and standard deviation of the densest cluster, which need not hold half of the values.
+def main_population(values: FloatArray, share: float = 0.25) -> tuple[float, float]:
+    """Mean and standard deviation of the densest cluster of lengths, which need not hold half of them.
 
-    It starts from the narrowest interval that holds `share` of them, and widens to `clip` sigmas.
+    It starts from the narrowest interval that holds `share` of the values, and widens to four sigmas. A
+    much narrower peak within that, as of unchanged land beside a shifting beach, is a cluster of its own.
     """
     ordered = np.sort(values)
     count = min(max(int(share * ordered.size), 8), ordered.size)
     first = int(np.argmin(ordered[count - 1 :] - ordered[: ordered.size - count + 1]))
-    members = ordered[first : first + count]
-    for _ in range(50):
-        reach = clip * members.std() + 1e-9
-        low, high = np.searchsorted(ordered, [members.mean() - reach, members.mean() + reach])
-        if high - low == members.size:
+    peak = _widened(ordered, ordered[first : first + count], _PEAK_SIGMAS)
+    whole = _widened(ordered, peak, 4.0)
+    if ordered.size > 500 and _LEAST_PEAK_WIDTH < peak.std() < whole.std() / 4:
+        return float(peak.mean()), float(peak.std()) / _PEAK_SHRINKAGE
+    return float(whole.mean()), float(whole.std())
+
+
+def _widened(ordered: FloatArray, members: FloatArray, sigmas: float) -> FloatArray:
+    for _ in range(60):
+        middle, reach = members.mean(), sigmas * members.std() + 1e-9
+        low, high = np.searchsorted(ordered, [middle - reach, middle + reach])
+        if high - low <= 1.0005 * members.size:
             break
         members = ordered[low:high]
-    return float(members.mean()), float(members.std())
+    return members
 
 
 def biweight(scaled: FloatArray) -> FloatArray:

@@ -76,9 +76,12 @@ def _hold_out_of_window(shared: tuple[Spill, Condenser, Neighbourhoods, int, int
     points = points.take(condenser.on_top(points))
     if points.size < 5:
         return []
-    # Ranked by position, the choice does not depend on the order of the file.
-    ranks = np.random.default_rng(0).permutation(points.size)
+    # Ranked by position: the file's order must not matter, nor a point be predicted from its own copy.
     order = np.lexsort((points.x, points.y))
+    place = np.r_[0, np.cumsum((np.diff(points.x[order]) != 0) | (np.diff(points.y[order]) != 0))]
+    if place[-1] < 4:
+        return []
+    ranks = np.random.default_rng(0).permutation(place[-1] + 1)[place]
     parts = []
     for fold in range(folds):
         held = order[(ranks % _FOLDS == fold) & (ranks < limit * _FOLDS)]

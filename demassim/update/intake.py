@@ -107,7 +107,7 @@ def _check_overlap(
     model: Raster, surveys: list[Survey], files: list[Streamed], settings: UpdateSettings, run: Run
 ) -> None:
     problems = [
-        (file.example is not None, _why_unused(model, survey, file, settings))
+        ((file.example is not None, file.read), _why_unused(model, survey, file, settings))
         for survey, file in zip(surveys, files, strict=True)
         if file.inside == 0
     ]

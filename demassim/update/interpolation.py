@@ -112,12 +112,15 @@ def _spread(held: IntArray, void: BoolArray, reach: int) -> IntArray:
             if held[row, column] >= 0 or void[row, column]:
                 continue
             up = down = left = right = False
+            to_void = reach + 1
             for k in range(1, reach + 1):
                 up, down = up or void[row - k, column], down or void[row + k, column]
                 left, right = left or void[row, column - k], right or void[row, column + k]
-            if not (up or down or left or right):
+                if up or down or left or right:
+                    to_void = min(to_void, k)
+            if to_void > reach:
                 continue
-            least, nearest = reach * reach + 1, -1
+            least, nearest = (reach + 1 - to_void) ** 2 + 2, -1
             for i in range(-reach, reach + 1):
                 for j in range(-reach, reach + 1):
                     if held[row + i, column + j] >= 0:

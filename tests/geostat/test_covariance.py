@@ -37,3 +37,9 @@ def test_the_main_population_need_not_be_a_majority():
     random = np.random.default_rng(3)
     values = np.r_[random.normal(2, 0.1, 4000), random.uniform(3, 30, 6000)]
     assert main_population(values) == pytest.approx((2, 0.1), abs=0.01)
+
+
+def test_a_narrow_peak_is_not_lost_in_broad_change_around_it():
+    random = np.random.default_rng(3)
+    values = np.r_[random.normal(0.2, 0.05, 4000), random.normal(0, 1, 6000)]
+    assert main_population(values) == pytest.approx((0.2, 0.05), abs=0.02)

@@ -1,0 +1,54 @@
+"""Checking the text of an ESRI ASCII grid, in which GDAL would read a word as 0 and ignore spare values."""
+
+import re
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from demassim.core.errors import InputError
+
+_CHUNK_BYTES = 2**22
+_HEADER = re.compile(rb"(?:\s*(?!nan\b|null\b|inf\b)[a-z_]+[ \t]+\S+[ \t]*(?=[\r\n]))*", re.IGNORECASE)
+_SPECIAL_VALUES = re.compile(rb"nan|null|inf", re.IGNORECASE)
+_BLANKS = bytes(range(ord(" ") + 1))
+_NUMERALS = b"0123456789+-.,eE"
+_FLOAT32_CHARACTERS = 8  # seven digits and a point
+
+
+def scan_ascii_grid(path: Path, file: IO[bytes], cells: int) -> bool:
+    """Refuse text that is not `cells` numbers. True if some have more digits than float32 keeps."""
+    text = file.read(_CHUNK_BYTES)
+    header = _HEADER.match(text)
+    text = text[header.end() if header else 0 :]
+    count = longest = 0
+    while text:
+        more = file.read(_CHUNK_BYTES)
+        # A value that the chunk cuts goes with the next one.
+        cut = (max(map(text.rfind, b" \t\r\n")) + 1 or len(text)) if more else len(text)
+        lengths = _value_lengths(path, text[:cut])
+        count, longest = count + lengths.size, max(longest, int(lengths.max(initial=0)))
+        text = text[cut:] + more
+    if count < cells:
+        raise InputError(
+            f"{path}: it is damaged or cut short: its header claims {cells:,} cells, but it holds {count:,}. "
+            "Copy or download it again."
+        )
+    if count > cells:
+        raise InputError(
+            f"{path}: its header claims {cells:,} cells, but it holds {count:,}. Correct its ncols and nrows."
+        )
+    return longest > _FLOAT32_CHARACTERS
+
+
+def _value_lengths(path: Path, text: bytes) -> np.ndarray:
+    """The number of characters in each value, without its sign."""
+    if text.translate(None, _NUMERALS + _BLANKS):
+        for word in re.findall(rb"[^\x00-\x20]+", text):
+            if word.translate(None, _NUMERALS) and not _SPECIAL_VALUES.fullmatch(word.lstrip(b"+-")):
+                shown = word[:20].decode(errors="replace")
+                raise InputError(f"{path}: {shown!r} among its heights is no number. Replace it with the nodata value.")
+    characters = np.frombuffer(text, dtype=np.uint8)
+    edges = np.flatnonzero(np.diff(characters > ord(" "), prepend=False, append=False))
+    starts, ends = edges[::2], edges[1::2]
+    return ends - starts - (characters[starts] == ord("-"))

@@ -1,0 +1,159 @@
+"""One band of one raster file: its header, and its values with voids as NaN."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rasterio.enums import MaskFlags
+
+from demassim.core.arrays import FloatArray
+from demassim.core.errors import InputError
+from demassim.core.grid import Window
+from demassim.io import raster_header, voids
+from demassim.io.ascii_grids import scan_ascii_grid
+from demassim.io.gdal import GDAL_ERRORS, cause_of, reading
+from demassim.io.raster_limits import check_grid_size, check_storage
+from demassim.io.raster_sources import find_source
+from demassim.io.units import METRE, Unit
+from demassim.io.vrt_coverage import covered_cells, source_rectangles
+
+
+class RasterFile:
+    """It can be pickled, and read from many threads at once. What it assumes is added to `warnings`."""
+
+    def __init__(self, path: Path, warnings: list[str], *, heights: bool = True, band: int = 1) -> None:
+        self.path = path
+        self._warnings, self._heights, self._band = warnings, heights, band
+        self._idle_datasets: list[Any] = []
+        try:
+            self._source = find_source(path)
+            with reading(), self._source.open() as dataset:
+                self._describe(dataset)
+        except GDAL_ERRORS as error:
+            cause = cause_of(error).replace(f"'{path.absolute()}' ", "")
+            raise InputError(
+                f"{path}: it cannot be opened as a raster ({cause}). Check that it is whole, and a grid."
+            ) from None
+
+    def _describe(self, dataset: Any) -> None:
+        path, index = self.path, self._band - 1
+        self.files = list(dict.fromkeys([path, *self._source.files, *map(Path, dataset.files)]))
+        self.grid = raster_header.read_grid(path, dataset)
+        check_grid_size(path, self.grid)
+        self.crs = raster_header.read_crs(path, dataset, self._warnings)
+        if dataset.dtypes[index].startswith("complex"):
+            raise InputError(f"{path}: it holds complex numbers, not heights. Use the elevation raster.")
+        check_storage(path, dataset)
+        self._driver, self._dtype = dataset.driver, np.dtype(dataset.dtypes[index])
+        precise = self._dtype == np.float64
+        if self._driver == "AAIGrid":
+            with self._source.open_bytes() as text:
+                precise = scan_ascii_grid(path, text, self.grid.width * self.grid.height)
+        self.output_dtype = np.dtype(np.float64 if precise else np.float32)
+        self.nodata: float | None = dataset.nodatavals[index]
+        self.tags: dict[str, str] = raster_header.read_tags(dataset)
+        self.uncertainty_band = raster_header.uncertainty_band(dataset)
+        self._scale, self._offset = dataset.scales[index], dataset.offsets[index]
+        if self._scale == 0 or not math.isfinite(self._scale + self._offset):
+            raise InputError(f"{path}: its scale or offset is not a usable number. Export it again.")
+        self._has_mask = MaskFlags.per_dataset in dataset.mask_flag_enums[index]
+        self._rectangles = source_rectangles(path, self._band) if self._driver == "VRT" else None
+        self.declared_z_unit: Unit | None = None
+        if self._heights:
+            raster_header.check_holds_heights(path, dataset, self._warnings)
+            declared = raster_header.declared_z_unit(path, dataset, self.crs, self._warnings)
+            self.declared_z_unit = declared or self._unit_of_sources()
+            if self._band == 1 and raster_header.stores_depths(path, dataset, self.crs, self._warnings):
+                self._scale, self._offset = -self._scale, -self._offset
+
+    def _unit_of_sources(self) -> Unit | None:
+        """The unit of a mosaic's first source, which gdalbuildvrt does not pass on."""
+        if self._rectangles is None or not self._source.files:
+            return None
+        with suppress(InputError):
+            unit = RasterFile(self._source.files[0], []).declared_z_unit
+            if unit not in (None, METRE) and not raster_header.rescales_sources(self.path):
+                self._warn(f"it declares no unit for heights, so that of its sources was assumed: the {unit.name}.")
+                return unit
+        return None
+
+    def read(self, window: Window, z_unit: Unit) -> FloatArray:
+        """Values in the file's own unit, which is `z_unit`. Voids, and cells beyond the grid, are NaN."""
+        values = self._read_unscaled(window)
+        if self._heights:
+            self._drop_undeclared_voids(values, window, z_unit)
+        if (self._scale, self._offset) != (1, 0):
+            values = values * self._scale + self._offset
+        return values
+
+    def close(self) -> None:
+        """Release the file, unless a thread is reading it. A later read opens it again."""
+        with suppress(IndexError), reading(self._driver):
+            while True:
+                self._idle_datasets.pop().close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_idle_datasets": []}
+
+    def _warn(self, sentence: str) -> None:
+        warning = f"{self.path}: {sentence}"
+        if warning not in self._warnings:
+            self._warnings.append(warning)
+
+    @contextmanager
+    def _borrowed_dataset(self) -> Iterator[Any]:
+        # A GDAL dataset serves one thread at a time.
+        try:
+            dataset = self._idle_datasets.pop()
+        except IndexError:
+            dataset = self._source.open()
+        try:
+            with reading(self._driver):
+                yield dataset
+        finally:
+            self._idle_datasets.append(dataset)
+
+    def _read_unscaled(self, window: Window) -> FloatArray:
+        """The numbers in the file, with declared voids as NaN."""
+        values = np.full((max(window.height, 0), max(window.width, 0)), np.nan)
+        inside = window.intersection(self.grid.window)
+        if inside.is_empty:
+            return values
+        ranges = (inside.row, inside.end_row), (inside.column, inside.end_column)
+        try:
+            with self._borrowed_dataset() as dataset:
+                stored = dataset.read(self._band, window=ranges)
+                valid = np.isfinite(stored)
+                if self._has_mask:
+                    valid &= dataset.read_masks(self._band, window=ranges) != 0
+        except GDAL_ERRORS as error:
+            raise InputError(
+                f"{self.path}: it is damaged or cut short ({cause_of(error)}). Copy or download it again."
+            ) from None
+        if self.nodata is not None:
+            # The comparison is in the file's precision, where a nodata value that is too large overflows.
+            with np.errstate(over="ignore"):
+                valid &= stored != self.nodata
+        if self._rectangles is not None:
+            valid &= covered_cells(self._rectangles, inside)
+        np.copyto(values[inside.within(window)], stored, where=valid)
+        return values
+
+    def _drop_undeclared_voids(self, values: FloatArray, window: Window, z_unit: Unit) -> None:
+        scale, offset = self._scale * z_unit.metres, self._offset * z_unit.metres
+        markers = voids.void_markers(self._dtype, scale, offset)
+        if voids.suspect_cells(values, markers).any():
+            found = voids.undeclared_voids(self._read_unscaled(window.grown(1)), markers)
+            for marker in np.unique(values[found].clip(-voids.HUGE, voids.HUGE)):
+                if abs(marker) < voids.HUGE:
+                    self._warn(f"{marker:.0f} is not declared as nodata, but was taken to mark voids.")
+                elif abs(self.nodata or 0) < voids.HUGE:
+                    self._warn("values beyond 1e20 are not declared as nodata, but were taken to mark voids.")
+            values[found] = np.nan
+        for extreme in (np.fmin, np.fmax):
+            height = extreme.reduce(values, axis=None, initial=np.nan) * scale + offset
+            if height < voids.LOWEST_METRES or height > voids.HIGHEST_METRES:
+                self._warn("some of its heights are beyond any on Earth. Check its unit and its nodata value.")
