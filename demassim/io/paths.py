@@ -6,9 +6,13 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from demassim.core.errors import InputError
+from demassim.io.tables.layout import holds_rows, is_text_grid
 
 CLOUD_SUFFIXES = (".las", ".laz")
 _GRID_SUFFIXES = (".tif", ".tiff", ".asc", ".img", ".bag", ".nc", ".hgt", ".hgt.zip", ".dt0", ".dt1", ".dt2")
+_TABLE_SUFFIXES = (".xyz", ".pts", ".csv", ".tsv", ".txt")
+# Notes and lists that lie beside the data have these too.
+_GENERAL_SUFFIXES = (".csv", ".tsv", ".txt")
 # A glob such as `survey/*` also matches what lies beside the data.
 _SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".prj", ".tfw", ".lax", ".lasx")
 
@@ -16,7 +20,7 @@ _SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".prj", ".tfw", ".lax", ".lasx"
 def expand_paths(patterns: Iterable[str | os.PathLike[str]]) -> list[Path]:
     """The files that names, folders and globs stand for: sorted, and each only once.
 
-    A folder stands for the clouds and grids directly in it.
+    A folder stands for the clouds, tables and grids directly in it.
     """
     unique: dict[object, Path] = {}
     for path in sorted(path for pattern in patterns for path in _expand(os.fspath(pattern))):
@@ -52,6 +56,28 @@ def first_bytes(path: Path, count: int) -> bytes:
     return start
 
 
+def is_table(path: Path) -> bool:
+    """Whether a file is to be read as a point table, and not as a grid."""
+    if _ends(path, (*_TABLE_SUFFIXES, ".asc")):
+        return not is_text_grid(path)
+    try:
+        return _ends(path, (".dat",)) and not is_text_grid(path) and holds_rows(path)
+    except InputError:  # a binary grid
+        return False
+
+
+def _is_note(path: Path) -> bool:
+    """Whether a file is text without points, such as a readme. A damaged table is not, so that it is reported."""
+    if not _ends(path, _GENERAL_SUFFIXES):
+        return False
+    if path.name.lower().startswith(("readme", "licen")):
+        return True
+    try:
+        return not is_text_grid(path) and not holds_rows(path)
+    except InputError:
+        return False
+
+
 def _expand(pattern: str) -> list[Path]:
     path = Path(os.path.expanduser(pattern))  # noqa: PTH111 - pathlib's raises on an unknown user
     try:
@@ -65,6 +91,7 @@ def _expand(pattern: str) -> list[Path]:
         raise InputError(f"{path}: there is no such file or folder. Check the name.")
     matches = [Path(match) for match in glob.glob(str(path), recursive=True)]  # noqa: PTH207
     files = [match for match in matches if not match.is_dir() and not _ends(match, _SIDECAR_SUFFIXES)]
+    files = [file for file in files if not _is_note(file)] or files
     files = files or [file for match in matches if match.is_dir() for file in _surveys_in(match)]
     if not files:
         raise InputError(f"{pattern}: no file matches. Check the pattern.")
@@ -75,10 +102,13 @@ def _surveys_in(folder: Path) -> list[Path]:
     files = [
         path
         for path in folder.iterdir()
-        if _ends(path, CLOUD_SUFFIXES + _GRID_SUFFIXES) and not path.name.startswith(".") and not path.is_dir()
+        if _ends(path, CLOUD_SUFFIXES + _GRID_SUFFIXES + _TABLE_SUFFIXES)
+        and not (path.name.startswith(".") or path.is_dir() or _is_note(path))
     ]
     if not files:
-        raise InputError(f"{folder}: the folder holds no LAS, LAZ or grid files. Name the files themselves.")
+        raise InputError(
+            f"{folder}: the folder holds no LAS, LAZ or grid files, and no point tables. Name the files themselves."
+        )
     return files
 
 

@@ -1,0 +1,1 @@
+"""Point tables: text files with one point on each row."""

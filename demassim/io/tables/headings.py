@@ -1,0 +1,75 @@
+"""What the heading of a column says: its role, and its unit."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+
+from demassim.io.units import Unit, unit_named
+
+_NAMES = {
+    "x": "x e east easting eastings rechtswert rechts ost ostwert este est",
+    "y": "y n north northing northings hochwert hoch nord nordwert norte",
+    "lon": "lon long lng longitude longitud",
+    "lat": "lat latitude latitud",
+    "z": "z h el elev elevation height ht level rl reducedlevel alt altitude orthoheight orthometricheight "
+    "orthoht groundlevel groundelevation hohe hoehe hoogte hojd cota cote quota altura altitud elevacion",
+    "depth": "depth tiefe profondeur",
+    "sigma": "sigma sigmaz zsigma sz sd sdz zsd std stdz zstd stdev stddev stdevz stddevz standarddeviation",
+    "time": "time gpstime timestamp datetime",
+    "line": "line lineid linename flightline strip stripid pointsourceid sourceid",
+    "class": "class classification lasclass",
+}
+_ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+_FILLERS = frozenset(("coord", "coordinate", "coords", "koordinate", "pos", "position", "point", "grid", "utm", "in"))
+_ANGLES = frozenset(("deg", "degree", "degrees", "dd", "wgs84"))
+_BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]?")
+_LONGEST_UNIT_WORDS = 3
+
+
+@dataclass(frozen=True)
+class Heading:
+    """`remark` is what stands in brackets, if that names no unit."""
+
+    role: str | None
+    unit: Unit | None
+    remark: str
+
+
+@lru_cache(maxsize=4096)
+def read_heading(text: str) -> Heading:
+    remark = " ".join(_BRACKETS.findall(text))
+    words = _words(_BRACKETS.sub(" ", text))
+    name, unit = _without_unit(words)
+    unit = _without_unit(["", *_words(remark)])[1] or unit
+    name = [word for word in name if word not in _FILLERS | _ANGLES]
+    if name and name[0] in ("time", "gps") and name[-1] in ("s", "sec", "seconds"):
+        name.pop()
+    role = _ROLES.get("".join(name)) or _ROLES.get("".join(words))
+    return Heading(role, unit, "" if unit else remark)
+
+
+def unit_in(cell: str) -> Unit | None:
+    """The unit that a cell of a row of units names."""
+    return _without_unit(["", *_words(cell)])[1]
+
+
+def same_name(heading: str, name: str) -> bool:
+    """Whether a person who types `name` means the heading, with or without its brackets."""
+    return bool(_words(name)) and _words(name) in (_words(heading), _words(_BRACKETS.sub(" ", heading)))
+
+
+def _words(text: str) -> list[str]:
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
+    plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    return re.findall(r"[^\W_]+", plain.lower().replace("σ", "sigma"))
+
+
+def _without_unit(words: list[str]) -> tuple[list[str], Unit | None]:
+    """The first word is always part of the name. The longest spelling wins: `us ft` before `ft`."""
+    for length in range(_LONGEST_UNIT_WORDS, 0, -1):
+        for start in range(1, len(words) - length + 1):
+            spelling = "".join(words[start : start + length])
+            if spelling.isascii() and (unit := unit_named(spelling)):
+                return words[:start] + words[start + length :], unit
+    return words, None

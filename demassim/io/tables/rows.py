@@ -1,0 +1,153 @@
+"""Reading the rows of a table, so that every line is a point, a known kind of filler, or an error."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from demassim.core.errors import InputError
+from demassim.io.tables.cells import SPACES, filled, is_blank, is_comment, is_number, is_whole, seconds, split
+from demassim.io.tables.regular_rows import SUMMARY_ROW, read_regular
+from demassim.io.tables.schema import LineNumbers, Schema, Values
+from demassim.io.tables.text import MAX_LINE_BYTES, Block, line_error, read_blocks, shown
+
+_MEND = "Correct the line, or delete it."
+_SMALLEST_BLOCK_BYTES = 1 << 15
+
+
+class RowReader:
+    """One pass over a table."""
+
+    def __init__(self, path: Path, schema: Schema, warn: Callable[[str], None]) -> None:
+        self._path, self._schema, self._warn = path, schema, warn
+        self._lines = LineNumbers(path)
+        self._stated_count = schema.stated_count
+        self._open_quote = re.compile(rf'(?:^|{re.escape(schema.separator)}) *"(?:[^"]|"")*\Z')
+        self._closed_quotes = re.compile(rf'(^|{re.escape(schema.separator)}) *"(?:[^"]|"")*"(?!")')
+        # A quoted cell that runs on to the next line, and text that is a footer unless a point follows.
+        self._unfinished: tuple[int, str] | None = None
+        self._footer: tuple[int, str] | None = None
+        self._commented_out: list[int] = []
+
+    def read(self, location: Path) -> Iterator[Values]:
+        count = 0
+        for block in read_blocks(self._path, location):
+            parts = list(self._read_block(block.from_line(self._schema.first_line)))
+            if parts:
+                values = {role: np.concatenate([part[role] for part in parts]) for role in parts[0]}
+                count += values["z"].size
+                yield values
+        self._finish(count)
+
+    def _read_block(self, block: Block) -> Iterator[Values]:
+        if not block.data:
+            return
+        if not (self._unfinished or self._footer) and (values := read_regular(block.data, self._schema, self._lines)):
+            yield values
+            return
+        # Halving keeps the slow way to the surroundings of an odd line.
+        middle = block.data.rfind(b"\n", 0, len(block.data) // 2) + 1
+        if middle > _SMALLEST_BLOCK_BYTES:
+            yield from self._read_block(Block(block.first_line, block.data[:middle]))
+            yield from self._read_block(
+                Block(block.first_line + block.data.count(b"\n", 0, middle), block.data[middle:])
+            )
+        elif points := [point for number, line in block.lines() if (point := self._read_line(number, line))]:
+            yield dict(zip(self._schema.positions, np.array(points, float).T, strict=True))
+
+    def _read_line(self, number: int, line: str) -> list[float] | None:
+        if self._unfinished:
+            if self._count_numbers(line) >= 3 or len(self._unfinished[1]) > MAX_LINE_BYTES:
+                raise self._unclosed(*self._unfinished)
+            number, line = self._unfinished[0], f"{self._unfinished[1]} {line}"
+            self._unfinished = None
+        if is_blank(line) or line.strip() in self._schema.above:
+            return None
+        if is_comment(line):
+            if not self._commented_out and self._count_numbers(line.lstrip(" \t#/%!")) >= 3:
+                self._commented_out.append(number)
+            return None
+        if (
+            '"' in line
+            and self._schema.separator != SPACES
+            and self._open_quote.search(self._closed_quotes.sub(r"\1_", line))
+        ):
+            self._unfinished = number, line
+            return None
+        cells = split(line, self._schema.separator)
+        if self._stated_count is not None and len(filled(cells)) == 1 and is_whole(cells[0]) and len(cells[0]) < 19:
+            # Each scan of a PTS file begins with its own count.
+            self._stated_count += int(cells[0])
+            return None
+        if self._is_remark(line, cells):
+            self._footer = self._footer or (number, line)
+            return None
+        if self._footer:
+            raise line_error(self._path, self._footer[0], f"{shown(self._footer[1])} is not a point", _MEND)
+        return self._point(number, line, cells)
+
+    def _count_numbers(self, line: str) -> int:
+        return sum(map(is_number, split(line.replace('"', ""), self._schema.separator)))
+
+    def _is_remark(self, line: str, cells: list[str]) -> bool:
+        if SUMMARY_ROW.match(line):
+            return True
+        wanted = [cells[index] for role in "xy" if (index := self._schema.positions[role]) < len(cells)]
+        if len(wanted) == 2 and all(cell[:1].isdigit() or cell[:1] == "-" or cell.lower() == "nan" for cell in wanted):
+            return False
+        words = [cell for cell in cells if re.match(r"[^\W\d]", cell)]
+        return bool(words) and sum(map(is_number, cells)) < 2 and not any(cell[:1].isdigit() for cell in wanted[:1])
+
+    def _point(self, number: int, line: str, cells: list[str]) -> list[float]:
+        schema = self._schema
+        surplus = any(cells[schema.width :]) and not (schema.ends_in_text and not is_number(cells[schema.width - 1]))
+        if surplus or len(cells) < schema.least_cells:
+            cause = f"{shown(line)} has {len(filled(cells))} values where {schema.width} are expected"
+            fix = (
+                "If its commas are decimal marks, export it with semicolons."
+                if surplus and schema.separator == ","
+                else _MEND
+            )
+            raise line_error(self._path, number, cause, fix)
+        point = {}
+        for role, index in schema.positions.items():
+            cell = cells[index] if index < len(cells) else ""
+            try:
+                point[role] = self._value(role, index, cell)
+            except ValueError as error:
+                raise line_error(self._path, number, f"its {role}, {shown(cell)}, {error}", _MEND) from None
+        if math.isnan(point["x"] + point["y"]) and not math.isnan(point["z"]):
+            raise line_error(self._path, number, f"{shown(line)} has a height but no position", _MEND)
+        return list(point.values())
+
+    def _value(self, role: str, index: int, cell: str) -> float:
+        if role == "line":
+            return self._lines.number(cell)
+        if role == "time" and self._schema.time_is_text and not is_number(cell):
+            return seconds(cell)
+        value = self._schema.notations[index].number(cell)
+        if math.isinf(value) and role != "z":
+            raise ValueError("is too large")
+        if role == "class" and not (math.isnan(value) or (value.is_integer() and 0 <= value <= 255)):
+            raise ValueError("is not a whole number from 0 to 255")
+        return value
+
+    def _unclosed(self, number: int, line: str) -> InputError:
+        return line_error(self._path, number, f"{shown(line)} opens a quote that is not closed", _MEND)
+
+    def _finish(self, count: int) -> None:
+        if self._unfinished:
+            raise self._unclosed(*self._unfinished)
+        if self._stated_count is not None and count < self._stated_count:
+            raise InputError(
+                f"{self._path}: it announces {self._stated_count:,} points but holds {count:,}. "
+                "Copy it again or, if it is whole, delete the line with that number."
+            )
+        if self._stated_count is not None and count > self._stated_count:
+            self._warn(f"it announces {self._stated_count:,} points but holds {count:,}; all were read.")
+        if self._footer:
+            self._warn(f"from line {self._footer[0]} ({shown(self._footer[1])}) on, it was taken as a footer.")
+        if self._commented_out:
+            self._warn(f"rows marked as comments were left out, the first on line {self._commented_out[0]}.")
