@@ -1,12 +1,17 @@
 """The settings under which GDAL opens files, and its errors in plain words."""
 
+import ctypes
 import os
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import rasterio
+import rasterio._err
 from pyproj import CRS
 from pyproj.exceptions import ProjError
 from rasterio._err import CPLE_BaseError
@@ -17,7 +22,11 @@ GDAL_ERRORS = (RasterioError, CPLE_BaseError, CRSError, OSError)
 
 _CACHE_BYTES = 256 * 2**20
 # Python's warning filters are shared by all threads, and so are GDAL's options when the main one sets them.
-_OPENING = threading.Lock()
+_OPENING = threading.RLock()
+# These share the HDF5 library, which serves one thread at a time, and each locks out only its own kind.
+_HDF5_DRIVERS = ("netCDF", "BAG", "HDF5Image", "S102")
+# GDAL's network file systems open only the file of this name, so none.
+_OFFLINE = {"CPL_VSIL_CURL_ALLOWED_FILENAME": "none"}
 
 
 def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Any:
@@ -25,11 +34,19 @@ def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Any:
     with (
         _OPENING,
         warnings.catch_warnings(),
-        rasterio.Env(GTIFF_REPORT_COMPD_CS=True, GTIFF_POINT_GEO_IGNORE=False),
+        rasterio.Env(GTIFF_REPORT_COMPD_CS=True, GTIFF_POINT_GEO_IGNORE=False, **_OFFLINE),
     ):
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         _cap_cache()
+        _silence_libtiff()
         return rasterio.open(path, mode, **profile)
+
+
+@contextmanager
+def reading(driver: str = "") -> Iterator[None]:
+    """The environment in which to use an open dataset. Outside one, GDAL prints its warnings."""
+    with _OPENING if driver in _HDF5_DRIVERS else nullcontext(), rasterio.Env(**_OFFLINE):
+        yield
 
 
 def crs_of(dataset: Any) -> CRS | None:
@@ -44,6 +61,14 @@ def cause_of(error: BaseException) -> str:
     while error.__cause__ is not None:
         error = error.__cause__
     return " ".join(str(getattr(error, "strerror", None) or error).split()).rstrip(".")
+
+
+@cache
+def _silence_libtiff() -> None:
+    # libtiff prints each failed write itself, ahead of the error that GDAL then raises. Its functions are found
+    # through a module that is linked to it, where the platform allows that.
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(rasterio._err.__file__).TIFFSetErrorHandler(None)
 
 
 def _cap_cache() -> None:

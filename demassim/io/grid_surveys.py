@@ -33,15 +33,20 @@ class GridSurvey(Survey):
         declared = Declared(raster.crs, xy_unit, raster.z_unit if raster.z_unit_declared else None)
         super().__init__(path, model, declared, crs, z_unit)
         raster.z_unit = self.z_unit
-        self._noise = Raster(Path(noise)) if noise is not None else None
-        if self._noise is not None and not self._noise.z_unit_declared:
+        self._noise: Raster | None = None
+        if noise is not None:
+            self._noise = Raster(Path(noise))
+        elif raster.uncertainty_band is not None:
+            self._noise = Raster(path, band=raster.uncertainty_band)
+        if self._noise is not None and (noise is None or not self._noise.z_unit_declared):
             self._noise.z_unit = self.z_unit
         self._window = raster.grid.window if model is None else self._window_near(model)
         self.count = self._window.height * self._window.width
 
     @property
     def warnings(self) -> list[str]:
-        return super().warnings + self.raster.warnings + (self._noise.warnings if self._noise else [])
+        of_noise = self._noise.warnings if self._noise else []
+        return list(dict.fromkeys(super().warnings + self.raster.warnings + of_noise))
 
     def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
         side = math.isqrt(size)

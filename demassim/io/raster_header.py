@@ -9,13 +9,15 @@ from rasterio.enums import ColorInterp
 
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid
-from demassim.io.crs import compound, horizontal_part, vertical_part, vertical_unit
+from demassim.io.crs import compound, horizontal_part, measures_depth, vertical_part, vertical_unit
 from demassim.io.gdal import crs_of
 from demassim.io.geokeys import keys_of_tiff
+from demassim.io.local_sources import parse_vrt
 from demassim.io.units import METRE, Unit, unit_named
 
 _SPECTRAL_BANDS = ("red", "green", "blue", "nir")
 _NO_UNIT = ("", "unknown", "unspecified", "none")
+_RESCALING_ELEMENTS = ("scaleratio", "scale", "lut", "dstmax", "pixelfunctiontype")
 
 
 def read_grid(path: Path, dataset: Any) -> Grid:
@@ -34,17 +36,63 @@ def read_grid(path: Path, dataset: Any) -> Grid:
     return Grid(transform, dataset.height, dataset.width)
 
 
-def read_crs(path: Path, dataset: Any) -> CRS | None:
+def read_crs(path: Path, dataset: Any, warnings: list[str]) -> CRS | None:
     """The whole CRS. GDAL alone drops the unit key that turns a metric vertical CRS into one in feet."""
     crs = crs_of(dataset)
+    if crs is None and dataset.driver == "netCDF" and _has_longitudes(dataset):
+        warnings.append(f"{path}: it has longitudes and latitudes but no CRS, so WGS 84 was assumed.")
+        return CRS.from_epsg(4326)
     vertical = vertical_part(crs)
-    if crs is None or vertical is None or dataset.driver != "GTiff":
+    if crs is None or vertical is None or dataset.driver != "GTiff" or dataset.name.startswith("/vsizip/"):
         return crs
     keys = keys_of_tiff(path)
     # Metres beside a vertical CRS in feet are only a writer's default.
     if keys.z_unit in (None, METRE, vertical_unit(crs)) or keys.vertical_crs() != vertical:
         return crs
     return compound(horizontal_part(crs), vertical, keys.z_unit or METRE)
+
+
+def _has_longitudes(dataset: Any) -> bool:
+    units = {value.lower() for key, value in dataset.tags().items() if key.endswith("#units")}
+    west, _, east, _ = dataset.bounds
+    # A projected grid may carry the longitudes of its cells as well.
+    return bool(units & {"degrees_east", "degree_east", "degrees_e"}) and max(abs(west), abs(east)) <= 361
+
+
+def read_tags(dataset: Any) -> dict[str, str]:
+    """The tags that stay true of an updated copy, unlike those that say how netCDF packed a variable."""
+    tags = dataset.tags()
+    if dataset.driver != "netCDF":
+        return tags
+    return {key: value for key, value in tags.items() if "#" not in key or key.startswith("NC_GLOBAL#")}
+
+
+def uncertainty_band(dataset: Any) -> int | None:
+    """The number of the band that gives each height's uncertainty, as in a BAG."""
+    names = [(description or "").lower() for description in dataset.descriptions]
+    return names.index("uncertainty", 1) + 1 if "uncertainty" in names[1:] else None
+
+
+def stores_depths(path: Path, dataset: Any, crs: CRS | None, warnings: list[str]) -> bool:
+    """Whether the values are surely positive down. Files with a depth CRS come with either sign."""
+    tags = dataset.tags(1)
+    positive = tags.get("positive", "").lower()
+    if dataset.driver == "netCDF" and positive == "down":
+        warnings.append(f"{path}: its values are depths, positive down, and were turned into heights.")
+        return True
+    names = (dataset.descriptions[0] or "", tags.get("NETCDF_VARNAME", ""), tags.get("standard_name", ""))
+    # A BAG names a depth datum but stores elevations.
+    if measures_depth(crs) and dataset.driver != "BAG":
+        warnings.append(f"{path}: its CRS measures depths, but its values were taken as heights, positive up.")
+    elif positive != "up" and any("depth" in name.lower() for name in names):
+        warnings.append(f"{path}: its values are called depths, but were taken as heights, positive up.")
+    return False
+
+
+def rescales_sources(vrt: Path) -> bool:
+    root = parse_vrt(vrt)
+    elements = [] if root is None else root.iter()
+    return any(e.tag in _RESCALING_ELEMENTS and (e.text or "").strip() not in ("1", "1.0") for e in elements)
 
 
 def check_holds_heights(path: Path, dataset: Any, warnings: list[str]) -> None:
@@ -58,6 +106,8 @@ def check_holds_heights(path: Path, dataset: Any, warnings: list[str]) -> None:
         raise InputError(f"{path}: it is the {description} band of an image, not heights. Use the elevation raster.")
     if len(data_bands) > 1 and description.lower() != "elevation":
         warnings.append(f"{path}: it has {dataset.count} bands, and the first was taken as the heights.")
+    if dataset.tags().get("HAS_SUPERGRIDS") == "TRUE":
+        warnings.append(f"{path}: it is a BAG of variable resolution, and only its coarse grid was read.")
     if eight_bit and dataset.scales[0] == 1:
         warnings.append(f"{path}: its values are 8-bit, as in a hillshade, but were taken as heights.")
 

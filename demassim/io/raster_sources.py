@@ -1,0 +1,128 @@
+"""From the name of a file to the grid of heights in it, as GDAL must be asked for it."""
+
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from demassim.core.errors import InputError
+from demassim.io.gdal import open_dataset
+from demassim.io.local_sources import check_local_name, files_behind
+from demassim.io.paths import first_bytes
+from demassim.io.raster_limits import check_whole
+
+GRID_SUFFIXES = (
+    *(".tif", ".tiff", ".asc", ".img", ".bag", ".nc", ".grd", ".hgt", ".dt0", ".dt1", ".dt2"),
+    *(".bil", ".flt", ".dem", ".sdat", ".rst", ".bt"),
+)
+# ASTER, ALOS and Copernicus ship counts, masks and errors beside their heights, and so does demassim.
+_NOT_HEIGHTS = re.compile(r"_(sigma|change|anomalies|num|msk|stk|edm|flm|hem|wbm)\.tiff?$", re.IGNORECASE)
+_HEIGHT_NAMES = re.compile(r"z|h|dem|dtm|dsm|elev(ation)?|height|alt(itude)?|topo(graphy)?|orog|bathymetry|depth")
+_HEIGHT_STANDARD_NAMES = re.compile(r"(surface_|bedrock_)?altitude|height(_above_\w+)?|sea_floor_depth\w*")
+_COORDINATE_NAMES = re.compile(r"\w+_(bnds|bounds)|lat(itude)?|lon(gitude)?")
+_LISTED = 8
+
+
+@dataclass(frozen=True)
+class RasterSource:
+    """`name` and `options` are GDAL's. `files` are those that it draws on, besides `file`."""
+
+    file: Path
+    name: str
+    files: list[Path]
+    member: str | None = None
+    options: dict[str, str] = field(default_factory=dict)
+
+    def open(self) -> Any:
+        return open_dataset(self.name, **self.options)
+
+    @contextmanager
+    def open_bytes(self) -> Iterator[IO[bytes]]:
+        if self.member is None:
+            with self.file.open("rb") as file:
+                yield file
+        else:
+            with _unzipping(self.file) as archive, archive.open(self.member) as file:
+                yield file
+
+
+def may_hold_heights(name: str) -> bool:
+    """Whether a file among others is, by its name, a grid of heights."""
+    return name.lower().endswith(GRID_SUFFIXES) and not name.startswith(".") and not _NOT_HEIGHTS.search(name)
+
+
+def is_one_dataset(folder: Path) -> bool:
+    """Whether a folder is itself a raster: an ArcInfo binary grid or a Zarr store."""
+    return any((folder / name).exists() for name in ("hdr.adf", "HDR.ADF", ".zarray", ".zgroup", "zarr.json"))
+
+
+def grids_in_zip(path: Path) -> list[str]:
+    with _unzipping(path) as archive:
+        return [name for name in archive.namelist() if may_hold_heights(PurePosixPath(name).name)]
+
+
+def find_source(path: Path) -> RasterSource:
+    check_local_name(path)
+    magic = b"" if path.is_dir() else first_bytes(path, 4)
+    if magic == b"LASF":
+        raise InputError(f"{path}: it is a point cloud, where a raster is needed. Name a grid here.")
+    file = path.absolute()
+    source = RasterSource(file, str(file), files_behind(path))
+    for part in filter(Path.is_file, [path, *source.files]):
+        check_whole(part)
+    if magic.startswith(b"PK") and path.suffix.lower() == ".zip":
+        member = _only_grid(path)
+        source = replace(source, name=f"/vsizip/{file.as_posix()}/{member}", member=member)
+    with source.open() as dataset:
+        if dataset.driver == "AAIGrid":
+            # GDAL would guess float32 or int32 from the first values.
+            return replace(source, options={"DATATYPE": "Float64"})
+        tags = dataset.tags(ns="SUBDATASETS") if dataset.count == 0 else {}
+        names = [name for key, name in tags.items() if key.endswith("_NAME")]
+        return replace(source, name=_height_variable(path, names)) if names else source
+
+
+def _only_grid(path: Path) -> str:
+    grids = grids_in_zip(path)
+    if not grids:
+        raise InputError(f"{path}: the archive holds no grid of heights. Unpack it, and name the right file.")
+    if len(grids) > 1:
+        raise InputError(f"{path}: it holds several grids ({_listed(grids)}). Unpack it, and name one or the folder.")
+    return grids[0]
+
+
+def _height_variable(path: Path, subdatasets: list[str]) -> str:
+    variables = {re.split("[:/]", name)[-1].strip('"'): name for name in subdatasets}
+    if len(variables) < len(subdatasets):
+        variables = {name.rpartition(":")[2]: name for name in subdatasets}
+    grids = [variable for variable in variables if not _COORDINATE_NAMES.fullmatch(variable.lower())]
+    heights = grids if len(grids) == 1 else [grid for grid in grids if _is_height(grid, variables[grid])]
+    if len(heights) != 1:
+        raise InputError(
+            f"{path}: it holds several grids ({_listed(list(variables))}), and which are the heights is not clear. "
+            "Extract that one with gdal_translate."
+        )
+    return variables[heights[0]]
+
+
+def _is_height(variable: str, subdataset: str) -> bool:
+    with open_dataset(subdataset) as dataset:
+        standard_name = dataset.tags(1).get("standard_name", "") if dataset.count else ""
+    return bool(_HEIGHT_STANDARD_NAMES.fullmatch(standard_name) or _HEIGHT_NAMES.fullmatch(variable.lower()))
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_LISTED]) + (f" and {len(names) - _LISTED} more" if len(names) > _LISTED else "")
+
+
+@contextmanager
+def _unzipping(path: Path) -> Iterator[zipfile.ZipFile]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            yield archive
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
+        raise InputError(f"{path}: it is damaged or cut short ({error}). Copy or download it again.") from None
