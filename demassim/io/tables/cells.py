@@ -11,6 +11,7 @@ COMMENT_MARKS = ("#", "//", "%", "!")
 VOID_WORDS = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nodata", "no data", "-", "--", "*"))
 
 _QUOTED_OR_WORD = re.compile(r'"([^"]*)"(?!\S)|([^ \t]+)')
+_SPREADSHEET_ERROR = re.compile(r'#(?:N/A|NV|[A-Z/0]+[!?]|#+(?="?[,;\t]"?-?\d))')
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -24,10 +25,14 @@ _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 
 @dataclass(frozen=True)
 class Notation:
-    """How a column writes numbers. Only if it is `grouped` may 1,234 among decimal points be thousands."""
+    """How a column writes numbers.
+
+    Only if it is `grouped` may 1,234 among decimal points be thousands, and only if it is `spaced` may 1 234.
+    """
 
     decimal: str
-    grouped: bool = False
+    grouped: bool
+    spaced: bool
 
     def number(self, cell: str) -> float:
         """NaN for a void. Raises ValueError, with the rest of a sentence about the cell."""
@@ -37,6 +42,8 @@ class Notation:
                 return math.nan
             mark = "point" if self.decimal == "." else "comma"
             raise ValueError(f"lacks the decimal {mark} of the other numbers" if is_number(cell) else "is not a number")
+        if not self.spaced and " " in cell:
+            raise ValueError("may be one number or two")
         if not self.grouped and self.decimal not in cell and reads_either_way(cell):
             raise ValueError(f"may hold decimals or thousands, as the file's decimal mark is {self.decimal!r}")
         return value
@@ -50,6 +57,11 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells or line.split(separator)]
 
 
+def count_numbers(line: str, separator: str) -> int:
+    """How many numbers a line holds behind any comment mark or stray quote."""
+    return sum(map(is_number, split(line.lstrip(" \t#/%!").replace('"', ""), separator)))
+
+
 def filled(cells: list[str]) -> list[str]:
     """Without the empty cells that trailing separators make."""
     end = len(cells)
@@ -59,7 +71,8 @@ def filled(cells: list[str]) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(COMMENT_MARKS) and not line.startswith("#N/A")
+    line = line.lstrip(' \t"')
+    return line.startswith(COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(line)
 
 
 def is_blank(line: str) -> bool:

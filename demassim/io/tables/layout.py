@@ -19,6 +19,9 @@ _SAMPLE_BLOCKS = 2
 _SEPARATORS = ("\t", ";", "|", SPACES, ",")
 _DIRECTIVE = re.compile(r'[#" ]*(sep|decimal)=(.)[",;\s]*', re.IGNORECASE)
 _GRID_KEYWORD = re.compile(r"\s*(?:(?:ncols|nrows|[xy]ll(?:corner|center)|cellsize)\s+[-+\d]|north:|DSAA\s*$)", re.I)
+_BEGINS_AS_NUMBER = re.compile(r"[-+−]?[.,]?\d")
+_DIGITS = re.compile(r"\d+(?:\.\d+)?")
+_POSITION_ROLES = ("x", "y", "z", "lon", "lat", "depth")
 
 Line = tuple[int, str]
 Row = tuple[int, list[str]]
@@ -58,10 +61,13 @@ def is_text_grid(path: Path) -> bool:
 
 
 def holds_rows(path: Path) -> bool:
-    """Whether it ends its first lines with rows of numbers, unlike prose."""
+    """Whether it looks like a table of points, even a broken one, and not like prose."""
     lines = [line for _, line in _content(_first_lines(path))]
     later = lines[len(lines) // 2 :]
-    return any(2 * _count_rows(later, separator) > len(later) for separator in _SEPARATORS)
+    if any(2 * _count_rows(later, separator) > len(later) for separator in _SEPARATORS):
+        return True
+    headed = any(_names_coordinates(split(line, separator)) for line in lines[:20] for separator in _SEPARATORS)
+    return headed and 2 * sum(len(_DIGITS.findall(line)) >= 3 and line[0].isdigit() for line in later) >= len(later)
 
 
 def find_layout(path: Path) -> Layout:
@@ -87,8 +93,7 @@ def find_layout(path: Path) -> Layout:
     header, units = _header_and_units(above, separator, len(numeric))
     sample = [row for row in rows if row[0] == first or (row[0] > first and sum(map(is_number, row[1])) >= 2)]
     numeric = _numeric_columns([cells for _, cells in sample], len(header))
-    counts = [cells[0] for number, cells in rows if number < first and len(filled(cells)) == 1]
-    stated_count = int(counts[-1]) if counts and is_whole(counts[-1]) and len(counts[-1]) < 19 else None
+    stated_count = next((int(cells[0]) for number, cells in rows[::-1] if number < first and _is_count(cells)), None)
     size = sum(len(line) + 1 for number, line in lines if number >= first) / len(sample)
     decimal = directives["decimal"] if directives.get("decimal") in (".", ",") else None
     return Layout(separator, decimal, above, header, units, stated_count, sample, numeric, size)
@@ -150,10 +155,13 @@ def _first_row(rows: list[Row], numeric: list[bool], separator: str) -> int:
     leading = takewhile(lambda row: not all(map(is_number, filter(None, row[1]))) or not is_data(row[1]), rows)
     named = next((i for i, (_, cells) in enumerate(leading) if _names_coordinates(cells)), None)
     if named is not None and sum(is_data(cells) for _, cells in rows[:named]) <= len(rows[named:]) // 2:
-        following = [number for number, cells in rows[named + 1 :] if any(map(is_number, cells))]
-        if following and (len(filled(dict(rows)[following[0]])) > 1 or following[1:]):
-            return following[0] if len(filled(dict(rows)[following[0]])) > 1 else following[1]
+        below = (row for row in rows[named + 1 :] if any(map(_BEGINS_AS_NUMBER.match, row[1])))
+        return next((number for number, cells in below if not _is_count(cells)), rows[-1][0])
     return next((number for number, cells in rows if is_data(cells)), rows[0][0])
+
+
+def _is_count(cells: list[str]) -> bool:
+    return len(filled(cells)) == 1 and is_whole(cells[0]) and len(cells[0]) < 19
 
 
 def _names_coordinates(cells: list[str]) -> bool:
@@ -163,7 +171,9 @@ def _names_coordinates(cells: list[str]) -> bool:
 
 def _header_and_units(above: list[Line], separator: str, width: int) -> tuple[list[str], list[str]]:
     candidates = [(line, _headings(line, separator)) for _, line in above]
-    candidates = [(line, cells) for line, cells in candidates if not any(map(is_number, cells))]
+    candidates = [
+        (line, cells) for line, cells in candidates if _names_coordinates(cells) or not any(map(is_number, cells))
+    ]
     for index in reversed(range(len(candidates))):
         line, cells = candidates[index]
         # Prose may mention x and y, but seldom has a word for each column.
@@ -173,13 +183,13 @@ def _header_and_units(above: list[Line], separator: str, width: int) -> tuple[li
     plain = [cells for line, cells in candidates if not is_comment(line) and len(cells) >= min(width, 3)]
     units = plain.pop() if plain and _are_units(plain[-1]) else []
     if plain and separator == SPACES:
-        is_header = len(plain[-1]) == width or any(read_heading(cell).role in ("x", "y", "z") for cell in plain[-1])
+        is_header = len(plain[-1]) == width or any(read_heading(cell).role in _POSITION_ROLES for cell in plain[-1])
         return plain[-1] if is_header else [], units
     return plain[-1] if plain else [], units
 
 
 def _are_units(cells: list[str]) -> bool:
-    short = all(len(cell.split()) <= 3 and read_heading(cell).role not in ("x", "y", "z") for cell in cells)
+    short = all(len(cell.split()) <= 3 and read_heading(cell).role not in _POSITION_ROLES for cell in cells)
     return len(cells) >= 3 and short and any(map(unit_in, cells))
 
 

@@ -15,7 +15,9 @@ def find_notations(path: Path, layout: Layout, indices: list[int]) -> dict[int, 
     grouped = {index for index, cells in columns.items() if any(is_grouped(cell, decimal) for cell in cells)}
     if grouped or layout.decimal:
         grouped |= {index for index, cells in columns.items() if not any(decimal in cell for cell in cells)}
-    return {index: Notation(decimal, index in grouped) for index in indices}
+    # Files that mix tabs and spaces put two numbers in one cell, but seldom in two columns.
+    spaced = layout.separator != "\t" or sum(any(" " in cell for cell in cells) for cells in columns.values()) > 1
+    return {index: Notation(decimal, index in grouped, spaced) for index in indices}
 
 
 def _decimal_mark(path: Path, layout: Layout, columns: dict[int, list[str]]) -> str:

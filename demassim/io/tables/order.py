@@ -15,7 +15,7 @@ Distance = Callable[[FloatArray, FloatArray], float]
 """From x and y to the metres between the model and the nearest of the points."""
 
 # The first rows of a large survey may all lie beside the model.
-_NEAR_METRES = 10_000.0
+NEAR_METRES = 10_000.0
 
 
 def find_order(path: Path, layout: Layout, notations: dict[int, Notation], distance: Distance) -> Order:
@@ -31,7 +31,7 @@ def find_order(path: Path, layout: Layout, notations: dict[int, Notation], dista
     orders = [(s + a, s + 1 - a, s + 2) for s in starts[: 1 + may_be_id] for a in (0, 1)]
     distances = [distance(*(sampled(layout, notations, index) for index in order[:2])) for order in orders]
     fitting = [order for order, metres in zip(orders, distances, strict=True) if metres == 0]
-    fitting = fitting or [order for order, metres in zip(orders, distances, strict=True) if metres < _NEAR_METRES]
+    fitting = fitting or [order for order, metres in zip(orders, distances, strict=True) if metres < NEAR_METRES]
     if len(fitting) == 1:
         return fitting[0]
 

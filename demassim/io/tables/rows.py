@@ -8,7 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from demassim.core.errors import InputError
-from demassim.io.tables.cells import SPACES, filled, is_blank, is_comment, is_number, is_whole, seconds, split
+from demassim.io.tables.cells import (
+    SPACES,
+    count_numbers,
+    filled,
+    is_blank,
+    is_comment,
+    is_number,
+    is_whole,
+    seconds,
+    split,
+)
 from demassim.io.tables.regular_rows import SUMMARY_ROW, read_regular
 from demassim.io.tables.schema import LineNumbers, Schema, Values
 from demassim.io.tables.text import MAX_LINE_BYTES, Block, line_error, read_blocks, shown
@@ -29,7 +39,7 @@ class RowReader:
         # A quoted cell that runs on to the next line, and text that is a footer unless a point follows.
         self._unfinished: tuple[int, str] | None = None
         self._footer: tuple[int, str] | None = None
-        self._commented_out: list[int] = []
+        self._commented_out: int | None = None
 
     def read(self, location: Path) -> Iterator[Values]:
         count = 0
@@ -59,15 +69,15 @@ class RowReader:
 
     def _read_line(self, number: int, line: str) -> list[float] | None:
         if self._unfinished:
-            if self._count_numbers(line) >= 3 or len(self._unfinished[1]) > MAX_LINE_BYTES:
+            if count_numbers(line, self._schema.separator) >= 3 or len(self._unfinished[1]) > MAX_LINE_BYTES:
                 raise self._unclosed(*self._unfinished)
             number, line = self._unfinished[0], f"{self._unfinished[1]} {line}"
             self._unfinished = None
-        if is_blank(line) or line.strip() in self._schema.above:
+        if is_blank(line):
             return None
         if is_comment(line):
-            if not self._commented_out and self._count_numbers(line.lstrip(" \t#/%!")) >= 3:
-                self._commented_out.append(number)
+            if not self._commented_out and count_numbers(line, self._schema.separator) >= 3:
+                self._commented_out = number
             return None
         if (
             '"' in line
@@ -81,15 +91,14 @@ class RowReader:
             # Each scan of a PTS file begins with its own count.
             self._stated_count += int(cells[0])
             return None
+        if line.strip() in self._schema.above:
+            return None
         if self._is_remark(line, cells):
             self._footer = self._footer or (number, line)
             return None
         if self._footer:
             raise line_error(self._path, self._footer[0], f"{shown(self._footer[1])} is not a point", _MEND)
         return self._point(number, line, cells)
-
-    def _count_numbers(self, line: str) -> int:
-        return sum(map(is_number, split(line.replace('"', ""), self._schema.separator)))
 
     def _is_remark(self, line: str, cells: list[str]) -> bool:
         if SUMMARY_ROW.match(line):
@@ -104,7 +113,7 @@ class RowReader:
         schema = self._schema
         surplus = any(cells[schema.width :]) and not (schema.ends_in_text and not is_number(cells[schema.width - 1]))
         if surplus or len(cells) < schema.least_cells:
-            cause = f"{shown(line)} has {len(filled(cells))} values where {schema.width} are expected"
+            cause = f"{shown(line)} does not have the {schema.width} values of a row"
             fix = (
                 "If its commas are decimal marks, export it with semicolons."
                 if surplus and schema.separator == ","
@@ -150,4 +159,4 @@ class RowReader:
         if self._footer:
             self._warn(f"from line {self._footer[0]} ({shown(self._footer[1])}) on, it was taken as a footer.")
         if self._commented_out:
-            self._warn(f"rows marked as comments were left out, the first on line {self._commented_out[0]}.")
+            self._warn(f"rows marked as comments were left out, the first on line {self._commented_out}.")

@@ -14,12 +14,12 @@ from demassim.io.crs import parse_crs
 from demassim.io.points import GROUND_CLASS, PointChunk, Selector, noise_in_metres
 from demassim.io.rasters import Raster
 from demassim.io.survey_base import Declared, Survey
-from demassim.io.tables.cells import Notation, is_comment, is_number, split
+from demassim.io.tables.cells import SPACES, Notation, count_numbers, is_comment, is_whole
 from demassim.io.tables.columns import name_columns
 from demassim.io.tables.headings import read_heading, unit_in
 from demassim.io.tables.layout import Layout, find_layout
 from demassim.io.tables.notation import find_notations
-from demassim.io.tables.order import find_order, sampled
+from demassim.io.tables.order import NEAR_METRES, find_order, sampled
 from demassim.io.tables.schema import Schema, Values
 from demassim.io.tables.text import shown
 from demassim.io.units import Unit
@@ -28,6 +28,7 @@ from demassim.io.voids import HUGE, void_markers
 _TABLE_MARKERS = (-999.0, -999.25, -999.9, -999.99, -999.999, -9999.9, -9999.99, -9999.999, -99999.99, -99999.999)
 # In the file's unit: how near a marker other heights must come for it to be a height too.
 _LEVEL_STEP = 3.0
+_OTHER_UNITS = re.compile(r"\b(?:km|kilomet\w+|yd|yards?|inch(?:es)?|fm|fathoms?)\b|^in *$", re.IGNORECASE)
 _FEET = re.compile(r"(?<![a-z])(?:feet|foot|ft|usft|ftus)(?![a-z])", re.IGNORECASE)
 
 
@@ -65,8 +66,11 @@ class TableSurvey(Survey):
             self._warn("its longitudes and latitudes were taken as WGS 84. If that is wrong, pass --crs.")
         if "z" not in positions:
             positions = self._settle_order(layout, notations)
+        elif columns is None:
+            self._check_axes(layout, notations, positions)
+        self._warn_of_skipped_numbers(layout)
         self._check_position_units(named.geographic, xy_unit)
-        self._warn_of_unread_hints(layout, positions["z"])
+        self._check_unit_hints(layout, positions["z"])
 
         self._schema = Schema.of(layout, positions, notations)
         self._sign = -1.0 if named.depths else 1.0
@@ -122,11 +126,27 @@ class TableSurvey(Survey):
         if order != (0, 1, 2) or layout.width > 3 or self._metres_from_model(y, x) == 0:
             roles = ",".join(dict(zip(order, "xyz", strict=True)).get(index, "_") for index in range(order[2] + 1))
             self._warn(f"it has no header, so its columns were taken as {roles}. If that is wrong, pass --columns.")
-        for number, line in layout.above:
-            if not is_comment(line) and any(map(is_number, split(line, layout.separator)[1:])):
-                self._warn(f"line {number} ({shown(line)}) was taken as a title.")
-                break
+        if hint := next((line for _, line in layout.above if "depth" in line.lower()), None):
+            self._warn(f"it says {shown(hint)}, but z was taken as height. For depths, pass --columns like x,y,depth.")
         return dict(zip("xyz", order, strict=True))
+
+    def _check_axes(self, layout: Layout, notations: dict[int, Notation], positions: dict[str, int]) -> None:
+        """In the surveying of many countries, X points north."""
+        x, y = (sampled(layout, notations, positions[role]) for role in "xy")
+        if self._metres_from_model(x, y) > NEAR_METRES and self._metres_from_model(y, x) == 0:
+            first, second = (layout.header[positions[role]] for role in "xy")
+            raise InputError(
+                f"{self.path}: it lies on the model only with {first!r} as the northing and {second!r} as the "
+                f"easting. If they are, pass --columns 'x={second},y={first}'."
+            )
+
+    def _warn_of_skipped_numbers(self, layout: Layout) -> None:
+        for number, line in layout.above:
+            # Without a header, nothing marks the end of the title, and it might be a mangled row.
+            doubtful = not (layout.header or is_comment(line) or is_whole(line.strip())) and re.search(r"\d", line)
+            if doubtful or count_numbers(line, layout.separator) >= 3:
+                self._warn(f"line {number} ({shown(line)}) was taken as a title or comment, not as a point.")
+                return
 
     def _metres_from_model(self, x: FloatArray, y: FloatArray) -> float:
         if self._model is None:
@@ -146,10 +166,12 @@ class TableSurvey(Survey):
                 f"{self.crs.name} is the {self.xy_unit.name}. Pass the table's own CRS with --crs."
             )
 
-    def _warn_of_unread_hints(self, layout: Layout, z: int) -> None:
+    def _check_unit_hints(self, layout: Layout, z: int) -> None:
         if self.z_unit_declared:
             return
         remark = read_heading(layout.header[z]).remark if z < len(layout.header) else ""
+        if unit := _OTHER_UNITS.search(" ".join([remark, *layout.units[z : z + 1]])):
+            raise InputError(f"{self.path}: its heights are in {unit[0]!r}. Convert them to metres or feet.")
         hints = [line for _, line in layout.above if _FEET.search(line) and not self.z_unit.is_foot]
         if hint := remark or next(iter(hints), ""):
             self._warn(
@@ -163,7 +185,7 @@ def _unit_of(layout: Layout, index: int | None) -> Unit | None:
         return None
     in_header = read_heading(layout.header[index]).unit if index < len(layout.header) else None
     # Between spaces, a row of units has no way to leave out the id.
-    if layout.separator == " " and layout.units and len(layout.units) != layout.width:
+    if layout.separator == SPACES and layout.units and len(layout.units) != layout.width:
         units = {unit_in(cell) for cell in layout.units}
         return in_header or (units.pop() if len(units) == 1 else None)
     return in_header or (unit_in(layout.units[index]) if index < len(layout.units) else None)
