@@ -36,6 +36,8 @@ def files_behind(path: Path) -> list[Path]:
         current = pending.pop()
         for name, relative in _sources_named_in(current):
             source = _local_file(current, name, relative)
+            if source.resolve() == path.resolve():
+                raise InputError(f"{path}: it is its own source. Build the VRT again from the tiles alone.")
             if source.resolve() not in found:
                 found[source.resolve()] = source
                 pending.append(source)

@@ -43,14 +43,14 @@ class RasterFile:
         self.files = list(dict.fromkeys([path, *self._source.files, *map(Path, dataset.files)]))
         self.grid = raster_header.read_grid(path, dataset)
         check_grid_size(path, self.grid)
-        self.crs = raster_header.read_crs(path, dataset, self._warnings)
+        self.crs = raster_header.read_crs(path, self._source, dataset, self._warnings)
         if dataset.dtypes[index].startswith("complex"):
             raise InputError(f"{path}: it holds complex numbers, not heights. Use the elevation raster.")
         check_storage(path, dataset)
         self._driver, self._dtype = dataset.driver, np.dtype(dataset.dtypes[index])
         precise = self._dtype == np.float64
         if self._driver == "AAIGrid":
-            with self._source.open_bytes() as text:
+            with self._source.stored_file() as file, file.open("rb") as text:
                 precise = scan_ascii_grid(path, text, self.grid.width * self.grid.height)
         self.output_dtype = np.dtype(np.float64 if precise else np.float32)
         self.nodata: float | None = dataset.nodatavals[index]
@@ -65,18 +65,18 @@ class RasterFile:
         if self._heights:
             raster_header.check_holds_heights(path, dataset, self._warnings)
             declared = raster_header.declared_z_unit(path, dataset, self.crs, self._warnings)
-            self.declared_z_unit = declared or self._unit_of_sources()
+            self.declared_z_unit = (self._unit_of_sources() or declared) if declared in (None, METRE) else declared
             if self._band == 1 and raster_header.stores_depths(path, dataset, self.crs, self._warnings):
                 self._scale, self._offset = -self._scale, -self._offset
 
     def _unit_of_sources(self) -> Unit | None:
         """The unit of a mosaic's first source, which gdalbuildvrt does not pass on."""
-        if self._rectangles is None or not self._source.files:
+        if not self._source.files:
             return None
         with suppress(InputError):
             unit = RasterFile(self._source.files[0], []).declared_z_unit
-            if unit not in (None, METRE) and not raster_header.rescales_sources(self.path):
-                self._warn(f"it declares no unit for heights, so that of its sources was assumed: the {unit.name}.")
+            if unit is not None and unit != METRE and not raster_header.rescales_sources(self.path):
+                self._warn(f"the unit of its heights was taken from its first source: the {unit.name}.")
                 return unit
         return None
 

@@ -13,6 +13,7 @@ from demassim.io.crs import compound, horizontal_part, measures_depth, vertical_
 from demassim.io.gdal import crs_of
 from demassim.io.geokeys import keys_of_tiff
 from demassim.io.local_sources import parse_vrt
+from demassim.io.raster_sources import RasterSource
 from demassim.io.units import METRE, Unit, unit_named
 
 _SPECTRAL_BANDS = ("red", "green", "blue", "nir")
@@ -36,16 +37,17 @@ def read_grid(path: Path, dataset: Any) -> Grid:
     return Grid(transform, dataset.height, dataset.width)
 
 
-def read_crs(path: Path, dataset: Any, warnings: list[str]) -> CRS | None:
+def read_crs(path: Path, source: RasterSource, dataset: Any, warnings: list[str]) -> CRS | None:
     """The whole CRS. GDAL alone drops the unit key that turns a metric vertical CRS into one in feet."""
     crs = crs_of(dataset)
     if crs is None and dataset.driver == "netCDF" and _has_longitudes(dataset):
         warnings.append(f"{path}: it has longitudes and latitudes but no CRS, so WGS 84 was assumed.")
         return CRS.from_epsg(4326)
     vertical = vertical_part(crs)
-    if crs is None or vertical is None or dataset.driver != "GTiff" or dataset.name.startswith("/vsizip/"):
+    if crs is None or vertical is None or dataset.driver != "GTiff":
         return crs
-    keys = keys_of_tiff(path)
+    with source.stored_file() as file:
+        keys = keys_of_tiff(file)
     # Metres beside a vertical CRS in feet are only a writer's default.
     if keys.z_unit in (None, METRE, vertical_unit(crs)) or keys.vertical_crs() != vertical:
         return crs

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import Any
 
 from demassim.core.errors import InputError
 from demassim.io.gdal import open_dataset
@@ -17,7 +17,7 @@ from demassim.io.raster_limits import check_whole
 
 GRID_SUFFIXES = (
     *(".tif", ".tiff", ".asc", ".img", ".bag", ".nc", ".grd", ".hgt", ".dt0", ".dt1", ".dt2"),
-    *(".bil", ".flt", ".dem", ".sdat", ".rst", ".bt"),
+    *(".bil", ".flt", ".dem", ".sdat", ".rst", ".bt", ".hgt.gz"),
 )
 # ASTER, ALOS and Copernicus ship counts, masks and errors beside their heights, and so does demassim.
 _NOT_HEIGHTS = re.compile(r"_(sigma|change|anomalies|num|msk|stk|edm|flm|hem|wbm)\.tiff?$", re.IGNORECASE)
@@ -41,13 +41,13 @@ class RasterSource:
         return open_dataset(self.name, **self.options)
 
     @contextmanager
-    def open_bytes(self) -> Iterator[IO[bytes]]:
+    def stored_file(self) -> Iterator[Any]:
+        """The file or the member of its archive, as something to `open` like a path."""
         if self.member is None:
-            with self.file.open("rb") as file:
-                yield file
+            yield self.file
         else:
-            with _unzipping(self.file) as archive, archive.open(self.member) as file:
-                yield file
+            with _unzipping(self.file) as archive:
+                yield zipfile.Path(archive, self.member)
 
 
 def may_hold_heights(name: str) -> bool:
@@ -77,6 +77,8 @@ def find_source(path: Path) -> RasterSource:
     if magic.startswith(b"PK") and path.suffix.lower() == ".zip":
         member = _only_grid(path)
         source = replace(source, name=f"/vsizip/{file.as_posix()}/{member}", member=member)
+    elif path.name.lower().endswith(".hgt.gz"):
+        source = replace(source, name=f"/vsigzip/{file.as_posix()}")
     with source.open() as dataset:
         if dataset.driver == "AAIGrid":
             # GDAL would guess float32 or int32 from the first values.
