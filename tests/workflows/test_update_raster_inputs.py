@@ -145,22 +145,13 @@ def test_an_edge_that_both_share_is_no_seam(tmp_path, update, coast):
     assert np.quantile(np.abs(rise - 0.5), 0.99) < 0.02
 
 
-def assert_has_the_mound(result, metres=1.0):
-    error = read(result.height) * metres - with_mound(*positions(result.height))
+# The two forms differ, so that a fault in reading one cannot cancel itself.
+@pytest.mark.parametrize(("model", "survey"), list(zip(FORMS, FORMS[7:] + FORMS[:7], strict=True)))
+def test_every_form_of_model_and_of_survey_gives_the_same_heights(tmp_path, update, model, survey):
+    old, new = save(model, tmp_path / "old", hills, 80), save(survey, tmp_path / "new", with_mound, 60, margin=10)
+    height = update(old, new, **AS_SURVEYED).height
+    error = read(height) * (US_FOOT if "feet" in model else 1) - with_mound(*positions(height))
     assert np.mean(np.abs(error) < 0.01) >= 0.99  # so any two forms agree within 0.02 m
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_a_model_gives_the_same_heights_in_every_form(tmp_path, update, form):
-    east, north, _ = scatter(60, 60)
-    new = write_points(tmp_path / "new.las", east + 10, north + 10, with_mound(east + 10, north + 10))
-    assert_has_the_mound(update(save(form, tmp_path / "old", hills, 80), new), US_FOOT if "feet" in form else 1)
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_a_grid_survey_gives_the_same_heights_in_every_form(tmp_path, update, form):
-    old = save("plain", tmp_path / "old", hills, 80)
-    assert_has_the_mound(update(old, save(form, tmp_path / "new", with_mound, 60, margin=10)))
 
 
 @pytest.mark.parametrize("noise", [None, 0.2])
