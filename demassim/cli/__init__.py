@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from demassim.cli import ground_command, model_commands, simulation_commands, update_command
+from demassim.cli import ground_command, model_commands, process, simulation_commands, update_command
 from demassim.core.version import __version__
 
 app = typer.Typer(
@@ -43,4 +43,8 @@ def _before_any_command(
 
 
 def main() -> None:
-    app(prog_name="demassim")
+    process.prepare()
+    try:
+        app(prog_name="demassim")
+    finally:
+        process.wind_down()

@@ -8,6 +8,7 @@ from typer.core import TyperCommand, TyperOption
 
 from demassim.cli import update_options as flags
 from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
+from demassim.io.read_ahead import reading_ahead
 
 
 class GroupedHelp(TyperCommand):
@@ -59,6 +60,7 @@ def update(
     no_report: flags.NoReport = None,
     workers: flags.Workers = None,
     tile_size: flags.TileSize = None,
+    scheduler: flags.Scheduler = None,
     config: flags.Config = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -66,7 +68,7 @@ def update(
     verbose: Verbose = False,
 ) -> None:
     """Fold new surveys into an old model, with a sigma for every cell. Lengths are in metres."""
-    with reporting(json, quiet, verbose) as console:
+    with reporting(json, quiet, verbose) as console, reading_ahead([] if scheduler else new):
         from demassim.workflows.options import given_settings, read_settings
         from demassim.workflows.update import update_model
 

@@ -61,4 +61,5 @@ NoReport = Annotated[bool | None, _flag("Output", None, "Skip the HTML report.",
 
 Workers = Annotated[int | None, _flag("Running", "N", "Default: one for each core.")]
 TileSize = Annotated[int | None, _flag("Running", "CELLS", "Default: 512.")]
+Scheduler = Annotated[str | None, _flag("Running", "local|ADDRESS", "Run on a Dask cluster. Default: threads.")]
 Config = Annotated[Path | None, _flag("Running", "FILE", "Options in YAML. Flags override them.")]

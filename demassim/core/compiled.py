@@ -1,21 +1,50 @@
 """The decorators behind every compiled kernel: cached on disk, and free of the GIL."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
+    options |= {"nogil": True, "error_model": "numpy"}
+
     def decorate(function: Function) -> Function:
-        return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
+        try:
+            return cast(Function, numba.njit(cache=True, **options)(function))
+        except RuntimeError:
+            # Neither the package's folder nor the user's cache can be written, so each run compiles.
+            return cast(Function, numba.njit(**options)(function))
 
     return decorate
 
 
 kernel = _compiler()
 inlined = _compiler(inline="always")
+# For a hot loop that allocates nothing: without reference counts, which cost an atomic operation each.
+bare_kernel = _compiler(_nrt=False)
 # Fused multiply-adds only: sums keep their order, and NaN keeps its meaning.
 fused_kernel = _compiler(fastmath={"contract"})
+
+
+class _FirstCompilation(event.Listener):
+    def __init__(self, tell: Callable[[], None]) -> None:
+        self._untold = [tell]
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith("demassim") and self._untold:
+            self._untold.pop()()
+
+    def on_end(self, ended: Any) -> None:
+        """Only the start matters."""
+
+
+@contextmanager
+def on_first_compilation(tell: Callable[[], None]) -> Iterator[None]:
+    """Call `tell` once if a kernel is not in the cache."""
+    with event.install_listener("numba:compile", _FirstCompilation(tell)):
+        yield

@@ -2,8 +2,10 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 from demassim.core.executors import Executor, Item, Result, Shared
@@ -25,6 +27,15 @@ class Run:
         started = time.perf_counter()
         yield
         self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - started
+
+    def aside(self, function: Callable[[], Result]) -> Callable[[], Result]:
+        """Start `function` beside the caller's own work, if there is a worker to spare. Call the result to get it."""
+        if self.executor.workers == 1:
+            return cache(function)
+        pool = ThreadPoolExecutor(1)
+        future = pool.submit(function)
+        pool.shutdown(wait=False)
+        return future.result
 
     def map(
         self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item]

@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy.optimize import minimize
 
 from demassim.core.arrays import FloatArray
 from demassim.geostat.covariance import ISOTROPIC, Anisotropy, Covariance, Hirvonen
 from demassim.geostat.kriging import Observations, Prediction, Targets, krige
+from demassim.geostat.simplex import minimise
 
 MIN_NUGGET = 0.001**2  # m²: no survey is stored more finely
 _LENGTH_RATIO = 6.0  # of the long term to the short one; freeing it gained nothing on real clouds
 _TAIL_FREEDOM = 8.0  # of the Student-t that scores the errors, so that a cliff does not set the fit
 _PRIOR_POINTS = 3.0  # the starting guess counts as much as this many points
 _LEAST_TO_CALIBRATE = 20
+_CLEARLY_BETTER = 0.9
 _LEAST_HIDDEN = 0.5  # less is within what the fit can tell
 _ANISOTROPY_EVIDENCE = 6.0  # log likelihood that two more parameters must gain
 
@@ -34,6 +35,10 @@ class HeldOut:
     targets: Targets
     height: FloatArray
     noise: FloatArray
+
+    def without_trend(self) -> "HeldOut":
+        observations = self.observations._replace(trend=np.full(self.share.size, np.nan))
+        return replace(self, observations=observations)
 
     def predict(self, model: "Predictor") -> Prediction:
         return model.predict(self.observations, self.share, self.targets)
@@ -120,6 +125,14 @@ def fit_predictor(
     return best if fixed is not None else _calibrated(held_out, best)
 
 
+def trend_misleads(held_out: HeldOut, model: Predictor) -> bool:
+    """Whether the heights are predicted clearly better as they are, as on a plane, which BCF bends near edges."""
+    with_trend, without = (
+        np.square(points.predict(model).height - points.height).sum() for points in (held_out, held_out.without_trend())
+    )
+    return bool(without < _CLEARLY_BETTER**2 * with_trend)
+
+
 def _grain(cosine: float, sine: float) -> Anisotropy:
     """From a vector at twice the angle, as long as the log of the ratio: smooth through isotropy."""
     return Anisotropy(math.atan2(sine, cosine) / 2, math.exp(min(math.hypot(cosine, sine), 3.0)))
@@ -135,9 +148,7 @@ def _calibrated(held_out: HeldOut, model: Predictor) -> Predictor:
 
 
 def _minimise(cost: Callable[[FloatArray], float], start: FloatArray, steps: FloatArray) -> FloatArray:
-    simplex = np.vstack([start, start + np.diag(steps)])
-    options = {"initial_simplex": simplex, "maxfev": 30 * start.size, "xatol": 0.2, "fatol": 0.5}
-    return minimize(cost, start, method="Nelder-Mead", options=options).x
+    return minimise(cost, start, steps, rounds=18 * start.size, tolerance=1.0)
 
 
 def _surprise(held_out: HeldOut, model: Predictor) -> float:

@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import pythoncdt
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
+from demassim.geostat.delaunay import delaunay, insertion_order
 
 SUPER_VERTICES = 3  # pythoncdt numbers the corners of its enclosing triangle first
+_FIRST_EXIT, _LAST_EXIT = 0x01020100, 0x22221100  # hex digit n is the lowest, or highest, set bit of n
 
 
 class Mesh(NamedTuple):
@@ -33,31 +34,39 @@ def triangulate(x: FloatArray, y: FloatArray, max_gap: float, segments: FloatArr
     A triangle spans a gap if its circumcircle, which holds no point, is wider than `max_gap`. That
     depends only on points within `max_gap`, so a tile with such a halo agrees with the whole survey.
     """
-    points = np.column_stack([x, y])
-    edges = np.empty((0, 2), np.uint32)
-    if segments is not None and len(segments):
-        ends, index = np.unique(segments.reshape(-1, 2), axis=0, return_inverse=True)
-        edges = (index.reshape(-1, 2) + len(points)).astype(np.uint32)
-        edges = edges[edges[:, 0] != edges[:, 1]]
-        points = np.concatenate([points, ends])
-    (west, south), (east, north) = points.min(axis=0) - 2 * max_gap, points.max(axis=0) + 2 * max_gap
-    frame = [(west, south), (east, south), (east, north), (west, north)]
+    ends = np.empty((0, 2)) if segments is None else segments.reshape(-1, 2)
+    west, east = ends[:, 0].min(initial=x.min()) - 2 * max_gap, ends[:, 0].max(initial=x.max()) + 2 * max_gap
+    south, north = ends[:, 1].min(initial=y.min()) - 2 * max_gap, ends[:, 1].max(initial=y.max()) + 2 * max_gap
+    # Uneven, so that no diagonal passes through a point of a lattice.
+    frame_x, frame_y = [west, east + 0.137 * max_gap, east + 0.137 * max_gap, west], [south, south, north, north]
+    all_x, all_y = np.r_[x, frame_x], np.r_[y, frame_y]
+    fixed: IntArray = np.empty((0, 2), np.int64)
+    if not ends.size:
+        corners, across = delaunay(all_x, all_y, insertion_order(all_x[:-4], all_y[:-4]))
+    if ends.size or not corners.size:
+        all_x, all_y, corners, across, fixed = _exact(np.column_stack([all_x, all_y]), ends)
+    bridged, triangle_of = _classify(all_x, all_y, corners, max_gap)
+    return Mesh(all_x, all_y, x.size, corners, across, _barriers(corners, x.size, fixed), bridged, triangle_of)
+
+
+def _exact(points: FloatArray, ends: FloatArray) -> tuple[FloatArray, FloatArray, IntArray, IntArray, IntArray]:
+    """Vertices, triangles and fixed edges by pythoncdt. Each two `ends` make a segment."""
+    import pythoncdt
+
+    distinct, index = np.unique(ends, axis=0, return_inverse=True)
+    edges = (index.reshape(-1, 2) + len(points)).astype(np.uint32)
     triangulation: Any = pythoncdt.Triangulation(
         pythoncdt.VertexInsertionOrder.AUTO, pythoncdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0
     )
-    triangulation.insert_vertices(np.concatenate([points, frame]))
+    triangulation.insert_vertices(np.concatenate([points, distinct]))
     if len(edges):
-        triangulation.insert_edges(edges)
-
+        triangulation.insert_edges(edges[edges[:, 0] != edges[:, 1]])
     vertices = np.roll(triangulation.vertices_array().view(np.float64).reshape(-1, 2), -SUPER_VERTICES, 0)
     table = triangulation.triangles_array().view(np.int32).reshape(-1, 6)
     corners = table[:, :3] - SUPER_VERTICES
     corners[corners < 0] += len(vertices)
-    fixed = [(edge.v1 - SUPER_VERTICES, edge.v2 - SUPER_VERTICES) for edge in triangulation.fixed_edges_iter()]
-    all_x, all_y = vertices.T.copy()
-    bridged, triangle_of = _classify(all_x, all_y, corners, max_gap)
-    barriers = _barriers(corners, x.size, np.array(fixed, np.int64).reshape(-1, 2))
-    return Mesh(all_x, all_y, x.size, corners, table[:, 3:].copy(), barriers, bridged, triangle_of)
+    fixed = np.array([(edge.v1, edge.v2) for edge in triangulation.fixed_edges_iter()], np.int64).reshape(-1, 2)
+    return vertices[:, 0].copy(), vertices[:, 1].copy(), corners, table[:, 3:].copy(), fixed - SUPER_VERTICES
 
 
 def _barriers(corners: IntArray, observed: int, fixed: IntArray) -> IntArray:
@@ -91,23 +100,17 @@ def locate(mesh: Mesh, x: FloatArray, y: FloatArray) -> IntArray:
     found = np.empty(x.size, np.int32)
     triangle, dice = 0, 1
     for target in range(x.size):
-        previous = beyond = -2
-        while True:
-            # A walk in a fixed order can circle for ever among constrained edges.
-            dice = (dice * 1103515245 + 12345) & 0x7FFFFFFF
-            k = (dice >> 16) % 3
-            beyond = triangle
-            for _ in range(3):
-                following = k + 1 if k < 2 else 0
-                if across[triangle, k] != previous:
-                    a, b = corners[triangle, k], corners[triangle, following]
-                    ax, ay = vertex_x[a] - x[target], vertex_y[a] - y[target]
-                    if ax * (vertex_y[b] - y[target]) < ay * (vertex_x[b] - x[target]):
-                        beyond = across[triangle, k]
-                        break
-                k = following
-            if beyond == triangle or beyond < 0:
+        px, py, beyond = x[target], y[target], triangle
+        while beyond >= 0:
+            triangle, here = beyond, np.uint32(beyond)
+            a, b, c = np.uint32(corners[here, 0]), np.uint32(corners[here, 1]), np.uint32(corners[here, 2])
+            ax, ay, bx, by = vertex_x[a] - px, vertex_y[a] - py, vertex_x[b] - px, vertex_y[b] - py
+            cx, cy = vertex_x[c] - px, vertex_y[c] - py
+            exits = (ax * by < ay * bx) + 2 * (bx * cy < by * cx) + 4 * (cx * ay < cy * ax)
+            if exits == 0:
                 break
-            previous, triangle = triangle, beyond
+            # Of two ways out, either at random: a fixed choice can circle for ever among constrained edges.
+            dice = (dice * 1103515245 + 12345) & 0x7FFFFFFF
+            beyond = across[here, np.uint32((_LAST_EXIT if dice >> 30 else _FIRST_EXIT) >> 4 * exits & 3)]
         found[target] = triangle if beyond >= 0 and mesh.bridged[triangle] else -1
     return found

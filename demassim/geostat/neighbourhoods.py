@@ -3,15 +3,14 @@
 import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.core.compiled import inlined, kernel
+from demassim.core.compiled import bare_kernel, inlined, kernel
 from demassim.geostat.mesh import Mesh
 
 ONE_RING = 12  # the corners and their own neighbours number this many on average
 _ENOUGH = 7  # with fewer, as at the survey's edge, the next ring is searched too
-_CAPACITY = 512
+_CAPACITY, _RING_CAPACITY = 512, 64
 
 
-@kernel
 def find_neighbours(
     mesh: Mesh, x: FloatArray, y: FloatArray, triangles: IntArray, anchors: IntArray, size: int, reach: float
 ) -> IntArray:
@@ -20,9 +19,73 @@ def find_neighbours(
     The search starts at the position's triangle or, where that is -1, at the observation in `anchors`. It
     never crosses a breakline or a gap, and stays within `reach`.
     """
+    result = np.full((x.size, size), -1, np.int32)
+    if size <= ONE_RING and not mesh.barriers.any():
+        _fill_ordinary(
+            mesh, x, y, triangles, reach, result, np.empty(_RING_CAPACITY, np.int32), np.empty(_RING_CAPACITY)
+        )
+    _fill_rest(mesh, x, y, triangles, anchors, reach, result)
+    return result
+
+
+@bare_kernel
+def _fill_ordinary(
+    mesh: Mesh,
+    x: FloatArray,
+    y: FloatArray,
+    triangles: IntArray,
+    reach: float,
+    result: IntArray,
+    vertices: IntArray,
+    distances: FloatArray,
+) -> None:
+    """The quick way, for the many positions whose ring touches no gap. It leaves the others' rows empty."""
+    vertex_x, vertex_y, corners, across, bridged = mesh.x, mesh.y, mesh.corners, mesh.across, mesh.bridged
+    index = np.uint32
+    for target in range(x.size):
+        start = triangles[target]
+        if start < 0:
+            continue
+        count, ordinary = 3, True
+        for corner in range(3):
+            # Round each corner from one side of the triangle to the next, which meets each vertex once.
+            hub, end = corners[index(start), corner], across[index(start), corner]
+            vertices[corner], triangle = hub, across[index(start), (corner + 2) % 3]
+            while ordinary and triangle != end:
+                here = index(triangle)
+                behind = index(2 * (corners[here, 0] == hub) + (corners[here, 2] == hub))
+                vertices[index(count)], triangle = corners[here, behind], across[here, behind]
+                count += 1
+                ordinary = bridged[here] and count < _RING_CAPACITY
+            count -= ordinary  # the next corner's turn begins with this one's last vertex
+        if not ordinary or count <= _ENOUGH:
+            continue
+        farthest, repeats = 0.0, 0
+        for k in range(count):
+            vertex = index(vertices[k])
+            distances[k] = (vertex_x[vertex] - x[target]) ** 2 + (vertex_y[vertex] - y[target]) ** 2
+            farthest = max(farthest, distances[k])
+        for k in range(3):
+            distances[k] = -1 / (1 + distances[k])
+        for k in range(count if farthest <= reach * reach else 0):
+            rank = 0
+            for other in range(count):
+                rank += distances[other] < distances[k]
+                repeats += distances[other] == distances[k]
+            if rank < result.shape[1]:
+                result[target, rank] = vertices[k]
+        if repeats > count:
+            for k in range(result.shape[1]):
+                result[target, k] = -1
+
+
+@kernel
+def _fill_rest(
+    mesh: Mesh, x: FloatArray, y: FloatArray, triangles: IntArray, anchors: IntArray, reach: float, result: IntArray
+) -> None:
     vertex_x, vertex_y, corners, across = mesh.x, mesh.y, mesh.corners, mesh.across
     barriers, bridged, observed = mesh.barriers, mesh.bridged, mesh.observed
-    result = np.full((x.size, size), -1, np.int32)
+    size = result.shape[1]
     seen_by = np.full(vertex_x.size, -1, np.int32)
     vertices = np.empty(_CAPACITY, np.int32)
     met_in = np.empty(_CAPACITY, np.int32)  # the triangle, which keeps a breakline's vertex on its side
@@ -30,6 +93,8 @@ def find_neighbours(
     walls = np.empty((_CAPACITY, 2), np.int32)
 
     for target in range(x.size):
+        if result[target, 0] >= 0:
+            continue
         if triangles[target] >= 0:
             seeds = 3
             for k in range(3):
@@ -103,7 +168,6 @@ def find_neighbours(
             kept += 1
         for slot in range(min(kept, size)):
             result[target, slot] = vertices[slot]
-    return result
 
 
 @inlined

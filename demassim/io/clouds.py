@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import DemassimError, InputError
+from demassim.io import read_ahead
 from demassim.io.cloud_crs import declared_by
 from demassim.io.crs import measures_depth
 from demassim.io.las_layout import damaged, read_layout
@@ -19,9 +20,7 @@ from demassim.io.points import PointChunk, Selector, noise_in_metres
 from demassim.io.rasters import Raster
 from demassim.io.survey_base import Survey
 
-_NEEDED_LAYERS = (
-    Layer.XY_RETURNS_CHANNEL | Layer.Z | Layer.CLASSIFICATION | Layer.FLAGS | Layer.POINT_SOURCE_ID
-) | Layer.GPS_TIME
+_NEEDED_LAYERS = read_ahead.needed_layers()
 _FIRST_EXTENDED_FORMAT = 6
 
 
@@ -68,10 +67,19 @@ class CloudSurvey(Survey):
     def _read_records(self, size: int) -> Iterator[NDArray[Any]]:
         with _decoding(self.path):
             reader = laspy.open(self._location, read_evlrs=False, decompression_selection=self._layers)
+        ahead = read_ahead.claim(self._location) if self._layers == _NEEDED_LAYERS else None
         with reader:
             for start in range(0, self.count, size):
                 wanted = min(size, self.count - start)
+                if ahead is not None:
+                    records = np.empty(wanted, reader.header.point_format.dtype())
+                    if ahead.readinto(records.view(np.uint8).data) == records.nbytes:
+                        yield records
+                        continue
                 with _decoding(self.path):
+                    if ahead is not None:
+                        ahead = None
+                        reader.seek(start)
                     records = reader.read_points(wanted).array
                 if records.size != wanted:
                     raise damaged(self.path, f"it ends after {start + records.size:,} of {self.count:,} points")

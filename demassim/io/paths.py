@@ -2,6 +2,8 @@
 
 import glob
 import os
+import re
+import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -9,7 +11,12 @@ from demassim.core.errors import InputError
 from demassim.io.tables.layout import holds_rows, is_text_grid
 
 CLOUD_SUFFIXES = (".las", ".laz")
-_GRID_SUFFIXES = (".tif", ".tiff", ".asc", ".img", ".bag", ".nc", ".hgt", ".hgt.zip", ".dt0", ".dt1", ".dt2")
+_GRID_SUFFIXES = (
+    *(".tif", ".tiff", ".asc", ".img", ".bag", ".nc", ".grd", ".hgt", ".dt0", ".dt1", ".dt2"),
+    *(".bil", ".flt", ".dem", ".sdat", ".rst", ".bt", ".hgt.gz"),
+)
+# ASTER, ALOS and Copernicus ship counts, masks and errors beside their heights, and so does demassim.
+_NOT_HEIGHTS = re.compile(r"_(sigma|change|anomalies|num|msk|stk|edm|flm|hem|wbm)\.tiff?$", re.IGNORECASE)
 _TABLE_SUFFIXES = (".xyz", ".pts", ".csv", ".tsv", ".txt")
 # Notes and lists that lie beside the data have these too.
 _GENERAL_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -90,7 +97,11 @@ def _expand(pattern: str) -> list[Path]:
     if not any(character in pattern for character in "*?["):
         raise InputError(f"{path}: there is no such file or folder. Check the name.")
     matches = [Path(match) for match in glob.glob(str(path), recursive=True)]  # noqa: PTH207
-    files = [match for match in matches if not match.is_dir() and not _ends(match, _SIDECAR_SUFFIXES)]
+    files = [
+        match
+        for match in matches
+        if not match.is_dir() and not _ends(match, _SIDECAR_SUFFIXES) and not _NOT_HEIGHTS.search(match.name)
+    ]
     files = [file for file in files if not _is_note(file)] or files
     files = files or [file for match in matches if match.is_dir() for file in _surveys_in(match)]
     if not files:
@@ -98,11 +109,16 @@ def _expand(pattern: str) -> list[Path]:
     return files
 
 
+def may_hold_heights(name: str) -> bool:
+    """Whether a file among others is, by its name, a grid of heights."""
+    return name.lower().endswith(_GRID_SUFFIXES) and not name.startswith(".") and not _NOT_HEIGHTS.search(name)
+
+
 def _surveys_in(folder: Path) -> list[Path]:
     files = [
         path
         for path in folder.iterdir()
-        if _ends(path, CLOUD_SUFFIXES + _GRID_SUFFIXES + _TABLE_SUFFIXES)
+        if (_ends(path, CLOUD_SUFFIXES + _TABLE_SUFFIXES) or may_hold_heights(path.name) or _is_zipped_grid(path))
         and not (path.name.startswith(".") or path.is_dir() or _is_note(path))
     ]
     if not files:
@@ -110,6 +126,16 @@ def _surveys_in(folder: Path) -> list[Path]:
             f"{folder}: the folder holds no LAS, LAZ or grid files, and no point tables. Name the files themselves."
         )
     return files
+
+
+def _is_zipped_grid(path: Path) -> bool:
+    if path.suffix.lower() != ".zip":
+        return False
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return any(may_hold_heights(Path(name).name) for name in archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return True  # so that opening it says what is wrong
 
 
 def _ends(path: Path, suffixes: tuple[str, ...]) -> bool:

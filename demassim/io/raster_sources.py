@@ -12,15 +12,9 @@ from typing import Any
 from demassim.core.errors import InputError
 from demassim.io.gdal import open_dataset
 from demassim.io.local_sources import check_local_name, files_behind
-from demassim.io.paths import first_bytes
+from demassim.io.paths import first_bytes, may_hold_heights
 from demassim.io.raster_limits import check_whole
 
-GRID_SUFFIXES = (
-    *(".tif", ".tiff", ".asc", ".img", ".bag", ".nc", ".grd", ".hgt", ".dt0", ".dt1", ".dt2"),
-    *(".bil", ".flt", ".dem", ".sdat", ".rst", ".bt", ".hgt.gz"),
-)
-# ASTER, ALOS and Copernicus ship counts, masks and errors beside their heights, and so does demassim.
-_NOT_HEIGHTS = re.compile(r"_(sigma|change|anomalies|num|msk|stk|edm|flm|hem|wbm)\.tiff?$", re.IGNORECASE)
 _HEIGHT_NAMES = re.compile(r"z|h|dem|dtm|dsm|elev(ation)?|height|alt(itude)?|topo(graphy)?|orog|bathymetry|depth")
 _HEIGHT_STANDARD_NAMES = re.compile(r"(surface_|bedrock_)?altitude|height(_above_\w+)?|sea_floor_depth\w*")
 _COORDINATE_NAMES = re.compile(r"\w+_(bnds|bounds)|lat(itude)?|lon(gitude)?")
@@ -48,11 +42,6 @@ class RasterSource:
         else:
             with _unzipping(self.file) as archive:
                 yield zipfile.Path(archive, self.member)
-
-
-def may_hold_heights(name: str) -> bool:
-    """Whether a file among others is, by its name, a grid of heights."""
-    return name.lower().endswith(GRID_SUFFIXES) and not name.startswith(".") and not _NOT_HEIGHTS.search(name)
 
 
 def is_one_dataset(folder: Path) -> bool:

@@ -29,6 +29,8 @@ def open_survey(
     roles of a table's columns, by position (`id,y,x,z`) or by heading (`x=Easting,y=Northing,z=Level`).
     """
     path = Path(path)
+    if path.is_dir():
+        return GridSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise)
     if first_bytes(path, 4) == b"LASF" or path.suffix.lower() in CLOUD_SUFFIXES:
         return CloudSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise)
     if is_table(path):

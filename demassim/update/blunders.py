@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.compiled import kernel
+from demassim.core.compiled import bare_kernel, kernel
 
 _NEIGHBOURS = 16
 _LEAST_NEIGHBOURS = 8
 _SIGMAS = 7.0
+_MOMENTS = 10
 _BIN_SPACINGS = 4.0
 _MAX_BINS_PER_SIDE = 1024
 
@@ -22,15 +23,66 @@ def find_blunders(x: FloatArray, y: FloatArray, z: FloatArray, spacing: float, l
     """
     if x.size <= _LEAST_NEIGHBOURS:
         return np.zeros(x.size, bool)
-    side = max(_BIN_SPACINGS * spacing, max(np.ptp(x), np.ptp(y)) / _MAX_BINS_PER_SIDE)
-    return _find(x - x.min(), y - y.min(), z, side, least)
+    west, south = x.min(), y.min()
+    width, height = x.max() - west, y.max() - south
+    side = max(_BIN_SPACINGS * spacing, max(width, height) / _MAX_BINS_PER_SIDE)
+    rows, columns = int(height / side) + 2, int(width / side) + 2
+    bins, suspects = _screen(x, y, z, (west, south, side), rows, columns, least)
+    blunders = np.zeros(x.size, bool)
+    if suspects.size:
+        blunders[suspects] = _confirm(x, y, z, bins, suspects, rows, columns, least)
+    return blunders
 
 
 @kernel
-def _find(x: FloatArray, y: FloatArray, z: FloatArray, side: float, least: float) -> BoolArray:
-    columns, rows = int(x.max() / side) + 1, int(y.max() / side) + 1
-    bins = (y / side).astype(np.int32) * columns + (x / side).astype(np.int32)
-    starts = np.zeros(rows * columns + 1, np.int32)
+def _screen(
+    x: FloatArray,
+    y: FloatArray,
+    z: FloatArray,
+    layout: tuple[float, float, float],
+    rows: int,
+    columns: int,
+    least: float,
+) -> tuple[IntArray, IntArray]:
+    """Each point's bin, and the few points that stand out of their bin's plane and so need the real test."""
+    west, south, scale = layout[0], layout[1], 1 / layout[2]
+    bins, sums = np.empty(x.size, np.uint32), np.zeros((rows * columns, _MOMENTS))
+    for point in range(x.size):
+        u, v = x[point] - west, y[point] - south
+        bins[point] = int(v * scale) * columns + int(u * scale)
+        _add(sums, bins[point], u, v, z[point] - z[0], 1.0)
+    planes, pooled = np.empty((rows * columns, 4)), np.empty((1, _MOMENTS))
+    for number in range(rows * columns):
+        if sums[number, 0] == 0:
+            continue
+        row, column = divmod(number, columns)
+        reach = 1 if sums[number, 0] < _LEAST_NEIGHBOURS else 0
+        pooled[:] = 0
+        for i in range(max(row - reach, 0), min(row + reach + 1, rows)):
+            for j in range(max(column - reach, 0), min(column + reach + 1, columns)):
+                for k in range(_MOMENTS):
+                    pooled[0, k] += sums[i * columns + j, k]
+        planes[number, 0], planes[number, 1], planes[number, 2], squares = _plane(pooled)
+        planes[number, 3] = max((0.6 * least) ** 2, min(0.15, 6 / pooled[0, 0]) * squares)
+    suspect = np.empty(x.size, np.bool_)
+    for point, own in enumerate(bins):
+        plane = planes[own, 0] + planes[own, 1] * (x[point] - west) + planes[own, 2] * (y[point] - south)
+        suspect[point] = (z[point] - z[0] - plane) ** 2 > planes[own, 3]
+    return bins, np.flatnonzero(suspect)
+
+
+@kernel
+def _confirm(
+    x: FloatArray,
+    y: FloatArray,
+    z: FloatArray,
+    bins: IntArray,
+    suspects: IntArray,
+    rows: int,
+    columns: int,
+    least: float,
+) -> BoolArray:
+    starts = np.zeros(rows * columns + 1, np.int64)
     for number in bins:
         starts[number + 1] += 1
     starts = np.cumsum(starts)
@@ -38,44 +90,30 @@ def _find(x: FloatArray, y: FloatArray, z: FloatArray, side: float, least: float
     for point, number in enumerate(bins):
         order[following[number]] = point
         following[number] += 1
-
-    blunders, ones = np.zeros(x.size, np.bool_), np.ones(x.size)
-    for number in range(rows * columns):
-        members = order[starts[number] : starts[number + 1]]
-        if members.size == 0:
-            continue
-        # A cheap screen: only the few points that stand out of their bin's plane get the real test.
-        origin = members[0]
-        level, east, north, squares = _plane(x, y, z, members, ones, origin)
-        limit = max((0.6 * least) ** 2, min(0.15, 9 / members.size) * squares)
-        for point in members:
-            residual = z[point] - z[origin] - level - east * (x[point] - x[origin]) - north * (y[point] - y[origin])
-            if members.size < _LEAST_NEIGHBOURS or residual * residual > limit:
-                near = _nearest(x, y, order, starts, rows, columns, number, point)
-                blunders[point] = near.size >= _LEAST_NEIGHBOURS and _is_blunder(x, y, z, near, point, least)
-    return blunders
+    confirmed = np.empty(suspects.size, np.bool_)
+    for k, point in enumerate(suspects):
+        near = _nearest(x, y, order, starts, rows, columns, int(bins[point]), point)
+        confirmed[k] = near.size >= _LEAST_NEIGHBOURS and _is_blunder(x, y, z, near, point, least)
+    return confirmed
 
 
-@kernel
-def _plane(
-    x: FloatArray, y: FloatArray, z: FloatArray, members: IntArray, weights: FloatArray, origin: int
-) -> tuple[float, float, float, float]:
-    """The weighted plane relative to the point `origin`: level, two slopes, and the sum of squared residuals."""
-    n = sx = sy = sz = sxx = sxy = syy = sxz = syz = szz = 0.0
-    for k, point in enumerate(members):
-        u, v, h, w = x[point] - x[origin], y[point] - y[origin], z[point] - z[origin], weights[k]
-        n, sx, sy, sz = n + w, sx + w * u, sy + w * v, sz + w * h
-        sxx, sxy, syy = sxx + w * u * u, sxy + w * u * v, syy + w * v * v
-        sxz, syz, szz = sxz + w * u * h, syz + w * v * h, szz + w * h * h
-    sxx, sxy, syy = sxx - sx * sx / n, sxy - sx * sy / n, syy - sy * sy / n
-    sxz, syz, szz = sxz - sx * sz / n, syz - sy * sz / n, szz - sz * sz / n
-    ridge = 1e-4 * (sxx + syy) + 1e-12  # for points on one scan line
-    determinant = (sxx + ridge) * (syy + ridge) - sxy * sxy
-    east, north = (
-        (sxz * (syy + ridge) - syz * sxy) / determinant,
-        (syz * (sxx + ridge) - sxz * sxy) / determinant,
-    )
-    return (sz - east * sx - north * sy) / n, east, north, szz - east * sxz - north * syz
+@bare_kernel
+def _add(sums: FloatArray, row: int, u: float, v: float, h: float, weight: float) -> None:
+    for k, term in enumerate((1.0, u, v, h, u * u, u * v, v * v, u * h, v * h, h * h)):
+        sums[row, k] += weight * term
+
+
+@bare_kernel
+def _plane(sums: FloatArray) -> tuple[float, float, float, float]:
+    """From the first row of sums: the level at the origin, two slopes, and the sum of squared residuals."""
+    n, sx, sy, sz, sxx, sxy, syy, sxz, syz, szz = sums[0]
+    mean_x, mean_y, mean_z = sx / n, sy / n, sz / n
+    sxx, sxy, syy = sxx - sx * mean_x, sxy - sx * mean_y, syy - sy * mean_y
+    sxz, syz, szz = sxz - sx * mean_z, syz - sy * mean_z, szz - sz * mean_z
+    ridge = 1e-4 * abs(sxx + syy) + 1e-6  # for points on one scan line
+    inverse = 1 / ((sxx + ridge) * (syy + ridge) - sxy * sxy)
+    east, north = (sxz * (syy + ridge) - syz * sxy) * inverse, (syz * (sxx + ridge) - sxz * sxy) * inverse
+    return mean_z - east * mean_x - north * mean_y, east, north, szz - east * sxz - north * syz
 
 
 @kernel
@@ -107,12 +145,15 @@ def _nearest(
 
 @kernel
 def _is_blunder(x: FloatArray, y: FloatArray, z: FloatArray, near: IntArray, point: int, least: float) -> bool:
-    weights, residuals = np.ones(near.size), np.empty(near.size)
+    weights, residuals, sums = np.ones(near.size), np.empty(near.size), np.empty((1, _MOMENTS))
     # A lone point is allowed more: the ground has room to rise or fall on the way to it.
     allowance = 0.5 * math.hypot(x[near[2]] - x[point], y[near[2]] - y[point])
     level = scale = 0.0
     for _ in range(5):
-        level, east, north, _ = _plane(x, y, z, near, weights, point)
+        sums[:] = 0
+        for k, other in enumerate(near):
+            _add(sums, 0, x[other] - x[point], y[other] - y[point], z[other] - z[point], weights[k])
+        level, east, north, _ = _plane(sums)
         for k, other in enumerate(near):
             residuals[k] = z[other] - z[point] - level - east * (x[other] - x[point]) - north * (y[other] - y[point])
         scale = 1.4826 * _upper_median_size(residuals) + 1e-6

@@ -19,8 +19,8 @@ from demassim.update.points import Points
 from demassim.update.sampling import choose_windows, read_window
 from demassim.update.spill import Spill
 
-_WINDOWS = 24
-_WINDOW_SPACINGS = 44
+_WINDOWS = 16
+_WINDOW_SPACINGS = 54
 _HELD_OUT = 4000
 _FOLDS = 10
 
@@ -57,7 +57,7 @@ def hold_out(
     windows = choose_windows(sample, site, side, _WINDOWS)
     # In a small survey, each tenth takes its turn.
     folds = min(math.ceil(_HELD_OUT * _FOLDS / spill.total), _FOLDS)
-    shared = spill, condenser, neighbourhoods, folds, math.ceil(2 * _HELD_OUT / len(windows) / folds)
+    shared = spill, condenser, neighbourhoods, folds, math.ceil(1.2 * _HELD_OUT / len(windows) / folds)
     parts = [part for parts in executor.map(_hold_out_of_window, shared, windows) for part in parts]
     return _joined(parts, neighbourhoods.size)
 

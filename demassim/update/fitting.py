@@ -12,7 +12,7 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.geostat.covariance import Anisotropy, Hirvonen
-from demassim.geostat.likelihood import MIN_NUGGET, HeldOut, Predictor, fit_predictor
+from demassim.geostat.likelihood import MIN_NUGGET, HeldOut, Predictor, fit_predictor, trend_misleads
 from demassim.update.alignment import Alignment, estimate_alignment
 from demassim.update.breaklines import NO_BREAKLINES, read_breaklines
 from demassim.update.calibration import CrossValidation, cross_validate, hold_out
@@ -75,7 +75,17 @@ def fit_survey(intake: Intake, settings: UpdateSettings, run: Run) -> SurveyFit:
     stated = _stated_noise(sample, settings)
     condenser = Condenser(site, spacing, shift, drift.curves, stated, np.array(least_blunder), breaklines, dsm)
     max_gap = max(settings.max_gap or max(DEFAULT_MAX_GAP, _GAP_SPACINGS * spacing), 1.5 * max(site.cell))
-    neighbourhoods = Neighbourhoods(site, spacing, settings.neighbours, max_gap, settings.cmax, breaklines, dsm)
+    neighbourhoods = Neighbourhoods(
+        site,
+        spacing,
+        settings.neighbours,
+        max_gap,
+        settings.cmax,
+        breaklines,
+        roof_edges=dsm,
+        needs_triangles=settings.method == "tin",
+        use_trend=not dsm,
+    )
 
     held_out = hold_out(spill, sample.points, condenser, neighbourhoods, run.executor)
     if held_out.height.size < _LEAST_HELD_OUT:
@@ -83,18 +93,12 @@ def fit_survey(intake: Intake, settings: UpdateSettings, run: Run) -> SurveyFit:
             f"{intake.name}: it has too few points to show its own noise and roughness, so sigma is a rough "
             "guide. Pass --noise and --covariance if you know them."
         )
-    predictor = fit_predictor(
-        held_out,
-        merged_spacing,
-        ordinary=settings.method != "sk",
-        fixed=settings.covariance and Hirvonen(*settings.covariance),
-        anisotropy=_anisotropy(site, settings),
-    )
-    if settings.covariance is not None and settings.noise is not None:
-        # Whoever states both wants exactly that model.
-        predictor = replace(predictor, nugget=MIN_NUGGET)
+    geostatistics = run.aside(lambda: characterise(sample, drift.stable, condenser, settings.cmax, run.executor))
+    predictor = _fit_predictor(held_out, merged_spacing, site, settings)
+    if settings.method == "ok" and settings.covariance is None and not dsm and trend_misleads(held_out, predictor):
+        held_out, neighbourhoods = held_out.without_trend(), replace(neighbourhoods, use_trend=False)
+        predictor = _fit_predictor(held_out, merged_spacing, site, settings)
     interpolator = Interpolator(settings.method, predictor, _mean_anomaly(held_out))
-    geostatistics = characterise(sample, drift.stable, condenser, settings.cmax, run.executor)
     noise = _point_noise(held_out, predictor, stated)
     noise_is_hidden = stated == 0 and all(survey.kind == "grid" for survey in intake.surveys)
     validation = cross_validate(held_out, interpolator)
@@ -107,7 +111,7 @@ def fit_survey(intake: Intake, settings: UpdateSettings, run: Run) -> SurveyFit:
         interpolator,
         noise,
         validation,
-        geostatistics,
+        geostatistics(),
         noise_is_hidden,
     )
 
@@ -125,11 +129,10 @@ def _register(
             "Check its CRS, and that stable ground is inside its polygons or not zero."
         )
     anchors = sample.points.take(np.isfinite(sample.old) if declared is None else declared)
-    alignment = estimate_alignment(
-        anchors, site, spacing * math.sqrt(intake.spill.total / sample.old.size), thorough=settings.align
-    )
-    if settings.align and alignment.shift is not None:
-        shift = float(alignment.shift[0]), float(alignment.shift[1])
+    sample_spacing = spacing * math.sqrt(intake.spill.total / sample.old.size)
+    alignment = run.aside(lambda: estimate_alignment(anchors, site, sample_spacing, thorough=settings.align))
+    if settings.align and (found := alignment().shift) is not None:
+        shift = float(found[0]), float(found[1])
         sample = draw_sample(intake.spill, site, run.executor, shift)
         declared = is_stable(sample.points.x, sample.points.y) if is_stable else None
     drift = fit_drift(
@@ -140,7 +143,20 @@ def _register(
         wavelength=settings.drift_wavelength,
         declared_stable=declared,
     )
-    return sample, alignment, shift, drift
+    return sample, alignment(), shift, drift
+
+
+def _fit_predictor(held_out: HeldOut, spacing: float, site: Site, settings: UpdateSettings) -> Predictor:
+    predictor = fit_predictor(
+        held_out,
+        spacing,
+        ordinary=settings.method != "sk",
+        fixed=settings.covariance and Hirvonen(*settings.covariance),
+        anisotropy=_anisotropy(site, settings),
+    )
+    # Whoever states both wants exactly that model.
+    stated = settings.covariance is not None and settings.noise is not None
+    return replace(predictor, nugget=MIN_NUGGET) if stated else predictor
 
 
 def _stated_noise(sample: Sample, settings: UpdateSettings) -> float:

@@ -7,7 +7,9 @@ from functools import reduce
 import numpy as np
 
 from demassim.core.errors import InputError
+from demassim.core.executors import Threads
 from demassim.core.grid import Window
+from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.io.points import GROUND_CLASS
 from demassim.io.rasters import Raster
@@ -16,7 +18,6 @@ from demassim.update.points import MAX_FILES, POINT
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 from demassim.update.spill import Spill
-from demassim.update.strays import stray_buckets
 from demassim.update.streaming import NOISE_CLASSES, Streamed, StreamPlan, choose_bucket_cells, stream_survey
 
 DEFAULT_MAX_GAP = 30.0
@@ -51,9 +52,24 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
     bucket_cells = choose_bucket_cells(surveys, site)
 
     def stream(classes: tuple[int, ...]) -> list[Streamed]:
-        plan = StreamPlan(site, classes, extent, reach, bucket_cells, run.scratch, run.progress)
+        # Threads can report every chunk; a cluster's workers only whole files.
+        local = isinstance(run.executor, Threads)
+        plan = StreamPlan(
+            site,
+            classes,
+            extent,
+            reach,
+            bucket_cells,
+            run.scratch,
+            run.progress if local else Progress(),
+            own_noise=not isinstance(settings.noise, float),
+        )
         with run.stage("read", sum(survey.count for survey in surveys)):
-            return list(run.executor.map(stream_survey, plan, list(enumerate(surveys))))
+            files = []
+            for file in run.executor.map(stream_survey, plan, list(enumerate(surveys))):
+                files.append(file)
+                run.progress.advance(0 if local else file.read)
+        return files
 
     files = stream(_wanted_classes(settings))
     unclassified = _needs_classifying(files, settings)
@@ -63,6 +79,8 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
     spill = Spill([file.spilled for file in files if file.spilled], POINT, bucket_cells)
     dropped = sum((file.dropped for file in files), Counter[str]())
     if settings.extent == "union":
+        from demassim.update.strays import stray_buckets  # most runs are spared the import
+
         dropped += Counter(stray=spill.discard(stray_buckets(spill, site)))
         _check_union(spill, site, surveys)
     site = Site.of(model, settings.res, near=_middle(spill, site))

@@ -1,5 +1,6 @@
 """Stage three, first half: the survey's own estimate of each cell of a tile."""
 
+import math
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
 from demassim.core.grid import Window
+from demassim.update.halo import observations_around
 from demassim.update.methods import Interpolator
 from demassim.update.neighbourhoods import Neighbourhoods
 from demassim.update.site import Site
@@ -63,14 +65,12 @@ class Estimates:
 def interpolate_tile(plan: InterpolationPlan, tile: Window) -> TileEstimate | None:
     """Krige the tile's cells, and keep them in a scratch file. None if the survey covers none."""
     site = plan.neighbourhoods.site
-    # A neighbour lies within one gap of its cell, and its triangles depend on the points within another.
-    halo = tile.grown(site.cells_in(2 * plan.neighbourhoods.max_gap) + 1)
-    records = plan.observations.read(plan.observations.buckets_in(halo.grown(site.cells_in(plan.shift))))
-    records = records[site.within(halo, records["x"], records["y"])]
+    spacing, max_gap = plan.neighbourhoods.spacing, plan.neighbourhoods.max_gap
+    records = observations_around(plan.observations, site, tile, spacing, max_gap, plan.shift)
     if records.size == 0:
         return None
-    anchors, old = _anchors(site, tile, records, plan.neighbourhoods.spacing)
-    problem = plan.neighbourhoods.problem(records, *site.centres(tile), anchors)
+    anchors, old = _anchors(site, tile, records, spacing)
+    problem = plan.neighbourhoods.problem(records, *site.centres(tile), anchors, tile)
     prediction = plan.interpolator.predict(problem.observations, problem.share, problem.targets)
 
     cells = np.empty(tile.shape, ESTIMATE)
@@ -95,12 +95,21 @@ def _anchors(site: Site, tile: Window, records: Records, spacing: float) -> tupl
     reach = site.cells_in(_COAST_SPACINGS * spacing) + 1
     wide = tile.grown(reach)
     old = site.heights(wide)
-    inside = np.flatnonzero(site.within(wide, records["x"], records["y"]))
-    rows = np.clip(records["y"][inside] / site.cell[1] - wide.row, 0, wide.height - 1).astype(np.int64)
-    columns = np.clip(records["x"][inside] / site.cell[0] - wide.column, 0, wide.width - 1).astype(np.int64)
-    held = np.full(wide.shape, -1, np.int32)
-    held[rows, columns] = inside
+    held = _holders(records, site.cell, wide.row, wide.column, wide.shape)
     return _spread(held, np.isnan(old), reach).ravel(), old[tile.within(wide)]
+
+
+@kernel
+def _holders(records: Records, cell: tuple[float, float], top: int, left: int, shape: tuple[int, int]) -> IntArray:
+    held = np.full(shape, -1, np.int32)
+    for number in range(records.size):
+        row, column = (
+            math.floor(records[number]["y"] / cell[1]) - top,
+            math.floor(records[number]["x"] / cell[0]) - left,
+        )
+        if 0 <= row < shape[0] and 0 <= column < shape[1]:
+            held[row, column] = number
+    return held
 
 
 @kernel

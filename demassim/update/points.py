@@ -1,16 +1,17 @@
 """Survey points on their way through the update: compact on disk, and in the site's frame in memory."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.compiled import kernel
+from demassim.core.compiled import bare_kernel, inlined, kernel
 from demassim.io.points import PointChunk
 from demassim.update.site import Site
 from demassim.update.spill import Bucket, Records, Spill
 
 MAX_BUCKET_CELLS = 256
+_MAX_LISTED_BUCKETS = 50_000
 MAX_FILES = 65_535
 # Positions are cells from the bucket's corner, in steps that float32 holds exactly. Rounding to them puts a
 # point in the same half-cell whatever the size of its coordinates.
@@ -71,48 +72,68 @@ def pack(
 ) -> tuple[Records, IntArray, IntArray]:
     """The kept points of a chunk as records grouped by bucket, with the buckets and their counts."""
     noise = np.full(len(chunk), np.nan, np.float32) if chunk.noise is None else chunk.noise
-    place, buckets, counts = _group(column, row, keep, bucket_cells)
-    records = np.zeros(counts.sum(), POINT)
+    numbers, buckets = _number_buckets(column, row, keep, bucket_cells)
+    place, counts = _places(numbers, len(buckets))
+    records = np.empty(counts.sum(), POINT)
     fields = chunk.z, noise, chunk.time, chunk.source, chunk.last_return
     _scatter(records, place, column, row, bucket_cells, file, *fields)
-    return records, buckets, counts
+    return records, buckets[counts > 0], counts[counts > 0]
 
 
-@kernel
+@inlined
 def _steps(cells: float) -> int:
     return int(np.rint(cells * _STEPS_PER_CELL))
 
 
-@kernel
-def _group(
+def _number_buckets(
     column: FloatArray, row: FloatArray, keep: BoolArray, bucket_cells: int
-) -> tuple[IntArray, IntArray, IntArray]:
-    """Each point's place in a stable order by bucket, or -1."""
-    span = bucket_cells * _STEPS_PER_CELL
-    numbers = {(0, 0): 0}
-    place: Any = np.full(column.size, -1, np.int32)
-    latest, number = (0, 0), 0
+) -> tuple[IntArray, IntArray]:
+    """Each point's number in a list of buckets, or -1; and that list."""
+    numbers, (top, left, height, width) = _number_in_box(column, row, keep, bucket_cells)
+    if height * width <= _MAX_LISTED_BUCKETS:
+        listed = np.arange(height * width)
+    else:
+        listed, numbers[keep] = np.unique(numbers[keep], return_inverse=True)
+    return numbers, np.column_stack(np.divmod(listed, width)) + np.array([top, left])
+
+
+@kernel
+def _number_in_box(
+    column: FloatArray, row: FloatArray, keep: BoolArray, bucket_cells: int
+) -> tuple[IntArray, tuple[int, int, int, int]]:
+    bits = round(np.log2(bucket_cells * _STEPS_PER_CELL))
+    top = left = 2**62
+    bottom = right = -(2**62)
     for point in range(column.size):
         if keep[point]:
-            bucket = (_steps(row[point]) // span, _steps(column[point]) // span)
-            if bucket != latest:
-                latest, number = bucket, numbers.setdefault(bucket, len(numbers))
-            place[point] = number
-    buckets, counts = np.empty((len(numbers), 2), np.int64), np.zeros(len(numbers), np.int64)
-    for bucket, number in numbers.items():
-        buckets[number, 0], buckets[number, 1] = bucket
-    for number in place:
+            i, j = _steps(row[point]) >> bits, _steps(column[point]) >> bits
+            top, bottom, left, right = min(top, i), max(bottom, i), min(left, j), max(right, j)
+    numbers = np.full(column.size, -1, np.int64)
+    if bottom < top:
+        return numbers, (0, 0, 1, 1)
+    for point in range(column.size):
+        if keep[point]:
+            i, j = _steps(row[point]) >> bits, _steps(column[point]) >> bits
+            numbers[point] = (i - top) * (right - left + 1) + j - left
+    return numbers, (top, left, bottom - top + 1, right - left + 1)
+
+
+@kernel
+def _places(numbers: IntArray, bucket_count: int) -> tuple[IntArray, IntArray]:
+    """Each point's place in a stable order by bucket, or -1; and the buckets' counts."""
+    counts, place = np.zeros(bucket_count, np.int64), np.full(numbers.size, -1, np.int32)
+    for number in numbers:
         if number >= 0:
             counts[number] += 1
     following = np.cumsum(counts) - counts
-    for point, number in enumerate(place):
+    for point, number in enumerate(numbers):
         if number >= 0:
             place[point] = following[number]
             following[number] += 1
-    return place, buckets, counts
+    return place, counts
 
 
-@kernel
+@bare_kernel
 def _scatter(
     records: Records,
     place: IntArray,

@@ -13,7 +13,7 @@ from demassim.update.points import Points, joined, read_bucket, unpack
 from demassim.update.site import Site
 from demassim.update.spill import Bucket, Spill
 
-SAMPLE_SIZE = 200_000
+SAMPLE_SIZE = 120_000
 _SPACING_PLACES = 8
 _SPACING_POINTS = 500
 

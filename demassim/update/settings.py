@@ -56,6 +56,7 @@ class UpdateSettings(BaseModel):
 
     workers: Annotated[int, Field(ge=1, le=1024)] | None = None
     tile_size: Annotated[int, Field(ge=16, le=8192)] = 512
+    scheduler: str | None = None
 
     def files(self) -> list[Path]:
         """The input files that these settings may name."""

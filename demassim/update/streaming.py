@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,13 +18,17 @@ from demassim.update.site import Site
 from demassim.update.spill import SpillFile, SpillWriter
 
 NOISE_CLASSES = (7, 18)
+_CHUNK_POINTS = 400_000
 _POINTS_PER_BUCKET = 4_000_000
 _DENSE_CLOUD_PER_M2 = 100
 
 
 @dataclass(frozen=True)
 class StreamPlan:
-    """Points of `classes` are spilled if they lie in `reach`, and count as used if they lie in `extent`."""
+    """Points of `classes` are spilled if they lie in `reach`, and count as used if they lie in `extent`.
+
+    Without `own_noise`, a sigma that the points carry gives way to the one that the user stated.
+    """
 
     site: Site
     classes: tuple[int, ...]
@@ -33,6 +37,7 @@ class StreamPlan:
     bucket_cells: int
     folder: Path
     progress: Progress
+    own_noise: bool
 
 
 @dataclass
@@ -80,7 +85,8 @@ def stream_survey(plan: StreamPlan, numbered: tuple[int, Survey]) -> Streamed:
         # A grid has no classes to choose from.
         return ~flagged if survey.kind == "grid" else wanted[classes] & ~flagged
 
-    for chunk in survey.heights(select=select):
+    for chunk in survey.heights(_CHUNK_POINTS, select):
+        chunk = chunk if plan.own_noise else replace(chunk, noise=None)
         column, row = plan.site.grid.to_cells(chunk.x, chunk.y)
         valid = np.abs(chunk.z) < np.finfo(np.float32).max
         inside = int(np.count_nonzero(valid & _within(plan.extent, column, row)))

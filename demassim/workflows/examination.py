@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from demassim.core.run import Run
 from demassim.core.version import __version__
 from demassim.io.rasters import Raster
@@ -41,8 +39,7 @@ def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run:
     for survey in surveys:
         survey.adopt_model_datum(settings.geoid)
     intake = take_in(model, surveys, settings, run)
-    # The matrices are small: threads inside BLAS would only spin, and make the sums depend on their number.
-    with run.stage("fit"), threadpool_limits(1):
+    with run.stage("fit"):
         fit = fit_survey(intake, settings, run)
     observations, dropped = condense(intake, fit, run)
 

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from demassim.core.executors import Threads
 from demassim.core.progress import Progress
-from demassim.core.run import Run
 from demassim.io.rasters import open_raster
 from demassim.io.surveys import expand_paths, open_survey
 from demassim.report.as_json import plain
@@ -17,6 +15,7 @@ from demassim.workflows.contents import describe_contents
 from demassim.workflows.examination import examine, remarks
 from demassim.workflows.naming import PathName
 from demassim.workflows.options import with_options
+from demassim.workflows.running import running
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,10 @@ def inspect_file(
     if against is None:
         survey = open_survey(file, None, crs=settings.crs, z_unit=settings.z_unit, columns=settings.columns)
         return InspectResult(plain(describe_contents(survey, settings.cmax, progress)))
-    with open_raster(against) as model, tempfile.TemporaryDirectory(prefix="demassim-") as scratch:
-        run = Run(Threads(settings.workers), Path(scratch), progress)
+    with (
+        open_raster(against) as model,
+        tempfile.TemporaryDirectory(prefix="demassim-") as scratch,
+        running(settings, Path(scratch), progress) as run,
+    ):
         findings = examine(model, expand_paths([file]), settings, run).findings
         return InspectResult(plain(findings | remarks(model, run)))

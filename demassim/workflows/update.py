@@ -3,8 +3,8 @@
 import json
 import os
 import time
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,6 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import SurveyRejectedError
-from demassim.core.executors import Threads
 from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.core.version import __version__
@@ -24,17 +23,21 @@ from demassim.io.surveys import expand_paths
 from demassim.report.as_json import as_json, plain
 from demassim.report.maps import Maps
 from demassim.report.summary import summarise_update
-from demassim.report.update_page import update_page
 from demassim.report.update_report import describe_change
 from demassim.update.changed_areas import join_parts
+from demassim.update.fitting import SurveyFit
 from demassim.update.settings import UpdateSettings
 from demassim.update.solving import solve
 from demassim.workflows.examination import Examination, examine, remarks
 from demassim.workflows.naming import PathName
 from demassim.workflows.options import with_options
+from demassim.workflows.running import running
 from demassim.workflows.update_areas import write_areas
 from demassim.workflows.update_outputs import UpdateOutputs
-from demassim.workflows.update_rasters import write_rasters
+from demassim.workflows.update_rasters import writing_rasters
+
+_Applied = tuple[dict[str, Any], Maps | None, FloatArray]
+"""The report's `cells` and `change`, the maps, and a sample of survey minus model."""
 
 _MAP_MARGIN = 0.2  # of the survey's shorter side, to show how it sits in the model
 
@@ -77,21 +80,24 @@ def update_model(
         if isinstance(settings.old_sigma, Path):
             old_sigmas = stack.enter_context(open_raster(settings.old_sigma))
         staged = stack.enter_context(staged_outputs(outputs.all()))
-        drafts, run = outputs.moved(staged.path), Run(Threads(settings.workers), staged.scratch, progress or Progress())
+        drafts, run = outputs.moved(staged.path), stack.enter_context(running(settings, staged.scratch, progress))
 
         examined = examine(model, paths, settings, run)
         rejected = settings.strict and examined.findings["acceptance"]["verdict"] == "fail"
-        results: dict[str, Any] = {"cells": None, "change": None}
-        maps, differences = None, examined.fit.corrected_differences()
-        if not rejected:
-            results, maps, differences = _apply(examined, old_sigmas, drafts, settings, run)
-        written = {
-            role: path.name for role, path in vars(outputs).items() if path and (not rejected or "report" in role)
-        }
-        timings = run.timings | {"total": time.perf_counter() - started}
-        closing = {"outputs": written, "timings": timings, "settings": settings.model_dump(mode="json")}
-        report = plain(examined.findings | results | remarks(model, run) | closing)
-        _write_reports(drafts, report, examined, maps, differences)
+        written = {role: p.name for role, p in vars(outputs).items() if p and (not rejected or "report" in role)}
+        applying = (
+            nullcontext(_nothing_applied(examined))
+            if rejected
+            else _applying(examined, old_sigmas, drafts, settings, run)
+        )
+        with applying as (results, maps, differences):
+            closing = {"outputs": written, "timings": run.timings, "settings": settings.model_dump(mode="json")}
+            report = plain(examined.findings | results | remarks(model, run) | closing)
+            if drafts.report_html:
+                with run.stage("report"):
+                    _write_page(drafts.report_html, report, examined.fit, maps, differences)
+        report["timings"] = run.timings | {"total": time.perf_counter() - started}
+        drafts.report_json.write_text(as_json(report), encoding="utf-8")
 
     if rejected:
         failed = ", ".join(check["name"] for check in report["acceptance"]["checks"] if check["verdict"] == "fail")
@@ -104,9 +110,15 @@ def update_model(
     return UpdateResult(**vars(outputs), report=report)
 
 
-def _apply(
+def _nothing_applied(examined: Examination) -> _Applied:
+    return {"cells": None, "change": None}, None, examined.fit.corrected_differences()
+
+
+@contextmanager
+def _applying(
     examined: Examination, old_sigmas: Raster | None, drafts: UpdateOutputs, settings: UpdateSettings, run: Run
-) -> tuple[dict[str, Any], Maps | None, FloatArray]:
+) -> Iterator[_Applied]:
+    """Update the model. The rasters are compressed while the caller writes the report."""
     site = examined.intake.site
     solution = solve(examined.intake, examined.fit, examined.observations, old_sigmas, settings, run)
     shown = solution.covered.grown(int(_MAP_MARGIN * min(solution.covered.shape)) + 5).intersection(solution.window)
@@ -117,20 +129,17 @@ def _apply(
         "DEMASSIM_SURVEYS": json.dumps([survey.path.name for survey in examined.intake.surveys]),
         "DEMASSIM_SETTINGS": settings.model_dump_json(),
     }
-    totals = write_rasters(solution, drafts, tags, maps, settings, run)
-    with run.stage("outline"):
-        areas = join_parts(totals.areas, examined.fit.drift.model_error, site.cell_size**2)
-        write_areas(drafts.areas, areas, site)
-    results = {"cells": totals.describe(solution.plan.old_sigma), "change": describe_change(areas, site)}
-    return results, maps, solution.differences
+    with writing_rasters(solution, drafts, tags, maps, settings, run) as totals:
+        with run.stage("outline"):
+            areas = join_parts(totals.areas, examined.fit.drift.model_error, site.cell_size**2)
+            write_areas(drafts.areas, areas, site)
+        results = {"cells": totals.describe(solution.plan.old_sigma), "change": describe_change(areas, site)}
+        yield results, maps, solution.differences
 
 
-def _write_reports(
-    drafts: UpdateOutputs, report: dict[str, Any], examined: Examination, maps: Maps | None, differences: FloatArray
-) -> None:
-    drafts.report_json.write_text(as_json(report), encoding="utf-8")
-    if drafts.report_html:
-        fit = examined.fit
-        anomalies = fit.geostatistics.anomalies if fit.geostatistics else np.empty(0)
-        page = update_page(report, maps, differences, anomalies, fit.cross_validation)
-        drafts.report_html.write_text(page, encoding="utf-8", errors="replace")
+def _write_page(path: Path, report: dict[str, Any], fit: SurveyFit, maps: Maps | None, differences: FloatArray) -> None:
+    from demassim.report.update_page import update_page  # loads while the rasters are being compressed
+
+    anomalies = fit.geostatistics.anomalies if fit.geostatistics else np.empty(0)
+    page = update_page(report, maps, differences, anomalies, fit.cross_validation)
+    path.write_text(page, encoding="utf-8", errors="replace")

@@ -1,14 +1,15 @@
 """Stage four: the height, sigma and change rasters, written tile by tile."""
 
 import math
-from contextlib import ExitStack
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.core.executors import Threads
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.io.raster_output import RasterWriter
@@ -53,15 +54,16 @@ class Totals:
         }
 
 
-def write_rasters(
+@contextmanager
+def writing_rasters(
     solution: Solution,
     outputs: UpdateOutputs,
     tags: dict[str, str],
     maps: Maps | None,
     settings: UpdateSettings,
     run: Run,
-) -> Totals:
-    """Write height, sigma and change, in the old model's unit."""
+) -> Iterator[Totals]:
+    """Write height, sigma and change, in the old model's unit. They are whole once the block has ended."""
     site, window = solution.plan.site, solution.window
     model, totals = site.model, Totals()
     pixel_meaning = {key: value for key, value in model.tags.items() if key == "AREA_OR_POINT"}
@@ -87,18 +89,23 @@ def write_rasters(
             for path, layout in zip((outputs.height, outputs.sigma, outputs.change), layouts, strict=True)
         ]
         tiles = list(window.tiles(settings.tile_size))
-        for tile, bands in run.map("fuse", _stored_tile, solution.plan, tiles):
+        for tile, bands, warnings in run.map("fuse", _stored_tile, solution.plan, tiles):
             totals.add(tile)
+            # On a cluster, only the workers' copies of the model have seen its cells.
+            run.warnings += [warning for warning in warnings if warning not in run.warnings]
             if maps is not None:
                 maps.add(tile)
             for writer, values in zip(writers, bands, strict=True):
                 writer.write(tile.tile.moved(-window.row, -window.column), values)
+        pool = stack.enter_context(ThreadPoolExecutor(min(run.executor.workers, len(writers))))
+        compressions = [pool.submit(writer.finish) for writer in writers]
+        yield totals
         with run.stage("write"):
-            list(Threads(min(run.executor.workers, 3)).map(lambda _, writer: writer.finish(), None, writers))
-    return totals
+            for compression in compressions:
+                compression.result()
 
 
-def _stored_tile(plan: MergePlan, window: Window) -> tuple[MergedTile, tuple[FloatArray, FloatArray, FloatArray]]:
+def _stored_tile(plan: MergePlan, window: Window) -> tuple[MergedTile, tuple[FloatArray, ...], list[str]]:
     tile, model = merge_tile(plan, window), plan.site.model
     unit = model.z_unit.metres
     height = tile.height / unit
@@ -106,4 +113,4 @@ def _stored_tile(plan: MergePlan, window: Window) -> tuple[MergedTile, tuple[Flo
         # The trip through metres must not round the heights that did not change.
         np.copyto(height, model.read_stored(window), where=tile.height == tile.old)
     change = np.stack([(tile.height - tile.old) / unit, tile.signs], dtype=np.float32)
-    return tile, (height.astype(model.output_dtype), (tile.sigma / unit).astype(np.float32), change)
+    return tile, (height.astype(model.output_dtype), (tile.sigma / unit).astype(np.float32), change), model.warnings

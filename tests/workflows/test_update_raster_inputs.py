@@ -51,7 +51,7 @@ def test_points_on_a_tilted_plane_change_nothing(tmp_path, update, form):
     old = save(form, tmp_path / "old", plane, SIZE)
     east, north = positions(old)
     result = update(old, write_points(tmp_path / "new.las", east, north, plane(east, north)), **AS_SURVEYED)
-    np.testing.assert_allclose(read(result.height), plane(east, north), atol=0.005)
+    np.testing.assert_allclose(read(result.height), plane(east, north), atol=0.001)
     with rasterio.open(old) as before, rasterio.open(result.height) as after:
         assert after.transform.almost_equals(before.transform, 1e-8)
         assert after.tags()["AREA_OR_POINT"] == ("Point" if form == "point" else "Area")
@@ -77,7 +77,7 @@ def test_voids_are_filled_under_the_survey_and_stay_voids_beyond_it(tmp_path, up
             dataset.write_mask(stored != marker)
     result = update(old, raised_points(tmp_path / "new.las", lambda east, _: plane(east, 45.75), 0, width=24))
     truth[beyond] = np.nan
-    np.testing.assert_allclose(read(result.height), truth, atol=0.02)
+    np.testing.assert_allclose(read(result.height), truth, atol=0.005)
     assert result.report["cells"]["voids_filled"] == 36
     assert any("not declared as nodata" in warning for warning in result.report["warnings"]) == (declared is None)
 

@@ -1,0 +1,109 @@
+"""A number type for kernels that holds WIDTH float64 values, and compiles to the processor's vector instructions.
+
+The compiler vectorises a loop over lanes by itself, but then keeps running sums in memory. As values of this
+type they stay in registers. They take + - * / with each other and with floats.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+Lanes = Any
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_LANES = _LanesType("Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _is_table(kind: Any) -> bool:
+    return isinstance(kind, types.Array) and (kind.dtype, kind.ndim, kind.layout) == (types.float64, 2, "C")
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]], inbounds=True)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _LANES:
+        return value
+    first = builder.insert_element(_VECTOR(None), context.cast(builder, value, kind, types.float64), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+@intrinsic
+def _load(_: Any, table: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row_pointer(context, builder, signature, arguments), align=8)
+
+    return (_LANES(table, types.intp), generate) if _is_table(table) else None
+
+
+@intrinsic
+def _store(_: Any, table: Any, row: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = _as_vector(context, builder, arguments[2], value)
+        builder.store(vector, _row_pointer(context, builder, signature, arguments), align=8)
+
+    return (types.void(table, types.intp, value), generate) if _is_table(table) else None
+
+
+@intrinsic
+def _broadcast(_: Any, value: Any) -> Any:
+    return _LANES(value), lambda context, builder, _, arguments: _as_vector(context, builder, arguments[0], value)
+
+
+@intrinsic
+def _sqrt(_: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), arguments)
+
+    return _LANES(_LANES), generate
+
+
+def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pair = (_as_vector(context, builder, *given) for given in zip(arguments, signature.args, strict=True))
+            return emit(builder, *pair)
+
+        return _LANES(left, right), generate
+
+    return apply
+
+
+def _define(instruction: str, *symbols: Any) -> None:
+    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    for symbol in symbols:
+        overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if _LANES in (a, b) else None)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)
+
+load: Callable[[Any, int], Lanes] = _load
+"""One row of a C-ordered table that is WIDTH wide. Nothing checks the width or the row."""
+store: Callable[[Any, int, Lanes], None] = _store
+broadcast: Callable[[float], Lanes] = _broadcast
+sqrt: Callable[[Lanes], Lanes] = _sqrt
+maximum: Callable[[Lanes, Lanes], Lanes] = _binary(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
