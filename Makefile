@@ -1,13 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint experiments
+.PHONY: setup demo test lint experiments benchmark
 
 setup: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m compileall -q demassim
 	touch $@
 
 demo: setup
@@ -24,3 +25,7 @@ lint: setup
 
 experiments: setup
 	$(BIN)/python synth/run.py
+
+benchmark: setup
+	$(BIN)/pip install --quiet --editable ".[benchmark]"
+	$(BIN)/python -m benchmarks.update

@@ -50,7 +50,7 @@ def pair_covariance(
     anomalies: FloatArray,
     bin_width: float,
     max_lag: float,
-    pairs: int = 200_000,
+    pairs: int = 120_000,
 ) -> EmpiricalCovariance:
     """Covariance of scattered anomalies from seeded random pairs, in bins centred on multiples of the width.
 

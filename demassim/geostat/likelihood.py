@@ -148,7 +148,7 @@ def _calibrated(held_out: HeldOut, model: Predictor) -> Predictor:
 
 
 def _minimise(cost: Callable[[FloatArray], float], start: FloatArray, steps: FloatArray) -> FloatArray:
-    return minimise(cost, start, steps, rounds=18 * start.size, tolerance=1.0)
+    return minimise(cost, start, steps, rounds=18 * start.size, tolerance=0.3)
 
 
 def _surprise(held_out: HeldOut, model: Predictor) -> float:

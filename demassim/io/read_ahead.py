@@ -62,6 +62,8 @@ def _is_worthwhile(path: Path) -> bool:
 
 
 def _decode(path: str) -> None:
+    if hasattr(os, "nice"):
+        os.nice(5)  # the reader's own work is what everything waits for
     import laspy
 
     with laspy.open(path, read_evlrs=False, decompression_selection=needed_layers()) as reader:

@@ -9,11 +9,11 @@ import numpy as np
 import shapely
 from rasterio import features
 from rasterio.errors import NotGeoreferencedWarning
-from scipy import ndimage, sparse
-from scipy.sparse.csgraph import connected_components
 
 from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.graphs import connected_groups
 from demassim.core.grid import Window
+from demassim.surface.regions import label_regions
 from demassim.update.drift.model_error import ModelError
 
 # rasterio hides this warning about its own scratch grid, but not safely between threads.
@@ -57,7 +57,7 @@ def area_parts(
         mask = signs == sign
         if not mask.any():
             continue
-        labels, count = ndimage.label(mask)
+        labels, count = label_regions(mask)
         area = np.broadcast_to(areas, mask.shape)[mask]
         fields = 1, raised[mask], variance[mask] - drift[mask], np.sqrt(drift[mask])
         sums = np.column_stack([np.bincount(labels[mask], area * values, count + 1) for values in fields])
@@ -78,9 +78,9 @@ def join_parts(parts: list[AreaPart], error: ModelError | None, cell_area: float
             first, second = shapely.STRtree(outlines).query(outlines, predicate="intersects")
             first, second = first[first < second], second[first < second]
             joined = shapely.length(shapely.intersection(outlines[first], outlines[second])) > 0
-            links = sparse.coo_array((joined[joined], (first[joined], second[joined])), shape=(len(cut_off),) * 2)
+            numbers = connected_groups(len(cut_off), zip(first[joined].tolist(), second[joined].tolist(), strict=True))
             members: dict[int, list[AreaPart]] = {}
-            for part, number in zip(cut_off, connected_components(links, directed=False)[1], strict=True):
+            for part, number in zip(cut_off, numbers.tolist(), strict=True):
                 members.setdefault(number, []).append(part)
             groups += members.values()
     correlation_area = max(error.correlation_area if error else 0, 4 * cell_area)

@@ -18,6 +18,7 @@ from demassim.update.points import MAX_FILES, POINT
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 from demassim.update.spill import Spill
+from demassim.update.strays import stray_buckets
 from demassim.update.streaming import NOISE_CLASSES, Streamed, StreamPlan, choose_bucket_cells, stream_survey
 
 DEFAULT_MAX_GAP = 30.0
@@ -79,8 +80,6 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
     spill = Spill([file.spilled for file in files if file.spilled], POINT, bucket_cells)
     dropped = sum((file.dropped for file in files), Counter[str]())
     if settings.extent == "union":
-        from demassim.update.strays import stray_buckets  # most runs are spared the import
-
         dropped += Counter(stray=spill.discard(stray_buckets(spill, site)))
         _check_union(spill, site, surveys)
     site = Site.of(model, settings.res, near=_middle(spill, site))

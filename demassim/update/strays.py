@@ -1,9 +1,8 @@
 """Points far from all others, which must not size a grid."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from demassim.core.graphs import connected_groups
 from demassim.update.site import Site
 from demassim.update.spill import Bucket, Spill
 
@@ -21,11 +20,10 @@ def stray_buckets(spill: Spill, site: Site) -> list[Bucket]:
     links = [
         (number, numbers[row + down, column + along])
         for (row, column), number in numbers.items()
-        for down, along in ((0, 0), (0, 1), (1, -1), (1, 0), (1, 1))
+        for down, along in ((0, 1), (1, -1), (1, 0), (1, 1))
         if (row + down, column + along) in numbers
     ]
-    graph = sparse.coo_array((np.ones(len(links)), tuple(np.transpose(links))))
-    cluster = connected_components(graph, directed=False)[1][square_of]
+    cluster = connected_groups(len(squares), links)[square_of]
     on_model = [not spill.window(bucket).intersection(site.grid.window).is_empty for bucket in spill.counts]
     sizes = np.bincount(cluster, counts)
     kept = (np.bincount(cluster, on_model) > 0) | (sizes >= max(_LEAST_POINTS, _LEAST_SHARE * spill.total))

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.graphs import connected_groups
 from demassim.geostat.robust import biweight, main_population, nmad
 from demassim.update.drift.patches import Patches
 from demassim.update.drift.system import OFF, DriftSystem, Prior
@@ -49,13 +50,11 @@ def find_consensus(system: DriftSystem, patches: Patches, scatter: float, allowe
     return best
 
 
-def line_groups(system: DriftSystem, patches: Patches) -> FloatArray:
+def line_groups(system: DriftSystem, patches: Patches) -> IntArray:
     """For each patch, a number that it shares with all lines that overlaps tie to its own."""
     same_patch = np.flatnonzero(np.diff(patches.patch) == 0)
     pairs, counts = np.unique(patches.line[same_patch] << 32 | patches.line[same_patch + 1], return_counts=True)
-    groups = np.arange(system.spans.size)
-    for pair in pairs[counts >= 3].tolist():
-        groups[groups == groups[pair >> 32]] = groups[pair % 2**32]
+    groups = connected_groups(system.spans.size, (divmod(pair, 2**32) for pair in pairs[counts >= 3].tolist()))
     return groups[patches.line[np.unique(patches.patch, return_index=True)[1]]]
 
 
