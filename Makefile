@@ -15,7 +15,7 @@ demo: setup
 	$(BIN)/demassim demo -o demo --overwrite
 
 test: setup
-	$(BIN)/pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: setup
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 import subprocess
 import tempfile
+import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,23 +17,25 @@ class Cost:
 
 
 def run(command):
-    """Wall time, and the peak of the resident memory of the whole process tree, sampled every 50 ms."""
+    """Wall time, and the peak of the resident memory of the whole process tree, sampled ten times a second."""
     with tempfile.TemporaryFile() as errors:
-        started, peak = time.perf_counter(), 0
-        process = psutil.Popen([str(word) for word in command], stdout=subprocess.DEVNULL, stderr=errors)
-        sampled = started
-        while process.poll() is None:
-            time.sleep(0.002)
-            if time.perf_counter() - sampled > 0.05:
-                sampled = time.perf_counter()
-                with suppress(psutil.Error):
-                    tree = [process, *process.children(recursive=True)]
-                    peak = max(peak, sum(member.memory_info().rss for member in tree))
+        started, ended, sizes = time.perf_counter(), threading.Event(), [0]
+        process = subprocess.Popen([str(word) for word in command], stdout=subprocess.DEVNULL, stderr=errors)
+        threading.Thread(target=_watch, args=(process.pid, ended, sizes)).start()
+        process.wait()
         seconds = time.perf_counter() - started
+        ended.set()
         if process.returncode:
             errors.seek(0)
             raise RuntimeError(f"{command} failed:\n{errors.read().decode()}")
-    return Cost(seconds, peak / 2**20)
+    return Cost(seconds, max(sizes) / 2**20)
+
+
+def _watch(pid, ended, sizes):
+    while not ended.wait(0.1):
+        with suppress(psutil.Error):
+            process = psutil.Process(pid)
+            sizes.append(sum(member.memory_info().rss for member in [process, *process.children(recursive=True)]))
 
 
 def side_by_side(commands, rounds):

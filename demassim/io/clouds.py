@@ -20,7 +20,9 @@ from demassim.io.points import PointChunk, Selector, noise_in_metres
 from demassim.io.rasters import Raster
 from demassim.io.survey_base import Survey
 
-_NEEDED_LAYERS = read_ahead.needed_layers()
+_NEEDED_LAYERS = (
+    Layer.XY_RETURNS_CHANNEL | Layer.Z | Layer.CLASSIFICATION | Layer.FLAGS | Layer.POINT_SOURCE_ID
+) | Layer.GPS_TIME
 _FIRST_EXTENDED_FORMAT = 6
 
 
@@ -58,6 +60,7 @@ class CloudSurvey(Survey):
             flags = self._class_and_flags(records)
             if select is not None:
                 kept = np.flatnonzero(select(*flags))
+            if select is not None and kept.size < records.size:
                 # Whole records as plain bytes are copied many times faster than field by field.
                 records = records.view(f"V{records.itemsize}").take(kept).view(records.dtype)
                 flags = flags[0][kept], flags[1][kept], flags[2][kept]

@@ -1,12 +1,13 @@
 """Decoding a large LAZ file in a process of its own, ahead of its reader.
 
 lazrs holds the GIL, so within one process nothing else can run while it decodes. The command line starts this
-before it imports the numerical libraries, which is why the module itself imports none. It is only ever a short
+before it imports the numerical libraries, which is why the module itself imports only lazrs. It is only ever a short
 cut: whatever goes wrong here, the reader decodes the rest itself and gives its own error.
 """
 
 import os
 import queue
+import struct
 import subprocess
 import sys
 import threading
@@ -16,19 +17,22 @@ from io import BufferedReader
 from pathlib import Path
 from typing import Any
 
+import lazrs
+
+# x, y and the return numbers always come. These are the other layers that `CloudSurvey` needs by default.
+_LAYERS = (
+    lazrs.SELECTIVE_DECOMPRESS_Z
+    | lazrs.SELECTIVE_DECOMPRESS_CLASSIFICATION
+    | lazrs.SELECTIVE_DECOMPRESS_FLAGS
+    | lazrs.SELECTIVE_DECOMPRESS_POINT_SOURCE_ID
+    | lazrs.SELECTIVE_DECOMPRESS_GPS_TIME
+)
 _WORTHWHILE_BYTES = 8_000_000
 _BATCH_POINTS = 400_000
 _BUFFER_BYTES = 300_000_000
 _PIPE_BYTES = 2**20
 
 _waiting: dict[Path, Any] = {}
-
-
-def needed_layers() -> Any:
-    from laspy import DecompressionSelection as Layer
-
-    fields = Layer.XY_RETURNS_CHANNEL | Layer.Z | Layer.CLASSIFICATION | Layer.FLAGS
-    return fields | Layer.POINT_SOURCE_ID | Layer.GPS_TIME
 
 
 @contextmanager
@@ -62,23 +66,32 @@ def _is_worthwhile(path: Path) -> bool:
 
 
 def _decode(path: str) -> None:
-    if hasattr(os, "nice"):
-        os.nice(5)  # the reader's own work is what everything waits for
-    import laspy
-
-    with laspy.open(path, read_evlrs=False, decompression_selection=needed_layers()) as reader:
-        batch_bytes = _BATCH_POINTS * reader.header.point_format.size
-        batches: queue.Queue[Any] = queue.Queue(max(_BUFFER_BYTES // batch_bytes, 1))
+    """Straight through lazrs: loading laspy and NumPy would take as long as decoding a million points."""
+    with Path(path).open("rb") as file:
+        header = file.read(255)
+        header_size, data_start, records, _, point_size, count = struct.unpack_from("<HIIBHI", header, 94)
+        count = struct.unpack_from("<Q", header, 247)[0] if header[25] >= 4 else count
+        file.seek(header_size)
+        for _ in range(records):
+            owner, size = struct.unpack("<2x16s2xH32x", file.read(54))
+            compression = file.read(size)
+            if owner.startswith(b"laszip encoded"):
+                break
+        file.seek(data_start)
+        decoder = lazrs.ParLasZipDecompressor(file, compression, lazrs.DecompressionSelection(_LAYERS))
+        batches: queue.Queue[Any] = queue.Queue(max(_BUFFER_BYTES // (_BATCH_POINTS * point_size), 1))
         threading.Thread(target=_send, args=(batches,), daemon=True).start()
-        for points in reader.chunk_iterator(_BATCH_POINTS):
-            batches.put(points.array.view("u1"))
+        for start in range(0, count, _BATCH_POINTS):
+            batch = bytearray(min(_BATCH_POINTS, count - start) * point_size)
+            decoder.decompress_many(batch)
+            batches.put(batch)
         batches.join()
 
 
 def _send(batches: queue.Queue[Any]) -> None:
     try:
         while True:
-            sys.stdout.buffer.write(batches.get().data)
+            sys.stdout.buffer.write(batches.get())
             sys.stdout.buffer.flush()
             batches.task_done()
     finally:

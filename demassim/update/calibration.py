@@ -53,7 +53,7 @@ def hold_out(
     spill: Spill, sample: Points, condenser: Condenser, neighbourhoods: Neighbourhoods, executor: Executor
 ) -> HeldOut:
     site = condenser.site
-    side = max(site.cells_in(_WINDOW_SPACINGS * max(condenser.spacing, site.cell_size / 2)), 8)
+    side = max(site.cells_in(_WINDOW_SPACINGS * site.merged_spacing(condenser.spacing)), 8)
     windows = choose_windows(sample, site, side, _WINDOWS)
     # In a small survey, each tenth takes its turn.
     folds = min(math.ceil(_HELD_OUT * _FOLDS / spill.total), _FOLDS)

@@ -13,7 +13,7 @@ from demassim.update.points import Points
 from demassim.update.sampling import Sample, choose_windows
 from demassim.update.trend import bcf_trend
 
-_WINDOWS = 4
+_WINDOWS = 3
 _WINDOW_CELLS = 256
 _MIN_POINTS = 50
 

@@ -87,4 +87,4 @@ def needed_for_triangles(
 
 def block_side(site: Site, spacing: float) -> float:
     """Metres: wide enough that the survey rarely leaves a block empty by chance."""
-    return _BLOCK_SPACINGS * max(spacing, site.cell_size / 2)
+    return _BLOCK_SPACINGS * site.merged_spacing(spacing)

@@ -56,7 +56,7 @@ class Neighbourhoods:
         noise = records["noise"].astype(np.float64)
         edge_variance: FloatArray = np.zeros(x.size)
         if self.roof_edges:
-            jump = max(1.0, 0.75 * max(self.spacing, self.site.cell_size / 2))
+            jump = max(1.0, 0.75 * self.site.merged_spacing(self.spacing))
             edge_variance = keep_to_one_surface(own_x, own_y, height, x, y, neighbours, jump)
         trend: FloatArray = np.full(own_x.size, np.nan)
         target_trend: FloatArray = np.full(x.size, np.nan)

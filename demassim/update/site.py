@@ -51,6 +51,10 @@ class Site:
     def cell_size(self) -> float:
         return math.sqrt(self.cell[0] * self.cell[1])
 
+    def merged_spacing(self, spacing: float) -> float:
+        """Merged points lie about half a cell apart, however dense the survey."""
+        return max(spacing, self.cell_size / 2)
+
     def cells_in(self, metres: float) -> int:
         """How many cells span a distance in any direction."""
         return math.ceil(metres / min(self.cell) - 1e-9)

@@ -14,7 +14,7 @@ from demassim.core.run import Run
 from demassim.geostat.robust import main_population
 from demassim.io.rasters import Raster
 from demassim.update.change import surviving_share
-from demassim.update.condensing import SUPER_OBSERVATION, condense_buckets
+from demassim.update.condensing import SUPER_OBSERVATION, Condenser, condense_buckets
 from demassim.update.fitting import SurveyFit
 from demassim.update.fusion import LEAST_SIGMA, Roughness, estimate_old_error
 from demassim.update.intake import Intake
@@ -42,11 +42,10 @@ class Solution:
     differences: FloatArray
 
 
-def condense(intake: Intake, fit: SurveyFit, run: Run) -> tuple[Spill, Counter[str]]:
+def condense(intake: Intake, condenser: Condenser, run: Run) -> tuple[Spill, Counter[str]]:
     """The super-observations, and the points dropped on the way to them."""
-    shared = fit.condenser, intake.spill, intake.extent, run.scratch
+    shared = condenser, intake.spill, intake.extent, run.scratch
     parts = list(run.map("merge points", condense_buckets, shared, intake.spill.batches()))
-    intake.spill.delete()
     observations = Spill([file for file, _ in parts], SUPER_OBSERVATION, intake.spill.bucket_cells)
     return observations, sum((dropped for _, dropped in parts), Counter[str]())
 

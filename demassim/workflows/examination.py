@@ -15,6 +15,7 @@ from demassim.update.alignment import alignment_warnings
 from demassim.update.drift.summary import drift_warnings, summarise_drift
 from demassim.update.fitting import SurveyFit, fit_survey
 from demassim.update.intake import Intake, take_in
+from demassim.update.registration import register
 from demassim.update.settings import UpdateSettings
 from demassim.update.solving import condense
 from demassim.update.spill import Spill
@@ -39,9 +40,15 @@ def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run:
     for survey in surveys:
         survey.adopt_model_datum(settings.geoid)
     intake = take_in(model, surveys, settings, run)
-    with run.stage("fit"):
-        fit = fit_survey(intake, settings, run)
-    observations, dropped = condense(intake, fit, run)
+    with run.stage("register"):
+        registration = register(intake, settings, run)
+    fitting = run.aside(lambda: fit_survey(intake, registration, settings, run))
+    try:
+        observations, dropped = condense(intake, registration.condenser, run)
+    finally:
+        with run.stage("fit"):
+            fit = fitting()
+    intake.spill.delete()
 
     drift = summarise_drift(fit.drift, fit.sample, settings.drift)
     acceptance = check_survey(fit, drift, intake.spill.total, dropped)

@@ -83,6 +83,10 @@ def writing_rasters(
         "unit": model.z_unit.name,
         "creation_options": settings.co,
     }
+    if 4 * solution.covered.height * solution.covered.width < window.height * window.width and not settings.co:
+        # Sigma and change are then mostly constant, and compress faster without a predictor.
+        for layout in layouts[1:]:
+            layout["creation_options"] = {"PREDICTOR": "NO"}
     with ExitStack() as stack:
         writers = [
             stack.enter_context(RasterWriter(path, site.grid.part(window), model.crs, **common | layout))

@@ -124,3 +124,11 @@ def test_tile_size_and_workers_change_nothing(tmp_path):
         assert np.abs(read(getattr(whole, name)) - read(getattr(tiled, name))).max() < 1e-5
     assert np.array_equal(read(whole.change, 2), read(tiled.change, 2))
     assert tiled.report["change"] == pytest.approx(whole.report["change"])
+
+
+def test_a_folder_of_surveys_skips_earlier_sigma_and_change_rasters(update, tmp_path):
+    (tmp_path / "delivery").mkdir()
+    for name, heights in (("dem.tif", TRUTH + 0.2), ("dem_sigma.tif", 0 * TRUTH), ("dem_change.tif", 0 * TRUTH)):
+        write_grid(tmp_path / "delivery" / name, heights)
+    for surveys in (tmp_path / "delivery", tmp_path / "delivery/*.tif"):
+        assert read(update(TRUTH, surveys, policy="replace", drift="off").change) == pytest.approx(0.2, abs=0.005)
