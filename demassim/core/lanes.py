@@ -6,7 +6,7 @@ type they stay in registers. They take + - * / with each other and with floats.
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from llvmlite import ir
 from numba.core import cgutils, types
@@ -101,9 +101,10 @@ _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul, operator.imul)
 _define("fdiv", operator.truediv)
 
-load: Callable[[Any, int], Lanes] = _load
+# An intrinsic's first argument is numba's own, so these are the signatures that kernels see.
+load = cast(Callable[[Any, int], Lanes], _load)
 """One row of a C-ordered table that is WIDTH wide. Nothing checks the width or the row."""
-store: Callable[[Any, int, Lanes], None] = _store
-broadcast: Callable[[float], Lanes] = _broadcast
-sqrt: Callable[[Lanes], Lanes] = _sqrt
+store = cast(Callable[[Any, int, Lanes], None], _store)
+broadcast = cast(Callable[[float], Lanes], _broadcast)
+sqrt = cast(Callable[[Lanes], Lanes], _sqrt)
 maximum: Callable[[Lanes, Lanes], Lanes] = _binary(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))

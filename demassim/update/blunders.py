@@ -15,7 +15,9 @@ _BIN_SPACINGS = 4.0
 _MAX_BINS_PER_SIDE = 1024
 
 
-def find_blunders(x: FloatArray, y: FloatArray, z: FloatArray, spacing: float, least: float = 0.5) -> BoolArray:
+def find_blunders(
+    x: FloatArray, y: FloatArray, z: FloatArray, spacing: float, least: float = 0.5, rounds: int = 2
+) -> BoolArray:
     """Points more than `least` metres and seven robust sigmas off their neighbours' plane.
 
     A point that two of its nearest neighbours follow, as on a wall or in a ditch, is no blunder; nor is
@@ -31,6 +33,10 @@ def find_blunders(x: FloatArray, y: FloatArray, z: FloatArray, spacing: float, l
     blunders = np.zeros(x.size, bool)
     if suspects.size:
         blunders[suspects] = _confirm(x, y, z, bins, suspects, rows, columns, least)
+    if blunders.any() and rounds > 1:
+        # A large blunder hides a smaller one beside it.
+        rest = ~blunders
+        blunders[rest] = find_blunders(x[rest], y[rest], z[rest], spacing, least, rounds - 1)
     return blunders
 
 

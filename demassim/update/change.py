@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray, IntArray
-from demassim.surface.smoothing import dilate, gaussian_taps, smooth
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.surface.smoothing import gaussian_taps, smooth
 from demassim.update.drift.model_error import ModelError
 
 # A model has millions of cells, so the usual 1.96 sigma would find change everywhere.
@@ -46,6 +46,16 @@ def significant_change(
         region = (sign * narrow > _CORE_SIGMAS) | (sign * broad > _CORE_SIGMAS * np.sqrt(surviving))
         region = skirt & (region | (sign * scaled > _LONE_CELL_SIGMAS))
         for _ in range(_SKIRT_CELLS if region.any() else 0):
-            region = skirt & dilate(region)
+            region = skirt & _with_side_neighbours(region)
         signs[region] = sign
     return signs
+
+
+def _with_side_neighbours(region: BoolArray) -> BoolArray:
+    """Not the diagonal ones, each of which would be a polygon of its own."""
+    grown = region.copy()
+    grown[1:] |= region[:-1]
+    grown[:-1] |= region[1:]
+    grown[:, 1:] |= region[:, :-1]
+    grown[:, :-1] |= region[:, 1:]
+    return grown

@@ -136,8 +136,11 @@ def test_map_coordinates_under_a_geographic_header_are_refused(make_cloud, model
 
 def test_different_vertical_datums_are_pointed_out(make_cloud, make_raster):
     model = open_raster(make_raster(np.zeros((2, 2)), crs="EPSG:25832+5799"))
-    assert "not converted" in read(make_cloud(keys=UTM | {4096: 5703}), model)[1].warnings[0]
-    assert read(make_cloud(keys=UTM | {4096: 5799, 4099: 9002}), model)[1].warnings == []
+    other, same = (read(make_cloud(keys=UTM | keys), model)[1] for keys in ({4096: 5703}, {4096: 5799, 4099: 9002}))
+    other.adopt_model_datum(None)
+    same.adopt_model_datum(None)
+    assert "PROJ has no grid" in other.warnings[0]
+    assert same.warnings == []
 
 
 def test_header_bounds_do_not_matter(make_cloud):

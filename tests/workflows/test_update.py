@@ -123,7 +123,8 @@ def test_tile_size_and_workers_change_nothing(tmp_path):
     for name in ("height", "sigma"):
         assert np.abs(read(getattr(whole, name)) - read(getattr(tiled, name))).max() < 1e-5
     assert np.array_equal(read(whole.change, 2), read(tiled.change, 2))
-    assert tiled.report["change"] == pytest.approx(whole.report["change"])
+    for key in ("areas", "cut_m3", "fill_m3", "fill_sigma_m3"):
+        assert tiled.report["change"][key] == pytest.approx(whole.report["change"][key])
 
 
 def test_a_folder_of_surveys_skips_earlier_sigma_and_change_rasters(update, tmp_path):

@@ -87,7 +87,7 @@ def fit_drift(
         declined = _unfit_model(model_cell, leftovers)
         if declared_stable is None:
             declined = _no_stable_ground(system, patches, consensus, scatter) or declined
-    before = _mismatch(system, np.zeros(system.size))
+    before = _mismatch(system, patches, np.zeros(system.size))
     fit = DriftFit(
         None,
         declined,
@@ -109,7 +109,7 @@ def fit_drift(
     return replace(
         fit,
         curves=_curves(system, patches, index, unknowns, system.covariance(normals, prior)),
-        mismatch=_pair(before, _mismatch(system, unknowns)),
+        mismatch=_pair(before, _mismatch(system, patches, unknowns)),
         wavelength=None if prior.wavelength == STRAIGHT else prior.wavelength,
     )
 
@@ -194,12 +194,13 @@ def _curves(
     return DriftCurves(index, patches.axes, first, centre @ unknowns, variance, tilt, float(unknowns[0]))
 
 
-def _mismatch(system: DriftSystem, unknowns: FloatArray) -> float | None:
-    """The root mean square height between two lines on one patch, without outliers."""
+def _mismatch(system: DriftSystem, patches: Patches, unknowns: FloatArray) -> float | None:
+    """The root mean square height between two lines on one patch, without outliers and the patches' own noise."""
     if system.tied.size < 20:
         return None
     halves = system.tie_values - system.ties @ unknowns
-    return 2 * main_population(np.r_[halves, -halves], share=0.8)[1]
+    observed = 2 * main_population(np.r_[halves, -halves], share=0.8)[1]
+    return max(observed**2 - 2 * float(np.median(patches.variance[system.tied])), 0) ** 0.5
 
 
 def _pair(before: float | None, after: float | None) -> tuple[float, float] | None:
