@@ -7,6 +7,7 @@ from demassim.core.arrays import FloatArray
 MAD_TO_SIGMA = 1.4826
 _PEAK_SIGMAS = 2.2
 _PEAK_SHRINKAGE = 0.84  # of a normal distribution's sigma, when clipped there again and again
+_TWO_HUMP_KURTOSIS = 2.3
 _LEAST_PEAK_WIDTH = 0.01  # m: a narrower peak is rounding, or a copy of the same data
 
 
@@ -23,16 +24,29 @@ def main_population(values: FloatArray, share: float = 0.25) -> tuple[float, flo
     """Mean and standard deviation of the densest cluster of lengths, which need not hold half of them.
 
     It starts from the narrowest interval that holds `share` of the values, and widens to four sigmas. A
-    much narrower peak within that, as of unchanged land beside a shifting beach, is a cluster of its own.
+    much narrower peak within that, as of unchanged land beside a shifting beach, is a cluster of its own,
+    and so is one of two humps.
     """
     ordered = np.sort(values)
-    count = min(max(int(share * ordered.size), 8), ordered.size)
-    first = int(np.argmin(ordered[count - 1 :] - ordered[: ordered.size - count + 1]))
-    peak = _widened(ordered, ordered[first : first + count], _PEAK_SIGMAS)
+    peak = _peak(ordered, share)
     whole = _widened(ordered, peak, 4.0)
-    if ordered.size > 500 and _LEAST_PEAK_WIDTH < peak.std() < whole.std() / 4:
+    squares = np.square(whole - whole.mean())
+    two_humps = squares @ squares / whole.size < _TWO_HUMP_KURTOSIS * squares.mean() ** 2
+    if ordered.size > 500 and _LEAST_PEAK_WIDTH < peak.std() < whole.std() / (2 if two_humps else 4):
         return float(peak.mean()), float(peak.std()) / _PEAK_SHRINKAGE
     return float(whole.mean()), float(whole.std())
+
+
+def main_peak(values: FloatArray) -> tuple[float, float]:
+    """As `main_population`, but of the densest peak alone: it keeps apart clusters only five sigmas distant."""
+    peak = _peak(np.sort(values), 0.25)
+    return float(peak.mean()), float(peak.std()) / _PEAK_SHRINKAGE
+
+
+def _peak(ordered: FloatArray, share: float) -> FloatArray:
+    count = min(max(int(share * ordered.size), 8), ordered.size)
+    first = int(np.argmin(ordered[count - 1 :] - ordered[: ordered.size - count + 1]))
+    return _widened(ordered, ordered[first : first + count], _PEAK_SIGMAS)
 
 
 def _widened(ordered: FloatArray, members: FloatArray, sigmas: float) -> FloatArray:

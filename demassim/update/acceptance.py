@@ -30,7 +30,7 @@ class Check(NamedTuple):
 def check_survey(fit: SurveyFit, drift: dict[str, Any], points: int, dropped: Counter[str]) -> dict[str, Any]:
     cell = fit.condenser.site.model_cell
     checks = [
-        _covariance(fit),
+        _covariance(fit, drift),
         _noise(fit, cell),
         _density(fit.condenser.spacing, cell),
         _bias(drift),
@@ -48,7 +48,13 @@ def _worst(*verdicts: Verdict) -> Verdict:
     return "fail" if "fail" in verdicts else "warn" if "warn" in verdicts else "pass"
 
 
-def _covariance(fit: SurveyFit) -> Check:
+def _lacks_stable_ground(drift: dict[str, Any]) -> bool:
+    return (drift["declined"] or "").startswith(NO_STABLE_GROUND)
+
+
+def _covariance(fit: SurveyFit, drift: dict[str, Any]) -> Check:
+    if _lacks_stable_ground(drift):
+        return Check("covariance", "skipped", "Too little ground is unchanged to compare the two.")
     if fit.geostatistics is None:
         return Check("covariance", "skipped", "Too few points lie on the old model to compare the two.")
     survey, model = fit.geostatistics.survey.hirvonen(), fit.geostatistics.model.hirvonen()
@@ -88,7 +94,7 @@ def _density(spacing: float, cell: float) -> Check:
 def _bias(drift: dict[str, Any]) -> Check:
     if drift["offset_m"] is None:
         return Check("bias", "skipped", "No point lies on a height of the old model.")
-    if (drift["declined"] or "").startswith(NO_STABLE_GROUND):
+    if _lacks_stable_ground(drift):
         return Check("bias", "warn", "Too little ground is unchanged to tell a bias from real change.")
     offset = drift["offset_m"]
     reason = f"On unchanged ground the survey lies {offset:+.2f} m from the model; up to {_BIAS[0]:g} m passes."

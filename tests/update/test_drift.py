@@ -55,6 +55,13 @@ def test_change_across_the_whole_width_is_bridged():
     assert rms(estimate_drift(along, across, drift + change + 0.15 * noise) - drift) < 0.02
 
 
+def test_low_change_across_the_whole_width_is_told_from_wavy_drift_by_its_ends():
+    along, across, noise = scatter(6000, 80, 0.2)
+    drift, change = 0.4 * np.sin(along / 400), 0.7 * (np.abs(along - 2700) < 300)
+    missed = estimate_drift(along, across, drift + change + 0.3 * noise) - drift
+    assert abs(missed[change > 0].mean()) < 0.12
+
+
 def test_noise_alone_is_not_draped():
     along, across, noise = scatter(1000, 100, 0.5)
     assert not estimate_drift(along, across, 0.2 * noise).any()

@@ -58,10 +58,12 @@ def test_flat_ground_is_not_aligned(tmp_path):
     assert any("not aligned" in warning for warning in run.report["warnings"])
 
 
-def test_a_quarry_under_most_of_the_survey_keeps_its_depth(tmp_path):
-    run = trial(tmp_path, SITE | {"changes": [QUARRY], "strips": [WHOLE]})
+@pytest.mark.parametrize("form", [{}, {"depth": 1}, {"radius": 190}], ids=["deep", "shallow", "nearly all"])
+def test_a_quarry_under_most_of_the_survey_keeps_its_depth(tmp_path, form):
+    run = trial(tmp_path, SITE | {"changes": [QUARRY | form], "strips": [WHOLE]})
     assert run.scene.changed.mean() > 0.7
     assert abs(run.error[run.scene.changed].mean()) < 0.05
+    assert run.report["change"]["cut_m3"] == pytest.approx((run.scene.old - run.scene.truth).sum(), rel=0.05)
     assert any("no stable ground" in warning for warning in run.report["warnings"])
 
 

@@ -17,6 +17,7 @@ from demassim.update.drift.model_error import (
 )
 from demassim.update.drift.patches import Patches, average_patches
 from demassim.update.drift.stable_ground import Consensus, find_consensus, line_groups, tie_weights
+from demassim.update.drift.steps import stepped_patches
 from demassim.update.drift.system import OFF, SHORTEST_WAVELENGTH, STRAIGHT, DriftSystem, Normals, Prior
 from demassim.update.points import Points
 
@@ -75,6 +76,11 @@ def fit_drift(
     pairs = cross_track_pairs(patches)
     scatter = scatter_across_track(patches.difference, pairs, allowed[patches.patch])
     consensus = find_consensus(system, patches, scatter, allowed)
+    if declared_stable is None:
+        stepped = stepped_patches(patches, consensus.stable)
+        if 0 < stepped.mean() < LEAST_STABLE_SHARE:
+            allowed = ~stepped
+            consensus = find_consensus(system, patches, scatter, allowed)
     residuals = patches.difference - system.entries @ consensus.unknowns
     error = fit_model_error(patches, residuals, consensus.stable[patches.patch], pairs)
     on_stable = consensus.stable[patches.patch_of_point]
@@ -133,9 +139,9 @@ def _no_stable_ground(system: DriftSystem, patches: Patches, consensus: Consensu
     moved = np.abs(drift) > 2.5 * tolerance
     rivals = moved * ((np.abs(observed) < tolerance) - 2.0 * (np.abs(observed - 2 * drift) < tolerance))
     # Metres of drift are much less likely than a large excavation.
-    rivals *= np.where(np.abs(drift) > 2, 4, 1)
+    rivals *= np.where(np.abs(drift) > 2, 20, 1)
     groups = line_groups(system, patches)
-    if (np.bincount(groups, rivals) > np.maximum(0.08 * np.bincount(groups), 16)).any():
+    if (np.bincount(groups, rivals) > np.maximum(0.08 * np.bincount(groups), 40)).any():
         return f"{NO_STABLE_GROUND}: most of the ground has moved, but some of it fits the model as it is"
     for line in np.flatnonzero(patches.length):
         along = np.linspace(0, 1, system.spans[line] + 1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.geostat.robust import main_population
+from demassim.geostat.robust import main_peak, main_population
 from demassim.update.drift.patches import Patches
 
 _LONGEST_LAG = 400.0
@@ -66,8 +66,14 @@ def cross_track_pairs(patches: Patches) -> list[tuple[IntArray, IntArray]]:
 def scatter_across_track(values: FloatArray, pairs: list[tuple[IntArray, IntArray]], allowed: BoolArray) -> float:
     """The standard deviation of a patch, with neither drift nor real change in it."""
     steps = [(values[first] - values[second])[allowed[first] & allowed[second]] for first, second in pairs]
-    spreads = [main_population(np.r_[step, -step])[1] for step in steps if step.size]
+    spreads = [_spread(np.r_[step, -step]) for step in steps if step.size]
     return float(np.median(spreads[len(spreads) // 2 :]) / np.sqrt(2)) if spreads else 0.1
+
+
+def _spread(values: FloatArray) -> float:
+    """The whole population's, unless that has taken in a second cluster: the steps onto changed ground."""
+    whole = main_population(values)[1]
+    return min(whole, max(1.3 * main_peak(values)[1], whole / 4)) if values.size > 500 else whole
 
 
 def fit_model_error(

@@ -10,7 +10,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.graphs import connected_groups
-from demassim.geostat.robust import biweight, main_population, nmad
+from demassim.geostat.robust import biweight, main_peak, nmad
 from demassim.update.drift.patches import Patches
 from demassim.update.drift.system import OFF, DriftSystem, Prior
 
@@ -42,7 +42,7 @@ def find_consensus(system: DriftSystem, patches: Patches, scatter: float, allowe
     residuals = system.anchor_values - system.anchors @ tied
     groups, levels = line_groups(system, patches), np.zeros(residuals.size)
     for group in np.unique(groups[allowed]):
-        levels[groups == group] = main_population(residuals[allowed & (groups == group)])[0]
+        levels[groups == group] = main_peak(residuals[allowed & (groups == group)])[0]
     best = _grow(system, patches, scatter, allowed, residuals - levels, ties)
     if best.stable.sum() < 0.8 * allowed.sum():
         from_zero = _grow(system, patches, scatter, allowed, residuals, ties)
