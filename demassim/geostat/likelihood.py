@@ -10,6 +10,7 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.geostat.covariance import ISOTROPIC, Anisotropy, Covariance, Hirvonen
 from demassim.geostat.kriging import Observations, Prediction, Targets, krige
+from demassim.geostat.kriging_kernel import ROUGH_GAIN, ROUGH_SHORTENING
 from demassim.geostat.simplex import minimise
 
 MIN_NUGGET = 0.001**2  # m²: no survey is stored more finely
@@ -18,6 +19,7 @@ _TAIL_FREEDOM = 8.0  # of the Student-t that scores the errors, so that a cliff 
 _PRIOR_POINTS = 3.0  # the starting guess counts as much as this many points
 _LEAST_TO_CALIBRATE = 20
 _CLEARLY_BETTER = 0.9
+_WORTH_A_SEARCH = 0.01  # log likelihood for each point
 _LEAST_HIDDEN = 0.5  # less is within what the fit can tell
 _ANISOTROPY_EVIDENCE = 6.0  # log likelihood that two more parameters must gain
 
@@ -115,6 +117,11 @@ def fit_predictor(
         return _surprise(held_out, predictor(unknowns)) + _PRIOR_POINTS * departure
 
     found = _minimise(cost, start, steps)
+    if fixed is None:
+        # There is often a second optimum, in which the rough covariance is the one that fits most ground.
+        swapped = found - np.log([1, ROUGH_GAIN, ROUGH_SHORTENING, ROUGH_GAIN])
+        if cost(swapped) < cost(found) + _WORTH_A_SEARCH * held_out.height.size:
+            found = min(found, _minimise(cost, swapped, steps / 2), key=cost)
     if anisotropy == "auto":
         grained = np.r_[found, _minimise(lambda grain: cost(np.r_[found, grain]), np.zeros(2), np.full(2, 0.7))]
         grained = _minimise(cost, grained, np.r_[steps, 0.3, 0.3])

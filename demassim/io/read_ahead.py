@@ -67,6 +67,8 @@ def _is_worthwhile(path: Path) -> bool:
 
 def _decode(path: str) -> None:
     """Straight through lazrs: loading laspy and NumPy would take as long as decoding a million points."""
+    if hasattr(os, "nice"):
+        os.nice(10)  # the reader has libraries to load, and everything waits for that
     with Path(path).open("rb") as file:
         header = file.read(255)
         header_size, data_start, records, _, point_size, count = struct.unpack_from("<HIIBHI", header, 94)

@@ -1,7 +1,7 @@
 """Holding points out of small windows of the survey, to fit the covariance and to cross-validate it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from demassim.update.methods import Interpolator
 from demassim.update.neighbourhoods import Neighbourhoods
 from demassim.update.points import Points
 from demassim.update.sampling import choose_windows, read_window
+from demassim.update.site import Site
 from demassim.update.spill import Spill
 
 _WINDOWS = 16
@@ -27,11 +28,16 @@ _FOLDS = 10
 
 @dataclass(frozen=True)
 class CrossValidation:
-    """Errors in metres at held-out points, of the chosen method and of a TIN of the same observations."""
+    """Errors in metres at held-out points, of the chosen method and of a TIN of the same observations.
+
+    `variances` are the predictions' own, without the held-out points' noise that `sigmas` include.
+    """
 
     errors: FloatArray
     tin_errors: FloatArray
     sigmas: FloatArray
+    variances: FloatArray = field(default_factory=lambda: np.empty(0))
+    old_errors: FloatArray = field(default_factory=lambda: np.empty(0))
 
     def summary(self) -> dict[str, float | int | None]:
         if self.errors.size == 0:
@@ -62,11 +68,13 @@ def hold_out(
     return _joined(parts, neighbourhoods.size)
 
 
-def cross_validate(held_out: HeldOut, interpolator: Interpolator) -> CrossValidation:
+def cross_validate(held_out: HeldOut, interpolator: Interpolator, site: Site) -> CrossValidation:
     prediction = interpolator.predict(held_out.observations, held_out.share, held_out.targets)
     sigmas = np.sqrt(held_out.error_variance(interpolator.predictor, prediction))
     linear = tin(held_out.observations, held_out.targets)
-    return CrossValidation(prediction.height - held_out.height, linear - held_out.height, sigmas)
+    old = site.model.sample(*site.to_world(held_out.targets.x, held_out.targets.y))
+    errors, tin_errors, old_errors = (height - held_out.height for height in (prediction.height, linear, old))
+    return CrossValidation(errors, tin_errors, sigmas, prediction.variance, old_errors)
 
 
 def _hold_out_of_window(shared: tuple[Spill, Condenser, Neighbourhoods, int, int], window: Window) -> list[HeldOut]:
@@ -91,7 +99,7 @@ def _hold_out_of_window(shared: tuple[Spill, Condenser, Neighbourhoods, int, int
         no_anchors = np.full(held.size, -1, np.int32)
         problem = neighbourhoods.problem(records, points.x[held], points.y[held], no_anchors)
         served = problem.targets.neighbours[:, 2] >= 0
-        targets = Targets._make(field[served] for field in problem.targets)
+        targets = Targets._make(column[served] for column in problem.targets)
         noise = np.square(points.noise[held][served], dtype=np.float64)
         parts.append(HeldOut(problem.observations, problem.share, targets, points.z[held][served], noise))
     return parts

@@ -83,7 +83,7 @@ def fit_survey(intake: Intake, registration: Registration, settings: UpdateSetti
     interpolator = Interpolator(settings.method, predictor, _mean_anomaly(held_out))
     noise = _point_noise(held_out, predictor, stated)
     noise_is_hidden = stated == 0 and all(survey.kind == "grid" for survey in intake.surveys)
-    validation = cross_validate(held_out, interpolator)
+    validation = cross_validate(held_out, interpolator, site)
     return SurveyFit(
         sample,
         alignment,

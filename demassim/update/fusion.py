@@ -13,6 +13,7 @@ LEAST_SIGMA = 0.001
 _LOCAL_TAPS = gaussian_taps(1.5)
 _CHANCE_FACTOR = 2.0  # a local mean square exceeds its expectation by this much by chance alone
 _MEDIAN_CHI_SQUARE = 0.455
+_LEAST_HELD_OUT = 200
 _LEAST_ROUGH_CELLS = 30
 FUSION_REACH = _LOCAL_TAPS.size // 2
 
@@ -52,8 +53,26 @@ def estimate_old_error(differences: FloatArray, variances: FloatArray) -> tuple[
     return float(np.sqrt(old_variance)), Roughness(max(gain, 0.0), onset)
 
 
+def estimate_independence(errors: FloatArray, variances: FloatArray, old_errors: FloatArray, old_sigma: float) -> float:
+    """The share of the survey's variance that the old model can help with, by the errors at held-out points.
+
+    Fine detail that a good survey misses, a worse model misses too, and averaging the two only blurs.
+    """
+    stable = np.abs(old_errors - errors) < 3 * old_sigma
+    if stable.sum() < _LEAST_HELD_OUT or np.median(variances[stable]) > old_sigma**2 / 2:
+        return 1.0
+
+    def squares(share: float) -> FloatArray:
+        old_weight = share * variances / (share * variances + old_sigma**2)
+        return np.square(errors + old_weight * (old_errors - errors))[stable]
+
+    best = min((1.0, 0.5, 0.25, 0.1), key=lambda share: squares(share).sum())
+    gains = squares(1.0) - squares(best)
+    return best if gains.mean() > 2 * gains.std() / np.sqrt(gains.size) else 1.0
+
+
 def fuse(
-    old: Surface, new: Surface, changed: BoolArray, policy: Policy, roughness: Roughness
+    old: Surface, new: Surface, changed: BoolArray, policy: Policy, roughness: Roughness, independence: float
 ) -> tuple[Surface, FloatArray]:
     """The merged surface, and the weight that each cell gave the survey."""
     surveyed, difference = np.isfinite(new.height), new.height - old.height
@@ -64,7 +83,7 @@ def fuse(
     doubted = old_variance + roughness.added_variance(new.variance)
 
     if policy == "fuse":
-        weight = doubted / (doubted + new.variance)
+        weight = doubted / (doubted + independence * new.variance)
     else:
         weight = np.full(difference.shape, float(policy == "replace"))
     weight[changed | np.isnan(old.height)] = 1

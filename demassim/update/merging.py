@@ -28,6 +28,7 @@ class MergePlan:
     old_sigma: float
     old_sigmas: Raster | None
     roughness: Roughness
+    independence: float
     unseen_variance: float
     surviving_share: float
     policy: Policy
@@ -73,7 +74,7 @@ def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
     doubt = old.variance + new.variance + drift_variance
     roughness = np.fmin(plan.roughness.added_variance(new.variance), old.variance)
     signs = significant_change(new.height - old.height, doubt, roughness, plan.surviving_share)
-    merged, weight = fuse(old, new, signs != 0, plan.policy, plan.roughness)
+    merged, weight = fuse(old, new, signs != 0, plan.policy, plan.roughness, plan.independence)
     raised, old_sigma = merged.height - old.height, np.sqrt(old.variance)
     easing = seam_easing(plan.site, raised, old_sigma, surveyed, plan.seam, plan.seam_width, plan.spacing)
     if plan.policy == "changes-only":

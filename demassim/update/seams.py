@@ -13,7 +13,7 @@ from demassim.update.site import Site
 _STEP_WIDTHS = 3.0  # the step is a median along this many seam widths of border, to each side
 _SPREAD_WIDTHS = 1.3
 _LOCAL_SHARE = 0.35
-_LOCAL_SIGMAS = 2.0
+_LOCAL_SIGMAS = 2.5
 # Steeper than a straight ramp at the border and level at its far end: it moves the fewest heights that it can.
 _RAMP_POWER = 1.75
 
@@ -50,6 +50,8 @@ def seam_easing(
         return easing
     steps, limit = raised[rows, columns], _LOCAL_SIGMAS * sigma[rows, columns]
     broad = _running_medians(rows, columns, steps, site.cell, _STEP_WIDTHS * width)
+    # A step of under a sigma is no offset, but more of the old model's local error.
+    broad *= np.clip(np.abs(broad) / sigma[rows, columns] - 1, 0, 1)
     local = _running_medians(rows, columns, steps, site.cell, _LOCAL_SHARE * width) - broad
     side, sign, start = (inside, -1, site.cell_size) if seam == "blend-new" else (kept, 1, 0)
     for part, reach in ((broad, width), (np.clip(local, -limit, limit), _LOCAL_SHARE * width)):

@@ -16,7 +16,7 @@ from demassim.io.rasters import Raster
 from demassim.update.change import surviving_share
 from demassim.update.condensing import SUPER_OBSERVATION, Condenser, condense_buckets
 from demassim.update.fitting import SurveyFit
-from demassim.update.fusion import LEAST_SIGMA, Roughness, estimate_old_error
+from demassim.update.fusion import LEAST_SIGMA, Roughness, estimate_independence, estimate_old_error
 from demassim.update.intake import Intake
 from demassim.update.interpolation import Estimates, InterpolationPlan, interpolate_tile
 from demassim.update.merging import MergePlan
@@ -73,12 +73,16 @@ def solve(
     differences, variances = sampled[np.lexsort((sampled[:, 1], sampled[:, 0])), 2:].T
     old_sigma, roughness = _old_error(intake, differences, variances, settings, run)
     scatter = max(main_population(differences)[1], LEAST_SIGMA) if differences.size else old_sigma
+    held_out, independence = fit.cross_validation, 1.0
+    if settings.old_sigma is None:
+        independence = estimate_independence(held_out.errors, held_out.variances, held_out.old_errors, old_sigma)
     merge = MergePlan(
         site,
         Estimates(estimates, settings.tile_size),
         old_sigma,
         old_sigmas,
         roughness,
+        independence,
         _unseen_variance(intake, fit, scatter if differences.size else 0.0, settings, run),
         surviving_share(fit.drift.model_error, scatter**2, site.cell_size, spacing),
         settings.policy,
