@@ -53,20 +53,23 @@ def estimate_old_error(differences: FloatArray, variances: FloatArray) -> tuple[
     return float(np.sqrt(old_variance)), Roughness(max(gain, 0.0), onset)
 
 
-def estimate_independence(errors: FloatArray, variances: FloatArray, old_errors: FloatArray, old_sigma: float) -> float:
+def estimate_independence(
+    errors: FloatArray, variances: FloatArray, old_errors: FloatArray, old_sigma: float, sparse: bool
+) -> float:
     """The share of the survey's variance that the old model can help with, by the errors at held-out points.
 
-    Fine detail that a good survey misses, a worse model misses too, and averaging the two only blurs.
+    Fine detail that a good survey misses, a worse model misses too, and averaging the two only blurs. Between
+    its cell centres a model looks worse than it is, so one that seems the better is judged only by a `sparse` survey.
     """
-    stable = np.abs(old_errors - errors) < 3 * old_sigma
-    if stable.sum() < _LEAST_HELD_OUT or np.median(variances[stable]) > old_sigma**2 / 2:
+    stable = np.square(old_errors - errors) < 9 * (old_sigma**2 + variances)
+    if stable.sum() < _LEAST_HELD_OUT or (not sparse and np.median(variances[stable]) > old_sigma**2 / 2):
         return 1.0
 
     def squares(share: float) -> FloatArray:
         old_weight = share * variances / (share * variances + old_sigma**2)
         return np.square(errors + old_weight * (old_errors - errors))[stable]
 
-    best = min((1.0, 0.5, 0.25, 0.1), key=lambda share: squares(share).sum())
+    best = min((1.0, 0.5, 0.25, 0.1, 0.03), key=lambda share: squares(share).sum())
     gains = squares(1.0) - squares(best)
     return best if gains.mean() > 2 * gains.std() / np.sqrt(gains.size) else 1.0
 

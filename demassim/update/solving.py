@@ -75,7 +75,9 @@ def solve(
     scatter = max(main_population(differences)[1], LEAST_SIGMA) if differences.size else old_sigma
     held_out, independence = fit.cross_validation, 1.0
     if settings.old_sigma is None:
-        independence = estimate_independence(held_out.errors, held_out.variances, held_out.old_errors, old_sigma)
+        independence = estimate_independence(
+            held_out.errors, held_out.variances, held_out.old_errors, old_sigma, sparse=spacing > site.cell_size
+        )
     merge = MergePlan(
         site,
         Estimates(estimates, settings.tile_size),
