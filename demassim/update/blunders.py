@@ -6,6 +6,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import bare_kernel, kernel
+from demassim.geostat.robust import MAD_TO_SIGMA
 
 _NEIGHBOURS = 16
 _LEAST_NEIGHBOURS = 8
@@ -162,7 +163,7 @@ def _is_blunder(x: FloatArray, y: FloatArray, z: FloatArray, near: IntArray, poi
         level, east, north, _ = _plane(sums)
         for k, other in enumerate(near):
             residuals[k] = z[other] - z[point] - level - east * (x[other] - x[point]) - north * (y[other] - y[point])
-        scale = 1.4826 * _upper_median_size(residuals) + 1e-6
+        scale = MAD_TO_SIGMA * _upper_median_size(residuals) + 1e-6
         for k in range(near.size):
             weights[k] = 1 / (1 + (residuals[k] / (2 * scale)) ** 2) ** 2
     followers = strays = 0

@@ -8,7 +8,7 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.run import Run
-from demassim.geostat.covariance import Anisotropy, Hirvonen
+from demassim.geostat.covariance import ISOTROPIC, Anisotropy, Hirvonen
 from demassim.geostat.likelihood import MIN_NUGGET, HeldOut, Predictor, fit_predictor, trend_misleads
 from demassim.update.alignment import Alignment
 from demassim.update.calibration import CrossValidation, cross_validate, hold_out
@@ -120,7 +120,7 @@ def _point_noise(held_out: HeldOut, predictor: Predictor, stated: float) -> floa
 
 def _anisotropy(site: Site, settings: UpdateSettings) -> Anisotropy | Literal["auto"]:
     if settings.anisotropy is None or settings.anisotropy == "auto":
-        return settings.anisotropy or Anisotropy()
+        return settings.anisotropy or ISOTROPIC
     azimuth, ratio = math.radians(settings.anisotropy[0]), settings.anisotropy[1]
     x, y = np.linalg.solve(site.to_ground, [math.sin(azimuth), math.cos(azimuth)])
     return Anisotropy(math.atan2(y, x), ratio)

@@ -10,7 +10,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.graphs import connected_groups
-from demassim.geostat.robust import biweight, main_peak, nmad
+from demassim.geostat.robust import MAD_TO_SIGMA, biweight, main_peak, nmad
 from demassim.update.drift.patches import Patches
 from demassim.update.drift.system import OFF, DriftSystem, Prior
 
@@ -64,7 +64,7 @@ def tie_weights(system: DriftSystem, patches: Patches, unknowns: FloatArray) -> 
     variance = patches.variance[system.tied]
     scaled = (system.tie_values - system.ties @ unknowns) / np.sqrt(variance)
     # Doubled, since each of two lines holds half of their difference.
-    scale = max(2 * 1.4826 * float(np.median(np.abs(scaled))), 1.4)
+    scale = max(2 * MAD_TO_SIGMA * float(np.median(np.abs(scaled))), 1.4)
     return biweight(scaled / (CUTOFF_SIGMAS * scale)) / (variance * scale**2)
 
 
