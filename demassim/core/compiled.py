@@ -27,6 +27,8 @@ kernel = _compiler()
 inlined = _compiler(inline="always")
 # For a hot loop that allocates nothing: without reference counts, which cost an atomic operation each.
 bare_kernel = _compiler(_nrt=False)
+# A step of such a loop. LLVM inlines it, which compiles much sooner than when Numba does.
+bare_step = _compiler(_nrt=False, forceinline=True)
 # Fused multiply-adds only: sums keep their order, and NaN keeps its meaning.
 fused_kernel = _compiler(fastmath={"contract"})
 

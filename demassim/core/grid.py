@@ -33,6 +33,11 @@ class Window:
         return self.column + self.width
 
     @property
+    def ranges(self) -> tuple[tuple[int, int], tuple[int, int]]:
+        """As rasterio takes a window."""
+        return (self.row, self.end_row), (self.column, self.end_column)
+
+    @property
     def is_empty(self) -> bool:
         return self.height <= 0 or self.width <= 0
 
@@ -84,6 +89,12 @@ class Grid:
     @property
     def window(self) -> Window:
         return Window(0, 0, self.height, self.width)
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        """West, south, east and north."""
+        x, y = self.to_world(np.array([0, 0, 1.0, 1]) * self.width, np.array([0, 1.0, 0, 1]) * self.height)
+        return float(x.min()), float(y.min()), float(x.max()), float(y.max())
 
     def to_world(self, column: FloatArray, row: FloatArray) -> tuple[FloatArray, FloatArray]:
         t = self.transform

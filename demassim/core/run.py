@@ -1,7 +1,7 @@
 """What a job runs with: workers, a scratch folder, and somewhere to say how it is going."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -38,10 +38,15 @@ class Run:
         return future.result
 
     def map(
-        self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item]
+        self,
+        name: str,
+        function: Callable[[Shared, Item], Result],
+        shared: Shared,
+        items: Iterable[Item],
+        count: int | None = None,
     ) -> Iterator[Result]:
-        """A stage that is one task for each item."""
-        with self.stage(name, len(items)):
+        """A stage that is one task for each item. Give `count` for items that are made as they are needed."""
+        with self.stage(name, len(items) if isinstance(items, Sized) else count):
             for result in self.executor.map(function, shared, items):
                 yield result
                 self.progress.advance()
