@@ -13,10 +13,13 @@ from typing import Any
 import rasterio
 import rasterio._err
 from pyproj import CRS
+from pyproj.crs import CompoundCRS
 from pyproj.exceptions import ProjError
 from rasterio._err import CPLE_BaseError
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
+
+from demassim.core.errors import OutputError
 
 GDAL_ERRORS = (RasterioError, CPLE_BaseError, CRSError, OSError)
 
@@ -49,11 +52,38 @@ def reading(driver: str = "") -> Iterator[None]:
         yield
 
 
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """The environment in which to write `path`, with GDAL's failures in plain words."""
+    try:
+        with rasterio.Env():
+            yield
+    # rasterio raises SystemError when GDAL fails without a message.
+    except (*GDAL_ERRORS, SystemError) as error:
+        raise OutputError(
+            f"{path}: it could not be written ({cause_of(error)}). "
+            "Check that the disk is not full and that the folder can be written to."
+        ) from None
+
+
 def crs_of(dataset: Any) -> CRS | None:
     try:
         return CRS.from_wkt(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else None
     except ProjError:
         return None
+
+
+def wkt_for_geotiff(crs: CRS | None) -> str | None:
+    """WKT leaves out the codes of a compound CRS's parts if it has one itself. GeoTIFF can only hold the parts'."""
+    if crs is None:
+        return None
+    whole = crs.to_json_dict()
+    if crs.is_compound and "id" in whole:
+        with suppress(ProjError):
+            known = CRS.from_authority(whole["id"]["authority"], whole["id"]["code"])
+            if known.equals(crs, ignore_axis_order=True):
+                return CompoundCRS(crs.name, known.sub_crs_list).to_wkt()
+    return crs.to_wkt()
 
 
 def cause_of(error: BaseException) -> str:

@@ -22,15 +22,14 @@ from demassim.core.errors import OutputError
 from demassim.core.grid import Grid, Window
 from demassim.io.creation_options import check_creation_options, cog_options
 from demassim.io.crs import vertical_unit
-from demassim.io.gdal import GDAL_ERRORS, cause_of, crs_of, open_dataset
+from demassim.io.gdal import GDAL_ERRORS, crs_of, open_dataset, wkt_for_geotiff, writing
 from demassim.io.geokeys import set_vertical_unit
 from demassim.io.units import METRE
+from demassim.io.voids import NODATA_CLEARANCE
 
 __all__ = ["RasterWriter", "check_creation_options"]
 
 _DRAFT_BLOCK = 256
-# GDAL takes values within about 5e-7 of nodata, relatively, for nodata.
-_NODATA_CLEARANCE = 1e-6
 _STALE_TAGS = ("STATISTICS_", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")
 
 
@@ -91,7 +90,7 @@ class RasterWriter:
             return
         stored = self._encode(values[:, *inside.within(window)])
         with self._lock, self._discarding_on_failure():
-            self._open_draft().write(stored, window=_ranges(inside))
+            self._open_draft().write(stored, window=inside.ranges)
             self._remember(inside, stored)
 
     def finish(self) -> None:
@@ -131,7 +130,7 @@ class RasterWriter:
             count=self._bands,
             dtype=self._dtype.name,
             nodata=self.nodata,
-            crs=crs.to_wkt() if crs else None,
+            crs=wkt_for_geotiff(crs),
             transform=self._grid.transform,
             tiled=True,
             blockxsize=_DRAFT_BLOCK,
@@ -150,7 +149,7 @@ class RasterWriter:
         stored = values.astype(self._dtype, order="C")
         void = ~np.isfinite(stored)
         if not math.isnan(self.nodata):
-            margin = abs(self.nodata) * _NODATA_CLEARANCE or float(np.finfo(np.float32).tiny)
+            margin = abs(self.nodata) * NODATA_CLEARANCE or float(np.finfo(np.float32).tiny)
             # Stepping towards zero cannot overflow, even from the largest float.
             nearby = self.nodata - math.copysign(margin, self.nodata or -1)
             largest = float(np.finfo(self._dtype).max)
@@ -177,7 +176,7 @@ class RasterWriter:
                 raise OutputError(f"{self.path}: a GeoTIFF cannot hold the model's CRS. Reproject the model.")
             for _, checksums in sorted(self._checksums.items()):
                 for window, checksum in checksums.items():
-                    found = zlib.crc32(dataset.read(window=_ranges(window)))
+                    found = zlib.crc32(dataset.read(window=window.ranges))
                     if lossless and found != checksum:
                         raise OSError("what was read back differs from what was written")
             levels = len(dataset.overviews(1))
@@ -189,17 +188,11 @@ class RasterWriter:
     @contextmanager
     def _discarding_on_failure(self) -> Iterator[None]:
         try:
-            with rasterio.Env():
+            with writing(self.path):
                 yield
-        except BaseException as error:
+        except BaseException:
             self._discard()
-            # rasterio raises SystemError when GDAL fails without a message.
-            if not isinstance(error, (*GDAL_ERRORS, SystemError)):
-                raise
-            raise OutputError(
-                f"{self.path}: it could not be written ({cause_of(error)}). "
-                "Check that the disk is not full and that the folder can be written to."
-            ) from None
+            raise
 
     def _discard(self) -> None:
         draft, self._draft = self._draft, None
@@ -208,7 +201,3 @@ class RasterWriter:
                 draft.close()
         if self._folder is not None:
             shutil.rmtree(self._folder, ignore_errors=True)
-
-
-def _ranges(window: Window) -> tuple[tuple[int, int], tuple[int, int]]:
-    return (window.row, window.end_row), (window.column, window.end_column)

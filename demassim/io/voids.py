@@ -9,6 +9,8 @@ from demassim.core.arrays import BoolArray, FloatArray
 
 LOWEST_METRES, HIGHEST_METRES = -11_100.0, 9_000.0
 HUGE = 1e20
+# GDAL takes values within about 5e-7 of nodata, relatively, for nodata.
+NODATA_CLEARANCE = 1e-6
 
 _LOW_MARKERS = (-9999.0, -10000.0, -32767.0, -32768.0, -99999.0, -999999.0, -9999999.0, -(2.0**31))
 _HIGH_MARKERS = (9999.0, 32767.0, 65535.0, 99999.0, 999999.0, 1e6, 2.0**31 - 1, 2.0**32 - 1)
