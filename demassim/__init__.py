@@ -8,6 +8,7 @@ from demassim.core.progress import Progress
 from demassim.core.version import __version__
 
 if TYPE_CHECKING:
+    from demassim.codec.arrays import compress_array, decompress_array
     from demassim.geostat.arrays import fit_hirvonen, fit_hirvonen_to_grid, krige_points
     from demassim.geostat.covariance import Hirvonen
     from demassim.geostat.kriging import kriging_weights
@@ -16,14 +17,19 @@ if TYPE_CHECKING:
     from demassim.update.drift.arrays import estimate_drift
     from demassim.update.ground.classifier import find_ground
     from demassim.update.settings import UpdateSettings
+    from demassim.workflows.compress import CompressResult, compress_model
+    from demassim.workflows.decompress import DecompressResult, decompress_model
     from demassim.workflows.demo import DemoResult, demo
     from demassim.workflows.filter import FilterResult, filter_model
     from demassim.workflows.ground import GroundResult, classify_ground
     from demassim.workflows.inspect import InspectResult, inspect_file
+    from demassim.workflows.predictor_table import PredictorTable, compare_predictors
     from demassim.workflows.synth import SynthResult, synth
     from demassim.workflows.update import UpdateResult, update_model
 
 __all__ = [
+    "CompressResult",
+    "DecompressResult",
     "DemassimError",
     "DemoResult",
     "FilterResult",
@@ -32,6 +38,7 @@ __all__ = [
     "InputError",
     "InspectResult",
     "OutputError",
+    "PredictorTable",
     "Progress",
     "Scenario",
     "SettingsError",
@@ -42,6 +49,11 @@ __all__ = [
     "__version__",
     "bcf",
     "classify_ground",
+    "compare_predictors",
+    "compress_array",
+    "compress_model",
+    "decompress_array",
+    "decompress_model",
     "demo",
     "estimate_drift",
     "filter_model",
@@ -57,6 +69,7 @@ __all__ = [
 
 # Loaded on first use, so that `demassim --help` imports no numerical library.
 _HOMES = {
+    "codec.arrays": ("compress_array", "decompress_array"),
     "geostat.arrays": ("fit_hirvonen", "fit_hirvonen_to_grid", "krige_points"),
     "geostat.covariance": ("Hirvonen",),
     "geostat.kriging": ("kriging_weights",),
@@ -65,10 +78,13 @@ _HOMES = {
     "update.drift.arrays": ("estimate_drift",),
     "update.ground.classifier": ("find_ground",),
     "update.settings": ("UpdateSettings",),
+    "workflows.compress": ("CompressResult", "compress_model"),
+    "workflows.decompress": ("DecompressResult", "decompress_model"),
     "workflows.demo": ("DemoResult", "demo"),
     "workflows.filter": ("FilterResult", "filter_model"),
     "workflows.ground": ("GroundResult", "classify_ground"),
     "workflows.inspect": ("InspectResult", "inspect_file"),
+    "workflows.predictor_table": ("PredictorTable", "compare_predictors"),
     "workflows.synth": ("SynthResult", "synth"),
     "workflows.update": ("UpdateResult", "update_model"),
 }

@@ -13,10 +13,10 @@ from demassim.io.tables.layout import holds_rows, is_text_grid
 CLOUD_SUFFIXES = (".las", ".laz")
 _GRID_SUFFIXES = (
     *(".tif", ".tiff", ".asc", ".img", ".bag", ".nc", ".grd", ".hgt", ".dt0", ".dt1", ".dt2"),
-    *(".bil", ".flt", ".dem", ".sdat", ".rst", ".bt", ".hgt.gz"),
+    *(".bil", ".flt", ".dem", ".sdat", ".rst", ".bt", ".hgt.gz", ".dmz"),
 )
 # ASTER, ALOS and Copernicus ship counts, masks and errors beside their heights, and so does demassim.
-_NOT_HEIGHTS = re.compile(r"_(sigma|change|anomalies|num|msk|stk|edm|flm|hem|wbm)\.tiff?$", re.IGNORECASE)
+_NOT_HEIGHTS = re.compile(r"_(sigma|change|anomalies|num|msk|stk|edm|flm|hem|wbm)\.(tiff?|dmz)$", re.IGNORECASE)
 _TABLE_SUFFIXES = (".xyz", ".pts", ".csv", ".tsv", ".txt")
 # Notes and lists that lie beside the data have these too.
 _GENERAL_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -106,7 +106,13 @@ def _expand(pattern: str) -> list[Path]:
     files = files or [file for match in matches if match.is_dir() for file in _surveys_in(match)]
     if not files:
         raise InputError(f"{pattern}: no file matches. Check the pattern.")
-    return files
+    return without_compressed_copies(files)
+
+
+def without_compressed_copies(files: list[Path]) -> list[Path]:
+    """Leave out X.dmz where X.tif or the like is there too, so that no grid counts twice."""
+    stems = {file.with_suffix("") for file in files if may_hold_heights(file.name) and not _ends(file, (".dmz",))}
+    return [file for file in files if not (_ends(file, (".dmz",)) and file.with_suffix("") in stems)]
 
 
 def may_hold_heights(name: str) -> bool:
@@ -125,7 +131,7 @@ def _surveys_in(folder: Path) -> list[Path]:
         raise InputError(
             f"{folder}: the folder holds no LAS, LAZ or grid files, and no point tables. Name the files themselves."
         )
-    return files
+    return without_compressed_copies(files)
 
 
 def _is_zipped_grid(path: Path) -> bool:

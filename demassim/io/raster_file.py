@@ -16,9 +16,40 @@ from demassim.io import raster_header, voids
 from demassim.io.ascii_grids import scan_ascii_grid
 from demassim.io.gdal import GDAL_ERRORS, cause_of, reading
 from demassim.io.raster_limits import check_grid_size, check_storage
-from demassim.io.raster_sources import find_source
+from demassim.io.raster_sources import RasterSource, find_source
 from demassim.io.units import METRE, Unit
 from demassim.io.vrt_coverage import covered_cells, source_rectangles
+
+
+@contextmanager
+def opening(path: Path) -> Iterator[None]:
+    try:
+        with reading():
+            yield
+    except GDAL_ERRORS as error:
+        cause = cause_of(error).replace(f"'{path.absolute()}' ", "")
+        raise InputError(
+            f"{path}: it cannot be opened as a raster ({cause}). Check that it is whole, and a grid."
+        ) from None
+
+
+@contextmanager
+def reading_cells(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except GDAL_ERRORS as error:
+        raise InputError(
+            f"{path}: it is damaged or cut short ({cause_of(error)}). Copy or download it again."
+        ) from None
+
+
+def unit_of_sources(path: Path, source: RasterSource) -> Unit | None:
+    """The unit of a mosaic's first source if that is not the metre, which gdalbuildvrt does not pass on."""
+    with suppress(InputError):
+        unit = RasterFile(source.files[0], []).declared_z_unit if source.files else None
+        if unit not in (None, METRE) and not raster_header.rescales_sources(path):
+            return unit
+    return None
 
 
 class RasterFile:
@@ -28,15 +59,10 @@ class RasterFile:
         self.path = path
         self._warnings, self._heights, self._band = warnings, heights, band
         self._idle_datasets: list[Any] = []
-        try:
+        with opening(path):
             self._source = find_source(path)
-            with reading(), self._source.open() as dataset:
+            with self._source.open() as dataset:
                 self._describe(dataset)
-        except GDAL_ERRORS as error:
-            cause = cause_of(error).replace(f"'{path.absolute()}' ", "")
-            raise InputError(
-                f"{path}: it cannot be opened as a raster ({cause}). Check that it is whole, and a grid."
-            ) from None
 
     def _describe(self, dataset: Any) -> None:
         path, index = self.path, self._band - 1
@@ -70,15 +96,10 @@ class RasterFile:
                 self._scale, self._offset = -self._scale, -self._offset
 
     def _unit_of_sources(self) -> Unit | None:
-        """The unit of a mosaic's first source, which gdalbuildvrt does not pass on."""
-        if not self._source.files:
-            return None
-        with suppress(InputError):
-            unit = RasterFile(self._source.files[0], []).declared_z_unit
-            if unit is not None and unit != METRE and not raster_header.rescales_sources(self.path):
-                self._warn(f"the unit of its heights was taken from its first source: the {unit.name}.")
-                return unit
-        return None
+        unit = unit_of_sources(self.path, self._source)
+        if unit is not None:
+            self._warn(f"the unit of its heights was taken from its first source: the {unit.name}.")
+        return unit
 
     def read(self, window: Window, z_unit: Unit) -> FloatArray:
         """Values in the file's own unit, which is `z_unit`. Voids, and cells beyond the grid, are NaN."""
@@ -122,17 +143,11 @@ class RasterFile:
         inside = window.intersection(self.grid.window)
         if inside.is_empty:
             return values
-        ranges = (inside.row, inside.end_row), (inside.column, inside.end_column)
-        try:
-            with self._borrowed_dataset() as dataset:
-                stored = dataset.read(self._band, window=ranges)
-                valid = np.isfinite(stored)
-                if self._has_mask:
-                    valid &= dataset.read_masks(self._band, window=ranges) != 0
-        except GDAL_ERRORS as error:
-            raise InputError(
-                f"{self.path}: it is damaged or cut short ({cause_of(error)}). Copy or download it again."
-            ) from None
+        with reading_cells(self.path), self._borrowed_dataset() as dataset:
+            stored = dataset.read(self._band, window=inside.ranges)
+            valid = np.isfinite(stored)
+            if self._has_mask:
+                valid &= dataset.read_masks(self._band, window=inside.ranges) != 0
         if self.nodata is not None:
             # The comparison is in the file's precision, where a nodata value that is too large overflows.
             with np.errstate(over="ignore"):

@@ -79,12 +79,12 @@ def stores_depths(path: Path, dataset: Any, crs: CRS | None, warnings: list[str]
     """Whether the values are surely positive down. Files with a depth CRS come with either sign."""
     tags = dataset.tags(1)
     positive = tags.get("positive", "").lower()
-    if dataset.driver == "netCDF" and positive == "down":
+    if positive == "down":
         warnings.append(f"{path}: its values are depths, positive down, and were turned into heights.")
         return True
     names = (dataset.descriptions[0] or "", tags.get("NETCDF_VARNAME", ""), tags.get("standard_name", ""))
     # A BAG names a depth datum but stores elevations.
-    if measures_depth(crs) and dataset.driver != "BAG":
+    if measures_depth(crs) and not dataset.tags(ns="xml:BAG"):
         warnings.append(f"{path}: its CRS measures depths, but its values were taken as heights, positive up.")
     elif positive != "up" and any("depth" in name.lower() for name in names):
         warnings.append(f"{path}: its values are called depths, but were taken as heights, positive up.")

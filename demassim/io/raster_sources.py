@@ -30,8 +30,13 @@ class RasterSource:
     files: list[Path]
     member: str | None = None
     options: dict[str, str] = field(default_factory=dict)
+    is_dmz: bool = False
 
     def open(self) -> Any:
+        if self.is_dmz:
+            from demassim.io.dmz import DmzFile  # only here, to spare other runs the codec's import
+
+            return DmzFile(self.file)
         return open_dataset(self.name, **self.options)
 
     @contextmanager
@@ -51,7 +56,9 @@ def is_one_dataset(folder: Path) -> bool:
 
 def grids_in_zip(path: Path) -> list[str]:
     with _unzipping(path) as archive:
-        return [name for name in archive.namelist() if may_hold_heights(PurePosixPath(name).name)]
+        grids = [name for name in archive.namelist() if may_hold_heights(PurePosixPath(name).name)]
+    # Only GDAL reads inside archives.
+    return [name for name in grids if not name.lower().endswith(".dmz")]
 
 
 def find_source(path: Path) -> RasterSource:
@@ -60,6 +67,8 @@ def find_source(path: Path) -> RasterSource:
     if magic == b"LASF":
         raise InputError(f"{path}: it is a point cloud, where a raster is needed. Name a grid here.")
     file = path.absolute()
+    if magic == b"\x89DMZ" or path.suffix.lower() == ".dmz":
+        return RasterSource(file, str(file), [], is_dmz=True)
     source = RasterSource(file, str(file), files_behind(path))
     for part in filter(Path.is_file, [path, *source.files]):
         check_whole(part)

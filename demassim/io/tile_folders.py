@@ -11,7 +11,7 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.io.crs import horizontal_unit, usual_z_unit
-from demassim.io.paths import may_hold_heights
+from demassim.io.paths import may_hold_heights, without_compressed_copies
 from demassim.io.raster_file import RasterFile
 from demassim.io.raster_limits import check_grid_size
 from demassim.io.raster_sources import grids_in_zip
@@ -99,6 +99,7 @@ def _tile_files(folder: Path) -> list[Path]:
     except OSError as error:
         raise InputError(f"{folder}: it cannot be read ({error.strerror}). Check its permissions.") from None
     tiles = [f for f in files if may_hold_heights(f.name) or (f.suffix.lower() == ".zip" and grids_in_zip(f))]
+    tiles = without_compressed_copies(tiles)
     if not tiles:
         raise InputError(f"{folder}: the folder holds no tiles of heights. Name the model's file, or its own folder.")
     return tiles

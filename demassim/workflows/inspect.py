@@ -1,8 +1,6 @@
 """`demassim inspect`: what a file holds, and whether it is fit to update a model."""
 
-import tempfile
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from demassim.core.progress import Progress
@@ -41,10 +39,6 @@ def inspect_file(
     if against is None:
         survey = open_survey(file, None, crs=settings.crs, z_unit=settings.z_unit, columns=settings.columns)
         return InspectResult(plain(describe_contents(survey, settings.cmax, progress)))
-    with (
-        open_raster(against) as model,
-        tempfile.TemporaryDirectory(prefix="demassim-") as scratch,
-        running(settings, Path(scratch), progress) as run,
-    ):
+    with open_raster(against) as model, running(settings.workers, None, progress, settings.scheduler) as run:
         findings = examine(model, expand_paths([file]), settings, run).findings
         return InspectResult(plain(findings | remarks(model, run)))

@@ -1,21 +1,31 @@
-"""The names of the files that are written beside a main output."""
+"""The names of the files that a command writes."""
 
-import os
 from pathlib import Path
 
 from demassim.core.errors import OutputError
+from demassim.io.atomic import PathName
 
-PathName = str | os.PathLike[str]
+__all__ = ["PathName", "beside", "geotiff_name", "output_name", "stem_of"]
+
+
+def output_name(output: PathName, *suffixes: str) -> Path:
+    path, wanted = Path(output), " or ".join(suffixes)
+    if path.is_dir():
+        raise OutputError(f"{path}: it is a folder. Give the name of a {wanted} file with -o.")
+    if not path.name.lower().endswith(suffixes):
+        raise OutputError(f"{path}: the result cannot be written in that format. Give -o a name that ends in {wanted}.")
+    return path
 
 
 def geotiff_name(output: PathName) -> Path:
-    path = Path(output)
-    if path.is_dir():
-        raise OutputError(f"{path}: it is a folder. Give the name of a .tif file with -o.")
-    if path.suffix.lower() not in (".tif", ".tiff"):
-        raise OutputError(f"{path}: the result is a GeoTIFF. Give -o a name that ends in .tif.")
-    return path
+    return output_name(output, ".tif", ".tiff")
 
 
 def beside(output: Path, ending: str) -> Path:
     return output.with_name(output.stem + ending)
+
+
+def stem_of(file: PathName) -> str:
+    """The name without its suffix, nor that of the archive around it."""
+    path = Path(file).absolute()
+    return Path(path.stem).stem if path.suffix.lower() in (".zip", ".gz") else path.stem

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ValidationError
 
 from demassim.core.errors import SettingsError
 from demassim.update.settings import UpdateSettings
+from demassim.workflows.checks import flag_of
 
 Settings = TypeVar("Settings", bound=BaseModel)
 
@@ -24,8 +25,7 @@ def with_options(kind: type[Settings], base: Settings | None, options: dict[str,
         raise SettingsError(f"there is no option {name}." + "".join(f" Did you mean {word}?" for word in close))
     cause = problem["msg"].removeprefix("Value error, ")
     form = kind.model_fields[name].description
-    flag = "--" + name.replace("_", "-")
-    raise SettingsError(f"{flag} cannot be {options.get(name)!r}: {form or cause[0].lower() + cause[1:]}.")
+    raise SettingsError(f"{flag_of(name)} cannot be {options.get(name)!r}: {form or cause[0].lower() + cause[1:]}.")
 
 
 def given_settings(flags: dict[str, Any]) -> dict[str, Any]:

@@ -1,28 +1,35 @@
-"""The workers that an update's settings ask for."""
+"""The workers that a command runs on."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from threadpoolctl import threadpool_limits
 
 from demassim.core.cluster import cluster
 from demassim.core.compiled import on_first_compilation
-from demassim.core.executors import Threads
+from demassim.core.executors import Executor, Threads
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.update.settings import UpdateSettings
+from demassim.workflows.checks import check_positive
 
-_COMPILING = "compiling for this processor, which takes about a minute the first time; later runs start at once."
+_COMPILING = "compiling for this processor, which takes up to a minute the first time; later runs start at once."
 
 
 @contextmanager
-def running(settings: UpdateSettings, scratch: Path, progress: Progress | None) -> Iterator[Run]:
-    progress = progress or Progress()
-    # The matrices are small: threads inside BLAS would only spin, and make the sums depend on their number.
-    with threadpool_limits(1), on_first_compilation(lambda: progress.note(_COMPILING)):
-        if settings.scheduler is None:
-            yield Run(Threads(settings.workers), scratch, progress)
-        else:
-            with cluster(settings.scheduler, settings.workers, scratch) as executor:
-                yield Run(executor, scratch, progress)
+def running(
+    workers: int | None, scratch: Path | None, progress: Progress | None, scheduler: str | None = None
+) -> Iterator[Run]:
+    """Threads, or Dask if there is a `scheduler`. Without `scratch`, a temporary folder serves."""
+    check_positive(workers=workers)
+    told = progress or Progress()
+    with ExitStack() as stack:
+        # The matrices are small: threads inside BLAS would only spin, and make the sums depend on their number.
+        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(on_first_compilation(lambda: told.note(_COMPILING)))
+        scratch = scratch or Path(stack.enter_context(TemporaryDirectory(prefix="demassim-")))
+        executor: Executor = (
+            stack.enter_context(cluster(scheduler, workers, scratch)) if scheduler else Threads(workers)
+        )
+        yield Run(executor, scratch, told)

@@ -80,7 +80,8 @@ def update_model(
         if isinstance(settings.old_sigma, Path):
             old_sigmas = stack.enter_context(open_raster(settings.old_sigma))
         staged = stack.enter_context(staged_outputs(outputs.all()))
-        drafts, run = outputs.moved(staged.path), stack.enter_context(running(settings, staged.scratch, progress))
+        drafts = outputs.moved(staged.path)
+        run = stack.enter_context(running(settings.workers, staged.scratch, progress, settings.scheduler))
 
         examined = examine(model, paths, settings, run)
         rejected = settings.strict and examined.findings["acceptance"]["verdict"] == "fail"

@@ -1,0 +1,69 @@
+"""Commands that write and read .dmz files."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
+from demassim.cli.update_options import Workers
+from demassim.codec.predictors import BEST
+
+
+def compress(
+    dem: Annotated[Path, Argument(help="The elevation model.", readable=False)],
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="X.dmz", help="Default: DEM's stem, in the current folder.")
+    ] = None,
+    predictor: Annotated[
+        str, Option(metavar="NAME", help="jpeg1 to jpeg7, lagrange3, lagrange12 or lagrange24.")
+    ] = BEST,
+    precision: Annotated[
+        float | None, Option(metavar="M", help="Round the heights to this step first. This loses data.")
+    ] = None,
+    no_verify: Annotated[bool, Option("--no-verify", help="Do not decode the result to check it.")] = False,
+    compare: Annotated[
+        bool, Option("--compare", help="Print a table of all predictors. Writes nothing without -o.")
+    ] = False,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Compress a model without loss, to about half the size of a GeoTIFF."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.compress import compress_model
+        from demassim.workflows.predictor_table import compare_predictors
+
+        results: list[Any] = []
+        if output or not compare:
+            options: dict[str, Any] = {"predictor": predictor, "precision": precision, "verify": not no_verify}
+            results += [compress_model(dem, output, workers=workers, overwrite=overwrite, progress=console, **options)]
+        if compare:
+            results.insert(0, compare_predictors(dem, workers=workers, progress=console))
+        data = {key: value for result in results for key, value in asdict(result).items()}
+        console.finish(data, [line for result in results for line in result.summary()], data["warnings"])
+
+
+def decompress(
+    dmz: Annotated[Path, Argument(metavar="X.dmz", help="A file that compress wrote.", readable=False)],
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="DEM.tif", help="Default: X's stem, in the current folder.")
+    ] = None,
+    bounds: Annotated[
+        tuple[float, float, float, float] | None, Option(metavar="W S E N", help="Only this part, in the file's CRS.")
+    ] = None,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Restore a .dmz file, or a part of it, as a GeoTIFF."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.decompress import decompress_model
+
+        result = decompress_model(dmz, output, bounds=bounds, workers=workers, overwrite=overwrite, progress=console)
+        console.finish(asdict(result), result.summary(), result.warnings)

@@ -1,0 +1,81 @@
+"""Writing samples of any type to a tiled GeoTIFF, bit for bit."""
+
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+from numpy.typing import NDArray
+from pyproj import CRS
+
+from demassim.codec.container import Layout, Part
+from demassim.io.crs import vertical_unit
+from demassim.io.gdal import open_dataset, wkt_for_geotiff, writing
+from demassim.io.geokeys import set_vertical_unit
+from demassim.io.raster_metadata import RasterMetadata, apply_metadata
+from demassim.io.units import METRE
+
+
+def write_stored(
+    path: Path, layout: Layout, metadata: RasterMetadata, parts: Iterable[tuple[Part, NDArray[Any]]], workers: int
+) -> list[str]:
+    """Returns what a GeoTIFF could not take. GDAL may put some of the metadata in PATH.aux.xml."""
+    nodata = metadata.bands[0].nodata
+    crs, losses = CRS.from_wkt(metadata.crs) if metadata.crs else None, []
+    if len({repr(band.nodata) for band in metadata.bands}) > 1:
+        losses.append("a GeoTIFF has one nodata value, so all bands got the first one's.")
+    if nodata is not None and not _holds(layout.dtype, nodata):
+        losses.append(f"the nodata value {nodata:g} does not fit {layout.dtype}, and was left out.")
+        nodata = None
+    profile = tiff_profile(layout) | {"crs": wkt_for_geotiff(crs), "transform": metadata.affine, "nodata": nodata}
+    checksums = {}
+    with writing(path), rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True):
+        with open_dataset(path, "w", num_threads=workers, **profile) as dataset:
+            losses += [f"the tag {name} could not be written." for name in apply_metadata(metadata, dataset)]
+            for part, samples in parts:
+                if part.layer < layout.bands:
+                    dataset.write(samples, part.layer + 1, window=part.window.ranges)
+                else:
+                    samples = samples != 0
+                    dataset.write_mask(samples, window=part.window.ranges)
+                checksums[part] = zlib.crc32(samples.tobytes())
+        if (unit := vertical_unit(crs) or METRE) != METRE:
+            set_vertical_unit(path, unit)
+        _verify(path, layout, checksums)
+    return losses
+
+
+def tiff_profile(layout: Layout, compression: str = "deflate") -> dict[str, Any]:
+    return {
+        "driver": "GTiff",
+        "width": layout.width,
+        "height": layout.height,
+        "count": layout.bands,
+        "dtype": layout.dtype.name,
+        "tiled": True,
+        "interleave": "band",
+        "photometric": "minisblack",
+        "compress": compression,
+        "predictor": 3 if layout.dtype.kind == "f" else 2,
+        "bigtiff": "if_safer",
+    }
+
+
+def _holds(dtype: np.dtype[Any], value: float) -> bool:
+    if dtype.kind == "f":
+        return not np.isfinite(value) or abs(value) <= float(np.finfo(dtype).max)
+    return np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+
+
+def _verify(path: Path, layout: Layout, checksums: dict[Part, int]) -> None:
+    """GDAL loses the errors of writes that it had put off."""
+    with open_dataset(path) as dataset:
+        for (layer, window), checksum in checksums.items():
+            if layer < layout.bands:
+                samples = dataset.read(layer + 1, window=window.ranges)
+            else:
+                samples = dataset.read_masks(1, window=window.ranges) != 0
+            if zlib.crc32(samples.tobytes()) != checksum:
+                raise OSError("what was read back differs from what was written")

@@ -1,0 +1,124 @@
+"""A raster exactly as its file holds it: every band in its own type, with nothing masked, scaled or converted."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pyproj import CRS
+from rasterio.enums import MaskFlags
+
+from demassim.codec.container import MOST_METADATA_BYTES, SAMPLE_TYPES, Layout, Part
+from demassim.core.errors import InputError
+from demassim.core.grid import Grid
+from demassim.io import raster_header
+from demassim.io.ascii_grids import scan_ascii_grid
+from demassim.io.crs import horizontal_unit, usual_z_unit, vertical_unit
+from demassim.io.dmz import DmzFile
+from demassim.io.gdal import crs_of, reading
+from demassim.io.raster_file import opening, reading_cells, unit_of_sources
+from demassim.io.raster_limits import check_grid_size, check_storage
+from demassim.io.raster_metadata import RasterMetadata, metadata_of
+from demassim.io.raster_sources import find_source, is_one_dataset
+from demassim.io.units import METRE, Unit, unit_named
+from demassim.io.vrt_coverage import covered_cells, source_rectangles
+
+
+class StoredRaster:
+    """For one thread at a time."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.warnings: list[str] = []
+        if path.is_dir() and not is_one_dataset(path):
+            raise InputError(f"{path}: it is a folder. Compress its files one by one, or a VRT of them.")
+        with opening(path):
+            self._source = find_source(path)
+            self._dataset = dataset = self._source.open()
+            if dataset.driver == "AAIGrid" and not self._needs_float64():
+                dataset.close()
+                self._dataset = dataset = replace(self._source, options={}).open()
+            with self._closing_on_failure():
+                self._check()
+                self.files = [path, *self._source.files, *map(Path, dataset.files)]
+                self.metadata = dataset.metadata if isinstance(dataset, DmzFile) else self._described()
+                if len(self.metadata.as_bytes()) > MOST_METADATA_BYTES:
+                    raise InputError(f"{path}: its tags take over {MOST_METADATA_BYTES >> 20} MiB. Remove the largest.")
+                self._rectangles = self._gaps_of_mosaic()
+                flags = dataset.mask_flag_enums[0]
+                masked = self._rectangles is not None or (
+                    MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+                )
+                self.layout = Layout(dataset.height, dataset.width, dataset.count, np.dtype(dataset.dtypes[0]), masked)
+
+    def read(self, part: Part) -> NDArray[Any]:
+        window, ranges = part.window, part.window.ranges
+        with reading_cells(self.path), reading(self._dataset.driver):
+            if part.layer < self.layout.bands:
+                return self._dataset.read(part.layer + 1, window=ranges)
+            mask = self._dataset.read_masks(1, window=ranges)
+        return mask if self._rectangles is None else mask * covered_cells(self._rectangles, window)
+
+    def z_unit(self) -> Unit:
+        crs = CRS.from_wkt(self.metadata.crs) if self.metadata.crs else None
+        declared = unit_named(self.metadata.bands[0].unit or "") or vertical_unit(crs)
+        return declared or usual_z_unit(horizontal_unit(crs))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with reading(self._dataset.driver):
+            self._dataset.close()
+
+    @contextmanager
+    def _closing_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self._dataset.close()
+            raise
+
+    def _needs_float64(self) -> bool:
+        with self._closing_on_failure(), self._source.stored_file() as file, file.open("rb") as text:
+            return scan_ascii_grid(self.path, text, self._dataset.width * self._dataset.height)
+
+    def _check(self) -> None:
+        path, dataset = self.path, self._dataset
+        if dataset.count == 0 or dataset.gcps[0]:
+            raster_header.read_grid(path, dataset)  # says what is wrong
+        kinds = set(dataset.dtypes)
+        if len(kinds) > 1 or kinds - {np.dtype(code).name for code in SAMPLE_TYPES}:
+            raise InputError(
+                f"{path}: its bands hold {' and '.join(sorted(kinds))}, and a .dmz file holds integers, float32 or "
+                "float64, the same in every band. Convert it with gdal_translate -ot."
+            )
+        check_grid_size(path, Grid(dataset.transform, dataset.height, dataset.width))
+        check_storage(path, dataset)
+        if dataset.gcps[0]:
+            self.warnings.append(f"{path}: its transform is kept, but its control points are not.")
+        if dataset.driver != "DMZ" and any(not flags for flags in dataset.mask_flag_enums):
+            raise InputError(f"{path}: its bands have masks of their own, and a .dmz file holds one. Split the bands.")
+
+    def _described(self) -> RasterMetadata:
+        """With the units that only this format or its neighbours could tell, so that the copy reads alike."""
+        metadata, reported = metadata_of(self._dataset), crs_of(self._dataset)
+        crs = raster_header.read_crs(self.path, self._source, self._dataset, self.warnings)
+        unit = unit_named(metadata.bands[0].unit or "")
+        if crs is not None and crs != reported:
+            # The bands inherit the unit of the CRS that GDAL reports.
+            inherited = unit == vertical_unit(reported)
+            bands = [band.model_copy(update={"unit": None}) if inherited else band for band in metadata.bands]
+            metadata = metadata.model_copy(update={"crs": crs.to_wkt(), "bands": bands})
+        if (unit or vertical_unit(crs)) in (None, METRE) and (found := unit_of_sources(self.path, self._source)):
+            first = metadata.bands[0].model_copy(update={"unit": found.name})
+            metadata = metadata.model_copy(update={"bands": [first, *metadata.bands[1:]]})
+        return metadata
+
+    def _gaps_of_mosaic(self) -> NDArray[Any] | None:
+        """Where a VRT has sources, if it has no other way to tell its gaps from heights of zero."""
+        unmarked = self._dataset.driver == "VRT" and self.metadata.bands[0].nodata is None
+        return source_rectangles(self.path, 1) if unmarked else None

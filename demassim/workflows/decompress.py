@@ -1,0 +1,86 @@
+"""`demassim decompress`: a .dmz file, or a part of it, as a GeoTIFF."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from demassim.codec.container import Part
+from demassim.core.errors import InputError, SettingsError
+from demassim.core.grid import Grid, Window
+from demassim.core.progress import Progress
+from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.dmz import DmzFile
+from demassim.io.paths import first_bytes
+from demassim.io.raster_limits import check_grid_size
+from demassim.io.stored_output import write_stored
+from demassim.workflows.naming import PathName, geotiff_name, stem_of
+from demassim.workflows.running import running
+
+_ON_EDGE_WITHIN_CELLS = 1e-6
+
+
+@dataclass(frozen=True)
+class DecompressResult:
+    output: Path
+    rows: int
+    columns: int
+    bands: int
+    tiles_decoded: int
+    warnings: tuple[str, ...]
+
+    def summary(self) -> list[str]:
+        return [f"Wrote {self.output}: {self.columns:,} by {self.rows:,} cells."]
+
+
+def decompress_model(
+    dmz: PathName,
+    output: PathName | None = None,
+    *,
+    bounds: Sequence[float] | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> DecompressResult:
+    """`bounds` is (west, south, east, north) in the file's CRS, and keeps every cell that it touches."""
+    path, target = Path(dmz), geotiff_name(f"{stem_of(dmz)}.tif" if output is None else output)
+    first_bytes(path, 1)
+    source = DmzFile(path)
+    grid = Grid(source.transform, source.height, source.width)
+    check_grid_size(path, grid)
+    window = grid.window if bounds is None else _window_within(path, grid, bounds)
+    check_outputs([target], [path], overwrite)
+    layout = replace(source.layout, height=window.height, width=window.width)
+    metadata = source.metadata.model_copy(update={"transform": grid.part(window).transform[:6]})
+    parts = list(source.layout.parts(window))
+    sidecar = target.with_name(f"{target.name}.aux.xml")
+    with staged_outputs([target, sidecar]) as staged, running(workers, staged.scratch, progress) as run:
+        decoded = run.map("decompress", DmzFile.decode, source, parts)
+        pieces = (
+            (Part(layer, kept.moved(-window.row, -window.column)), samples[kept.within(tile)])
+            for samples, (layer, tile) in zip(decoded, parts, strict=True)
+            for kept in [tile.intersection(window)]
+        )
+        losses = write_stored(staged.path(target), layout, metadata, pieces, run.executor.workers)
+        if staged.path(sidecar).exists():
+            losses.append(f"what a GeoTIFF cannot hold is in {sidecar.name}. Keep the two together.")
+    warnings = tuple(f"{target}: {loss}" for loss in losses)
+    return DecompressResult(target, window.height, window.width, layout.bands, len(parts), warnings)
+
+
+def _window_within(path: Path, grid: Grid, bounds: Sequence[float]) -> Window:
+    if len(bounds) != 4 or not (all(map(math.isfinite, bounds)) and bounds[0] < bounds[2] and bounds[1] < bounds[3]):
+        raise SettingsError(f"--bounds cannot be {tuple(bounds)}: give west, south, east and north, in that order.")
+    west, south, east, north = bounds
+    columns, rows = grid.to_cells(np.array([west, west, east, east]), np.array([south, north, south, north]))
+    (top, bottom), (left, right) = (
+        (math.floor(along.min() + _ON_EDGE_WITHIN_CELLS), math.ceil(along.max() - _ON_EDGE_WITHIN_CELLS))
+        for along in (rows.clip(0, grid.height), columns.clip(0, grid.width))
+    )
+    window = Window(top, left, bottom - top, right - left)
+    if window.is_empty:
+        extent = " ".join(f"{edge:.10g}" for edge in grid.bounds)
+        raise InputError(f"{path}: --bounds lies outside it. Give them in its CRS, in which it spans {extent}.")
+    return window
