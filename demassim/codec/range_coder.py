@@ -107,7 +107,7 @@ def code_adaptive_bit(coder: Coder, counters: IntArray, context: int, expected: 
         bit = coder.state[_LOW] < split
     narrow(coder, 0 if bit else split, split if bit else whole - split)
     rate = min(bit_length(uses + 2), _SLOWEST_RATE)
-    counters[context, 0] = chance - expected + (((TOTAL if bit else 0) - chance) >> rate)
+    counters[context, 0] += ((TOTAL if bit else 0) - chance) >> rate
     counters[context, 1] = uses + 1
     return bit
 
