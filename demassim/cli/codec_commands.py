@@ -8,7 +8,8 @@ from typer import Argument, Option
 
 from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
 from demassim.cli.update_options import Workers
-from demassim.codec.predictors import BEST
+from demassim.codec.predictors import BEST, check_predictor
+from demassim.core.errors import SettingsError
 
 
 def compress(
@@ -37,12 +38,14 @@ def compress(
         from demassim.workflows.compress import compress_model
         from demassim.workflows.predictor_table import compare_predictors
 
-        results: list[Any] = []
+        check_predictor(predictor)
+        if compare and precision is not None and not output:
+            raise SettingsError("--compare ignores --precision. Compress with it first, and compare the .dmz file.")
+        # The table comes first, so that its failure leaves no file.
+        results: list[Any] = [compare_predictors(dem, workers=workers, progress=console)] if compare else []
         if output or not compare:
             options: dict[str, Any] = {"predictor": predictor, "precision": precision, "verify": not no_verify}
             results += [compress_model(dem, output, workers=workers, overwrite=overwrite, progress=console, **options)]
-        if compare:
-            results.insert(0, compare_predictors(dem, workers=workers, progress=console))
         data = {key: value for result in results for key, value in asdict(result).items()}
         console.finish(data, [line for result in results for line in result.summary()], data["warnings"])
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import rasterio.crs
 from numpy.typing import NDArray
 from pydantic import ValidationError
-from rasterio.enums import MaskFlags
+from rasterio.enums import ColorInterp, MaskFlags
 
 from demassim.codec.container import Container, Part
 from demassim.codec.errors import damaged
@@ -38,11 +38,12 @@ class DmzFile:
         self.dtypes, self.block_shapes = [layout.dtype.name] * self.count, [(layout.tile_size, layout.tile_size)]
         self.transform = self.metadata.affine
         self.crs = rasterio.crs.CRS.from_wkt(self.metadata.crs) if self.metadata.crs else None
-        self.nodatavals, self.units = [band.nodata for band in bands], [band.unit for band in bands]
+        self.nodatavals = [None if band.nodata is None else float(band.nodata) for band in bands]
+        self.units = [band.unit for band in bands]
         self.scales, self.offsets = [band.scale for band in bands], [band.offset for band in bands]
         self.descriptions = [band.description for band in bands]
         self.colorinterp = [band.colour_code for band in bands]
-        self.mask_flag_enums = [[MaskFlags.per_dataset] if layout.has_mask else []] * self.count
+        self.mask_flag_enums = [self._mask_flags(index) for index in range(self.count)]
 
     def tags(self, band: int = 0, ns: str = "") -> dict[str, str]:
         return dict((self.metadata.bands[band - 1].tags if band else self.metadata.tags).get(ns, {}))
@@ -53,7 +54,9 @@ class DmzFile:
             return self._container.read(band - 1, Window(top, left, bottom - top, right - left))
 
     def read_masks(self, _band: int, window: Ranges) -> NDArray[Any]:
-        return self.read(self.count + 1, window)
+        if self.layout.has_mask:
+            return self.read(self.count + 1, window)
+        return self.read(self.count, window).clip(max=255).astype("u1")
 
     def decode(self, part: Part) -> NDArray[Any]:
         with self._naming_errors():
@@ -73,6 +76,16 @@ class DmzFile:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _mask_flags(self, index: int) -> list[MaskFlags]:
+        """An alpha band masks the others under the same conditions as in GDAL."""
+        if self.layout.has_mask:
+            return [MaskFlags.per_dataset]
+        has_alpha = (
+            self.count in (2, 4) and self.colorinterp[-1] == ColorInterp.alpha and self.dtypes[0] in ("uint8", "uint16")
+        )
+        masked = has_alpha and index < self.count - 1 and self.nodatavals[index] is None
+        return [MaskFlags.per_dataset, MaskFlags.alpha] if masked else []
 
     def _read_at(self, offset: int, length: int) -> bytes:
         with self._absolute.open("rb") as file:

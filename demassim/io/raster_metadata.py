@@ -2,16 +2,21 @@
 
 from contextlib import suppress
 from typing import Annotated, Any
+from xml.etree import ElementTree
 
+import rasterio.shutil
 from affine import Affine
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 from pyproj import CRS
 from pyproj.exceptions import ProjError
-from rasterio.enums import ColorInterp
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.io import MemoryFile
 
 # By GDAL's metadata domain, of which "" is the usual one.
 Tags = dict[str, dict[str, str]]
 Byte = Annotated[int, Field(ge=0, le=255)]
+# A float cannot hold every 64-bit integer.
+WideInteger = Annotated[int, Field(strict=True, ge=-(2**63), lt=2**64)]
 
 # These describe the file, not what it holds.
 _STORAGE_DOMAINS = ("IMAGE_STRUCTURE", "DERIVED_SUBDATASETS", "SUBDATASETS", "OVERVIEWS", "rio_overview", "xml:VRT")
@@ -22,7 +27,7 @@ class _Record(BaseModel):
 
 
 class BandMetadata(_Record):
-    nodata: float | None = None
+    nodata: WideInteger | float | None = None
     scale: float = 1.0
     offset: float = 0.0
     unit: str | None = None
@@ -61,7 +66,7 @@ class RasterMetadata(_Record):
 def metadata_of(dataset: Any) -> RasterMetadata:
     bands = [
         BandMetadata(
-            nodata=dataset.nodatavals[index],
+            nodata=_nodata(dataset, index),
             scale=dataset.scales[index],
             offset=dataset.offsets[index],
             unit=dataset.units[index] or None,
@@ -92,6 +97,18 @@ def apply_metadata(metadata: RasterMetadata, dataset: Any) -> list[str]:
         if band.palette:
             dataset.write_colormap(number, dict(enumerate(band.palette)))
     return lost
+
+
+def _nodata(dataset: Any, index: int) -> float | None:
+    if dataset.dtypes[index] in ("int64", "uint64") and dataset.mask_flag_enums[index] != [MaskFlags.all_valid]:
+        # rasterio rounds the value to a float, or drops it. A VRT of the raster spells it out.
+        with MemoryFile(ext=".vrt") as file:
+            rasterio.shutil.copy(dataset, file.name, driver="VRT")
+            text = ElementTree.fromstring(file.read()).findtext(f"VRTRasterBand[{index + 1}]/NoDataValue")
+        with suppress(ValueError):
+            return int(text or "")
+    nodata: float | None = dataset.nodatavals[index]
+    return nodata
 
 
 def _palette(dataset: Any, band: int) -> list[Any]:

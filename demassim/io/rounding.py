@@ -18,7 +18,8 @@ def round_samples(samples: NDArray[Any], step: float, nodata: float | None) -> N
     with np.errstate(all="ignore"):
         values = samples.astype(np.float64)
         # Dividing by a whole number gives the float nearest to each decimal, which multiplying by 0.01 does not.
-        parts = round(1 / step) if abs(round(1 / step) * step - 1) < 1e-12 else 0
+        whole = np.rint(np.divide(1, step))
+        parts = whole if abs(whole * step - 1) < 1e-12 else 0
         rounded = (np.rint(values * parts) / parts if parts else np.rint(values / step) * step) + 0.0
         movable = (rounded >= limits.min) & (rounded <= limits.max) & (np.abs(values) < 2**52)
         for numbers in (values, rounded):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import rasterio
+import rasterio.shutil
 from numpy.typing import NDArray
 from pyproj import CRS
 
@@ -14,7 +15,7 @@ from demassim.codec.container import Layout, Part
 from demassim.io.crs import vertical_unit
 from demassim.io.gdal import open_dataset, wkt_for_geotiff, writing
 from demassim.io.geokeys import set_vertical_unit
-from demassim.io.raster_metadata import RasterMetadata, apply_metadata
+from demassim.io.raster_metadata import BandMetadata, RasterMetadata, apply_metadata
 from demassim.io.units import METRE
 
 
@@ -30,9 +31,17 @@ def write_stored(
         losses.append(f"the nodata value {nodata:g} does not fit {layout.dtype}, and was left out.")
         nodata = None
     profile = tiff_profile(layout) | {"crs": wkt_for_geotiff(crs), "transform": metadata.affine, "nodata": nodata}
+    if any(_has_transparency(band) for band in metadata.bands):
+        losses.append("a GeoTIFF's palette has no transparency, so its colours became opaque.")
+    # GDAL's threads print errors when they compress the mask of several bands.
+    threads = 1 if layout.has_mask and layout.bands > 1 else workers
+    # GDAL derives a mask from this tag, and then refuses to write one.
+    usual_tags = dict(metadata.tags.get("", {}))
+    nodata_values = usual_tags.pop("NODATA_VALUES", None)
+    metadata = metadata.model_copy(update={"tags": metadata.tags | {"": usual_tags}})
     checksums = {}
     with writing(path), rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True):
-        with open_dataset(path, "w", num_threads=workers, **profile) as dataset:
+        with _created(path, profile, threads) as dataset:
             losses += [f"the tag {name} could not be written." for name in apply_metadata(metadata, dataset)]
             for part, samples in parts:
                 if part.layer < layout.bands:
@@ -41,6 +50,8 @@ def write_stored(
                     samples = samples != 0
                     dataset.write_mask(samples, window=part.window.ranges)
                 checksums[part] = zlib.crc32(samples.tobytes())
+            if nodata_values is not None:
+                dataset.update_tags(NODATA_VALUES=nodata_values)
         if (unit := vertical_unit(crs) or METRE) != METRE:
             set_vertical_unit(path, unit)
         _verify(path, layout, checksums)
@@ -61,6 +72,29 @@ def tiff_profile(layout: Layout, compression: str = "deflate") -> dict[str, Any]
         "predictor": 3 if layout.dtype.kind == "f" else 2,
         "bigtiff": "if_safer",
     }
+
+
+def _created(path: Path, profile: dict[str, Any], threads: int) -> Any:
+    kind, nodata = {"int64": "Int64", "uint64": "UInt64"}.get(profile["dtype"]), profile["nodata"]
+    if kind is None or nodata is None or abs(nodata) < 2**53:
+        return open_dataset(path, "w", num_threads=threads, **profile)
+    # rasterio would write this nodata value as -9.2e+18, which GDAL reads as -9. A copy of an empty VRT keeps it whole.
+    bands = f'<VRTRasterBand dataType="{kind}"><NoDataValue>{int(nodata)}</NoDataValue></VRTRasterBand>'
+    size = f'rasterXSize="{profile["width"]}" rasterYSize="{profile["height"]}"'
+    options = {key: profile[key] for key in ("tiled", "interleave", "photometric", "compress", "predictor", "bigtiff")}
+    with open_dataset(f"<VRTDataset {size}>{bands * profile['count']}</VRTDataset>") as empty:
+        rasterio.shutil.copy(empty, path, driver="GTiff", sparse_ok=True, **options)
+    dataset = open_dataset(path, "r+", num_threads=threads)
+    if profile["crs"]:
+        dataset.crs = profile["crs"]
+    if not profile["transform"].is_identity:
+        dataset.transform = profile["transform"]
+    return dataset
+
+
+def _has_transparency(band: BandMetadata) -> bool:
+    """Other than that of the nodata value, which GDAL restores."""
+    return any(alpha != 255 and index != band.nodata for index, (*_, alpha) in enumerate(band.palette))
 
 
 def _holds(dtype: np.dtype[Any], value: float) -> bool:

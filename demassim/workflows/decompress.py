@@ -73,7 +73,8 @@ def decompress_model(
 def _window_within(path: Path, grid: Grid, bounds: Sequence[float]) -> Window:
     if len(bounds) != 4 or not (all(map(math.isfinite, bounds)) and bounds[0] < bounds[2] and bounds[1] < bounds[3]):
         raise SettingsError(f"--bounds cannot be {tuple(bounds)}: give west, south, east and north, in that order.")
-    west, south, east, north = bounds
+    # Bounds far beyond the grid would overflow when counted in cells.
+    west, south, east, north = np.clip(bounds, -1e100, 1e100)
     columns, rows = grid.to_cells(np.array([west, west, east, east]), np.array([south, north, south, north]))
     (top, bottom), (left, right) = (
         (math.floor(along.min() + _ON_EDGE_WITHIN_CELLS), math.ceil(along.max() - _ON_EDGE_WITHIN_CELLS))

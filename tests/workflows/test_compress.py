@@ -4,6 +4,7 @@ import shutil
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 from affine import Affine
 from typer.testing import CliRunner
 
@@ -113,6 +114,80 @@ def test_a_compound_crs_with_a_code_of_its_own_keeps_its_vertical_datum_in_every
         for output in (there_and_back(dem)[1], demassim.filter_model(dem, "trend.tif").trend):
             with rasterio.open(output) as written:
                 assert written.crs == original.crs
+
+
+def write_bands(name, bands, driver="GTiff", **options):
+    count, height, width = bands.shape
+    shape = {"count": count, "height": height, "width": width, "dtype": bands.dtype}
+    dataset = rasterio.open(name, "w", driver=driver, crs=UTM, transform=north_up(height), **shape, **options)
+    dataset.write(bands)
+    return dataset
+
+
+def ramps(count, dtype):
+    return np.arange(count * 30).reshape(count, 5, 6).astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+def test_cells_that_an_alpha_band_hides_stay_voids(tmp_path, dtype):
+    bands = ramps(2, dtype)
+    bands[1], bands[1, 2] = np.iinfo(dtype).max, 0
+    write_bands("dem.tif", bands, alpha="yes").close()
+    packed, back = there_and_back("dem.tif")
+    assert_read_alike(tmp_path / "dem.tif", packed, back)
+    assert np.isnan(read(back)).sum() == 6
+
+
+@pytest.mark.parametrize("nodata", [-9999, -(2**63), 2**53 + 1, 2**63 - 1, 2**64 - 1])
+def test_a_nodata_value_of_64_bits_comes_back_whole(nodata):
+    kind = "UInt64" if nodata >= 2**63 else "Int64"
+    bands = ramps(1, kind.lower())
+    bands[0, 1, :2] = nodata, nodata ^ 1
+    write_bands("plain.tif", bands).close()
+    with rasterio.open(
+        f'<VRTDataset rasterXSize="6" rasterYSize="5"><SRS>EPSG:32632</SRS><GeoTransform>8,2,0,9,0,-2</GeoTransform>'
+        f'<VRTRasterBand dataType="{kind}"><NoDataValue>{nodata}</NoDataValue>'
+        "<SimpleSource><SourceFilename>plain.tif</SourceFilename></SimpleSource></VRTRasterBand></VRTDataset>"
+    ) as marked:
+        rasterio.shutil.copy(marked, "dem.tif")
+    with rasterio.open("dem.tif") as dem, rasterio.open(there_and_back("dem.tif")[1]) as back:
+        assert (back.crs, back.transform, back.read().tobytes()) == (dem.crs, dem.transform, dem.read().tobytes())
+        assert np.argwhere(back.read_masks(1) == 0).tolist() == [[1, 0]]
+
+
+def test_a_nodata_value_that_spans_the_bands_comes_back():
+    with write_bands("dem.tif", ramps(2, "u1")) as dem:
+        dem.update_tags(NODATA_VALUES="1 31")
+    with rasterio.open(there_and_back("dem.tif")[1]) as back:
+        assert back.tags()["NODATA_VALUES"] == "1 31"
+        assert np.argwhere(back.read_masks(1) == 0).tolist() == [[0, 1]]
+
+
+def test_a_mask_of_several_bands_is_restored_without_noise_from_gdal(capfd):
+    with write_bands("dem.tif", ramps(2, "f4")) as dem:
+        dem.write_mask(ramps(1, "u1")[0] > 3)
+    demassim.decompress_model(demassim.compress_model("dem.tif").output, "back.tif", workers=2)
+    assert capfd.readouterr().err == ""
+
+
+def test_a_palette_does_not_lose_its_transparency_silently():
+    with write_bands("dem.png", ramps(1, "u1"), "PNG") as dem:
+        dem.write_colormap(1, {index: (index, 0, 0, 128) for index in range(30)})
+    assert "opaque" in demassim.decompress_model(demassim.compress_model("dem.png").output).warnings[0]
+
+
+def test_extreme_precisions_and_bounds_do_not_overflow():
+    write_bands("dem.tif", ramps(1, "f8")).close()
+    packed, back = there_and_back("dem.tif", precision=1e-320)
+    assert np.array_equal(read(back), ramps(1, "f8")[0])
+    assert demassim.decompress_model(packed, bounds=(-1e308, -1e308, 1e308, 1e308)).columns == 6
+
+
+@pytest.mark.parametrize(("words", "code"), [(["-o", "x.dmz"], 1), (["--precision", 1], 2), (["--predictor", "x"], 2)])
+def test_a_comparison_that_fails_writes_nothing(tmp_path, words, code):
+    write_bands("dem.tif", ramps(1, "f4") * np.nan).close()
+    assert run("compress", "dem.tif", "--compare", *words).exit_code == code
+    assert not list(tmp_path.glob("*.dmz"))
 
 
 def test_the_bytes_do_not_depend_on_the_workers():
