@@ -1,11 +1,15 @@
 """The decorators behind every compiled kernel: cached on disk, and free of the GIL."""
 
+import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.dispatcher import Dispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -15,12 +19,26 @@ def _compiler(**options: Any) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         try:
-            return cast(Function, numba.njit(cache=True, **options)(function))
+            compiled = numba.njit(cache=True, **options)(function)
         except RuntimeError:
             # Neither the package's folder nor the user's cache can be written, so each run compiles.
             return cast(Function, numba.njit(**options)(function))
+        # Numba watches only a kernel's own file, though the kernels and constants of others are compiled into it.
+        with suppress(AttributeError):
+            compiled._cache._cache_file._source_stamp = [_stamp(folder) for folder in _folders_behind(function)]
+        return cast(Function, compiled)
 
     return decorate
+
+
+def _folders_behind(function: Callable[..., Any]) -> list[Path]:
+    kernels = [value.py_func for value in function.__globals__.values() if isinstance(value, Dispatcher)]
+    return sorted({Path(__file__).parent, *(Path(each.__code__.co_filename).parent for each in (function, *kernels))})
+
+
+@cache
+def _stamp(folder: Path) -> int:
+    return zlib.crc32(b"".join(file.read_bytes() for file in sorted(folder.glob("*.py"))))
 
 
 kernel = _compiler()
