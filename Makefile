@@ -24,7 +24,7 @@ lint: setup
 	$(BIN)/lint-imports
 
 experiments: setup
-	$(BIN)/python synth/run.py
+	$(BIN)/python -m synth.run
 
 benchmark: setup
 	$(BIN)/pip install --quiet --editable ".[benchmark]"

@@ -3,10 +3,8 @@
 Without names it takes the DEMs under DEMASSIM_DATA.
 """
 
-import os
 import sys
 import tempfile
-import time
 import warnings
 from collections import defaultdict
 from pathlib import Path
@@ -18,10 +16,8 @@ from threadpoolctl import threadpool_limits
 
 import demassim
 from benchmarks.large_dem import write_large_dem
-from benchmarks.measure import run
+from benchmarks.measure import fastest, real_dems, run
 from demassim.io.raster_sources import find_source
-
-PATTERNS = ("dems/*", "pairs/*/*.tif", "roads/*/*.tif", "roads/*/*.hgt.zip")
 
 
 def best_geotiff(bands, profile, hardest):
@@ -55,16 +51,6 @@ def kind_of(band):
         return "Integers"
     on_step = np.abs(heights - heights.round(3)) <= 1.5 * np.spacing(np.abs(heights).astype(band.dtype))
     return "Floats on a decimal step" if on_step.mean() > 0.99 else "Full-precision floats"
-
-
-def fastest(function):
-    """The least time of three, and the result."""
-    times = []
-    for _ in range(3):
-        started = time.perf_counter()
-        result = function()
-        times.append(time.perf_counter() - started)
-    return min(times), result
 
 
 def measure(dem, folder):
@@ -106,8 +92,7 @@ def main(words):
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         if "--huge" in words:
             return pass_through(Path(folder))
-        found = (file for pattern in PATTERNS for file in sorted(Path(os.environ["DEMASSIM_DATA"]).glob(pattern)))
-        return compare([Path(word) for word in words] or found, Path(folder))
+        return compare([Path(word) for word in words] or real_dems(), Path(folder))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,13 @@
-"""Timing whole processes, with the memory of their children."""
+"""What the benchmarks share: timing, the memory of a process with its children, and the real DEMs."""
 
+import os
 import subprocess
 import tempfile
 import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import psutil
 
@@ -36,6 +38,21 @@ def _watch(pid, ended, sizes):
         with suppress(psutil.Error):
             process = psutil.Process(pid)
             sizes.append(sum(member.memory_info().rss for member in [process, *process.children(recursive=True)]))
+
+
+def fastest(function):
+    """The least time of three, and the result."""
+    times = []
+    for _ in range(3):
+        started = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def real_dems():
+    patterns = "dems/*", "pairs/*/*.tif", "roads/*/*.tif", "roads/*/*.hgt.zip"
+    return [file for pattern in patterns for file in sorted(Path(os.environ["DEMASSIM_DATA"]).glob(pattern))]
 
 
 def side_by_side(commands, rounds):

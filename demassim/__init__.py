@@ -13,10 +13,12 @@ if TYPE_CHECKING:
     from demassim.geostat.covariance import Hirvonen
     from demassim.geostat.kriging import kriging_weights
     from demassim.simulate.scenario import Scenario
+    from demassim.surface.interpolation import Surface
     from demassim.update.bcf import bcf
     from demassim.update.drift.arrays import estimate_drift
     from demassim.update.ground.classifier import find_ground
     from demassim.update.settings import UpdateSettings
+    from demassim.workflows.assess import AssessResult, assess_model
     from demassim.workflows.compress import CompressResult, compress_model
     from demassim.workflows.decompress import DecompressResult, decompress_model
     from demassim.workflows.demo import DemoResult, demo
@@ -24,10 +26,15 @@ if TYPE_CHECKING:
     from demassim.workflows.ground import GroundResult, classify_ground
     from demassim.workflows.inspect import InspectResult, inspect_file
     from demassim.workflows.predictor_table import PredictorTable, compare_predictors
+    from demassim.workflows.profile import ProfileResult, profile_model
+    from demassim.workflows.resample import ResampleResult, resample_model
+    from demassim.workflows.sample import SampleResult, sample_model
     from demassim.workflows.synth import SynthResult, synth
+    from demassim.workflows.terrain import TerrainResult, derive_terrain
     from demassim.workflows.update import UpdateResult, update_model
 
 __all__ = [
+    "AssessResult",
     "CompressResult",
     "DecompressResult",
     "DemassimError",
@@ -39,14 +46,20 @@ __all__ = [
     "InspectResult",
     "OutputError",
     "PredictorTable",
+    "ProfileResult",
     "Progress",
+    "ResampleResult",
+    "SampleResult",
     "Scenario",
     "SettingsError",
+    "Surface",
     "SurveyRejectedError",
     "SynthResult",
+    "TerrainResult",
     "UpdateResult",
     "UpdateSettings",
     "__version__",
+    "assess_model",
     "bcf",
     "classify_ground",
     "compare_predictors",
@@ -55,6 +68,7 @@ __all__ = [
     "decompress_array",
     "decompress_model",
     "demo",
+    "derive_terrain",
     "estimate_drift",
     "filter_model",
     "find_ground",
@@ -63,6 +77,9 @@ __all__ = [
     "inspect_file",
     "krige_points",
     "kriging_weights",
+    "profile_model",
+    "resample_model",
+    "sample_model",
     "synth",
     "update_model",
 ]
@@ -74,10 +91,12 @@ _HOMES = {
     "geostat.covariance": ("Hirvonen",),
     "geostat.kriging": ("kriging_weights",),
     "simulate.scenario": ("Scenario",),
+    "surface.interpolation": ("Surface",),
     "update.bcf": ("bcf",),
     "update.drift.arrays": ("estimate_drift",),
     "update.ground.classifier": ("find_ground",),
     "update.settings": ("UpdateSettings",),
+    "workflows.assess": ("AssessResult", "assess_model"),
     "workflows.compress": ("CompressResult", "compress_model"),
     "workflows.decompress": ("DecompressResult", "decompress_model"),
     "workflows.demo": ("DemoResult", "demo"),
@@ -85,7 +104,11 @@ _HOMES = {
     "workflows.ground": ("GroundResult", "classify_ground"),
     "workflows.inspect": ("InspectResult", "inspect_file"),
     "workflows.predictor_table": ("PredictorTable", "compare_predictors"),
+    "workflows.profile": ("ProfileResult", "profile_model"),
+    "workflows.resample": ("ResampleResult", "resample_model"),
+    "workflows.sample": ("SampleResult", "sample_model"),
     "workflows.synth": ("SynthResult", "synth"),
+    "workflows.terrain": ("TerrainResult", "derive_terrain"),
     "workflows.update": ("UpdateResult", "update_model"),
 }
 

@@ -15,3 +15,8 @@ def data():
     if not folder:
         pytest.skip("set DEMASSIM_DATA to the folder of real test files")
     return Path(folder)
+
+
+@pytest.fixture
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

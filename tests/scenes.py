@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import laspy
 import numpy as np
+import pyogrio
 import rasterio
+import shapely
 from affine import Affine
 from pyproj import CRS
 from scipy.interpolate import LinearNDInterpolator
@@ -58,6 +60,13 @@ def write_points(path, east, north, z, *, origin=(WEST, SOUTH), crs=UTM, scale=0
     for name, values in ({"classification": 2} | fields | (extra or {})).items():
         cloud[name] = np.broadcast_to(values, x.shape)
     cloud.write(path)
+    return path
+
+
+def write_features(path, shapes, crs=UTM, **fields):
+    columns = [np.array(values, object if isinstance(values[0], str | None) else None) for values in fields.values()]
+    kind = shapes[0].geom_type + " Z" * shapes[0].has_z
+    pyogrio.raw.write(path, shapely.to_wkb(shapes), columns, list(fields), geometry_type=kind, crs=crs)
     return path
 
 

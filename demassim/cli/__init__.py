@@ -4,7 +4,15 @@ from typing import Annotated
 
 import typer
 
-from demassim.cli import codec_commands, ground_command, model_commands, process, simulation_commands, update_command
+from demassim.cli import (
+    codec_commands,
+    ground_command,
+    model_commands,
+    process,
+    simulation_commands,
+    surface_commands,
+    update_command,
+)
 from demassim.core.version import __version__
 
 app = typer.Typer(
@@ -19,6 +27,11 @@ app.command(cls=update_command.GroupedHelp)(update_command.update)
 app.command(cls=update_command.GroupedHelp)(model_commands.inspect)
 app.command("filter")(model_commands.filter_)
 app.command()(ground_command.ground)
+app.command()(surface_commands.resample)
+app.command()(surface_commands.terrain)
+app.command()(surface_commands.sample)
+app.command()(surface_commands.profile)
+app.command()(surface_commands.assess)
 app.command()(codec_commands.compress)
 app.command()(codec_commands.decompress)
 app.command()(simulation_commands.demo)

@@ -73,6 +73,11 @@ class Console(Progress):
             sys.stdout.writelines(f"{_printable(sentence)}\n" for sentence in sentences)
 
 
+def arguments_of(context: typer.Context) -> dict[str, Any]:
+    """A command's arguments and flags, which have the names of its function's, without those for the console."""
+    return {name: value for name, value in context.params.items() if name not in ("json", "quiet", "verbose")}
+
+
 @contextmanager
 def reporting(json: bool, quiet: bool, verbose: bool) -> Iterator[Console]:
     """A console for one command, which turns whatever goes wrong into a short message and an exit code."""

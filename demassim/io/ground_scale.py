@@ -1,5 +1,7 @@
 """How large a raster's cells are on the ground."""
 
+from collections.abc import Callable
+
 import numpy as np
 from pyproj import CRS, Geod
 
@@ -11,7 +13,7 @@ from demassim.surface.bilinear import sample_bilinear
 # Surveyors take the metres of a national grid as ground metres, and expect volumes that match theirs.
 _NEGLIGIBLE_DISTORTION = 0.01
 _PROBE_METRES = 10.0
-_AREA_LATTICE_CELLS = 32
+_LATTICE_CELLS = 32
 
 
 class GroundScale:
@@ -38,25 +40,40 @@ class GroundScale:
 
     def areas(self, window: Window) -> FloatArray:
         """Cell areas in m², broadcastable to the window."""
-        # Areas vary slowly, so they are interpolated on a lattice, which is fixed to the grid.
-        step = 1 if self._crs is not None and self._crs.is_geographic else _AREA_LATTICE_CELLS
+        return self._slowly_varying(window, lambda m: np.abs(np.linalg.det(m))[..., None])[..., 0]
+
+    def inverses(self, window: Window) -> FloatArray:
+        """From metres (east, north) to steps of (column, row), broadcastable to [rows, columns, 2, 2]."""
+        entries = self._slowly_varying(window, lambda m: np.linalg.inv(m).reshape(*m.shape[:-2], 4))
+        return entries.reshape(*entries.shape[:-1], 2, 2)
+
+    def matrices_near(self, column: FloatArray, row: FloatArray) -> FloatArray:
+        """As `matrices`, but computed once for all positions that lie close together, which is far quicker."""
+        if self._crs is not None and self._crs.is_geographic:
+            return self.matrices(column, row)
+        spots, which = np.unique(
+            np.rint(column / _LATTICE_CELLS) + 1j * np.rint(row / _LATTICE_CELLS), return_inverse=True
+        )
+        return self.matrices(spots.real * _LATTICE_CELLS, spots.imag * _LATTICE_CELLS)[which]
+
+    def _slowly_varying(self, window: Window, of_matrices: Callable[[FloatArray], FloatArray]) -> FloatArray:
+        """Some numbers for each cell, interpolated on a lattice that is fixed to the grid."""
+        step = 1 if self._crs is not None and self._crs.is_geographic else _LATTICE_CELLS
         rows = np.arange(window.row, window.end_row, dtype=np.float64)[:, None]
         columns = np.arange(window.column, window.end_column, dtype=np.float64)[None, :]
         if step == 1 or window.is_empty:
-            return self._areas_at(columns if self._grid.transform.d else columns[:, :1], rows)
+            return of_matrices(self.matrices((columns if self._grid.transform.d else columns[:, :1]) + 0.5, rows + 0.5))
         top, left = window.row // step, window.column // step
-        lattice = self._areas_at(
-            step * np.arange(left, window.end_column // step + 2.0)[None, :],
-            step * np.arange(top, window.end_row // step + 2.0)[:, None],
+        lattice = of_matrices(
+            self.matrices(
+                step * np.arange(left, window.end_column // step + 2.0)[None, :] + 0.5,
+                step * np.arange(top, window.end_row // step + 2.0)[:, None] + 0.5,
+            )
         )
-        if np.ptp(lattice) == 0:
+        if (lattice == lattice[0, 0]).all():
             return lattice[:1, :1]
-        across, down = np.broadcast_arrays(columns / step - left + 0.5, rows / step - top + 0.5)
-        return sample_bilinear(lattice, across.copy(), down.copy())
-
-    def _areas_at(self, columns: FloatArray, rows: FloatArray) -> FloatArray:
-        m = self.matrices(columns + 0.5, rows + 0.5)
-        return np.abs(m[..., 0, 0] * m[..., 1, 1] - m[..., 0, 1] * m[..., 1, 0])
+        across, down = np.meshgrid(columns / step - left + 0.5, rows / step - top + 0.5)
+        return np.stack([sample_bilinear(each, across, down) for each in np.moveaxis(lattice, -1, 0)], axis=-1)
 
     def _metres_per_angle(self, y: FloatArray) -> FloatArray:
         latitude = np.clip(y * self._radians, -np.pi / 2, np.pi / 2)

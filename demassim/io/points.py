@@ -33,6 +33,14 @@ class PointChunk:
     time: FloatArray
     noise: FloatArray | None = None
 
+    @classmethod
+    def of_ground(cls, x: FloatArray, y: FloatArray, z: FloatArray) -> "PointChunk":
+        """Ground points of which nothing more is known."""
+        unflagged, classes = np.zeros(z.size, bool), np.full(z.size, GROUND_CLASS, np.uint8)
+        return cls(
+            x, y, z, classes, unflagged, unflagged, ~unflagged, np.zeros(z.size, np.uint16), np.full(z.size, np.nan)
+        )
+
     def __len__(self) -> int:
         return len(self.x)
 

@@ -58,9 +58,9 @@ class RasterWriter:
         self.path = Path(path)
         self._grid, self._bands = grid, bands
         self._dtype = np.dtype(np.dtype(dtype).name)
-        if self._dtype.name not in ("float32", "float64"):
-            raise ValueError(f"rasters are written as float32 or float64, not {self._dtype}")
-        fits = nodata is not None and abs(nodata) <= float(np.finfo(self._dtype).max)
+        if self._dtype.name not in ("float32", "float64") and (self._dtype.kind != "u" or nodata != 0):
+            raise ValueError(f"rasters are written as floats, or unsigned with 0 for voids, not as {self._dtype}")
+        fits = nodata == 0 or (nodata is not None and abs(nodata) <= float(np.finfo(self._dtype).max))
         self.nodata = float(np.array(nodata, self._dtype)) if fits else math.nan
         self._options = cog_options(creation_options or {}, overview_resampling, workers)
         self._crs_z_unit = vertical_unit(crs) or METRE
@@ -146,6 +146,8 @@ class RasterWriter:
         return self._draft
 
     def _encode(self, values: NDArray[Any]) -> NDArray[Any]:
+        if self._dtype.kind == "u":
+            return np.rint(np.nan_to_num(values)).astype(self._dtype, order="C")
         stored = values.astype(self._dtype, order="C")
         void = ~np.isfinite(stored)
         if not math.isnan(self.nodata):

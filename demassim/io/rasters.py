@@ -1,6 +1,7 @@
 """Reading rasters: heights in metres, voids as NaN, one window at a time."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Self
 
@@ -8,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyproj import CRS
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
 from demassim.io.crs import horizontal_transformer, horizontal_unit, longitudes_near, reproject, usual_z_unit
 from demassim.io.ground_scale import GroundScale
@@ -17,6 +19,7 @@ from demassim.io.raster_sources import is_one_dataset
 from demassim.io.tile_folders import TileFolder
 from demassim.io.units import METRE, Unit, parse_z_unit
 from demassim.surface.bilinear import sample_bilinear
+from demassim.surface.interpolation import HALO, Surface
 
 _SAMPLING_BLOCK = 1024
 _ALIGNED_WITHIN_CELLS = 1e-6
@@ -38,6 +41,10 @@ def open_raster(path: str | os.PathLike[str], *, z_unit: str | None = None, heig
     elif not raster.z_unit_declared and xy_unit.is_foot:
         raster.warn(f"it declares no unit for heights, so that of x and y was assumed: the {xy_unit.name}.")
     return raster
+
+
+def all_voids(raster: "Raster") -> InputError:
+    return InputError(f"{raster.path}: every cell is a void. Check its nodata value.")
 
 
 class Raster:
@@ -83,14 +90,38 @@ class Raster:
 
     def sample(self, x: ArrayLike, y: ArrayLike, crs: CRS | None = None, *, nearest: bool = False) -> FloatArray:
         """Bilinear heights in metres at points in `crs` (None: the raster's). Voids get no weight."""
-        return self._values_at(x, y, crs, nearest=nearest)
+        return self._values_at(*self._cells_of(x, y, crs), _nearest if nearest else sample_bilinear, 1)
+
+    def interpolate(self, x: ArrayLike, y: ArrayLike, method: str, crs: CRS | None = None) -> FloatArray:
+        """As `sample`, by any method. Unlike there, no height reaches into a void's own cell."""
+        return self.interpolate_cells(*self._cells_of(x, y, crs), method)
+
+    def interpolate_cells(self, column: FloatArray, row: FloatArray, method: str) -> FloatArray:
+        aspect = self.cell_aspect(self.grid.width / 2, self.grid.height / 2)
+        return self._values_at(column, row, lambda values, u, v: Surface(values, method, aspect).at(u, v), HALO)
+
+    def slopes(self, x: FloatArray, y: FloatArray) -> FloatArray:
+        """Degrees from level by the C1 spline, at points of the raster's CRS that lie on its heights."""
+
+        def rises(values: FloatArray, u: FloatArray, v: FloatArray) -> FloatArray:
+            surface = Surface(values, "spline")
+            return np.column_stack([surface.at(u, v, order) for order in ((1, 0), (0, 1))])
+
+        column, row = self.grid.to_cells(x, y)
+        to_cells = np.linalg.inv(self._ground.matrices_near(column, row))
+        gradients = np.einsum("ki,kij->jk", self._values_at(column, row, rises, HALO, (2,)), to_cells)
+        return np.degrees(np.arctan(np.hypot(*gradients)))
+
+    def covers(self, x: FloatArray, y: FloatArray) -> BoolArray:
+        """Which points, in the raster's CRS, lie on a cell, be it a void or not."""
+        return self._holds(*self.grid.to_cells(x, y))
 
     def read_onto(self, grid: Grid, crs: CRS | None, window: Window, *, nearest: bool = False) -> FloatArray:
         """Values at the cell centres of a window of another grid."""
-        shift = self._whole_cell_shift(grid, crs)
+        shift = self.whole_cell_shift(grid, crs)
         if shift is not None:
             return self.read(window.moved(*shift))
-        return self._values_at(*grid.centres(window), crs, nearest=nearest)
+        return self.sample(*grid.centres(window), crs, nearest=nearest)
 
     def project(self, x: FloatArray, y: FloatArray, crs: CRS | None) -> tuple[FloatArray, FloatArray]:
         """Points in `crs` as coordinates of this raster; NaN where they cannot be transformed."""
@@ -103,6 +134,25 @@ class Raster:
     def ground_matrix(self, column: float, row: float) -> FloatArray:
         """The 2 × 2 matrix from steps of (column, row) to ground metres (east, north), at a position."""
         return self._ground.matrices(np.array([column], dtype=float), np.array([row], dtype=float))[0]
+
+    def cell_size(self) -> tuple[float, float]:
+        """A cell's width and height in ground metres, in the middle of the raster."""
+        width, height = np.hypot(*self.ground_matrix(self.grid.width / 2, self.grid.height / 2))
+        return float(width), float(height)
+
+    def cell_aspect(self, column: float, row: float) -> float:
+        width, height = np.hypot(*self.ground_matrix(column, row))
+        return float(width / height)
+
+    def ground_distances(self, x0: FloatArray, y0: FloatArray, x1: FloatArray, y1: FloatArray) -> FloatArray:
+        """The lengths in metres of short segments in the raster's CRS."""
+        start, end = np.array(self.grid.to_cells(x0, y0)), np.array(self.grid.to_cells(x1, y1))
+        matrices = self._ground.matrices_near(*(start + end) / 2)
+        return np.hypot(*np.einsum("...ij,j...->i...", matrices, end - start))
+
+    def cells_per_metre(self, window: Window) -> FloatArray:
+        """The inverse of `ground_matrix` for each cell, in an array that broadcasts to [rows, columns, 2, 2]."""
+        return self._ground.inverses(window)
 
     def cell_areas(self, window: Window) -> FloatArray:
         """Ground areas in m², broadcastable to the window."""
@@ -118,7 +168,7 @@ class Raster:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _whole_cell_shift(self, grid: Grid, crs: CRS | None) -> tuple[int, int] | None:
+    def whole_cell_shift(self, grid: Grid, crs: CRS | None) -> tuple[int, int] | None:
         """(rows, columns) from the cells of `grid` to this raster's, if they are the same cells."""
         if horizontal_transformer(crs, self.crs) is not None:
             return None
@@ -131,23 +181,38 @@ class Raster:
         apart = grid.window.moved(*shift).intersection(self.grid.window).is_empty
         return None if apart or np.abs(shifts - whole).max() > _ALIGNED_WITHIN_CELLS else shift
 
-    def _values_at(self, x: ArrayLike, y: ArrayLike, crs: CRS | None, *, nearest: bool) -> FloatArray:
+    def _cells_of(self, x: ArrayLike, y: ArrayLike, crs: CRS | None) -> tuple[FloatArray, FloatArray]:
         x, y = np.broadcast_arrays(np.asarray(x, dtype=np.float64), np.asarray(y, dtype=np.float64))
         with np.errstate(invalid="ignore"):
             column, row = self.grid.to_cells(*self.project(x.flatten(), y.flatten(), crs))
-        result = np.full(column.size, np.nan)
-        height, width = self.grid.height, self.grid.width
-        inside = np.flatnonzero((column >= 0) & (column <= width) & (row >= 0) & (row <= height))
-        cell_row = np.minimum(row[inside].astype(np.int64), height - 1)
-        cell_column = np.minimum(column[inside].astype(np.int64), width - 1)
-        block = cell_row // _SAMPLING_BLOCK * width + cell_column // _SAMPLING_BLOCK
+        return column.reshape(x.shape), row.reshape(x.shape)
+
+    def _holds(self, column: FloatArray, row: FloatArray) -> BoolArray:
+        return (column >= 0) & (column <= self.grid.width) & (row >= 0) & (row <= self.grid.height)
+
+    def _values_at(
+        self,
+        column: FloatArray,
+        row: FloatArray,
+        evaluate: Callable[..., FloatArray],
+        halo: int,
+        each: tuple[int, ...] = (),
+    ) -> FloatArray:
+        """Block by block, so that points in any order read each cell about once. `each` is the shape of one value."""
+        shape, column, row = column.shape, column.ravel(), row.ravel()
+        result, inside = np.full((column.size, *each), np.nan), np.flatnonzero(self._holds(column, row))
+        cell_row = np.minimum(row[inside].astype(np.int64), self.grid.height - 1)
+        cell_column = np.minimum(column[inside].astype(np.int64), self.grid.width - 1)
+        block = cell_row // _SAMPLING_BLOCK * self.grid.width + cell_column // _SAMPLING_BLOCK
         order = np.argsort(block, kind="stable")
         for group in np.split(order, np.flatnonzero(np.diff(block[order])) + 1) if order.size else ():
             rows, columns, points = cell_row[group], cell_column[group], inside[group]
-            top, left = int(rows.min()) - 1, int(columns.min()) - 1
-            values = self.read(Window(top, left, int(rows.max()) + 2 - top, int(columns.max()) + 2 - left))
-            if nearest:
-                result[points] = values[rows - top, columns - left]
-            else:
-                result[points] = sample_bilinear(values, column[points] - left, row[points] - top)
-        return result.reshape(x.shape)
+            top, left = int(rows.min()), int(columns.min())
+            window = Window(top, left, int(rows.max()) + 1 - top, int(columns.max()) + 1 - left).grown(halo)
+            window = window.intersection(self.grid.window)
+            result[points] = evaluate(self.read(window), column[points] - window.column, row[points] - window.row)
+        return result.reshape(shape + each)
+
+
+def _nearest(values: FloatArray, column: FloatArray, row: FloatArray) -> FloatArray:
+    return Surface(values, "nearest").at(column, row)

@@ -35,18 +35,14 @@ class Declared:
     unreadable: bool = False
 
 
-class Survey(ABC):
-    """A file of new heights. It holds nothing open, and can be pickled."""
-
-    kind: Literal["cloud", "grid", "table"]
-    count: int
+class PointFile:
+    """A file of points, with its CRS and units settled against a model. It holds nothing open, and can be pickled."""
 
     def __init__(
         self, path: Path, model: Raster | None, declared: Declared, crs: str | None, z_unit: str | None
     ) -> None:
         self.path = path
         self._model = model
-        self._datum_shift: DatumShift | None = None
         self._warnings: list[str] = []
         given = parse_crs(crs) if crs is not None else None
         own = given or (declared.crs if is_on_earth(declared.crs) else None)
@@ -66,37 +62,6 @@ class Survey(ABC):
     def warnings(self) -> list[str]:
         """What was assumed so far. Reading may add to it."""
         return list(dict.fromkeys(self._warnings))
-
-    @abstractmethod
-    def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
-        """The points, at most `size` at a time. No chunk is empty.
-
-        `select` is called once for each batch that is read, before any work is spent on its points.
-        """
-
-    def adopt_model_datum(self, geoid: Path | None) -> None:
-        """Settle how `heights` brings z onto the model's vertical datum."""
-        if self._model is not None:
-            self._datum_shift, doubt = datum_shift(self.path, self.crs, self._model, geoid)
-            if doubt:
-                self._warn(doubt)
-
-    @property
-    def datum_converted(self) -> bool:
-        return self._datum_shift is not None
-
-    def heights(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
-        """As `chunks`, but on the model's vertical datum. Off the model, z is NaN where that fails."""
-        for chunk in self.chunks(size, select):
-            if self._datum_shift is None or self._model is None:
-                yield chunk
-                continue
-            z, grid = self._datum_shift.convert(chunk.x, chunk.y, chunk.z), self._model.grid
-            lost = np.isnan(z) & np.isfinite(chunk.z)
-            column, row = grid.to_cells(chunk.x[lost], chunk.y[lost])
-            if ((column >= 0) & (column <= grid.width) & (row >= 0) & (row <= grid.height)).any():
-                raise InputError(f"{self.path}: {self._datum_shift.failure}")
-            yield replace(chunk, z=z)
 
     def _warn(self, sentence: str) -> None:
         self._warnings.append(f"{self.path}: {sentence}")
@@ -143,3 +108,42 @@ class Survey(ABC):
                 "If that is wrong, pass --z-unit."
             )
         return unit
+
+
+class Survey(PointFile, ABC):
+    """A file of new heights."""
+
+    kind: Literal["cloud", "grid", "table"]
+    count: int
+    _datum_shift: DatumShift | None = None
+
+    @abstractmethod
+    def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
+        """The points, at most `size` at a time. No chunk is empty.
+
+        `select` is called once for each batch that is read, before any work is spent on its points.
+        """
+
+    def adopt_model_datum(self, geoid: Path | None) -> None:
+        """Settle how `heights` brings z onto the model's vertical datum."""
+        if self._model is not None:
+            self._datum_shift, doubt = datum_shift(self.path, self.crs, self._model, geoid)
+            if doubt:
+                self._warn(doubt)
+
+    @property
+    def datum_converted(self) -> bool:
+        return self._datum_shift is not None
+
+    def heights(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
+        """As `chunks`, but on the model's vertical datum. Off the model, z is NaN where that fails."""
+        for chunk in self.chunks(size, select):
+            if self._datum_shift is None or self._model is None:
+                yield chunk
+                continue
+            z, grid = self._datum_shift.convert(chunk.x, chunk.y, chunk.z), self._model.grid
+            lost = np.isnan(z) & np.isfinite(chunk.z)
+            column, row = grid.to_cells(chunk.x[lost], chunk.y[lost])
+            if ((column >= 0) & (column <= grid.width) & (row >= 0) & (row <= grid.height)).any():
+                raise InputError(f"{self.path}: {self._datum_shift.failure}")
+            yield replace(chunk, z=z)

@@ -62,7 +62,11 @@ class Chart:
         return cls(title, _axis(*x, _LEFT, width - _RIGHT), _axis(*y, height - _BOTTOM, _TOP), width, height)
 
     def line(self, x: ArrayLike, y: ArrayLike, colour: Colour, label: str = "", *, dashed: bool = False) -> None:
-        self._add("dashes" if dashed else "line", colour, "L".join(self._points(x, y)), label)
+        """It has a gap at each point that is not finite."""
+        x, y = np.asarray(x, float), np.asarray(y, float)
+        runs = np.split(np.arange(x.size), np.flatnonzero(~np.isfinite(x + y)))
+        paths = ("L".join(self._points(x[run], y[run])) for run in runs)
+        self._add("dashes" if dashed else "line", colour, "M".join(filter(None, paths)), label)
 
     def dots(self, x: ArrayLike, y: ArrayLike, colour: Colour, label: str = "") -> None:
         # A stroke of no length shows only its round caps.

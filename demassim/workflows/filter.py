@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.core.errors import InputError
 from demassim.core.executors import Threads
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
@@ -16,7 +15,7 @@ from demassim.core.run import Run
 from demassim.core.version import __version__
 from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.raster_output import RasterWriter
-from demassim.io.rasters import open_raster
+from demassim.io.rasters import all_voids, open_raster
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 from demassim.update.trend import bcf_trend
@@ -74,7 +73,7 @@ def filter_model(
             squares += float(np.nansum(np.square(parts[1])))
             count += int(np.isfinite(parts[1]).sum())
         if count == 0:
-            raise InputError(f"{dem}: every cell is a void. Check its nodata value.")
+            raise all_voids(model)
     return FilterResult(*outputs, math.sqrt(squares / count), tuple(model.warnings))
 
 

@@ -25,7 +25,9 @@ class Columns:
     warnings: list[str] = field(default_factory=list)
 
 
-def name_columns(path: Path, layout: Layout, wish: str | None, noise: str | None, in_degrees: bool) -> Columns:
+def name_columns(
+    path: Path, layout: Layout, wish: str | None, noise: str | None, in_degrees: bool, needed: str = "xyz"
+) -> Columns:
     """`in_degrees` prefers longitude and latitude, where a table has eastings and northings too."""
     columns = Columns()
     by_position = wish is not None and "=" not in wish
@@ -33,7 +35,7 @@ def name_columns(path: Path, layout: Layout, wish: str | None, noise: str | None
     if noise is not None:
         named["sigma"] = _find(path, layout, noise, "Give --noise a number, or a column")
     if layout.header and not by_position:
-        named = _from_header(path, layout, named, in_degrees, columns.warnings)
+        named = _from_header(path, layout, named, in_degrees, needed, columns.warnings)
     elif wish is None:
         columns.positions = named
         return columns
@@ -41,7 +43,7 @@ def name_columns(path: Path, layout: Layout, wish: str | None, noise: str | None
     columns.geographic, columns.depths = "lon" in named, "depth" in named
     places = {"lon": "x", "lat": "y", "depth": "z"}
     columns.positions = {places.get(role, role): index for role, index in named.items()}
-    if missing := [role for role in "xyz" if role not in columns.positions]:
+    if missing := [role for role in needed if role not in columns.positions]:
         known = f"its header ({_listed(layout)})" if wish is None else f"--columns {wish}"
         raise InputError(
             f"{path}: {known} names no column for {' or '.join(missing)}. "
@@ -50,8 +52,8 @@ def name_columns(path: Path, layout: Layout, wish: str | None, noise: str | None
     if len(set(columns.positions.values())) < len(named) or ("lon" in named) != ("lat" in named):
         raise InputError(f"{path}: the roles of its columns clash. Give --columns x and y, or lon and lat, once each.")
     if layout.header and by_position:
-        _note_contradictions(layout, columns)
-    if not columns.depths and layout.header and _role_of(layout, columns.positions["z"]) == "depth":
+        _note_contradictions(layout, columns, needed)
+    if "z" in needed and not columns.depths and layout.header and _role_of(layout, columns.positions["z"]) == "depth":
         columns.warnings.append("its depths were taken as heights. If they grow downwards, name them depth, not z.")
     return columns
 
@@ -60,8 +62,8 @@ def _role_of(layout: Layout, index: int) -> str | None:
     return read_heading(layout.header[index]).role if index < len(layout.header) else None
 
 
-def _note_contradictions(layout: Layout, columns: Columns) -> None:
-    for role in "xyz":
+def _note_contradictions(layout: Layout, columns: Columns, roles: str) -> None:
+    for role in roles:
         index = columns.positions[role]
         if _role_of(layout, index) in {"x", "y", "z"} - {role}:
             columns.warnings.append(f"its column {layout.header[index]!r} was read as {role}, as --columns says.")
@@ -117,7 +119,7 @@ def _check_alignment(path: Path, layout: Layout) -> None:
 
 
 def _from_header(
-    path: Path, layout: Layout, named: dict[str, int], in_degrees: bool, warnings: list[str]
+    path: Path, layout: Layout, named: dict[str, int], in_degrees: bool, needed: str, warnings: list[str]
 ) -> dict[str, int]:
     _check_alignment(path, layout)
     found: dict[str, list[int]] = {}
@@ -128,7 +130,9 @@ def _from_header(
     angles = present >= {"lon", "lat"} and (in_degrees or not present >= {"x", "y"})
     angles = bool(named.keys() & {"lon", "lat"}) or (angles and not named.keys() & {"x", "y"})
     wanted = [*(("lon", "lat") if angles else ("x", "y")), *(() if "depth" in named else ("z",)), *_OPTIONAL]
-    if "depth" in found and present.isdisjoint({"z"}) and "depth" not in named:
+    if "z" not in needed:
+        wanted = wanted[:2]
+    elif "depth" in found and present.isdisjoint({"z"}) and "depth" not in named:
         name = layout.header[found["depth"][0]]
         raise InputError(
             f"{path}: it has depths, whose sign is not known. "

@@ -70,29 +70,31 @@ def holds_rows(path: Path) -> bool:
     return headed and 2 * sum(len(_DIGITS.findall(line)) >= 3 and line[0].isdigit() for line in later) >= len(later)
 
 
-def find_layout(path: Path) -> Layout:
+def find_layout(path: Path, least_numbers: int = 3) -> Layout:
+    """A row holds at least `least_numbers` numbers: three, or two in a table without heights."""
     lines = _first_lines(path)
     content = _content(lines)
     directives = {m[1].lower(): m[2] for _, line in lines[:20] if (m := _DIRECTIVE.fullmatch(line))}
     stated = directives.get("sep")
-    separator = stated if stated in _SEPARATORS else _choose_separator([line for _, line in content])
+    separator = stated if stated in _SEPARATORS else _choose_separator([line for _, line in content], least_numbers)
     rows = [(number, split(line, separator)) for number, line in content]
-    typical = [row for row in rows if _is_row(row[1], separator)]
+    typical = [row for row in rows if _is_row(row[1], separator, least_numbers)]
     if not typical:
+        wanted = "x, y and z" if least_numbers == 3 else "x and y"
         raise InputError(
-            f"{path}: no row with numbers for x, y and z was found in its first {SAMPLE_LINES:,} lines. "
+            f"{path}: no row with numbers for {wanted} was found in its first {SAMPLE_LINES:,} lines. "
             "Check that it is a table of points, with plain numbers between commas, semicolons, tabs or spaces."
         )
     for number, cells in typical:
         if len(filled(cells)) > MAX_COLUMNS:
             raise line_error(path, number, f"it has over {MAX_COLUMNS:,} columns", "Export fewer of them.")
 
-    numeric = _numeric_columns([cells for _, cells in typical], 0)
+    numeric = _numeric_columns([cells for _, cells in typical], 0, least_numbers)
     first = _first_row(rows, numeric, separator)
     above = [(number, line) for number, line in lines if number < first and not is_blank(line)]
     header, units = _header_and_units(above, separator, len(numeric))
     sample = [row for row in rows if row[0] == first or (row[0] > first and sum(map(is_number, row[1])) >= 2)]
-    numeric = _numeric_columns([cells for _, cells in sample], len(header))
+    numeric = _numeric_columns([cells for _, cells in sample], len(header), least_numbers)
     stated_count = next((int(cells[0]) for number, cells in rows[::-1] if number < first and _is_count(cells)), None)
     size = sum(len(line) + 1 for number, line in lines if number >= first) / len(sample)
     decimal = directives["decimal"] if directives.get("decimal") in (".", ",") else None
@@ -108,32 +110,32 @@ def _content(lines: list[Line]) -> list[Line]:
     return [(number, line) for number, line in lines if not is_blank(line) and not is_comment(line)]
 
 
-def _is_row(cells: list[str], separator: str) -> bool:
+def _is_row(cells: list[str], separator: str, least: int = 3) -> bool:
     if separator == SPACES and any(cell[-1:] in (",", ";", "|") for cell in cells[:3]):
         return False
     numbers = len(list(islice(filter(is_number, cells), 3)))
-    return numbers == 3 or (numbers == 2 and any(map(is_void, cells)))
+    return numbers >= least or (numbers == 2 and any(map(is_void, cells)))
 
 
-def _count_rows(lines: list[str], separator: str) -> int:
-    return sum(_is_row(split(line, separator), separator) for line in lines)
+def _count_rows(lines: list[str], separator: str, least: int = 3) -> int:
+    return sum(_is_row(split(line, separator), separator, least) for line in lines)
 
 
-def _choose_separator(lines: list[str]) -> str:
-    counts = {separator: _count_rows(lines, separator) for separator in _SEPARATORS}
+def _choose_separator(lines: list[str], least: int) -> str:
+    counts = {separator: _count_rows(lines, separator, least) for separator in _SEPARATORS}
     best = next(separator for separator, count in counts.items() if count >= 0.8 * max(counts.values()))
     if best == "\t":
         # Tabs that line columns up come in runs of any length, and then mark no empty cells.
-        rows = [line for line in lines if _is_row(split(line, SPACES), SPACES)]
+        rows = [line for line in lines if _is_row(split(line, SPACES), SPACES, least)]
         by_tabs, by_runs = ({len(filled(split(line, separator))) for line in rows} for separator in ("\t", SPACES))
         if len(by_tabs) > 1 and len(by_runs) == 1 and len(rows) >= counts["\t"]:
             return SPACES
     return best
 
 
-def _numeric_columns(rows: list[list[str]], named: int) -> list[bool]:
+def _numeric_columns(rows: list[list[str]], named: int, least: int) -> list[bool]:
     """For each column of the usual row, whether most of its values are numbers."""
-    widths = Counter(len(filled(cells)) for cells in rows if _is_row(filled(cells), ""))
+    widths = Counter(len(filled(cells)) for cells in rows if _is_row(filled(cells), "", least))
     width = named or max(widths, key=widths.__getitem__, default=3)
     columns = [[cells[i] for cells in rows if i < len(cells) and not is_void(cells[i])] for i in range(width)]
     numeric = [2 * sum(map(is_number, cells)) >= len(cells) > 0 for cells in columns]

@@ -10,7 +10,7 @@ from demassim.core.errors import InputError
 from demassim.io.tables.cells import Notation, is_whole, spelled
 from demassim.io.tables.layout import Layout
 
-Order = tuple[int, int, int]
+Order = tuple[int, ...]
 Distance = Callable[[FloatArray, FloatArray], float]
 """From x and y to the metres between the model and the nearest of the points."""
 
@@ -28,10 +28,8 @@ def find_order(path: Path, layout: Layout, notations: dict[int, Notation], dista
     if layout.separator == "," and first + 1 in starts and whole[1] and whole[3] and _has_no_marks(layout):
         raise _unknown(path, "its commas may be separators or decimal marks")
     may_be_id = first + 1 in starts and whole[0]
-    orders = [(s + a, s + 1 - a, s + 2) for s in starts[: 1 + may_be_id] for a in (0, 1)]
-    distances = [distance(*(sampled(layout, notations, index) for index in order[:2])) for order in orders]
-    fitting = [order for order, metres in zip(orders, distances, strict=True) if metres == 0]
-    fitting = fitting or [order for order, metres in zip(orders, distances, strict=True) if metres < NEAR_METRES]
+    orders: list[Order] = [(s + a, s + 1 - a, s + 2) for s in starts[: 1 + may_be_id] for a in (0, 1)]
+    fitting = _on_the_model(orders, layout, notations, distance)
     if len(fitting) == 1:
         return fitting[0]
 
@@ -41,6 +39,31 @@ def find_order(path: Path, layout: Layout, notations: dict[int, Notation], dista
         return orders[0]
     outcome = "several orders put it on the model" if fitting else "no model under its points tells their order"
     raise _unknown(path, f"its first column may be an id, and {outcome}")
+
+
+def find_plan_order(path: Path, layout: Layout, notations: dict[int, Notation], distance: Distance) -> Order:
+    """The positions of x and y, in a table that need have no z."""
+    starts = [i for i in range(layout.width - 1) if all(layout.numeric[i : i + 2])]
+    if not starts:
+        raise _unknown(path, "no two columns of numbers stand side by side")
+    may_be_id = starts[0] + 1 in starts and all(map(is_whole, layout.column(starts[0])))
+    if may_be_id and layout.separator == "," and layout.width > 3 and _has_no_marks(layout):
+        raise _unknown(path, "its commas may be separators or decimal marks")
+    orders: list[Order] = [(s + a, s + 1 - a) for s in starts[: 1 + may_be_id] for a in (0, 1)]
+    fitting = _on_the_model(orders, layout, notations, distance)
+    if len(fitting) == 1:
+        return fitting[0]
+    if may_be_id and fitting:
+        raise _unknown(path, "its first column may be an id, and several orders put it on the model")
+    return orders[0]
+
+
+def _on_the_model(
+    orders: list[Order], layout: Layout, notations: dict[int, Notation], distance: Distance
+) -> list[Order]:
+    distances = [distance(*(sampled(layout, notations, index) for index in order[:2])) for order in orders]
+    fitting = [order for order, metres in zip(orders, distances, strict=True) if metres == 0]
+    return fitting or [order for order, metres in zip(orders, distances, strict=True) if metres < NEAR_METRES]
 
 
 def sampled(layout: Layout, notations: dict[int, Notation], index: int) -> FloatArray:

@@ -51,6 +51,18 @@ class RowReader:
                 yield values
         self._finish(count)
 
+    def read_with_cells(self, location: Path) -> Iterator[tuple[list[str], dict[str, float]]]:
+        """Each row's cells and its numbers, the slow way."""
+        count = 0
+        for block in read_blocks(self._path, location):
+            for row in self._rows(block.from_line(self._schema.first_line)):
+                count += 1
+                yield row
+        self._finish(count)
+
+    def _rows(self, block: Block) -> Iterator[tuple[list[str], dict[str, float]]]:
+        return (row for number, line in block.lines() if (row := self._read_line(number, line)))
+
     def _read_block(self, block: Block) -> Iterator[Values]:
         if not block.data:
             return
@@ -64,10 +76,10 @@ class RowReader:
             yield from self._read_block(
                 Block(block.first_line + block.data.count(b"\n", 0, middle), block.data[middle:])
             )
-        elif points := [point for number, line in block.lines() if (point := self._read_line(number, line))]:
+        elif points := [list(point.values()) for _, point in self._rows(block)]:
             yield dict(zip(self._schema.positions, np.array(points, float).T, strict=True))
 
-    def _read_line(self, number: int, line: str) -> list[float] | None:
+    def _read_line(self, number: int, line: str) -> tuple[list[str], dict[str, float]] | None:
         if self._unfinished:
             if count_numbers(line, self._schema.separator) >= 3 or len(self._unfinished[1]) > MAX_LINE_BYTES:
                 raise self._unclosed(*self._unfinished)
@@ -98,7 +110,7 @@ class RowReader:
             return None
         if self._footer:
             raise line_error(self._path, self._footer[0], f"{shown(self._footer[1])} is not a point", _MEND)
-        return self._point(number, line, cells)
+        return cells, self._point(number, line, cells)
 
     def _is_remark(self, line: str, cells: list[str]) -> bool:
         if SUMMARY_ROW.match(line):
@@ -109,7 +121,7 @@ class RowReader:
         words = [cell for cell in cells if re.match(r"[^\W\d]", cell)]
         return bool(words) and sum(map(is_number, cells)) < 2 and not any(cell[:1].isdigit() for cell in wanted[:1])
 
-    def _point(self, number: int, line: str, cells: list[str]) -> list[float]:
+    def _point(self, number: int, line: str, cells: list[str]) -> dict[str, float]:
         schema = self._schema
         surplus = any(cells[schema.width :]) and not (schema.ends_in_text and not is_number(cells[schema.width - 1]))
         if surplus or len(cells) < schema.least_cells:
@@ -127,9 +139,9 @@ class RowReader:
                 point[role] = self._value(role, index, cell)
             except ValueError as error:
                 raise line_error(self._path, number, f"its {role}, {shown(cell)}, {error}", _MEND) from None
-        if math.isnan(point["x"] + point["y"]) and not math.isnan(point["z"]):
+        if math.isnan(point["x"] + point["y"]) and not math.isnan(point.get("z", math.nan)):
             raise line_error(self._path, number, f"{shown(line)} has a height but no position", _MEND)
-        return list(point.values())
+        return point
 
     def _value(self, role: str, index: int, cell: str) -> float:
         if role == "line":

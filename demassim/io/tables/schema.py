@@ -43,7 +43,7 @@ class Schema:
             positions=positions,
             notations=notations,
             width=width,
-            least_cells=max(*complete, *(positions[role] for role in "xyz")) + 1,
+            least_cells=max(*complete, *(positions[role] for role in "xyz" if role in positions)) + 1,
             ends_in_text=width == layout.width and not layout.numeric[-1] and width - 1 not in positions.values(),
             time_is_text=time is not None and time < layout.width and not layout.numeric[time],
         )

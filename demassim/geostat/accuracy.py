@@ -1,0 +1,67 @@
+"""Statistics of height errors, overall and by slope, collected in bounded memory."""
+
+from typing import Any
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray
+from demassim.geostat.robust import nmad
+
+_SLOPE_EDGES_DEGREES = (0, 2, 5, 10, 20, 35, 90)
+_PERCENTILES, _ABSOLUTE_PERCENTILES = (5, 25, 50, 75, 95), (68, 90, 95, 99)
+_MOST_KEPT = 4_000_000
+
+
+class HeightErrors:
+    """Counts, bias, RMSE and extremes are exact. Beyond four million errors, the rest come from a random sample."""
+
+    def __init__(self) -> None:
+        self._sums = np.zeros((3, len(_SLOPE_EDGES_DEGREES) - 1))
+        self._lowest, self._highest = np.inf, -np.inf
+        self._kept: list[FloatArray] = []
+        self._share, self._held, self._random = 1.0, 0, np.random.default_rng(0)
+
+    @property
+    def count(self) -> int:
+        return int(self._sums[0].sum())
+
+    @property
+    def sample(self) -> FloatArray:
+        return np.concatenate([part[0] for part in self._kept]).astype(np.float64)
+
+    def add(self, errors: FloatArray, slopes: FloatArray) -> None:
+        classes = np.searchsorted(_SLOPE_EDGES_DEGREES[1:-1], slopes, "right")
+        self._sums += [np.bincount(classes, weights, self._sums.shape[1]) for weights in (None, errors, errors**2)]
+        self._lowest, self._highest = errors.min(initial=self._lowest), errors.max(initial=self._highest)
+        self._kept.append(self._thinned(np.array([errors, classes], np.float32), self._share))
+        self._held += self._kept[-1].shape[1]
+        if self._held > _MOST_KEPT:
+            self._kept, self._share = [self._thinned(part, 0.5) for part in self._kept], self._share / 2
+            self._held = sum(part.shape[1] for part in self._kept)
+
+    def statistics(self) -> dict[str, Any]:
+        errors, classes = self.sample, np.concatenate([part[1] for part in self._kept])
+        by_slope = [
+            {"from_deg": low, "to_deg": _SLOPE_EDGES_DEGREES[number + 1]} | _described(sums, errors[classes == number])
+            for number, (low, sums) in enumerate(zip(_SLOPE_EDGES_DEGREES, self._sums.T, strict=False))
+            if sums[0]
+        ]
+        extremes = {"lowest_m": self._lowest, "highest_m": self._highest}
+        return _described(self._sums.sum(axis=1), errors) | extremes | {"by_slope": by_slope}
+
+    def _thinned(self, part: FloatArray, share: float) -> FloatArray:
+        return part if share == 1 else part[:, self._random.random(part.shape[1]) < share]
+
+
+def _described(sums: FloatArray, sample: FloatArray) -> dict[str, Any]:
+    count, total, squares = sums
+    sample = sample if sample.size else np.array([np.nan])
+    signed, absolute = np.percentile(sample, _PERCENTILES), np.percentile(np.abs(sample), _ABSOLUTE_PERCENTILES)
+    return {
+        "count": int(count),
+        "bias_m": total / count,
+        "rmse_m": (squares / count) ** 0.5,
+        "nmad_m": nmad(sample),
+        "percentiles_m": dict(zip(_PERCENTILES, signed, strict=True)),
+        "absolute_percentiles_m": dict(zip(_ABSOLUTE_PERCENTILES, absolute, strict=True)),
+    }

@@ -1,0 +1,73 @@
+"""One layer of a vector file, whole: every feature, with its attributes in their own types."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from pyproj import CRS
+
+from demassim.core.errors import InputError
+from demassim.io.vectors import Geometries, reading_vectors
+
+
+@dataclass(frozen=True)
+class Features:
+    """`shapes` holds None where a feature has no geometry. `attributes` is an Arrow table."""
+
+    path: Path
+    layer: str
+    shapes: Geometries
+    attributes: Any
+    crs: CRS | None
+
+    def rows(self) -> list[tuple[Any, ...]]:
+        columns = [column.to_pylist() for column in self.attributes.columns]
+        return list(zip(*columns, strict=True)) if columns else [()] * len(self.shapes)
+
+    def parts(self, kind: str) -> tuple[Geometries, np.ndarray]:
+        """The single parts that are a "Point" or a "LineString", and the feature that each belongs to."""
+        parts, owners = self.shapes, np.arange(len(self.shapes))
+        for _ in range(2):  # a collection may hold multi-part geometries
+            parts, inner = shapely.get_parts(parts, return_index=True)
+            owners = owners[inner]
+        wanted = (shapely.get_type_id(parts) == shapely.GeometryType[kind.upper()]) & ~shapely.is_empty(parts)
+        if not wanted.any():
+            raise InputError(f"{self.path}: it holds no {_NOUNS[kind]}. Name a file or a --layer that does.")
+        return parts[wanted], owners[wanted]
+
+
+_NOUNS = {"Point": "points", "LineString": "lines"}
+
+
+def read_features(path: Path, kind: str, layer: str | None = None) -> Features:
+    """The layer that is named, or else the only one that may hold geometries of this kind."""
+    with reading_vectors(path) as pyogrio:
+        layers = {name: type_name for name, type_name in pyogrio.list_layers(path) if type_name is not None}
+        if layer is None:
+            fitting = [name for name, type_name in layers.items() if kind in type_name or "Curve" in type_name]
+            fitting = fitting or list(layers)
+            if len(fitting) > 1:
+                fitting = [
+                    name for name in fitting if pyogrio.read_info(path, name, force_feature_count=True)["features"]
+                ]
+            if len(fitting) != 1:
+                found = f"several layers ({', '.join(fitting)})" if fitting else f"no {_NOUNS[kind]}"
+                raise InputError(f"{path}: it holds {found}. Choose a file, or a layer with --layer.")
+            layer = fitting[0]
+        elif layer not in layers:
+            raise InputError(f"{path}: it has no layer {layer!r}. Give --layer one of {', '.join(layers)}.")
+        meta, table = pyogrio.raw.read_arrow(path, layer=layer)
+        column = meta["geometry_name"] or "wkb_geometry"
+        shapes = _shapes(pyogrio, path, layer, table[column])
+    crs = CRS.from_user_input(meta["crs"]) if meta["crs"] else None
+    return Features(path, layer, shapes, table.drop_columns([column]), crs)
+
+
+def _shapes(pyogrio: Any, path: Path, layer: str, column: Any) -> Geometries:
+    try:
+        return shapely.from_wkb(column.to_numpy(zero_copy_only=False), on_invalid="fix")
+    except NotImplementedError:
+        # Only the slower reader turns arcs into lines.
+        return shapely.from_wkb(pyogrio.raw.read(path, layer=layer, columns=[])[2], on_invalid="fix")

@@ -1,0 +1,123 @@
+"""A raster's heights on the cells of another grid, in any CRS: interpolated if those are finer, averaged if coarser."""
+
+import math
+
+import numpy as np
+from affine import Affine
+from pyproj import CRS
+
+from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.grid import Grid, Window
+from demassim.io.crs import horizontal_transformer
+from demassim.io.rasters import Raster
+from demassim.surface.bilinear import sample_bilinear
+from demassim.surface.interpolation import HALO, Surface
+
+_SAMPLES_A_SIDE = 1024
+# A cell that is hardly larger than the source's is better interpolated than averaged.
+_SLACK = 0.25
+_NODE_SPACING = 16
+_NODES_WITHIN_CELLS = 1e-3
+_PROBES_A_SIDE = 33
+
+
+class Resampler:
+    """A coarser cell is the mean of the surface at evenly spread samples, at least one for each cell of the source.
+
+    It is a void unless `coverage` of those have a height. `nearest` never averages.
+    """
+
+    def __init__(self, source: Raster, grid: Grid, crs: CRS | None, method: str, coverage: float = 0.5) -> None:
+        self._source, self._grid, self._crs, self._method, self._coverage = source, grid, crs, method, coverage
+        self._same_crs = horizontal_transformer(crs, source.crs) is None
+        along, down = (1, 1) if method == "nearest" else self._samples_a_cell()
+        self._samples = down, along
+        self._fine = Grid(grid.transform @ Affine.scale(1 / along, 1 / down), grid.height * down, grid.width * along)
+        self._is_copy = method != "level" and source.whole_cell_shift(grid, crs) is not None
+
+    @property
+    def averages(self) -> bool:
+        return self._samples != (1, 1)
+
+    def tile_size(self, most: int) -> int:
+        """One that keeps a task's work bounded."""
+        return max(min(most, 4 * _SAMPLES_A_SIDE // max(self._samples)), 1)
+
+    def read(self, window: Window) -> FloatArray:
+        """Metres, with NaN for voids. The window may reach beyond the grid."""
+        if self._is_copy:
+            return self._source.read_onto(self._grid, self._crs, window)
+        if not self.averages:
+            return self._interpolated(window)
+        down, along = self._samples
+        sums, counts = np.zeros((2, *window.shape))
+        fine = Window(window.row * down, window.column * along, window.height * down, window.width * along)
+        for piece in Window(0, 0, *fine.shape).tiles(_SAMPLES_A_SIDE):
+            values = self._interpolated(piece.moved(fine.row, fine.column))
+            valid = np.isfinite(values)
+            rows, row_starts = _runs(piece.row, piece.end_row, down)
+            columns, column_starts = _runs(piece.column, piece.end_column, along)
+            for total, part in ((sums, np.where(valid, values, 0)), (counts, valid.astype(np.float64))):
+                total[rows, columns] += np.add.reduceat(np.add.reduceat(part, column_starts, 1), row_starts, 0)
+        return np.where(counts >= self._coverage * down * along, sums / np.maximum(counts, 1), np.nan)
+
+    def _source_cells(self, grid: Grid, column: FloatArray, row: FloatArray) -> FloatArray:
+        x, y = np.broadcast_arrays(*grid.to_world(column, row))
+        return np.array(self._source.grid.to_cells(*self._source.project(x.copy(), y.copy(), self._crs)))
+
+    def _samples_a_cell(self) -> tuple[int, int]:
+        """How many of the source's cells a cell is wide and high, at the place nearest to the source's middle."""
+        grid, source = self._grid, self._source.grid
+        column, row = (
+            axis.ravel()
+            for axis in np.meshgrid(*(np.linspace(0, size, _PROBES_A_SIDE) for size in (grid.width, grid.height)))
+        )
+        here, right, below = (self._source_cells(grid, column + i, row + j) for i, j in ((0, 0), (1, 0), (0, 1)))
+        distances = np.hypot(here[0] - source.width / 2, here[1] - source.height / 2) + 0 * (right + below).sum(axis=0)
+        if np.isnan(distances).all():
+            return 1, 1
+        best = np.nanargmin(distances)
+        along, down = (max(math.ceil(np.hypot(*(other - here)[:, best]) - _SLACK), 1) for other in (right, below))
+        return along, down
+
+    def _interpolated(self, window: Window) -> FloatArray:
+        columns, rows = np.arange(window.column, window.end_column) + 0.5, np.arange(window.row, window.end_row) + 0.5
+        mine, theirs = self._fine.transform, self._source.grid.transform
+        if not self._same_crs or any((mine.b, mine.d, theirs.b, theirs.d)):
+            u, v = self._warped(columns, rows)
+            return self._source.interpolate_cells(u, v, self._method)
+        u, v = self._source_cells(self._fine, columns, rows[0])[0], self._source_cells(self._fine, columns[0], rows)[1]
+        top, left = math.floor(v.min()), math.floor(u.min())
+        needed = Window(top, left, math.floor(v.max()) + 1 - top, math.floor(u.max()) + 1 - left).grown(HALO)
+        needed = needed.intersection(self._source.grid.window)
+        if needed.is_empty:
+            return np.full(window.shape, np.nan)
+        if max(needed.shape) > 3 * _SAMPLES_A_SIDE:  # a few cells from a large area
+            u, v = np.meshgrid(u, v)
+            return self._source.interpolate_cells(u, v, self._method)
+        surface = Surface(self._source.read(needed), self._method, self._source.cell_aspect(left, top))
+        return surface.on_lattice(u - needed.column, v - needed.row)
+
+    def _warped(self, columns: FloatArray, rows: FloatArray) -> FloatArray:
+        """Positions in the source. Transforming is slow, so they come from a lattice wherever that is as good."""
+        along, down = (np.arange(axis.size // _NODE_SPACING + 2.0) for axis in (columns, rows))
+        exact = [
+            self._source_cells(
+                self._fine,
+                columns[0] + _NODE_SPACING * (along + half),
+                rows[0] + _NODE_SPACING * (down[:, None] + half),
+            )
+            for half in (0, 0.5)
+        ]
+        nodes = exact[0]
+        middles = (nodes[:, :-1, :-1] + nodes[:, 1:, :-1] + nodes[:, :-1, 1:] + nodes[:, 1:, 1:]) / 4
+        if not np.abs(middles - exact[1][:, :-1, :-1]).max() <= _NODES_WITHIN_CELLS:
+            return self._source_cells(self._fine, columns, rows[:, None])
+        places = np.meshgrid(*((axis - axis[0]) / _NODE_SPACING + 0.5 for axis in (columns, rows)))
+        return np.array([sample_bilinear(axis, *places) for axis in nodes])
+
+
+def _runs(start: int, end: int, length: int) -> tuple[slice, IntArray]:
+    """The cells that samples from `start` to `end` belong to, and where each cell's begin among those."""
+    cells = slice(start // length, (end - 1) // length + 1)
+    return cells, np.maximum(np.arange(cells.start, cells.stop) * length - start, 0)

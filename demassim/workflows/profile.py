@@ -1,0 +1,138 @@
+"""`demassim profile`: heights along lines, and lines of sight."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from demassim.core.arrays import FloatArray
+from demassim.core.errors import SettingsError
+from demassim.core.progress import Progress
+from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.csv_output import csv_file, decimals, unused_name
+from demassim.io.features import read_features
+from demassim.io.rasters import Raster, open_raster
+from demassim.io.tracks import stations
+from demassim.io.vectors import projected, usable_crs
+from demassim.report.profile_page import MOST_CHARTS, profile_chart, profile_page
+from demassim.surface.choices import DEFAULT_METHOD, METHODS
+from demassim.surface.sight import Sight, line_of_sight
+from demassim.workflows.checks import check_choice, check_positive
+from demassim.workflows.naming import PathName, beside, output_name
+from demassim.workflows.running import running
+from demassim.workflows.sample import without_heights
+
+_STRAIGHT_WITHIN_CELLS = 0.5
+_LINES_SUMMARISED = 10
+
+
+@dataclass(frozen=True)
+class ProfileResult:
+    """`lines` has a record for each: its `length_m`, `ascent_m` and `descent_m`, and what the sight line found."""
+
+    output: Path
+    plot: Path
+    lines: tuple[dict[str, Any], ...]
+    points: int
+    outside: int
+    on_voids: int
+    warnings: tuple[str, ...]
+
+    def summary(self) -> list[str]:
+        answers = {True: "can be seen", False: "is hidden", None: "may be hidden: the model has no heights on the way"}
+        sighted = [line for line in self.lines[:_LINES_SUMMARISED] if "end_visible" in line]
+        return [
+            *(
+                f"Line {line['line']}: its end, {line['length_m']:,.0f} m away, {answers[line['end_visible']]}."
+                for line in sighted
+            ),
+            f"Wrote {self.output} and {self.plot}: {self.points:,} points along {len(self.lines):,} line(s).",
+        ]
+
+
+def profile_model(
+    dem: PathName,
+    lines: PathName,
+    output: PathName,
+    *,
+    step: float | None = None,
+    method: str = DEFAULT_METHOD,
+    sight: bool = False,
+    eye_height: float = 1.75,
+    target_height: float = 0.0,
+    refraction: float = 0.13,
+    crs: str | None = None,
+    layer: str | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> ProfileResult:
+    """Heights at every vertex and every `step` metres, by default half a cell. `sight` looks from start to end."""
+    check_choice("method", method, METHODS)
+    check_positive(step=step)
+    if not (0 <= eye_height < math.inf and 0 <= target_height < math.inf and abs(refraction) <= 10):
+        raise SettingsError(
+            "--eye-height and --target-height cannot be negative, and --refraction is a number near 0.13."
+        )
+    path, target = Path(lines), output_name(output, ".csv")
+    outputs, warnings = [target, beside(target, ".html")], list[str]()
+    records, charts, counts = [], [], np.zeros(3, int)
+    with open_raster(dem) as model:
+        check_outputs(outputs, [*model.files, path], overwrite)
+        step = step or min(model.cell_size()) / 2
+        features = read_features(path, "LineString", layer)
+        parts, owners = features.parts("LineString")
+        own_crs = usable_crs(path, parts, features.crs, crs, warnings)
+        parts = projected(path, parts, own_crs, model)
+        if sight:
+            parts = _straightened(path, model, parts, warnings)
+        if others := len(features.shapes) - np.unique(owners).size:
+            warnings.append(f"{path}: {others:,} of its features are no lines, and were left out.")
+        header = ["line", "distance_m", "x", "y", "height_m", *(["visible", "sight_line_m"] if sight else [])]
+        for name in features.attributes.column_names:
+            header.append(unused_name(name, header))
+        attributes, places = features.rows(), 9 if model.crs is not None and model.crs.is_geographic else 3
+        with staged_outputs(outputs) as staged, running(1, staged.scratch, progress) as run:
+            with run.stage("profile", len(parts)), csv_file(staged.path(target), header) as table:
+                for number, (part, owner) in enumerate(zip(parts, owners, strict=True), start=1):
+                    distances, x, y = stations(model, shapely.get_coordinates(part), step)
+                    heights = model.interpolate(x, y, method)
+                    view = line_of_sight(distances, heights, eye_height, target_height, refraction) if sight else None
+                    columns = [decimals(distances, 3), decimals(x, places), decimals(y, places), decimals(heights, 4)]
+                    columns += [decimals(view.visible, 0), decimals(view.ray, 4)] if view else []
+                    table.write([number, *cells, *attributes[owner]] for cells in zip(*columns, strict=True))
+                    records.append(_record(number, distances, heights, view))
+                    charts += [profile_chart(number, distances, heights, view)] if number <= MOST_CHARTS else []
+                    counts += x.size, (~model.covers(x, y)).sum(), np.isnan(heights).sum()
+                    run.progress.advance()
+            count, outside, on_voids = counts[0].item(), counts[1].item(), (counts[2] - counts[1]).item()
+            warnings = [*model.warnings, *warnings, *without_heights(path, "points", count, outside, on_voids)]
+            sighting = {"eye": eye_height, "target": target_height, "refraction": refraction} if sight else None
+            page = profile_page(model.path, path, records, charts, sighting, warnings)
+            staged.path(outputs[1]).write_text(page, encoding="utf-8")
+    return ProfileResult(target, outputs[1], tuple(records), count, outside, on_voids, tuple(warnings))
+
+
+def _straightened(path: Path, model: Raster, lines: Any, warnings: list[str]) -> Any:
+    ends = [shapely.get_coordinates(shapely.get_point(lines, index)) for index in (0, -1)]
+    straight = shapely.linestrings(np.stack(ends, axis=1))
+    cell = abs(model.grid.transform.determinant) ** 0.5
+    if bent := int((shapely.hausdorff_distance(lines, straight) > _STRAIGHT_WITHIN_CELLS * cell).sum()):
+        warnings.append(f"{path}: {bent:,} of its lines bend. Sight goes straight, so only their ends were used.")
+    return straight
+
+
+def _record(number: int, distances: FloatArray, heights: FloatArray, view: Sight | None) -> dict[str, Any]:
+    rises = np.diff(heights)
+    record: dict[str, Any] = {"line": number, "length_m": float(distances[-1])}
+    record |= {"ascent_m": float(rises[rises > 0].sum()), "descent_m": float(abs(rises[rises < 0].sum()))}
+    if view is not None:
+        clearances = (view.ray - heights)[1:-1]
+        blocked = distances[1:-1][clearances < 0] if view.visible[-1] == 0 else distances[:0]
+        least = np.fmin.reduce(clearances, initial=np.nan)
+        record["end_visible"] = None if np.isnan(view.visible[-1]) else bool(view.visible[-1])
+        record["least_clearance_m"] = None if np.isnan(least) else float(least)
+        record["first_obstacle_m"] = float(blocked[0]) if len(blocked) else None
+    return record

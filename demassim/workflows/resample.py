@@ -1,0 +1,148 @@
+"""`demassim resample`: a model on other cells."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from affine import Affine
+from pyproj import CRS
+
+from demassim.core.errors import InputError, SettingsError
+from demassim.core.grid import Grid, Window
+from demassim.core.progress import Progress
+from demassim.core.version import __version__
+from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.crs import compound, horizontal_part, horizontal_transformer, is_on_earth, vertical_part
+from demassim.io.rasters import Raster, open_raster
+from demassim.io.resampling import Resampler
+from demassim.surface.choices import DEFAULT_METHOD, METHODS
+from demassim.surface.cross_validation import held_out_rmse
+from demassim.workflows.checks import check_choice, check_positive
+from demassim.workflows.naming import PathName, geotiff_name
+from demassim.workflows.running import running
+from demassim.workflows.tiled_output import write_by_tile
+
+_TILE_SIZE = 1024
+_MOST_CELLS = 10**10
+_PATCH_SIZE, _PATCHES, _PATCHES_TRIED = 192, 12, 400
+
+
+@dataclass(frozen=True)
+class ResampleResult:
+    """`cross_validation_m` has each method's RMSE under `method="auto"`, and is otherwise empty."""
+
+    output: Path
+    rows: int
+    columns: int
+    void_cells: int
+    method: str
+    averaged: bool
+    cross_validation_m: dict[str, float]
+    warnings: tuple[str, ...]
+
+    def summary(self) -> list[str]:
+        how = f"averaged over the {self.method} surface" if self.averaged else f"by {self.method}"
+        lines = [f"Wrote {self.output}: {self.columns:,} by {self.rows:,} cells, {how}; {self.void_cells:,} are voids."]
+        if scores := self.cross_validation_m:
+            best = ", ".join(f"{name} {scores[name]:.3f} m" for name in sorted(scores, key=scores.__getitem__)[:3])
+            lines.append(f"Errors from every third cell: {best}; bilinear {scores['bilinear']:.3f} m.")
+        return lines
+
+
+def resample_model(
+    dem: PathName,
+    output: PathName,
+    *,
+    res: float | None = None,
+    like: PathName | None = None,
+    method: str = DEFAULT_METHOD,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> ResampleResult:
+    """Onto cells of `res` metres from the same corner, or onto those of the raster `like`. Heights keep their datum."""
+    if (res is None) == (like is None):
+        raise SettingsError("give either --res, the new cell size in metres, or --like, a raster whose cells to take.")
+    check_positive(res=res)
+    check_choice("method", method, (*METHODS, "auto"))
+    target = geotiff_name(output)
+    with open_raster(dem) as model:
+        if like is None:
+            grid, crs, others = _with_cell_size(model, res or 0), model.crs, list[Path]()
+        else:
+            grid, crs, others = _cells_of(model, Path(like))
+        check_outputs([target], [*model.files, *others], overwrite)
+        with staged_outputs([target]) as staged, running(workers, staged.scratch, progress) as run:
+            scores = _cross_validate(model) if method == "auto" else {}
+            if method == "auto":
+                method = min(
+                    scores, key=lambda name: (round(scores[name], 9), name != DEFAULT_METHOD), default=DEFAULT_METHOD
+                )
+            resampler = Resampler(model, grid, crs, method)
+            filled = write_by_tile(
+                run,
+                "resample",
+                lambda tile: resampler.read(tile) / model.z_unit.metres,
+                list(grid.window.tiles(resampler.tile_size(_TILE_SIZE))),
+                staged.path(target),
+                grid,
+                crs,
+                if_empty=InputError(
+                    f"{dem}: none of the new cells gets a height from it. "
+                    + (
+                        "Check that it overlaps the --like raster, and both CRS."
+                        if like
+                        else "Check --res, and its nodata."
+                    )
+                ),
+                dtype=model.output_dtype,
+                nodata=model.nodata,
+                unit=model.z_unit.name,
+                tags=model.tags | {"DEMASSIM_VERSION": __version__, "DEMASSIM_RESAMPLING": method},
+            )
+    voids = grid.height * grid.width - filled
+    return ResampleResult(
+        target, grid.height, grid.width, voids, method, resampler.averages, scores, tuple(model.warnings)
+    )
+
+
+def _with_cell_size(model: Raster, metres: float) -> Grid:
+    along, down = (metres / size for size in model.cell_size())
+    width, height = model.grid.width / along, model.grid.height / down
+    if width * height > _MOST_CELLS:
+        raise SettingsError(
+            f"--res {metres:g} would make {width * height:.0e} cells. It is in metres, whatever the CRS; "
+            f"the model's cells are {metres / along:.3g} by {metres / down:.3g} m."
+        )
+    return Grid(model.grid.transform @ Affine.scale(along, down), max(round(height), 1), max(round(width), 1))
+
+
+def _cells_of(model: Raster, like: Path) -> tuple[Grid, CRS | None, list[Path]]:
+    """The other raster's grid and horizontal CRS. The vertical one stays the model's, as the heights do."""
+    with open_raster(like, heights=False) as other:
+        if other.crs is None or model.crs is None or not (is_on_earth(other.crs) and is_on_earth(model.crs)):
+            if other.crs != model.crs:
+                model.warn(f"it or {like} has no CRS, so they were taken to share their coordinates.")
+            return other.grid, model.crs or (other.crs and horizontal_part(other.crs)), other.files
+        vertical = vertical_part(model.crs)
+        if vertical_part(other.crs) not in (None, vertical):
+            model.warn(f"its heights were not converted to the vertical datum of {like}.")
+        if horizontal_transformer(other.crs, model.crs) is None:
+            return other.grid, model.crs, other.files
+        horizontal = horizontal_part(other.crs)
+        return other.grid, compound(horizontal, vertical, model.z_unit) if vertical else horizontal, other.files
+
+
+def _cross_validate(model: Raster) -> dict[str, float]:
+    """On patches drawn at random, the same each time, that are not mostly voids or water."""
+    down, across = (-(-size // _PATCH_SIZE) for size in (model.grid.height, model.grid.width))
+    patches = []
+    for number in np.random.default_rng(0).choice(down * across, min(down * across, _PATCHES_TRIED), replace=False):
+        row, column = divmod(int(number), across)
+        window = Window(row * _PATCH_SIZE, column * _PATCH_SIZE, _PATCH_SIZE, _PATCH_SIZE)
+        patch = model.read(window.intersection(model.grid.window))
+        if np.fmax.reduce(patch, None) > np.fmin.reduce(patch, None):
+            patches.append(patch)
+        if len(patches) == _PATCHES:
+            break
+    return held_out_rmse(patches)
