@@ -1,0 +1,1 @@
+"""Heights for roads: Cooper's Bayesian drape, and Spiegelhalter's corrections for OpenStreetMap."""

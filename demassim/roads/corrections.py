@@ -1,0 +1,87 @@
+"""The corrections of Spiegelhalter's thesis, in their order."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.run import Run
+from demassim.io.dem_stack import DemStack
+from demassim.io.osm.elements import RIVER, ROAD, STRUCTURE, WATERWAY, Routes
+from demassim.roads.draping import drape_lines
+from demassim.roads.lines import ADDED
+from demassim.roads.map_ways import MapWays
+from demassim.roads.rivers import lower_downstream
+from demassim.roads.routes import find_paths
+from demassim.roads.settings import DrapeSettings
+from demassim.roads.smoothing import smooth_along
+from demassim.roads.structures import span_structures
+
+_SUSPECT_LOWERING_METRES = 50.0
+_WAYS_NAMED = 3
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """`heights` is for each of the ordered `node_ids`. The counts are of ways, and of the nodes that rivers lowered."""
+
+    node_ids: IntArray
+    heights: FloatArray
+    roads: int
+    structures: int
+    rivers: int
+    lowered: int
+
+
+def correct(
+    run: Run, name: Path, ways: MapWays, routes: Routes, dems: DemStack, drape: DrapeSettings | None
+) -> Corrected:
+    """With `drape`, that replaces the thesis's methods on the roads. A node that the DEMs miss never gets a height."""
+    roads = ways.flagged(ROAD)
+    if drape is None:
+        with run.stage("roads"):
+            heights, structures = _by_the_thesis(run, name, ways, roads, routes)
+    else:
+        heights, structures = _by_the_drape(run, name, ways, roads, dems, drape)
+    heights[np.isnan(ways.heights)] = np.nan
+    with run.stage("rivers"):
+        members = ways.numbered(routes.streams)
+        rivers = np.union1d(ways.flagged(RIVER), np.intersect1d(members, ways.flagged(WATERWAY)))
+        nodes, river = ways.vertices(rivers)
+        flows = river[1:] == river[:-1]
+        lowered = lower_downstream(heights, nodes[:-1][flows], nodes[1:][flows])
+    suspects = rivers[np.unique(river[(heights - lowered)[nodes] > _SUSPECT_LOWERING_METRES])]
+    doubt = f"were lowered by over {_SUSPECT_LOWERING_METRES:g} m so as not to rise. They may be drawn against the flow"
+    _warn(run, name, ways, suspects, "waterways", doubt)
+    return Corrected(ways.node_ids, lowered, roads.size, structures, rivers.size, int((lowered < heights).sum()))
+
+
+def _by_the_thesis(run: Run, name: Path, ways: MapWays, roads: IntArray, routes: Routes) -> tuple[FloatArray, int]:
+    paths = find_paths(ways, roads, routes)
+    found = span_structures(paths, ways.flags, ways.heights)
+    on_the_dem = np.unique(paths.ways[np.isfinite(ways.heights[paths.nodes])])
+    for left, cause in (
+        (found.beside_ramps, "an embankment or incline leads to them"),
+        (found.unanchored, "they do not join two roads"),
+    ):
+        kept = f"have the ground's heights, as {cause}. --method bayes spans them too"
+        _warn(run, name, ways, np.intersect1d(left, on_the_dem), "bridges or tunnels", kept)
+    return smooth_along(paths, found.heights), found.spanned.size
+
+
+def _by_the_drape(
+    run: Run, name: Path, ways: MapWays, roads: IntArray, dems: DemStack, settings: DrapeSettings
+) -> tuple[FloatArray, int]:
+    heights, (lines, _) = ways.heights.copy(), ways.as_lines(roads)
+    if lines.x.size:
+        drape = drape_lines(run, name, lines, dems, settings)
+        own = (drape.lines.node != ADDED) & np.isfinite(drape.heights)
+        heights[drape.lines.node[own]] = drape.heights[own]
+    return heights, int(np.count_nonzero(ways.flags[roads] & STRUCTURE))
+
+
+def _warn(run: Run, name: Path, ways: MapWays, which: IntArray, noun: str, sentence: str) -> None:
+    if which.size:
+        ids = ", ".join(map(str, ways.way_ids[which[:_WAYS_NAMED]])) + ", …" * (which.size > _WAYS_NAMED)
+        run.warnings.append(f"{name}: {which.size:,} of its {noun} (way {ids}) {sentence}.")

@@ -1,0 +1,58 @@
+"""A map's roads and rivers, with their nodes numbered from 0 and located."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.runs import offsets, owners, ranges
+from demassim.io.ground_scale import WGS84, ground_lengths
+from demassim.io.osm.elements import STRUCTURE, Nodes, Ways, places_in
+from demassim.roads.lines import DECOUPLED, ORDINARY, Lines
+
+
+class MapWays:
+    """Way k has `nodes[starts[k]:starts[k + 1]]`. A node that the file lacks has NaN for its place."""
+
+    def __init__(self, ways: Ways, batches: Iterable[Nodes]) -> None:
+        self.way_ids, self.flags, self.classes, self.starts = ways.ids, ways.flags, ways.classes, offsets(ways.counts)
+        self.node_ids, self.nodes = np.unique(ways.nodes, return_inverse=True)
+        self.longitudes, self.latitudes, self.heights = np.full((3, self.node_ids.size), np.nan)
+        for batch in batches:
+            places = places_in(self.node_ids, batch.ids)
+            used, places = places >= 0, places[places >= 0]
+            self.longitudes[places], self.latitudes[places] = batch.longitudes[used], batch.latitudes[used]
+            self.heights[places] = batch.heights[used]
+
+    def flagged(self, flag: int) -> IntArray:
+        return np.flatnonzero(self.flags & flag)
+
+    def numbered(self, way_ids: IntArray) -> IntArray:
+        """-1 for a way that is not here."""
+        order = np.argsort(self.way_ids, kind="stable")
+        return np.r_[order, -1][places_in(self.way_ids[order], way_ids)]
+
+    def ends(self) -> IntArray:
+        return self.nodes[np.stack([self.starts[:-1], self.starts[1:] - 1], axis=1)]
+
+    def vertices(self, ways: IntArray) -> tuple[IntArray, IntArray]:
+        """The nodes of these ways in order, and for each its way's place in `ways`."""
+        counts = np.diff(self.starts)[ways]
+        return self.nodes[ranges(self.starts[ways], counts)], owners(counts)
+
+    def distances(self, tails: IntArray, heads: IntArray) -> FloatArray:
+        x, y = self.longitudes, self.latitudes
+        return ground_lengths(WGS84, x[tails], y[tails], x[heads], y[heads])
+
+    def as_lines(self, ways: IntArray) -> tuple[Lines, IntArray]:
+        """Lines to drape, and for each its way's place in `ways`. A way is cut where the file lacks a node."""
+        nodes, way = self.vertices(ways)
+        located = np.isfinite(self.longitudes[nodes])
+        piece = np.cumsum(np.diff(way, prepend=-1).astype(bool) | ~located)
+        kept = located & (np.bincount(piece, located)[piece] > 1)
+        _, firsts, line = np.unique(piece[kept], return_index=True, return_inverse=True)
+        nodes, links = nodes[kept], way[kept][firsts]
+        kinds = np.where(self.flags[ways[links]] & STRUCTURE, DECOUPLED, ORDINARY)
+        return Lines(
+            self.longitudes[nodes], self.latitudes[nodes], np.full(nodes.size, np.nan), line, nodes, kinds
+        ), links

@@ -1,0 +1,127 @@
+"""Lines on DEMs as the graph that Cooper's model is stated on."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.io.dem_stack import DemStack
+from demassim.io.ground_scale import ground_lengths
+from demassim.io.rasters import Raster
+from demassim.roads.graphs import components
+from demassim.roads.lines import ADDED, DECOUPLED, FIXED, ORDINARY, Lines, crossings, nodes_by_place, well_apart
+from demassim.roads.relief import NUDGE, ranges_within, tile_ranges
+
+# Two nodes of a map may lie on one spot.
+_SHORTEST_METRES = 1e-4
+
+
+@dataclass(frozen=True)
+class Network:
+    """`vertex` gives the unknown for each vertex of `lines`, and the arrays after it are by unknown.
+
+    `heights` is the plain drape, or the fixed height. `relief` is the paper's R plus ν. Segments join `tails` to
+    `heads`, and only unknowns that can have a height.
+    """
+
+    lines: Lines
+    vertex: IntArray
+    x: FloatArray
+    y: FloatArray
+    kinds: IntArray
+    heights: FloatArray
+    relief: FloatArray
+    usable: BoolArray
+    starts: IntArray  # of each segment, in `lines`
+    tails: IntArray
+    heads: IntArray
+    lengths: FloatArray
+    loose_structures: int
+
+
+def build_network(lines: Lines, dems: DemStack, position_error: float) -> Network:
+    lines = _with_crossings(lines, dems)
+    nodes, added = lines.node.copy(), lines.node == ADDED
+    nodes[added] = nodes.max() + 1 + nodes_by_place(lines.x[added], lines.y[added])
+    kinds = lines.kinds[lines.line]
+    # Each unknown is described by the first of its vertices that is of the highest kind.
+    order = np.lexsort((-kinds, nodes))
+    is_first = np.r_[True, np.diff(nodes[order]) != 0]
+    leaders, vertex = order[is_first], np.empty_like(nodes)
+    vertex[order] = np.cumsum(is_first) - 1
+    x, y, kinds = lines.x[leaders], lines.y[leaders], kinds[leaders]
+
+    heights, owners = dems.sample(x, y)
+    relief = np.zeros(x.size)
+    for number in np.unique(owners[owners >= 0]):
+        own = owners == number
+        relief[own] = _relief(dems, number, x[own], y[own], position_error)
+    heights = np.where(kinds == FIXED, lines.z[leaders], heights)
+    # A bridge may span a void, but not leave the DEM.
+    usable = np.isfinite(heights)
+    spanning = np.flatnonzero(~usable & (kinds == DECOUPLED))
+    usable[spanning] = dems.covers(x[spanning], y[spanning])
+
+    starts = lines.segments()
+    tails, heads = vertex[starts], vertex[starts + 1]
+    kept = (tails != heads) & usable[tails] & usable[heads]
+    starts, tails, heads = starts[kept], tails[kept], heads[kept]
+    lengths = np.maximum(ground_lengths(dems.crs, x[tails], y[tails], x[heads], y[heads]), _SHORTEST_METRES)
+    loose = _ground_loose_structures(kinds, usable, np.isfinite(heights), tails, heads)
+    kept = usable[tails]
+    segments = starts[kept], tails[kept], heads[kept], lengths[kept]
+    return Network(lines, vertex, x, y, kinds, heights, relief, usable, *segments, loose)
+
+
+def _with_crossings(lines: Lines, dems: DemStack) -> Lines:
+    """Fixed lines keep their shape, and decoupled ones are straight between their vertices anyway."""
+    segments = lines.segments()
+    segments = segments[lines.kinds[lines.line[segments]] == ORDINARY]
+    found = [(segments[:0], np.empty(0), np.empty(0))]
+    for number, near in dems.near_segments(lines.x, lines.y, segments):
+        raster, ends = dems.raster(number), np.stack([near, near + 1], axis=1).ravel()
+        x, y = raster.project(lines.x[ends], lines.y[ends], dems.crs)
+        pairs, shares = crossings(raster.grid, x, y, np.arange(0, ends.size, 2))
+        starts = ends[pairs]
+        own = dems.sample(*lines.along(starts, shares))[1] == number
+        found.append((starts[own], shares[own], np.full(own.sum(), NUDGE * _cell_metres(raster))))
+    starts, shares, tolerances = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    order = np.lexsort((shares, starts))
+    starts, shares = starts[order], shares[order]
+    lengths = ground_lengths(dems.crs, lines.x[starts], lines.y[starts], lines.x[starts + 1], lines.y[starts + 1])
+    kept = well_apart(starts, shares, tolerances[order] / lengths)
+    return lines.with_vertices(starts[kept], shares[kept])
+
+
+def _cell_metres(raster: Raster) -> float:
+    return math.sqrt(math.prod(raster.cell_size()))
+
+
+def _relief(dems: DemStack, number: int, x: FloatArray, y: FloatArray, position_error: float) -> FloatArray:
+    """On a fine grid, the line's own position is less certain than a cell is large."""
+    raster = dems.raster(number)
+    cell, (along, down) = _cell_metres(raster), (position_error / size for size in raster.cell_size())
+    measure = partial(ranges_within, along, down) if position_error > cell / 2 else tile_ranges
+    columns, rows = raster.grid.to_cells(*raster.project(x, y, dems.crs))
+    return raster.evaluate(columns, rows, measure, math.ceil(max(along, down)) + 2) + NUDGE * cell
+
+
+def _ground_loose_structures(
+    kinds: IntArray, usable: BoolArray, draped: BoolArray, tails: IntArray, heads: IntArray
+) -> int:
+    """Put the ends of bridges and tunnels that touch nothing on the ground, in place. Returns how many there are."""
+    if not (kinds == DECOUPLED).any():
+        return 0
+    groups = components(tails, heads, kinds.size)
+
+    def in_a_group_with(members: BoolArray) -> BoolArray:
+        return np.isin(groups, groups[members])
+
+    loose = usable & ~in_a_group_with(kinds != DECOUPLED)
+    ends = loose & draped & (np.bincount(np.r_[tails, heads], minlength=kinds.size) <= 1)
+    grounded = ends | (loose & draped & ~in_a_group_with(ends))
+    kinds[grounded] = ORDINARY
+    usable[loose & ~in_a_group_with(grounded)] = False
+    return np.unique(groups[grounded]).size

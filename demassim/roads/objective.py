@@ -1,0 +1,89 @@
+"""Cooper's objective on a network: the priors on offsets, grades and, if asked for, curvature."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from demassim.core.arrays import FloatArray, IntArray
+from demassim.roads.graphs import differences
+from demassim.roads.lines import DECOUPLED, ORDINARY
+from demassim.roads.network import Network
+from demassim.roads.settings import DrapeSettings
+from demassim.roads.solver import Problem
+
+# With no continuity at all, every bridge that does not dip would be equally likely. This much makes it straight.
+_LEAST_CONTINUITY_OF_STRUCTURES = 1e-3
+_LEAST_MEAN_SLOPE_DEGREES = 0.1
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The unknowns of `problem` are what to add to `start` at the `free` vertices."""
+
+    problem: Problem
+    start: FloatArray
+    free: IntArray
+    mean_slope: float
+
+    def heights(self, offsets: FloatArray) -> FloatArray:
+        heights = self.start.copy()
+        heights[self.free] += offsets
+        return heights
+
+
+def state_objective(network: Network, settings: DrapeSettings, sigmas: FloatArray | float) -> Objective:
+    """F = Σ d (a |g| + b g²) + Σ w (z - z0)² / (2 variance), over segments of length d and grade g, and vertices."""
+    tails, heads, lengths, count = network.tails, network.heads, network.lengths, network.heights.size
+    mean_slope = measured_slope(network) if settings.mean_slope == "auto" else settings.mean_slope
+    grade, continuity = math.tan(math.radians(mean_slope)), np.full(lengths.size, settings.continuity)
+    decoupled = network.kinds == DECOUPLED
+    continuity[decoupled[tails] | decoupled[heads]] = max(settings.continuity, _LEAST_CONTINUITY_OF_STRUCTURES)
+
+    shares = np.bincount(np.r_[tails, heads], np.r_[lengths, lengths], count) / 2
+    variances = (settings.error_scale * network.relief) ** 2 / 12 + np.square(sigmas)
+    movable = (network.kinds == ORDINARY) & (variances > 1e-18) & (shares > 0)
+    free, anchored = np.flatnonzero(movable | (decoupled & (shares > 0))), np.flatnonzero(movable)
+    start = np.where(np.isnan(network.heights) & network.usable, 0, network.heights)
+
+    rises = differences(tails, heads, count)
+    offsets = sparse.csr_array((np.ones(anchored.size), (np.arange(anchored.size), anchored)), (anchored.size, count))
+    rows = [rises, offsets]
+    at_start = [rises @ start, np.zeros(anchored.size)]
+    weights = [continuity / (math.pi * grade**2 * lengths), shares[anchored] / (2 * variances[anchored])]
+    if settings.curve_radius is not None:
+        bends, spans = _changes_of_grade(network, rises)
+        rows, at_start = [*rows, bends], [*at_start, bends @ start]
+        weights.append(settings.curve_radius**2 / (2 * spans))
+    problem = Problem(
+        sparse.vstack(rows, format="csr")[:, free],
+        np.concatenate(at_start),
+        np.concatenate(weights),
+        rises[:, free],
+        at_start[0],
+        (1 - settings.continuity) / grade,
+    )
+    return Objective(problem, start, free, mean_slope)
+
+
+def measured_slope(network: Network) -> float:
+    """The plain drape's mean, by length, in degrees. Bridges and tunnels do not count."""
+    lines = network.lines
+    on_ground = lines.kinds[lines.line[network.starts]] != DECOUPLED
+    climb = np.abs(network.heights[network.heads] - network.heights[network.tails])[on_ground].sum()
+    return max(math.degrees(math.atan2(climb, network.lengths[on_ground].sum())), _LEAST_MEAN_SLOPE_DEGREES)
+
+
+def _changes_of_grade(network: Network, rises: Any) -> tuple[Any, FloatArray]:
+    """Along each line, and from one line to the next where only two meet; with the length that each stands for."""
+    count, lengths = network.lengths.size, network.lengths
+    # End k is the tail of segment k, and end count + k is its head.
+    ends = np.r_[network.tails, network.heads]
+    order, degrees = np.argsort(ends, kind="stable"), np.bincount(ends)
+    plain = order[degrees[ends[order]] == 2]
+    through = np.flatnonzero((np.diff(network.starts) == 1) & (degrees[network.heads[:-1]] > 2))
+    first, second = np.r_[plain[0::2], through + count], np.r_[plain[1::2], through + 1]
+    away = sparse.vstack([rises, -rises], format="csr").multiply(1 / np.tile(lengths, 2)[:, None]).tocsr()
+    return away[first] + away[second], (lengths[first % count] + lengths[second % count]) / 2

@@ -1,0 +1,145 @@
+"""Joining a map's ways into paths that are as long as possible: along its routes, and otherwise straight on."""
+
+from collections import defaultdict, deque
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.compiled import kernel
+from demassim.core.runs import offsets, owners, ranges
+from demassim.io.osm.elements import BACKWARD, BOTH_WAYS, FORWARD, Routes
+from demassim.roads.map_ways import MapWays
+
+# Where more than two ways end, a path does not turn by more than about 100°.
+_SHARPEST_TURN_COSINE = -0.2
+
+
+@dataclass(frozen=True)
+class Paths:
+    """For each vertex, in order: its node, its path, the metres along that, and the way that leads on from it."""
+
+    nodes: IntArray
+    path: IntArray
+    distances: FloatArray
+    ways: IntArray
+
+
+def find_paths(ways: MapWays, roads: IntArray, routes: Routes) -> Paths:
+    """A *step* is twice a way's number, plus one if the path runs against it. A way may lie on several routes."""
+    along_routes = list(dict.fromkeys(_route_paths(ways, roads, routes)))
+    steps = np.array([step for path in along_routes for step in path], np.int64)
+    # All roads take part here, so that a lone way can carry on along a route; pure repeats are then dropped.
+    others, counts = _straight_on(ways, roads)
+    is_new = np.bincount(owners(counts), ~np.isin(others // 2, steps // 2), counts.size) > 0
+    steps = np.r_[steps, others[np.repeat(is_new, counts)]]
+    return _as_vertices(ways, steps, np.r_[[len(path) for path in along_routes], counts[is_new]].astype(np.int64))
+
+
+def _route_paths(ways: MapWays, roads: IntArray, routes: Routes) -> list[tuple[int, ...]]:
+    members = ways.numbered(routes.ways)
+    known = np.isin(members, roads)
+    ends = ways.ends()[members[known]]
+    rows = list(zip(members[known].tolist(), routes.roles[known].tolist(), *ends.T.tolist(), strict=True))
+    bounds = offsets(np.bincount(owners(routes.counts)[known], minlength=routes.counts.size)).tolist()
+    return [path for start, end in pairwise(bounds) if end - start > 1 for path in _traverse(rows[start:end])]
+
+
+def _traverse(members: list[tuple[int, int, int, int]]) -> list[tuple[int, ...]]:
+    """The thesis's algorithm 1, on (way, role, first node, last node). At a fork, ways for both directions go first."""
+    leaving: dict[int, list[tuple[int, int]]] = defaultdict(list)
+    arriving: dict[int, set[int]] = defaultdict(set)
+    for way, role, first, last in sorted(members, key=lambda member: member[1] != BOTH_WAYS):
+        for barred, step, start, end in ((BACKWARD, 2 * way, first, last), (FORWARD, 2 * way + 1, last, first)):
+            if role != barred:
+                leaving[start].append((step, end))
+                arriving[end].add(way)
+    # Nothing leads to a start point but the way that leaves it.
+    starts = [
+        node
+        for node, out in leaving.items()
+        if len(arriving[node]) <= 1 and arriving[node] <= {step // 2 for step, _ in out}
+    ]
+    queue, used, paths = deque([*starts, *leaving]), set(), []
+    while queue:
+        node, path, visited = queue[0], [], {queue[0]}
+        while choice := next((edge for edge in leaving.get(node, ()) if edge[0] // 2 not in used), None):
+            step, node = choice
+            used.add(step // 2)
+            path.append(step)
+            if node in visited:
+                break
+            visited.add(node)
+        if not path:
+            queue.popleft()
+        elif len(path) > 1:
+            paths.append(tuple(path))
+    return paths
+
+
+def _straight_on(ways: MapWays, roads: IntArray) -> tuple[IntArray, IntArray]:
+    """The steps of paths that use each road once, and how many each path has."""
+    firsts, lasts = ways.starts[roads], ways.starts[roads + 1] - 1
+    ends, inner = (ways.nodes[np.stack(pair, axis=1).ravel()] for pair in ((firsts, lasts), (firsts + 1, lasts - 1)))
+    east = (ways.longitudes[inner] - ways.longitudes[ends]) * np.cos(np.radians(ways.latitudes[ends]))
+    bearings = np.nan_to_num(np.arctan2(east, ways.latitudes[inner] - ways.latitudes[ends]))
+    steps, counts = _chains(_partners(ends, np.argsort(ends, kind="stable"), bearings, ways.classes[roads].repeat(2)))
+    return 2 * roads[steps // 2] + steps % 2, counts
+
+
+@kernel
+def _partners(nodes: IntArray, order: IntArray, bearings: FloatArray, classes: IntArray) -> IntArray:
+    """For each end of a way, the end that carries it on, or -1. Ways of one class pair first, then the straightest."""
+    partners, start = np.full(nodes.size, -1), 0
+    while start < nodes.size:
+        end = start
+        while end < nodes.size and nodes[order[end]] == nodes[order[start]]:
+            end += 1
+        meeting, start = order[start : min(end, start + 16)], end
+        for _ in range(meeting.size // 2):
+            best, first, second = -np.inf, -1, -1
+            for one in meeting:
+                for other in meeting:
+                    if one < other and partners[one] < 0 and partners[other] < 0:
+                        straightness = -np.cos(bearings[one] - bearings[other])
+                        score = straightness + (classes[one] == classes[other])
+                        if score > best and (meeting.size == 2 or straightness > _SHARPEST_TURN_COSINE):
+                            best, first, second = score, one, other
+            if first >= 0:
+                partners[first], partners[second] = second, first
+    return partners
+
+
+@kernel
+def _chains(partners: IntArray) -> tuple[IntArray, IntArray]:
+    """A step has the number of the end at which it enters its way. Open chains go first, and what is left are rings."""
+    steps, counts = np.empty(partners.size // 2, np.int64), np.zeros(partners.size // 2, np.int64)
+    used, taken, chains = np.zeros(steps.size, np.bool_), 0, 0
+    for rings in (False, True):
+        for first in range(partners.size):
+            if used[first // 2] or not (rings or partners[first] < 0):
+                continue
+            end = first
+            while end >= 0 and not used[end // 2]:
+                used[end // 2], steps[taken] = True, end
+                taken, end = taken + 1, partners[end ^ 1]
+                counts[chains] += 1
+            chains += 1
+    return steps, counts[:chains]
+
+
+def _as_vertices(ways: MapWays, steps: IntArray, counts: IntArray) -> Paths:
+    numbers, against = steps // 2, steps % 2 == 1
+    # A way leaves its last node to the next one, unless it ends the path.
+    sizes = np.diff(ways.starts)[numbers] - 1
+    sizes[np.cumsum(counts) - 1] += 1
+    step, within = owners(sizes), ranges(np.zeros_like(sizes), sizes)
+    places = np.where(against[step], ways.starts[numbers + 1][step] - 1 - within, ways.starts[numbers][step] + within)
+    nodes, path = ways.nodes[places], owners(counts)[step]
+    # A node that the file lacks cuts the path.
+    located: BoolArray = np.isfinite(ways.longitudes[nodes])
+    path = np.cumsum(np.diff(path, prepend=-1).astype(bool) | ~located)[located]
+    nodes = nodes[located]
+    lengths = np.where(path[1:] == path[:-1], ways.distances(nodes[:-1], nodes[1:]), 0)
+    return Paths(nodes, path, np.r_[0, np.cumsum(lengths)][: nodes.size], numbers[step][located])

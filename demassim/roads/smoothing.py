@@ -1,0 +1,52 @@
+"""Eckner's moving average for unevenly spaced points, along every path."""
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.compiled import bare_step, kernel
+from demassim.roads.routes import Paths
+
+_REACH_METRES = 30.0
+
+
+def smooth_along(paths: Paths, heights: FloatArray) -> FloatArray:
+    """A node on several paths gets the mean of their results, each counting by the length that it averaged over.
+
+    Near a path's end the window narrows on both sides alike, so an even slope stays as it is.
+    """
+    own = heights[paths.nodes]
+    known = np.isfinite(own)
+    stretches = np.cumsum(np.diff(paths.path, prepend=-1).astype(bool) | ~known)[known]
+    integrals, widths = _windows(stretches, paths.distances[known], own[known])
+    sums, weights = (np.bincount(paths.nodes[known], each, heights.size) for each in (integrals, widths))
+    return np.divide(sums, weights, out=heights.copy(), where=weights > 1e-3)
+
+
+@kernel
+def _windows(stretches: IntArray, distances: FloatArray, heights: FloatArray) -> tuple[FloatArray, FloatArray]:
+    integrals, widths, first = np.zeros(heights.size), np.zeros(heights.size), 0
+    while first < heights.size:
+        last = first
+        while last + 1 < heights.size and stretches[last + 1] == stretches[first]:
+            last += 1
+        for vertex in range(first + 1, last):
+            reach = min(_REACH_METRES, distances[vertex] - distances[first], distances[last] - distances[vertex])
+            integrals[vertex] = _integral(distances, heights, vertex, first, -1, reach)
+            integrals[vertex] += _integral(distances, heights, vertex, last, 1, reach)
+            widths[vertex] = 2 * reach
+        first = last + 1
+    return integrals, widths
+
+
+@bare_step
+def _integral(distances: FloatArray, heights: FloatArray, vertex: int, end: int, step: int, reach: float) -> float:
+    """Of the straight lines between the heights, for `reach` metres in one direction."""
+    total = 0.0
+    while reach > 0 and vertex != end:
+        length = abs(distances[vertex + step] - distances[vertex])
+        if length > 0:
+            part = min(length, reach)
+            total += part * (heights[vertex] + (heights[vertex + step] - heights[vertex]) * part / (2 * length))
+            reach -= part
+        vertex += step
+    return total

@@ -1,0 +1,87 @@
+"""Bridges and tunnels run straight between anchors on the roads beyond their ends."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.runs import ranges
+from demassim.io.osm.elements import RAMP, STRUCTURE
+from demassim.roads.graphs import components, differences
+from demassim.roads.routes import Paths
+from demassim.roads.solver import Problem, minimise
+
+# A DEM is least to be trusted right at a portal or an abutment.
+_ANCHOR_METRES = 30.0
+_SHORTEST_METRES = 0.01
+
+
+@dataclass(frozen=True)
+class Spanned:
+    """The nodes' new heights, and the ways of the structures that were spanned and of those that were left."""
+
+    heights: FloatArray
+    spanned: IntArray
+    beside_ramps: IntArray
+    unanchored: IntArray
+
+
+def span_structures(paths: Paths, flags: IntArray, heights: FloatArray) -> Spanned:
+    """Structures that branch are solved as one, each node at the mean of its neighbours by inverse distance."""
+    # Edge k leads from vertex k to the next.
+    is_edge = np.r_[paths.path[1:] == paths.path[:-1], False][: paths.path.size]
+    raised = is_edge & (flags[paths.ways] & STRUCTURE != 0)
+    on_ground = is_edge & ~raised
+    change = np.diff(raised.astype(np.int8), prepend=0)
+    firsts, lasts = np.flatnonzero(change == 1), np.flatnonzero(change == -1)
+    # A ramp means that the road has left the ground already, so there is nothing to anchor to.
+    ramps = on_ground & (flags[paths.ways] & RAMP != 0)
+    beside_ramp = ramps[firsts - 1] | ramps[lasts]
+    every_way = np.unique(paths.ways[raised])
+    ramp_ways = np.unique(paths.ways[ranges(firsts[beside_ramp], (lasts - firsts)[beside_ramp])])
+    firsts, lasts = firsts[~beside_ramp], lasts[~beside_ramp]
+
+    before, after = _anchors(paths.distances, on_ground, firsts, lasts)
+    edges = ranges(before, after - before)
+    free, touches_ground = np.zeros((2, heights.size), bool)
+    touches_ground[paths.nodes[on_ground]] = touches_ground[paths.nodes[1:][on_ground[:-1]]] = True
+    # Where a path ends with its structure, the end is an anchor if another road lies on the ground there.
+    portals = paths.nodes[np.r_[firsts[before == firsts], lasts[after == lasts]]]
+    free[portals[~touches_ground[portals]]] = True
+    free[paths.nodes[ranges(before + 1, after - before - 1)]] = True
+    tails, heads = paths.nodes[edges], paths.nodes[edges + 1]
+    lengths = np.maximum(paths.distances[edges + 1] - paths.distances[edges], _SHORTEST_METRES)
+    # Paths overlap, and an edge must count once.
+    unique = np.unique(np.minimum(tails, heads) * heights.size + np.maximum(tails, heads), return_index=True)[1]
+    result, solved = _between_anchors(heights, free | np.isnan(heights), tails[unique], heads[unique], lengths[unique])
+
+    done = np.unique(paths.ways[edges[raised[edges] & solved[tails]]])
+    left = np.setdiff1d(every_way, done)
+    return Spanned(result, done, np.intersect1d(left, ramp_ways), np.setdiff1d(left, ramp_ways))
+
+
+def _anchors(
+    distances: FloatArray, on_ground: BoolArray, firsts: IntArray, lasts: IntArray
+) -> tuple[IntArray, IntArray]:
+    """The first vertices beyond the anchor distance, or the last ones before the road ends or leaves the ground."""
+    breaks = np.r_[-1, np.flatnonzero(~on_ground)]
+    earliest, latest = breaks[np.searchsorted(breaks, firsts) - 1] + 1, breaks[np.searchsorted(breaks, lasts)]
+    before = np.searchsorted(distances, distances[firsts] - _ANCHOR_METRES) - 1
+    after = np.searchsorted(distances, distances[lasts] + _ANCHOR_METRES, "right")
+    return np.maximum(before, earliest), np.minimum(after, latest)
+
+
+def _between_anchors(
+    heights: FloatArray, free: BoolArray, tails: IntArray, heads: IntArray, lengths: FloatArray
+) -> tuple[FloatArray, BoolArray]:
+    """New heights, and the nodes of the groups that have two anchors or more. The others keep the ground's."""
+    nodes, ends = np.unique(np.r_[tails, heads], return_inverse=True)
+    tails, heads = ends[: lengths.size], ends[lengths.size :]
+    groups = components(tails, heads, nodes.size)
+    anchored = np.bincount(groups, ~free[nodes])[groups] >= 2
+    unknown, kept = np.flatnonzero(anchored & free[nodes]), anchored[tails]
+    rises, start = differences(tails[kept], heads[kept], nodes.size), np.nan_to_num(heights[nodes])
+    problem = Problem(rises[:, unknown], rises @ start, 1 / lengths[kept], rises[:0, unknown], np.empty(0), 0.0)
+    result, solved = heights.copy(), np.zeros(heights.size, bool)
+    result[nodes[unknown]], solved[nodes[anchored]] = start[unknown] + minimise(problem).x, True
+    return result, solved
