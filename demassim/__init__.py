@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from demassim.geostat.arrays import fit_hirvonen, fit_hirvonen_to_grid, krige_points
     from demassim.geostat.covariance import Hirvonen
     from demassim.geostat.kriging import kriging_weights
+    from demassim.roads.settings import DrapeSettings
     from demassim.simulate.scenario import Scenario
     from demassim.surface.interpolation import Surface
     from demassim.update.bcf import bcf
@@ -22,9 +23,11 @@ if TYPE_CHECKING:
     from demassim.workflows.compress import CompressResult, compress_model
     from demassim.workflows.decompress import DecompressResult, decompress_model
     from demassim.workflows.demo import DemoResult, demo
+    from demassim.workflows.drape import DrapeResult, drape_network
     from demassim.workflows.filter import FilterResult, filter_model
     from demassim.workflows.ground import GroundResult, classify_ground
     from demassim.workflows.inspect import InspectResult, inspect_file
+    from demassim.workflows.osm import OsmResult, add_osm_heights
     from demassim.workflows.predictor_table import PredictorTable, compare_predictors
     from demassim.workflows.profile import ProfileResult, profile_model
     from demassim.workflows.resample import ResampleResult, resample_model
@@ -39,11 +42,14 @@ __all__ = [
     "DecompressResult",
     "DemassimError",
     "DemoResult",
+    "DrapeResult",
+    "DrapeSettings",
     "FilterResult",
     "GroundResult",
     "Hirvonen",
     "InputError",
     "InspectResult",
+    "OsmResult",
     "OutputError",
     "PredictorTable",
     "ProfileResult",
@@ -59,6 +65,7 @@ __all__ = [
     "UpdateResult",
     "UpdateSettings",
     "__version__",
+    "add_osm_heights",
     "assess_model",
     "bcf",
     "classify_ground",
@@ -69,6 +76,7 @@ __all__ = [
     "decompress_model",
     "demo",
     "derive_terrain",
+    "drape_network",
     "estimate_drift",
     "filter_model",
     "find_ground",
@@ -90,6 +98,7 @@ _HOMES = {
     "geostat.arrays": ("fit_hirvonen", "fit_hirvonen_to_grid", "krige_points"),
     "geostat.covariance": ("Hirvonen",),
     "geostat.kriging": ("kriging_weights",),
+    "roads.settings": ("DrapeSettings",),
     "simulate.scenario": ("Scenario",),
     "surface.interpolation": ("Surface",),
     "update.bcf": ("bcf",),
@@ -100,9 +109,11 @@ _HOMES = {
     "workflows.compress": ("CompressResult", "compress_model"),
     "workflows.decompress": ("DecompressResult", "decompress_model"),
     "workflows.demo": ("DemoResult", "demo"),
+    "workflows.drape": ("DrapeResult", "drape_network"),
     "workflows.filter": ("FilterResult", "filter_model"),
     "workflows.ground": ("GroundResult", "classify_ground"),
     "workflows.inspect": ("InspectResult", "inspect_file"),
+    "workflows.osm": ("OsmResult", "add_osm_heights"),
     "workflows.predictor_table": ("PredictorTable", "compare_predictors"),
     "workflows.profile": ("ProfileResult", "profile_model"),
     "workflows.resample": ("ResampleResult", "resample_model"),

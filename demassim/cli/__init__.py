@@ -9,6 +9,7 @@ from demassim.cli import (
     ground_command,
     model_commands,
     process,
+    road_commands,
     simulation_commands,
     surface_commands,
     update_command,
@@ -32,6 +33,8 @@ app.command()(surface_commands.terrain)
 app.command()(surface_commands.sample)
 app.command()(surface_commands.profile)
 app.command()(surface_commands.assess)
+app.command()(road_commands.drape)
+app.command()(road_commands.osm)
 app.command()(codec_commands.compress)
 app.command()(codec_commands.decompress)
 app.command()(simulation_commands.demo)

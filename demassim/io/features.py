@@ -1,5 +1,6 @@
 """One layer of a vector file, whole: every feature, with its attributes in their own types."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,10 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
+from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
-from demassim.io.vectors import Geometries, reading_vectors
+from demassim.io.csv_output import unused_name
+from demassim.io.vectors import Geometries, reading_vectors, writing_vectors
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Features:
     shapes: Geometries
     attributes: Any
     crs: CRS | None
+    id_column: str | None = None
 
     def rows(self) -> list[tuple[Any, ...]]:
         columns = [column.to_pylist() for column in self.attributes.columns]
@@ -58,11 +62,41 @@ def read_features(path: Path, kind: str, layer: str | None = None) -> Features:
             layer = fitting[0]
         elif layer not in layers:
             raise InputError(f"{path}: it has no layer {layer!r}. Give --layer one of {', '.join(layers)}.")
-        meta, table = pyogrio.raw.read_arrow(path, layer=layer)
+        # In a database the id is a column like any other, which other tables refer to.
+        is_database = path.suffix.lower() in (".gpkg", ".sqlite", ".gdb")
+        meta, table = pyogrio.raw.read_arrow(path, layer=layer, return_fids=is_database)
         column = meta["geometry_name"] or "wkb_geometry"
         shapes = _shapes(pyogrio, path, layer, table[column])
     crs = CRS.from_user_input(meta["crs"]) if meta["crs"] else None
-    return Features(path, layer, shapes, table.drop_columns([column]), crs)
+    return Features(path, layer, shapes, table.drop_columns([column]), crs, meta["fid_column"] if is_database else None)
+
+
+def write_features(path: Path, features: Features, numbers: Mapping[str, FloatArray]) -> None:
+    """As a GeoPackage, with more fields of numbers. No field of the user's is replaced."""
+    import pyarrow as pa
+
+    table = features.attributes
+    columns = dict(zip(table.column_names, table.columns, strict=True))
+    for name, values in numbers.items():
+        columns[unused_name(name, columns)] = pa.array(values, from_pandas=True)
+    geometry = unused_name("geom", columns)
+    columns[geometry] = pa.array(shapely.to_wkb(features.shapes, flavor="iso"), pa.binary())
+    fields = [
+        table.schema.field(name) if name in table.column_names else pa.field(name, column.type)
+        for name, column in columns.items()
+    ]
+    kinds = {shape.geom_type + " Z" * shape.has_z for shape in features.shapes if shape is not None}
+    with writing_vectors(path) as pyogrio:
+        pyogrio.raw.write_arrow(
+            pa.table(list(columns.values()), schema=pa.schema(fields)),
+            path,
+            layer=features.layer,
+            driver="GPKG",
+            geometry_name=geometry,
+            geometry_type=kinds.pop() if len(kinds) == 1 else "Unknown",
+            crs=features.crs.to_wkt() if features.crs else None,
+            layer_options={"FID": features.id_column or unused_name("fid", columns), "GEOMETRY_NAME": geometry},
+        )
 
 
 def _shapes(pyogrio: Any, path: Path, layer: str, column: Any) -> Geometries:

@@ -3,17 +3,34 @@
 from collections.abc import Callable
 
 import numpy as np
+from affine import Affine
 from pyproj import CRS, Geod
 
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Grid, Window
-from demassim.io.crs import horizontal_part, horizontal_unit, is_on_earth, reproject
+from demassim.io.crs import horizontal_part, horizontal_unit, is_on_earth, longitudes_near, reproject
 from demassim.surface.bilinear import sample_bilinear
 
 # Surveyors take the metres of a national grid as ground metres, and expect volumes that match theirs.
 _NEGLIGIBLE_DISTORTION = 0.01
 _PROBE_METRES = 10.0
 _LATTICE_CELLS = 32
+_SCALE_CELL_METRES = 30.0
+
+WGS84 = CRS.from_epsg(4326)
+
+
+def ground_lengths(crs: CRS | None, x0: FloatArray, y0: FloatArray, x1: FloatArray, y1: FloatArray) -> FloatArray:
+    """The lengths in metres of segments that are short beside the Earth."""
+    east, north = x1 - x0, y1 - y0
+    if crs is not None and crs.is_geographic:
+        scale = GroundScale(Grid(Affine.identity(), 1, 1), crs)
+        along, up = scale.metres_per_angle((y0 + y1) / 2)
+        return np.hypot(longitudes_near(east, 0, crs) * along, north * up)
+    cell = _SCALE_CELL_METRES / horizontal_unit(crs).metres
+    scale = GroundScale(Grid(Affine.scale(cell), 1, 1), crs)
+    matrices = scale.matrices_near(*np.nan_to_num([x0 + x1, y0 + y1]) / (2 * cell))
+    return np.hypot(*np.einsum("kij,jk->ik", matrices, [east, north])) / cell
 
 
 class GroundScale:
@@ -35,7 +52,7 @@ class GroundScale:
         if self._crs is None:
             return np.tile(self._unit_metres * steps, (*x.shape, 1, 1))
         if self._crs.is_geographic:
-            return self._metres_per_angle(y) @ steps
+            return np.stack(self.metres_per_angle(y), axis=-1)[..., None] * steps
         return self._stretch(x, y) @ (self._unit_metres * steps)
 
     def areas(self, window: Window) -> FloatArray:
@@ -75,14 +92,12 @@ class GroundScale:
         across, down = np.meshgrid(columns / step - left + 0.5, rows / step - top + 0.5)
         return np.stack([sample_bilinear(each, across, down) for each in np.moveaxis(lattice, -1, 0)], axis=-1)
 
-    def _metres_per_angle(self, y: FloatArray) -> FloatArray:
+    def metres_per_angle(self, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Eastwards and northwards, for one unit of a geographic CRS."""
         latitude = np.clip(y * self._radians, -np.pi / 2, np.pi / 2)
         a, e2 = self._ellipsoid.a, self._ellipsoid.es
         w2 = 1 - e2 * np.sin(latitude) ** 2
-        radii = np.zeros((*y.shape, 2, 2))
-        radii[..., 0, 0] = a * np.cos(latitude) / np.sqrt(w2)
-        radii[..., 1, 1] = a * (1 - e2) / w2**1.5
-        return radii * self._radians
+        return self._radians * a * np.cos(latitude) / np.sqrt(w2), self._radians * a * (1 - e2) / (w2 * np.sqrt(w2))
 
     def _stretch(self, x: FloatArray, y: FloatArray) -> FloatArray:
         """Ground metres per map metre: the square root of the projection's metric tensor."""

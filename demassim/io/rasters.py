@@ -90,7 +90,7 @@ class Raster:
 
     def sample(self, x: ArrayLike, y: ArrayLike, crs: CRS | None = None, *, nearest: bool = False) -> FloatArray:
         """Bilinear heights in metres at points in `crs` (None: the raster's). Voids get no weight."""
-        return self._values_at(*self._cells_of(x, y, crs), _nearest if nearest else sample_bilinear, 1)
+        return self.evaluate(*self._cells_of(x, y, crs), _nearest if nearest else sample_bilinear, 1)
 
     def interpolate(self, x: ArrayLike, y: ArrayLike, method: str, crs: CRS | None = None) -> FloatArray:
         """As `sample`, by any method. Unlike there, no height reaches into a void's own cell."""
@@ -98,7 +98,7 @@ class Raster:
 
     def interpolate_cells(self, column: FloatArray, row: FloatArray, method: str) -> FloatArray:
         aspect = self.cell_aspect(self.grid.width / 2, self.grid.height / 2)
-        return self._values_at(column, row, lambda values, u, v: Surface(values, method, aspect).at(u, v), HALO)
+        return self.evaluate(column, row, lambda values, u, v: Surface(values, method, aspect).at(u, v), HALO)
 
     def slopes(self, x: FloatArray, y: FloatArray) -> FloatArray:
         """Degrees from level by the C1 spline, at points of the raster's CRS that lie on its heights."""
@@ -109,7 +109,7 @@ class Raster:
 
         column, row = self.grid.to_cells(x, y)
         to_cells = np.linalg.inv(self._ground.matrices_near(column, row))
-        gradients = np.einsum("ki,kij->jk", self._values_at(column, row, rises, HALO, (2,)), to_cells)
+        gradients = np.einsum("ki,kij->jk", self.evaluate(column, row, rises, HALO, (2,)), to_cells)
         return np.degrees(np.arctan(np.hypot(*gradients)))
 
     def covers(self, x: FloatArray, y: FloatArray) -> BoolArray:
@@ -143,12 +143,6 @@ class Raster:
     def cell_aspect(self, column: float, row: float) -> float:
         width, height = np.hypot(*self.ground_matrix(column, row))
         return float(width / height)
-
-    def ground_distances(self, x0: FloatArray, y0: FloatArray, x1: FloatArray, y1: FloatArray) -> FloatArray:
-        """The lengths in metres of short segments in the raster's CRS."""
-        start, end = np.array(self.grid.to_cells(x0, y0)), np.array(self.grid.to_cells(x1, y1))
-        matrices = self._ground.matrices_near(*(start + end) / 2)
-        return np.hypot(*np.einsum("...ij,j...->i...", matrices, end - start))
 
     def cells_per_metre(self, window: Window) -> FloatArray:
         """The inverse of `ground_matrix` for each cell, in an array that broadcasts to [rows, columns, 2, 2]."""
@@ -190,15 +184,18 @@ class Raster:
     def _holds(self, column: FloatArray, row: FloatArray) -> BoolArray:
         return (column >= 0) & (column <= self.grid.width) & (row >= 0) & (row <= self.grid.height)
 
-    def _values_at(
+    def evaluate(
         self,
         column: FloatArray,
         row: FloatArray,
-        evaluate: Callable[..., FloatArray],
+        function: Callable[..., FloatArray],
         halo: int,
         each: tuple[int, ...] = (),
     ) -> FloatArray:
-        """Block by block, so that points in any order read each cell about once. `each` is the shape of one value."""
+        """`function(heights, columns, rows)` at positions in cells; NaN outside. `each` is the shape of one value.
+
+        It goes block by block, so that points in any order read each cell about once.
+        """
         shape, column, row = column.shape, column.ravel(), row.ravel()
         result, inside = np.full((column.size, *each), np.nan), np.flatnonzero(self._holds(column, row))
         cell_row = np.minimum(row[inside].astype(np.int64), self.grid.height - 1)
@@ -210,7 +207,7 @@ class Raster:
             top, left = int(rows.min()), int(columns.min())
             window = Window(top, left, int(rows.max()) + 1 - top, int(columns.max()) + 1 - left).grown(halo)
             window = window.intersection(self.grid.window)
-            result[points] = evaluate(self.read(window), column[points] - window.column, row[points] - window.row)
+            result[points] = function(self.read(window), column[points] - window.column, row[points] - window.row)
         return result.reshape(shape + each)
 
 

@@ -24,12 +24,16 @@ _WIDEST_MARGIN_CELLS = 16
 _OPEN_TILES = 16
 
 
+class MismatchedTilesError(InputError):
+    """The files of a folder do not lie on one grid."""
+
+
 class TileFolder:
     """It answers as a `RasterFile` does. Where tiles overlap, the first by name that has a value gives it."""
 
     def __init__(self, path: Path, warnings: list[str], *, heights: bool = True) -> None:
         self.path, self._warnings = path, warnings
-        self._tiles = [RasterFile(file, warnings, heights=heights) for file in _tile_files(path)]
+        self._tiles = [RasterFile(file, warnings, heights=heights) for file in tile_files(path)]
         first = self._tiles[0]
         for tile in self._tiles[1:]:
             _check_same_reference(first, tile)
@@ -93,7 +97,7 @@ class TileFolder:
             self._warnings.append(warning)
 
 
-def _tile_files(folder: Path) -> list[Path]:
+def tile_files(folder: Path) -> list[Path]:
     try:
         files = sorted(file for file in folder.iterdir() if not file.is_dir() and not file.name.startswith("."))
     except OSError as error:
@@ -136,7 +140,7 @@ def _place(first: RasterFile, tile: RasterFile) -> Window:
 
 
 def _mismatch(first: RasterFile, tile: RasterFile, what: str) -> InputError:
-    return InputError(
+    return MismatchedTilesError(
         f"{first.path} and {tile.path} differ in {what}, so they are not tiles of one model. "
         "Move one out of the folder, or bring them to one grid with gdalwarp."
     )

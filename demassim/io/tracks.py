@@ -4,6 +4,7 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import SettingsError
+from demassim.io.ground_scale import ground_lengths
 from demassim.io.rasters import Raster
 
 _MOST_STATIONS = 5_000_000
@@ -22,7 +23,7 @@ def stations(model: Raster, vertices_xy: FloatArray, step: float) -> tuple[Float
         )
         lengths = lengths[:-1]
     else:
-        lengths = model.ground_distances(x[:-1], y[:-1], x[1:], y[1:])
+        lengths = ground_lengths(model.crs, x[:-1], y[:-1], x[1:], y[1:])
     vertices = np.r_[0, np.cumsum(lengths)]
     if vertices[-1] > step * _MOST_STATIONS:
         raise SettingsError(f"a line of {vertices[-1]:,.0f} m has too many stations {step:g} m apart. Widen --step.")

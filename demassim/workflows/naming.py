@@ -1,11 +1,13 @@
 """The names of the files that a command writes."""
 
+import os
+from collections.abc import Iterable
 from pathlib import Path
 
 from demassim.core.errors import OutputError
 from demassim.io.atomic import PathName
 
-__all__ = ["PathName", "beside", "geotiff_name", "output_name", "stem_of"]
+__all__ = ["PathName", "as_list", "beside", "geotiff_name", "output_name", "stem_of"]
 
 
 def output_name(output: PathName, *suffixes: str) -> Path:
@@ -19,6 +21,10 @@ def output_name(output: PathName, *suffixes: str) -> Path:
 
 def geotiff_name(output: PathName) -> Path:
     return output_name(output, ".tif", ".tiff")
+
+
+def as_list(names: PathName | Iterable[PathName]) -> list[PathName]:
+    return [names] if isinstance(names, str | os.PathLike) else list(names)
 
 
 def beside(output: Path, ending: str) -> Path:

@@ -1,7 +1,6 @@
 """`demassim update`: fold new surveys into an old model."""
 
 import json
-import os
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -29,7 +28,7 @@ from demassim.update.fitting import SurveyFit
 from demassim.update.settings import UpdateSettings
 from demassim.update.solving import solve
 from demassim.workflows.examination import Examination, examine, remarks
-from demassim.workflows.naming import PathName
+from demassim.workflows.naming import PathName, as_list
 from demassim.workflows.options import with_options
 from demassim.workflows.running import running
 from demassim.workflows.update_areas import write_areas
@@ -73,7 +72,7 @@ def update_model(
     check_creation_options(settings.co)
     with ExitStack() as stack:
         model = stack.enter_context(open_raster(old))
-        paths = expand_paths([new] if isinstance(new, str | os.PathLike) else new)
+        paths = expand_paths(as_list(new))
         outputs = UpdateOutputs.named(output or f"{Path(old).stem}_updated.tif", html=not settings.no_report)
         check_outputs(outputs.all(), [*model.files, *paths, *settings.files()], overwrite)
         old_sigmas = None

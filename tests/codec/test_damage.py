@@ -1,16 +1,13 @@
 import io
-import os
 import struct
-import subprocess
-import sys
 import zlib
-from pathlib import Path
 
 import pytest
 
 from demassim import InputError, compress_array, decompress_array
 from demassim.codec.container import CodedPart, Layout, encode_part, write_container
 from tests.codec.specimens import specimens
+from tests.fuzzing import run_fuzzer
 
 SAMPLES = specimens()["odd_float32"][:24, :24]
 
@@ -69,10 +66,4 @@ def test_the_check_notices_a_faulty_encoder(monkeypatch):
 
 
 def test_fuzzed_tiles_decode_or_are_refused_within_bounds(tmp_path):
-    """In a process of its own, with kernels compiled afresh to check every index."""
-    command = [sys.executable, "-m", "tests.codec.fuzz", "4000"]
-    environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
-    run = subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, timeout=300)
-    assert run.returncode == 0, run.stderr.decode()
-    decoded, refused = map(int, run.stdout.split())
-    assert min(decoded, refused) > 400
+    assert min(run_fuzzer("tests.codec.fuzz", 4000, tmp_path)) > 400

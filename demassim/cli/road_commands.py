@@ -1,0 +1,86 @@
+"""Commands that give roads their heights."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Context, Option
+
+from demassim.cli.console import Json, Overwrite, Quiet, Verbose, arguments_of, reporting
+from demassim.cli.surface_commands import Layer
+from demassim.cli.update_options import Workers
+
+Dems = Annotated[list[str], Argument(metavar="DEM...", help="Files, folders or globs. The first with a height wins.")]
+MeanSlope = Annotated[str | None, Option(metavar="DEG|auto", help="The roads' mean slope. Default: 2.66.")]
+Continuity = Annotated[float | None, Option(metavar="A", help="From 0 to 1: how even grades are. Default: 0.5.")]
+ErrorScale = Annotated[
+    float | None, Option(metavar="S", help="How far roads may leave the DEM; 0 is the plain drape. Default: 0.25.")
+]
+PositionError = Annotated[float | None, Option(metavar="M", help="How far off the lines may lie. Default: 5.")]
+Sigma = Annotated[str | None, Option(metavar="RASTER|M", help="The DEM's own error, such as an update's sigma.")]
+CurveRadius = Annotated[float | None, Option(metavar="M", help="Also prefer vertical curves about this wide.")]
+
+
+def drape(
+    context: Context,
+    network: Annotated[Path, Argument(help="A vector file of lines, or an OpenStreetMap file.", readable=False)],
+    dems: Dems,
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT.gpkg", help="The lines, with heights and climbs.")],
+    mean_slope: MeanSlope = None,
+    continuity: Continuity = None,
+    error_scale: ErrorScale = None,
+    position_error: PositionError = None,
+    sigma: Sigma = None,
+    curve_radius: CurveRadius = None,
+    fixed: Annotated[str | None, Option(metavar="FIELD", help="Marks the features that keep their own z.")] = None,
+    decouple: Annotated[str | None, Option(metavar="FIELD", help="Marks bridges and tunnels; or FIELD,FIELD.")] = None,
+    compare: Annotated[Path | None, Option(metavar="TRUTH", help="Measure the errors against surveyed lines.")] = None,
+    crs: Annotated[
+        str | None, Option("--crs", metavar="CRS", help="The lines' CRS, if their own is missing or wrong.")
+    ] = None,
+    layer: Layer = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Give roads their likeliest heights, without the bumps that they cut through."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.drape import drape_network
+
+        result = drape_network(**_given(context), progress=console)
+        console.finish(asdict(result), result.summary(), result.warnings, result.notes)
+
+
+def osm(
+    context: Context,
+    map: Annotated[Path, Argument(help="An OpenStreetMap file: PBF or XML.", readable=False)],
+    dems: Dems,
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT.osm.pbf", help="Or .osm, .osm.gz or .osm.bz2.")],
+    correct: Annotated[bool, Option(help="Correct roads, bridges, tunnels and rivers.")] = True,
+    method: Annotated[
+        str, Option(metavar="smooth|bayes", help="For roads. bayes takes the options of drape.")
+    ] = "smooth",
+    replace_ele: Annotated[bool, Option("--replace-ele", help="Also replace the ele tags that exist.")] = False,
+    mean_slope: MeanSlope = None,
+    continuity: Continuity = None,
+    error_scale: ErrorScale = None,
+    position_error: PositionError = None,
+    sigma: Sigma = None,
+    curve_radius: CurveRadius = None,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Add a height, as ele, to every node of an OpenStreetMap file."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.osm import add_osm_heights
+
+        result = add_osm_heights(**_given(context), progress=console)
+        console.finish(asdict(result), result.summary(), result.warnings)
+
+
+def _given(context: Context) -> dict[str, Any]:
+    return {name: value for name, value in arguments_of(context).items() if value is not None}

@@ -1,0 +1,73 @@
+"""The frames of a PBF file, each of which holds one compressed block."""
+
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from demassim.io.osm.protobuf import MalformedError, Message, encode_field
+
+# The format's own limits.
+_LONGEST_HEADER, _LONGEST_BLOCK = 64 * 2**10, 32 * 2**20
+_TYPE, _DATA_SIZE = 1, 3
+_RAW, _RAW_SIZE, _ZLIB = 1, 2, 3
+_REQUIRED_FEATURES = 4
+_KNOWN_FEATURES = {b"OsmSchema-V0.6", b"DenseNodes"}
+_LEVEL = 4
+
+
+class UnknownBlockError(Exception):
+    """Possibly sound, but of a kind that is left to osmium."""
+
+
+class Frame(NamedTuple):
+    """`head` and `blob` are its bytes in the file."""
+
+    is_data: bool
+    head: bytes
+    blob: bytes
+
+    def block(self) -> Message:
+        blob = Message.of(self.blob)
+        if blob.has(_RAW):
+            return Message.of(blob.strings(_RAW)[-1])
+        if not blob.has(_ZLIB):
+            raise UnknownBlockError
+        inflater = zlib.decompressobj()
+        try:
+            data = inflater.decompress(blob.strings(_ZLIB)[-1], _LONGEST_BLOCK)
+        except zlib.error:
+            raise MalformedError("a block cannot be unpacked") from None
+        if not inflater.eof or len(data) != blob.integer(_RAW_SIZE, len(data)):
+            raise MalformedError("a block is not of its stated size")
+        return Message.of(data)
+
+
+def read_frames(path: Path) -> Iterator[Frame]:
+    with path.open("rb") as file:
+
+        def exactly(count: int, most: int) -> bytes:
+            if not 0 < count <= most:
+                raise MalformedError("a block's size makes no sense")
+            if len(data := file.read(count)) < count:
+                raise MalformedError("it ends inside a block")
+            return data
+
+        is_first = True
+        while file.peek(1):
+            length = exactly(4, 4)
+            head = exactly(int.from_bytes(length, "big"), _LONGEST_HEADER)
+            header = Message.of(head)
+            frame = Frame(not is_first, length + head, exactly(header.integer(_DATA_SIZE, 0), _LONGEST_BLOCK))
+            if header.strings(_TYPE) != [b"OSMHeader" if is_first else b"OSMData"]:
+                raise UnknownBlockError
+            if is_first and not _KNOWN_FEATURES.issuperset(frame.block().strings(_REQUIRED_FEATURES)):
+                raise UnknownBlockError
+            is_first = False
+            yield frame
+
+
+def framed(block: bytes) -> bytes:
+    blob = encode_field(_RAW_SIZE, len(block)) + encode_field(_ZLIB, zlib.compress(block, _LEVEL))
+    header = encode_field(_TYPE, b"OSMData") + encode_field(_DATA_SIZE, len(blob))
+    return len(header).to_bytes(4, "big") + header + blob

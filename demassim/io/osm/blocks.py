@@ -1,0 +1,146 @@
+"""Reading the nodes, ways and relations of one PBF block."""
+
+from functools import cached_property
+
+import numpy as np
+
+from demassim.core.arrays import IntArray
+from demassim.core.compiled import kernel
+from demassim.core.runs import offsets, owners
+from demassim.io.osm import elements
+from demassim.io.osm.blobs import UnknownBlockError
+from demassim.io.osm.elements import Nodes, Routes, Ways, joined
+from demassim.io.osm.protobuf import Bytes, MalformedError, Message, integers
+
+STRING_TABLE, GROUP, _GRANULARITY, _LATITUDE_OFFSET, _LONGITUDE_OFFSET = 1, 2, 17, 19, 20
+STRING = 1
+_PLAIN_NODES, DENSE_NODES, _WAYS, _RELATIONS = 1, 2, 3, 4
+_IDS, _LATITUDES, _LONGITUDES = 1, 8, 9
+_KEYS, _VALUES, _NODES, _ROLES, _MEMBERS, _MEMBER_TYPES, _WAY_TYPE = 2, 3, 8, 8, 9, 10, 1
+
+_ROAD_CLASSES = "motorway trunk primary secondary tertiary residential service track path footway cycleway steps rail"
+_WORDS = (
+    *("", "ele", "highway", "railway", "waterway", "bridge", "tunnel", "embankment", "incline", "area", "type"),
+    *("yes", "no", "0", "0%", "river", "stream", "route", "forward", "backward", "main_stream", "side_stream"),
+    *_ROAD_CLASSES.split(),
+)
+WORD = {word: code for code, word in enumerate(_WORDS)}
+_OTHER, _ABSENT = -1, -2
+_LETTERS = np.frombuffer("".join(_WORDS).encode(), np.uint8)
+_WORD_STARTS = offsets(np.array([len(word) for word in _WORDS]))
+
+
+class Block:
+    def __init__(self, message: Message) -> None:
+        self.message, self.groups, tables = message, message.messages(GROUP), message.messages(STRING_TABLE)
+        if len(tables) != 1 or any(
+            group.has(_PLAIN_NODES) or len(group.spans(DENSE_NODES)) > 1 for group in self.groups
+        ):
+            raise UnknownBlockError
+        self.strings = tables[0].spans(STRING)
+
+    @cached_property
+    def words(self) -> IntArray:
+        """For each string, its code in WORD, or another number."""
+        return _codes(self.message.data, self.strings, _LETTERS, _WORD_STARTS)
+
+    def nodes(self) -> Nodes:
+        """With no heights yet. A node without a valid place has NaN for it."""
+        message, spans = self.message, self._spans(DENSE_NODES)
+        (ids, counts), *angles = (
+            integers(message.data, spans, field, deltas=True) for field in (_IDS, _LONGITUDES, _LATITUDES)
+        )
+        if any((counts != others).any() for _, others in angles):
+            raise MalformedError("its nodes and their places differ in number")
+        unit = float(message.integer(_GRANULARITY, 100))
+        longitudes, latitudes = (
+            (values * unit + message.integer(field, 0)) / 1e9
+            for (values, _), field in zip(angles, (_LONGITUDE_OFFSET, _LATITUDE_OFFSET), strict=True)
+        )
+        nowhere = (np.abs(longitudes) > 180) | (np.abs(latitudes) > 90)
+        longitudes[nowhere] = latitudes[nowhere] = np.nan
+        return Nodes(ids, longitudes, latitudes, np.full(ids.size, np.nan))
+
+    def ways(self) -> Ways:
+        """The roads, railways and waterways."""
+        spans, data = self._spans(_WAYS), self.message.data
+        if len(spans) == 0:
+            return joined(Ways, [])
+        tags = self._tags(spans)
+
+        def has(key: str, *noes: str) -> np.ndarray:
+            return ~np.isin(tags[WORD[key]], [_ABSENT, WORD["no"], *(WORD[word] for word in noes)])
+
+        is_line = tags[WORD["area"]] != WORD["yes"]
+        flags = is_line * (elements.HIGHWAY * has("highway") + elements.RAILWAY * has("railway"))
+        flags += elements.WATERWAY * has("waterway") + elements.RIVER * np.isin(
+            tags[WORD["waterway"]], [WORD["river"], WORD["stream"]]
+        )
+        wanted = flags != 0
+        flags += elements.STRUCTURE * (has("bridge") | has("tunnel"))
+        flags += elements.RAMP * (has("embankment") | has("incline", "0", "0%"))
+        classes = np.where(has("highway"), tags[WORD["highway"]], len(WORD) + 2 + tags[WORD["railway"]])
+        (ids, singles), (nodes, counts) = (
+            integers(data, spans[wanted], _IDS),
+            integers(data, spans[wanted], _NODES, deltas=True),
+        )
+        if (singles != 1).any():
+            raise MalformedError("a way has no id")
+        long = counts > 1
+        return Ways(ids[long], flags[wanted][long], classes[wanted][long], counts[long], nodes[np.repeat(long, counts)])
+
+    def routes(self) -> Routes:
+        spans, data = self._spans(_RELATIONS), self.message.data
+        if len(spans) == 0:
+            return joined(Routes, [])
+        tags = self._tags(spans)
+        (roles, counts), (types, as_many) = integers(data, spans, _ROLES), integers(data, spans, _MEMBER_TYPES)
+        members, also_as_many = integers(data, spans, _MEMBERS, deltas=True)
+        if (counts != as_many).any() or (counts != also_as_many).any():
+            raise MalformedError("a relation's members and roles differ in number")
+        roles, relation = self._words_of(roles), owners(counts)
+        kinds = np.where(types == _WAY_TYPE, tags[WORD["type"]][relation], _ABSENT)
+        # Other roles are those of platforms, stops and the like.
+        directions = np.select(
+            [roles == WORD[word] for word in ("", "forward", "backward")],
+            [elements.BOTH_WAYS, elements.FORWARD, elements.BACKWARD],
+            -1,
+        )
+        on_route = (kinds == WORD["route"]) & (directions >= 0)
+        flowing = (kinds == WORD["waterway"]) & np.isin(
+            roles, [WORD[word] for word in ("", "main_stream", "side_stream")]
+        )
+        flowing &= np.isin(tags[WORD["waterway"]], [WORD["river"], WORD["stream"]])[relation]
+        return Routes(np.bincount(relation[on_route]), members[on_route], directions[on_route], members[flowing])
+
+    def _spans(self, kind: int) -> IntArray:
+        return np.concatenate([np.empty((0, 2), np.int64), *(group.spans(kind) for group in self.groups)])
+
+    def _words_of(self, strings: IntArray) -> IntArray:
+        if ((strings < 0) | (strings >= len(self.strings))).any():
+            raise MalformedError("it refers to a string that is not there")
+        return self.words[strings]
+
+    def _tags(self, spans: IntArray) -> IntArray:
+        """[key, element]: the code of the value."""
+        (keys, counts), (values, as_many) = (integers(self.message.data, spans, field) for field in (_KEYS, _VALUES))
+        if (counts != as_many).any():
+            raise MalformedError("its keys and values differ in number")
+        keys, tags = self._words_of(keys), np.full((len(WORD), len(spans)), _ABSENT, np.int8)
+        tags[keys[keys >= 0], owners(counts)[keys >= 0]] = self._words_of(values)[keys >= 0]
+        return tags
+
+
+@kernel
+def _codes(data: Bytes, strings: IntArray, letters: Bytes, starts: IntArray) -> IntArray:
+    codes = np.full(len(strings), _OTHER, np.int8)
+    for string in range(len(strings)):
+        first, length = strings[string, 0], strings[string, 1] - strings[string, 0]
+        for word in range(starts.size - 1):
+            if starts[word + 1] - starts[word] == length:
+                same = 0
+                while same < length and data[first + same] == letters[starts[word] + same]:
+                    same += 1
+                if same == length:
+                    codes[string] = word
+    return codes

@@ -1,0 +1,105 @@
+"""A map in two passes: one that collects what heights depend on, and one that writes them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray
+from demassim.core.run import Run
+from demassim.io.osm import conversion
+from demassim.io.osm.blobs import Frame, UnknownBlockError, framed, read_frames
+from demassim.io.osm.blocks import Block
+from demassim.io.osm.elements import Nodes, Routes, Ways, joined
+from demassim.io.osm.node_spool import NodeSpool
+from demassim.io.osm.protobuf import MalformedError
+from demassim.io.osm.tagging import Tagged, tag_block
+
+
+@dataclass(frozen=True)
+class ScannedMap:
+    """`pbf` is the file itself, or osmium's copy of it. `sizes` says how many nodes each of its frames holds."""
+
+    name: Path
+    pbf: Path
+    sizes: list[int]
+    nodes: NodeSpool
+    ways: Ways
+    routes: Routes
+
+
+def scan_map(run: Run, path: Path, *, with_ways: bool) -> ScannedMap:
+    try:
+        if conversion.format_of(path) == "pbf":
+            try:
+                return _scan(run, path, path, with_ways)
+            except UnknownBlockError:
+                pass  # osmium knows more kinds
+        with run.stage("convert"):
+            conversion.convert(path, run.scratch / "map.pbf", path)
+        return _scan(run, path, run.scratch / "map.pbf", with_ways)
+    except (MalformedError, UnknownBlockError) as error:
+        raise conversion.damaged(path, str(error) or "it has a block of no known kind") from None
+
+
+def write_map(
+    run: Run, scanned: ScannedMap, heights_of: Callable[[Nodes], FloatArray], replace: bool, target: Path
+) -> tuple[int, int, int]:
+    """Returns how many nodes got an `ele`, kept their own, and have none."""
+    is_pbf, counts = target.suffix.lower() == ".pbf", np.zeros(3, int)
+    pbf = target if is_pbf else run.scratch / "tagged.pbf"
+    tasks = zip(read_frames(scanned.pbf), _by_frame(scanned, heights_of), strict=False)
+    try:
+        with pbf.open("wb") as file:
+            for tagged in run.map("write", _tag, replace, tasks, len(scanned.sizes)):
+                file.write(tagged.data)
+                counts += tagged[1:]
+    except MalformedError as error:
+        raise conversion.damaged(scanned.name, error) from None
+    with run.stage("check"):
+        if is_pbf:
+            conversion.check(pbf, scanned.name)
+        else:
+            conversion.convert(pbf, target, scanned.name)
+    written, kept, missing = counts.tolist()
+    return written, kept, missing
+
+
+def _scan(run: Run, name: Path, pbf: Path, with_ways: bool) -> ScannedMap:
+    spool, sizes, ways, routes = NodeSpool(run.scratch), [], [], []
+    with run.stage("read", pbf.stat().st_size):
+        for length, nodes, own_ways, own_routes in run.executor.map(_read, with_ways, read_frames(pbf)):
+            spool.add(nodes)
+            sizes.append(nodes.ids.size)
+            ways += own_ways
+            routes += own_routes
+            run.progress.advance(length)
+        spool.flush()
+    return ScannedMap(name, pbf, sizes, spool, joined(Ways, ways), joined(Routes, routes))
+
+
+def _read(with_ways: bool, frame: Frame) -> tuple[int, Nodes, list[Ways], list[Routes]]:
+    length = len(frame.head) + len(frame.blob)
+    if not frame.is_data:
+        return length, joined(Nodes, []), [], []
+    block = Block(frame.block())
+    return length, block.nodes(), [block.ways()] if with_ways else [], [block.routes()] if with_ways else []
+
+
+def _by_frame(scanned: ScannedMap, heights_of: Callable[[Nodes], FloatArray]) -> Iterator[FloatArray]:
+    batches = scanned.nodes.batches(with_places=False)
+    heights: FloatArray = np.empty(0)
+    for size in scanned.sizes:
+        while heights.size < size:  # a batch holds whole frames
+            heights = heights_of(next(batches))
+        yield heights[:size]
+        heights = heights[size:]
+
+
+def _tag(replace: bool, task: tuple[Frame, FloatArray]) -> Tagged:
+    frame, heights = task
+    if heights.size == 0:
+        return Tagged(frame.head + frame.blob, 0, 0, 0)
+    tagged = tag_block(Block(frame.block()), heights, replace)
+    return tagged._replace(data=framed(tagged.data) if tagged.written else frame.head + frame.blob)

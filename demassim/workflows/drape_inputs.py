@@ -1,0 +1,103 @@
+"""The lines to drape, from a vector file or from a map's highways."""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import shapely
+from pyproj import CRS
+
+from demassim.core.arrays import BoolArray, IntArray
+from demassim.core.errors import InputError
+from demassim.core.run import Run
+from demassim.io.crs import horizontal_unit, vertical_unit
+from demassim.io.features import Features, read_features
+from demassim.io.ground_scale import WGS84
+from demassim.io.osm.conversion import highway_tags, is_map
+from demassim.io.osm.elements import HIGHWAY
+from demassim.io.osm.maps import scan_map
+from demassim.io.units import METRE, Unit
+from demassim.io.vectors import usable_crs
+from demassim.roads.lines import DECOUPLED, FIXED, ORDINARY, Lines, nodes_by_place
+from demassim.roads.map_ways import MapWays
+from demassim.roads.settings import DrapeSettings
+
+_TAG_COLUMNS = ("highway", "name", "ref", "bridge", "tunnel")
+_NOES = ("", "0", "0.0", "no", "n", "false", "f", "none", "null", "nan")
+
+
+@dataclass(frozen=True)
+class Roads:
+    """`links` says which feature each line is a part of. Heights are in metres here, and in `z_unit` in the file."""
+
+    features: Features
+    lines: Lines
+    links: IntArray
+    crs: CRS | None
+    z_unit: Unit
+
+
+def read_roads(run: Run, path: Path, settings: DrapeSettings, crs: str | None, layer: str | None) -> Roads:
+    roads = _from_map(run, path) if is_map(path) else _from_features(run, path, crs, layer)
+    features, lines, kinds = roads.features, roads.lines, roads.lines.kinds.copy()
+    if settings.decouple is None and not is_map(path):
+        # As in layers made from OpenStreetMap.
+        fields = [name for name in features.attributes.column_names if name.lower() in ("bridge", "tunnel")]
+        if fields:
+            run.notes.append(f"{path}: to span its bridges and tunnels, pass --decouple {','.join(fields)}.")
+    for option, kind in (("decouple", DECOUPLED), ("fixed", FIXED)):
+        if (names := getattr(settings, option)) is not None:
+            kinds[_marked(features, names, option)[roads.links]] = kind
+    fixed = lines.z[kinds[lines.line] == FIXED]
+    if not np.isfinite(fixed).all():
+        raise InputError(f"{path}: some features that --fixed marks have no heights. Give them z, or unmark them.")
+    if fixed.size and not fixed.any():
+        run.warnings.append(f"{path}: every height of the features that --fixed marks is 0, and stays so.")
+    return replace(roads, lines=replace(lines, kinds=kinds))
+
+
+def _from_features(run: Run, path: Path, crs: str | None, layer: str | None) -> Roads:
+    features = read_features(path, "LineString", layer)
+    parts, links = features.parts("LineString")
+    own_crs = usable_crs(path, parts, features.crs, crs, run.warnings)
+    xyz, line = shapely.get_coordinates(parts, include_z=True, return_index=True)
+    x, y, z = xyz.T.copy()
+    if not np.isfinite(x + y).all():
+        raise InputError(f"{path}: some of its coordinates are not numbers. Repair or delete those features.")
+    if others := len(features.shapes) - np.unique(links).size:
+        run.warnings.append(f"{path}: {others:,} of its features are no lines, and were copied as they are.")
+    z_unit = vertical_unit(own_crs) or METRE
+    if horizontal_unit(own_crs).is_foot and vertical_unit(own_crs) is None:
+        run.notes.append(f"{path}: its CRS has no unit for heights, so they are in metres, though x and y are in feet.")
+    lines = Lines(x, y, z * z_unit.metres, line, nodes_by_place(x, y), np.full(len(parts), ORDINARY))
+    return Roads(replace(features, crs=own_crs), lines, links, own_crs, z_unit)
+
+
+def _from_map(run: Run, path: Path) -> Roads:
+    scanned = scan_map(run, path, with_ways=True)
+    ways = MapWays(scanned.ways, scanned.nodes.batches())
+    highways = ways.flagged(HIGHWAY)
+    lines, links = ways.as_lines(highways)
+    if links.size == 0:
+        raise InputError(f"{path}: it holds no highways with their nodes. Name a map that does.")
+    by_id = highway_tags(scanned.pbf, path)
+    tags = [by_id[way] for way in ways.way_ids[highways].tolist()]
+    columns = {key: pa.array([each.get(key) for each in tags], pa.string()) for key in _TAG_COLUMNS}
+    every_tag = [json.dumps(each, ensure_ascii=False) for each in tags]
+    table = pa.table({"osm_id": ways.way_ids[highways], **columns, "tags": every_tag})
+    return Roads(Features(path, "highways", np.full(highways.size, None), table, WGS84), lines, links, WGS84, METRE)
+
+
+def _marked(features: Features, names: str, option: str) -> BoolArray:
+    """Where any of the fields holds anything but nothing, zero, "no" or "false"."""
+    fields, marked = features.attributes.column_names, np.zeros(len(features.shapes), bool)
+    for name in [names] if names in fields else names.split(","):
+        field = (
+            name if name in fields else next((each for each in fields if each.lower() == name.strip().lower()), None)
+        )
+        if field is None:
+            raise InputError(f"{features.path}: it has no field {name!r}. Give --{option} one of {', '.join(fields)}.")
+        marked |= [str(value).strip().lower() not in _NOES for value in features.attributes[field].to_pylist()]
+    return marked
