@@ -79,6 +79,7 @@ def against_a_copy(folder, source, dems, rounds):
     tag = [*DEMASSIM, "osm", source, dems, "-o", folder / "out.pbf", "--overwrite"]
     copy = [sys.executable, "-c", COPY, source, folder / "copy.pbf"]
     costs = side_by_side({"copy": copy, "tagging": [*tag, "--no-correct"], "with corrections": tag}, rounds)
+    run([sys.executable, "-c", COPY, folder / "out.pbf", folder / "copy.pbf"])  # osmium must accept all of it
     for name, cost in costs.items():
         ratio = cost.seconds / costs["copy"].seconds
         print(

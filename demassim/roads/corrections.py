@@ -61,12 +61,11 @@ def _by_the_thesis(run: Run, name: Path, ways: MapWays, roads: IntArray, routes:
     paths = find_paths(ways, roads, routes)
     found = span_structures(paths, ways.flags, ways.heights)
     on_the_dem = np.unique(paths.ways[np.isfinite(ways.heights[paths.nodes])])
-    for left, cause in (
-        (found.beside_ramps, "an embankment or incline leads to them"),
-        (found.unanchored, "they do not join two roads"),
+    for which, sentence in (
+        (found.beside_ramps, "have the ground's heights, as a ramp leads to them. --method bayes spans them too"),
+        (found.loose, "do not join two roads, so their ends were laid on the ground"),
     ):
-        kept = f"have the ground's heights, as {cause}. --method bayes spans them too"
-        _warn(run, name, ways, np.intersect1d(left, on_the_dem), "bridges or tunnels", kept)
+        _warn(run, name, ways, np.intersect1d(which, on_the_dem), "bridges or tunnels", sentence)
     return smooth_along(paths, found.heights), found.spanned.size
 
 

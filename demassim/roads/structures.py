@@ -18,12 +18,12 @@ _SHORTEST_METRES = 0.01
 
 @dataclass(frozen=True)
 class Spanned:
-    """The nodes' new heights, and the ways of the structures that were spanned and of those that were left."""
+    """The nodes' new heights, and the ways that were spanned, left beside a ramp, or short of two roads to join."""
 
     heights: FloatArray
     spanned: IntArray
     beside_ramps: IntArray
-    unanchored: IntArray
+    loose: IntArray
 
 
 def span_structures(paths: Paths, flags: IntArray, heights: FloatArray) -> Spanned:
@@ -37,7 +37,6 @@ def span_structures(paths: Paths, flags: IntArray, heights: FloatArray) -> Spann
     # A ramp means that the road has left the ground already, so there is nothing to anchor to.
     ramps = on_ground & (flags[paths.ways] & RAMP != 0)
     beside_ramp = ramps[firsts - 1] | ramps[lasts]
-    every_way = np.unique(paths.ways[raised])
     ramp_ways = np.unique(paths.ways[ranges(firsts[beside_ramp], (lasts - firsts)[beside_ramp])])
     firsts, lasts = firsts[~beside_ramp], lasts[~beside_ramp]
 
@@ -53,11 +52,10 @@ def span_structures(paths: Paths, flags: IntArray, heights: FloatArray) -> Spann
     lengths = np.maximum(paths.distances[edges + 1] - paths.distances[edges], _SHORTEST_METRES)
     # Paths overlap, and an edge must count once.
     unique = np.unique(np.minimum(tails, heads) * heights.size + np.maximum(tails, heads), return_index=True)[1]
-    result, solved = _between_anchors(heights, free | np.isnan(heights), tails[unique], heads[unique], lengths[unique])
+    result, solved, loose = _between_anchors(heights, free, tails[unique], heads[unique], lengths[unique])
 
-    done = np.unique(paths.ways[edges[raised[edges] & solved[tails]]])
-    left = np.setdiff1d(every_way, done)
-    return Spanned(result, done, np.intersect1d(left, ramp_ways), np.setdiff1d(left, ramp_ways))
+    spanned, on_own_ends = (np.unique(paths.ways[edges[raised[edges] & each[tails]]]) for each in (solved, loose))
+    return Spanned(result, spanned, np.setdiff1d(ramp_ways, spanned), on_own_ends)
 
 
 def _anchors(
@@ -73,15 +71,20 @@ def _anchors(
 
 def _between_anchors(
     heights: FloatArray, free: BoolArray, tails: IntArray, heads: IntArray, lengths: FloatArray
-) -> tuple[FloatArray, BoolArray]:
-    """New heights, and the nodes of the groups that have two anchors or more. The others keep the ground's."""
+) -> tuple[FloatArray, BoolArray, BoolArray]:
+    """New heights, the nodes of the groups that were solved, and of those that needed their dead ends as anchors."""
     nodes, ends = np.unique(np.r_[tails, heads], return_inverse=True)
     tails, heads = ends[: lengths.size], ends[lengths.size :]
-    groups = components(tails, heads, nodes.size)
-    anchored = np.bincount(groups, ~free[nodes])[groups] >= 2
-    unknown, kept = np.flatnonzero(anchored & free[nodes]), anchored[tails]
+    groups, known = components(tails, heads, nodes.size), np.isfinite(heights[nodes])
+    anchors = known & ~free[nodes]
+    # An extract often ends at a tunnel's far portal.
+    loose = np.bincount(groups, anchors)[groups] < 2
+    anchors |= loose & known & (np.bincount(ends) == 1)
+    anchored = np.bincount(groups, anchors)[groups] >= 1
+    unknown, kept = np.flatnonzero(anchored & ~anchors), anchored[tails]
     rises, start = differences(tails[kept], heads[kept], nodes.size), np.nan_to_num(heights[nodes])
     problem = Problem(rises[:, unknown], rises @ start, 1 / lengths[kept], rises[:0, unknown], np.empty(0), 0.0)
-    result, solved = heights.copy(), np.zeros(heights.size, bool)
-    result[nodes[unknown]], solved[nodes[anchored]] = start[unknown] + minimise(problem).x, True
-    return result, solved
+    result, (solved, on_own_ends) = heights.copy(), np.zeros((2, heights.size), bool)
+    result[nodes[unknown]] = start[unknown] + minimise(problem).x
+    solved[nodes[anchored]], on_own_ends[nodes[loose]] = True, True
+    return result, solved, on_own_ends

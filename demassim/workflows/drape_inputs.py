@@ -77,7 +77,7 @@ def _from_features(run: Run, path: Path, crs: str | None, layer: str | None) -> 
 
 def _from_map(run: Run, path: Path) -> Roads:
     scanned = scan_map(run, path, with_ways=True)
-    ways = MapWays(scanned.ways, scanned.nodes.batches())
+    ways = MapWays(scanned.ways, scanned.nodes.batches("longitudes", "latitudes"))
     highways = ways.flagged(HIGHWAY)
     lines, links = ways.as_lines(highways)
     if links.size == 0:

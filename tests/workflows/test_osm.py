@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import demassim
 from demassim.cli import app
-from demassim.io.osm import node_spool
+from demassim.io.osm import maps, node_spool
 from demassim.io.rasters import open_raster
 from tests.maps import METRES, Map, contents, heights_in, write_ground
 
@@ -92,7 +92,8 @@ def test_voids_get_no_weight_and_the_first_dem_wins():
 
 
 def test_nodes_that_jump_between_tiles_keep_their_own_heights(monkeypatch):
-    monkeypatch.setattr(node_spool, "_BATCH", 5000)
+    monkeypatch.setattr(node_spool, "_SAMPLED_AT_ONCE", 3000)
+    monkeypatch.setattr(maps, "_FRAMES_A_BATCH", 1)
     Path("tiles").mkdir()
     for name, west, south in (("N00E000", 0, 0), ("N00W001", -1, 0), ("S01E000", 0, -1), ("S01W001", -1, -1)):
         row, column = np.indices((1201, 1201))
@@ -140,6 +141,14 @@ def test_a_structure_that_a_ramp_leads_to_is_left_and_reported(ramp):
     heights, result = tagged(road_through_the_hill("bridge", **ramp), hill)
     assert heights[700] > 400
     assert "3 of its bridges or tunnels (way 2, 3, 4)" in result.warnings[0]
+
+
+def test_a_tunnel_at_which_the_extract_ends_runs_to_its_far_portal():
+    map_ = road_through_the_hill("tunnel")
+    map_.ways.pop()
+    heights, result = tagged(map_, hill)
+    assert heights[700] == pytest.approx(135, abs=6)
+    assert "do not join two roads" in result.warnings[0]
 
 
 def test_a_branch_inside_a_tunnel_shares_its_height():

@@ -1,1 +1,1 @@
-"""OpenStreetMap files. PBF blocks are read and patched here; osmium converts all else, and checks what is written."""
+"""OpenStreetMap files. PBF blocks are read and patched here; osmium converts all else."""

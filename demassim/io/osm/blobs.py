@@ -1,9 +1,10 @@
 """The frames of a PBF file, each of which holds one compressed block."""
 
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+
+from zlib_ng import zlib_ng as zlib  # twice as fast, and packing is most of the work
 
 from demassim.io.osm.protobuf import MalformedError, Message, encode_field
 
@@ -13,7 +14,7 @@ _TYPE, _DATA_SIZE = 1, 3
 _RAW, _RAW_SIZE, _ZLIB = 1, 2, 3
 _REQUIRED_FEATURES = 4
 _KNOWN_FEATURES = {b"OsmSchema-V0.6", b"DenseNodes"}
-_LEVEL = 4
+_LEVEL = 2
 
 
 class UnknownBlockError(Exception):
@@ -36,7 +37,7 @@ class Frame(NamedTuple):
         inflater = zlib.decompressobj()
         try:
             data = inflater.decompress(blob.strings(_ZLIB)[-1], _LONGEST_BLOCK)
-        except zlib.error:
+        except zlib.error:  # type: ignore[misc]
             raise MalformedError("a block cannot be unpacked") from None
         if not inflater.eof or len(data) != blob.integer(_RAW_SIZE, len(data)):
             raise MalformedError("a block is not of its stated size")

@@ -59,7 +59,7 @@ class Block:
         )
         nowhere = (np.abs(longitudes) > 180) | (np.abs(latitudes) > 90)
         longitudes[nowhere] = latitudes[nowhere] = np.nan
-        return Nodes(ids, longitudes, latitudes, np.full(ids.size, np.nan))
+        return Nodes(ids, longitudes, latitudes, np.broadcast_to(np.nan, ids.size))
 
     def ways(self) -> Ways:
         """The roads, railways and waterways."""

@@ -1,4 +1,4 @@
-"""What osmium does: other formats to and from PBF, checks, and tags."""
+"""What osmium does: other formats to and from PBF, and tags."""
 
 import bz2
 import gzip
@@ -58,12 +58,6 @@ def convert(source: Path, target: Path, name: Path) -> None:
         ending = next(suffix for suffix in SUFFIXES if target.name.lower().endswith(suffix))
         with osmium.SimpleWriter(osmium.io.File(str(target.absolute()), ending[1:]), header=header) as writer:
             osmium.apply(reader, writer)
-
-
-def check(path: Path, name: Path) -> None:
-    """Have osmium read all of a PBF file. Blocks without nodes were copied unread, so the fault would be `name`'s."""
-    with _osmium(name) as osmium, osmium.io.Reader(osmium.io.File(str(path.absolute()), "pbf")) as reader:
-        osmium.apply(reader)
 
 
 def highway_tags(path: Path, name: Path) -> dict[int, dict[str, str]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,11 @@ from demassim.io.osm import conversion
 from demassim.io.osm.blobs import Frame, UnknownBlockError, framed, read_frames
 from demassim.io.osm.blocks import Block
 from demassim.io.osm.elements import Nodes, Routes, Ways, joined
-from demassim.io.osm.node_spool import NodeSpool
+from demassim.io.osm.node_spool import NodeSpool, SortedNodes
 from demassim.io.osm.protobuf import MalformedError
 from demassim.io.osm.tagging import Tagged, tag_block
+
+_FRAMES_A_BATCH = 16
 
 
 @dataclass(frozen=True)
@@ -57,38 +60,41 @@ def write_map(
                 counts += tagged[1:]
     except MalformedError as error:
         raise conversion.damaged(scanned.name, error) from None
-    with run.stage("check"):
-        if is_pbf:
-            conversion.check(pbf, scanned.name)
-        else:
+    if not is_pbf:
+        with run.stage("convert"):
             conversion.convert(pbf, target, scanned.name)
     written, kept, missing = counts.tolist()
     return written, kept, missing
 
 
 def _scan(run: Run, name: Path, pbf: Path, with_ways: bool) -> ScannedMap:
-    spool, sizes, ways, routes = NodeSpool(run.scratch), [], [], []
+    spool, sizes, ways, routes, frames = NodeSpool(run.scratch), [], [], [], read_frames(pbf)
+    batches = iter(lambda: list(islice(frames, _FRAMES_A_BATCH)), [])
     with run.stage("read", pbf.stat().st_size):
-        for length, nodes, own_ways, own_routes in run.executor.map(_read, with_ways, read_frames(pbf)):
+        # Ways are read even when they are not wanted, so that damage is not copied unseen.
+        for length, own_sizes, nodes, own_ways, own_routes in run.executor.map(_read, None, batches):
             spool.add(nodes)
-            sizes.append(nodes.ids.size)
-            ways += own_ways
-            routes += own_routes
+            sizes += own_sizes
+            ways += [own_ways] * with_ways
+            routes += [own_routes] * with_ways
             run.progress.advance(length)
-        spool.flush()
     return ScannedMap(name, pbf, sizes, spool, joined(Ways, ways), joined(Routes, routes))
 
 
-def _read(with_ways: bool, frame: Frame) -> tuple[int, Nodes, list[Ways], list[Routes]]:
-    length = len(frame.head) + len(frame.blob)
-    if not frame.is_data:
-        return length, joined(Nodes, []), [], []
-    block = Block(frame.block())
-    return length, block.nodes(), [block.ways()] if with_ways else [], [block.routes()] if with_ways else []
+def _read(_: None, frames: list[Frame]) -> tuple[int, list[int], SortedNodes, Ways, Routes]:
+    nodes, ways, routes = [], [], []
+    for frame in frames:
+        if frame.is_data:
+            block = Block(frame.block())
+            ways.append(block.ways())
+            routes.append(block.routes())
+        nodes.append(block.nodes() if frame.is_data else joined(Nodes, []))
+    length, sizes = sum(len(frame.head) + len(frame.blob) for frame in frames), [each.ids.size for each in nodes]
+    return length, sizes, SortedNodes.of(joined(Nodes, nodes)), joined(Ways, ways), joined(Routes, routes)
 
 
 def _by_frame(scanned: ScannedMap, heights_of: Callable[[Nodes], FloatArray]) -> Iterator[FloatArray]:
-    batches = scanned.nodes.batches(with_places=False)
+    batches = scanned.nodes.batches("heights")
     heights: FloatArray = np.empty(0)
     for size in scanned.sizes:
         while heights.size < size:  # a batch holds whole frames

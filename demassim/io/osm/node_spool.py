@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.compiled import kernel
 from demassim.core.run import Run
-from demassim.io.osm.elements import Nodes, joined
+from demassim.io.osm.elements import Nodes
 
-_BATCH = 400_000
+_SAMPLED_AT_ONCE = 250_000
 _PARTS_OF_A_DEGREE = 4
 _TYPES = {"ids": np.int64, "order": np.int32, "longitudes": np.float64, "latitudes": np.float64, "heights": np.float64}
 
@@ -24,36 +25,41 @@ class _Slice(NamedTuple):
     size: int
 
 
-class NodeSpool:
-    """Each batch is stored sorted by area, with the order that undoes that."""
+class SortedNodes(NamedTuple):
+    """Places sorted by area, with the order that undoes that; and each area with its number of nodes."""
 
+    ids: IntArray
+    order: IntArray
+    longitudes: FloatArray
+    latitudes: FloatArray
+    areas: list[tuple[int, int]]
+
+    @classmethod
+    def of(cls, nodes: Nodes) -> "SortedNodes":
+        areas = _areas_of(nodes.longitudes.astype(float, copy=False), nodes.latitudes.astype(float, copy=False))
+        order = np.argsort(areas, kind="stable")
+        firsts = np.flatnonzero(np.diff(areas[order], prepend=-1))
+        sizes = zip(areas[order[firsts]].tolist(), np.diff(firsts, append=order.size).tolist(), strict=True)
+        return cls(nodes.ids, order, nodes.longitudes[order], nodes.latitudes[order], list(sizes))
+
+
+class NodeSpool:
     def __init__(self, folder: Path) -> None:
         self._files = {name: folder / f"nodes.{name}" for name in _TYPES}
         for file in self._files.values():
             file.write_bytes(b"")
         self.count = 0
-        self._waiting: list[Nodes] = []
         self._batches: list[_Slice] = []
         self._areas: dict[int, list[_Slice]] = defaultdict(list)
 
-    def add(self, nodes: Nodes) -> None:
-        self._waiting.append(nodes)
-        if sum(part.ids.size for part in self._waiting) >= _BATCH:
-            self.flush()
-
-    def flush(self) -> None:
-        nodes, self._waiting = joined(Nodes, self._waiting), []
-        areas = _areas_of(nodes.longitudes, nodes.latitudes)
-        order = np.argsort(areas, kind="stable")
-        for name, values in (("ids", nodes.ids), ("order", order)):
-            self._write(name, values)
-        for name in ("longitudes", "latitudes", "heights"):
-            self._write(name, getattr(nodes, name)[order])
-        firsts = np.flatnonzero(np.diff(areas[order], prepend=-1))
-        for first, size in zip(firsts.tolist(), np.diff(firsts, append=order.size).tolist(), strict=True):
-            self._areas[int(areas[order[first]])].append(_Slice(self.count + first, size))
-        self._batches.append(_Slice(self.count, order.size))
-        self.count += order.size
+    def add(self, batch: SortedNodes) -> None:
+        for name in ("ids", "order", "longitudes", "latitudes"):
+            with self._files[name].open("ab") as file:
+                file.write(getattr(batch, name).astype(_TYPES[name], copy=False).data)
+        self._batches.append(_Slice(self.count, batch.ids.size))
+        for area, size in batch.areas:
+            self._areas[area].append(_Slice(self.count, size))
+            self.count += size
 
     def sample(self, run: Run, sampler: Sampler) -> int:
         """Give every node its height. Returns how many got one."""
@@ -61,21 +67,21 @@ class NodeSpool:
         size, degree = 0, None
         for area in sorted(self._areas):
             for part in self._areas[area]:
-                if area // _PARTS_OF_A_DEGREE**2 != degree or size + part.size > _BATCH:
+                if area // _PARTS_OF_A_DEGREE**2 != degree or size + part.size > _SAMPLED_AT_ONCE:
                     tasks.append([])
                     size, degree = 0, area // _PARTS_OF_A_DEGREE**2
                 tasks[-1].append(part)
                 size += part.size
         return sum(run.map("sample", self._sample, sampler, tasks))
 
-    def batches(self, *, with_places: bool = True) -> Iterator[Nodes]:
-        """In the order in which they were added."""
+    def batches(self, *wanted: str) -> Iterator[Nodes]:
+        """In the order in which they were added. The fields that are not `wanted` are NaN."""
         for batch in self._batches:
-            order, columns = self._read("order", [batch]), {}
-            for name in ("longitudes", "latitudes", "heights"):
+            order = self._read("order", [batch])
+            columns = {name: np.broadcast_to(np.nan, order.size) for name in Nodes._fields[1:]}
+            for name in wanted:
                 columns[name] = np.empty(order.size)
-                if with_places or name == "heights":
-                    columns[name][order] = self._read(name, [batch])
+                columns[name][order] = self._read(name, [batch])
             yield Nodes(self._read("ids", [batch]), **columns)
 
     def _sample(self, sampler: Sampler, parts: list[_Slice]) -> int:
@@ -87,10 +93,6 @@ class NodeSpool:
                 done += size
         return int(np.isfinite(heights).sum())
 
-    def _write(self, name: str, values: NDArray[Any]) -> None:
-        with self._files[name].open("ab") as file:
-            file.write(values.astype(_TYPES[name], copy=False).data)
-
     def _read(self, name: str, parts: list[_Slice]) -> NDArray[Any]:
         width = np.dtype(_TYPES[name]).itemsize
         pieces = []
@@ -101,10 +103,12 @@ class NodeSpool:
         return np.frombuffer(b"".join(pieces), _TYPES[name])
 
 
-def _areas_of(longitudes: FloatArray, latitudes: FloatArray) -> NDArray[np.int32]:
-    """Numbers in which the parts of one square degree follow each other."""
-    (east, along), (north, up) = (
-        np.divmod(np.nan_to_num((angles + shift) * _PARTS_OF_A_DEGREE).astype(np.int32), _PARTS_OF_A_DEGREE)
-        for angles, shift in ((longitudes, 180), (latitudes, 90))
-    )
-    return ((north * 361 + east) * _PARTS_OF_A_DEGREE + up) * _PARTS_OF_A_DEGREE + along
+@kernel
+def _areas_of(longitudes: FloatArray, latitudes: FloatArray) -> IntArray:
+    """Numbers in which the parts of one square degree follow each other. A node with no place is in area 0."""
+    areas, parts = np.zeros(longitudes.size, np.int32), _PARTS_OF_A_DEGREE
+    for node in range(areas.size):
+        if not np.isnan(longitudes[node]):
+            east, north = int((longitudes[node] + 180) * parts), int((latitudes[node] + 90) * parts)
+            areas[node] = ((north // parts * 361 + east // parts) * parts + north % parts) * parts + east % parts
+    return areas

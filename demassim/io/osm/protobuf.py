@@ -34,7 +34,7 @@ class Message(NamedTuple):
         return cls(data, fields)
 
     def has(self, number: int) -> bool:
-        return bool((self.fields[:, _NUMBER] == number).any())
+        return len(_of_number(self.fields, number, _BYTES)[0]) > 0
 
     def spans(self, number: int) -> IntArray:
         """The start and end of each string or message of this field."""
@@ -52,13 +52,12 @@ class Message(NamedTuple):
 
     def without(self, *numbers: int) -> bytes:
         """The message's bytes, less these fields."""
-        return b"".join(
-            self.data[row[_HEAD] : row[_END]].tobytes() for row in self.fields if row[_NUMBER] not in numbers
-        )
+        kept = (row for row in self.fields.tolist() if row[_NUMBER] not in numbers)
+        return b"".join(self.data.data[row[_HEAD] : row[_END]] for row in kept)
 
     def _rows(self, number: int, wire_type: int) -> IntArray:
-        rows = self.fields[self.fields[:, _NUMBER] == number]
-        if (rows[:, _TYPE] != wire_type).any():
+        rows, sound = _of_number(self.fields, number, wire_type)
+        if not sound:
             raise MalformedError("a field is of the wrong type")
         return rows
 
@@ -124,6 +123,17 @@ def _fields(data: Bytes, start: int, end: int) -> tuple[IntArray, bool]:
         row[_NUMBER], row[_TYPE], row[_START], row[_END] = _field(data, start, end)
         start = row[_END]
     return fields, position == end
+
+
+@kernel
+def _of_number(fields: IntArray, number: int, wire_type: int) -> tuple[IntArray, bool]:
+    rows, count, sound = np.empty_like(fields), 0, True
+    for index in range(len(fields)):
+        if fields[index, _NUMBER] == number:
+            for column in range(fields.shape[1]):
+                rows[count, column] = fields[index, column]
+            count, sound = count + 1, sound and fields[index, _TYPE] == wire_type
+    return rows[:count], sound
 
 
 @kernel

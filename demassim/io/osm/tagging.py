@@ -28,7 +28,7 @@ def tag_block(block: Block, heights: FloatArray, replace: bool) -> Tagged:
     table = block.message.strings(STRING_TABLE)[0] + encode_field(STRING, b"") * (len(block.strings) == 0)
     key, is_ele = max(len(block.strings), 1), block.words == WORD["ele"]
     known = np.abs(heights) < _HIGHEST_METRES
-    decimetres, values = np.unique(np.rint(10 * np.where(known, heights, 0)).astype(np.int64), return_inverse=True)
+    decimetres, values = _distinct(np.rint(10 * np.where(known, heights, 0)).astype(np.int64))
     table += encode_field(STRING, b"ele") + _as_strings(decimetres).tobytes()
     values = np.where(known, key + 1 + values, 0)
 
@@ -48,6 +48,22 @@ def tag_block(block: Block, heights: FloatArray, replace: bool) -> Tagged:
     written = known & (replace | ~existing)
     data = encode_field(STRING_TABLE, table) + b"".join(groups) + block.message.without(STRING_TABLE, GROUP)
     return Tagged(data, int(written.sum()), int((existing & ~written).sum()), int((~existing & ~written).sum()))
+
+
+@kernel
+def _distinct(numbers: IntArray) -> tuple[IntArray, IntArray]:
+    """The numbers in the order of their first use, and each one's place among them. Sorting would take longer."""
+    size = 1 << int(np.log2(2 * numbers.size + 1) + 1)
+    slots, distinct, places, count = np.full(size, -1, np.int32), np.empty_like(numbers), np.empty_like(numbers), 0
+    for index, number in enumerate(numbers):
+        slot = (number * 2654435761 >> 8) & (size - 1)
+        while slots[slot] >= 0 and distinct[slots[slot]] != number:
+            slot = (slot + 1) & (size - 1)
+        if slots[slot] < 0:
+            slots[slot], distinct[count] = count, number
+            count += 1
+        places[index] = slots[slot]
+    return distinct[:count], places
 
 
 @kernel
