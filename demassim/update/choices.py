@@ -4,7 +4,7 @@ from typing import Literal
 
 Method = Literal["ok", "sk", "tin", "idw", "nearest", "local-mean", "global-mean"]
 DriftMode = Literal["auto", "drape", "offset", "off"]
-Policy = Literal["fuse", "replace", "changes-only"]
+Policy = Literal["fuse", "replace", "changes-only", "stable-only"]
 Seam = Literal["step", "blend-old", "blend-new"]
 Surface = Literal["dtm", "dsm"]
 Extent = Literal["old", "union"]

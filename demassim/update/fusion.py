@@ -79,20 +79,23 @@ def fuse(
 ) -> tuple[Surface, FloatArray]:
     """The merged surface, and the weight that each cell gave the survey."""
     surveyed, difference = np.isfinite(new.height), new.height - old.height
-    # Where the two disagree by more than they should, the old model is the one at fault.
+    # Where the two disagree by more than they should, the earlier one is at fault.
     disagreement = smooth(np.square(difference), _LOCAL_TAPS)
     expected = old.variance + smooth(np.where(np.isfinite(difference), new.variance, np.nan), _LOCAL_TAPS)
-    old_variance = old.variance + np.fmax(disagreement - _CHANCE_FACTOR * expected, 0)
-    doubted = old_variance + roughness.added_variance(new.variance)
+    excess, is_earlier = np.fmax(disagreement - _CHANCE_FACTOR * expected, 0), policy == "stable-only"
+    doubted = old.variance + (0 if is_earlier else excess) + roughness.added_variance(new.variance)
+    if is_earlier:
+        new = Surface(new.height, new.variance + np.where(np.isnan(old.height), 0, excess))
 
-    if policy == "fuse":
+    if policy in ("fuse", "stable-only"):
         weight = doubted / (doubted + independence * new.variance)
     else:
         weight = np.full(difference.shape, float(policy == "replace"))
-    weight[changed | np.isnan(old.height)] = 1
+    weight[changed] = not is_earlier
+    weight[np.isnan(old.height)] = 1
     weight[~surveyed] = 0
     mixed = Surface(old.height + weight * difference, (1 - weight) ** 2 * doubted + weight**2 * new.variance)
-    taken, kept = weight == 1, ~surveyed
+    taken, kept = weight == 1, ~surveyed | (changed & is_earlier)
     height = np.where(taken, new.height, np.where(kept, old.height, mixed.height))
     variance = np.where(taken, new.variance, np.where(kept, old.variance, mixed.variance))
     return Surface(height, variance), weight

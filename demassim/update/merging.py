@@ -79,6 +79,9 @@ def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
     easing = seam_easing(plan.site, raised, old_sigma, surveyed, plan.seam, plan.seam_width, plan.spacing)
     if plan.policy == "changes-only":
         easing[surveyed & (signs == 0)] = 0
+    if plan.policy == "stable-only":
+        easing[signs != 0] = 0
+        signs[:] = 0
 
     core = tile.within(wide)
     height = merged.height[core] + easing[core]

@@ -20,7 +20,7 @@ class UpdateSettings(BaseModel):
     geoid: Path | None = None
     columns: str | None = None
     classes: tuple[Annotated[int, Field(ge=0, le=255)], ...] | None = Field(
-        None, description="give class numbers from 0 to 255, as in 2,8"
+        default=None, description="give class numbers from 0 to 255, as in 2,8"
     )
     noise: NonNegativeFloat | str | None = None
     surface: Surface = "dtm"
@@ -36,10 +36,10 @@ class UpdateSettings(BaseModel):
     method: Method = "ok"
     neighbours: Annotated[int, Field(ge=3, le=MAX_NEIGHBOURS)] = 12
     covariance: tuple[PositiveFloat, PositiveFloat] | None = Field(
-        None, description="give C0 in m² and Ld in metres, as in 0.5,45"
+        default=None, description="give C0 in m² and Ld in metres, as in 0.5,45"
     )
     anisotropy: Literal["auto"] | tuple[float, Annotated[float, Field(ge=1, le=100)]] | None = Field(
-        None, description="give auto, or an azimuth in degrees and a ratio from 1 to 100, as in 30,2.5"
+        default=None, description="give auto, or an azimuth in degrees and a ratio from 1 to 100, as in 30,2.5"
     )
     breaklines: Path | None = None
     max_gap: PositiveFloat | None = None
@@ -58,7 +58,7 @@ class UpdateSettings(BaseModel):
     tile_size: Annotated[int, Field(ge=16, le=8192)] = 512
     scheduler: str | None = None
 
-    def files(self) -> list[Path]:
+    def named_files(self) -> list[Path]:
         """The input files that these settings may name."""
         named = [value for _, value in self if isinstance(value, Path)]
         return [*named, Path(self.noise)] if isinstance(self.noise, str) else named
