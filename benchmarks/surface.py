@@ -1,5 +1,6 @@
 """The interpolators' accuracy and speed beside GDAL's: python -m benchmarks.surface [accuracy|speed|memory]"""
 
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -64,12 +65,14 @@ def speed(folder):
 
 def memory(folder):
     dem = write_large_dem(folder / "large.tif")
+    with rasterio.open(shifted := shutil.copy(dem, folder / "shifted.tif"), "r+") as copy:
+        copy.transform @= Affine.translation(0.6, -0.3)
     for words in (
         ["terrain", dem, "-o", folder / "out.tif", "--attribute", "profile-curvature"],
         ["terrain", dem, "-o", folder / "out.gpkg", "--attribute", "contours"],
         ["resample", dem, "-o", folder / "out.tif", "--res", "50"],
         ["resample", dem, "-o", folder / "out.tif", "--res", "0.9"],
-        ["assess", folder / "out.tif", dem, "-o", folder / "out.html"],
+        ["assess", shifted, dem, "-o", folder / "out.html"],
     ):
         cost = run([sys.executable, "-m", "demassim", *words, "--overwrite"])
         print(

@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from demassim.geostat.arrays import fit_hirvonen, fit_hirvonen_to_grid, krige_points
     from demassim.geostat.covariance import Hirvonen
     from demassim.geostat.kriging import kriging_weights
+    from demassim.jobs.job import job_schema
+    from demassim.jobs.result import JobResult
+    from demassim.jobs.run import run_job
     from demassim.roads.settings import DrapeSettings
     from demassim.simulate.scenario import Scenario
     from demassim.surface.interpolation import Surface
@@ -49,6 +52,7 @@ __all__ = [
     "Hirvonen",
     "InputError",
     "InspectResult",
+    "JobResult",
     "OsmResult",
     "OutputError",
     "PredictorTable",
@@ -83,10 +87,12 @@ __all__ = [
     "fit_hirvonen",
     "fit_hirvonen_to_grid",
     "inspect_file",
+    "job_schema",
     "krige_points",
     "kriging_weights",
     "profile_model",
     "resample_model",
+    "run_job",
     "sample_model",
     "synth",
     "update_model",
@@ -98,6 +104,9 @@ _HOMES = {
     "geostat.arrays": ("fit_hirvonen", "fit_hirvonen_to_grid", "krige_points"),
     "geostat.covariance": ("Hirvonen",),
     "geostat.kriging": ("kriging_weights",),
+    "jobs.job": ("job_schema",),
+    "jobs.result": ("JobResult",),
+    "jobs.run": ("run_job",),
     "roads.settings": ("DrapeSettings",),
     "simulate.scenario": ("Scenario",),
     "surface.interpolation": ("Surface",),

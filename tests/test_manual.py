@@ -1,26 +1,74 @@
 import re
+import shlex
+import shutil
+import tomllib
 from pathlib import Path
 
 import pytest
 import typer
+from typer.testing import CliRunner
 
 import demassim
 from demassim.cli import app
+from tests.agency import write_examples
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+COMMANDS = typer.main.get_command(app).commands
+
+
+def blocks(page, language):
+    return [text for kind, text in re.findall(r"```(\w*)\n(.*?)```", page.read_text(), re.DOTALL) if kind == language]
+
+
+def commands_of(page):
+    """Those that need a cluster are tested with one elsewhere."""
+    lines = [line for block in blocks(page, "") for line in block.splitlines()]
+    return [shlex.split(line, comments=True)[1:] for line in lines if re.match(r"demassim (?!.*--scheduler)", line)]
+
+
+@pytest.fixture(scope="module")
+def prepared(tmp_path_factory):
+    return write_examples(tmp_path_factory.mktemp("manual"))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands_of(page)], ids=lambda page: page.name)
+def test_the_commands_run(prepared, tmp_path, monkeypatch, page):
+    monkeypatch.chdir(shutil.copytree(prepared, tmp_path / "work"))
+    for job in blocks(page, "yaml"):
+        Path("job.yaml").write_text(job)
+    for words in commands_of(page):
+        result = CliRunner().invoke(app, [*words, "--overwrite"])
+        assert result.exit_code == 0, (words, result.stderr)
 
 
 def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL):
+    for example in (example for page in PAGES for example in blocks(page, "python")):
         exec(example, {})
     assert "0.4185" in capsys.readouterr().out
     assert (tmp_path / "current_report.html").exists()
 
 
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_command_has_the_common_flags_and_every_flag_has_help_and_is_in_the_manual(name):
+    options = [each for each in COMMANDS[name].params if each.opts[0].startswith("-")]
+    manual = "".join(page.read_text() for page in PAGES)
+    assert {"--json", "--quiet", "--verbose"} <= {each.opts[0] for each in options}
+    assert f"`demassim {name}" in (ROOT / "docs/commands.md").read_text()
+    for option in options:
+        assert option.help, option.opts
+        assert any(re.search(rf"{flag}\b", manual) for flag in option.opts + option.secondary_opts), option.opts
+
+
+def test_the_architecture_page_lists_the_layers_that_the_linter_holds():
+    layers = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][0]["layers"]
+    assert re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE) == layers
+    assert sorted(layers) == sorted(path.parent.name for path in ROOT.glob("demassim/*/__init__.py"))
+
+
 def test_every_setting_has_a_flag_and_a_row_in_the_manual():
-    flags = {flag for option in typer.main.get_command(app).commands["update"].params for flag in option.opts}
+    flags = {flag for option in COMMANDS["update"].params for flag in option.opts}
     page = (ROOT / "docs/commands.md").read_text()
     for name in demassim.UpdateSettings.model_fields:
         flag = "--" + name.replace("_", "-")
@@ -28,8 +76,9 @@ def test_every_setting_has_a_flag_and_a_row_in_the_manual():
         assert f"`{flag}" in page
 
 
-def test_every_public_name_loads():
-    assert [name for name in demassim.__all__ if not hasattr(demassim, name)] == []
+def test_every_public_name_loads_and_is_in_the_manual():
+    page = (ROOT / "docs/python.md").read_text()
+    assert [name for name in demassim.__all__ if not hasattr(demassim, name) or name not in page] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from demassim.cli import (
+    batch_command,
     codec_commands,
     ground_command,
     model_commands,
@@ -25,6 +26,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 app.command(cls=update_command.GroupedHelp)(update_command.update)
+app.command()(batch_command.batch)
 app.command(cls=update_command.GroupedHelp)(model_commands.inspect)
 app.command("filter")(model_commands.filter_)
 app.command()(ground_command.ground)

@@ -51,6 +51,9 @@ class Console(Progress):
         if not self._quiet:
             print(f"note: {_printable(sentence)}", file=sys.stderr)
 
+    def error(self, message: str) -> None:
+        print(f"error: {_printable(message)}", file=sys.stderr)
+
     def close(self) -> None:
         if self._bar is not None:
             self._bar.stop()
@@ -96,7 +99,7 @@ def reporting(json: bool, quiet: bool, verbose: bool) -> Iterator[Console]:
         if verbose:
             traceback.print_exc()
         message, code = _explain(error)
-        print(f"error: {_printable(message)}", file=sys.stderr)
+        console.error(message)
         raise typer.Exit(code) from None
     finally:
         console.close()

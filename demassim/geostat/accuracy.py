@@ -9,11 +9,11 @@ from demassim.geostat.robust import nmad
 
 _SLOPE_EDGES_DEGREES = (0, 2, 5, 10, 20, 35, 90)
 _PERCENTILES, _ABSOLUTE_PERCENTILES = (5, 25, 50, 75, 95), (68, 90, 95, 99)
-_MOST_KEPT = 4_000_000
+_MOST_KEPT = 1_500_000
 
 
 class HeightErrors:
-    """Counts, bias, RMSE and extremes are exact. Beyond four million errors, the rest come from a random sample."""
+    """Counts, bias, RMSE and extremes are exact. Beyond 1.5 million errors, the rest come from a random sample."""
 
     def __init__(self) -> None:
         self._sums = np.zeros((3, len(_SLOPE_EDGES_DEGREES) - 1))

@@ -100,6 +100,13 @@ def staged_outputs(targets: Iterable[PathName]) -> Iterator[StagedOutputs]:
         raise
 
 
+def write_if_changed(path: Path, text: str) -> None:
+    data = text.encode(errors="replace")
+    if not path.is_file() or path.read_bytes() != data:
+        with staged_outputs([path]) as staged:
+            staged.path(path).write_bytes(data)
+
+
 def _create_folder(folder: Path, cleanup: ExitStack) -> None:
     for missing in [path for path in (*reversed(folder.parents), folder) if not path.exists()]:
         missing.mkdir(exist_ok=True)

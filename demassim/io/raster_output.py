@@ -58,9 +58,9 @@ class RasterWriter:
         self.path = Path(path)
         self._grid, self._bands = grid, bands
         self._dtype = np.dtype(np.dtype(dtype).name)
-        if self._dtype.name not in ("float32", "float64") and (self._dtype.kind != "u" or nodata != 0):
-            raise ValueError(f"rasters are written as floats, or unsigned with 0 for voids, not as {self._dtype}")
-        fits = nodata == 0 or (nodata is not None and abs(nodata) <= float(np.finfo(self._dtype).max))
+        if self._dtype.name not in ("float32", "float64") and (self._dtype.kind != "u" or nodata is None):
+            raise ValueError(f"rasters are written as floats, or unsigned with a nodata value, not as {self._dtype}")
+        fits = nodata is not None and (self._dtype.kind == "u" or abs(nodata) <= float(np.finfo(self._dtype).max))
         self.nodata = float(np.array(nodata, self._dtype)) if fits else math.nan
         self._options = cog_options(creation_options or {}, overview_resampling, workers)
         self._crs_z_unit = vertical_unit(crs) or METRE
@@ -147,7 +147,7 @@ class RasterWriter:
 
     def _encode(self, values: NDArray[Any]) -> NDArray[Any]:
         if self._dtype.kind == "u":
-            return np.rint(np.nan_to_num(values)).astype(self._dtype, order="C")
+            return np.rint(np.nan_to_num(values, nan=self.nodata)).astype(self._dtype, order="C")
         stored = values.astype(self._dtype, order="C")
         void = ~np.isfinite(stored)
         if not math.isnan(self.nodata):

@@ -1,12 +1,13 @@
 """A hidden folder for unfinished outputs, locked for as long as its run lives."""
 
-import errno
 import os
 import shutil
 import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+
+from demassim.io.locks import is_taken, take
 
 _PREFIX = ".demassim-staging-"
 _LOCK = "lock"
@@ -17,7 +18,7 @@ class StagingFolder:
     """Holds `new` outputs, the `earlier` ones that they replace, and `scratch` files."""
 
     def __init__(self, parent: Path) -> None:
-        _remove_abandoned(parent)
+        remove_abandoned(parent)
         self.root, self._lock = _create_locked(parent)
         self.new, self.earlier, self.scratch = self.root / "new", self.root / _EARLIER, self.root / "scratch"
         try:
@@ -43,10 +44,10 @@ def _create_locked(parent: Path) -> tuple[Path, int]:
             shutil.rmtree(root, ignore_errors=True)
             raise
         try:
-            _take(lock)
+            take(lock)
         except OSError as error:
             # On a file system without locks, no other run can take it either.
-            if error.errno not in (errno.EAGAIN, errno.EACCES):
+            if not is_taken(error):
                 return root, lock
         else:
             if (root / _LOCK).exists():
@@ -54,7 +55,7 @@ def _create_locked(parent: Path) -> tuple[Path, int]:
         os.close(lock)
 
 
-def _remove_abandoned(parent: Path) -> None:
+def remove_abandoned(parent: Path) -> None:
     for root in parent.glob(_PREFIX + "*"):
         if root.is_symlink():
             continue
@@ -66,7 +67,7 @@ def _remove_abandoned(parent: Path) -> None:
                 root.rmdir()
             continue
         try:
-            _take(lock)
+            take(lock)
             _restore_missing_outputs(root)
         except OSError:
             os.close(lock)
@@ -92,15 +93,3 @@ def _remove(root: Path, lock: int) -> None:
     finally:
         os.close(lock)
     shutil.rmtree(root, ignore_errors=True)
-
-
-def _take(lock: int) -> None:
-    """Lock an open file without waiting. The system releases it when the process ends, however it ends."""
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(lock, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

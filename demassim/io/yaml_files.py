@@ -177,7 +177,7 @@ def _explain(error: ErrorDetails, document: _Document, model: type[BaseModel]) -
     tag_key = str(context.get("discriminator", "")).strip("'")
     match error["type"]:
         case "extra_forbidden":
-            message = f"unknown key {last!r}. {_suggest(str(last), _keys_at(model, error['loc'][:-1]))}"
+            message = f"unknown key {last!r}. {_right_key(model, error['loc'])}"
         case "missing" if isinstance(last, str):
             message = f"{subject} lacks the key {last!r}. Add it."
         case "missing":
@@ -224,6 +224,15 @@ def _suggest(word: str, choices: Iterable[str]) -> str:
     options = list(dict.fromkeys(choices))
     close = difflib.get_close_matches(word.lower(), options, n=1)
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(options)}."
+
+
+def _right_key(model: type[BaseModel], location: Location) -> str:
+    *parent, word = location
+    keys = _keys_at(model, tuple(parent))
+    homes = [key for key in keys if word in _keys_at(model, (*parent, key))]
+    if homes and not difflib.get_close_matches(str(word).lower(), keys, cutoff=0.8):
+        return f"It belongs under {' or '.join(map(repr, homes))}."
+    return _suggest(str(word), keys)
 
 
 def _keys_at(model: type[BaseModel], location: Location) -> list[str]:

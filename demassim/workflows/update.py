@@ -74,7 +74,7 @@ def update_model(
         model = stack.enter_context(open_raster(old))
         paths = expand_paths(as_list(new))
         outputs = UpdateOutputs.named(output or f"{Path(old).stem}_updated.tif", html=not settings.no_report)
-        check_outputs(outputs.all(), [*model.files, *paths, *settings.files()], overwrite)
+        check_outputs(outputs.all(), [*model.files, *paths, *settings.named_files()], overwrite)
         old_sigmas = None
         if isinstance(settings.old_sigma, Path):
             old_sigmas = stack.enter_context(open_raster(settings.old_sigma))

@@ -1,0 +1,172 @@
+"""A model's history: one step for each survey, each known by a key that covers all the steps before it."""
+
+import re
+import shutil
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from demassim.core.errors import DemassimError, InputError, SettingsError, SurveyRejectedError
+from demassim.core.progress import Progress
+from demassim.io.atomic import staged_outputs
+from demassim.jobs.dates import shown
+from demassim.jobs.inputs import Inputs, fingerprint
+from demassim.jobs.ledger import Entry, Ledger, Status, Step
+from demassim.jobs.sources import write_sources
+from demassim.jobs.surveys import DatedSurvey
+from demassim.report.summary import summarise_update
+from demassim.update.settings import UpdateSettings
+from demassim.workflows.naming import beside
+from demassim.workflows.running import running
+from demassim.workflows.update import update_model
+from demassim.workflows.update_outputs import UpdateOutputs
+
+_STEP_FOLDER = re.compile(r"\d{4}-\d\d-\d\d_[0-9a-f]{20}")
+
+
+class LostStepError(DemassimError):
+    """An earlier state of the model is needed, and neither it nor its survey is there."""
+
+
+@dataclass(frozen=True)
+class State:
+    """The model after `survey` was applied to `before`; or, with neither, the first model."""
+
+    key: str
+    height: Path
+    before: "State | None" = None
+    survey: DatedSurvey | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def sigma(self) -> Path:
+        return beside(self.height, "_sigma.tif")
+
+    @property
+    def source(self) -> Path:
+        return beside(self.height, "_source.tif")
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.before.names, self.survey.label] if self.before and self.survey else []
+
+
+class Historian:
+    """Does the steps that the ledger lacks. In a `dry_run` it takes them to succeed."""
+
+    def __init__(self, ledger: Ledger, inputs: Inputs, workers: int | None, progress: Progress, dry_run: bool) -> None:
+        self._ledger, self._steps, self._inputs = ledger, ledger.contents.steps, inputs
+        self._workers, self._progress, self._dry_run = workers, progress, dry_run
+        self._failures: dict[str, str] = {}
+        self.done: list[str] = []
+        self.warnings: list[str] = []
+
+    def follow(
+        self, first: State, surveys: list[DatedSurvey], *, conservative: bool = False, release: datetime | None = None
+    ) -> tuple[State, list[Entry]]:
+        """The last state, and what became of each survey. `first.options` are for the first step alone."""
+        state, entries = first, []
+        for survey in surveys:
+            entry = Entry(
+                name=survey.name, date=shown(survey.date), status="after release", older_than_model=survey.is_older
+            )
+            entries.append(entry)
+            if release is not None and survey.date.date() > release.date():
+                continue
+            try:
+                following = self._next(state, survey)
+                entry.status = self._take(following, conservative or survey.options.get("strict", False))
+            except (InputError, SettingsError) as error:
+                entry.status, entry.error = "failed", str(error)
+                continue
+            entry.step = following.key
+            if entry.status != "rejected":
+                state, entry.source = following, len(following.names)
+        return state, entries
+
+    def restore(self, state: State) -> None:
+        """Make sure that a state's rasters are there. Those of early steps may have been deleted to save space."""
+        step = self._steps.get(state.key)
+        if state.before is not None and not (step and step.applied and self._ledger.is_intact(step.outputs)):
+            self._run(state, strict=False)
+
+    def forget_others(self, entries: list[Entry]) -> None:
+        """Drop the steps that no model leads through any more."""
+        keys = {entry.step for entry in entries}
+        for key in [key for key in self._steps if key not in keys]:
+            del self._steps[key]
+        self._ledger.save()
+        for folder in self._ledger.steps_folder.iterdir():
+            if _STEP_FOLDER.fullmatch(folder.name) and folder.name.rpartition("_")[2] not in keys:
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def _next(self, state: State, survey: DatedSurvey) -> State:
+        if not survey.hashes:
+            raise InputError(survey.problem)
+        options = (state.options if state.before is None else {}) | survey.options
+        essence = self._inputs.described(options, UpdateSettings)[2]
+        key = fingerprint(state.key, survey.label, survey.hashes, essence)
+        return State(
+            key, self._ledger.steps_folder / f"{survey.date.date()}_{key}" / "model.tif", state, survey, options
+        )
+
+    def _take(self, state: State, strict: bool) -> Status:
+        assert state.survey is not None
+        step = self._steps.get(state.key)
+        if step is None or not (step.applied or strict):
+            if self._dry_run and not state.survey.problem:
+                return "to do"
+            step = self._run(state, strict)
+        return "rejected" if strict and step.verdict == "fail" else "applied"
+
+    def _run(self, state: State, strict: bool) -> Step:
+        before, survey = state.before, state.survey
+        assert before is not None and survey is not None
+        if problem := survey.problem or self._failures.get(state.key):
+            raise InputError(problem)
+        try:
+            self.restore(before)
+        except InputError as error:
+            # Going on would leave out every later survey, one after another.
+            raise LostStepError(f"{before.height}: it is gone or changed, and cannot be made again: {error}") from None
+        self._progress.note(f"applying {survey.label}")
+        prior: dict[str, Any] = {"old_sigma": before.sigma} if before.before else {}
+        options: dict[str, Any] = (
+            prior | state.options | {"strict": strict} | ({"workers": self._workers} if self._workers else {})
+        )
+        outputs, applied = UpdateOutputs.named(state.height, html=not options.get("no_report")), True
+        try:
+            report = update_model(
+                before.height, survey.paths, state.height, overwrite=True, progress=self._progress, **options
+            ).report
+        except SurveyRejectedError as rejection:
+            report, applied = rejection.report, False
+        except (InputError, SettingsError) as error:
+            self._failures[state.key] = str(error)
+            raise
+        if applied:
+            with (
+                staged_outputs([state.source]) as staged,
+                running(options.get("workers"), staged.scratch, self._progress) as run,
+            ):
+                earlier = before.source if before.before else None
+                write_sources(run, staged.path(state.source), state.height, outputs.change, earlier, state.names)
+        settings, hashes, _ = self._inputs.described(state.options, UpdateSettings)
+        self._steps[state.key] = step = Step(
+            after=before.key,
+            files=survey.files,
+            survey_hashes=survey.hashes,
+            inputs=survey.inputs | hashes,
+            settings=settings,
+            verdict=report["acceptance"]["verdict"],
+            applied=applied,
+            report=self._ledger.name_of(outputs.report_html or outputs.report_json),
+            outputs=self._ledger.hashes([state.height, state.sigma, state.source]) if applied else {},
+            summary=summarise_update(report),
+            warnings=report["warnings"],
+        )
+        self._ledger.save()
+        self.done.append(survey.label)
+        self.warnings += step.warnings
+        return step

@@ -1,0 +1,159 @@
+"""What a job file may say. The descriptions go into its JSON Schema."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from demassim.core.errors import DemassimError
+from demassim.io.creation_options import check_creation_options
+from demassim.jobs.dates import Moment
+from demassim.roads.settings import DrapeSettings
+from demassim.surface.choices import DEFAULT_METHOD, METHODS
+from demassim.update.settings import UpdateSettings
+from demassim.workflows.checks import check_choice
+from demassim.workflows.terrain import check_terrain_options
+
+Item = TypeVar("Item")
+OneOrMore = Annotated[
+    list[Item],
+    BeforeValidator(lambda value: value if isinstance(value, list) else [value], json_schema_input_type=Any),
+]
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+def _shorthand(kind: type[BaseModel], key: str | None) -> Any:
+    """Lets one value stand for a whole record: its `key`, or with no key, true for its defaults."""
+
+    def expand(value: Any) -> Any:
+        if value is None or str(value).lower() in ("false", "no", "off"):
+            return None
+        if isinstance(value, dict | list | BaseModel):
+            return value
+        return {key: value} if key else {} if str(value).lower() in ("true", "yes", "on") else value
+
+    return BeforeValidator(expand, json_schema_input_type=kind | (str if key else bool) | None)
+
+
+def _as_value_errors(check: Any, *arguments: Any) -> Any:
+    """So that the message gets the line of the job file."""
+    try:
+        return check(*arguments)
+    except DemassimError as error:
+        raise ValueError(str(error).rstrip(".").replace("--", "")) from None
+
+
+class Defaults(UpdateSettings):
+    """Options of `demassim update`."""
+
+    model_config = _Record.model_config
+
+    @model_validator(mode="after")
+    def _can_be_written(self) -> Self:
+        _as_value_errors(check_creation_options, self.co)
+        return self
+
+
+class Survey(Defaults):
+    """One survey, and the options of `demassim update` that differ for it."""
+
+    files: OneOrMore[str] = Field(min_length=1, description="Files, folders or globs.")
+    date: Moment = Field(description="When it was measured.")
+    name: str | None = Field(default=None, description="For reports. By default, from its first file.")
+
+
+class Conservative(_Record):
+    """A second model, of only the surveys that pass the acceptance check."""
+
+    output: Path | None = None
+    release_date: Moment | None = Field(default=None, description="Later surveys are left out.")
+
+
+class Compress(_Record):
+    """Also keep the model as a .dmz file."""
+
+    precision: PositiveFloat | None = Field(default=None, description="Round to this many metres, which loses data.")
+
+
+class Terrain(_Record):
+    """An attribute, with options of `demassim terrain`."""
+
+    attribute: str
+    method: str | None = None
+    interval: PositiveFloat | None = None
+    azimuth: float = 315.0
+    altitude: float = 45.0
+
+    @property
+    def usual_name(self) -> str:
+        return _as_value_errors(check_terrain_options, *(value for _, value in self))
+
+    @model_validator(mode="after")
+    def _is_known(self) -> Self:
+        _ = self.usual_name
+        return self
+
+
+class Assess(_Record):
+    """A reference grid or checkpoints, with options of `demassim assess`."""
+
+    reference: Path
+    contour_interval: PositiveFloat | None = None
+    checkpoint_sigma: NonNegativeFloat | None = None
+    method: str = DEFAULT_METHOD
+    crs: str | None = None
+    z_unit: str | None = None
+    geoid: Path | None = None
+    columns: str | None = None
+    layer: str | None = None
+
+    @model_validator(mode="after")
+    def _is_known(self) -> Self:
+        _as_value_errors(check_choice, "method", self.method, METHODS)
+        return self
+
+
+class Drape(DrapeSettings):
+    """Lines to drape, with options of `demassim drape`. By default, sigma is the updated model's."""
+
+    model_config = _Record.model_config
+
+    network: Path
+    dems: OneOrMore[str] = Field(default=[], description="For where the model has no height.")
+    compare: Path | None = None
+    crs: str | None = None
+    layer: str | None = None
+
+
+class Osm(DrapeSettings):
+    """A map to give heights, with options of `demassim osm`."""
+
+    map: Path
+    dems: OneOrMore[str] = Field(default=[], description="For where the model has no height.")
+    correct: bool = True
+    method: Literal["smooth", "bayes"] = "smooth"
+    replace_ele: bool = False
+
+
+class Job(_Record):
+    """A demassim batch job. Paths are relative to its file."""
+
+    model: Path = Field(description="The model to start from. It is never modified.")
+    model_date: Moment | None = Field(default=None, description="Older surveys cannot undo what it shows.")
+    output: Path = Field(description="The progressive model, a .tif file. All else is written beside it.")
+    surveys: list[Survey] = Field(min_length=1, description="In any order; they apply by date.")
+    defaults: Defaults = Defaults()
+    conservative: Annotated[Conservative | None, _shorthand(Conservative, None)] = None
+    terrain: OneOrMore[Annotated[Terrain, _shorthand(Terrain, "attribute")]] = []
+    assess: Annotated[Assess | None, _shorthand(Assess, "reference")] = None
+    drape: Annotated[Drape | None, _shorthand(Drape, "network")] = None
+    osm: Annotated[Osm | None, _shorthand(Osm, "map")] = None
+    compress: Annotated[Compress | None, _shorthand(Compress, None)] = None
+
+
+def job_schema() -> dict[str, Any]:
+    """The JSON Schema of a job file, for editors."""
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | Job.model_json_schema()

@@ -1,0 +1,110 @@
+"""What a job has done, from what, and with which settings. It is also how the next run knows what to skip."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ValidationError
+
+from demassim.core.errors import InputError
+from demassim.core.version import __version__
+from demassim.io.atomic import write_if_changed
+from demassim.jobs.digests import Digests
+from demassim.workflows.naming import beside
+
+FORMAT = 1
+Status = Literal["applied", "rejected", "failed", "after release", "to do"]
+
+
+class Work(BaseModel):
+    """`inputs` and `outputs` give the SHA-256 of files, by their paths from the ledger."""
+
+    version: str = __version__
+    inputs: dict[str, str] = {}
+    settings: dict[str, Any] = {}
+    outputs: dict[str, str] = {}
+    summary: list[str] = []
+    warnings: list[str] = []
+
+
+class Step(Work):
+    """One survey on one state of the model. `after` is the key of the step before it, and `files` is as in the job."""
+
+    after: str
+    files: list[str]
+    survey_hashes: list[str]
+    verdict: str
+    applied: bool
+    report: str
+
+
+class Product(Work):
+    """`key` is None while it is being written."""
+
+    key: str | None = None
+
+
+class Entry(BaseModel):
+    """A survey's part in one model. `source` is its number in the source raster."""
+
+    name: str
+    date: str
+    status: Status
+    source: int | None = None
+    step: str | None = None
+    older_than_model: bool = False
+    error: str | None = None
+
+
+class Contents(BaseModel):
+    format: int = FORMAT
+    model: dict[str, str] = {}
+    progressive: list[Entry] = []
+    conservative: list[Entry] = []
+    steps: dict[str, Step] = {}
+    products: dict[str, Product] = {}
+
+
+class Ledger:
+    """Of the job that writes `output`."""
+
+    def __init__(self, output: Path, digests: Digests) -> None:
+        self.path, self.steps_folder = beside(output, "_ledger.json"), steps_folder(output)
+        self.digests = digests
+        self.contents = _read(self.path) if self.path.exists() else Contents()
+
+    def name_of(self, path: Path) -> str:
+        """Relative, so that a job can be moved together with its files."""
+        try:
+            return Path(os.path.relpath(path, self.path.parent)).as_posix()
+        except ValueError:  # on another drive
+            return path.absolute().as_posix()
+
+    def path_of(self, name: str) -> Path:
+        return Path(os.path.normpath(self.path.parent / name))
+
+    def hashes(self, paths: list[Path]) -> dict[str, str]:
+        return {self.name_of(path): self.digests.of(path) for path in paths if path.is_file()}
+
+    def is_intact(self, outputs: dict[str, str]) -> bool:
+        return self.hashes([self.path_of(name) for name in outputs]) == outputs
+
+    def save(self) -> None:
+        write_if_changed(self.path, json.dumps(self.contents.model_dump(mode="json"), indent=2) + "\n")
+
+
+def steps_folder(output: Path) -> Path:
+    return beside(output, "_steps")
+
+
+def _read(path: Path) -> Contents:
+    try:
+        data = json.loads(path.read_bytes())
+        if data["format"] > FORMAT:
+            raise InputError(f"{path}: it is of a later format than this demassim reads. Upgrade demassim.")
+        return Contents.model_validate(data)
+    except (OSError, ValueError, TypeError, KeyError, RecursionError, ValidationError):
+        raise InputError(
+            f"{path}: it is damaged, or no ledger. Restore it; or move it away, and do the job anew with --overwrite."
+        ) from None

@@ -1,0 +1,86 @@
+"""The files that a job publishes. Each is written only if what it comes from has changed, or it has."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from demassim.core.progress import Progress
+from demassim.io.atomic import check_outputs
+from demassim.jobs.ledger import Ledger, Product
+
+Remarks = tuple[Sequence[str], Sequence[str]]
+"""A summary, and warnings."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    name: str
+    key: str
+    outputs: list[Path]
+    make: Callable[[], Remarks]
+    settings: dict[str, Any] = field(default_factory=dict)
+    inputs: dict[str, str] = field(default_factory=dict)
+
+
+class Publisher:
+    def __init__(self, ledger: Ledger, progress: Progress, overwrite: bool) -> None:
+        self._ledger, self._products = ledger, ledger.contents.products
+        self._progress, self._overwrite = progress, overwrite
+        self.done: list[str] = []
+        self.warnings: list[str] = []
+
+    def check(self, outputs: list[Path], inputs: set[Path]) -> None:
+        """Refuse, before any work, to write over an input or over a file that this job did not make."""
+        ours = {name for product in self._products.values() for name in product.outputs}
+        check_outputs([path for path in outputs if self._ledger.name_of(path) not in ours], inputs, self._overwrite)
+        check_outputs(outputs, inputs, overwrite=True)
+
+    def is_current(self, recipe: Recipe) -> bool:
+        product = self._products.get(recipe.name)
+        names = {self._ledger.name_of(path) for path in recipe.outputs}
+        is_same = product is not None and (product.key, set(product.outputs)) == (recipe.key, names)
+        return is_same and product is not None and self._ledger.is_intact(product.outputs)
+
+    def publish(self, recipe: Recipe, *, quietly: bool = False) -> None:
+        if self.is_current(recipe):
+            return
+        earlier = self._products.get(recipe.name)
+        if earlier is not None and earlier.key is not None:
+            self._clear_away(earlier, recipe.outputs)
+        # The names are claimed first, so that a run that is killed now can tell its own files from others'.
+        self._products[recipe.name] = Product(outputs={self._ledger.name_of(path): "" for path in recipe.outputs})
+        self._ledger.save()
+        if not quietly:
+            self._progress.note(f"writing {recipe.outputs[0]}")
+        summary, warnings = recipe.make()
+        self._products[recipe.name] = Product(
+            key=recipe.key,
+            inputs=recipe.inputs,
+            settings=recipe.settings,
+            outputs=self._ledger.hashes(recipe.outputs),
+            summary=list(summary),
+            warnings=list(warnings),
+        )
+        self._ledger.save()
+        self.done.append(recipe.name)
+        self.warnings += warnings
+
+    def outdated(self, current: set[str]) -> list[str]:
+        """Warnings about what earlier runs wrote, and this one does not keep up."""
+        left = (name for key, product in self._products.items() if key not in current for name in product.outputs)
+        paths = [path for name in left if (path := self._ledger.path_of(name)).exists()]
+        return [f"{path}: it is from an earlier run, and may not match the model." for path in paths]
+
+    def _clear_away(self, earlier: Product, outputs: list[Path]) -> None:
+        """Someone's edits must not be lost, and a sigma must not outlive the model that it was for."""
+        names = {self._ledger.name_of(path) for path in outputs}
+        if names.isdisjoint(earlier.outputs):  # it has a new name, and what has the old one stays
+            return
+        for name, digest in self._ledger.hashes([self._ledger.path_of(name) for name in earlier.outputs]).items():
+            path = self._ledger.path_of(name)
+            if digest != earlier.outputs[name]:
+                aside = path.replace(path.with_name(f"{path.name}.changed-{digest[:8]}"))
+                self.warnings.append(f"{path}: it was changed since the job wrote it, and was kept as {aside.name}.")
+            elif name not in names:
+                path.unlink()

@@ -1,0 +1,46 @@
+"""What a run of a job did, or would do."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class JobResult:
+    """`surveys` and `conservative` have a record for each survey, in date order, and `stages` one for each stage.
+
+    Each has a `name`, a `status` and an `error`. `done` names the work of this run.
+    """
+
+    output: Path
+    ledger: Path
+    report_html: Path
+    dry_run: bool
+    surveys: tuple[dict[str, Any], ...]
+    conservative: tuple[dict[str, Any], ...]
+    stages: tuple[dict[str, Any], ...]
+    done: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def errors(self) -> list[str]:
+        records = (*self.surveys, *self.conservative, *self.stages)
+        return list(dict.fromkeys(record["error"] for record in records if record["error"]))
+
+    @property
+    def rejected(self) -> list[str]:
+        """The surveys that `strict` kept out of the progressive model."""
+        return [survey["name"] for survey in self.surveys if survey["status"] == "rejected"]
+
+    def summary(self) -> list[str]:
+        lines = []
+        for number, survey in enumerate(self.surveys):
+            remarks = ["older than the model, so used on stable ground only"] * survey["older_than_model"]
+            remarks += [f"conservative: {each[number]['status']}" for each in [self.conservative] if each]
+            lines.append(
+                f"  {survey['status']:<11}{survey['date']} {survey['name']}" + "".join(f"; {r}" for r in remarks)
+            )
+        lines += [f"  {stage['status']:<11}{stage['output']}" for stage in self.stages]
+        if self.dry_run:
+            return ["The plan:", *lines, "Nothing was written."]
+        return [*lines, ("" if self.done else "There was nothing new to do. ") + f"The report is {self.report_html}."]

@@ -1,0 +1,174 @@
+"""`demassim batch`: bring a job's outputs up to date."""
+
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from demassim.core.errors import InputError, SettingsError
+from demassim.core.progress import Progress
+from demassim.io.atomic import write_if_changed
+from demassim.io.locks import locked
+from demassim.io.rasters import open_raster
+from demassim.io.staging_folder import remove_abandoned
+from demassim.io.yaml_files import read_yaml
+from demassim.jobs.digests import Digests
+from demassim.jobs.history import Historian, State
+from demassim.jobs.inputs import Inputs, fingerprint
+from demassim.jobs.job import Job
+from demassim.jobs.ledger import Entry, Ledger, steps_folder
+from demassim.jobs.products import Publisher, Recipe
+from demassim.jobs.result import JobResult
+from demassim.jobs.stages import Stage, model_files, model_recipe, stages_of
+from demassim.jobs.surveys import check_overlap, dated_surveys
+from demassim.report.job_page import job_page
+from demassim.workflows.checks import check_positive
+from demassim.workflows.naming import PathName, beside, geotiff_name
+
+
+def run_job(
+    job: PathName,
+    *,
+    dry_run: bool = False,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> JobResult:
+    """A survey or stage that fails does not raise an error: the others go on, and it is in the result's `errors`.
+
+    `overwrite` is needed only to replace files that the job did not write.
+    """
+    check_positive(workers=workers)
+    path = Path(job)
+    parsed = read_yaml(path, Job)
+    output = geotiff_name(path.parent / parsed.output.expanduser())
+    start = partial(
+        _JobRun, path, parsed, output, Digests(steps_folder(output)), workers, progress or Progress(), overwrite
+    )
+    # Mistakes are found before the lock makes any folder. The ledger is read again once no other run can change it.
+    plan = start(dry_run=True)
+    if dry_run:
+        return plan.run()
+    with locked(steps_folder(output) / ".lock", output):
+        for folder in (output.parent, steps_folder(output), *steps_folder(output).glob("*/")):
+            remove_abandoned(folder)
+        return start(dry_run=False).run()
+
+
+class _JobRun:
+    def __init__(
+        self,
+        path: Path,
+        job: Job,
+        output: Path,
+        digests: Digests,
+        workers: int | None,
+        progress: Progress,
+        overwrite: bool,
+        *,
+        dry_run: bool,
+    ) -> None:
+        self._path, self._job, self._output, self._dry_run, self._progress = path, job, output, dry_run, progress
+        self._workers, self._ledger = workers or job.defaults.workers, Ledger(output, digests)
+        self._inputs = inputs = Inputs(path.parent, self._ledger)
+        self._historian = Historian(self._ledger, inputs, workers, progress, dry_run)
+        self._publisher = Publisher(self._ledger, progress, overwrite)
+        self._stages, self._page = stages_of(job, output), beside(output, "_report.html")
+        self._records: list[dict[str, Any]] = []
+
+        model = inputs.path(job.model)
+        open_raster(model).close()
+        self._ledger.contents.model = inputs.hashes([model])
+        prior = {name: value for name, value in inputs.options(job.defaults).items() if name == "old_sigma"}
+        self._first = State(fingerprint(list(self._ledger.contents.model.values())), model, options=prior)
+        self._surveys = dated_surveys(job, inputs, self._ledger)
+        outputs = [*model_files(output), self._page, *(file for stage in self._stages for file in stage.outputs)]
+        if job.conservative:
+            named = job.conservative.output
+            self._released = geotiff_name(inputs.path(named)) if named else beside(output, "_conservative.tif")
+            outputs += model_files(self._released)
+        for stage in self._stages:
+            with suppress(InputError):  # it is reported in its turn
+                self._recipe(stage, self._first)
+        self._publisher.check(outputs, inputs.seen | {path})
+
+    def run(self) -> JobResult:
+        contents, job = self._ledger.contents, self._job
+        warnings = self._check_surveys() if self._dry_run else []
+        state, progressive = self._historian.follow(self._first, self._surveys)
+        conservative: list[Entry] = []
+        if state is not self._first:
+            self._publish(model_recipe("model", state, self._output, self._historian, self._progress))
+            for stage in self._stages:
+                self._run_stage(stage, state)
+        if job.conservative:
+            release = job.conservative.release_date
+            released, conservative = self._historian.follow(
+                self._first, self._surveys, conservative=True, release=release
+            )
+            self._publish(model_recipe("conservative model", released, self._released, self._historian, self._progress))
+        contents.progressive, contents.conservative = progressive, conservative
+
+        warnings += [
+            f"{survey.problem} What the ledger has of {survey.label} was kept."
+            for survey, entry in zip(self._surveys, progressive, strict=True)
+            if survey.problem and not entry.error
+        ]
+        warnings += self._publisher.outdated({"report", *(each["name"] for each in self._records if not each["error"])})
+        if not self._dry_run:
+            self._finish(progressive + conservative, warnings)
+        return JobResult(
+            output=self._output,
+            ledger=self._ledger.path,
+            report_html=self._page,
+            dry_run=self._dry_run,
+            surveys=tuple(entry.model_dump() for entry in progressive),
+            conservative=tuple(entry.model_dump() for entry in conservative),
+            stages=tuple(self._records),
+            done=(*self._historian.done, *(name for name in self._publisher.done if name != "report")),
+            warnings=tuple(dict.fromkeys([*self._historian.warnings, *self._publisher.warnings, *warnings])),
+        )
+
+    def _check_surveys(self) -> list[str]:
+        warnings = []
+        with open_raster(self._first.height) as model:
+            for survey in self._surveys:
+                try:
+                    warnings += check_overlap(survey, model) if survey.paths and not survey.problem else []
+                except InputError as error:
+                    survey.problem = str(error)
+        return model.warnings + warnings
+
+    def _recipe(self, stage: Stage, state: State) -> Recipe:
+        return stage.recipe(state, self._output, self._inputs, self._workers, self._progress)
+
+    def _run_stage(self, stage: Stage, state: State) -> None:
+        try:
+            self._publish(self._recipe(stage, state))
+        except (InputError, SettingsError) as error:
+            self._records.append(
+                {"name": stage.name, "output": stage.outputs[0], "status": "failed", "error": str(error)}
+            )
+
+    def _publish(self, recipe: Recipe) -> None:
+        is_current = self._publisher.is_current(recipe)
+        if not self._dry_run:
+            self._publisher.publish(recipe)
+        status = "up to date" if is_current else "to do" if self._dry_run else "written"
+        self._records.append({"name": recipe.name, "output": recipe.outputs[0], "status": status, "error": None})
+
+    def _finish(self, entries: list[Entry], warnings: list[str]) -> None:
+        failures = {each["name"]: each["error"] for each in self._records if each["error"]}
+        made = [each["name"] for each in self._records if not each["error"]]
+        page = job_page(self._path, self._ledger.contents.model_dump(), made, failures, warnings)
+
+        def write_page() -> tuple[list[str], list[str]]:
+            write_if_changed(self._page, page)
+            return [], []
+
+        self._publisher.publish(Recipe("report", fingerprint(page), [self._page], write_page), quietly=True)
+        # While a survey fails, the steps that came after it are kept, since it may be back tomorrow.
+        if not any(entry.error for entry in entries):
+            self._historian.forget_others(entries)
+        self._ledger.save()
+        self._ledger.digests.save()

@@ -1,0 +1,108 @@
+"""What a job makes from its model: the published copies, and the stages downstream."""
+
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from demassim.core.progress import Progress
+from demassim.io.atomic import staged_outputs
+from demassim.io.dem_stack import DemStack
+from demassim.jobs.history import Historian, State
+from demassim.jobs.inputs import Inputs, fingerprint
+from demassim.jobs.job import Job
+from demassim.jobs.products import Recipe, Remarks
+from demassim.jobs.sources import write_sources
+from demassim.workflows.assess import assess_model
+from demassim.workflows.compress import compress_model
+from demassim.workflows.drape import drape_network
+from demassim.workflows.naming import beside
+from demassim.workflows.osm import add_osm_heights
+from demassim.workflows.resample import resample_model
+from demassim.workflows.running import running
+from demassim.workflows.terrain import derive_terrain
+
+
+def model_files(output: Path) -> list[Path]:
+    return [output, beside(output, "_source.tif"), beside(output, "_sigma.tif")]
+
+
+def model_recipe(name: str, state: State, output: Path, historian: Historian, progress: Progress) -> Recipe:
+    """Copies, not links, so that editing one cannot spoil the history. The first model has no sigma."""
+    outputs = model_files(output)[: 3 if state.before else 2]
+
+    def copy() -> Remarks:
+        historian.restore(state)
+        with staged_outputs(outputs) as staged:
+            if state.before:
+                for source, target in zip(model_files(state.height), outputs, strict=True):
+                    shutil.copyfile(source, staged.path(target))
+            else:
+                resample_model(state.height, staged.path(output), like=state.height, progress=progress)
+                with running(None, staged.scratch, progress) as run:
+                    write_sources(run, staged.path(outputs[1]), staged.path(output), None, None, [])
+        return [f"The first model, with {len(state.names)} of the surveys."], []
+
+    return Recipe(name, state.key, outputs, copy)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`command(model, output, **options)` writes `outputs`."""
+
+    name: str
+    record: BaseModel
+    outputs: list[Path]
+    command: Callable[..., Any]
+
+    def recipe(self, state: State, model: Path, inputs: Inputs, workers: int | None, progress: Progress) -> Recipe:
+        options = inputs.options(self.record)
+        settings, hashes, essence = inputs.described(options, type(self.record))
+        if options.get("dems"):
+            options["dems"] = [inputs.pattern(each) for each in options["dems"]]
+            with DemStack(options["dems"], None) as stack:
+                others = inputs.hashes(stack.files)
+            hashes, essence["dems"] = hashes | others, list(others.values())
+
+        def make() -> Remarks:
+            result = self.command(model, self.outputs[0], workers=workers, overwrite=True, progress=progress, **options)
+            return result.summary(), result.report["warnings"] if hasattr(result, "report") else result.warnings
+
+        return Recipe(self.name, fingerprint(state.key, essence), self.outputs, make, settings, hashes)
+
+
+def stages_of(job: Job, output: Path) -> list[Stage]:
+    named = partial(beside, output)
+    stages = [
+        Stage(name, each, [named(f"_{name}.gpkg" if name == "contours" else f"_{name}.tif")], derive_terrain)
+        for each in job.terrain
+        for name in [each.usual_name]
+    ]
+    others: list[tuple[str, BaseModel | None, list[str], Callable[..., Any]]] = [
+        ("assess", job.assess, ["_assessment.html", "_assessment.json"], _assess),
+        ("drape", job.drape, ["_roads.gpkg"], _drape),
+        ("osm", job.osm, [".osm.pbf"], _osm),
+        ("compress", job.compress, [".dmz"], compress_model),
+    ]
+    return stages + [
+        Stage(name, record, list(map(named, ends)), command) for name, record, ends, command in others if record
+    ]
+
+
+def _assess(model: Path, output: Path, *, reference: Path, **options: Any) -> Any:
+    return assess_model(model, reference, output, **options)
+
+
+def _drape(model: Path, output: Path, *, network: Path, workers: int | None, dems: Any = (), **options: Any) -> Any:
+    options.setdefault("sigma", model_files(model)[2])
+    return drape_network(network, [model, *dems], output, **options)
+
+
+def _osm(model: Path, output: Path, *, map: Path, dems: Any = (), **options: Any) -> Any:
+    if options.get("method") == "bayes":
+        options.setdefault("sigma", model_files(model)[2])
+    return add_osm_heights(map, [model, *dems], output, **options)
