@@ -31,10 +31,10 @@ def test_what_rounds_to_zero_has_no_sign():
     ]
 
 
-def test_larger_values_are_higher_and_missing_ones_are_left_out():
+def test_larger_values_are_higher_and_missing_ones_leave_a_gap():
     chart = Chart.of("", ("x", 0, 2), ("y", 0, 1), (176, 150))
     chart.line([0, 1, 2], [0, None, 1], "blue")
-    assert chart.marks[0].path == "M60.0 108.0L160.0 8.0"
+    assert chart.marks[0].path == "M60.0 108.0M160.0 8.0"
 
 
 def test_outliers_do_not_squeeze_the_histogram_and_are_counted():
