@@ -94,6 +94,11 @@ class Trial:
         return tin_grid(column, row, points[:, 2], self.height.shape) - self.scene.truth
 
 
+def true_heights(scene, points):
+    west, south = scene.scenario.grid.origin
+    return scene.surface.sample(points.x - west, points.y - south)
+
+
 def tin_grid(column, row, z, shape):
     order = np.lexsort((column, row // 2))
     rows, columns = np.indices(shape) + 0.5

@@ -9,6 +9,7 @@ from demassim.cli import (
     codec_commands,
     ground_command,
     model_commands,
+    plain_help,
     process,
     road_commands,
     simulation_commands,
@@ -18,6 +19,7 @@ from demassim.cli import (
 from demassim.core.version import __version__
 
 app = typer.Typer(
+    cls=plain_help.Commands,
     help="Keep digital elevation models current.",
     no_args_is_help=True,
     add_completion=False,
@@ -25,22 +27,25 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-app.command(cls=update_command.GroupedHelp)(update_command.update)
-app.command()(batch_command.batch)
-app.command(cls=update_command.GroupedHelp)(model_commands.inspect)
-app.command("filter")(model_commands.filter_)
-app.command()(ground_command.ground)
-app.command()(surface_commands.resample)
-app.command()(surface_commands.terrain)
-app.command()(surface_commands.sample)
-app.command()(surface_commands.profile)
-app.command()(surface_commands.assess)
-app.command()(road_commands.drape)
-app.command()(road_commands.osm)
-app.command()(codec_commands.compress)
-app.command()(codec_commands.decompress)
-app.command()(simulation_commands.demo)
-app.command()(simulation_commands.synth)
+for _command in (
+    update_command.update,
+    batch_command.batch,
+    model_commands.inspect,
+    model_commands.filter_,
+    ground_command.ground,
+    surface_commands.resample,
+    surface_commands.terrain,
+    surface_commands.sample,
+    surface_commands.profile,
+    surface_commands.assess,
+    road_commands.drape,
+    road_commands.osm,
+    codec_commands.compress,
+    codec_commands.decompress,
+    simulation_commands.demo,
+    simulation_commands.synth,
+):
+    app.command(_command.__name__.rstrip("_"), cls=plain_help.Command)(_command)
 
 
 def _print_version(wanted: bool) -> None:

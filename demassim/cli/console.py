@@ -113,7 +113,7 @@ def _explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, KeyboardInterrupt):
         return "interrupted; nothing was left half written.", INTERRUPTED
     if isinstance(error, MemoryError):
-        return "out of memory. Lower --workers, --tile-size or --max-gap.", FAILED
+        return "out of memory. Lower --workers, or in an update --tile-size or --max-gap.", FAILED
     return f"a fault in demassim ({type(error).__name__}: {error}). Run again with -v, and report it.", FAILED
 
 

@@ -30,5 +30,4 @@ def ground(
         result = classify_ground(
             cloud, output, crs=crs, z_unit=z_unit, workers=workers, overwrite=overwrite, progress=console
         )
-        wrote = f"Wrote {result.output}. {result.ground_points:,} of its {result.points:,} points are ground."
-        console.finish(asdict(result), [wrote], result.warnings)
+        console.finish(asdict(result), result.summary(), result.warnings)

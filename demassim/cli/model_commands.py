@@ -25,8 +25,7 @@ def filter_(
         from demassim.workflows.filter import filter_model
 
         result = filter_model(dem, output, cmax=cmax, workers=workers, overwrite=overwrite, progress=console)
-        wrote = f"Wrote {result.trend} and {result.anomalies}. The anomalies' RMS is {result.rms_anomaly_m:.3f} m."
-        console.finish(asdict(result), [wrote], result.warnings)
+        console.finish(asdict(result), result.summary(), result.warnings)
 
 
 def inspect(

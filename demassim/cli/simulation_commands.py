@@ -23,15 +23,7 @@ def demo(
         from demassim.workflows.demo import demo
 
         result = demo(output, overwrite=overwrite, progress=console)
-        *findings, where = result.update.summary()
-        sentences = [
-            f"Simulated {result.scene.old} and {result.scene.lidar}.",
-            *findings,
-            f"Against {result.scene.truth}, the RMSE of the updated cells fell from {result.old_rmse_m:.3f} m "
-            f"to {result.updated_rmse_m:.3f} m.",
-            where,
-        ]
-        console.finish(asdict(result), sentences, result.update.report["warnings"])
+        console.finish(asdict(result), result.summary(), result.update.report["warnings"])
 
 
 def synth(
@@ -48,5 +40,4 @@ def synth(
         from demassim.workflows.synth import synth
 
         result = synth(scenario, output, seed=seed, overwrite=overwrite, progress=console)
-        wrote = f"Wrote {result.old}, {result.truth} and {result.lidar} ({result.point_count:,} points)."
-        console.finish(asdict(result), [wrote])
+        console.finish(asdict(result), result.summary())

@@ -1,29 +1,13 @@
 """`update`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from typer.core import TyperCommand, TyperOption
 
 from demassim.cli import update_options as flags
 from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
 from demassim.io.read_ahead import reading_ahead
-
-
-class GroupedHelp(TyperCommand):
-    """Lists options by group in plain text, which takes a third of the time of typer's boxes."""
-
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        groups: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
-                is_option = isinstance(parameter, TyperOption)
-                title = getattr(parameter, "rich_help_panel", None) or ("General" if is_option else "Arguments")
-                groups.setdefault(title, []).append(record)
-        for title, records in groups.items():
-            with formatter.section(title):
-                formatter.write_dl(records)
 
 
 def update(

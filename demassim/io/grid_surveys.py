@@ -62,7 +62,7 @@ class GridSurvey(Survey):
                     continue
                 x, y = self.raster.grid.to_world(columns + (window.column + 0.5), rows + (window.row + 0.5))
                 noise = self._read_noise(window)
-                yield _ground_points(
+                yield PointChunk.of_ground(
                     *self._to_model(x, y),
                     heights[rows, columns],
                     None if noise is None else noise[rows, columns],
@@ -94,18 +94,3 @@ class GridSurvey(Survey):
 
 def _spans_degrees(model: Raster) -> float:
     return (model.grid.width + 2 * _MARGIN_CELLS) * abs(model.grid.transform.a)
-
-
-def _ground_points(x: FloatArray, y: FloatArray, z: FloatArray, noise: FloatArray | None) -> PointChunk:
-    return PointChunk(
-        x=x,
-        y=y,
-        z=z,
-        classification=np.full(z.size, GROUND_CLASS, dtype=np.uint8),
-        withheld=np.zeros(z.size, dtype=bool),
-        synthetic=np.zeros(z.size, dtype=bool),
-        last_return=np.ones(z.size, dtype=bool),
-        source=np.zeros(z.size, dtype=np.uint16),
-        time=np.full(z.size, np.nan),
-        noise=noise,
-    )

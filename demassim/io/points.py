@@ -34,11 +34,20 @@ class PointChunk:
     noise: FloatArray | None = None
 
     @classmethod
-    def of_ground(cls, x: FloatArray, y: FloatArray, z: FloatArray) -> "PointChunk":
+    def of_ground(cls, x: FloatArray, y: FloatArray, z: FloatArray, noise: FloatArray | None = None) -> "PointChunk":
         """Ground points of which nothing more is known."""
         unflagged, classes = np.zeros(z.size, bool), np.full(z.size, GROUND_CLASS, np.uint8)
         return cls(
-            x, y, z, classes, unflagged, unflagged, ~unflagged, np.zeros(z.size, np.uint16), np.full(z.size, np.nan)
+            x,
+            y,
+            z,
+            classes,
+            unflagged,
+            unflagged,
+            ~unflagged,
+            np.zeros(z.size, np.uint16),
+            np.full(z.size, np.nan),
+            noise,
         )
 
     def __len__(self) -> int:

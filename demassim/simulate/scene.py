@@ -40,11 +40,6 @@ class Scene:
         """The survey in flight order, in bounded chunks. Every call gives the same points."""
         return fly(self.scenario, self.surface, self.seed)
 
-    def true_height(self, x: FloatArray, y: FloatArray) -> FloatArray:
-        """The ground that the survey measures, at positions in the CRS; NaN beyond the grid."""
-        west, south = self.scenario.grid.origin
-        return self.surface.sample(x - west, y - south)
-
 
 def simulate(scenario: Scenario, seed: int | None = None) -> Scene:
     """Build the scene of `scenario`, with its own seed unless one is given."""

@@ -24,6 +24,16 @@ class DemoResult:
     old_rmse_m: float
     updated_rmse_m: float
 
+    def summary(self) -> list[str]:
+        *findings, where = self.update.summary()
+        gain = f"the RMSE of the updated cells fell from {self.old_rmse_m:.3f} m to {self.updated_rmse_m:.3f} m."
+        return [
+            f"Simulated {self.scene.old} and {self.scene.lidar}.",
+            *findings,
+            f"Against {self.scene.truth}, {gain}",
+            where,
+        ]
+
 
 def demo(output_dir: PathName = "demo", *, overwrite: bool = False, progress: Progress | None = None) -> DemoResult:
     output = Path(output_dir) / "updated.tif"

@@ -8,19 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.core.executors import Threads
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
-from demassim.core.run import Run
 from demassim.core.version import __version__
 from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.raster_output import RasterWriter
 from demassim.io.rasters import all_voids, open_raster
-from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 from demassim.update.trend import bcf_trend
+from demassim.workflows.checks import check_positive
 from demassim.workflows.naming import PathName, beside, geotiff_name
-from demassim.workflows.options import with_options
+from demassim.workflows.running import running
 
 _TILE_SIZE = 1024
 
@@ -31,6 +29,9 @@ class FilterResult:
     anomalies: Path
     rms_anomaly_m: float
     warnings: tuple[str, ...]
+
+    def summary(self) -> list[str]:
+        return [f"Wrote {self.trend} and {self.anomalies}. The anomalies' RMS is {self.rms_anomaly_m:.3f} m."]
 
 
 def filter_model(
@@ -43,14 +44,14 @@ def filter_model(
     progress: Progress | None = None,
 ) -> FilterResult:
     """Write the trend to `output`, and the heights minus the trend beside it. `cmax` is in metres."""
-    settings = with_options(UpdateSettings, None, {"cmax": cmax, "workers": workers})
+    check_positive(cmax=cmax)
     trend = geotiff_name(output)
     outputs = trend, beside(trend, "_anomalies.tif")
     with ExitStack() as stack:
         model = stack.enter_context(open_raster(dem))
         check_outputs(outputs, model.files, overwrite)
         staged = stack.enter_context(staged_outputs(outputs))
-        run = Run(Threads(settings.workers), staged.scratch, progress or Progress())
+        run = stack.enter_context(running(workers, staged.scratch, progress))
         tags = model.tags | {"DEMASSIM_VERSION": __version__, "DEMASSIM_CMAX": str(cmax)}
         writers = [
             stack.enter_context(

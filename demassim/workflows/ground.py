@@ -7,17 +7,14 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, IntArray
 from demassim.core.errors import InputError, OutputError
-from demassim.core.executors import Threads
 from demassim.core.progress import Progress
-from demassim.core.run import Run
 from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.cloud_classes import WholeCloud, copy_with_classes
 from demassim.io.paths import first_bytes
 from demassim.io.points import GROUND_CLASS
 from demassim.update.ground.whole_cloud import flag_ground, may_be_ground
-from demassim.update.settings import UpdateSettings
 from demassim.workflows.naming import PathName
-from demassim.workflows.options import with_options
+from demassim.workflows.running import running
 
 _UNCLASSIFIED = 1
 _KEY_POINT = 8  # a thinned ground point, in the older point formats
@@ -29,6 +26,9 @@ class GroundResult:
     points: int
     ground_points: int
     warnings: tuple[str, ...]
+
+    def summary(self) -> list[str]:
+        return [f"Wrote {self.output}. {self.ground_points:,} of its {self.points:,} points are ground."]
 
 
 def classify_ground(
@@ -42,11 +42,9 @@ def classify_ground(
     progress: Progress | None = None,
 ) -> GroundResult:
     """Copy a LAS, LAZ or COPC file with its ground in class 2. `crs` and `z_unit` only say how to measure it."""
-    settings = with_options(UpdateSettings, None, {"workers": workers})
     source, target = _open(Path(cloud), crs, z_unit), _cloud_name(Path(output))
     check_outputs([target], [cloud], overwrite)
-    with staged_outputs([target]) as staged:
-        run = Run(Threads(settings.workers), staged.scratch, progress or Progress())
+    with staged_outputs([target]) as staged, running(workers, staged.scratch, progress) as run:
         flags = flag_ground(source, run)
 
         def reclassify(start: int, classes: IntArray, withheld: BoolArray, synthetic: BoolArray) -> IntArray:

@@ -31,6 +31,9 @@ class SynthResult:
     truth: Path
     point_count: int
 
+    def summary(self) -> list[str]:
+        return [f"Wrote {self.old}, {self.truth} and {self.lidar} ({self.point_count:,} points)."]
+
 
 def synth(
     scenario: str | Path | Scenario,

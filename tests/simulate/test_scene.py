@@ -10,6 +10,7 @@ from demassim.core.errors import SettingsError
 from demassim.simulate.flight import PULSES_PER_CHUNK
 from demassim.simulate.scenario import Scenario
 from demassim.simulate.scene import simulate
+from tests.scenes import true_heights
 
 STRIP = {"start": (0, 100), "end": (200, 100), "width": 100, "density": 2, "noise": 0}
 DISC = {"centre": (100, 100), "radius": 30}
@@ -26,7 +27,7 @@ def survey(scene):
     names = [field.name for field in fields(chunks[0]) if getattr(chunks[0], field.name) is not None]
     points = SimpleNamespace(**{name: np.concatenate([getattr(c, name) for c in chunks]) for name in names})
     points.east, points.north = points.x - 694_000, points.y - 6_218_000
-    points.error = points.z - scene.true_height(points.x, points.y)
+    points.error = points.z - true_heights(scene, points)
     return points
 
 

@@ -9,6 +9,7 @@ from demassim.core.errors import InputError, OutputError
 from demassim.simulate.flight import plan_flight
 from demassim.simulate.scene import simulate
 from demassim.workflows.synth import built_in_scenarios, load_scenario, synth
+from tests.scenes import true_heights
 
 REPOSITORY = Path(__file__).parents[2]
 SMALL = """
@@ -85,7 +86,7 @@ def test_the_corridor_is_the_site_of_the_paper():
     (points,) = scene.points()
     assert points.x.size == 200_000
     assert (points.y.min(), points.y.max()) == pytest.approx((6_218_110, 6_218_210), abs=0.01)
-    assert np.var(points.z - scene.true_height(points.x, points.y)) == pytest.approx(0.05, rel=0.02)
+    assert np.var(points.z - true_heights(scene, points)) == pytest.approx(0.05, rel=0.02)
 
 
 def test_the_long_strip_drifts_by_over_a_metre():
