@@ -3,6 +3,9 @@
 import difflib
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -31,12 +34,14 @@ _PLAIN_TAGS = {"str", "int", "float", "bool", "null", "timestamp", "merge", "val
 def read_yaml(path: str | Path, model: type[Model]) -> Model:
     """The file's one document as a `model`. Anything wrong with it is an InputError."""
     document = _Document(Path(path))
-    try:
-        return model.model_validate(document.content)
-    except ValidationError as failure:
-        # A mistyped key is also a missing one, and the unknown spelling is the better clue.
-        errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-        raise _explain(errors[0], document, model) from None
+    while True:
+        try:
+            return model.model_validate(document.content)
+        except ValidationError as failure:
+            # A mistyped key is also a missing one, and the unknown spelling is the better clue.
+            errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+            if not document.keep_as_text(_wanting_text(errors, document)):
+                raise _explain(errors[0], document, model) from None
 
 
 class _Document:
@@ -46,6 +51,7 @@ class _Document:
         self.path = path
         self.lines: dict[Location, int] = {}
         self._value_count = 0
+        self._numerals: dict[Location, str] = {}
         root = self._parse(_read_text(path))
         if root is None:
             raise InputError(f"{path}: the file is empty. Write settings as `key: value` lines.")
@@ -54,6 +60,15 @@ class _Document:
 
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {message}")
+
+    def keep_as_text(self, locations: set[Location]) -> bool:
+        """Put numbers back as they were written, since the folder 2026.10 is not 2026.1. Says if there were any."""
+        numbers = [location for location in locations if location and location in self._numerals]
+        for location in numbers:
+            with suppress(LookupError, TypeError):  # an anchor's value that the mapping overrides
+                reduce(getitem, location[:-1], self.content)[location[-1]] = self._numerals[location]
+            del self._numerals[location]
+        return bool(numbers)
 
     def _parse(self, text: str) -> yaml.Node | None:
         try:
@@ -76,6 +91,10 @@ class _Document:
             return self.error(line, "a tab, which YAML does not allow here. Use spaces.")
         if "'`'" in str(failure.problem):
             return self.error(line, "a backtick, as in a Markdown fence. Remove it.")
+        if "alias" in f"{failure.context} {failure.problem}":
+            return self.error(line, 'a * that names no anchor. Put a glob in quotes, as in "*.laz".')
+        if "double-quoted" in str(failure.context) and "escape" in str(failure.problem):
+            return self.error(line, "a backslash in double quotes. Write the path with / or in single quotes.")
         began = f" {failure.context} from line {failure.context_mark.line + 1}" if failure.context_mark else ""
         advice = "Check the indentation, brackets and quotes."
         return self.error(line, f"not valid YAML{began}: {failure.problem}.\n{advice}")
@@ -88,8 +107,12 @@ class _Document:
             raise self.error(_line(node), f"nested over {MAX_DEPTH} levels deep, or an alias holds itself.")
         if node.tag.removeprefix("tag:yaml.org,2002:") not in _PLAIN_TAGS:
             raise self.error(_line(node), f"the tag {node.tag} is not allowed. Write a plain value.")
+        self._numerals.pop(location, None)
         if isinstance(node, yaml.ScalarNode):
-            return _scalar(node)
+            value = _scalar(node)
+            if type(value) in (int, float):
+                self._numerals[location] = node.value.strip()
+            return value
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, location, depth + 1)
         self.lines.update({(*location, index): _line(item) for index, item in enumerate(node.value)})
@@ -169,6 +192,12 @@ def _scalar(node: yaml.ScalarNode) -> str | float | None:
     return float(text) if _DECIMAL.fullmatch(text) else text
 
 
+def _wanting_text(errors: list[ErrorDetails], document: _Document) -> set[Location]:
+    """The places whose only fault is that they hold no text."""
+    places = [(_written_part(each["loc"], document), each["type"] in ("string_type", "path_type")) for each in errors]
+    return {place for place, wants in places if wants} - {place for place, wants in places if not wants}
+
+
 def _explain(error: ErrorDetails, document: _Document, model: type[BaseModel]) -> InputError:
     location = _written_part(error["loc"], document)
     value, context = error["input"], error.get("ctx", {})
@@ -199,6 +228,8 @@ def _explain(error: ErrorDetails, document: _Document, model: type[BaseModel]) -
             message = f"{subject} should hold `key: value` settings, not {_shown(value)}."
         case "tuple_type" | "list_type":
             message = f"{subject} should be a list like [a, b], not {_shown(value)}."
+        case "too_short" | "string_too_short" if not value:
+            message = f"{subject} is empty. Give it a value."
         case "too_long":
             message = f"{subject} takes {context['max_length']} values at most, not {_shown(value)}."
         case _:

@@ -13,6 +13,7 @@ from demassim.io.atomic import staged_outputs
 from demassim.jobs.dates import shown
 from demassim.jobs.inputs import Inputs, fingerprint
 from demassim.jobs.ledger import Entry, Ledger, Status, Step
+from demassim.jobs.messages import with_keys
 from demassim.jobs.sources import write_sources
 from demassim.jobs.surveys import DatedSurvey
 from demassim.report.summary import summarise_update
@@ -76,9 +77,14 @@ class Historian:
                 continue
             try:
                 following = self._next(state, survey)
+                if survey.is_held and not conservative and following.key not in self._steps:
+                    raise LostStepError(
+                        f"{survey.problem}\n{survey.label} is in the model, and a change to it or before it means that "
+                        "it must be applied again. Bring its files back, undo the change, or take it off the list."
+                    )
                 entry.status = self._take(following, conservative or survey.options.get("strict", False))
             except (InputError, SettingsError) as error:
-                entry.status, entry.error = "failed", str(error)
+                entry.status, entry.error = "failed", with_keys(survey.naming(str(error)))
                 continue
             entry.step = following.key
             if entry.status != "rejected":
@@ -118,6 +124,8 @@ class Historian:
             if self._dry_run and not state.survey.problem:
                 return "to do"
             step = self._run(state, strict)
+        if not state.survey.problem:
+            step.files = state.survey.files  # they may have moved, and are looked up by this once they are archived
         return "rejected" if strict and step.verdict == "fail" else "applied"
 
     def _run(self, state: State, strict: bool) -> Step:

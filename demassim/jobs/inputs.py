@@ -4,6 +4,8 @@ import glob
 import hashlib
 import json
 import os
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +13,18 @@ from pydantic import BaseModel
 
 from demassim.core.errors import InputError
 from demassim.io.local_sources import files_behind
+from demassim.io.raster_sources import is_one_dataset
+from demassim.io.tile_folders import tile_files
 from demassim.jobs.ledger import Ledger
 
 _SIDECARS = (".prj", ".tfw", ".hdr", ".dbf", ".shx", ".cpg", ".aux.xml", ".msk")
+_OF_SHAPEFILES = (".dbf", ".shx", ".cpg")
+# What a viewer leaves in an .aux.xml file on merely showing a raster.
+_STATISTICS = re.compile(
+    rb'<Histograms>.*?</Histograms>|<MDI key="STATISTICS_\w+"(?: ?/>|>[^<]*</MDI>)'
+    rb"|</?(?:PAMDataset|PAMRasterBand|Metadata)\b[^>]*>",
+    re.DOTALL,
+)
 # They do not change a result.
 _NOT_IN_FINGERPRINTS = {"workers", "tile_size", "scheduler", "strict"}
 
@@ -30,6 +41,13 @@ class Inputs:
 
     def path(self, name: Path) -> Path:
         return self._folder / os.path.expanduser(name)  # noqa: PTH111 - pathlib's raises on an unknown user
+
+    def from_job(self, path: Path) -> Path:
+        """The same wherever the run was started."""
+        try:
+            return Path(os.path.relpath(path, self._folder))
+        except ValueError:  # on another drive
+            return path
 
     def pattern(self, text: str) -> str:
         """A glob, in which brackets in the job's own folder stand for themselves."""
@@ -66,6 +84,22 @@ def _files_of(path: Path) -> list[Path]:
     if not path.exists():
         raise InputError(f"{path}: there is no such file or folder. Paths are relative to the job file.")
     if path.is_dir():
-        return sorted(file for file in path.iterdir() if file.is_file() and not file.name.startswith("."))
-    beside = (file for suffix in _SIDECARS for file in (path.with_suffix(suffix), path.with_name(path.name + suffix)))
-    return list(dict.fromkeys([path, *filter(Path.is_file, beside), *filter(Path.is_file, files_behind(path))]))
+        return sorted(set(_files_in(path)))
+    suffixes = [each for each in _SIDECARS if each not in _OF_SHAPEFILES or path.suffix.lower() == ".shp"]
+    beside = (file for suffix in suffixes for file in (path.with_suffix(suffix), path.with_name(path.name + suffix)))
+    return list(dict.fromkeys([path, *filter(_matters, beside), *filter(Path.is_file, files_behind(path))]))
+
+
+def _files_in(folder: Path) -> list[Path]:
+    """Notes beside tiles do not count. Any other folder is one data set, such as a Zarr store or a geodatabase."""
+    if not is_one_dataset(folder):
+        with suppress(InputError):
+            return [file for tile in tile_files(folder) for file in _files_of(tile)]
+    return [file for file in folder.rglob("*") if _matters(file) and file.name != ".DS_Store"]
+
+
+def _matters(file: Path) -> bool:
+    if file.name.endswith(".aux.xml"):
+        with suppress(OSError):
+            return bool(_STATISTICS.sub(b"", file.read_bytes()).strip())
+    return file.is_file()

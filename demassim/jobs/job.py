@@ -3,7 +3,16 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    field_validator,
+    model_validator,
+)
 
 from demassim.core.errors import DemassimError
 from demassim.io.creation_options import check_creation_options
@@ -15,21 +24,25 @@ from demassim.workflows.checks import check_choice
 from demassim.workflows.terrain import check_terrain_options
 
 Item = TypeVar("Item")
-OneOrMore = Annotated[
-    list[Item],
-    BeforeValidator(lambda value: value if isinstance(value, list) else [value], json_schema_input_type=Any),
-]
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [] if value is None or value is False else [value]
+
+
+OneOrMore = Annotated[list[Item], BeforeValidator(_as_list, json_schema_input_type=Any)]
+Pattern = Annotated[str, Field(min_length=1)]
 
 
 class _Record(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-def _shorthand(kind: type[BaseModel], key: str | None) -> Any:
+def _shorthand(kind: type[BaseModel], key: str | None, *, optional: bool = True) -> Any:
     """Lets one value stand for a whole record: its `key`, or with no key, true for its defaults."""
 
     def expand(value: Any) -> Any:
-        if value is None or str(value).lower() in ("false", "no", "off"):
+        if optional and (value is None or str(value).lower() in ("false", "no", "off")):
             return None
         if isinstance(value, dict | list | BaseModel):
             return value
@@ -60,7 +73,7 @@ class Defaults(UpdateSettings):
 class Survey(Defaults):
     """One survey, and the options of `demassim update` that differ for it."""
 
-    files: OneOrMore[str] = Field(min_length=1, description="Files, folders or globs.")
+    files: OneOrMore[Pattern] = Field(min_length=1, description="Files, folders or globs.")
     date: Moment = Field(description="When it was measured.")
     name: str | None = Field(default=None, description="For reports. By default, from its first file.")
 
@@ -147,11 +160,24 @@ class Job(_Record):
     surveys: list[Survey] = Field(min_length=1, description="In any order; they apply by date.")
     defaults: Defaults = Defaults()
     conservative: Annotated[Conservative | None, _shorthand(Conservative, None)] = None
-    terrain: OneOrMore[Annotated[Terrain, _shorthand(Terrain, "attribute")]] = []
+    terrain: OneOrMore[Annotated[Terrain, _shorthand(Terrain, "attribute", optional=False)]] = []
     assess: Annotated[Assess | None, _shorthand(Assess, "reference")] = None
     drape: Annotated[Drape | None, _shorthand(Drape, "network")] = None
     osm: Annotated[Osm | None, _shorthand(Osm, "map")] = None
     compress: Annotated[Compress | None, _shorthand(Compress, None)] = None
+
+    @field_validator("defaults", mode="before")
+    @classmethod
+    def _may_be_empty(cls, value: Any) -> Any:
+        return {} if value is None else value
+
+    @field_validator("terrain")
+    @classmethod
+    def _each_once(cls, entries: list[Terrain]) -> list[Terrain]:
+        names = [entry.usual_name for entry in entries]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"{twice[0]} is listed twice, and both would go to one file. Keep one")
+        return entries
 
 
 def job_schema() -> dict[str, Any]:

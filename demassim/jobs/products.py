@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from demassim.core.errors import InputError, SettingsError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs
 from demassim.jobs.ledger import Ledger, Product
@@ -45,15 +46,18 @@ class Publisher:
     def publish(self, recipe: Recipe, *, quietly: bool = False) -> None:
         if self.is_current(recipe):
             return
-        earlier = self._products.get(recipe.name)
-        if earlier is not None and earlier.key is not None:
-            self._clear_away(earlier, recipe.outputs)
+        earlier = self._make_way(recipe)
         # The names are claimed first, so that a run that is killed now can tell its own files from others'.
         self._products[recipe.name] = Product(outputs={self._ledger.name_of(path): "" for path in recipe.outputs})
         self._ledger.save()
         if not quietly:
             self._progress.note(f"writing {recipe.outputs[0]}")
-        summary, warnings = recipe.make()
+        try:
+            summary, warnings = recipe.make()
+        except (InputError, SettingsError):
+            if earlier is not None:  # its files are untouched, and an edit to them must still be noticed
+                self._products[recipe.name] = earlier
+            raise
         self._products[recipe.name] = Product(
             key=recipe.key,
             inputs=recipe.inputs,
@@ -69,14 +73,25 @@ class Publisher:
     def outdated(self, current: set[str]) -> list[str]:
         """Warnings about what earlier runs wrote, and this one does not keep up."""
         left = (name for key, product in self._products.items() if key not in current for name in product.outputs)
-        paths = [path for name in left if (path := self._ledger.path_of(name)).exists()]
+        paths = [path for name in left if (path := self._ledger.path.parent / name).exists()]
         return [f"{path}: it is from an earlier run, and may not match the model." for path in paths]
 
-    def _clear_away(self, earlier: Product, outputs: list[Path]) -> None:
+    def _make_way(self, recipe: Recipe) -> Product | None:
+        """Returns the product that had these files. One that had other names stays in the ledger, as outdated."""
+        names, replaced = {self._ledger.name_of(path) for path in recipe.outputs}, None
+        for name, product in list(self._products.items()):
+            if not names.isdisjoint(product.outputs):
+                replaced = product
+                if product.key is not None:
+                    self._clear_away(product, names)
+                if name != recipe.name:
+                    del self._products[name]
+            elif name == recipe.name and product.outputs:
+                self._products[f"former {next(iter(product.outputs))}"] = product
+        return replaced
+
+    def _clear_away(self, earlier: Product, names: set[str]) -> None:
         """Someone's edits must not be lost, and a sigma must not outlive the model that it was for."""
-        names = {self._ledger.name_of(path) for path in outputs}
-        if names.isdisjoint(earlier.outputs):  # it has a new name, and what has the old one stays
-            return
         for name, digest in self._ledger.hashes([self._ledger.path_of(name) for name in earlier.outputs]).items():
             path = self._ledger.path_of(name)
             if digest != earlier.outputs[name]:

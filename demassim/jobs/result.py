@@ -43,4 +43,5 @@ class JobResult:
         lines += [f"  {stage['status']:<11}{stage['output']}" for stage in self.stages]
         if self.dry_run:
             return ["The plan:", *lines, "Nothing was written."]
-        return [*lines, ("" if self.done else "There was nothing new to do. ") + f"The report is {self.report_html}."]
+        idle = "" if self.done or self.errors else "There was nothing new to do. "
+        return [*lines, f"{idle}The report is {self.report_html}."]

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from demassim.core.errors import InputError, SettingsError
+from demassim.core.errors import InputError, OutputError, SettingsError
 from demassim.core.progress import Progress
 from demassim.io.atomic import write_if_changed
 from demassim.io.locks import locked
@@ -17,10 +17,11 @@ from demassim.jobs.history import Historian, State
 from demassim.jobs.inputs import Inputs, fingerprint
 from demassim.jobs.job import Job
 from demassim.jobs.ledger import Entry, Ledger, steps_folder
+from demassim.jobs.messages import for_the_record, with_keys
 from demassim.jobs.products import Publisher, Recipe
 from demassim.jobs.result import JobResult
 from demassim.jobs.stages import Stage, model_files, model_recipe, stages_of
-from demassim.jobs.surveys import check_overlap, dated_surveys
+from demassim.jobs.surveys import check_survey, dated_surveys
 from demassim.report.job_page import job_page
 from demassim.workflows.checks import check_positive
 from demassim.workflows.naming import PathName, beside, geotiff_name
@@ -39,17 +40,23 @@ def run_job(
     `overwrite` is needed only to replace files that the job did not write.
     """
     check_positive(workers=workers)
-    path = Path(job)
+    try:
+        return _run_job(Path(job), dry_run, workers, overwrite, progress or Progress())
+    except OutputError as error:
+        error.args = (with_keys(str(error)),)
+        raise
+
+
+def _run_job(path: Path, dry_run: bool, workers: int | None, overwrite: bool, progress: Progress) -> JobResult:
     parsed = read_yaml(path, Job)
     output = geotiff_name(path.parent / parsed.output.expanduser())
-    start = partial(
-        _JobRun, path, parsed, output, Digests(steps_folder(output)), workers, progress or Progress(), overwrite
-    )
-    # Mistakes are found before the lock makes any folder. The ledger is read again once no other run can change it.
-    plan = start(dry_run=True)
+    start = partial(_JobRun, path, parsed, output, Digests(steps_folder(output)), workers, progress, overwrite)
     if dry_run:
-        return plan.run()
-    with locked(steps_folder(output) / ".lock", output):
+        return start(dry_run=True).run()
+    lock = steps_folder(output) / ".lock"
+    if not lock.exists():
+        start(dry_run=True)  # finds mistakes before the lock makes any folder
+    with locked(lock, output):
         for folder in (output.parent, steps_folder(output), *steps_folder(output).glob("*/")):
             remove_abandoned(folder)
         return start(dry_run=False).run()
@@ -81,12 +88,17 @@ class _JobRun:
         self._ledger.contents.model = inputs.hashes([model])
         prior = {name: value for name, value in inputs.options(job.defaults).items() if name == "old_sigma"}
         self._first = State(fingerprint(list(self._ledger.contents.model.values())), model, options=prior)
-        self._surveys = dated_surveys(job, inputs, self._ledger)
         outputs = [*model_files(output), self._page, *(file for stage in self._stages for file in stage.outputs)]
         if job.conservative:
             named = job.conservative.output
             self._released = geotiff_name(inputs.path(named)) if named else beside(output, "_conservative.tif")
             outputs += model_files(self._released)
+        for file in outputs:
+            if file.parent.resolve() == model.resolve():
+                raise OutputError(
+                    f"{file}: it would become a tile of the model {model}. Choose another folder with -o."
+                )
+        self._surveys = dated_surveys(job, inputs, self._ledger, [*outputs, self._ledger.path])
         for stage in self._stages:
             with suppress(InputError):  # it is reported in its turn
                 self._recipe(stage, self._first)
@@ -95,6 +107,7 @@ class _JobRun:
     def run(self) -> JobResult:
         contents, job = self._ledger.contents, self._job
         warnings = self._check_surveys() if self._dry_run else []
+        losses = [survey.loss for survey in self._surveys if survey.loss]
         state, progressive = self._historian.follow(self._first, self._surveys)
         conservative: list[Entry] = []
         if state is not self._first:
@@ -107,7 +120,10 @@ class _JobRun:
                 self._first, self._surveys, conservative=True, release=release
             )
             self._publish(model_recipe("conservative model", released, self._released, self._historian, self._progress))
-        contents.progressive, contents.conservative = progressive, conservative
+        contents.progressive, contents.conservative = (
+            [entry.model_copy(update={"error": entry.error and self._stored(entry.error)}) for entry in entries]
+            for entries in (progressive, conservative)
+        )
 
         warnings += [
             f"{survey.problem} What the ledger has of {survey.label} was kept."
@@ -117,6 +133,7 @@ class _JobRun:
         warnings += self._publisher.outdated({"report", *(each["name"] for each in self._records if not each["error"])})
         if not self._dry_run:
             self._finish(progressive + conservative, warnings)
+        warnings = [*losses, *self._historian.warnings, *self._publisher.warnings, *warnings]
         return JobResult(
             output=self._output,
             ledger=self._ledger.path,
@@ -126,16 +143,20 @@ class _JobRun:
             conservative=tuple(entry.model_dump() for entry in conservative),
             stages=tuple(self._records),
             done=(*self._historian.done, *(name for name in self._publisher.done if name != "report")),
-            warnings=tuple(dict.fromkeys([*self._historian.warnings, *self._publisher.warnings, *warnings])),
+            warnings=tuple(dict.fromkeys(map(with_keys, warnings))),
         )
 
+    def _stored(self, message: str) -> str:
+        return for_the_record(message, self._path.parent)
+
     def _check_surveys(self) -> list[str]:
-        warnings = []
+        warnings, may_have_grown = [], False
         with open_raster(self._first.height) as model:
             for survey in self._surveys:
+                may_have_grown = may_have_grown or survey.options.get("extent") == "union"
                 try:
-                    warnings += check_overlap(survey, model) if survey.paths and not survey.problem else []
-                except InputError as error:
+                    warnings += [] if survey.problem else check_survey(survey, model, must_overlap=not may_have_grown)
+                except (InputError, SettingsError) as error:
                     survey.problem = str(error)
         return model.warnings + warnings
 
@@ -147,7 +168,7 @@ class _JobRun:
             self._publish(self._recipe(stage, state))
         except (InputError, SettingsError) as error:
             self._records.append(
-                {"name": stage.name, "output": stage.outputs[0], "status": "failed", "error": str(error)}
+                {"name": stage.name, "output": stage.outputs[0], "status": "failed", "error": with_keys(str(error))}
             )
 
     def _publish(self, recipe: Recipe) -> None:
@@ -158,9 +179,13 @@ class _JobRun:
         self._records.append({"name": recipe.name, "output": recipe.outputs[0], "status": status, "error": None})
 
     def _finish(self, entries: list[Entry], warnings: list[str]) -> None:
-        failures = {each["name"]: each["error"] for each in self._records if each["error"]}
+        failures = {each["name"]: self._stored(each["error"]) for each in self._records if each["error"]}
         made = [each["name"] for each in self._records if not each["error"]]
-        page = job_page(self._path, self._ledger.contents.model_dump(), made, failures, warnings)
+        contents = self._ledger.contents.model_dump()
+        for work in (*contents["steps"].values(), *contents["products"].values()):
+            work |= {part: list(map(with_keys, work[part])) for part in ("summary", "warnings")}
+        name = Path(self._job.model.name or next(iter(contents["model"])))
+        page = job_page(self._path, contents, made, failures, list(map(self._stored, warnings)), name)
 
         def write_page() -> tuple[list[str], list[str]]:
             write_if_changed(self._page, page)

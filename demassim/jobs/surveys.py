@@ -1,18 +1,19 @@
 """A job's surveys in date order, each with its files and its own options."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from demassim.core.errors import InputError
-from demassim.io.paths import expand_paths
+from demassim.io.paths import expand_paths, file_identity
 from demassim.io.rasters import Raster
 from demassim.io.surveys import open_survey
 from demassim.jobs.dates import shown
 from demassim.jobs.inputs import Inputs
 from demassim.jobs.job import Job, Survey
-from demassim.jobs.ledger import Ledger
+from demassim.jobs.ledger import Ledger, Step
 from demassim.update.settings import UpdateSettings
 
 _POINTS_AT_ONCE = 200_000
@@ -20,7 +21,10 @@ _POINTS_AT_ONCE = 200_000
 
 @dataclass
 class DatedSurvey:
-    """`problem` says why its files cannot be read. If it has `hashes` all the same, they are the ledger's."""
+    """`problem` says why its files cannot be read. If it has `hashes` all the same, they are the ledger's.
+
+    `is_held` says that the model has it although its files are gone. `loss` is a warning that only some are.
+    """
 
     name: str
     date: datetime
@@ -31,27 +35,52 @@ class DatedSurvey:
     inputs: dict[str, str] = field(default_factory=dict)
     hashes: list[str] = field(default_factory=list)
     problem: str | None = None
+    is_held: bool = False
+    loss: str | None = None
 
     @property
     def label(self) -> str:
         return f"{shown(self.date)} {self.name}"
 
+    def naming(self, message: str) -> str:
+        """Some messages, such as those on an option, do not say which survey they are about."""
+        clues = [path.name for path in (*map(Path, self.files), *self.paths)]
+        return message if any(clue in message for clue in clues) else f"{self.label}: {message}"
 
-def dated_surveys(job: Job, inputs: Inputs, ledger: Ledger) -> list[DatedSurvey]:
-    surveys = [_found(job, survey, inputs, ledger) for survey in sorted(job.surveys, key=lambda survey: survey.date)]
-    earlier: dict[str, DatedSurvey] = {}
-    for survey in surveys:
-        first = earlier.setdefault(" ".join(survey.hashes), survey)
-        if survey.hashes and first is not survey:
-            # Fusing the same points twice would make sigma smaller for no reason.
-            survey.problem, survey.hashes = (
-                f"{survey.files[0]}: it holds the same data as {first.label}. List it once.",
-                [],
-            )
+
+def dated_surveys(job: Job, inputs: Inputs, ledger: Ledger, outputs: list[Path]) -> list[DatedSurvey]:
+    """Folders and globs leave out the first model, the job's `outputs`, and whatever it wrote before."""
+    written = (name for product in ledger.contents.products.values() for name in product.outputs)
+    own = {file_identity(path) for path in (*outputs, *map(ledger.path_of, (*ledger.contents.model, *written)))}
+    steps = ledger.steps_folder.resolve()
+
+    def is_own(path: Path) -> bool:
+        return file_identity(path) in own or path.resolve().is_relative_to(steps)
+
+    surveys = [_found(job, each, inputs, ledger, is_own) for each in sorted(job.surveys, key=lambda each: each.date)]
+    _refuse_repeats(surveys, ledger)
     return surveys
 
 
-def _found(job: Job, given: Survey, inputs: Inputs, ledger: Ledger) -> DatedSurvey:
+def _refuse_repeats(surveys: list[DatedSurvey], ledger: Ledger) -> None:
+    """Fusing the same points twice would make sigma smaller for no reason."""
+    owners = dict.fromkeys(ledger.contents.model.values(), "the first model")
+    # The ledger does not tell an archived survey's data from its sidecars, which many surveys may share.
+    whole: dict[str, str] = {}
+    for survey in filter(lambda survey: survey.hashes, surveys):
+        data = [(path, survey.inputs[ledger.name_of(path)]) for path in survey.paths if survey.inputs]
+        repeats = [(str(path), owners[digest]) for path, digest in data if digest in owners]
+        if owner := whole.get(" ".join(survey.hashes)):
+            repeats.append((survey.files[0], owner))
+        if repeats:
+            survey.problem = "{}: it holds the same data as {}. List it once.".format(*repeats[0])
+            survey.hashes, survey.is_held = [], False
+        else:
+            owners |= dict.fromkeys(survey.hashes, survey.label)
+            whole[" ".join(survey.hashes)] = survey.label
+
+
+def _found(job: Job, given: Survey, inputs: Inputs, ledger: Ledger, is_own: Callable[[Path], bool]) -> DatedSurvey:
     defaults = {name: value for name, value in inputs.options(job.defaults).items() if name != "old_sigma"}
     options = defaults | {
         name: value for name, value in inputs.options(given).items() if name in UpdateSettings.model_fields
@@ -60,16 +89,49 @@ def _found(job: Job, given: Survey, inputs: Inputs, ledger: Ledger) -> DatedSurv
     if is_older:
         options["policy"] = "stable-only"
     survey = DatedSurvey(given.name or _name_of(given.files[0]), given.date, given.files, options, is_older)
+    last = _last_step(given, ledger)
     try:
-        survey.paths = expand_paths(map(inputs.pattern, given.files))
+        survey.paths = _paths_of(given, inputs, is_own)
         survey.inputs = inputs.hashes(survey.paths)
         survey.hashes = list(survey.inputs.values())
     except InputError as error:
         # Files that have gone to the archive must not take their survey out of the model.
-        steps = ledger.contents.steps.values()
         survey.problem = str(error)
-        survey.hashes = next((step.survey_hashes for step in reversed(steps) if step.files == given.files), [])
+        if last:
+            survey.hashes, survey.is_held = last.survey_hashes, last.applied
+        return survey
+    gone = [
+        name
+        for name, digest in (last.inputs.items() if last else ())
+        if last and digest in last.survey_hashes and digest not in survey.hashes and name not in survey.inputs
+    ]
+    if gone:
+        survey.loss = (
+            f"{ledger.path_of(gone[0])}: it is no longer among the files of {survey.label} ({len(gone)} lost). "
+            "The model is made without it. If that is not meant, bring it back and run again."
+        )
     return survey
+
+
+def _last_step(given: Survey, ledger: Ledger) -> Step | None:
+    """Of the steps with these files, the one that the model led through, or else the latest."""
+    steps = ledger.contents.steps
+    keys = [*(entry.step for entry in ledger.contents.progressive), *reversed(steps)]
+    return next((steps[key] for key in keys if key in steps and steps[key].files == given.files), None)
+
+
+def _paths_of(given: Survey, inputs: Inputs, is_own: Callable[[Path], bool]) -> list[Path]:
+    found: list[Path] = []
+    for text in given.files:
+        paths = expand_paths([inputs.pattern(text)])
+        others = paths if inputs.path(Path(text)).is_file() else [path for path in paths if not is_own(path)]
+        if not others:
+            raise InputError(
+                f"{inputs.path(Path(text))}: it holds only the job's own model and outputs. Name a survey."
+            )
+        found += others
+    # The order is part of a step's key, so it must not depend on where the run was started.
+    return sorted(expand_paths(found), key=inputs.from_job)
 
 
 def _name_of(pattern: str) -> str:
@@ -81,9 +143,9 @@ def _name_of(pattern: str) -> str:
     return plain[-1] if plain else "survey"
 
 
-def check_overlap(survey: DatedSurvey, model: Raster) -> list[str]:
+def check_survey(survey: DatedSurvey, model: Raster, *, must_overlap: bool) -> list[str]:
     """Open the survey as an update would, and look for one point on the model. Returns the warnings."""
-    settings, warnings, touches = UpdateSettings(**survey.options), [], False
+    settings, warnings, touches = UpdateSettings(**survey.options), [], not must_overlap
     noise = settings.noise if isinstance(settings.noise, str) else None
     for path in survey.paths:
         points = open_survey(
@@ -92,6 +154,6 @@ def check_overlap(survey: DatedSurvey, model: Raster) -> list[str]:
         points.adopt_model_datum(settings.geoid)
         touches = touches or any(model.covers(chunk.x, chunk.y).any() for chunk in points.chunks(_POINTS_AT_ONCE))
         warnings += points.warnings
-    if not touches and settings.extent == "old":
-        raise InputError(f"{survey.files[0]}: it does not overlap {model.path}. Check its CRS, or give it crs.")
+    if not touches:
+        raise InputError(f"{survey.files[0]}: it does not overlap {model.path}. Check its CRS, or set `crs`.")
     return warnings

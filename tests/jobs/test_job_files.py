@@ -57,6 +57,11 @@ def test_what_is_no_whole_date_is_refused(text):
         ("terrain: [slope, slop]", "line 6: .*choose from slope"),
         ("drape:\n  network: a\n  continuty: 1", "line 8: unknown key 'continuty'. Did you mean 'continuity'"),
         ("defaults:\n  co: {COMPRESS: JPEG}", "line 6: .*alter the heights"),
+        ("terrain: [slope, {attribute: slope}]", "line 6: .*slope is listed twice"),
+        ("  - {files: '', date: 2026-04-12}", "line 6: surveys.files is empty"),
+        ("  - files: *.laz", "line 6: .*glob in quotes"),
+        ('assess: "C:\\data\\points.csv"', "line 6: a backslash"),
+        ("drape: {network: a, sigma: -1}", "line 6: drape.sigma is -1"),
         ("max_gap: 5", "line 6: .*under 'surveys' or 'defaults'"),
         ("compress: !!python/object/apply:os.getcwd []", "line 6: the tag"),
     ],
@@ -79,6 +84,13 @@ def test_a_file_from_windows_reads_the_same(tmp_path, encoding):
         None,
         "slope",
     )
+
+
+def test_names_that_look_like_numbers_keep_their_spelling_and_sections_may_be_empty(tmp_path):
+    more = "  - {files: 2026.10, name: 007, date: 2026-10-01}\nassess: 01\nterrain:\ndefaults:\n"
+    (tmp_path / "job.yaml").write_text(START + more)
+    job = read_yaml(tmp_path / "job.yaml", Job)
+    assert (job.surveys[1].files, job.surveys[1].name, job.assess.reference) == (["2026.10"], "007", Path("01"))
 
 
 def test_the_schema_takes_the_examples_and_refuses_a_mistyped_key():
