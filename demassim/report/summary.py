@@ -5,7 +5,7 @@ from typing import Any
 
 def summarise_update(report: dict[str, Any]) -> list[str]:
     sentences = [_points(report), _verdict(report["acceptance"]), _alignment(report["alignment"])]
-    sentences += [drift_sentence(report["drift"]), _validation(report["cross_validation"])]
+    sentences += [_drift(report), _validation(report["cross_validation"])]
     if report["cells"] is not None:
         sentences += [_cells(report), _change(report["change"])]
     return [sentence for sentence in sentences if sentence]
@@ -42,10 +42,11 @@ def summarise_contents(contents: dict[str, Any]) -> list[str]:
     return [f"{contents['path']}: {title}", *(f"  {name:<12}{value}" for name, value in rows.items())]
 
 
-def drift_sentence(drift: dict[str, Any]) -> str:
+def _drift(report: dict[str, Any]) -> str:
+    drift, gridded = report["drift"], all(survey["kind"] == "grid" for survey in report["inputs"]["surveys"])
     if drift["applied"]:
         count = drift["strip_count"]
-        lines = f"{count} flight line{'s' * (count != 1)}"
+        lines = f"{count} {'grid' if gridded else 'flight line'}{'s' * (count != 1)}"
         done = f"Removed drift from {lines}" if drift["draped"] else f"Tied {lines} to each other, not to the model"
         return (
             f"{done}: {drift['mean_removed_m']:+.2f} m on average, {drift['max_removed_m']:.2f} m at most. "
