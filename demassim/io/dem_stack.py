@@ -59,6 +59,11 @@ class DemStack:
         return [file for member in self._members for file in (member.raster.files if member.raster else [member.path])]
 
     @property
+    def systems(self) -> list[CRS | None]:
+        """Of the DEMs that were opened."""
+        return [member.raster.crs for member in self._members if member.raster]
+
+    @property
     def warnings(self) -> list[str]:
         rasters = [member.raster for member in self._members if member.raster]
         datums = {part.name: raster.path for raster in rasters if (part := vertical_part(raster.crs))}
@@ -151,7 +156,7 @@ class DemStack:
                     for low in degree
                 )
             )
-            self._members.append(_Member(path, self._box_around(x, y, WGS84), None, degree))
+            self._members.append(_Member(path, self._box_around(x, y, WGS84, 0.01), None, degree))
         else:
             self._add_raster(open_raster(path))
         return None
@@ -166,13 +171,14 @@ class DemStack:
         self._members.append(_Member(raster.path, self._box_around(x, y, raster.crs), raster, None))
         raster.close()
 
-    def _box_around(self, x: FloatArray, y: FloatArray, crs: CRS | None) -> FloatArray:
+    def _box_around(self, x: FloatArray, y: FloatArray, crs: CRS | None, rim: float = 0) -> FloatArray:
+        """What reaches over the antimeridian by more than `rim` degrees may hold any longitude."""
         slack = 1e-9 if horizontal_transformer(crs, self.crs) is None else 0.02
         x, y = reproject(x, y, crs, self.crs)
         if np.isnan(x + y).any():
             return np.array([-np.inf, -np.inf, np.inf, np.inf])
         box = np.array([x.min(), y.min(), x.max(), y.max()]) + slack * np.outer([-1, 1], [np.ptp(x), np.ptp(y)]).ravel()
-        if self.crs is not None and self.crs.is_geographic and max(-box[0], box[2]) > 180.01:
+        if self.crs is not None and self.crs.is_geographic and max(-box[0], box[2]) > 180 + rim:
             box[[0, 2]] = -np.inf, np.inf
         return box
 

@@ -66,9 +66,11 @@ def read_features(path: Path, kind: str, layer: str | None = None) -> Features:
         is_database = path.suffix.lower() in (".gpkg", ".sqlite", ".gdb")
         meta, table = pyogrio.raw.read_arrow(path, layer=layer, return_fids=is_database)
         column = meta["geometry_name"] or "wkb_geometry"
-        shapes = _shapes(pyogrio, path, layer, table[column])
+        with np.errstate(invalid="ignore"):
+            shapes = _shapes(pyogrio, path, layer, table[column])
+        table = _with_valid_text(table.drop_columns([column]))
     crs = CRS.from_user_input(meta["crs"]) if meta["crs"] else None
-    return Features(path, layer, shapes, table.drop_columns([column]), crs, meta["fid_column"] if is_database else None)
+    return Features(path, layer, shapes, table, crs, meta["fid_column"] if is_database else None)
 
 
 def write_features(path: Path, features: Features, numbers: Mapping[str, FloatArray]) -> None:
@@ -76,15 +78,17 @@ def write_features(path: Path, features: Features, numbers: Mapping[str, FloatAr
     import pyarrow as pa
 
     table = features.attributes
-    columns = dict(zip(table.column_names, table.columns, strict=True))
+    columns: dict[str, Any] = {}
+    fields = []
+    for field, values in zip(table.schema, table.columns, strict=True):
+        # A GeoPackage cannot tell names apart by their case.
+        fields.append(field.with_name(unused_name(field.name, columns)))
+        columns[fields[-1].name] = values
     for name, values in numbers.items():
         columns[unused_name(name, columns)] = pa.array(values, from_pandas=True)
     geometry = unused_name("geom", columns)
     columns[geometry] = pa.array(shapely.to_wkb(features.shapes, flavor="iso"), pa.binary())
-    fields = [
-        table.schema.field(name) if name in table.column_names else pa.field(name, column.type)
-        for name, column in columns.items()
-    ]
+    fields += [pa.field(name, column.type) for name, column in list(columns.items())[len(fields) :]]
     kinds = {shape.geom_type + " Z" * shape.has_z for shape in features.shapes if shape is not None}
     with writing_vectors(path) as pyogrio:
         pyogrio.raw.write_arrow(
@@ -97,6 +101,29 @@ def write_features(path: Path, features: Features, numbers: Mapping[str, FloatAr
             crs=features.crs.to_wkt() if features.crs else None,
             layer_options={"FID": features.id_column or unused_name("fid", columns), "GEOMETRY_NAME": geometry},
         )
+
+
+def _with_valid_text(table: Any) -> Any:
+    """Text that is not UTF-8 is read as Windows-1252, as old shapefiles that declare no encoding mostly are."""
+    import pyarrow as pa
+
+    for index, field in enumerate(table.schema):
+        if pa.types.is_string(field.type):
+            try:
+                table.column(index).validate(full=True)
+            except pa.ArrowInvalid:
+                cells = table.column(index).cast(pa.binary()).to_pylist()
+                table = table.set_column(index, field, pa.array(map(_decoded, cells), pa.string()))
+    return table
+
+
+def _decoded(cell: bytes | None) -> str | None:
+    if cell is None:
+        return None
+    try:
+        return cell.decode()
+    except UnicodeDecodeError:
+        return cell.decode("cp1252", "replace")
 
 
 def _shapes(pyogrio: Any, path: Path, layer: str, column: Any) -> Geometries:

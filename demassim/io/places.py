@@ -31,6 +31,10 @@ class VectorPoints:
         points, owners = self._features.parts("Point")
         # A feature that is no point still gets its row.
         others = np.setdiff1d(np.arange(len(self._features.shapes)), owners)
+        if others.size:
+            self.warnings.append(
+                f"{self._features.path}: {others.size:,} of its features are no points, and count as outside the model."
+            )
         owners, xy = np.r_[owners, others], np.r_[shapely.get_coordinates(points), np.full((others.size, 2), np.nan)]
         order, rows = np.argsort(owners, kind="stable"), self._features.rows()
         cells = [

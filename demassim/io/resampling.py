@@ -8,7 +8,7 @@ from pyproj import CRS
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.grid import Grid, Window
-from demassim.io.crs import horizontal_transformer
+from demassim.io.crs import horizontal_transformer, longitudes_near, reproject
 from demassim.io.rasters import Raster
 from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import HALO, Surface
@@ -19,6 +19,8 @@ _SLACK = 0.25
 _NODE_SPACING = 16
 _NODES_WITHIN_CELLS = 1e-3
 _PROBES_A_SIDE = 33
+_MOST_SAMPLES_A_SOURCE_CELL = 1000
+_FAR = 2**50
 
 
 class Resampler:
@@ -34,6 +36,7 @@ class Resampler:
         self._samples = down, along
         self._fine = Grid(grid.transform @ Affine.scale(1 / along, 1 / down), grid.height * down, grid.width * along)
         self._is_copy = method != "level" and source.whole_cell_shift(grid, crs) is not None
+        self._reach = self._samples_in_reach() if self.averages else self._fine.window
 
     @property
     def averages(self) -> bool:
@@ -52,7 +55,10 @@ class Resampler:
         down, along = self._samples
         sums, counts = np.zeros((2, *window.shape))
         fine = Window(window.row * down, window.column * along, window.height * down, window.width * along)
-        for piece in Window(0, 0, *fine.shape).tiles(_SAMPLES_A_SIDE):
+        wanted = fine.intersection(self._reach)
+        if wanted.is_empty:
+            return np.full(window.shape, np.nan)
+        for piece in wanted.moved(-fine.row, -fine.column).tiles(_SAMPLES_A_SIDE):
             values = self._interpolated(piece.moved(fine.row, fine.column))
             valid = np.isfinite(values)
             rows, row_starts = _runs(piece.row, piece.end_row, down)
@@ -60,6 +66,24 @@ class Resampler:
             for total, part in ((sums, np.where(valid, values, 0)), (counts, valid.astype(np.float64))):
                 total[rows, columns] += np.add.reduceat(np.add.reduceat(part, column_starts, 1), row_starts, 0)
         return np.where(counts >= self._coverage * down * along, sums / np.maximum(counts, 1), np.nan)
+
+    def _samples_in_reach(self) -> Window:
+        """All that can count. A small source under a world-wide grid would otherwise take years."""
+        source, fine = self._source.grid, self._fine
+        if self._coverage * math.prod(self._samples) > _MOST_SAMPLES_A_SOURCE_CELL * source.width * source.height:
+            return Window(0, 0, 0, 0)
+        probes = np.meshgrid(*(np.linspace(0, size, _PROBES_A_SIDE) for size in (source.width, source.height)))
+        x, y = reproject(*source.to_world(*probes), self._source.crs, self._crs)
+        if self._crs is not None and self._crs.is_geographic:
+            x = longitudes_near(x, (fine.transform @ (fine.width / 2, fine.height / 2))[0], self._crs)
+        spans = []
+        for axis in fine.to_cells(x, y):
+            # Between probes the outline may bulge, pass a pole or wrap around.
+            margin = np.max([np.abs(np.diff(axis, axis=way)).max() for way in (0, 1)]) + 1
+            low, high = (axis.min() - margin, axis.max() + margin) if np.isfinite(margin) else (-np.inf, np.inf)
+            spans.append(np.clip([low, high], -_FAR, _FAR).astype(np.int64).tolist())
+        (left, right), (top, bottom) = spans
+        return Window(top, left, bottom - top, right - left)
 
     def _source_cells(self, grid: Grid, column: FloatArray, row: FloatArray) -> FloatArray:
         x, y = np.broadcast_arrays(*grid.to_world(column, row))

@@ -44,6 +44,11 @@ def drape_lines(run: Run, name: Path, lines: Lines, dems: DemStack, settings: Dr
             f"{name}: {network.loose_structures:,} of its bridges or tunnels touch no other line, "
             "so their ends were laid on the ground."
         )
+    if network.gaps:
+        run.warnings.append(
+            f"{name}: {network.gaps:,} of its segments cross voids or leave the DEMs between their vertices. "
+            "They run straight there, so their climbs may be too small. Name a further DEM to fill the gaps."
+        )
     with run.stage("solve"):
         objective = state_objective(network, settings, sigmas)
         solution = minimise(objective.problem)

@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pyproj import CRS
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
 from demassim.core.grid import Grid
 from demassim.core.runs import ranges
+from demassim.io.crs import longitudes_near
 
 # At a shared vertex the higher kind wins.
 DECOUPLED, ORDINARY, FIXED = range(3)
@@ -33,13 +35,18 @@ class Lines:
         """The vertex at which each segment starts."""
         return np.flatnonzero(self.line[1:] == self.line[:-1])
 
-    def along(self, starts: IntArray, shares: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def along(self, starts: IntArray, shares: FloatArray, crs: CRS | None = None) -> tuple[FloatArray, FloatArray]:
         x, y = (axis[starts] + shares * (axis[starts + 1] - axis[starts]) for axis in (self.x, self.y))
+        if crs is not None and crs.is_geographic:
+            first, last = self.x[starts], self.x[starts + 1]
+            steps = longitudes_near(last - first, 0, crs)
+            # A segment across the antimeridian goes the short way.
+            x = np.where(steps == last - first, x, longitudes_near(first + shares * steps, 0, crs))
         return x, y
 
-    def with_vertices(self, starts: IntArray, shares: FloatArray) -> "Lines":
+    def with_vertices(self, starts: IntArray, shares: FloatArray, crs: CRS | None = None) -> "Lines":
         """With a vertex at each of these shares of a segment, which must be in order."""
-        x, y = self.along(starts, shares)
+        x, y = self.along(starts, shares, crs)
         added: dict[str, Any] = {"x": x, "y": y, "z": np.nan, "line": self.line[starts], "node": ADDED}
         return replace(self, **{name: np.insert(getattr(self, name), starts + 1, new) for name, new in added.items()})
 

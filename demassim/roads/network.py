@@ -39,10 +39,11 @@ class Network:
     heads: IntArray
     lengths: FloatArray
     loose_structures: int
+    gaps: int  # input segments that pass over ground with no heights
 
 
 def build_network(lines: Lines, dems: DemStack, position_error: float) -> Network:
-    lines = _with_crossings(lines, dems)
+    lines, gaps = _with_crossings(lines, dems)
     nodes, added = lines.node.copy(), lines.node == ADDED
     nodes[added] = nodes.max() + 1 + nodes_by_place(lines.x[added], lines.y[added])
     kinds = lines.kinds[lines.line]
@@ -72,27 +73,33 @@ def build_network(lines: Lines, dems: DemStack, position_error: float) -> Networ
     loose = _ground_loose_structures(kinds, usable, np.isfinite(heights), tails, heads)
     kept = usable[tails]
     segments = starts[kept], tails[kept], heads[kept], lengths[kept]
-    return Network(lines, vertex, x, y, kinds, heights, relief, usable, *segments, loose)
+    return Network(lines, vertex, x, y, kinds, heights, relief, usable, *segments, loose, gaps)
 
 
-def _with_crossings(lines: Lines, dems: DemStack) -> Lines:
+def _with_crossings(lines: Lines, dems: DemStack) -> tuple[Lines, int]:
     """Fixed lines keep their shape, and decoupled ones are straight between their vertices anyway."""
     segments = lines.segments()
     segments = segments[lines.kinds[lines.line[segments]] == ORDINARY]
     found = [(segments[:0], np.empty(0), np.empty(0))]
+    over_gaps = np.zeros(lines.x.size, bool)
     for number, near in dems.near_segments(lines.x, lines.y, segments):
         raster, ends = dems.raster(number), np.stack([near, near + 1], axis=1).ravel()
         x, y = raster.project(lines.x[ends], lines.y[ends], dems.crs)
         pairs, shares = crossings(raster.grid, x, y, np.arange(0, ends.size, 2))
         starts = ends[pairs]
-        own = dems.sample(*lines.along(starts, shares))[1] == number
+        owners = dems.sample(*lines.along(starts, shares, dems.crs))[1]
+        own = owners == number
+        over_gaps[starts[owners < 0]] = True
         found.append((starts[own], shares[own], np.full(own.sum(), NUDGE * _cell_metres(raster))))
     starts, shares, tolerances = (np.concatenate(parts) for parts in zip(*found, strict=True))
     order = np.lexsort((shares, starts))
     starts, shares = starts[order], shares[order]
     lengths = ground_lengths(dems.crs, lines.x[starts], lines.y[starts], lines.x[starts + 1], lines.y[starts + 1])
     kept = well_apart(starts, shares, tolerances[order] / lengths)
-    return lines.with_vertices(starts[kept], shares[kept])
+    # A segment with an end that has no height is reported for that.
+    ends = np.flatnonzero(over_gaps) + np.array([[0], [1]])
+    gaps = (dems.sample(lines.x[ends.ravel()], lines.y[ends.ravel()])[1] >= 0).reshape(ends.shape).all(axis=0)
+    return lines.with_vertices(starts[kept], shares[kept], dems.crs), int(gaps.sum())
 
 
 def _cell_metres(raster: Raster) -> float:

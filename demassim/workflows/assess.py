@@ -73,7 +73,7 @@ def assess_model(
             with open_raster(path, z_unit=z_unit) as grid:
                 findings, errors, overview = against_grid(run, model, grid, method, contour_interval, geoid)
     inputs = {"model": model.path, "reference": path, "method": method}
-    remarks = {"warnings": [*model.warnings, *run.warnings], "notes": run.notes}
+    remarks = {"warnings": list(dict.fromkeys([*model.warnings, *run.warnings])), "notes": run.notes}
     report = plain({"version": __version__, "inputs": inputs} | findings | remarks)
     if not outputs:
         return AssessResult(report, None, None)

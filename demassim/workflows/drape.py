@@ -11,6 +11,7 @@ import shapely
 from demassim.core.errors import InputError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.crs import vertical_part, vertical_unit
 from demassim.io.dem_stack import DemStack
 from demassim.io.features import write_features
 from demassim.io.vectors import Geometries
@@ -77,7 +78,9 @@ def drape_network(
         roads = read_roads(run, path, settings, crs, layer)
         with DemStack(as_list(dems), roads.crs) as stack:
             check_outputs([target], stack.files, overwrite)
+            roads = _in_assumed_unit(roads, stack)
             drape = drape_lines(run, path, roads.lines, stack, settings)
+        run.warnings += _datum_doubts(path, stack)
         unfixed = drape.lines.kinds[drape.lines.line] != FIXED
         missing, count = int(np.isnan(drape.heights).sum()), len(roads.features.shapes)
         if missing and missing == unfixed.sum():
@@ -113,6 +116,29 @@ def drape_network(
         warnings=(*stack.warnings, *run.warnings),
         notes=tuple(run.notes),
     )
+
+
+def _in_assumed_unit(roads: Roads, stack: DemStack) -> Roads:
+    """Lines with no CRS take the first DEM's, and so its unit of height."""
+    unit = vertical_unit(stack.crs)
+    if roads.crs is not None or unit is None:
+        return roads
+    return replace(roads, z_unit=unit, lines=replace(roads.lines, z=roads.lines.z * unit.metres))
+
+
+def _datum_doubts(path: Path, stack: DemStack) -> list[str]:
+    """The output keeps the lines' CRS, which may say something untrue of its new heights."""
+    if stack.crs is None or vertical_unit(stack.crs) is None:
+        return []
+    own, theirs = vertical_part(stack.crs), [crs for crs in stack.systems if vertical_unit(crs)]
+    datums = [part and part.datum for part in map(vertical_part, theirs)]
+    # A DEM that names no datum is seldom on the ellipsoid.
+    if all(datum == (own and own.datum) for datum in datums) and (own or datums):
+        return []
+    return [
+        f"{path}: its CRS declares {own.name if own else 'ellipsoidal heights'}, but the output's z is on the DEMs' "
+        "datum, unconverted. To declare none, pass the horizontal CRS alone with --crs."
+    ]
 
 
 def _shapes(roads: Roads, drape: Drape) -> Geometries:

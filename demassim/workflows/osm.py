@@ -81,6 +81,8 @@ def add_osm_heights(
         check_outputs([target], [path, *stack.files], overwrite)
         with staged_outputs([target]) as staged, running(workers, staged.scratch, progress) as run:
             scanned = scan_map(run, path, with_ways=correct)
+            if scanned.nodes.count == 0:
+                raise InputError(f"{path}: it holds no nodes. Export the map with the nodes of its ways.")
             if scanned.nodes.sample(run, lambda x, y: stack.sample(x, y)[0]) == 0:
                 raise InputError(
                     f"{path}: none of its {scanned.nodes.count:,} nodes lies on the DEMs. Name DEMs of its area."

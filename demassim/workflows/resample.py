@@ -90,7 +90,7 @@ def resample_model(
                 if_empty=InputError(
                     f"{dem}: none of the new cells gets a height from it. "
                     + (
-                        "Check that it overlaps the --like raster, and both CRS."
+                        "Check that it overlaps half a cell of the --like raster, and both CRS."
                         if like
                         else "Check --res, and its nodata."
                     )

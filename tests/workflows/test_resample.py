@@ -96,3 +96,12 @@ def test_the_default_beats_gdals_best_on_thinned_real_models(data):
     found = [errors_after_thinning(dem, ["bspline"]) for dem in sorted((data / "dems").iterdir())]
     ratios = [each["bspline"] / min(value for name, value in each.items() if "GDAL" in name) for each in found]
     assert np.mean(ratios) < 1
+
+
+def test_a_small_model_under_a_wide_grid_is_sampled_only_where_it_lies():
+    dem = write_grid("small.tif", np.full((200, 200), 7.0))
+    wide = write_grid("wide.tif", np.zeros((1000, 1000)), 100)
+    assert demassim.resample_model(dem, "out.tif", like=wide).void_cells == 1000 * 1000 - 4
+    world = write_grid("world.tif", np.zeros((180, 360)), transform=Affine(1, 0, -180, 0, -1, 90), crs="EPSG:4326")
+    with pytest.raises(demassim.InputError, match="half a cell"):
+        demassim.resample_model(dem, "none.tif", like=world)

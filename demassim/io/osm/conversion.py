@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +13,8 @@ from demassim.io.paths import first_bytes
 
 SUFFIXES = (".pbf", ".osm", ".osm.gz", ".osm.bz2")
 _PACKINGS: dict[bytes, tuple[str, Any]] = {b"\x1f\x8b": (".gz", gzip.open), b"BZ": (".bz2", bz2.open)}
+_DELETED = re.compile(rb"""<(?:node|way|relation)\s[^<>]*?(?:action=["']delete|visible=["']false)["']""")
+_BYTES_AT_ONCE, _LONGEST_START_TAG = 2**22, 4096
 
 
 def is_map(path: Path) -> bool:
@@ -31,6 +34,17 @@ def format_of(path: Path) -> str:
     if not suffix and b"<osm" not in start.replace(b"\0", b""):
         raise InputError(f"{path}: it is not an OpenStreetMap file, or its start is damaged. Name a PBF or XML file.")
     return "osm" + suffix
+
+
+def marks_deletions(path: Path) -> bool:
+    """Whether sound XML holds deleted elements, which osmium reads as live ones."""
+    with _PACKINGS.get(first_bytes(path, 2), ("", open))[1](path, "rb") as file, suppress(OSError, EOFError):
+        text = b""
+        while more := file.read(_BYTES_AT_ONCE):
+            text = text[-_LONGEST_START_TAG:] + more
+            if (b"action=" in text or b"false" in text) and _DELETED.search(text):
+                return True
+    return False
 
 
 def damaged(path: Path, cause: object) -> InputError:

@@ -34,13 +34,19 @@ class ScannedMap:
 
 def scan_map(run: Run, path: Path, *, with_ways: bool) -> ScannedMap:
     try:
-        if conversion.format_of(path) == "pbf":
+        is_pbf = conversion.format_of(path) == "pbf"
+        if is_pbf:
             try:
                 return _scan(run, path, path, with_ways)
             except UnknownBlockError:
                 pass  # osmium knows more kinds
         with run.stage("convert"):
             conversion.convert(path, run.scratch / "map.pbf", path)
+            if not is_pbf and conversion.marks_deletions(path):
+                run.warnings.append(
+                    f"{path}: it has elements that are marked as deleted, and they were taken as live ones. "
+                    "Purge them in the editor first."
+                )
         return _scan(run, path, run.scratch / "map.pbf", with_ways)
     except (MalformedError, UnknownBlockError) as error:
         raise conversion.damaged(path, str(error) or "it has a block of no known kind") from None
