@@ -61,6 +61,8 @@ class VectorSurvey(Survey):
 def _height_field(features: Features, columns: str | None) -> tuple[np.ndarray, Unit | None]:
     names = features.attributes.column_names
     wanted = [columns.removeprefix("z=")] if columns else [name for name in names if read_heading(name).role == "z"]
+    if columns and wanted[0] not in names:
+        wanted = [name for name in names if name.lower() == wanted[0].lower()]
     if len(wanted) != 1 or wanted[0] not in names:
         raise InputError(
             f"{features.path}: which of its fields ({', '.join(names)}) holds the heights is not clear. "

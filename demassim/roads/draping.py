@@ -17,6 +17,7 @@ from demassim.roads.settings import DrapeSettings
 from demassim.roads.solver import minimise
 
 _DOUBTFUL_GAP = 1e-5
+_SAME_METRES = 0.01
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,13 @@ def drape_lines(run: Run, name: Path, lines: Lines, dems: DemStack, settings: Dr
     lines = network.lines
     # Where two fixed lines disagree, each keeps its own heights.
     own = lines.kinds[lines.line] == FIXED
+    if disputed := np.unique(
+        network.vertex[own & (np.abs(lines.z - network.heights[network.vertex]) > _SAME_METRES)]
+    ).size:
+        run.warnings.append(
+            f"{name}: fixed lines disagree in height at {disputed:,} of their shared vertices. "
+            "Each keeps its own, and other lines meet the first."
+        )
     heights, plain = (
         np.where(own, lines.z, each[network.vertex]) for each in (objective.heights(solution.x), network.heights)
     )

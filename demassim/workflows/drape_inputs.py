@@ -10,7 +10,7 @@ import shapely
 from pyproj import CRS
 
 from demassim.core.arrays import BoolArray, IntArray
-from demassim.core.errors import InputError
+from demassim.core.errors import InputError, SettingsError
 from demassim.core.run import Run
 from demassim.io.crs import horizontal_unit, vertical_unit
 from demassim.io.features import Features, read_features
@@ -40,6 +40,8 @@ class Roads:
 
 
 def read_roads(run: Run, path: Path, settings: DrapeSettings, crs: str | None, layer: str | None) -> Roads:
+    if is_map(path) and (crs or layer):
+        raise SettingsError(f"{path}: a map is in WGS 84 and has no layers. Leave out --crs and --layer.")
     roads = _from_map(run, path) if is_map(path) else _from_features(run, path, crs, layer)
     features, lines, kinds = roads.features, roads.lines, roads.lines.kinds.copy()
     if settings.decouple is None and not is_map(path):

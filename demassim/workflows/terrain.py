@@ -75,6 +75,8 @@ def derive_terrain(
             if attribute == "contours":
                 interval = interval or round_interval(model, model.grid.window)
                 count = write_contours(run, model, interval, staged.path(target))
+                if target.suffix.lower() == ".geojson" and model.crs and not model.crs.to_authority():
+                    model.warn(f"its CRS has no code, so {target} may not carry it. Write a .gpkg file to keep it.")
             else:
                 # The C1 spline's second derivatives jump at the cell centres.
                 method = method or ("bspline" if attribute.endswith("curvature") else "spline")

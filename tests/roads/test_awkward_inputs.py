@@ -64,3 +64,14 @@ def test_deleted_elements_and_maps_without_nodes_are_reported():
     Path("a.osm").write_text("<osm version='0.6'/>")
     with pytest.raises(InputError, match="holds no nodes"):
         demassim.add_osm_heights("a.osm", dem, "c.osm")
+
+
+def test_fixed_lines_that_disagree_are_reported():
+    lines = write_features("a.gpkg", [shapely.force_3d(ROAD, z) for z in (100, 101)], fixed=[1, 1])
+    assert "disagree in height at 2" in draped(lines, write_grid("dem.tif", LEVEL), fixed="fixed")[0].warnings[0]
+
+
+def test_a_map_takes_no_crs():
+    Path("a.osm").write_text("<osm version='0.6'/>")
+    with pytest.raises(demassim.DemassimError, match="Leave out --crs"):
+        draped("a.osm", write_grid("dem.tif", LEVEL), crs="EPSG:25832")
