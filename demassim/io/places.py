@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from demassim.core.arrays import FloatArray
-from demassim.core.errors import InputError
+from demassim.core.errors import InputError, SettingsError
 from demassim.io.csv_output import unused_name
 from demassim.io.features import read_features
 from demassim.io.paths import first_bytes, is_table
@@ -48,6 +48,8 @@ def open_places(
 ) -> PositionTable | VectorPoints:
     if not path.is_dir() and first_bytes(path, 4) == b"LASF":
         raise InputError(f"{path}: it is a point cloud. Compare it with `demassim assess`, or give a table of points.")
+    if (layer if is_table(path) else columns) is not None:
+        raise SettingsError(f"{path}: --columns is for tables, and --layer for vector files. Leave it out.")
     if is_table(path):
         return PositionTable(path, model, crs=crs, columns=columns)
     return VectorPoints(path, model, crs=crs, layer=layer)

@@ -7,6 +7,7 @@ from affine import Affine
 from pyproj import CRS
 
 from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.executors import stop_if_abandoned
 from demassim.core.grid import Grid, Window
 from demassim.io.crs import horizontal_transformer, longitudes_near, reproject
 from demassim.io.rasters import Raster
@@ -59,6 +60,7 @@ class Resampler:
         if wanted.is_empty:
             return np.full(window.shape, np.nan)
         for piece in wanted.moved(-fine.row, -fine.column).tiles(_SAMPLES_A_SIDE):
+            stop_if_abandoned()
             values = self._interpolated(piece.moved(fine.row, fine.column))
             valid = np.isfinite(values)
             rows, row_starts = _runs(piece.row, piece.end_row, down)

@@ -10,6 +10,8 @@ from demassim.io.ground_scale import WGS84, ground_lengths
 from demassim.io.osm.elements import STRUCTURE, Nodes, Ways, places_in
 from demassim.roads.lines import DECOUPLED, ORDINARY, Lines
 
+_SEGMENTS_AT_ONCE = 100_000
+
 
 class MapWays:
     """Way k has `nodes[starts[k]:starts[k + 1]]`. A node that the file lacks has NaN for its place."""
@@ -41,8 +43,12 @@ class MapWays:
         return self.nodes[ranges(self.starts[ways], counts)], owners(counts)
 
     def distances(self, tails: IntArray, heads: IntArray) -> FloatArray:
-        x, y = self.longitudes, self.latitudes
-        return ground_lengths(WGS84, x[tails], y[tails], x[heads], y[heads])
+        """A part at a time, since the formula needs a dozen temporary arrays."""
+        x, y, lengths = self.longitudes, self.latitudes, np.empty(tails.size)
+        for first in range(0, tails.size, _SEGMENTS_AT_ONCE):
+            part = slice(first, first + _SEGMENTS_AT_ONCE)
+            lengths[part] = ground_lengths(WGS84, x[tails[part]], y[tails[part]], x[heads[part]], y[heads[part]])
+        return lengths
 
     def as_lines(self, ways: IntArray) -> tuple[Lines, IntArray]:
         """Lines to drape, and for each its way's place in `ways`. A way is cut where the file lacks a node."""

@@ -134,12 +134,14 @@ def _as_vertices(ways: MapWays, steps: IntArray, counts: IntArray) -> Paths:
     # A way leaves its last node to the next one, unless it ends the path.
     sizes = np.diff(ways.starts)[numbers] - 1
     sizes[np.cumsum(counts) - 1] += 1
-    step, within = owners(sizes), ranges(np.zeros_like(sizes), sizes)
-    places = np.where(against[step], ways.starts[numbers + 1][step] - 1 - within, ways.starts[numbers][step] + within)
-    nodes, path = ways.nodes[places], owners(counts)[step]
+    firsts = np.where(against, 1 - ways.starts[numbers + 1], ways.starts[numbers])
+    # Counting up from minus a way's last place runs through it backwards.
+    nodes, path = ways.nodes[np.abs(ranges(firsts, sizes))], np.repeat(owners(counts).astype(np.int32), sizes)
     # A node that the file lacks cuts the path.
     located: BoolArray = np.isfinite(ways.longitudes[nodes])
-    path = np.cumsum(np.diff(path, prepend=-1).astype(bool) | ~located)[located]
+    path = np.cumsum(np.diff(path, prepend=-1).astype(bool) | ~located, dtype=np.int32)[located]
     nodes = nodes[located]
     lengths = np.where(path[1:] == path[:-1], ways.distances(nodes[:-1], nodes[1:]), 0)
-    return Paths(nodes, path, np.r_[0, np.cumsum(lengths)][: nodes.size], numbers[step][located])
+    return Paths(
+        nodes, path, np.r_[0, np.cumsum(lengths)][: nodes.size], np.repeat(numbers.astype(np.int32), sizes)[located]
+    )

@@ -1,9 +1,10 @@
 """The options of a drape: one definition behind the flags, batch jobs and Python."""
 
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, field_validator
 
 
 class DrapeSettings(BaseModel):
@@ -19,11 +20,18 @@ class DrapeSettings(BaseModel):
         default=0.25, ge=0, le=1000, description="give a number from 0, the plain drape, to 1000"
     )
     position_error: float = Field(default=5.0, ge=0, le=200, description="give metres from 0 to 200")
-    sigma: NonNegativeFloat | Path | None = Field(
-        default=None, union_mode="left_to_right", description="give a standard deviation in metres, or a raster"
+    sigma: Annotated[float, Field(ge=0, le=1000)] | Path | None = Field(
+        default=None, description="give a standard deviation in metres, or a raster"
     )
     curve_radius: Annotated[PositiveFloat, Field(le=100_000)] | None = Field(
         default=None, description="give metres up to 100,000"
     )
     fixed: str | None = None
     decouple: str | None = None
+
+    @field_validator("sigma", mode="before")
+    @classmethod
+    def _number_or_name(cls, value: Any) -> Any:
+        with suppress(ValueError):
+            return float(value) if isinstance(value, str) else value
+        return value

@@ -14,26 +14,27 @@ def smooth_along(paths: Paths, heights: FloatArray) -> FloatArray:
 
     Near a path's end the window narrows on both sides alike, so an even slope stays as it is.
     """
-    own = heights[paths.nodes]
-    known = np.isfinite(own)
-    stretches = np.cumsum(np.diff(paths.path, prepend=-1).astype(bool) | ~known)[known]
-    integrals, widths = _windows(stretches, paths.distances[known], own[known])
-    sums, weights = (np.bincount(paths.nodes[known], each, heights.size) for each in (integrals, widths))
+    sums, weights = _sum_windows(paths.nodes, paths.path, paths.distances, heights[paths.nodes], heights.size)
     return np.divide(sums, weights, out=heights.copy(), where=weights > 1e-3)
 
 
 @kernel
-def _windows(stretches: IntArray, distances: FloatArray, heights: FloatArray) -> tuple[FloatArray, FloatArray]:
-    integrals, widths, first = np.zeros(heights.size), np.zeros(heights.size), 0
+def _sum_windows(
+    nodes: IntArray, path: IntArray, distances: FloatArray, heights: FloatArray, count: int
+) -> tuple[FloatArray, FloatArray]:
+    """For each node, the integrals over its windows and their widths. A vertex with no height cuts its path."""
+    integrals, widths, first = np.zeros(count), np.zeros(count), 0
     while first < heights.size:
         last = first
-        while last + 1 < heights.size and stretches[last + 1] == stretches[first]:
+        while (
+            last + 1 < heights.size and path[last + 1] == path[first] and np.isfinite(heights[last] + heights[last + 1])
+        ):
             last += 1
         for vertex in range(first + 1, last):
             reach = min(_REACH_METRES, distances[vertex] - distances[first], distances[last] - distances[vertex])
-            integrals[vertex] = _integral(distances, heights, vertex, first, -1, reach)
-            integrals[vertex] += _integral(distances, heights, vertex, last, 1, reach)
-            widths[vertex] = 2 * reach
+            integrals[nodes[vertex]] += _integral(distances, heights, vertex, first, -1, reach)
+            integrals[nodes[vertex]] += _integral(distances, heights, vertex, last, 1, reach)
+            widths[nodes[vertex]] += 2 * reach
         first = last + 1
     return integrals, widths
 

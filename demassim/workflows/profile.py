@@ -31,7 +31,10 @@ _LINES_SUMMARISED = 10
 
 @dataclass(frozen=True)
 class ProfileResult:
-    """`lines` has a record for each: its `length_m`, `ascent_m` and `descent_m`, and what the sight line found."""
+    """`lines` has a record for each: its `length_m`, `ascent_m` and `descent_m`, and what the sight line found.
+
+    Ascent and descent are None where a height is missing.
+    """
 
     output: Path
     plot: Path
@@ -127,7 +130,8 @@ def _straightened(path: Path, model: Raster, lines: Any, warnings: list[str]) ->
 def _record(number: int, distances: FloatArray, heights: FloatArray, view: Sight | None) -> dict[str, Any]:
     rises = np.diff(heights)
     record: dict[str, Any] = {"line": number, "length_m": float(distances[-1])}
-    record |= {"ascent_m": float(rises[rises > 0].sum()), "descent_m": float(abs(rises[rises < 0].sum()))}
+    for name, sign in (("ascent_m", 1), ("descent_m", -1)):
+        record[name] = None if np.isnan(heights).any() else float(np.maximum(sign * rises, 0).sum())
     if view is not None:
         clearances = (view.ray - heights)[1:-1]
         blocked = distances[1:-1][clearances < 0] if view.visible[-1] == 0 else distances[:0]

@@ -209,6 +209,7 @@ def test_compare_matches_links_in_any_order_and_finds_a_bias():
     [
         ("--continuity 2", 2, "from 0 to 1"),
         ("--mean-slope steep", 2, "or auto"),
+        ("--sigma -1", 2, "standard deviation"),
         ("--sigma none.tif", 1, "no such file"),
         ("--decouple tunnel", 1, "one of fid, keep"),
         ("--fixed keep", 1, "have no heights"),

@@ -91,6 +91,7 @@ def test_a_profile_follows_its_vertices_and_leaves_gaps(dem):
     missing = (x > WEST + 80) | ((x >= WEST + 40) & (x < WEST + 50))
     np.testing.assert_allclose(height, np.where(missing, np.nan, hills(x - WEST, y - SOUTH)), atol=2e-4)
     assert (result.outside, result.on_voids) == (6, 5)
+    assert result.lines[0]["ascent_m"] is None
     assert "<svg" in result.plot.read_text()
 
 
