@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 import demassim
 from benchmarks.large_dem import write_large_dem
 from benchmarks.measure import fastest, real_dems, run
-from demassim.io.raster_sources import find_source
+from demassim.io.raster.sources import find_source
 
 
 def best_geotiff(bands, profile, hardest):

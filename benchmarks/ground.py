@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from demassim.io.points import GROUND_CLASS
-from demassim.io.surveys import open_survey
+from demassim.io.survey.points import GROUND_CLASS
+from demassim.io.survey.surveys import open_survey
 from demassim.update.ground.classifier import find_ground
 from demassim.update.ground.whole_cloud import may_be_ground
 

@@ -17,8 +17,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.large_dem import write_large_dem
 from benchmarks.large_map import write_large_map
 from benchmarks.measure import fastest, run, side_by_side
-from demassim.io.dem_stack import DemStack
-from demassim.io.vectors import write_layer
+from demassim.io.raster.dem_stack import DemStack
+from demassim.io.vector.vectors import write_layer
 from demassim.roads.network import build_network
 from demassim.roads.objective import state_objective
 from demassim.roads.settings import DrapeSettings

@@ -5,7 +5,7 @@ from affine import Affine
 from rasterio.warp import Resampling, reproject
 
 from demassim import Surface
-from demassim.io.rasters import open_raster
+from demassim.io.raster.rasters import open_raster
 
 GDAL = ("bilinear", "cubic", "lanczos")
 

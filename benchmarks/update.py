@@ -23,7 +23,7 @@ from demassim.geostat.kriging import Observations, Targets, krige
 from demassim.geostat.mesh import locate, triangulate
 from demassim.geostat.neighbourhoods import find_neighbours
 from demassim.geostat.robust import rms
-from demassim.io.rasters import open_raster
+from demassim.io.raster.rasters import open_raster
 from demassim.workflows.synth import load_scenario
 
 DEMASSIM = Path(sys.executable).with_name("demassim")

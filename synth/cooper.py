@@ -10,8 +10,8 @@ import shapely
 from affine import Affine
 
 import demassim
-from demassim.io.rasters import open_raster
-from demassim.io.vectors import write_layer
+from demassim.io.raster.rasters import open_raster
+from demassim.io.vector.vectors import write_layer
 from synth.graded_roads import apart, cut_in, lay_lanes, peg_roads
 from synth.table import row
 

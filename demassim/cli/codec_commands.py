@@ -8,7 +8,8 @@ from typer import Argument, Option
 
 from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
 from demassim.cli.update_options import Workers
-from demassim.codec.predictors import BEST, check_predictor
+from demassim.codec.predictors import BEST, PREDICTORS
+from demassim.core.checks import check_choice
 from demassim.core.errors import SettingsError
 
 
@@ -38,7 +39,7 @@ def compress(
         from demassim.workflows.compress import compress_model
         from demassim.workflows.predictor_table import compare_predictors
 
-        check_predictor(predictor)
+        check_choice("predictor", predictor, PREDICTORS)
         if compare and precision is not None and not output:
             raise SettingsError("--compare ignores --precision. Compress with it first, and compare the .dmz file.")
         # The table comes first, so that its failure leaves no file.

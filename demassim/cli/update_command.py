@@ -7,7 +7,7 @@ import typer
 
 from demassim.cli import update_options as flags
 from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
-from demassim.io.read_ahead import reading_ahead
+from demassim.io.survey.read_ahead import reading_ahead
 
 
 def update(

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from demassim.codec.container import SAMPLE_TYPES, Container, Layout, encode_part, write_container
-from demassim.codec.predictors import BEST, check_predictor
+from demassim.codec.predictors import BEST, PREDICTORS
+from demassim.core.checks import check_choice
 from demassim.core.errors import InputError
 
 
 def compress_array(samples: ArrayLike, *, predictor: str = BEST, nodata: float | None = None) -> bytes:
     """Compress an array of [rows, columns] or [bands, rows, columns]. `nodata` only helps to make it small."""
-    check_predictor(predictor)
+    check_choice("predictor", predictor, PREDICTORS)
     if np.ma.is_masked(samples):
         raise InputError("the array has a mask, which would be lost. Fill it first, with NaN or a nodata value.")
     array = np.asarray(samples)

@@ -1,7 +1,5 @@
 """Kidner's ten predictors. Each is a weighted sum of earlier cells, so the decoder needs only the weights."""
 
-from demassim.core.errors import SettingsError
-
 # The weights of the north and north-west cells, minus the west one, by the number in the lossless JPEG standard.
 JPEG = {
     "jpeg1": (0.0, 0.0),  # W
@@ -16,8 +14,3 @@ JPEG = {
 LAGRANGE = {"lagrange3": 3, "lagrange12": 12, "lagrange24": 24}
 PREDICTORS = (*JPEG, *LAGRANGE)
 BEST = "lagrange24"
-
-
-def check_predictor(name: str) -> None:
-    if name not in PREDICTORS:
-        raise SettingsError(f"--predictor cannot be {name!r}: choose from {', '.join(PREDICTORS)}.")

@@ -13,7 +13,7 @@ from pyproj.exceptions import ProjError
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.io.crs import reproject, vertical_part, vertical_unit
-from demassim.io.rasters import Raster, open_raster
+from demassim.io.raster.rasters import Raster, open_raster
 
 _LARGEST_GEOID_HEIGHT = 120.0
 

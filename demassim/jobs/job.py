@@ -14,13 +14,13 @@ from pydantic import (
     model_validator,
 )
 
+from demassim.core.checks import check_choice
 from demassim.core.errors import DemassimError
-from demassim.io.creation_options import check_creation_options
+from demassim.io.raster.creation_options import check_creation_options
 from demassim.jobs.dates import Moment
 from demassim.roads.settings import DrapeSettings
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.update.settings import UpdateSettings
-from demassim.workflows.checks import check_choice
 from demassim.workflows.terrain import check_terrain_options
 
 Item = TypeVar("Item")

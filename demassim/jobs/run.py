@@ -5,11 +5,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from demassim.core.checks import check_positive
 from demassim.core.errors import InputError, OutputError, SettingsError
 from demassim.core.progress import Progress
 from demassim.io.atomic import write_if_changed
 from demassim.io.locks import locked
-from demassim.io.rasters import open_raster
+from demassim.io.raster.rasters import open_raster
 from demassim.io.staging_folder import remove_abandoned
 from demassim.io.yaml_files import read_yaml
 from demassim.jobs.digests import Digests
@@ -23,7 +24,6 @@ from demassim.jobs.result import JobResult
 from demassim.jobs.stages import Stage, model_files, model_recipe, stages_of
 from demassim.jobs.surveys import check_survey, dated_surveys
 from demassim.report.job_page import job_page
-from demassim.workflows.checks import check_positive
 from demassim.workflows.naming import PathName, beside, geotiff_name
 
 

@@ -8,7 +8,7 @@ from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.io.crs import horizontal_part
-from demassim.io.rasters import Raster
+from demassim.io.raster.rasters import Raster
 from demassim.workflows.tiled_output import write_by_tile
 
 _TILE_SIZE = 1024

@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from demassim.core.progress import Progress
 from demassim.io.atomic import staged_outputs
-from demassim.io.dem_stack import DemStack
+from demassim.io.raster.dem_stack import DemStack
 from demassim.jobs.history import Historian, State
 from demassim.jobs.inputs import Inputs, fingerprint
 from demassim.jobs.job import Job

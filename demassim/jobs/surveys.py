@@ -8,8 +8,8 @@ from typing import Any
 
 from demassim.core.errors import InputError
 from demassim.io.paths import expand_paths, file_identity
-from demassim.io.rasters import Raster
-from demassim.io.surveys import open_survey
+from demassim.io.raster.rasters import Raster
+from demassim.io.survey.surveys import open_survey
 from demassim.jobs.dates import shown
 from demassim.jobs.inputs import Inputs
 from demassim.jobs.job import Job, Survey

@@ -7,8 +7,8 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.run import Run
-from demassim.io.dem_stack import DemStack
 from demassim.io.osm.elements import RIVER, ROAD, STRUCTURE, WATERWAY, Routes
+from demassim.io.raster.dem_stack import DemStack
 from demassim.roads.draping import drape_lines
 from demassim.roads.lines import ADDED
 from demassim.roads.map_ways import MapWays

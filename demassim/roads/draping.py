@@ -8,8 +8,8 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.run import Run
-from demassim.io.dem_stack import DemStack
-from demassim.io.rasters import open_raster
+from demassim.io.raster.dem_stack import DemStack
+from demassim.io.raster.rasters import open_raster
 from demassim.roads.lines import FIXED, ORDINARY, Lines
 from demassim.roads.network import Network, build_network
 from demassim.roads.objective import state_objective

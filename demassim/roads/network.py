@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.io.dem_stack import DemStack
 from demassim.io.ground_scale import ground_lengths
-from demassim.io.rasters import Raster
+from demassim.io.raster.dem_stack import DemStack
+from demassim.io.raster.rasters import Raster
 from demassim.roads.graphs import components
 from demassim.roads.lines import ADDED, DECOUPLED, FIXED, ORDINARY, Lines, crossings, nodes_by_place, well_apart
 from demassim.roads.relief import NUDGE, ranges_within, tile_ranges

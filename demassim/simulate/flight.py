@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.io.points import PointChunk
+from demassim.io.survey.points import PointChunk
 from demassim.simulate.earthworks import Surface
 from demassim.simulate.geometry import Axis
 from demassim.simulate.randomness import random_stream

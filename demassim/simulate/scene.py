@@ -10,7 +10,7 @@ from pyproj import CRS
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import SettingsError
 from demassim.core.grid import Grid
-from demassim.io.points import PointChunk
+from demassim.io.survey.points import PointChunk
 from demassim.simulate.earthworks import Surface
 from demassim.simulate.flight import FlightLine, fly, plan_flight
 from demassim.simulate.randomness import gaussian_field, random_stream

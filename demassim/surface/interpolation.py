@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.checks import check_choice
 from demassim.core.errors import InputError, SettingsError
 from demassim.surface import akima, facets, stencils
 from demassim.surface.bases import TERMS, differentiated
@@ -31,8 +32,7 @@ class Surface:
     """
 
     def __init__(self, heights: ArrayLike, method: str = DEFAULT_METHOD, aspect: float = 1.0) -> None:
-        if method not in METHODS:
-            raise SettingsError(f"--method cannot be {method!r}: choose from {', '.join(METHODS)}.")
+        check_choice("method", method, METHODS)
         heights = np.ma.filled(np.ma.asarray(heights, np.float64), np.nan)
         if heights.ndim != 2 or heights.size == 0:
             raise InputError(f"a surface needs rows and columns of heights, not an array of shape {heights.shape}.")

@@ -9,7 +9,7 @@ import shapely
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
-from demassim.io.vectors import read_geometries
+from demassim.io.vector.vectors import read_geometries
 from demassim.surface.smoothing import dilate
 from demassim.update.site import Site
 

@@ -11,9 +11,9 @@ from demassim.core.executors import Threads
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.io.points import GROUND_CLASS
-from demassim.io.rasters import Raster
-from demassim.io.surveys import Survey
+from demassim.io.raster.rasters import Raster
+from demassim.io.survey.points import GROUND_CLASS
+from demassim.io.survey.surveys import Survey
 from demassim.update.points import MAX_FILES, POINT
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site

@@ -6,7 +6,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
-from demassim.io.rasters import Raster
+from demassim.io.raster.rasters import Raster
 from demassim.update.change import CHANGE_REACH, significant_change
 from demassim.update.changed_areas import AreaPart, area_parts
 from demassim.update.choices import Policy, Seam

@@ -5,8 +5,8 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.geostat.robust import nmad
-from demassim.io.rasters import Raster
-from demassim.io.surveys import Survey
+from demassim.io.raster.rasters import Raster
+from demassim.io.survey.surveys import Survey
 from demassim.update.drift.summary import DATUM_OFFSET, datum_warning
 from demassim.update.sampling import Sample
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import bare_kernel, inlined, kernel
-from demassim.io.points import PointChunk
+from demassim.io.survey.points import PointChunk
 from demassim.update.site import Site
 from demassim.update.spill import Bucket, Records, Spill
 

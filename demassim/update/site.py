@@ -13,7 +13,7 @@ from affine import Affine
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
-from demassim.io.rasters import Raster
+from demassim.io.raster.rasters import Raster
 from demassim.surface.bilinear import sample_bilinear
 
 MAX_CELLS = 10**12

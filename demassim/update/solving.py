@@ -12,7 +12,7 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.geostat.robust import main_population
-from demassim.io.rasters import Raster
+from demassim.io.raster.rasters import Raster
 from demassim.update.change import surviving_share
 from demassim.update.condensing import SUPER_OBSERVATION, Condenser, condense_buckets
 from demassim.update.fitting import SurveyFit

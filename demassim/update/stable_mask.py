@@ -8,8 +8,8 @@ import shapely
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
-from demassim.io.rasters import open_raster
-from demassim.io.vectors import read_geometries
+from demassim.io.raster.rasters import open_raster
+from demassim.io.vector.vectors import read_geometries
 from demassim.update.site import Site
 
 StableMask = Callable[[FloatArray, FloatArray], BoolArray]

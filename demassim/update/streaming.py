@@ -11,8 +11,8 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.executors import stop_if_abandoned
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
-from demassim.io.grid_surveys import GridSurvey
-from demassim.io.surveys import Survey
+from demassim.io.survey.grid_surveys import GridSurvey
+from demassim.io.survey.surveys import Survey
 from demassim.update.points import MAX_BUCKET_CELLS, pack
 from demassim.update.site import Site
 from demassim.update.spill import SpillFile, SpillWriter

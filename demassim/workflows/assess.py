@@ -5,18 +5,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from demassim.core.checks import check_choice, check_positive, flag_of
 from demassim.core.errors import SettingsError
 from demassim.core.progress import Progress
 from demassim.core.version import __version__
 from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.checkpoints import holds_points, open_checkpoints
-from demassim.io.rasters import open_raster
+from demassim.io.raster.rasters import open_raster
+from demassim.io.survey.checkpoints import holds_points, open_checkpoints
 from demassim.report.as_json import as_json, plain
 from demassim.report.assessment_page import assessment_page, summarise_assessment
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.workflows.assess_grid import against_grid
 from demassim.workflows.assess_points import against_checkpoints
-from demassim.workflows.checks import check_choice, check_positive, flag_of
 from demassim.workflows.naming import PathName, beside, output_name
 from demassim.workflows.running import running
 

@@ -11,8 +11,8 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.geostat.accuracy import HeightErrors
-from demassim.io.grid_pairs import GridPair
-from demassim.io.rasters import Raster
+from demassim.io.raster.grid_pairs import GridPair
+from demassim.io.raster.rasters import Raster
 from demassim.report.assessment_maps import Overview
 from demassim.surface.attributes import Shape
 from demassim.surface.displacement import Displacement, contour_pairs

@@ -9,9 +9,9 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.run import Run
 from demassim.geostat.accuracy import HeightErrors
-from demassim.io.points import GROUND_CLASS, Selector
-from demassim.io.rasters import Raster
-from demassim.io.survey_base import Survey
+from demassim.io.raster.rasters import Raster
+from demassim.io.survey.base import Survey
+from demassim.io.survey.points import GROUND_CLASS, Selector
 from demassim.workflows.sample import without_heights
 
 # ASPRS's least number for a statement of accuracy.

@@ -7,7 +7,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray
 from demassim.core.grid import Window
-from demassim.io.grid_pairs import GridPair
+from demassim.io.raster.grid_pairs import GridPair
 from demassim.surface.shift import REACH, Patch, fit_shift, local_shifts
 
 _BLOCKS_A_SIDE, _LEAST_BLOCK, _LARGEST_PATCH = 16, 24, 64

@@ -8,15 +8,15 @@ from typing import Any
 from numpy.typing import NDArray
 
 from demassim.codec.container import CodedPart, encode_part, write_container
-from demassim.codec.predictors import BEST, check_predictor
+from demassim.codec.predictors import BEST, PREDICTORS
+from demassim.core.checks import check_choice, check_positive
 from demassim.core.errors import InputError, OutputError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.dmz import DmzFile
-from demassim.io.raster_metadata import RasterMetadata
-from demassim.io.rounding import round_samples
-from demassim.io.stored_raster import StoredRaster
-from demassim.workflows.checks import check_positive
+from demassim.io.raster.dmz import DmzFile
+from demassim.io.raster.metadata import RasterMetadata
+from demassim.io.raster.rounding import round_samples
+from demassim.io.raster.stored_raster import StoredRaster
 from demassim.workflows.naming import PathName, output_name, stem_of
 from demassim.workflows.running import running
 
@@ -59,7 +59,7 @@ def compress_model(
     progress: Progress | None = None,
 ) -> CompressResult:
     """Write every bit of `dem` to a .dmz file; or, with `precision`, its heights rounded to that many metres."""
-    check_predictor(predictor)
+    check_choice("predictor", predictor, PREDICTORS)
     check_positive(precision=precision)
     target = output_name(f"{stem_of(dem)}.dmz" if output is None else output, ".dmz")
     with StoredRaster(Path(dem)) as source:

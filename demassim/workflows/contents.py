@@ -11,9 +11,9 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariance
-from demassim.io.grid_surveys import GridSurvey
-from demassim.io.points import GROUND_CLASS
-from demassim.io.surveys import Survey
+from demassim.io.survey.grid_surveys import GridSurvey
+from demassim.io.survey.points import GROUND_CLASS
+from demassim.io.survey.surveys import Survey
 from demassim.report.update_report import describe_empirical
 from demassim.surface.bilinear import sample_bilinear
 from demassim.update.bcf import bcf

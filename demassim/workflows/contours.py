@@ -8,8 +8,8 @@ import shapely
 
 from demassim.core.grid import Window
 from demassim.core.run import Run
-from demassim.io.rasters import Raster, all_voids
-from demassim.io.vectors import write_layer
+from demassim.io.raster.rasters import Raster, all_voids
+from demassim.io.vector.vectors import write_layer
 from demassim.report.round_numbers import round_down
 from demassim.surface.contours import Lines, joined, trace
 

@@ -8,7 +8,7 @@ import numpy as np
 from demassim.core.progress import Progress
 from demassim.geostat.robust import rms
 from demassim.io.atomic import check_outputs
-from demassim.io.rasters import open_raster
+from demassim.io.raster.rasters import open_raster
 from demassim.workflows.naming import PathName
 from demassim.workflows.synth import SynthResult, synth
 from demassim.workflows.update import UpdateResult, update_model

@@ -12,9 +12,9 @@ from demassim.core.errors import InputError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.crs import vertical_part, vertical_unit
-from demassim.io.dem_stack import DemStack
-from demassim.io.features import write_features
-from demassim.io.vectors import Geometries
+from demassim.io.raster.dem_stack import DemStack
+from demassim.io.vector.features import write_features
+from demassim.io.vector.vectors import Geometries
 from demassim.report.as_json import plain
 from demassim.roads.climbs import Climbs, climbs_of
 from demassim.roads.draping import Drape, drape_lines

@@ -13,13 +13,13 @@ from demassim.core.arrays import BoolArray, IntArray
 from demassim.core.errors import InputError, SettingsError
 from demassim.core.run import Run
 from demassim.io.crs import horizontal_unit, vertical_unit
-from demassim.io.features import Features, read_features
 from demassim.io.ground_scale import WGS84
 from demassim.io.osm.conversion import highway_tags, is_map
 from demassim.io.osm.elements import HIGHWAY
 from demassim.io.osm.maps import scan_map
 from demassim.io.units import METRE, Unit
-from demassim.io.vectors import usable_crs
+from demassim.io.vector.features import Features, read_features
+from demassim.io.vector.vectors import usable_crs
 from demassim.roads.lines import DECOUPLED, FIXED, ORDINARY, Lines, nodes_by_place
 from demassim.roads.map_ways import MapWays
 from demassim.roads.settings import DrapeSettings

@@ -7,8 +7,8 @@ from typing import Any
 
 from demassim.core.run import Run
 from demassim.core.version import __version__
-from demassim.io.rasters import Raster
-from demassim.io.surveys import open_survey
+from demassim.io.raster.rasters import Raster
+from demassim.io.survey.surveys import open_survey
 from demassim.report import update_report
 from demassim.update.acceptance import check_survey
 from demassim.update.alignment import alignment_warnings

@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from demassim.core.arrays import FloatArray
+from demassim.core.checks import check_positive
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.version import __version__
 from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.raster_output import RasterWriter
-from demassim.io.rasters import all_voids, open_raster
+from demassim.io.raster.output import RasterWriter
+from demassim.io.raster.rasters import all_voids, open_raster
 from demassim.update.site import Site
 from demassim.update.trend import bcf_trend
-from demassim.workflows.checks import check_positive
 from demassim.workflows.naming import PathName, beside, geotiff_name
 from demassim.workflows.running import running
 

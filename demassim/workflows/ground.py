@@ -9,9 +9,9 @@ from demassim.core.arrays import BoolArray, IntArray
 from demassim.core.errors import InputError, OutputError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.cloud_classes import WholeCloud, copy_with_classes
 from demassim.io.paths import first_bytes
-from demassim.io.points import GROUND_CLASS
+from demassim.io.survey.cloud_classes import WholeCloud, copy_with_classes
+from demassim.io.survey.points import GROUND_CLASS
 from demassim.update.ground.whole_cloud import flag_ground, may_be_ground
 from demassim.workflows.naming import PathName
 from demassim.workflows.running import running

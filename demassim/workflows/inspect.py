@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from demassim.core.progress import Progress
-from demassim.io.rasters import open_raster
-from demassim.io.surveys import expand_paths, open_survey
+from demassim.io.raster.rasters import open_raster
+from demassim.io.survey.surveys import expand_paths, open_survey
 from demassim.report.as_json import plain
 from demassim.report.summary import summarise_contents, summarise_inspection
 from demassim.update.settings import UpdateSettings

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from demassim.core.checks import flag_of
 from demassim.core.errors import SettingsError
 from demassim.update.settings import UpdateSettings
-from demassim.workflows.checks import flag_of
 
 Settings = TypeVar("Settings", bound=BaseModel)
 

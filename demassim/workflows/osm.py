@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from demassim.core.arrays import FloatArray
+from demassim.core.checks import check_choice
 from demassim.core.errors import InputError, SettingsError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.dem_stack import DemStack
 from demassim.io.ground_scale import WGS84
 from demassim.io.osm.conversion import SUFFIXES
 from demassim.io.osm.elements import Nodes, places_in
 from demassim.io.osm.maps import scan_map, write_map
-from demassim.workflows.checks import check_choice
+from demassim.io.raster.dem_stack import DemStack
 from demassim.workflows.naming import PathName, as_list, output_name
 from demassim.workflows.running import running
 

@@ -14,8 +14,8 @@ from demassim.codec.predictors import PREDICTORS
 from demassim.core.errors import InputError
 from demassim.core.progress import Progress
 from demassim.io.gdal import open_dataset, reading
-from demassim.io.stored_output import tiff_profile
-from demassim.io.stored_raster import StoredRaster
+from demassim.io.raster.stored_output import tiff_profile
+from demassim.io.raster.stored_raster import StoredRaster
 from demassim.workflows.naming import PathName
 from demassim.workflows.running import running
 

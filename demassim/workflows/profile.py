@@ -9,18 +9,18 @@ import numpy as np
 import shapely
 
 from demassim.core.arrays import FloatArray
+from demassim.core.checks import check_choice, check_positive
 from demassim.core.errors import SettingsError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.csv_output import csv_file, decimals, unused_name
-from demassim.io.features import read_features
-from demassim.io.rasters import Raster, open_raster
-from demassim.io.tracks import stations
-from demassim.io.vectors import projected, usable_crs
+from demassim.io.raster.rasters import Raster, open_raster
+from demassim.io.vector.features import read_features
+from demassim.io.vector.tracks import stations
+from demassim.io.vector.vectors import projected, usable_crs
 from demassim.report.profile_page import MOST_CHARTS, profile_chart, profile_page
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.surface.sight import Sight, line_of_sight
-from demassim.workflows.checks import check_choice, check_positive
 from demassim.workflows.naming import PathName, beside, output_name
 from demassim.workflows.running import running
 from demassim.workflows.sample import without_heights

@@ -7,17 +7,17 @@ import numpy as np
 from affine import Affine
 from pyproj import CRS
 
+from demassim.core.checks import check_choice, check_positive
 from demassim.core.errors import InputError, SettingsError
 from demassim.core.grid import Grid, Window
 from demassim.core.progress import Progress
 from demassim.core.version import __version__
 from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.crs import compound, horizontal_part, horizontal_transformer, is_on_earth, vertical_part
-from demassim.io.rasters import Raster, open_raster
-from demassim.io.resampling import Resampler
+from demassim.io.raster.rasters import Raster, open_raster
+from demassim.io.raster.resampling import Resampler
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.surface.cross_validation import held_out_rmse
-from demassim.workflows.checks import check_choice, check_positive
 from demassim.workflows.naming import PathName, geotiff_name
 from demassim.workflows.running import running
 from demassim.workflows.tiled_output import write_by_tile

@@ -7,12 +7,12 @@ from tempfile import TemporaryDirectory
 
 from threadpoolctl import threadpool_limits
 
+from demassim.core.checks import check_positive
 from demassim.core.cluster import cluster
 from demassim.core.compiled import on_first_compilation
 from demassim.core.executors import Executor, Threads
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.workflows.checks import check_positive
 
 _COMPILING = "compiling for this processor, which takes up to a minute the first time; later runs start at once."
 

@@ -11,9 +11,9 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.cloud_output import write_cloud
-from demassim.io.points import PointChunk
-from demassim.io.raster_output import RasterWriter
+from demassim.io.raster.output import RasterWriter
+from demassim.io.survey.cloud_output import write_cloud
+from demassim.io.survey.points import PointChunk
 from demassim.io.yaml_files import read_yaml
 from demassim.simulate.scenario import Scenario
 from demassim.simulate.scene import Scene, simulate

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from demassim.core.arrays import FloatArray
+from demassim.core.checks import check_choice, check_positive
 from demassim.core.errors import SettingsError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.version import __version__
 from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.crs import horizontal_part
-from demassim.io.rasters import Raster, all_voids, open_raster
-from demassim.io.vectors import DRIVERS
+from demassim.io.raster.rasters import Raster, all_voids, open_raster
+from demassim.io.vector.vectors import DRIVERS
 from demassim.surface.attributes import Shape
 from demassim.surface.choices import ATTRIBUTES, SMOOTH_METHODS
 from demassim.surface.interpolation import HALO, Surface
-from demassim.workflows.checks import check_choice, check_positive
 from demassim.workflows.contours import round_interval, write_contours
 from demassim.workflows.naming import PathName, geotiff_name, output_name
 from demassim.workflows.running import running

@@ -10,7 +10,7 @@ from pyproj import CRS
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Grid, Window
 from demassim.core.run import Run
-from demassim.io.raster_output import RasterWriter
+from demassim.io.raster.output import RasterWriter
 
 
 def write_by_tile(

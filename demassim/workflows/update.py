@@ -16,9 +16,9 @@ from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.core.version import __version__
 from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.creation_options import check_creation_options
-from demassim.io.rasters import Raster, open_raster
-from demassim.io.surveys import expand_paths
+from demassim.io.raster.creation_options import check_creation_options
+from demassim.io.raster.rasters import Raster, open_raster
+from demassim.io.survey.surveys import expand_paths
 from demassim.report.as_json import as_json, plain
 from demassim.report.maps import Maps
 from demassim.report.summary import summarise_update

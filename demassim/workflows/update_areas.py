@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from demassim.io.vectors import write_layer
+from demassim.io.vector.vectors import write_layer
 from demassim.update.changed_areas import ChangedArea
 from demassim.update.site import Site
 

@@ -12,7 +12,7 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.core.run import Run
-from demassim.io.raster_output import RasterWriter
+from demassim.io.raster.output import RasterWriter
 from demassim.report.maps import Maps
 from demassim.update.changed_areas import AreaPart
 from demassim.update.merging import MergedTile, MergePlan, merge_tile

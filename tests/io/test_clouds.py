@@ -8,9 +8,9 @@ import pytest
 from pyproj import CRS, Transformer
 
 from demassim.core.errors import InputError, OutputError
-from demassim.io.cloud_output import write_cloud
-from demassim.io.rasters import open_raster
-from demassim.io.surveys import open_survey
+from demassim.io.raster.rasters import open_raster
+from demassim.io.survey.cloud_output import write_cloud
+from demassim.io.survey.surveys import open_survey
 
 US_FOOT = 1200 / 3937
 UTM = {1024: 1, 3072: 25832}

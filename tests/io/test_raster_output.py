@@ -9,8 +9,8 @@ from pyproj import CRS
 
 from demassim.core.errors import OutputError
 from demassim.core.grid import Grid, Window
-from demassim.io.raster_output import RasterWriter, check_creation_options
-from demassim.io.rasters import open_raster
+from demassim.io.raster.output import RasterWriter, check_creation_options
+from demassim.io.raster.rasters import open_raster
 
 TRANSFORM = Affine(2, 0, 500_000, 0, -3, 6_000_000)
 
@@ -119,7 +119,7 @@ import resource, numpy as np
 from affine import Affine
 from demassim.core.errors import OutputError
 from demassim.core.grid import Grid
-from demassim.io.raster_output import RasterWriter
+from demassim.io.raster.output import RasterWriter
 
 grid = Grid(Affine(2, 0, 5, 0, -2, 5), 768, 768)
 values = np.random.default_rng(0).random((768, 768))

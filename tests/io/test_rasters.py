@@ -9,8 +9,8 @@ from pyproj import CRS, Geod, Transformer
 
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
-from demassim.io.raster_output import RasterWriter
-from demassim.io.rasters import open_raster
+from demassim.io.raster.output import RasterWriter
+from demassim.io.raster.rasters import open_raster
 
 US_FOOT = 1200 / 3937
 CORNER = Affine.translation(500_000, 6_000_000)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from demassim import InputError
-from demassim.io import read_ahead
-from demassim.io.surveys import open_survey
+from demassim.io.survey import read_ahead
+from demassim.io.survey.surveys import open_survey
 from tests.scenes import scatter, write_points
 
 X, Y, Z = scatter(300, 300)

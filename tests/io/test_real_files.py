@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from demassim.core.errors import InputError
-from demassim.io.rasters import open_raster
-from demassim.io.surveys import open_survey
+from demassim.io.raster.rasters import open_raster
+from demassim.io.survey.surveys import open_survey
 
 US_FOOT = 1200 / 3937
 REFUSED = {

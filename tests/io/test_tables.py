@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import demassim
 from demassim.core.errors import InputError
-from demassim.io.rasters import open_raster
-from demassim.io.surveys import expand_paths, open_survey
+from demassim.io.raster.rasters import open_raster
+from demassim.io.survey.surveys import expand_paths, open_survey
 from demassim.io.tables import text
 from tests.scenes import SOUTH, WEST, centres, hills, read, scatter, write_grid, write_points
 
@@ -218,7 +218,7 @@ def test_line_numbers_hold_across_blocks(table, monkeypatch):
 
 
 def test_arrow_is_not_imported_until_a_table_is_read():
-    check = "import sys, demassim.io.surveys; sys.exit('pyarrow' in sys.modules)"
+    check = "import sys, demassim.io.survey.surveys; sys.exit('pyarrow' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0
 
 

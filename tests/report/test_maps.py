@@ -3,7 +3,7 @@ import pytest
 from affine import Affine
 
 from demassim.core.grid import Window
-from demassim.io.rasters import open_raster
+from demassim.io.raster.rasters import open_raster
 from demassim.report.map_images import BLANK, OUTLINE
 from demassim.report.maps import Maps
 from demassim.report.update_maps import draw_maps

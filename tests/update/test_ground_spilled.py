@@ -7,7 +7,7 @@ import pytest
 from demassim.core.executors import Threads
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.io.points import PointChunk
+from demassim.io.survey.points import PointChunk
 from demassim.update.ground.spilled import keep_ground
 from demassim.update.points import POINT, pack
 from demassim.update.spill import Spill, SpillWriter

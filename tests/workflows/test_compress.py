@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 import demassim
 from demassim.cli import app
 from demassim.io.paths import expand_paths
-from demassim.io.raster_sources import find_source
-from demassim.io.rasters import open_raster
+from demassim.io.raster.rasters import open_raster
+from demassim.io.raster.sources import find_source
 from tests.codec.specimens import specimens, terrain
 from tests.raster_forms import US_FOOT, north_up, save, write_vrt
 from tests.scenes import SOUTH, UTM, WEST, centres, hills, read, scatter, write_grid, write_points

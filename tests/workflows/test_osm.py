@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import demassim
 from demassim.cli import app
 from demassim.io.osm import maps, node_spool
-from demassim.io.rasters import open_raster
+from demassim.io.raster.rasters import open_raster
 from tests.maps import METRES, Map, contents, heights_in, write_ground
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")

@@ -6,7 +6,7 @@ from pyproj import CRS
 
 import demassim
 from benchmarks.thinning import errors_after_thinning
-from demassim.io.rasters import open_raster
+from demassim.io.raster.rasters import open_raster
 from tests.raster_forms import US_FOOT, ground_positions, north_up, save
 from tests.scenes import SOUTH, UTM, WEST, centres, hills, read, write_grid
 

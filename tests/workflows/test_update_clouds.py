@@ -11,8 +11,8 @@ from pyproj import CRS, Transformer
 
 import demassim
 from demassim import InputError
-from demassim.io.rasters import open_raster
-from demassim.io.surveys import open_survey
+from demassim.io.raster.rasters import open_raster
+from demassim.io.survey.surveys import open_survey
 from tests.scenes import SOUTH, UTM, WEST, centres, hills, read, scatter, write_grid, write_points
 
 FOOT, US_FOOT = 0.3048, 1200 / 3937

@@ -8,7 +8,7 @@ from pyproj import CRS, Geod
 
 import demassim
 from demassim.core.errors import InputError, OutputError
-from demassim.io.rasters import open_raster
+from demassim.io.raster.rasters import open_raster
 from tests.raster_forms import US_FOOT, ground_positions, north_up, save, write_bag
 from tests.scenes import SOUTH, WEST, centres, hills, read, scatter, write_grid, write_points
 

@@ -9,8 +9,8 @@ from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
-from demassim.io.rasters import Raster
-from demassim.io.survey_base import Declared, PointFile
+from demassim.io.raster.rasters import Raster
+from demassim.io.survey.base import Declared, PointFile
 from demassim.io.tables.cells import SPACES, Notation, count_numbers, is_comment, is_whole
 from demassim.io.tables.columns import Columns
 from demassim.io.tables.headings import read_heading, unit_in

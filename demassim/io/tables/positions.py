@@ -8,7 +8,7 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.io.crs import parse_crs
-from demassim.io.rasters import Raster
+from demassim.io.raster.rasters import Raster
 from demassim.io.tables.columns import name_columns
 from demassim.io.tables.layout import find_layout
 from demassim.io.tables.notation import find_notations

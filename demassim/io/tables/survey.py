@@ -9,9 +9,10 @@ import numpy as np
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.io.crs import parse_crs
-from demassim.io.points import GROUND_CLASS, PointChunk, Selector, noise_in_metres
-from demassim.io.rasters import Raster
-from demassim.io.survey_base import Survey
+from demassim.io.raster.rasters import Raster
+from demassim.io.raster.voids import HUGE, void_markers
+from demassim.io.survey.base import Survey
+from demassim.io.survey.points import GROUND_CLASS, PointChunk, Selector, noise_in_metres
 from demassim.io.tables.cells import Notation
 from demassim.io.tables.columns import name_columns
 from demassim.io.tables.headings import read_heading
@@ -21,7 +22,6 @@ from demassim.io.tables.order import find_order
 from demassim.io.tables.placed import PlacedTable, unit_of
 from demassim.io.tables.schema import Schema, Values
 from demassim.io.tables.text import shown
-from demassim.io.voids import HUGE, void_markers
 
 _TABLE_MARKERS = (-999.0, -999.25, -999.9, -999.99, -999.999, -9999.9, -9999.99, -9999.999, -99999.99, -99999.999)
 # In the file's unit: how near a marker other heights must come for it to be a height too.

@@ -10,8 +10,8 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.grid import Grid
 from demassim.core.run import Run
 from demassim.io.ground_scale import GroundScale
-from demassim.io.points import PointChunk
-from demassim.io.surveys import Survey
+from demassim.io.survey.points import PointChunk
+from demassim.io.survey.surveys import Survey
 from demassim.update.ground.spilled import ground_records
 from demassim.update.points import POINT, pack
 from demassim.update.spill import Spill, SpillWriter

@@ -10,7 +10,7 @@ from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.executors import stop_if_abandoned
 from demassim.core.grid import Grid, Window
 from demassim.io.crs import horizontal_transformer, longitudes_near, reproject
-from demassim.io.rasters import Raster
+from demassim.io.raster.rasters import Raster
 from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import HALO, Surface
 

@@ -1,4 +1,4 @@
-"""Checks on plain options, for the commands that have no settings record."""
+"""Checks on plain options, where there is no settings record to make them."""
 
 import math
 from collections.abc import Collection

@@ -15,7 +15,7 @@ from pyproj.exceptions import CRSError
 
 from demassim.core.errors import OutputError
 from demassim.io.crs import horizontal_unit, usual_z_unit, vertical_unit
-from demassim.io.points import PointChunk
+from demassim.io.survey.points import PointChunk
 
 # Today's date would make the files of two equal runs differ.
 _CREATION_DATE = date(2000, 1, 1)

@@ -12,8 +12,8 @@ from demassim.core.grid import Grid
 from demassim.io.crs import compound, horizontal_part, measures_depth, vertical_part, vertical_unit
 from demassim.io.gdal import crs_of
 from demassim.io.geokeys import keys_of_tiff
-from demassim.io.local_sources import parse_vrt
-from demassim.io.raster_sources import RasterSource
+from demassim.io.raster.local_sources import parse_vrt
+from demassim.io.raster.sources import RasterSource
 from demassim.io.units import METRE, Unit, unit_named
 
 _SPECTRAL_BANDS = ("red", "green", "blue", "nir")

@@ -20,12 +20,12 @@ from pyproj import CRS
 
 from demassim.core.errors import OutputError
 from demassim.core.grid import Grid, Window
-from demassim.io.creation_options import check_creation_options, cog_options
 from demassim.io.crs import vertical_unit
 from demassim.io.gdal import GDAL_ERRORS, crs_of, open_dataset, wkt_for_geotiff, writing
 from demassim.io.geokeys import set_vertical_unit
+from demassim.io.raster.creation_options import check_creation_options, cog_options
+from demassim.io.raster.voids import NODATA_CLEARANCE
 from demassim.io.units import METRE
-from demassim.io.voids import NODATA_CLEARANCE
 
 __all__ = ["RasterWriter", "check_creation_options"]
 

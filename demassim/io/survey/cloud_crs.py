@@ -9,8 +9,8 @@ from pyproj.exceptions import CRSError
 from demassim.core.errors import InputError
 from demassim.io import geokeys
 from demassim.io.crs import compound, horizontal_unit, is_on_earth, vertical_unit
-from demassim.io.las_layout import Records
-from demassim.io.survey_base import Declared
+from demassim.io.survey.base import Declared
+from demassim.io.survey.las_layout import Records
 from demassim.io.units import Unit, unit_named
 
 _USER, _WKT = "LASF_Projection", 2112

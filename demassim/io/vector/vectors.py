@@ -13,7 +13,7 @@ from pyproj import CRS
 
 from demassim.core.errors import InputError, OutputError
 from demassim.io.crs import is_on_earth, parse_crs
-from demassim.io.rasters import Raster
+from demassim.io.raster.rasters import Raster
 
 Geometries = NDArray[Any]
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}

@@ -12,9 +12,9 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.io.crs import horizontal_unit, usual_z_unit
 from demassim.io.paths import may_hold_heights, without_compressed_copies
-from demassim.io.raster_file import RasterFile
-from demassim.io.raster_limits import check_grid_size
-from demassim.io.raster_sources import grids_in_zip
+from demassim.io.raster.limits import check_grid_size
+from demassim.io.raster.raster_file import RasterFile
+from demassim.io.raster.sources import grids_in_zip
 from demassim.io.units import Unit
 
 # The rounded corners and cell sizes of text headers are this far out.

@@ -12,7 +12,7 @@ from pyproj import CRS
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.io.csv_output import unused_name
-from demassim.io.vectors import Geometries, reading_vectors, writing_vectors
+from demassim.io.vector.vectors import Geometries, reading_vectors, writing_vectors
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.io.crs import is_on_earth
-from demassim.io.rasters import Raster
-from demassim.io.resampling import Resampler
+from demassim.io.raster.rasters import Raster
+from demassim.io.raster.resampling import Resampler
 from demassim.io.vertical_datums import datum_shift
 
 _PROBES_A_SIDE = 41

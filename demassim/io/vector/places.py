@@ -10,11 +10,11 @@ import shapely
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError, SettingsError
 from demassim.io.csv_output import unused_name
-from demassim.io.features import read_features
 from demassim.io.paths import first_bytes, is_table
-from demassim.io.rasters import Raster
+from demassim.io.raster.rasters import Raster
 from demassim.io.tables.positions import PositionTable
-from demassim.io.vectors import usable_crs
+from demassim.io.vector.features import read_features
+from demassim.io.vector.vectors import usable_crs
 
 
 class VectorPoints:

@@ -12,13 +12,13 @@ from rasterio.enums import MaskFlags
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
-from demassim.io import raster_header, voids
-from demassim.io.ascii_grids import scan_ascii_grid
 from demassim.io.gdal import GDAL_ERRORS, cause_of, reading
-from demassim.io.raster_limits import check_grid_size, check_storage
-from demassim.io.raster_sources import RasterSource, find_source
+from demassim.io.raster import raster_header, voids
+from demassim.io.raster.ascii_grids import scan_ascii_grid
+from demassim.io.raster.limits import check_grid_size, check_storage
+from demassim.io.raster.sources import RasterSource, find_source
+from demassim.io.raster.vrt_coverage import covered_cells, source_rectangles
 from demassim.io.units import METRE, Unit
-from demassim.io.vrt_coverage import covered_cells, source_rectangles
 
 
 @contextmanager

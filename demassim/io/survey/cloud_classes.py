@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from demassim.core.arrays import BoolArray, IntArray
 from demassim.core.errors import OutputError
-from demassim.io.clouds import CloudSurvey
+from demassim.io.survey.clouds import CloudSurvey
 
 Reclassifier = Callable[[int, IntArray, BoolArray, BoolArray], IntArray]
 """From (the first point's place in the file, classification, withheld, synthetic) to the new classes."""

@@ -8,15 +8,15 @@ import shapely
 
 from demassim.core.errors import InputError
 from demassim.io.crs import vertical_unit
-from demassim.io.features import Features, read_features
 from demassim.io.paths import CLOUD_SUFFIXES, first_bytes, is_table
-from demassim.io.points import PointChunk, Selector
-from demassim.io.rasters import Raster
-from demassim.io.survey_base import Declared, Survey
-from demassim.io.surveys import open_survey
+from demassim.io.raster.rasters import Raster
+from demassim.io.survey.base import Declared, Survey
+from demassim.io.survey.points import PointChunk, Selector
+from demassim.io.survey.surveys import open_survey
 from demassim.io.tables.headings import read_heading
 from demassim.io.units import Unit
-from demassim.io.vectors import usable_crs
+from demassim.io.vector.features import Features, read_features
+from demassim.io.vector.vectors import usable_crs
 
 _VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gml", ".kml", ".gpx")
 

@@ -19,8 +19,8 @@ from demassim.io.crs import (
     usual_z_unit,
     vertical_unit,
 )
-from demassim.io.points import PointChunk, Selector
-from demassim.io.rasters import Raster
+from demassim.io.raster.rasters import Raster
+from demassim.io.survey.points import PointChunk, Selector
 from demassim.io.units import METRE, Unit, parse_z_unit
 from demassim.io.vertical_datums import DatumShift, datum_shift
 

@@ -10,9 +10,9 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.io.crs import horizontal_unit, longitudes_near, reproject
-from demassim.io.points import GROUND_CLASS, PointChunk, Selector, noise_in_metres
-from demassim.io.rasters import Raster
-from demassim.io.survey_base import Declared, Survey
+from demassim.io.raster.rasters import Raster
+from demassim.io.survey.base import Declared, Survey
+from demassim.io.survey.points import GROUND_CLASS, PointChunk, Selector, noise_in_metres
 
 # Points just beyond the model still inform its border.
 _MARGIN_CELLS = 64

@@ -11,9 +11,9 @@ from typing import Any
 
 from demassim.core.errors import InputError
 from demassim.io.gdal import open_dataset
-from demassim.io.local_sources import check_local_name, files_behind
 from demassim.io.paths import first_bytes, may_hold_heights
-from demassim.io.raster_limits import check_whole
+from demassim.io.raster.limits import check_whole
+from demassim.io.raster.local_sources import check_local_name, files_behind
 
 _HEIGHT_NAMES = re.compile(r"z|h|dem|dtm|dsm|elev(ation)?|height|alt(itude)?|topo(graphy)?|orog|bathymetry|depth")
 _HEIGHT_STANDARD_NAMES = re.compile(r"(surface_|bedrock_)?altitude|height(_above_\w+)?|sea_floor_depth\w*")
@@ -34,7 +34,7 @@ class RasterSource:
 
     def open(self) -> Any:
         if self.is_dmz:
-            from demassim.io.dmz import DmzFile  # only here, to spare other runs the codec's import
+            from demassim.io.raster.dmz import DmzFile  # only here, to spare other runs the codec's import
 
             return DmzFile(self.file)
         return open_dataset(self.name, **self.options)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from demassim.core.arrays import BoolArray
 from demassim.core.grid import Window
-from demassim.io.local_sources import parse_vrt
+from demassim.io.raster.local_sources import parse_vrt
 
 
 def source_rectangles(path: Path, band: int) -> NDArray[Any] | None:

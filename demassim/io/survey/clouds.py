@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import DemassimError, InputError
-from demassim.io import read_ahead
-from demassim.io.cloud_crs import declared_by
 from demassim.io.crs import measures_depth
-from demassim.io.las_layout import damaged, read_layout
-from demassim.io.points import PointChunk, Selector, noise_in_metres
-from demassim.io.rasters import Raster
-from demassim.io.survey_base import Survey
+from demassim.io.raster.rasters import Raster
+from demassim.io.survey import read_ahead
+from demassim.io.survey.base import Survey
+from demassim.io.survey.cloud_crs import declared_by
+from demassim.io.survey.las_layout import damaged, read_layout
+from demassim.io.survey.points import PointChunk, Selector, noise_in_metres
 
 _NEEDED_LAYERS = (
     Layer.XY_RETURNS_CHANNEL | Layer.Z | Layer.CLASSIFICATION | Layer.FLAGS | Layer.POINT_SOURCE_ID

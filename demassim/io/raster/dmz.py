@@ -14,7 +14,7 @@ from demassim.codec.container import Container, Part
 from demassim.codec.errors import damaged
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
-from demassim.io.raster_metadata import BandMetadata, RasterMetadata
+from demassim.io.raster.metadata import BandMetadata, RasterMetadata
 
 Ranges = tuple[tuple[int, int], tuple[int, int]]
 

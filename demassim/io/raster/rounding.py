@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from demassim.io import voids
+from demassim.io.raster import voids
 
 
 def round_samples(samples: NDArray[Any], step: float, nodata: float | None) -> NDArray[Any]:

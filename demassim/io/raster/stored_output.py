@@ -15,7 +15,7 @@ from demassim.codec.container import Layout, Part
 from demassim.io.crs import vertical_unit
 from demassim.io.gdal import open_dataset, wkt_for_geotiff, writing
 from demassim.io.geokeys import set_vertical_unit
-from demassim.io.raster_metadata import BandMetadata, RasterMetadata, apply_metadata
+from demassim.io.raster.metadata import BandMetadata, RasterMetadata, apply_metadata
 from demassim.io.units import METRE
 
 

@@ -14,9 +14,9 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
 from demassim.io.crs import horizontal_transformer, horizontal_unit, longitudes_near, reproject, usual_z_unit
 from demassim.io.ground_scale import GroundScale
-from demassim.io.raster_file import RasterFile
-from demassim.io.raster_sources import is_one_dataset
-from demassim.io.tile_folders import TileFolder
+from demassim.io.raster.raster_file import RasterFile
+from demassim.io.raster.sources import is_one_dataset
+from demassim.io.raster.tile_folders import TileFolder
 from demassim.io.units import METRE, Unit, parse_z_unit
 from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import HALO, Surface

@@ -14,17 +14,17 @@ from rasterio.enums import MaskFlags
 from demassim.codec.container import MOST_METADATA_BYTES, SAMPLE_TYPES, Layout, Part
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid
-from demassim.io import raster_header
-from demassim.io.ascii_grids import scan_ascii_grid
 from demassim.io.crs import horizontal_unit, usual_z_unit, vertical_unit
-from demassim.io.dmz import DmzFile
 from demassim.io.gdal import crs_of, reading
-from demassim.io.raster_file import opening, reading_cells, unit_of_sources
-from demassim.io.raster_limits import check_grid_size, check_storage
-from demassim.io.raster_metadata import RasterMetadata, metadata_of
-from demassim.io.raster_sources import find_source, is_one_dataset
+from demassim.io.raster import raster_header
+from demassim.io.raster.ascii_grids import scan_ascii_grid
+from demassim.io.raster.dmz import DmzFile
+from demassim.io.raster.limits import check_grid_size, check_storage
+from demassim.io.raster.metadata import RasterMetadata, metadata_of
+from demassim.io.raster.raster_file import opening, reading_cells, unit_of_sources
+from demassim.io.raster.sources import find_source, is_one_dataset
+from demassim.io.raster.vrt_coverage import covered_cells, source_rectangles
 from demassim.io.units import METRE, Unit, unit_named
-from demassim.io.vrt_coverage import covered_cells, source_rectangles
 
 
 class StoredRaster:

@@ -18,9 +18,9 @@ from demassim.io.atomic import PathName
 from demassim.io.crs import horizontal_transformer, is_on_earth, reproject, vertical_part
 from demassim.io.ground_scale import WGS84
 from demassim.io.paths import expand_paths
-from demassim.io.raster_sources import is_one_dataset
-from demassim.io.rasters import Raster, open_raster
-from demassim.io.tile_folders import MismatchedTilesError, tile_files
+from demassim.io.raster.rasters import Raster, open_raster
+from demassim.io.raster.sources import is_one_dataset
+from demassim.io.raster.tile_folders import MismatchedTilesError, tile_files
 
 _DEGREE_TILE = re.compile(r"(?:NASADEM_HGT_)?([NS])(\d\d)([EW])(\d{3})(?:\.SRTM\w+)?(?:\.hgt)?(?:\.zip|\.gz)?", re.I)
 _OPEN_AT_ONCE = 8

@@ -1,0 +1,1 @@
+"""Grids: reading them as heights or as stored, sampling them, and writing them."""

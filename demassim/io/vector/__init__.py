@@ -1,0 +1,1 @@
+"""Points and lines: vector files, and the places and stations at which a model is sampled."""
