@@ -1,5 +1,6 @@
 """A drape's climbs against those of surveyed lines."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,8 @@ _SAME_ENDS_METRES, _SAME_LENGTH_SHARE = 15.0, 0.2
 
 def compare_climbs(run: Run, path: Path, roads: Roads, crs: CRS | None, drapes: dict[str, Climbs]) -> dict[str, Any]:
     """A link's truth is the line whose middle is nearest to its own, if their ends and lengths agree too."""
-    truth = read_roads(run, path, DrapeSettings(), None, None)
+    # The notes on reading lines are advice for draping them.
+    truth = read_roads(replace(run, notes=[]), path, DrapeSettings(), None, None)
     if not np.nan_to_num(truth.lines.z).any():
         raise InputError(f"{path}: its lines have no heights. Give --compare three-dimensional lines.")
     true = climbs_of(truth.lines, truth.lines.z, truth.crs or crs, truth.links, len(truth.features.shapes))
