@@ -41,6 +41,10 @@ class Window:
     def is_empty(self) -> bool:
         return self.height <= 0 or self.width <= 0
 
+    def centres(self) -> tuple[FloatArray, FloatArray]:
+        """The positions of its cells' centres: those of its columns, and those of its rows."""
+        return np.arange(self.column, self.end_column) + 0.5, np.arange(self.row, self.end_row) + 0.5
+
     def grown(self, cells: int) -> Window:
         return Window(self.row - cells, self.column - cells, self.height + 2 * cells, self.width + 2 * cells)
 
@@ -110,9 +114,13 @@ class Grid:
 
     def centres(self, window: Window) -> tuple[FloatArray, FloatArray]:
         """World coordinates of the window's cell centres, as two arrays of its shape."""
-        columns = np.arange(window.column, window.end_column) + 0.5
-        rows = np.arange(window.row, window.end_row) + 0.5
+        columns, rows = window.centres()
         return self.to_world(columns[None, :], rows[:, None])
+
+    def probes(self, count: int) -> tuple[FloatArray, FloatArray]:
+        """Columns and rows of `count` by `count` positions, spread evenly from edge to edge."""
+        columns, rows = np.meshgrid(np.linspace(0, self.width, count), np.linspace(0, self.height, count))
+        return columns, rows
 
     def part(self, window: Window) -> Grid:
         """The grid whose cells are those of `window`."""

@@ -15,6 +15,8 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.io.units import METRE, Unit, unit_of_size
 
+WGS84 = CRS.from_epsg(4326)
+
 _EQUATORIAL_RADIUS = 6378137.0
 
 

@@ -17,8 +17,6 @@ _PROBE_METRES = 10.0
 _LATTICE_CELLS = 32
 _SCALE_CELL_METRES = 30.0
 
-WGS84 = CRS.from_epsg(4326)
-
 
 def ground_lengths(crs: CRS | None, x0: FloatArray, y0: FloatArray, x1: FloatArray, y1: FloatArray) -> FloatArray:
     """The lengths in metres of segments that are short beside the Earth."""

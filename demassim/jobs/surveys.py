@@ -9,12 +9,12 @@ from typing import Any
 from demassim.core.errors import InputError
 from demassim.io.paths import expand_paths, file_identity
 from demassim.io.raster.rasters import Raster
-from demassim.io.survey.surveys import open_survey
 from demassim.jobs.dates import shown
 from demassim.jobs.inputs import Inputs
 from demassim.jobs.job import Job, Survey
 from demassim.jobs.ledger import Ledger, Step
 from demassim.update.settings import UpdateSettings
+from demassim.workflows.examination import open_as_set
 
 _POINTS_AT_ONCE = 200_000
 
@@ -146,11 +146,8 @@ def _name_of(pattern: str) -> str:
 def check_survey(survey: DatedSurvey, model: Raster, *, must_overlap: bool) -> list[str]:
     """Open the survey as an update would, and look for one point on the model. Returns the warnings."""
     settings, warnings, touches = UpdateSettings(**survey.options), [], not must_overlap
-    noise = settings.noise if isinstance(settings.noise, str) else None
     for path in survey.paths:
-        points = open_survey(
-            path, model, crs=settings.crs, z_unit=settings.z_unit, noise=noise, columns=settings.columns
-        )
+        points = open_as_set(path, model, settings)
         points.adopt_model_datum(settings.geoid)
         touches = touches or any(model.covers(chunk.x, chunk.y).any() for chunk in points.chunks(_POINTS_AT_ONCE))
         warnings += points.warnings

@@ -6,7 +6,8 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.runs import offsets, owners, ranges
-from demassim.io.ground_scale import WGS84, ground_lengths
+from demassim.io.crs import WGS84
+from demassim.io.ground_scale import ground_lengths
 from demassim.io.osm.elements import STRUCTURE, Nodes, Ways, places_in
 from demassim.roads.lines import DECOUPLED, ORDINARY, Lines
 

@@ -34,7 +34,7 @@ def trace(heights: FloatArray, window: Window, interval: float) -> dict[int, Lin
     """Each level's lines through the centres of a window's cells, as (column, row) of the whole grid."""
     if min(heights.shape) < 2:
         return {}
-    columns, rows = np.arange(window.column, window.end_column) + 0.5, np.arange(window.row, window.end_row) + 0.5
+    columns, rows = window.centres()
     tracer: Any = contourpy.contour_generator(columns, rows, heights, line_type=contourpy.LineType.ChunkCombinedOffset)
     found = {}
     for number in level_numbers(heights, interval):

@@ -78,7 +78,7 @@ def _compare(shared: tuple[GridPair, float], tile: Window) -> _Compared | None:
     if np.isnan(differences[inner]).all():
         return None
     areas = pair.reference.cell_areas(tile)
-    rows, columns = (np.arange(size) + _HALO + 0.5 for size in tile.shape)
+    columns, rows = tile.moved(-window.row, -window.column).centres()
     slopes = Shape(Surface(reference, "spline"), columns, rows, pair.reference.cells_per_metre(tile)).slope()
     # The squares between centres reach one cell into the next tile.
     squares = Window(tile.row, tile.column, tile.height + 1, tile.width + 1).within(window)

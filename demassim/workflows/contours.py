@@ -40,7 +40,7 @@ def write_contours(run: Run, model: Raster, interval: float, path: Path) -> int:
         if vertices > _VERTICES_HELD:
             count, vertices = count + _write(model, held, interval, path), 0
     if not has_heights:
-        raise all_voids(model)
+        raise all_voids(model.path)
     return count + _write(model, held, interval, path)
 
 

@@ -12,8 +12,7 @@ from pyproj import CRS
 from demassim.core.arrays import BoolArray, IntArray
 from demassim.core.errors import InputError, SettingsError
 from demassim.core.run import Run
-from demassim.io.crs import horizontal_unit, vertical_unit
-from demassim.io.ground_scale import WGS84
+from demassim.io.crs import WGS84, horizontal_unit, vertical_unit
 from demassim.io.osm.conversion import highway_tags, is_map
 from demassim.io.osm.elements import HIGHWAY
 from demassim.io.osm.maps import scan_map

@@ -8,7 +8,7 @@ from typing import Any
 from demassim.core.run import Run
 from demassim.core.version import __version__
 from demassim.io.raster.rasters import Raster
-from demassim.io.survey.surveys import open_survey
+from demassim.io.survey.surveys import Survey, open_survey
 from demassim.report import update_report
 from demassim.update.acceptance import check_survey
 from demassim.update.alignment import alignment_warnings
@@ -31,12 +31,14 @@ class Examination:
     findings: dict[str, Any]
 
 
-def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run: Run) -> Examination:
+def open_as_set(path: Path, model: Raster, settings: UpdateSettings) -> Survey:
+    """A survey's file, read as the settings say."""
     noise = settings.noise if isinstance(settings.noise, str) else None
-    surveys = [
-        open_survey(path, model, crs=settings.crs, z_unit=settings.z_unit, noise=noise, columns=settings.columns)
-        for path in paths
-    ]
+    return open_survey(path, model, crs=settings.crs, z_unit=settings.z_unit, noise=noise, columns=settings.columns)
+
+
+def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run: Run) -> Examination:
+    surveys = [open_as_set(path, model, settings) for path in paths]
     for survey in surveys:
         survey.adopt_model_datum(settings.geoid)
     intake = take_in(model, surveys, settings, run)

@@ -74,7 +74,7 @@ def filter_model(
             squares += float(np.nansum(np.square(parts[1])))
             count += int(np.isfinite(parts[1]).sum())
         if count == 0:
-            raise all_voids(model)
+            raise all_voids(model.path)
     return FilterResult(*outputs, math.sqrt(squares / count), tuple(model.warnings))
 
 

@@ -13,7 +13,7 @@ from demassim.core.checks import check_choice
 from demassim.core.errors import InputError, SettingsError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.ground_scale import WGS84
+from demassim.io.crs import WGS84
 from demassim.io.osm.conversion import SUFFIXES
 from demassim.io.osm.elements import Nodes, places_in
 from demassim.io.osm.maps import scan_map, write_map

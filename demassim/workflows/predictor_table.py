@@ -11,9 +11,9 @@ from rasterio.io import MemoryFile
 from demassim.codec.comparison import Tally, tally
 from demassim.codec.container import Layout, Part
 from demassim.codec.predictors import PREDICTORS
-from demassim.core.errors import InputError
 from demassim.core.progress import Progress
 from demassim.io.gdal import open_dataset, reading
+from demassim.io.raster.rasters import all_voids
 from demassim.io.raster.stored_output import tiff_profile
 from demassim.io.raster.stored_raster import StoredRaster
 from demassim.workflows.naming import PathName
@@ -69,7 +69,7 @@ def compare_predictors(
             sizes = {name: sizes.get(name, 0) + size for name, size in others.items()}
     heights = int(tallies[PREDICTORS[0]].counts.sum())
     if heights == 0:
-        raise InputError(f"{dem}: every cell is a void. Check its nodata value.")
+        raise all_voids(dem)
     rows = tuple(_row(name, each, heights) for name, each in tallies.items())
     bits = {name: 8 * size / heights for name, size in sizes.items()}
     return PredictorTable(heights, rows, bits, tuple(source.warnings))

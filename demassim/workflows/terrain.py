@@ -90,7 +90,7 @@ def derive_terrain(
                     staged.path(target),
                     model.grid,
                     model.crs and horizontal_part(model.crs),
-                    if_empty=None if attribute == "aspect" else all_voids(model),
+                    if_empty=None if attribute == "aspect" else all_voids(model.path),
                     tags={"DEMASSIM_VERSION": __version__, "AREA_OR_POINT": model.tags.get("AREA_OR_POINT", "Area")},
                     **layout | _LAYOUTS.get(attribute, {"unit": "1/m"}),
                 )
@@ -113,11 +113,8 @@ def check_terrain_options(
     return attribute
 
 
-def shape_of(model: Raster, tile: Window, method: str) -> Shape:
-    window = tile.grown(HALO).intersection(model.grid.window)
-    rows, columns = (np.arange(part.start, part.stop) + 0.5 for part in tile.within(window))
-    return Shape(Surface(model.read(window), method), columns, rows, model.cells_per_metre(tile))
-
-
 def _attribute_of(model: Raster, method: str, attribute: str, sun: tuple[float, ...], tile: Window) -> FloatArray:
-    return getattr(shape_of(model, tile, method), attribute.replace("-", "_"))(*sun)
+    window = tile.grown(HALO).intersection(model.grid.window)
+    columns, rows = tile.moved(-window.row, -window.column).centres()
+    shape = Shape(Surface(model.read(window), method), columns, rows, model.cells_per_metre(tile))
+    return getattr(shape, attribute.replace("-", "_"))(*sun)

@@ -15,8 +15,7 @@ from pyproj import CRS
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.io.atomic import PathName
-from demassim.io.crs import horizontal_transformer, is_on_earth, reproject, vertical_part
-from demassim.io.ground_scale import WGS84
+from demassim.io.crs import WGS84, horizontal_transformer, is_on_earth, reproject, vertical_part
 from demassim.io.paths import expand_paths
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.raster.sources import is_one_dataset
@@ -166,8 +165,7 @@ class DemStack:
             self.crs = self.crs or raster.crs
         if is_on_earth(self.crs) and not is_on_earth(raster.crs):
             raster.warn("it was taken to share the other inputs' coordinates.")
-        cells = np.meshgrid(*(np.linspace(0, side, _PROBES_A_SIDE) for side in (raster.grid.width, raster.grid.height)))
-        x, y = raster.grid.to_world(*cells)
+        x, y = raster.grid.to_world(*raster.grid.probes(_PROBES_A_SIDE))
         self._members.append(_Member(raster.path, self._box_around(x, y, raster.crs), raster, None))
         raster.close()
 

@@ -59,7 +59,7 @@ class GridPair:
 
 
 def _footprint(model: Raster, reference: Raster) -> Window:
-    probes = np.meshgrid(*(np.linspace(0, side, _PROBES_A_SIDE) for side in (model.grid.width, model.grid.height)))
+    probes = model.grid.probes(_PROBES_A_SIDE)
     columns, rows = reference.grid.to_cells(*reference.project(*model.grid.to_world(*probes), model.crs))
     if np.isnan(columns + rows).any():
         return reference.grid.window

@@ -9,7 +9,7 @@ from rasterio.enums import ColorInterp
 
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid
-from demassim.io.crs import compound, horizontal_part, measures_depth, vertical_part, vertical_unit
+from demassim.io.crs import WGS84, compound, horizontal_part, measures_depth, vertical_part, vertical_unit
 from demassim.io.gdal import crs_of
 from demassim.io.geokeys import keys_of_tiff
 from demassim.io.raster.local_sources import parse_vrt
@@ -42,7 +42,7 @@ def read_crs(path: Path, source: RasterSource, dataset: Any, warnings: list[str]
     crs = crs_of(dataset)
     if crs is None and dataset.driver == "netCDF" and _has_longitudes(dataset):
         warnings.append(f"{path}: it has longitudes and latitudes but no CRS, so WGS 84 was assumed.")
-        return CRS.from_epsg(4326)
+        return WGS84
     vertical = vertical_part(crs)
     if crs is None or vertical is None or dataset.driver != "GTiff":
         return crs

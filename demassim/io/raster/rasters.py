@@ -43,8 +43,8 @@ def open_raster(path: str | os.PathLike[str], *, z_unit: str | None = None, heig
     return raster
 
 
-def all_voids(raster: "Raster") -> InputError:
-    return InputError(f"{raster.path}: every cell is a void. Check its nodata value.")
+def all_voids(path: str | os.PathLike[str]) -> InputError:
+    return InputError(f"{path}: every cell is a void. Check its nodata value.")
 
 
 class Raster:

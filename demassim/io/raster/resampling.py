@@ -74,8 +74,7 @@ class Resampler:
         source, fine = self._source.grid, self._fine
         if self._coverage * math.prod(self._samples) > _MOST_SAMPLES_A_SOURCE_CELL * source.width * source.height:
             return Window(0, 0, 0, 0)
-        probes = np.meshgrid(*(np.linspace(0, size, _PROBES_A_SIDE) for size in (source.width, source.height)))
-        x, y = reproject(*source.to_world(*probes), self._source.crs, self._crs)
+        x, y = reproject(*source.to_world(*source.probes(_PROBES_A_SIDE)), self._source.crs, self._crs)
         if self._crs is not None and self._crs.is_geographic:
             x = longitudes_near(x, (fine.transform @ (fine.width / 2, fine.height / 2))[0], self._crs)
         spans = []
@@ -94,10 +93,7 @@ class Resampler:
     def _samples_a_cell(self) -> tuple[int, int]:
         """How many of the source's cells a cell is wide and high, at the place nearest to the source's middle."""
         grid, source = self._grid, self._source.grid
-        column, row = (
-            axis.ravel()
-            for axis in np.meshgrid(*(np.linspace(0, size, _PROBES_A_SIDE) for size in (grid.width, grid.height)))
-        )
+        column, row = (axis.ravel() for axis in grid.probes(_PROBES_A_SIDE))
         here, right, below = (self._source_cells(grid, column + i, row + j) for i, j in ((0, 0), (1, 0), (0, 1)))
         distances = np.hypot(here[0] - source.width / 2, here[1] - source.height / 2) + 0 * (right + below).sum(axis=0)
         if np.isnan(distances).all():
@@ -107,7 +103,7 @@ class Resampler:
         return along, down
 
     def _interpolated(self, window: Window) -> FloatArray:
-        columns, rows = np.arange(window.column, window.end_column) + 0.5, np.arange(window.row, window.end_row) + 0.5
+        columns, rows = window.centres()
         mine, theirs = self._fine.transform, self._source.grid.transform
         if not self._same_crs or any((mine.b, mine.d, theirs.b, theirs.d)):
             u, v = self._warped(columns, rows)

@@ -5,10 +5,10 @@ import re
 from pathlib import Path
 
 import numpy as np
-from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
+from demassim.io.crs import WGS84
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.base import Declared, PointFile
 from demassim.io.tables.cells import SPACES, Notation, count_numbers, is_comment, is_whole
@@ -25,7 +25,7 @@ class PlacedTable(PointFile):
         self, path: Path, model: Raster | None, layout: Layout, named: Columns, crs: str | None, z_unit: str | None
     ) -> None:
         xy_unit = None if named.geographic else unit_of(layout, named.positions.get("x"))
-        wgs84 = CRS.from_epsg(4326) if named.geographic and crs is None else None
+        wgs84 = WGS84 if named.geographic and crs is None else None
         super().__init__(path, model, Declared(wgs84, xy_unit, unit_of(layout, named.positions.get("z"))), crs, z_unit)
         for sentence in named.warnings:
             self._warn(sentence)
