@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from demassim.ground.classifier import find_ground
 from demassim.io.survey.points import GROUND_CLASS
 from demassim.io.survey.surveys import open_survey
-from demassim.update.ground.classifier import find_ground
-from demassim.update.ground.whole_cloud import may_be_ground
+from demassim.workflows.ground.whole_cloud import may_be_ground
 
 
 def errors(path: Path) -> tuple[float, float, float]:

@@ -23,7 +23,7 @@ from demassim.roads.network import build_network
 from demassim.roads.objective import state_objective
 from demassim.roads.settings import DrapeSettings
 from demassim.roads.solver import minimise
-from demassim.workflows.drape_inputs import read_roads
+from demassim.workflows.drape.inputs import read_roads
 from demassim.workflows.running import running
 
 DEMASSIM = [sys.executable, "-m", "demassim"]

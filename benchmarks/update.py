@@ -18,11 +18,11 @@ from pykrige.ok import OrdinaryKriging
 
 import demassim
 from benchmarks.measure import run, side_by_side
+from demassim.core.robust import rms
 from demassim.geostat.covariance import Covariance
 from demassim.geostat.kriging import Observations, Targets, krige
 from demassim.geostat.mesh import locate, triangulate
 from demassim.geostat.neighbourhoods import find_neighbours
-from demassim.geostat.robust import rms
 from demassim.io.raster.rasters import open_raster
 from demassim.workflows.synth import load_scenario
 

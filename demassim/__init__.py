@@ -12,32 +12,32 @@ if TYPE_CHECKING:
     from demassim.geostat.arrays import fit_hirvonen, fit_hirvonen_to_grid, krige_points
     from demassim.geostat.covariance import Hirvonen
     from demassim.geostat.kriging import kriging_weights
+    from demassim.ground.classifier import find_ground
     from demassim.jobs.job import job_schema
     from demassim.jobs.result import JobResult
     from demassim.jobs.run import run_job
     from demassim.roads.settings import DrapeSettings
     from demassim.simulate.scenario import Scenario
     from demassim.surface.interpolation import Surface
-    from demassim.update.bcf import bcf
-    from demassim.update.drift.arrays import estimate_drift
-    from demassim.update.ground.classifier import find_ground
+    from demassim.update.predict.bcf import bcf
+    from demassim.update.register.arrays import estimate_drift
     from demassim.update.settings import UpdateSettings
-    from demassim.workflows.assess import AssessResult, assess_model
+    from demassim.workflows.assess.command import AssessResult, assess_model
     from demassim.workflows.compress import CompressResult, compress_model
     from demassim.workflows.decompress import DecompressResult, decompress_model
     from demassim.workflows.demo import DemoResult, demo
-    from demassim.workflows.drape import DrapeResult, drape_network
+    from demassim.workflows.drape.command import DrapeResult, drape_network
     from demassim.workflows.filter import FilterResult, filter_model
-    from demassim.workflows.ground import GroundResult, classify_ground
-    from demassim.workflows.inspect import InspectResult, inspect_file
+    from demassim.workflows.ground.command import GroundResult, classify_ground
+    from demassim.workflows.inspect.command import InspectResult, inspect_file
     from demassim.workflows.osm import OsmResult, add_osm_heights
     from demassim.workflows.predictor_table import PredictorTable, compare_predictors
     from demassim.workflows.profile import ProfileResult, profile_model
     from demassim.workflows.resample import ResampleResult, resample_model
     from demassim.workflows.sample import SampleResult, sample_model
     from demassim.workflows.synth import SynthResult, synth
-    from demassim.workflows.terrain import TerrainResult, derive_terrain
-    from demassim.workflows.update import UpdateResult, update_model
+    from demassim.workflows.terrain.command import TerrainResult, derive_terrain
+    from demassim.workflows.update.command import UpdateResult, update_model
 
 __all__ = [
     "AssessResult",
@@ -110,26 +110,26 @@ _HOMES = {
     "roads.settings": ("DrapeSettings",),
     "simulate.scenario": ("Scenario",),
     "surface.interpolation": ("Surface",),
-    "update.bcf": ("bcf",),
-    "update.drift.arrays": ("estimate_drift",),
-    "update.ground.classifier": ("find_ground",),
+    "update.predict.bcf": ("bcf",),
+    "update.register.arrays": ("estimate_drift",),
+    "ground.classifier": ("find_ground",),
     "update.settings": ("UpdateSettings",),
-    "workflows.assess": ("AssessResult", "assess_model"),
+    "workflows.assess.command": ("AssessResult", "assess_model"),
     "workflows.compress": ("CompressResult", "compress_model"),
     "workflows.decompress": ("DecompressResult", "decompress_model"),
     "workflows.demo": ("DemoResult", "demo"),
-    "workflows.drape": ("DrapeResult", "drape_network"),
+    "workflows.drape.command": ("DrapeResult", "drape_network"),
     "workflows.filter": ("FilterResult", "filter_model"),
-    "workflows.ground": ("GroundResult", "classify_ground"),
-    "workflows.inspect": ("InspectResult", "inspect_file"),
+    "workflows.ground.command": ("GroundResult", "classify_ground"),
+    "workflows.inspect.command": ("InspectResult", "inspect_file"),
     "workflows.osm": ("OsmResult", "add_osm_heights"),
     "workflows.predictor_table": ("PredictorTable", "compare_predictors"),
     "workflows.profile": ("ProfileResult", "profile_model"),
     "workflows.resample": ("ResampleResult", "resample_model"),
     "workflows.sample": ("SampleResult", "sample_model"),
     "workflows.synth": ("SynthResult", "synth"),
-    "workflows.terrain": ("TerrainResult", "derive_terrain"),
-    "workflows.update": ("UpdateResult", "update_model"),
+    "workflows.terrain.command": ("TerrainResult", "derive_terrain"),
+    "workflows.update.command": ("UpdateResult", "update_model"),
 }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import rasterio
 
 import demassim
-from demassim.geostat.robust import rms
+from demassim.core.robust import rms
 from demassim.simulate.scene import simulate
 from demassim.workflows.synth import load_scenario
 from synth.table import row

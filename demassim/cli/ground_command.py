@@ -25,7 +25,7 @@ def ground(
 ) -> None:
     """Copy a point cloud with its ground in class 2."""
     with reporting(json, quiet, verbose) as console:
-        from demassim.workflows.ground import classify_ground
+        from demassim.workflows.ground.command import classify_ground
 
         result = classify_ground(
             cloud, output, crs=crs, z_unit=z_unit, workers=workers, overwrite=overwrite, progress=console

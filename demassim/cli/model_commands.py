@@ -50,7 +50,7 @@ def inspect(
 ) -> None:
     """Show what a file holds and its geostatistics, or check it against a model. Writes nothing."""
     with reporting(json, quiet, verbose) as console:
-        from demassim.workflows.inspect import inspect_file
+        from demassim.workflows.inspect.command import inspect_file
         from demassim.workflows.options import given_settings
 
         result = inspect_file(file, against, progress=console, **given_settings(context.params))

@@ -46,7 +46,7 @@ def drape(
 ) -> None:
     """Give roads their likeliest heights, without the bumps that they cut through."""
     with reporting(json, quiet, verbose) as console:
-        from demassim.workflows.drape import drape_network
+        from demassim.workflows.drape.command import drape_network
 
         result = drape_network(**_given(context), progress=console)
         console.finish(asdict(result), result.summary(), result.warnings, result.notes)

@@ -68,7 +68,7 @@ def terrain(
 ) -> None:
     """Derive slope, aspect, curvature, normals, hillshade or contours."""
     with reporting(json, quiet, verbose) as console:
-        from demassim.workflows.terrain import derive_terrain
+        from demassim.workflows.terrain.command import derive_terrain
 
         result = derive_terrain(**arguments_of(context), progress=console)
         console.finish(asdict(result), result.summary(), result.warnings)
@@ -147,7 +147,7 @@ def assess(
 ) -> None:
     """Measure a model's vertical and horizontal accuracy against a reference."""
     with reporting(json, quiet, verbose) as console:
-        from demassim.workflows.assess import assess_model
+        from demassim.workflows.assess.command import assess_model
 
         result = assess_model(**arguments_of(context), progress=console)
         console.finish(result.report, result.summary(), result.report["warnings"], result.report["notes"])

@@ -54,7 +54,7 @@ def update(
     """Fold new surveys into an old model, with a sigma for every cell. Lengths are in metres."""
     with reporting(json, quiet, verbose) as console, reading_ahead([] if scheduler else new):
         from demassim.workflows.options import given_settings, read_settings
-        from demassim.workflows.update import update_model
+        from demassim.workflows.update.command import update_model
 
         settings = read_settings(config) if config else None
         options = given_settings(context.params)

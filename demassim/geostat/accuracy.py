@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.geostat.robust import nmad
+from demassim.core.robust import nmad
 
 _SLOPE_EDGES_DEGREES = (0, 2, 5, 10, 20, 35, 90)
 _PERCENTILES, _ABSOLUTE_PERCENTILES = (5, 25, 50, 75, 95), (68, 90, 95, 99)

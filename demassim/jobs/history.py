@@ -20,8 +20,8 @@ from demassim.report.summary import summarise_update
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.naming import beside
 from demassim.workflows.running import running
-from demassim.workflows.update import update_model
-from demassim.workflows.update_outputs import UpdateOutputs
+from demassim.workflows.update.command import update_model
+from demassim.workflows.update.outputs import UpdateOutputs
 
 _STEP_FOLDER = re.compile(r"\d{4}-\d\d-\d\d_[0-9a-f]{20}")
 

@@ -21,7 +21,7 @@ from demassim.jobs.dates import Moment
 from demassim.roads.settings import DrapeSettings
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.update.settings import UpdateSettings
-from demassim.workflows.terrain import check_terrain_options
+from demassim.workflows.terrain.command import check_terrain_options
 
 Item = TypeVar("Item")
 

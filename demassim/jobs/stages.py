@@ -17,14 +17,14 @@ from demassim.jobs.inputs import Inputs, fingerprint
 from demassim.jobs.job import Job
 from demassim.jobs.products import Recipe, Remarks
 from demassim.jobs.sources import write_sources
-from demassim.workflows.assess import assess_model
+from demassim.workflows.assess.command import assess_model
 from demassim.workflows.compress import compress_model
-from demassim.workflows.drape import drape_network
+from demassim.workflows.drape.command import drape_network
 from demassim.workflows.naming import beside
 from demassim.workflows.osm import add_osm_heights
 from demassim.workflows.resample import resample_model
 from demassim.workflows.running import running
-from demassim.workflows.terrain import derive_terrain
+from demassim.workflows.terrain.command import derive_terrain
 
 
 def model_files(output: Path) -> list[Path]:

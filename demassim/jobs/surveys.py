@@ -14,7 +14,7 @@ from demassim.jobs.inputs import Inputs
 from demassim.jobs.job import Job, Survey
 from demassim.jobs.ledger import Ledger, Step
 from demassim.update.settings import UpdateSettings
-from demassim.workflows.examination import open_as_set
+from demassim.workflows.update.examination import open_as_set
 
 _POINTS_AT_ONCE = 200_000
 

@@ -6,7 +6,7 @@ from statistics import NormalDist
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.geostat.robust import nmad
+from demassim.core.robust import nmad
 from demassim.report.charts import Chart, Colour, padded_range
 
 _BINS = 61

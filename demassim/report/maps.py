@@ -6,7 +6,7 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
-from demassim.update.merging import MergedTile
+from demassim.update.fuse.merging import MergedTile
 from demassim.update.site import Site
 
 _LONGER_SIDE = 700

@@ -12,7 +12,7 @@ from demassim.report.maps import Maps
 from demassim.report.pages import render_page
 from demassim.report.update_charts import covariance_chart, drift_charts
 from demassim.report.update_maps import draw_maps
-from demassim.update.calibration import CrossValidation
+from demassim.update.predict.held_out import CrossValidation
 
 _METHODS = {
     "ok": "Ordinary kriging",

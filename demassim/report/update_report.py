@@ -8,9 +8,9 @@ import numpy as np
 
 from demassim.geostat.covariance import Hirvonen
 from demassim.geostat.empirical import EmpiricalCovariance
-from demassim.update.changed_areas import ChangedArea, total_volume
-from demassim.update.fitting import SurveyFit
-from demassim.update.intake import Intake
+from demassim.update.fuse.areas import ChangedArea, total_volume
+from demassim.update.intake.surveys import Intake
+from demassim.update.predict.fitting import SurveyFit
 from demassim.update.site import Site
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pyproj import CRS
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.geostat.robust import rms
+from demassim.core.robust import rms
 from demassim.io.ground_scale import ground_lengths
 from demassim.roads.lines import Lines
 

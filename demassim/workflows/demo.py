@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from demassim.core.progress import Progress
-from demassim.geostat.robust import rms
+from demassim.core.robust import rms
 from demassim.io.atomic import check_outputs
 from demassim.io.raster.rasters import open_raster
 from demassim.workflows.naming import PathName
 from demassim.workflows.synth import SynthResult, synth
-from demassim.workflows.update import UpdateResult, update_model
-from demassim.workflows.update_outputs import UpdateOutputs
+from demassim.workflows.update.command import UpdateResult, update_model
+from demassim.workflows.update.outputs import UpdateOutputs
 
 
 @dataclass(frozen=True)

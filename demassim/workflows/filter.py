@@ -15,8 +15,8 @@ from demassim.core.version import __version__
 from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.raster.output import RasterWriter
 from demassim.io.raster.rasters import all_voids, open_raster
+from demassim.update.predict.trend import bcf_trend
 from demassim.update.site import Site
-from demassim.update.trend import bcf_trend
 from demassim.workflows.naming import PathName, beside, geotiff_name
 from demassim.workflows.running import running
 

@@ -3,8 +3,8 @@ import pytest
 from scipy import ndimage
 
 from demassim import fit_hirvonen, fit_hirvonen_to_grid
+from demassim.core.robust import main_population
 from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance
-from demassim.geostat.robust import main_population
 
 # White noise under a Gaussian of sigma s has a correlation of exp(-d² / 4s²).
 HALF_LENGTH = 2 * 5 * np.sqrt(np.log(2))

@@ -7,7 +7,7 @@ from demassim.io.raster.rasters import open_raster
 from demassim.report.map_images import BLANK, OUTLINE
 from demassim.report.maps import Maps
 from demassim.report.update_maps import draw_maps
-from demassim.update.merging import MergedTile
+from demassim.update.fuse.merging import MergedTile
 from demassim.update.site import Site
 from tests.scenes import SOUTH, WEST, write_grid
 

@@ -7,7 +7,7 @@ from PIL import Image
 
 import demassim
 from demassim.report.update_page import update_page
-from demassim.update.calibration import CrossValidation
+from demassim.update.predict.held_out import CrossValidation
 from tests.report.browser import browse
 from tests.scenes import centres, hills, scatter, write_grid, write_points
 

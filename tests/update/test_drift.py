@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from demassim import estimate_drift
-from demassim.update.drift.lines import find_lines, line_numbers
+from demassim.update.register.lines import find_lines, line_numbers
 from tests.scenes import rms, scatter, trial
 
 

@@ -8,9 +8,9 @@ from demassim.core.executors import Threads
 from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.io.survey.points import PointChunk
-from demassim.update.ground.spilled import keep_ground
-from demassim.update.points import POINT, pack
-from demassim.update.spill import Spill, SpillWriter
+from demassim.update.intake.classifying import keep_ground
+from demassim.update.intake.points import POINT, pack
+from demassim.update.intake.spill import Spill, SpillWriter
 
 
 class Pickling(Threads):

@@ -7,7 +7,7 @@ from affine import Affine
 from pyproj import Geod, Transformer
 
 import demassim
-from demassim.workflows import contours
+from demassim.workflows.terrain import contours
 from tests.raster_forms import US_FOOT, save
 from tests.scenes import SOUTH, UTM, WEST, centres, read, write_grid
 

@@ -1,0 +1,1 @@
+"""Whether a survey is plausible, and fit to go into the model."""

@@ -1,0 +1,69 @@
+"""Knudsen's characterisation of a survey and of the model on the same ground: the covariance of anomalies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.executors import Executor
+from demassim.core.grid import Window
+from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariance
+from demassim.update.condense.half_cells import Condenser
+from demassim.update.intake.points import Points
+from demassim.update.intake.samples import Sample, choose_windows
+from demassim.update.predict.trend import bcf_trend
+
+_WINDOWS = 3
+_WINDOW_CELLS = 256
+_MIN_POINTS = 50
+
+
+@dataclass(frozen=True)
+class Geostatistics:
+    """Anomalies are heights minus the old model's BCF trend.
+
+    `survey` and `model` come from random pairs of the same points, and `model_grid` from rows and columns.
+    """
+
+    survey: EmpiricalCovariance
+    model: EmpiricalCovariance
+    model_grid: EmpiricalCovariance
+    anomalies: FloatArray
+
+
+def characterise(
+    sample: Sample, stable: BoolArray | None, condenser: Condenser, cmax: float, executor: Executor
+) -> Geostatistics | None:
+    """From the sample's points on stable ground, without drift or bias. None if there are too few."""
+    site = condenser.site
+    chosen = np.isfinite(sample.old) if stable is None else stable
+    points = sample.points.take(chosen)
+    if condenser.curves is not None:
+        points = points._replace(z=points.z - condenser.curves.at(points)[0])
+    if points.size:
+        points = points._replace(z=points.z - np.median(points.z - sample.old[chosen]))
+    windows = choose_windows(points, site, _WINDOW_CELLS, _WINDOWS) if points.size else []
+    parts = list(executor.map(_anomalies, (condenser, points, cmax), windows))
+    x, y, survey, model = np.concatenate([np.empty((4, 0)), *(table for table, _ in parts)], axis=1)
+    if x.size < _MIN_POINTS:
+        return None
+    max_lag = _WINDOW_CELLS * site.cell_size / 2
+    width = max(site.cell_size, condenser.spacing)
+    return Geostatistics(
+        pair_covariance(x, y, survey, width, max_lag),
+        pair_covariance(x, y, model, width, max_lag),
+        grid_covariance([grid for _, grid in parts], site.cell, max_lag),
+        survey,
+    )
+
+
+def _anomalies(shared: tuple[Condenser, Points, float], window: Window) -> tuple[FloatArray, FloatArray]:
+    condenser, points, cmax = shared
+    site = condenser.site
+    points = points.take(site.within(window, points.x, points.y))
+    points = points.take(~condenser.blunders(points)) if points.size > _MIN_POINTS else points
+    window = site.window_around(points.x, points.y)
+    trend, old = bcf_trend(site, window, cmax), site.heights(window)
+    under = site.sample(trend, window, points.x, points.y)
+    table = np.stack([points.x, points.y, points.z - under, site.sample(old, window, points.x, points.y) - under])
+    return table[:, np.isfinite(under)], old - trend

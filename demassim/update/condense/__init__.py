@@ -1,0 +1,1 @@
+"""From points to observations: corrected, without blunders, and merged by half-cell."""

@@ -1,1 +1,0 @@
-"""Height errors that vary along flight lines: finding them, and taking them off."""

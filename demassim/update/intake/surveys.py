@@ -1,0 +1,176 @@
+"""Taking the surveys in: which of their points count, and what to say when none does."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from demassim.core.errors import InputError
+from demassim.core.executors import Threads
+from demassim.core.grid import Window
+from demassim.core.progress import Progress
+from demassim.core.run import Run
+from demassim.io.raster.rasters import Raster
+from demassim.io.survey.points import GROUND_CLASS
+from demassim.io.survey.surveys import Survey
+from demassim.update.intake.points import MAX_FILES, POINT
+from demassim.update.intake.spill import Spill
+from demassim.update.intake.strays import stray_buckets
+from demassim.update.intake.streaming import NOISE_CLASSES, Streamed, StreamPlan, choose_bucket_cells, stream_survey
+from demassim.update.settings import UpdateSettings
+from demassim.update.site import Site
+
+DEFAULT_MAX_GAP = 30.0
+_EMPTIEST_UNION, _SMALL_GRID = 100, 10**7
+_UNCLASSIFIED = (0, 1)
+_UNION_REACH = 2**24  # cells; only a bound for the arithmetic
+
+
+@dataclass(frozen=True)
+class Intake:
+    """The spilled points. Cells of `extent` may be updated; `dropped` counts the other points by reason."""
+
+    site: Site
+    surveys: list[Survey]
+    spill: Spill
+    extent: Window
+    read: int
+    dropped: Counter[str]
+
+    @property
+    def name(self) -> str:
+        return name_of(self.surveys)
+
+
+def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: Run) -> Intake:
+    if len(surveys) > MAX_FILES:
+        raise InputError(f"{name_of(surveys)}: an update takes at most {MAX_FILES:,} files. Update in parts.")
+    site = Site.of(model, settings.res)
+    extent = site.grid.window.grown(_UNION_REACH if settings.extent == "union" else 0)
+    # Points just beyond the model still inform its border.
+    reach = extent.grown(site.cells_in(2 * (settings.max_gap or DEFAULT_MAX_GAP)) + 2)
+    bucket_cells = choose_bucket_cells(surveys, site)
+
+    def stream(classes: tuple[int, ...]) -> list[Streamed]:
+        # Threads can report every chunk; a cluster's workers only whole files.
+        local = isinstance(run.executor, Threads)
+        plan = StreamPlan(
+            site,
+            classes,
+            extent,
+            reach,
+            bucket_cells,
+            run.scratch,
+            run.progress if local else Progress(),
+            own_noise=not isinstance(settings.noise, float),
+        )
+        with run.stage("read", sum(survey.count for survey in surveys)):
+            files = []
+            for file in run.executor.map(stream_survey, plan, list(enumerate(surveys))):
+                files.append(file)
+                run.progress.advance(0 if local else file.read)
+        return files
+
+    files = stream(_wanted_classes(settings))
+    unclassified = _needs_classifying(files, settings)
+    if unclassified:
+        files = stream(_UNCLASSIFIED)
+    _check_overlap(model, surveys, files, settings, run)
+    spill = Spill([file.spilled for file in files if file.spilled], POINT, bucket_cells)
+    dropped = sum((file.dropped for file in files), Counter[str]())
+    if settings.extent == "union":
+        dropped += Counter(stray=spill.discard(stray_buckets(spill, site)))
+        _check_union(spill, site, surveys)
+    site = Site.of(model, settings.res, near=_middle(spill, site))
+    if unclassified:
+        spill, dropped["not_ground"] = _classified(spill, site, surveys, run)
+    return Intake(site, surveys, spill, extent, sum(file.read for file in files), dropped)
+
+
+def name_of(surveys: list[Survey]) -> str:
+    return f"{surveys[0].path}" + (f" and {len(surveys) - 1} more" if len(surveys) > 1 else "")
+
+
+def _wanted_classes(settings: UpdateSettings) -> tuple[int, ...]:
+    if settings.classes is not None:
+        return settings.classes
+    if settings.surface == "dsm":
+        return tuple(code for code in range(256) if code not in NOISE_CLASSES)
+    return (GROUND_CLASS,)
+
+
+def _needs_classifying(files: list[Streamed], settings: UpdateSettings) -> bool:
+    present = {code for file in files for code in file.classes}
+    by_default = settings.classes is None and settings.surface == "dtm"
+    return by_default and GROUND_CLASS not in present and not present.isdisjoint(_UNCLASSIFIED)
+
+
+def _classified(spill: Spill, site: Site, surveys: list[Survey], run: Run) -> tuple[Spill, int]:
+    from demassim.update.intake.classifying import keep_ground  # most surveys need none of it
+
+    ground, others = keep_ground(spill, site, run)
+    spill.delete()
+    if ground.total == 0:
+        raise InputError(f"{name_of(surveys)}: no ground was found in it. Choose its points with --classes.")
+    run.warnings.append(
+        f"{name_of(surveys)}: it has no ground points (class 2), so it was classified here: {ground.total:,} of "
+        f"{ground.total + others:,} points are ground. If all of them are, pass --classes 0,1."
+    )
+    return ground, others
+
+
+def _check_overlap(
+    model: Raster, surveys: list[Survey], files: list[Streamed], settings: UpdateSettings, run: Run
+) -> None:
+    problems = [
+        ((file.example is not None, file.read), _why_unused(model, survey, file, settings))
+        for survey, file in zip(surveys, files, strict=True)
+        if file.inside == 0
+    ]
+    if len(problems) == len(files):
+        cause, fix = max(problems, key=lambda problem: problem[0])[1]
+        others = " No other file has usable points either." if len(files) > 1 else ""
+        raise InputError(f"{cause}.{others} {fix}")
+    run.warnings += [warning for file in files for warning in file.warnings]
+    run.warnings += [f"{cause}, so it was skipped." for _, (cause, _) in problems]
+
+
+def _why_unused(model: Raster, survey: Survey, file: Streamed, settings: UpdateSettings) -> tuple[str, str]:
+    """The cause and the fix."""
+    if file.example is not None or (survey.kind == "grid" and survey.count == 0):
+        crs = "no CRS" if survey.crs is None else survey.crs.name
+        cause = f"{survey.path}: it does not overlap {model.path}"
+        if file.example is not None:
+            x, y = model.grid.transform @ (model.grid.width / 2, model.grid.height / 2)
+            cause += f": read as {crs} it lies near ({file.example[0]:.7g}, {file.example[1]:.7g})"
+            cause += f", and the model near ({x:.7g}, {y:.7g})"
+        return cause, "If its CRS is wrong, pass the right one with --crs, and --z-unit for its heights."
+    if survey.kind == "grid":
+        return (
+            f"{survey.path}: it has no heights where it overlaps {model.path}",
+            "Check that it is the right file.",
+        )
+    if file.read == 0:
+        return f"{survey.path}: it holds no points", "Check that it is the right file."
+    wanted = (
+        "ground points (class 2)" if _wanted_classes(settings) == (GROUND_CLASS,) else "points of the classes wanted"
+    )
+    held = f"classes {', '.join(map(str, sorted(file.classes)))}" if file.classes else "withheld or synthetic points"
+    return f"{survey.path}: it has no {wanted}, only {held}", "Choose the classes to use with --classes."
+
+
+def _check_union(spill: Spill, site: Site, surveys: list[Survey]) -> None:
+    """A survey in the wrong CRS lies far off, and would make a vast, empty grid."""
+    union = reduce(Window.union, map(spill.window, spill.counts), site.grid.window)
+    filled = len(spill.counts) * spill.bucket_cells**2 + site.grid.height * site.grid.width
+    if not spill.counts or union.height * union.width > max(_EMPTIEST_UNION * filled, _SMALL_GRID):
+        raise InputError(
+            f"{name_of(surveys)}: it lies too far from {site.model.path} to share a grid with it. "
+            "If its CRS is wrong, pass the right one with --crs."
+        )
+
+
+def _middle(spill: Spill, site: Site) -> tuple[float, float]:
+    row, column = (np.median(list(spill.counts), axis=0) + 0.5) * spill.bucket_cells
+    return site.grid.transform @ (column, row)

@@ -1,0 +1,183 @@
+"""`demassim drape`: likely heights for a network of lines."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from demassim.core.errors import InputError
+from demassim.core.progress import Progress
+from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.crs import vertical_part, vertical_unit
+from demassim.io.raster.dem_stack import DemStack
+from demassim.io.vector.features import write_features
+from demassim.io.vector.vectors import Geometries
+from demassim.report.as_json import plain
+from demassim.roads.climbs import Climbs, climbs_of
+from demassim.roads.draping import Drape, drape_lines
+from demassim.roads.lines import FIXED
+from demassim.roads.settings import DrapeSettings
+from demassim.workflows.drape.comparison import compare_climbs
+from demassim.workflows.drape.inputs import Roads, read_roads
+from demassim.workflows.naming import PathName, as_list, output_name
+from demassim.workflows.options import with_options
+from demassim.workflows.running import running
+
+
+@dataclass(frozen=True)
+class DrapeResult:
+    """`objective` is Cooper's F, and no heights give less than `objective - gap`."""
+
+    output: Path
+    links: int
+    vertices: int
+    unknowns: int
+    without_height: int
+    mean_slope_deg: float
+    objective: float
+    plain_objective: float
+    gap: float
+    ascent_m: float
+    plain_ascent_m: float
+    comparison: dict[str, Any] | None
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    def summary(self) -> list[str]:
+        lines = [
+            f"Wrote {self.output}: {self.links:,} links with {self.ascent_m:,.0f} m of ascent; "
+            f"the plain drape has {self.plain_ascent_m:,.0f} m.",
+            f"F is {self.objective:,.2f}, within {self.gap:.1g} of the optimum, for {self.unknowns:,} unknowns "
+            f"and a mean slope of {self.mean_slope_deg:.2f}°.",
+        ]
+        return lines + (_comparison_table(self.comparison) if self.comparison else [])
+
+
+def drape_network(
+    network: PathName,
+    dems: PathName | Iterable[PathName],
+    output: PathName,
+    settings: DrapeSettings | None = None,
+    *,
+    compare: PathName | None = None,
+    crs: str | None = None,
+    layer: str | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> DrapeResult:
+    """`options` are the fields of `DrapeSettings`. The first DEM that has a height at a vertex gives it."""
+    settings = with_options(DrapeSettings, settings, options)
+    path, target = Path(network), output_name(output, ".gpkg")
+    inputs = [path, *(each for each in (compare, settings.sigma) if isinstance(each, str | Path))]
+    check_outputs([target], inputs, overwrite)
+    with staged_outputs([target]) as staged, running(None, staged.scratch, progress) as run:
+        roads = read_roads(run, path, settings, crs, layer)
+        with DemStack(as_list(dems), roads.crs) as stack:
+            check_outputs([target], stack.files, overwrite)
+            roads = _in_assumed_unit(roads, stack)
+            drape = drape_lines(run, path, roads.lines, stack, settings)
+        run.warnings += _datum_doubts(path, stack)
+        unfixed = drape.lines.kinds[drape.lines.line] != FIXED
+        missing, count = int(np.isnan(drape.heights).sum()), len(roads.features.shapes)
+        if missing and missing == unfixed.sum():
+            raise InputError(
+                f"{path}: none of its vertices lies on the DEMs. Check their area, or pass its CRS with --crs."
+            )
+        if missing:
+            run.warnings.append(
+                f"{path}: {missing:,} vertices lie outside the DEMs or on voids. "
+                "Their z is NaN, and their links' climbs are empty."
+            )
+        climbs = {
+            name: climbs_of(drape.lines, heights, stack.crs, roads.links, count)
+            for name, heights in (("plain", drape.plain), ("bayes", drape.heights))
+        }
+        comparison = None if compare is None else plain(compare_climbs(run, Path(compare), roads, stack.crs, climbs))
+        with run.stage("write"):
+            features = replace(roads.features, shapes=_shapes(roads, drape), crs=stack.crs)
+            write_features(staged.path(target), features, _fields(climbs["bayes"]))
+    return DrapeResult(
+        output=target,
+        links=count,
+        vertices=drape.heights.size,
+        unknowns=drape.unknowns,
+        without_height=missing,
+        mean_slope_deg=drape.mean_slope,
+        objective=drape.objective,
+        plain_objective=drape.plain_objective,
+        gap=drape.gap,
+        ascent_m=float(np.nansum(climbs["bayes"].ascent)),
+        plain_ascent_m=float(np.nansum(climbs["plain"].ascent)),
+        comparison=comparison,
+        warnings=(*stack.warnings, *run.warnings),
+        notes=tuple(run.notes),
+    )
+
+
+def _in_assumed_unit(roads: Roads, stack: DemStack) -> Roads:
+    """Lines with no CRS take the first DEM's, and so its unit of height."""
+    unit = vertical_unit(stack.crs)
+    if roads.crs is not None or unit is None:
+        return roads
+    return replace(roads, z_unit=unit, lines=replace(roads.lines, z=roads.lines.z * unit.metres))
+
+
+def _datum_doubts(path: Path, stack: DemStack) -> list[str]:
+    """The output keeps the lines' CRS, which may say something untrue of its new heights."""
+    if stack.crs is None or vertical_unit(stack.crs) is None:
+        return []
+    own, theirs = vertical_part(stack.crs), [crs for crs in stack.systems if vertical_unit(crs)]
+    datums = [part and part.datum for part in map(vertical_part, theirs)]
+    # A DEM that names no datum is seldom on the ellipsoid.
+    if all(datum == (own and own.datum) for datum in datums) and (own or datums):
+        return []
+    return [
+        f"{path}: its CRS declares {own.name if own else 'ellipsoidal heights'}, but the output's z is on the DEMs' "
+        "datum, unconverted. To declare none, pass the horizontal CRS alone with --crs."
+    ]
+
+
+def _shapes(roads: Roads, drape: Drape) -> Geometries:
+    """Each feature's geometry, of the type that it had."""
+    lines, shapes = drape.lines, roads.features.shapes.copy()
+    parts = shapely.linestrings(lines.x, lines.y, drape.heights / roads.z_unit.metres, indices=lines.line)
+    kinds = shapely.get_type_id(shapes)[roads.links]
+    single = (kinds <= shapely.GeometryType.LINESTRING) & (np.bincount(roads.links)[roads.links] == 1)
+    shapes[roads.links[single]] = parts[single]
+    mixed = kinds == shapely.GeometryType.GEOMETRYCOLLECTION
+    shapely.multilinestrings(parts[~single & ~mixed], indices=roads.links[~single & ~mixed], out=shapes)
+    for link in np.unique(roads.links[mixed]):
+        others = [part for part in shapely.get_parts(shapely.get_parts(shapes[link])) if part.geom_type != "LineString"]
+        shapes[link] = shapely.GeometryCollection([*parts[roads.links == link], *others])
+    return shapes
+
+
+def _fields(climbs: Climbs) -> dict[str, Any]:
+    mean = np.divide(climbs.total, climbs.length, out=0 * climbs.total, where=climbs.length > 0)
+    return {
+        "length_m": climbs.length,
+        "ascent_m": climbs.ascent,
+        "descent_m": climbs.descent,
+        "mean_grade_pct": 100 * mean,
+        "max_grade_pct": 100 * climbs.steepest,
+    }
+
+
+def _comparison_table(comparison: dict[str, Any]) -> list[str]:
+    title = f"True minus draped climb, {comparison['links']:,} links"
+    lines = [f"{title:<42}{'RMSE/length':>12}{'RMSE, m':>9}{'Lowest':>9}{'Highest':>9}"]
+    for key, name in (("plain", "Plain"), ("bayes", "Bayesian")):
+        rows = [(name, comparison[key])]
+        if fit := comparison[key]["regression"]:
+            rows.append(
+                (f"  as {fit['intercept_m']:.2f} m + ({fit['slope']:.3f} ± {fit['slope_sigma']:.3f}) × that", fit)
+            )
+        lines += [
+            f"{label:<42}{row['rmse_per_length']:>12.4f}{row['rmse_m']:>9.2f}{row['lowest_m']:>9.2f}{row['highest_m']:>9.2f}"
+            for label, row in rows
+        ]
+    return lines

@@ -1,0 +1,119 @@
+"""One file's own statistics, gathered in a single pass."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray
+from demassim.core.errors import InputError
+from demassim.core.grid import Window
+from demassim.core.progress import Progress
+from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariance
+from demassim.io.survey.grid_surveys import GridSurvey
+from demassim.io.survey.points import GROUND_CLASS
+from demassim.io.survey.surveys import Survey
+from demassim.report.update_report import describe_empirical
+from demassim.surface.bilinear import sample_bilinear
+from demassim.update.predict.bcf import bcf
+from demassim.update.predict.trend import bcf_trend
+from demassim.update.site import Site
+
+_SAMPLE_POINTS = 400_000
+_LEAST_POINTS = 100
+_POINTS_PER_CELL = 4
+_GRID_WINDOWS, _GRID_WINDOW_CELLS = 4, 768
+_METRES_PER_DEGREE = 111_200.0
+
+
+def describe_contents(survey: Survey, cmax: float, progress: Progress) -> dict[str, Any]:
+    """Bounds are in the file's own coordinates, and heights in metres."""
+    progress.start("read", survey.count)
+    low, high, count = np.full(3, np.inf), np.full(3, -np.inf), 0
+    classes, sources, samples = Counter[int](), set[int](), []
+    random = np.random.default_rng(0)
+    for chunk in survey.chunks():
+        xyz = np.array([chunk.x, chunk.y, chunk.z])
+        low, high = np.fmin(low, np.fmin.reduce(xyz, axis=1)), np.fmax(high, np.fmax.reduce(xyz, axis=1))
+        count += len(chunk)
+        classes.update({code: n for code, n in enumerate(np.bincount(chunk.classification).tolist()) if n})
+        sources.update(np.flatnonzero(np.bincount(chunk.source)).tolist())
+        drawn = (random.random(len(chunk)) * survey.count < _SAMPLE_POINTS) & np.isfinite(xyz.sum(axis=0))
+        samples.append(np.vstack([xyz[:, drawn], chunk.classification[drawn]]))
+        progress.advance(len(chunk))
+    if count == 0:
+        raise InputError(f"{survey.path}: it holds no heights. Check that it is the right file.")
+    x, y, z, sampled_classes = np.concatenate(samples, axis=1)
+
+    contents = {
+        "path": survey.path,
+        "kind": survey.kind,
+        "crs": survey.crs.name if survey.crs else None,
+        "xy_unit": survey.xy_unit.name,
+        "z_unit": survey.z_unit.name,
+        "z_unit_declared": survey.z_unit_declared,
+        "count": count,
+        "bounds": [low[0], low[1], high[0], high[1]],
+        "height_range_m": [low[2], high[2]],
+    }
+    if isinstance(survey, GridSurvey):
+        own, covariance = _describe_grid(survey, x, y, count, cmax)
+    else:
+        ground = sampled_classes == GROUND_CLASS if classes[GROUND_CLASS] else np.ones(x.size, bool)
+        x, y = _in_metres(survey, x[ground], y[ground])
+        density, covariance = _describe_points(x, y, z[ground], cmax)
+        scale = (classes[GROUND_CLASS] or count) / max(x.size, 1)
+        own = {"classes": dict(sorted(classes.items())), "source_ids": sorted(sources)}
+        own["density_per_m2"] = density and density * scale
+    return contents | own | {"covariance": covariance and describe_empirical(covariance), "warnings": survey.warnings}
+
+
+def _describe_grid(
+    survey: GridSurvey, x: FloatArray, y: FloatArray, count: int, cmax: float
+) -> tuple[dict[str, Any], EmpiricalCovariance | None]:
+    grid, size = survey.raster.grid, _GRID_WINDOW_CELLS
+    with survey.raster as raster:
+        site = Site.of(raster)
+        columns, rows = (axis // size for axis in grid.to_cells(x, y))
+        fullest = Counter(zip(rows.astype(int).tolist(), columns.astype(int).tolist(), strict=True))
+        windows = [
+            Window(row * size, column * size, size, size) for (row, column), _ in fullest.most_common(_GRID_WINDOWS)
+        ]
+        windows = [window.intersection(grid.window) for window in windows]
+        anomalies = [site.heights(window) - bcf_trend(site, window, cmax) for window in windows]
+    reach = min(max(grid.height, grid.width), size) * site.cell_size / 2
+    covariance = grid_covariance(anomalies, site.cell, reach) if x.size >= _LEAST_POINTS else None
+    layout = {
+        "columns": grid.width,
+        "rows": grid.height,
+        "cell_m": site.cell,
+        "voids": grid.width * grid.height - count,
+    }
+    return layout, covariance
+
+
+def _in_metres(survey: Survey, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+    if survey.crs is not None and survey.crs.is_geographic and y.size:
+        return x * _METRES_PER_DEGREE * math.cos(math.radians(np.median(y))), y * _METRES_PER_DEGREE
+    return x * survey.xy_unit.metres, y * survey.xy_unit.metres
+
+
+def _describe_points(
+    x: FloatArray, y: FloatArray, z: FloatArray, cmax: float
+) -> tuple[float | None, EmpiricalCovariance | None]:
+    """The density, and the covariance about the BCF trend of the points' own coarse grid."""
+    if x.size < _LEAST_POINTS:
+        return None, None
+    (west, east), (south, north) = np.quantile(x, [0.002, 0.998]), np.quantile(y, [0.002, 0.998])
+    longest = max(east - west, north - south)
+    cell = max(math.sqrt(_POINTS_PER_CELL * (east - west) * (north - south) / x.size), longest / 2000, 0.01)
+    inside = (x >= west) & (x <= east) & (y >= south) & (y <= north)
+    column, row, z = (x[inside] - west) / cell, (y[inside] - south) / cell, z[inside]
+    shape = int(row.max()) + 1, int(column.max()) + 1
+    cells = row.astype(int) * shape[1] + column.astype(int)
+    counts = np.bincount(cells, minlength=shape[0] * shape[1])
+    means = np.bincount(cells, z, counts.size) / np.where(counts, counts, np.nan)
+    anomalies = z - sample_bilinear(bcf(means.reshape(shape), cmax), column, row)
+    density = z.size / (np.count_nonzero(counts) * cell**2)
+    return density, pair_covariance(column * cell, row * cell, anomalies, cell, longest / 2)

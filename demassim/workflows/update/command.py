@@ -1,0 +1,145 @@
+"""`demassim update`: fold new surveys into an old model."""
+
+import json
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray
+from demassim.core.errors import SurveyRejectedError
+from demassim.core.progress import Progress
+from demassim.core.run import Run
+from demassim.core.version import __version__
+from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.raster.creation_options import check_creation_options
+from demassim.io.raster.rasters import Raster, open_raster
+from demassim.io.survey.surveys import expand_paths
+from demassim.report.as_json import as_json, plain
+from demassim.report.maps import Maps
+from demassim.report.summary import summarise_update
+from demassim.report.update_report import describe_change
+from demassim.update.fuse.areas import join_parts
+from demassim.update.pipeline import solve
+from demassim.update.predict.fitting import SurveyFit
+from demassim.update.settings import UpdateSettings
+from demassim.workflows.naming import PathName, as_list
+from demassim.workflows.options import with_options
+from demassim.workflows.running import running
+from demassim.workflows.update.areas import write_areas
+from demassim.workflows.update.examination import Examination, examine, remarks
+from demassim.workflows.update.outputs import UpdateOutputs
+from demassim.workflows.update.rasters import writing_rasters
+
+_Applied = tuple[dict[str, Any], Maps | None, FloatArray]
+"""The report's `cells` and `change`, the maps, and a sample of survey minus model."""
+
+_MAP_MARGIN = 0.2  # of the survey's shorter side, to show how it sits in the model
+
+
+@dataclass(frozen=True)
+class UpdateResult(UpdateOutputs):
+    """The files that an update wrote, and its report as plain data."""
+
+    report: dict[str, Any]
+
+    def summary(self) -> list[str]:
+        wrote = f"Wrote {self.height}, with its sigma and change beside it."
+        return [*summarise_update(self.report), f"{wrote} The report is {self.report_html or self.report_json}."]
+
+
+def update_model(
+    old: PathName,
+    new: PathName | Iterable[PathName],
+    output: PathName | None = None,
+    settings: UpdateSettings | None = None,
+    *,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> UpdateResult:
+    """Update the model `old` with the surveys `new`: files, folders or globs.
+
+    `options` are fields of `UpdateSettings`, and override `settings`. With `strict`, a survey that fails
+    the acceptance check raises `SurveyRejectedError`, and only the report is written.
+    """
+    started = time.perf_counter()
+    settings = with_options(UpdateSettings, settings, options)
+    check_creation_options(settings.co)
+    with ExitStack() as stack:
+        model = stack.enter_context(open_raster(old))
+        paths = expand_paths(as_list(new))
+        outputs = UpdateOutputs.named(output or f"{Path(old).stem}_updated.tif", html=not settings.no_report)
+        check_outputs(outputs.all(), [*model.files, *paths, *settings.named_files()], overwrite)
+        old_sigmas = None
+        if isinstance(settings.old_sigma, Path):
+            old_sigmas = stack.enter_context(open_raster(settings.old_sigma))
+        staged = stack.enter_context(staged_outputs(outputs.all()))
+        drafts = outputs.moved(staged.path)
+        run = stack.enter_context(running(settings.workers, staged.scratch, progress, settings.scheduler))
+
+        examined = examine(model, paths, settings, run)
+        rejected = settings.strict and examined.findings["acceptance"]["verdict"] == "fail"
+        written = {role: p.name for role, p in vars(outputs).items() if p and (not rejected or "report" in role)}
+        applying = (
+            nullcontext(_nothing_applied(examined))
+            if rejected
+            else _applying(examined, old_sigmas, drafts, settings, run)
+        )
+        with applying as (results, maps, differences):
+            closing = {"outputs": written, "timings": run.timings, "settings": settings.model_dump(mode="json")}
+            report = plain(examined.findings | results | remarks(model, run) | closing)
+            if drafts.report_html:
+                with run.stage("report"):
+                    _write_page(drafts.report_html, report, examined.fit, maps, differences)
+        report["timings"] = run.timings | {"total": time.perf_counter() - started}
+        drafts.report_json.write_text(as_json(report), encoding="utf-8")
+
+    if rejected:
+        failed = ", ".join(check["name"] for check in report["acceptance"]["checks"] if check["verdict"] == "fail")
+        where = outputs.report_html or outputs.report_json
+        raise SurveyRejectedError(
+            f"{examined.intake.name}: it was rejected ({failed}), and no model was written. "
+            f"Read {where}, and leave out --strict to use it all the same.",
+            report,
+        )
+    return UpdateResult(**vars(outputs), report=report)
+
+
+def _nothing_applied(examined: Examination) -> _Applied:
+    return {"cells": None, "change": None}, None, examined.fit.corrected_differences()
+
+
+@contextmanager
+def _applying(
+    examined: Examination, old_sigmas: Raster | None, drafts: UpdateOutputs, settings: UpdateSettings, run: Run
+) -> Iterator[_Applied]:
+    """Update the model. The rasters are compressed while the caller writes the report."""
+    site = examined.intake.site
+    solution = solve(examined.intake, examined.fit, examined.observations, old_sigmas, settings, run)
+    shown = solution.covered.grown(int(_MAP_MARGIN * min(solution.covered.shape)) + 5).intersection(solution.window)
+    maps = Maps(site, shown) if drafts.report_html else None
+    tags = {
+        "DEMASSIM_VERSION": __version__,
+        "DEMASSIM_MODEL": site.model.path.name,
+        "DEMASSIM_SURVEYS": json.dumps([survey.path.name for survey in examined.intake.surveys]),
+        "DEMASSIM_SETTINGS": settings.model_dump_json(),
+    }
+    with writing_rasters(solution, drafts, tags, maps, settings, run) as totals:
+        with run.stage("outline"):
+            areas = join_parts(totals.areas, examined.fit.drift.model_error, site.cell_size**2)
+            write_areas(drafts.areas, areas, site)
+        results = {"cells": totals.describe(solution.plan.old_sigma), "change": describe_change(areas, site)}
+        yield results, maps, solution.differences
+
+
+def _write_page(path: Path, report: dict[str, Any], fit: SurveyFit, maps: Maps | None, differences: FloatArray) -> None:
+    from demassim.report.update_page import update_page  # loads while the rasters are being compressed
+
+    anomalies = fit.geostatistics.anomalies if fit.geostatistics else np.empty(0)
+    page = update_page(report, maps, differences, anomalies, fit.cross_validation)
+    path.write_text(page, encoding="utf-8", errors="replace")
