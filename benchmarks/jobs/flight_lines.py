@@ -20,19 +20,19 @@ def sound_line_on_warped_model(folder, seed, control=False, **options):
     return site.job(model, [survey], options)
 
 
-def subsidence_between_roads(folder, seed, cell=1.0):
+def subsidence_between_roads(folder, seed, cell=1.0, spacing=0.8, size=240):
     """All but a lattice of roads 8 m wide sank by 0.2 m, and the survey is 0.1 m too high."""
-    axes = (30, 120, 210)
+    axes = np.array([1, 4, 7]) * size / 8
 
     def sinking(east, north):
         from_road = np.min([np.abs(place - axis) for place in (east, north) for axis in axes], axis=0)
         return -0.2 * np.clip(from_road - 4, 0, 1)
 
-    site = Site(folder, seed, 240, cell=cell, terrain="gentle", change=sinking)
-    roads = [shapely.box(WEST + axis - 4, SOUTH, WEST + axis + 4, SOUTH + 240) for axis in axes]
-    roads += [shapely.box(WEST, SOUTH + axis - 4, WEST + 240, SOUTH + axis + 4) for axis in axes]
+    site = Site(folder, seed, size, cell=cell, terrain="gentle", change=sinking)
+    roads = [shapely.box(WEST + axis - 4, SOUTH, WEST + axis + 4, SOUTH + size) for axis in axes]
+    roads += [shapely.box(WEST, SOUTH + axis - 4, WEST + size, SOUTH + axis + 4) for axis in axes]
     options = {"stable": write_features(folder / "roads.gpkg", roads)}
-    survey = lidar(site, 0.8, lines=[Line(offset=0.1)])
+    survey = lidar(site, spacing, lines=[Line(offset=0.1)])
     return site.job(site.lidar_model(0.04), [survey], options, regions={"sunken": site.changed(0.19)})
 
 
@@ -83,7 +83,10 @@ JOBS = {
     "warped-model/trust-survey": partial(sound_line_on_warped_model, trust="survey"),
     "warped-model/control": partial(sound_line_on_warped_model, control=True),
     "stable/roads": subsidence_between_roads,
+    "stable/roads-sparse": partial(subsidence_between_roads, spacing=3),
+    "stable/roads-wide": partial(subsidence_between_roads, cell=2, spacing=3, size=800),
     "stable/roads-cell-4m": partial(subsidence_between_roads, cell=4),
+    "stable/roads-cell-12m": partial(subsidence_between_roads, cell=12),
     "lines/four-sound": partial(four_strips, drifting=False),
     "lines/four-drifting": four_strips,
     "lines/8km-strip": long_strip,
