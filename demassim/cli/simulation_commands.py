@@ -27,7 +27,7 @@ def demo(
 
 
 def synth(
-    scenario: Annotated[str, Argument(help="A YAML file, or demo, corridor, long-strip or block.")],
+    scenario: Annotated[str, Argument(help="A YAML file, or demo, corridor, long-strip, block, drone or gnss.")],
     output: Folder,
     seed: Annotated[int | None, Option(metavar="N", help="Replaces the scenario's own seed.")] = None,
     overwrite: Overwrite = False,
@@ -35,7 +35,7 @@ def synth(
     quiet: Quiet = False,
     verbose: Verbose = False,
 ) -> None:
-    """Write a simulated old.tif, lidar.laz and truth.tif."""
+    """Write a simulated old.tif and truth.tif, with lidar, drone or GNSS surveys."""
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.synth import synth
 

@@ -1,4 +1,4 @@
-"""What people do to the ground: roads, embankments, pits, heaps and walls."""
+"""What people do to the ground: roads, embankments, pits, heaps, subsidence and walls."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from scipy.ndimage import correlate1d
 
 from demassim.core.arrays import FloatArray
 from demassim.simulate.geometry import Axis, Ground
-from demassim.simulate.scenario import Earthwork, Embankment, Heap, Pit, Road, Wall
+from demassim.simulate.scenario import Bowl, Earthwork, Embankment, Heap, Pit, Road, Wall
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Surface:
                     _add_mound(ground, floor, work.radius, min(work.side, work.radius), -work.depth)
                 case Heap():
                     _add_mound(ground, Axis(work.centre, work.centre), work.radius, work.radius, work.height)
+                case Bowl():
+                    _sink_bowl(ground, work)
                 case Wall():
                     walls.append(work)
         return Surface(ground, tuple(walls))
@@ -61,6 +63,12 @@ def _add_mound(ground: Ground, axis: Axis, reach: float, side: float, height: fl
     """Add `height` around the axis, tapering to nothing over the last `side` metres before `reach`."""
     heights, east, north = ground.near(axis, reach)
     heights += height * np.clip((reach - axis.distance(east, north)) / side, 0, 1)
+
+
+def _sink_bowl(ground: Ground, bowl: Bowl) -> None:
+    centre = Axis(bowl.centre, bowl.centre)
+    heights, east, north = ground.near(centre, bowl.radius)
+    heights -= bowl.depth * (1 + np.cos(np.pi * np.minimum(centre.distance(east, north) / bowl.radius, 1))) / 2
 
 
 def _grade_road(ground: Ground, road: Road) -> None:

@@ -28,9 +28,7 @@ def pulse_returns(
 ) -> Returns:
     """The echoes of pulses that would measure the heights `ground` if nothing were in their way."""
     foliage, hits_ground = _foliage(scenario, east, north, random)
-    echoes = np.isfinite(ground)
-    for hole in (*scenario.gaps, *scenario.lakes):
-        echoes[inside_outline(hole, east, north)] = False
+    echoes = np.isfinite(ground) & outside_holes(scenario, east, north)
     hits_ground &= echoes
 
     # Two slots for each pulse, foliage before ground; the filled ones are the echoes.
@@ -42,6 +40,14 @@ def pulse_returns(
     classes[~is_ground] = LOW_VEGETATION + np.digitize(above, _VEGETATION_CLASS_LIMITS)
     _add_blunders(height, is_ground, scenario.blunders, random)
     return Returns(pulse, height, classes, is_last=is_ground | ~hits_ground[pulse])
+
+
+def outside_holes(scenario: Scenario, east: FloatArray, north: FloatArray) -> BoolArray:
+    """Which positions lie in no gap and no lake."""
+    outside = np.ones(east.size, bool)
+    for hole in (*scenario.gaps, *scenario.lakes):
+        outside[inside_outline(hole, east, north)] = False
+    return outside
 
 
 def _foliage(

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
+import shapely
 from pydantic import (
     BaseModel,
     ConfigDict,
@@ -21,6 +22,7 @@ MAX_CELLS = 100_000_000
 
 Position = tuple[float, float]
 Share = Annotated[float, Field(ge=0, le=1)]
+Spacing = Annotated[float, Field(ge=0.01)]
 
 
 class _Record(BaseModel):
@@ -86,11 +88,16 @@ class Terrain(_Record):
 
 
 class OldModel(_Record):
-    """The old model's error. Its correlation falls to a half at `correlation_length`."""
+    """The old model's errors: a fine one of `sigma`, and a broad one whose sigma is `warp`.
+
+    Their correlations fall to a half at `correlation_length` and at `warp_length`.
+    """
 
     sigma: NonNegativeFloat = 0.15
     correlation_length: NonNegativeFloat = 8
     bias: float = 0
+    warp: NonNegativeFloat = 0
+    warp_length: PositiveFloat = 300
 
 
 class Road(Line):
@@ -127,6 +134,13 @@ class Heap(Disc):
     height: PositiveFloat = 3
 
 
+class Bowl(Disc):
+    """Subsidence: a raised cosine, `depth` deep in the middle, that fades out with no edge."""
+
+    kind: Literal["bowl"] = "bowl"
+    depth: PositiveFloat = 0.4
+
+
 class Wall(Line):
     """A vertical step up to the left of the line: a block `width` wide, or with no width, all that side."""
 
@@ -135,7 +149,7 @@ class Wall(Line):
     width: PositiveFloat | None = None
 
 
-Earthwork = Annotated[Road | Embankment | Pit | Heap | Wall, Field(discriminator="kind")]
+Earthwork = Annotated[Road | Embankment | Pit | Heap | Bowl | Wall, Field(discriminator="kind")]
 
 
 class Vegetation(Disc):
@@ -174,6 +188,47 @@ class Strip(Line):
     shift: Position = (0, 0)
 
 
+class AreaSurvey(_Record):
+    """A survey of the polygon `outline`, or else of the whole grid."""
+
+    outline: Annotated[tuple[Position, ...], Field(min_length=3)] | None = None
+
+    @field_validator("outline")
+    @classmethod
+    def _encloses_ground(cls, corners: tuple[Position, ...] | None) -> tuple[Position, ...] | None:
+        if corners and not shapely.Polygon(corners).is_valid:
+            raise ValueError("the outline crosses itself or has no area; list its corners in order")
+        return corners
+
+
+class DroneFlight(AreaSurvey):
+    """Photogrammetry: a grid or a cloud with no lines, and errors about the middle of its bounding box.
+
+    `dome` is the height error of the middle over that of the box's corners, and `tilt` the rise per metre
+    east and north. The ground is scaled, turned anticlockwise by `turn` degrees, and then shifted.
+    """
+
+    form: Literal["grid", "cloud"] = "grid"
+    spacing: Spacing = 0.5
+    noise: NonNegativeFloat = 0.03
+    offset: float = 0
+    tilt: Position = (0, 0)
+    dome: float = 0
+    shift: Position = (0, 0)
+    turn: float = 0
+    scale: PositiveFloat = 1
+
+
+class GnssSurvey(AreaSurvey):
+    """Points on a paced grid, each up to `jitter` spacings from its place. `edge` also walks the outline."""
+
+    spacing: Spacing = 10
+    jitter: Annotated[float, Field(ge=0, le=0.5)] = 0.3
+    edge: bool = False
+    noise: NonNegativeFloat = 0.02
+    offset: float = 0
+
+
 class Blunders(_Record):
     """The `share` of ground returns that lie between half of `size` and `size` too high or too low."""
 
@@ -182,7 +237,7 @@ class Blunders(_Record):
 
 
 class Scenario(_Record):
-    """A site, what changed on it, and the survey that saw it. `features` predate the old model."""
+    """A site, what changed on it, and the surveys that saw it. `features` predate the old model."""
 
     seed: NonNegativeInt = 0
     grid: GridLayout = GridLayout()
@@ -191,16 +246,18 @@ class Scenario(_Record):
     features: tuple[Earthwork, ...] = ()
     old_model: OldModel = OldModel()
     changes: tuple[Earthwork, ...] = ()
-    strips: tuple[Strip, ...]
+    strips: tuple[Strip, ...] = ()
     vegetation: tuple[Vegetation, ...] = ()
     gaps: tuple[Disc, ...] = ()
     blunders: Blunders = Blunders()
     classified: bool = True
     gps_time: bool = True
+    drones: tuple[DroneFlight, ...] = ()
+    gnss: tuple[GnssSurvey, ...] = ()
+    control: GnssSurvey | None = None
 
-    @field_validator("strips")
-    @classmethod
-    def _has_a_strip(cls, strips: tuple[Strip, ...]) -> tuple[Strip, ...]:
-        if not strips:
-            raise ValueError("a survey needs at least one strip")
-        return strips
+    @model_validator(mode="after")
+    def _has_a_survey(self) -> Self:
+        if not (self.strips or self.drones or self.gnss):
+            raise ValueError("a scenario needs at least one strip, drone flight or GNSS survey")
+        return self

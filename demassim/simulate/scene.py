@@ -1,4 +1,4 @@
-"""A scenario made real: the old model, the truth and the survey, as arrays."""
+"""A scenario made real: the old model, the truth and the surveys, as arrays."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ class Scene:
         return plan_flight(self.scenario, self.seed)
 
     def points(self) -> Iterator[PointChunk]:
-        """The survey in flight order, in bounded chunks. Every call gives the same points."""
+        """The lidar survey in flight order, in bounded chunks. Every call gives the same points."""
         return fly(self.scenario, self.surface, self.seed)
 
 
@@ -70,4 +70,7 @@ def _grid(layout: GridLayout) -> Grid:
 def _old_model_error(scenario: Scenario, seed: int) -> FloatArray:
     error = scenario.old_model
     field = gaussian_field(scenario.grid, error.correlation_length, random_stream(seed, "old model"))
-    return error.bias + error.sigma * field
+    fine = error.bias + error.sigma * field
+    if not error.warp:
+        return fine
+    return fine + error.warp * gaussian_field(scenario.grid, error.warp_length, random_stream(seed, "old model warp"))

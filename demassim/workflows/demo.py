@@ -39,7 +39,7 @@ def demo(output_dir: PathName = "demo", *, overwrite: bool = False, progress: Pr
     output = Path(output_dir) / "updated.tif"
     check_outputs(UpdateOutputs.named(output).all(), [], overwrite)
     scene = synth("demo", Path(output_dir), overwrite=overwrite, progress=progress)
-    update = update_model(scene.old, scene.lidar, output, overwrite=overwrite, progress=progress)
+    update = update_model(scene.old, scene.surveys, output, overwrite=overwrite, progress=progress)
     grids = []
     for path in (scene.old, update.height, scene.truth):
         with open_raster(path) as raster:

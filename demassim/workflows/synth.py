@@ -1,7 +1,8 @@
 """Write a simulated scene as the files that an update reads, and the truth to judge it by."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib import resources
 from pathlib import Path
 
@@ -11,28 +12,45 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.csv_output import csv_file, decimals
 from demassim.io.raster.output import RasterWriter
 from demassim.io.survey.cloud_output import write_cloud
 from demassim.io.survey.points import PointChunk
 from demassim.io.yaml_files import read_yaml
-from demassim.simulate.scenario import Scenario
+from demassim.simulate.drone import drone_cloud, drone_grid
+from demassim.simulate.footprint import Footprint
+from demassim.simulate.gnss import walk
+from demassim.simulate.scenario import DroneFlight, GnssSurvey, Scenario
 from demassim.simulate.scene import Scene, simulate
 
 _BUILT_IN = resources.files("demassim.simulate") / "scenarios"
 _NODATA = -9999.0
+_LIDAR, _CONTROL = "lidar.laz", "control.csv"
+
+_Writer = Callable[[Path, Scene, Progress], int]
+"""Writes one survey of a scene, and returns its number of points."""
 
 
 @dataclass(frozen=True)
 class SynthResult:
-    """The files that `synth` wrote, and the number of points in the survey."""
+    """The files that `synth` wrote.
+
+    `surveys` are all those to update with: lidar, drone flights, then GNSS tables. `point_count` is their
+    number of points and grid cells. `lidar` and `control` are None if the scenario has none.
+    """
 
     old: Path
-    lidar: Path
+    lidar: Path | None
     truth: Path
     point_count: int
+    surveys: tuple[Path, ...] = ()
+    control: Path | None = None
 
     def summary(self) -> list[str]:
-        return [f"Wrote {self.old}, {self.truth} and {self.lidar} ({self.point_count:,} points)."]
+        surveys: Sequence[Path | None] = self.surveys or [self.lidar]
+        *others, last = self.old, self.truth, *surveys
+        wrote = f"Wrote {', '.join(map(str, others))} and {last} ({self.point_count:,} points)."
+        return [wrote, f"The control points are in {self.control}."] if self.control else [wrote]
 
 
 def synth(
@@ -43,27 +61,33 @@ def synth(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> SynthResult:
-    """Write old.tif, lidar.laz and truth.tif for a scenario, a scenario file or a built-in name."""
+    """Write old.tif, truth.tif and the surveys of a scenario, a scenario file or a built-in name.
+
+    Strips go to lidar.laz, each drone flight to drone_N.tif or drone_N.laz, each GNSS survey to gnss_N.csv,
+    and control points to control.csv. A survey with no point on the grid raises `InputError`.
+    """
     progress = progress or Progress()
     recipe = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    old, lidar, truth = outputs = [Path(output_dir) / name for name in ("old.tif", "lidar.laz", "truth.tif")]
+    folder, writers = Path(output_dir), _writers(recipe)
+    old, truth = folder / "old.tif", folder / "truth.tif"
+    outputs = [old, *(folder / name for name in writers), truth]
     check_outputs(outputs, [], overwrite)
 
     progress.start("Shaping the terrain", None)
     scene = simulate(recipe, seed)
+    counts = {}
     with staged_outputs(outputs) as staged:
-        point_count = _write_survey(staged.path(lidar), scene, progress)
-        if not point_count:
-            name = "the scenario" if isinstance(scenario, Scenario) else scenario
-            raise InputError(
-                f"{name}: no strip gives a point on the grid.\n"
-                "Give positions in metres east and north of the grid's south-west corner."
-            )
+        for name, write in writers.items():
+            counts[name] = write(staged.path(folder / name), scene, progress)
+            if not counts[name]:
+                raise _no_points("the scenario" if isinstance(scenario, Scenario) else str(scenario), name)
         progress.start("Writing the models", 2)
         for target, heights in ((old, scene.old), (truth, scene.truth)):
             _write_model(staged.path(target), scene, heights)
             progress.advance()
-    return SynthResult(old, lidar, truth, point_count)
+    control = folder / _CONTROL if counts.pop(_CONTROL, 0) else None
+    lidar = folder / _LIDAR if recipe.strips else None
+    return SynthResult(old, lidar, truth, sum(counts.values()), tuple(folder / name for name in counts), control)
 
 
 def built_in_scenarios() -> list[str]:
@@ -84,17 +108,67 @@ def load_scenario(source: str | Path) -> Scenario:
     return read_yaml(path, Scenario)
 
 
-def _write_survey(path: Path, scene: Scene, progress: Progress) -> int:
+def _writers(recipe: Scenario) -> dict[str, _Writer]:
+    """By the name of the file."""
+    writers: dict[str, _Writer] = {_LIDAR: _write_lidar} if recipe.strips else {}
+    for number, flight in enumerate(recipe.drones, start=1):
+        suffix, write = (".tif", _write_drone_grid) if flight.form == "grid" else (".laz", _write_drone_cloud)
+        writers[f"drone_{number}{suffix}"] = partial(write, flight, number)
+    for number, survey in enumerate(recipe.gnss, start=1):
+        writers[f"gnss_{number}.csv"] = partial(_write_table, survey, number)
+    if recipe.control:
+        writers[_CONTROL] = partial(_write_table, recipe.control, 0)
+    return writers
+
+
+def _no_points(scenario: str, name: str) -> InputError:
+    cause = "no strip gives a point on the grid" if name == _LIDAR else f"{name} would have no point on the grid"
+    return InputError(f"{scenario}: {cause}.\nGive positions in metres east and north of the grid's south-west corner.")
+
+
+def _write_lidar(path: Path, scene: Scene, progress: Progress) -> int:
+    progress.start("Flying the survey", sum(line.chunk_count for line in scene.lines))
+    return _write_points(path, scene.points(), scene, progress)
+
+
+def _write_drone_cloud(flight: DroneFlight, number: int, path: Path, scene: Scene, progress: Progress) -> int:
+    progress.start(f"Flying drone {number}", None)
+    return _write_points(path, drone_cloud(scene, flight, number), scene, progress)
+
+
+def _write_drone_grid(flight: DroneFlight, number: int, path: Path, scene: Scene, progress: Progress) -> int:
+    progress.start(f"Flying drone {number}", None)
+    footprint, cell_count = Footprint.of(flight, scene.scenario.grid), 0
+    with RasterWriter(path, footprint.grid, scene.crs, dtype="float32", nodata=_NODATA) as writer:
+        for window, heights in drone_grid(scene, flight, number):
+            writer.write(window, heights.astype(np.float32))
+            cell_count += int(np.isfinite(heights).sum())
+            progress.advance()
+    return cell_count
+
+
+def _write_table(survey: GnssSurvey, number: int, path: Path, scene: Scene, progress: Progress) -> int:
+    progress.start("Walking the site", None)
+    point_count = 0
+    with csv_file(path, ["Point", "Easting", "Northing", "Elevation"]) as table:
+        for chunk in walk(scene, survey, number):
+            names = range(point_count + 1, point_count + len(chunk) + 1)
+            table.write(zip(names, *(decimals(axis, 3) for axis in (chunk.x, chunk.y, chunk.z)), strict=True))
+            point_count += len(chunk)
+            progress.advance()
+    return point_count
+
+
+def _write_points(path: Path, chunks: Iterable[PointChunk], scene: Scene, progress: Progress) -> int:
     point_count = 0
 
     def counted() -> Iterator[PointChunk]:
         nonlocal point_count
-        for chunk in scene.points():
+        for chunk in chunks:
             point_count += chunk.x.size
             yield chunk
             progress.advance()
 
-    progress.start("Flying the survey", sum(line.chunk_count for line in scene.lines))
     write_cloud(path, counted(), scene.crs)
     return point_count
 
