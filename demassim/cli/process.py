@@ -1,6 +1,7 @@
 """Settings for a process that runs one command and ends. A program that imports demassim gets none of them."""
 
 import gc
+import importlib
 import os
 
 
@@ -9,6 +10,12 @@ def prepare() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The libraries create a million lasting objects as they load, which the collector would scan again and again.
     gc.set_threshold(200_000, 20, 100)
+
+
+def load_scipy() -> None:
+    """For while another process decodes the survey. Later on, the workers would wait half a second for these."""
+    for part in ("ndimage", "optimize", "sparse.linalg", "special"):
+        importlib.import_module(f"scipy.{part}")
 
 
 def wind_down() -> None:

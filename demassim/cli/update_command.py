@@ -7,6 +7,7 @@ import typer
 
 from demassim.cli import update_options as flags
 from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
+from demassim.cli.process import load_scipy
 from demassim.io.survey.read_ahead import reading_ahead
 
 
@@ -56,6 +57,7 @@ def update(
         from demassim.workflows.options import given_settings, read_settings
         from demassim.workflows.update.command import update_model
 
+        load_scipy()
         settings = read_settings(config) if config else None
         options = given_settings(context.params)
         result = update_model(old, new, output, settings, overwrite=overwrite, progress=console, **options)

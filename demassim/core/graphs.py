@@ -1,23 +1,21 @@
-"""Connected groups of a small graph."""
+"""Connected groups of a graph."""
 
 from collections.abc import Iterable
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from demassim.core.arrays import IntArray
 
 
+def components(tails: IntArray, heads: IntArray, count: int) -> IntArray:
+    """For each of `count` nodes, its group's number from 0. Links run from `tails` to `heads`."""
+    return connected_components(sparse.coo_array((np.ones(tails.size), (tails, heads)), (count, count)), False)[1]
+
+
 def connected_groups(count: int, links: Iterable[tuple[int, int]]) -> IntArray:
     """For each of `count` nodes, the lowest node that links join it to."""
-    parents = list(range(count))
-
-    def root(node: int) -> int:
-        while parents[node] != node:
-            parents[node] = parents[parents[node]]
-            node = parents[node]
-        return node
-
-    for link in links:
-        low, high = sorted(map(root, link))
-        parents[high] = low
-    return np.array([root(node) for node in range(count)], dtype=np.int64)
+    tails, heads = np.array(list(links), np.int64).reshape(-1, 2).T
+    groups = components(tails, heads, count)
+    return np.unique(groups, return_index=True)[1][groups]

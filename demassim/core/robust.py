@@ -13,7 +13,12 @@ _LEAST_PEAK_WIDTH = 0.01  # m: a narrower peak is rounding, or a copy of the sam
 
 def nmad(values: FloatArray) -> float:
     """The normalised median absolute deviation: the standard deviation, for normal values."""
-    return float(MAD_TO_SIGMA * np.median(np.abs(values - np.median(values))))
+    return robust_rms(values - np.median(values))
+
+
+def robust_rms(residuals: FloatArray) -> float:
+    """As `nmad`, but about zero."""
+    return float(MAD_TO_SIGMA * np.median(np.abs(residuals)))
 
 
 def rms(values: FloatArray) -> float:

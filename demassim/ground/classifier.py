@@ -10,7 +10,7 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray, finite_columns
 from demassim.core.errors import InputError
 from demassim.core.executors import stop_if_abandoned
 from demassim.ground.lowest import Lowest, lowest_points
-from demassim.ground.surface import Surface, fit_surface, on_surface
+from demassim.ground.surface import GroundCells, fit_surface, on_surface
 
 TILE = 512.0
 HALO = 96.0
@@ -69,7 +69,7 @@ class Terrain:
         self._lowest, self._tiling = lowest, tiling
         self._members = dict(tiling.split(lowest.x, lowest.y))
         # Only the latest is kept: callers go through the tiles in turn.
-        self._latest: dict[tuple[int, int], Surface] = {}
+        self._latest: dict[tuple[int, int], GroundCells] = {}
 
     def holds(self, x: FloatArray, y: FloatArray, z: FloatArray, strip: IntArray) -> BoolArray:
         """Which of the points, from which the lowest were taken, lie on the ground."""
@@ -81,7 +81,7 @@ class Terrain:
             ground[members] = on_surface(self._latest[tile], x[members], y[members], z[members], strip[members])
         return ground
 
-    def _fit(self, tile: tuple[int, int]) -> Surface:
+    def _fit(self, tile: tuple[int, int]) -> GroundCells:
         neighbours = [(tile[0] + down, tile[1] + across) for down in (-1, 0, 1) for across in (-1, 0, 1)]
         around = self._lowest.take(np.concatenate([self._members[key] for key in neighbours if key in self._members]))
         return fit_surface(around.take(self._tiling.near(tile, around.x, around.y)))

@@ -6,6 +6,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.compiled import inlined, kernel
+from demassim.core.planes import NO_POINTS, fit_plane, with_point
 from demassim.ground.lowest import Cells
 
 _NEIGHBOURS = 6
@@ -34,7 +35,7 @@ def plane_near(cells: Cells, ground: BoolArray, x: Any, y: Any, z: Any, reach: i
     rows, columns = ground.shape
     per_metre = 1 / cells.size
     row, column = int(y / cells.size), int(x / cells.size)
-    total = sx = sy = sz = xx = xy = yy = xz = yz = zz = 0.0
+    sums: Any = NO_POINTS
     count = 0
     for ring in range(1, reach + 1):
         for r in range(max(row - ring, 0), min(row + ring + 1, rows)):
@@ -42,25 +43,16 @@ def plane_near(cells: Cells, ground: BoolArray, x: Any, y: Any, z: Any, reach: i
             while c <= column + ring:
                 if 0 <= c < columns and ground[r, c]:
                     dx, dy, dz = (cells.x[r, c] - x) * per_metre, (cells.y[r, c] - y) * per_metre, cells.z[r, c] - z
-                    w = 1 / (0.5 + dx * dx + dy * dy + (dz * per_metre) ** 2) ** 2
-                    total, sx, sy, sz = total + w, sx + w * dx, sy + w * dy, sz + w * dz
-                    xx, xy, yy = xx + w * dx * dx, xy + w * dx * dy, yy + w * dy * dy
-                    xz, yz, zz = xz + w * dx * dz, yz + w * dy * dz, zz + w * dz * dz
+                    sums = with_point(sums, dx, dy, dz, 1 / (0.5 + dx * dx + dy * dy + (dz * per_metre) ** 2) ** 2)
                     count += 1
                 c += step
         if count >= _NEIGHBOURS:
             break
     if count == 0:
         return Plane(np.nan, 0.0, 0.0, 0.0, 0)
-    share = 1 / total
-    sx, sy, sz = sx * share, sy * share, sz * share
-    xx, xy, yy = xx * share - sx * sx + _RIDGE, xy * share - sx * sy, yy * share - sy * sy + _RIDGE
-    xz, yz, zz = xz * share - sx * sz, yz * share - sy * sz, zz * share - sz * sz
-    determinant = xx * yy - xy * xy
-    gx, gy = (xz * yy - yz * xy) / determinant, (yz * xx - xz * xy) / determinant
-    roughness = np.sqrt(max(zz - gx * xz - gy * yz, 0.0))
-    distance = cells.size * np.sqrt(np.sqrt(count * share))
-    return Plane(gx * sx + gy * sy - sz, np.sqrt(gx * gx + gy * gy), roughness, distance, count)
+    level, gx, gy, variance = fit_plane(sums, _RIDGE, 0.0)
+    distance = cells.size * np.sqrt(np.sqrt(count / sums[0]))
+    return Plane(-level, np.sqrt(gx * gx + gy * gy), np.sqrt(max(variance, 0.0)), distance, count)
 
 
 @kernel

@@ -7,6 +7,7 @@ import numpy as np
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import inlined, kernel
 from demassim.ground.lowest import Cells
+from demassim.surface.regions import label_linked
 
 _SMOOTH_STEP, _SMOOTH_SLOPE = 0.2, 0.3
 _WALL_STEP, _WALL_SLOPE = 2.0, 0.5
@@ -38,21 +39,24 @@ class Segments(NamedTuple):
         return (counts[0] / np.maximum(counts[1], 1))[self.label]
 
 
-@kernel
 def find_segments(cells: Cells) -> Segments:
     """`cells` must have a point everywhere."""
-    rows, columns = cells.z.shape
-    parents = np.arange(rows * columns)
-    for row, column in np.ndindex(rows, columns):
-        for r, c in ((row + 1, column), (row, column + 1)):
-            if r < rows and c < columns:
-                drop, distance = _step(cells, row, column, r, c)
-                if abs(drop) < _SMOOTH_STEP + _SMOOTH_SLOPE * min(distance, 2 * cells.size):
-                    a, b = _root(parents, row * columns + column), _root(parents, r * columns + c)
-                    parents[max(a, b)] = min(a, b)
-    for cell in range(parents.size):
-        parents[cell] = parents[parents[cell]]
-    label, area = parents.reshape(rows, columns), np.bincount(parents)
+    return _outlined(cells, label_linked(_smooth_steps(cells, 0, 1), _smooth_steps(cells, 1, 0)))
+
+
+@kernel
+def _smooth_steps(cells: Cells, down: int, along: int) -> BoolArray:
+    smooth = np.empty((cells.z.shape[0] - down, cells.z.shape[1] - along), np.bool_)
+    for row, column in np.ndindex(smooth.shape):
+        drop, distance = _step(cells, row, column, row + down, column + along)
+        smooth[row, column] = abs(drop) < _SMOOTH_STEP + _SMOOTH_SLOPE * min(distance, 2 * cells.size)
+    return smooth
+
+
+@kernel
+def _outlined(cells: Cells, label: IntArray) -> Segments:
+    rows, columns = label.shape
+    area = np.bincount(label.ravel())
     outline, atop_wall, below_open = np.zeros_like(area), np.zeros_like(area), np.zeros_like(area)
     for row, column in np.ndindex(rows, columns):
         own = label[row, column]
@@ -73,11 +77,3 @@ def _step(cells: Cells, row: int, column: int, r: int, c: int) -> tuple[float, f
     """The drop from the first cell's point to the second's, and the distance between them."""
     dx, dy = cells.x[r, c] - cells.x[row, column], cells.y[r, c] - cells.y[row, column]
     return cells.z[row, column] - cells.z[r, c], np.sqrt(dx * dx + dy * dy)
-
-
-@inlined
-def _root(parents: IntArray, cell: int) -> int:
-    while parents[cell] != cell:
-        parents[cell] = parents[parents[cell]]
-        cell = parents[cell]
-    return cell

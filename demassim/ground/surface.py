@@ -21,7 +21,7 @@ _SEEDED_SHARE = 0.5
 _DENSE_TOLERANCE, _SPARSE_TOLERANCE = 0.15, 0.35
 
 
-class Surface(NamedTuple):
+class GroundCells(NamedTuple):
     """The cells that are ground, in a grid whose corner is at (x, y)."""
 
     x: float
@@ -31,7 +31,7 @@ class Surface(NamedTuple):
     tolerance: float
 
 
-def fit_surface(lowest: Lowest) -> Surface:
+def fit_surface(lowest: Lowest) -> GroundCells:
     spacing = point_spacing(lowest)
     west, south = np.floor(lowest.x.min()), np.floor(lowest.y.min())
     local = lowest._replace(x=lowest.x - west, y=lowest.y - south)
@@ -40,10 +40,10 @@ def fit_surface(lowest: Lowest) -> Surface:
     # The closer the points, the less the ground can hide between them.
     tolerance = float(np.interp(spacing, (0.3, 1), (_DENSE_TOLERANCE, _SPARSE_TOLERANCE)))
     ground = grown(cells, without_bumps(cells, seeds, tolerance), tolerance)
-    return Surface(west, south, cells, ground, tolerance)
+    return GroundCells(west, south, cells, ground, tolerance)
 
 
-def on_surface(surface: Surface, x: FloatArray, y: FloatArray, z: FloatArray, strip: IntArray) -> BoolArray:
+def on_surface(surface: GroundCells, x: FloatArray, y: FloatArray, z: FloatArray, strip: IntArray) -> BoolArray:
     east, north = np.maximum(x - surface.x, 0), np.maximum(y - surface.y, 0)
     offset, allowed = offsets_from(surface.cells, surface.ground, east, north, z, surface.tolerance)
     layer = layer_heights(east / surface.cells.size, north / surface.cells.size, offset, strip, surface.tolerance)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from demassim.core.arrays import IntArray
 
@@ -13,8 +12,3 @@ def differences(tails: IntArray, heads: IntArray, count: int) -> Any:
     """The sparse matrix from heights to each segment's rise."""
     places = np.tile(np.arange(tails.size), 2), np.r_[tails, heads]
     return sparse.csr_array((np.repeat([-1.0, 1.0], tails.size), places), (tails.size, count))
-
-
-def components(tails: IntArray, heads: IntArray, count: int) -> IntArray:
-    """Equal numbers for the vertices that segments join."""
-    return connected_components(sparse.coo_array((np.ones(tails.size), (tails, heads)), (count, count)), False)[1]

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.graphs import components
 from demassim.io.ground_scale import ground_lengths
 from demassim.io.raster.dem_stack import DemStack
 from demassim.io.raster.rasters import Raster
-from demassim.roads.graphs import components
 from demassim.roads.lines import ADDED, DECOUPLED, FIXED, ORDINARY, Lines, crossings, nodes_by_place, well_apart
 from demassim.roads.relief import NUDGE, ranges_within, tile_ranges
 

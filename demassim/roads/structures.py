@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.graphs import components
 from demassim.core.runs import ranges
 from demassim.io.osm.elements import RAMP, STRUCTURE
-from demassim.roads.graphs import components, differences
+from demassim.roads.graphs import differences
 from demassim.roads.routes import Paths
 from demassim.roads.solver import Problem, minimise
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from demassim.core.arrays import FloatArray
+from demassim.core.robust import biweight
 from demassim.surface.interpolation import Surface
 
 # In cells: how far the search may go.
@@ -108,4 +109,4 @@ def _weights(misfit: FloatArray, steepness: FloatArray) -> FloatArray:
     """Tukey's, scaled by the misfit on the steeper ground: water fits at any shift, and must not set the scale."""
     steep = steepness >= steepness.mean() / 2
     limit = _TUKEY_MEDIANS * float(np.median(np.abs(misfit[steep]))) + 1e-9
-    return np.square(np.maximum(1 - np.square(misfit / limit), 0))
+    return biweight(misfit / limit)

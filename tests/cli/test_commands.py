@@ -78,5 +78,5 @@ def test_the_demo_improves_its_model(tmp_path):
 
 
 def test_help_imports_no_numerical_library():
-    program = "import sys, demassim.cli; sys.exit(bool({'numpy', 'pydantic', 'rasterio'} & set(sys.modules)))"
+    program = "import sys, demassim.cli; sys.exit(bool({'numpy', 'pydantic', 'rasterio', 'scipy'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0

@@ -38,6 +38,7 @@ class CloudSurvey(Survey):
             file.seek(0)
             header = laspy.LasHeader.read_from(file)
         self.count = header.point_count
+        self._file_source = header.file_source_id
         self._scales, self._offsets = header.scales, header.offsets
         if not (np.isfinite(self._scales + self._offsets).all() and self._scales.all()):
             raise damaged(path, "the scales or offsets in its header are not usable numbers")
@@ -104,6 +105,8 @@ class CloudSurvey(Survey):
         x, y = self._to_model(x, y)
         returns = records["bit_fields"]
         number, total = (returns & 15, returns >> 4) if self._extended else (returns & 7, returns >> 3 & 7)
+        # By the LAS specification, a point whose source is 0 comes from this file.
+        source = records["point_source_id"]
         timed = "gps_time" in (records.dtype.names or ())
         return PointChunk(
             x=x,
@@ -114,7 +117,7 @@ class CloudSurvey(Survey):
             synthetic=synthetic,
             # Return numbers start at 1, so 0 means that they were never set.
             last_return=(number >= total) | (number == 0),
-            source=records["point_source_id"].copy(),
+            source=np.where(source == 0, np.uint16(self._file_source), source),
             time=records["gps_time"].copy() if timed else np.full(records.size, np.nan),
             noise=noise_in_metres(self._noise.read(records), self.z_unit.metres) if self._noise else None,
         )

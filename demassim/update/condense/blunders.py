@@ -6,12 +6,14 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import bare_kernel, kernel
+from demassim.core.planes import NO_POINTS, fit_plane, with_point
 from demassim.core.robust import MAD_TO_SIGMA
 
 _NEIGHBOURS = 16
 _LEAST_NEIGHBOURS = 8
 _SIGMAS = 7.0
-_MOMENTS = 10
+_MOMENTS = len(NO_POINTS)
+_RIDGE, _RIDGE_SHARE = 1e-6, 1e-4  # for points on one scan line
 _BIN_SPACINGS = 4.0
 _MAX_BINS_PER_SIDE = 1024
 
@@ -106,21 +108,15 @@ def _confirm(
 
 @bare_kernel
 def _add(sums: FloatArray, row: int, u: float, v: float, h: float, weight: float) -> None:
-    for k, term in enumerate((1.0, u, v, h, u * u, u * v, v * v, u * h, v * h, h * h)):
-        sums[row, k] += weight * term
+    for k, term in enumerate(with_point(NO_POINTS, u, v, h, weight)):
+        sums[row, k] += term
 
 
 @bare_kernel
 def _plane(sums: FloatArray) -> tuple[float, float, float, float]:
     """From the first row of sums: the level at the origin, two slopes, and the sum of squared residuals."""
-    n, sx, sy, sz, sxx, sxy, syy, sxz, syz, szz = sums[0]
-    mean_x, mean_y, mean_z = sx / n, sy / n, sz / n
-    sxx, sxy, syy = sxx - sx * mean_x, sxy - sx * mean_y, syy - sy * mean_y
-    sxz, syz, szz = sxz - sx * mean_z, syz - sy * mean_z, szz - sz * mean_z
-    ridge = 1e-4 * abs(sxx + syy) + 1e-6  # for points on one scan line
-    inverse = 1 / ((sxx + ridge) * (syy + ridge) - sxy * sxy)
-    east, north = (sxz * (syy + ridge) - syz * sxy) * inverse, (syz * (sxx + ridge) - sxz * sxy) * inverse
-    return mean_z - east * mean_x - north * mean_y, east, north, szz - east * sxz - north * syz
+    level, east, north, variance = fit_plane(sums[0], _RIDGE / sums[0, 0], _RIDGE_SHARE)
+    return level, east, north, variance * sums[0, 0]
 
 
 @kernel

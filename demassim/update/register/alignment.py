@@ -12,7 +12,7 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.grid import Window
-from demassim.core.robust import MAD_TO_SIGMA, biweight
+from demassim.core.robust import biweight, robust_rms
 from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.smoothing import gaussian_taps, smooth
 from demassim.update.intake.points import Points
@@ -126,7 +126,7 @@ def _fit(blocks: _Blocks, shift: FloatArray, site: Site, reach: int) -> Alignmen
         residuals, slopes, weights = blocks.terms(shift, weights)
         if not weights.any():
             return Alignment(declined=_TOO_FEW)
-        scale = MAD_TO_SIGMA * np.median(np.abs(residuals[weights > 0])) + 0.005
+        scale = robust_rms(residuals[weights > 0]) + 0.005
         weights = (weights > 0) * (biweight(residuals / (8 * scale)) + 1e-6)
         information = slopes * weights @ slopes.T + 1e-9 * np.eye(2)
         step = -np.linalg.solve(information, slopes @ (weights * residuals))
