@@ -11,7 +11,8 @@ from demassim.core.errors import DemassimError, InputError, SettingsError, Surve
 from demassim.core.progress import Progress
 from demassim.io.atomic import staged_outputs
 from demassim.jobs.dates import shown
-from demassim.jobs.inputs import Inputs, fingerprint
+from demassim.jobs.inputs import Inputs
+from demassim.jobs.keys import Request
 from demassim.jobs.ledger import Entry, Ledger, Status, Step
 from demassim.jobs.messages import with_keys
 from demassim.jobs.sources import write_sources
@@ -111,11 +112,13 @@ class Historian:
         if not survey.hashes:
             raise InputError(survey.problem)
         options = (state.options if state.before is None else {}) | survey.options
-        essence = self._inputs.described(options, UpdateSettings)[2]
-        key = fingerprint(state.key, survey.label, survey.hashes, essence)
+        key = self._request(state, survey, options).key_among(self._steps)
         return State(
             key, self._ledger.steps_folder / f"{survey.date.date()}_{key}" / "model.tif", state, survey, options
         )
+
+    def _request(self, before: State, survey: DatedSurvey, options: dict[str, Any]) -> Request:
+        return Request((before.key, survey.label, survey.hashes), self._inputs.described(options)[2], UpdateSettings)
 
     def _take(self, state: State, strict: bool) -> Status:
         assert state.survey is not None
@@ -160,13 +163,14 @@ class Historian:
             ):
                 earlier = before.source if before.before else None
                 write_sources(run, staged.path(state.source), state.height, outputs.change, earlier, state.names)
-        settings, hashes, _ = self._inputs.described(state.options, UpdateSettings)
+        settings, hashes, _ = self._inputs.described(state.options)
         self._steps[state.key] = step = Step(
             after=before.key,
             files=survey.files,
             survey_hashes=survey.hashes,
             inputs=survey.inputs | hashes,
             settings=settings,
+            choices=self._request(before, survey, state.options).choices(),
             verdict=report["acceptance"]["verdict"],
             applied=applied,
             report=self._ledger.name_of(outputs.report_html or outputs.report_json),

@@ -26,7 +26,7 @@ _STATISTICS = re.compile(
     re.DOTALL,
 )
 # They do not change a result.
-_NOT_IN_FINGERPRINTS = {"workers", "tile_size", "scheduler", "strict"}
+WITHOUT_EFFECT = {"workers", "tile_size", "scheduler", "strict"}
 
 
 def fingerprint(*parts: Any) -> str:
@@ -68,11 +68,11 @@ class Inputs:
         self.seen.update(files)
         return {self._ledger.name_of(file): self._ledger.digests.of(file) for file in files}
 
-    def described(self, options: dict[str, Any], kind: type[BaseModel]) -> tuple[dict[str, Any], dict[str, str], Any]:
-        """The options for the ledger, the hashes of their files, and what to fingerprint. Defaults are left out."""
-        fields, shown, hashes, essence = kind.model_fields, {}, dict[str, str](), {}
+    def described(self, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, str], Any]:
+        """The options for the ledger, the hashes of their files, and what to fingerprint."""
+        shown, hashes, essence = {}, dict[str, str](), {}
         for name, value in options.items():
-            if name not in _NOT_IN_FINGERPRINTS and value != fields[name].default:
+            if name not in WITHOUT_EFFECT:
                 own = self.hashes([value]) if isinstance(value, Path) else {}
                 shown[name] = self._ledger.name_of(value) if own else value
                 essence[name] = list(own.values()) or value

@@ -17,12 +17,24 @@ FORMAT = 1
 Status = Literal["applied", "rejected", "failed", "after release", "to do"]
 
 
+class Choices(BaseModel):
+    """The `values` of all options that work was done with, and which of them the job `stated`.
+
+    `basis` is a fingerprint of all else that it came from. A file stands here as its hashes.
+    """
+
+    basis: str
+    values: dict[str, Any]
+    stated: list[str]
+
+
 class Work(BaseModel):
     """`inputs` and `outputs` give the SHA-256 of files, by their paths from the ledger."""
 
     version: str = __version__
     inputs: dict[str, str] = {}
     settings: dict[str, Any] = {}
+    choices: Choices | None = None
     outputs: dict[str, str] = {}
     summary: list[str] = []
     warnings: list[str] = []

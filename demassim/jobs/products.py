@@ -8,7 +8,7 @@ from typing import Any
 from demassim.core.errors import InputError, SettingsError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs
-from demassim.jobs.ledger import Ledger, Product
+from demassim.jobs.ledger import Choices, Ledger, Product
 
 Remarks = tuple[Sequence[str], Sequence[str]]
 """A summary, and warnings."""
@@ -22,6 +22,7 @@ class Recipe:
     make: Callable[[], Remarks]
     settings: dict[str, Any] = field(default_factory=dict)
     inputs: dict[str, str] = field(default_factory=dict)
+    choices: Choices | None = None
 
 
 class Publisher:
@@ -62,6 +63,7 @@ class Publisher:
             key=recipe.key,
             inputs=recipe.inputs,
             settings=recipe.settings,
+            choices=recipe.choices,
             outputs=self._ledger.hashes(recipe.outputs),
             summary=list(summary),
             warnings=list(warnings),

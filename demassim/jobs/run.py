@@ -161,7 +161,8 @@ class _JobRun:
         return model.warnings + warnings
 
     def _recipe(self, stage: Stage, state: State) -> Recipe:
-        return stage.recipe(state, self._output, self._inputs, self._workers, self._progress)
+        earlier = self._ledger.contents.products.get(stage.name)
+        return stage.recipe(state, self._output, self._inputs, earlier, self._workers, self._progress)
 
     def _run_stage(self, stage: Stage, state: State) -> None:
         try:

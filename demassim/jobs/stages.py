@@ -13,8 +13,10 @@ from demassim.core.progress import Progress
 from demassim.io.atomic import staged_outputs
 from demassim.io.raster.dem_stack import DemStack
 from demassim.jobs.history import Historian, State
-from demassim.jobs.inputs import Inputs, fingerprint
+from demassim.jobs.inputs import Inputs
 from demassim.jobs.job import Job
+from demassim.jobs.keys import Request
+from demassim.jobs.ledger import Product
 from demassim.jobs.products import Recipe, Remarks
 from demassim.jobs.sources import write_sources
 from demassim.workflows.assess.command import assess_model
@@ -59,9 +61,17 @@ class Stage:
     outputs: list[Path]
     command: Callable[..., Any]
 
-    def recipe(self, state: State, model: Path, inputs: Inputs, workers: int | None, progress: Progress) -> Recipe:
+    def recipe(
+        self,
+        state: State,
+        model: Path,
+        inputs: Inputs,
+        earlier: Product | None,
+        workers: int | None,
+        progress: Progress,
+    ) -> Recipe:
         options = inputs.options(self.record)
-        settings, hashes, essence = inputs.described(options, type(self.record))
+        settings, hashes, essence = inputs.described(options)
         if options.get("dems"):
             options["dems"] = [inputs.pattern(each) for each in options["dems"]]
             with DemStack(options["dems"], None) as stack:
@@ -72,7 +82,9 @@ class Stage:
             result = self.command(model, self.outputs[0], workers=workers, overwrite=True, progress=progress, **options)
             return result.summary(), result.report["warnings"] if hasattr(result, "report") else result.warnings
 
-        return Recipe(self.name, fingerprint(state.key, essence), self.outputs, make, settings, hashes)
+        request = Request((state.key,), essence, type(self.record))
+        key = request.key_among({earlier.key: earlier} if earlier and earlier.key else {})
+        return Recipe(self.name, key, self.outputs, make, settings, hashes, request.choices())
 
 
 def stages_of(job: Job, output: Path) -> list[Stage]:

@@ -34,6 +34,11 @@ def patch(path, position, layout, *values):
     return path
 
 
+def test_a_point_without_a_source_has_its_files(make_cloud):
+    path = patch(make_cloud(point_source_id=[0, 5, 0]), 4, "<H", 40_000)
+    assert read(path)[0].source.tolist() == [40_000, 5, 40_000]
+
+
 @pytest.mark.parametrize("suffix", ["las", "laz"])
 @pytest.mark.parametrize("point_format", range(11))
 def test_every_point_format_gives_the_same_points(make_cloud, suffix, point_format):
