@@ -1,5 +1,7 @@
 """Which column plays which role: by the header, or as `--columns` says."""
 
+import math
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -7,12 +9,19 @@ from demassim.core.errors import InputError
 from demassim.io.tables.cells import SPACES, is_number, is_whole, seconds, spelled
 from demassim.io.tables.headings import read_heading, same_name
 from demassim.io.tables.layout import Layout
+from demassim.io.tables.solutions import DIFFERENTIAL, FIXED, FLOAT, SINGLE, typical_sigma
 from demassim.io.tables.text import shown
 
-_ROLES = ("x", "y", "z", "lon", "lat", "depth", "sigma", "time", "line", "class")
+_ROLES = ("x", "y", "z", "lon", "lat", "depth", "sigma", "status", "time", "line", "class")
 _UNUSED = ("_", "", "id", "code", "description")
-_OPTIONAL = ("sigma", "time", "line", "class")
+_OPTIONAL = ("sigma", "status", "time", "line", "class")
 _COUNTER_ROWS = 50
+_OF_RECEIVERS = re.compile("fix|sol|rtk|gnss|gps", re.IGNORECASE)
+_USES = {
+    "sigma": "was read as each point's vertical sigma",
+    "status": f"was read as the GNSS solution. A point that states no sigma gets {FIXED:g} m if it is fixed, "
+    f"{FLOAT:g} m if float, {DIFFERENTIAL:g} m if differential and {SINGLE:g} m if single",
+}
 
 
 @dataclass
@@ -140,6 +149,9 @@ def _from_header(
         )
     named = dict(named)
     for role in (role for role in wanted if role in found and role not in named):
+        found[role] = _likeliest(layout, role, found[role])
+        if not found[role]:
+            continue
         names = [layout.header[index] for index in found[role]]
         if len(names) > 1:
             raise InputError(
@@ -150,7 +162,23 @@ def _from_header(
             warnings.append(f"its column {names[0]!r} was not used: {objection}.")
         else:
             named[role] = found[role][0]
+            warnings += [f"its column {names[0]!r} {_USES[role]}."] if role in _USES else []
     return named
+
+
+def _likeliest(layout: Layout, role: str, indices: list[int]) -> list[int]:
+    """Receivers write several sigmas, and a column called Status may be about anything."""
+    if role == "sigma":
+        vertical = [index for index in indices if read_heading(layout.header[index]).is_vertical]
+        return sorted(vertical, key=lambda index: not any(map(is_number, layout.column(index))))[:1] or indices
+    if role == "status":
+        telling = [index for index in indices if _holds_solutions(layout.column(index))]
+        return (telling or [index for index in indices if _OF_RECEIVERS.search(layout.header[index])])[:1]
+    return indices
+
+
+def _holds_solutions(cells: list[str]) -> bool:
+    return any(not math.isnan(typical_sigma(cell)) for cell in cells)
 
 
 def _objection(layout: Layout, role: str, index: int) -> str | None:
@@ -164,6 +192,8 @@ def _objection(layout: Layout, role: str, index: int) -> str | None:
         return f"{shown(cells[0])} is neither seconds nor an ISO 8601 time"
     if role == "sigma" and cells and not any(map(is_number, cells)):
         return "it holds no numbers"
+    if role == "status" and not _holds_solutions(cells):
+        return "it holds no words such as FIX, FLOAT or SINGLE, and receivers differ in what their numbers mean"
     if role == "line" and len(set(cells)) == len(cells) > _COUNTER_ROWS and all(map(is_whole, cells)):
         return "it numbers the rows, not survey lines"
     return None

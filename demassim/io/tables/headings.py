@@ -15,12 +15,21 @@ _NAMES = {
     "z": "z h el elev elevation height ht level rl reducedlevel alt altitude orthoheight orthometricheight "
     "orthoht groundlevel groundelevation hohe hoehe hoogte hojd cota cote quota altura altitud elevacion",
     "depth": "depth tiefe profondeur",
-    "sigma": "sigma sigmaz zsigma sz sd sdz zsd std stdz zstd stdev stddev stdevz stddevz standarddeviation",
+    "sigma": "sigma sd std stdev stddev standarddeviation",
+    "status": "status solution solutionstatus solutiontype solutionquality soltype fix fixtype fixstatus fixquality "
+    "quality rtk rtkstatus rtkfix gnssstatus gpsstatus gnssquality gpsquality losung losungstyp",
     "time": "time gpstime timestamp datetime",
     "line": "line lineid linename flightline strip stripid pointsourceid sourceid",
     "class": "class classification lasclass",
 }
+# Not H, since HRMS is horizontal; nor "error", which is as often a signed residual.
+_UPWARDS = "z v u up vert vertical el elev elevation height ht alt altitude hohe hoehe"
+_SPREADS = _NAMES["sigma"] + " sig sdv sdev rms rmse prec precision acc accuracy uncertainty genauigkeit"
+_VERTICAL_SIGMAS = frozenset(
+    name for up in _UPWARDS.split() for spread in _SPREADS.split() for name in (up + spread, spread + up)
+) | {"sz", "cq1d", "1dcq", "heightquality"}
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+_ROLES |= dict.fromkeys(_VERTICAL_SIGMAS, "sigma")
 _FILLERS = frozenset(("coord", "coordinate", "coords", "koordinate", "pos", "position", "point", "grid", "utm", "in"))
 _ANGLES = frozenset(("deg", "degree", "degrees", "dd", "wgs84"))
 _BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]?")
@@ -29,11 +38,12 @@ _LONGEST_UNIT_WORDS = 3
 
 @dataclass(frozen=True)
 class Heading:
-    """`remark` is what stands in brackets, if that names no unit."""
+    """`remark` is what stands in brackets, if that names no unit. A sigma `is_vertical` if it says so."""
 
     role: str | None
     unit: Unit | None
     remark: str
+    is_vertical: bool
 
 
 @lru_cache(maxsize=4096)
@@ -46,7 +56,7 @@ def read_heading(text: str) -> Heading:
     if name and name[0] in ("time", "gps") and name[-1] in ("s", "sec", "seconds"):
         name.pop()
     role = _ROLES.get("".join(name)) or _ROLES.get("".join(words))
-    return Heading(role, unit, "" if unit else remark)
+    return Heading(role, unit, "" if unit else remark, "".join(name) in _VERTICAL_SIGMAS)
 
 
 def unit_in(cell: str) -> Unit | None:

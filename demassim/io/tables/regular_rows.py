@@ -8,6 +8,7 @@ from pyarrow import csv
 
 from demassim.io.tables.cells import COMMENT_MARKS, SPACES, seconds, split
 from demassim.io.tables.schema import LineNumbers, Schema, Values
+from demassim.io.tables.solutions import typical_sigma
 from demassim.io.tables.text import decoded
 
 SUMMARY_ROW = re.compile(r'^[ \t"]*(?:total|sum|mean|average|min|max)"?:?(?:[,;|\t]| +[-\d])', re.I | re.M)
@@ -63,14 +64,14 @@ def _parse(data: bytes, schema: Schema) -> pyarrow.Table | None:
 
 
 def _is_text(role: str, schema: Schema) -> bool:
-    return role == "line" or (role == "time" and schema.time_is_text)
+    return role in ("line", "status") or (role == "time" and schema.time_is_text)
 
 
 def _column(column: pyarrow.ChunkedArray, role: str, schema: Schema, lines: LineNumbers) -> np.ndarray:
     if not _is_text(role, schema):
         return column.to_numpy()
     coded = column.combine_chunks().dictionary_encode()
-    convert = lines.number if role == "line" else seconds
+    convert = lines.number if role == "line" else typical_sigma if role == "status" else seconds
     distinct = np.array([convert(decoded(label).strip()) for label in coded.dictionary.to_pylist()], float)
     return distinct[coded.indices.to_numpy()]
 

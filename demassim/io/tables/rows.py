@@ -21,6 +21,7 @@ from demassim.io.tables.cells import (
 )
 from demassim.io.tables.regular_rows import SUMMARY_ROW, read_regular
 from demassim.io.tables.schema import LineNumbers, Schema, Values
+from demassim.io.tables.solutions import typical_sigma
 from demassim.io.tables.text import MAX_LINE_BYTES, Block, line_error, read_blocks, shown
 
 _MEND = "Correct the line, or delete it."
@@ -146,6 +147,8 @@ class RowReader:
     def _value(self, role: str, index: int, cell: str) -> float:
         if role == "line":
             return self._lines.number(cell)
+        if role == "status":
+            return typical_sigma(cell)
         if role == "time" and self._schema.time_is_text and not is_number(cell):
             return seconds(cell)
         value = self._schema.notations[index].number(cell)

@@ -35,6 +35,7 @@ class Schema:
         width = max(layout.width, max(positions.values()) + 1)
         complete = [i for i, numeric in enumerate(layout.numeric) if numeric and _is_mostly_there(layout, i)]
         time = positions.get("time")
+        whole_cells = [index for role, index in positions.items() if role != "status"]
         return cls(
             separator=layout.separator,
             first_line=layout.first_line,
@@ -44,7 +45,7 @@ class Schema:
             notations=notations,
             width=width,
             least_cells=max(*complete, *(positions[role] for role in "xyz" if role in positions)) + 1,
-            ends_in_text=width == layout.width and not layout.numeric[-1] and width - 1 not in positions.values(),
+            ends_in_text=width == layout.width and not layout.numeric[-1] and width - 1 not in whole_cells,
             time_is_text=time is not None and time < layout.width and not layout.numeric[time],
         )
 

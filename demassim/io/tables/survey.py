@@ -50,7 +50,7 @@ class TableSurvey(PlacedTable, Survey):
         known_crs = parse_crs(crs) if crs is not None else model.crs if model else None
         named = name_columns(path, layout, columns, noise, known_crs is not None and known_crs.is_geographic)
         positions = named.positions
-        numbers = [index for role, index in positions.items() if role != "line"]
+        numbers = [index for role, index in positions.items() if role not in ("line", "status")]
         if "z" not in positions:
             numbers = [index for index, numeric in enumerate(layout.numeric) if numeric]
         notations = find_notations(path, layout, numbers)
@@ -95,8 +95,16 @@ class TableSurvey(PlacedTable, Survey):
             last_return=np.ones(size, dtype=bool),
             source=values.get("line", np.zeros(size)).astype(np.uint16),
             time=values.get("time", np.full(size, np.nan)),
-            noise=noise_in_metres(values["sigma"], self._sigma_unit.metres) if "sigma" in values else None,
+            noise=self._noise(values),
         )
+
+    def _noise(self, values: Values) -> FloatArray | None:
+        stated = noise_in_metres(values["sigma"], self._sigma_unit.metres) if "sigma" in values else None
+        if "status" not in values:
+            return stated
+        typical = noise_in_metres(values["status"], 1.0)
+        # A receiver writes 0 where it has no estimate.
+        return typical if stated is None else np.where(stated > 0, stated, typical)
 
     def _voids(self, z: FloatArray) -> BoolArray:
         voids = np.abs(z) >= HUGE
