@@ -1,112 +1,212 @@
-"""The direction of a displacement: the shift that best lays one grid's contours on another's, at every level."""
+"""The horizontal move that best lays some points on a grid: a shift, and if wanted a turn and a scale.
 
-from dataclasses import dataclass
+Shifted points lie too high on slopes that face one way and too low on those that face the other. Vertical faults
+must not pass for that, so each group of points has a level of its own, and all share a tilt, a dome and a bias that
+grows with height. Those are only kept out of the fit; nothing here removes them.
+"""
+
+import math
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray
-from demassim.core.robust import biweight
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.robust import biweight, robust_rms
+from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import Surface
+from demassim.surface.smoothing import gaussian_taps, smooth
 
-# In cells: how far the search may go.
-REACH = 24
+MARGIN = 8
+"""Cells to read around a patch beyond the reach of the search, for the smoothing and the spline."""
 
-_STEPS = 25
-_SETTLED_CELLS = 1e-3
-_LEAST_CELLS = 30
-_TUKEY_MEDIANS = 7.0
-# The ground must slope at least this much across, for the amount it does along.
-_LEAST_BALANCE = 0.02
-# Neighbouring cells share their errors, so that about this many count as one.
-_CELLS_AN_OBSERVATION = 9
-
-
-class Patch:
-    """`reference` is some cells, and `model` the same with REACH more on every side."""
-
-    def __init__(self, model: FloatArray, reference: FloatArray, to_ground: FloatArray) -> None:
-        self._model, self._reference, self._to_cells = Surface(model, "spline"), reference, np.linalg.inv(to_ground)
-        self._rows, self._columns = (np.arange(size) + 0.5 for size in reference.shape)
-        own = Surface(reference, "spline")
-        self._slopes = np.array([own.on_lattice(self._columns, self._rows, order) for order in ((1, 0), (0, 1))])
-
-    def cells_of(self, shift: FloatArray) -> float:
-        return float(np.abs(self._to_cells @ shift).max())
-
-    def equations(self, shift: FloatArray) -> FloatArray:
-        """Rows of the model's slope east and north, the reference's, and the misfit, once `shift` is undone."""
-        along, down = self._to_cells @ shift + REACH
-        misfit, *slopes = (
-            self._model.on_lattice(self._columns + along, self._rows + down, order)
-            for order in ((0, 0), (1, 0), (0, 1))
-        )
-        columns = [self._to_cells.T @ np.reshape(each, (2, -1)) for each in (slopes, self._slopes)]
-        rows = np.vstack([*columns, (misfit - self._reference).reshape(1, -1)]).T
-        return rows[np.isfinite(rows).all(axis=1)]
+_STEPS = 30
+_SETTLED_CELLS = 0.003
+_SMOOTHING_CELLS = 1.5  # leaves a slope little of the grid's noise
+_CUTOFF_SIGMAS = 6.0
+_LEAST_SCATTER = 0.005  # m: heights are seldom stored more finely
+_LEAST_POINTS = 30
+_SPARE_BLOCKS = 2  # beyond one for each unknown, to show the scatter
+_LEAST_BALANCE = 0.02  # the slope that tells the weakest unknown, against the ground's whole slope
+_LEAST_SHARED_RELIEF = 0.3  # of the grid's slopes; the rest is its own error, which says nothing
 
 
-@dataclass(frozen=True)
-class Shift:
-    """The model's position minus the reference's, and its height minus the reference's once that is undone."""
-
-    east: float
-    north: float
-    up: float
-    sigma: float
+class Declined(Enum):
+    TOO_FEW = auto()
+    TOO_FLAT = auto()
+    TOO_FAR = auto()
 
 
-def fit_shift(patches: list[Patch], start: Shift | None = None, leeway: float = np.inf) -> Shift | None:
-    """None where the ground cannot show a shift, as on a plane. `leeway` is the sigma of `start`'s height offset.
+class Atlas:
+    """Equal patches of a grid, one below the other, each with `reach` + MARGIN cells around its points."""
 
-    The misfit is made orthogonal to the reference's slopes. Least squares would use the model's, whose noise is in the
-    misfit too, and so be drawn to shifts of half a cell, where interpolating smooths that noise most.
+    def __init__(self, patches: list[FloatArray], reach: int, cell: float) -> None:
+        """`cell` is the size in metres of the finest relief that the grid shows."""
+        heights = np.concatenate(patches)
+        self.reach, self.cell, self._surface = reach, cell, Surface(heights, "spline")
+        self._smooth_slopes = np.gradient(smooth(heights, gaussian_taps(_SMOOTHING_CELLS)))[::-1]
+
+    def at(self, places: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Heights at (column, row), and smoothed slopes per cell."""
+        return self._surface.at(*places), np.array([sample_bilinear(grid, *places) for grid in self._smooth_slopes])
+
+    def gradients(self, places: FloatArray) -> FloatArray:
+        """The slopes of the heights themselves."""
+        return np.array([self._surface.at(places[0], places[1], orders) for orders in ((1, 0), (0, 1))])
+
+
+class Samples(NamedTuple):
+    """Points over an atlas. The last axis of each field counts them.
+
+    `places` are its columns and rows, and `positions` are metres from the centre of any turn. `to_cells` holds the
+    matrices from metres to cells. Points of one `level` share a height offset, and those of one `block` their errors.
     """
-    shift = np.array([start.east, start.north] if start else [0.0, 0.0])
+
+    places: FloatArray
+    positions: FloatArray
+    to_cells: FloatArray
+    z: FloatArray
+    level: IntArray
+    block: IntArray
+
+    def take(self, which: BoolArray | IntArray | slice) -> "Samples":
+        return Samples._make(field[..., which] for field in self)
+
+
+class Move(NamedTuple):
+    """The points' position minus the grid's: the shift in metres, then the amount of each further mode."""
+
+    amounts: FloatArray
+    covariance: FloatArray
+
+    @property
+    def shift_sigma(self) -> float:
+        """In the direction in which it is largest."""
+        return math.sqrt(np.linalg.eigvalsh(self.covariance[:2, :2])[-1])
+
+
+def fit_move(
+    atlas: Atlas, samples: Samples, start: FloatArray, modes: Sequence[FloatArray] = (), *, warped: bool = True
+) -> Move | Declined:
+    """`modes` are further ways to move: each gives every point's displacement, about a metre in size.
+
+    Points that are not `warped` have only their levels. The misfit is made orthogonal to smoothed slopes. Least
+    squares would use the grid's own, whose noise is in the misfit too, and so be drawn to shifts of half a cell,
+    where interpolating smooths that noise most.
+    """
+    misfit, amounts = _Misfit(atlas, samples, modes, warped), np.array(start, float)
+    weights: FloatArray = np.ones(samples.z.size)
     for _ in range(_STEPS):
-        parts = [patch.equations(shift) for patch in patches]
-        rows = np.concatenate(parts)
-        if len(rows) < _LEAST_CELLS:
-            return None
-        up = float(np.median(rows[:, 4]))
-        misfit = rows[:, 4] - up
-        weights = _weights(misfit, np.hypot(rows[:, 2], rows[:, 3]))
-        variance = _CELLS_AN_OBSERVATION * float(weights @ misfit**2 / weights.sum()) + 1e-12
-        model, reference = (np.c_[rows[:, first : first + 2], -np.ones(len(rows))] for first in (0, 2))
-        normal, pulls = (reference.T * weights) @ model, reference * (weights * misfit)[:, None]
-        normal[2, 2] += variance / leeway**2
-        # What is left of the slopes once a change of height has explained all that it can.
-        slopes = normal[:2, :2] - np.outer(normal[:2, 2], normal[2, :2]) / normal[2, 2]
-        weakest = np.linalg.eigvalsh(slopes + slopes.T)[0] / 2
-        if weakest <= _LEAST_BALANCE**2 * np.trace(normal[:2, :2]) + 1e-12 * len(rows):
-            return None
-        step = -np.linalg.solve(
-            normal, pulls.sum(axis=0) + np.array([0, 0, variance * (up - start.up) / leeway**2 if start else 0])
-        )
-        shift += step[:2]
-        if patches[0].cells_of(shift) > REACH:
-            return None
-        if patches[0].cells_of(step[:2]) < _SETTLED_CELLS:
+        terms = misfit.at(amounts, weights, with_gradients=True)
+        if np.count_nonzero(terms.weights) < _LEAST_POINTS:
+            return Declined.TOO_FEW
+        weights = _robust_weights(terms)
+        weighted = terms.slopes * weights
+        information, jacobian = weighted @ terms.slopes.T, weighted @ terms.gradients.T
+        weakest = np.linalg.eigvalsh([information, (jacobian + jacobian.T) / 2]).min()
+        if weakest <= weights @ (np.square(_LEAST_BALANCE * terms.steepness) + 1e-12):
+            return Declined.TOO_FLAT
+        step = -np.linalg.solve(jacobian, weighted @ terms.residuals)
+        amounts += step
+        if np.abs(misfit.in_cells(amounts)).max() > atlas.reach:
+            return Declined.TOO_FAR
+        if np.linalg.norm(step) < _SETTLED_CELLS * atlas.cell:
             break
-    if patches[0].cells_of(step[:2]) > 100 * _SETTLED_CELLS:
-        return None
-    # Errors that reach further than a few cells show in how much the patches disagree.
-    by_patch = np.array([part.sum(axis=0) for part in np.split(pulls, np.cumsum([len(part) for part in parts])[:-1])])
-    disagreement = np.linalg.norm(np.linalg.solve(normal, by_patch.T)[:2], 2) if len(parts) > 1 else 0
-    return Shift(
-        float(shift[0]), float(shift[1]), up + float(step[2]), float(max((variance / weakest) ** 0.5, disagreement))
-    )
+    return _with_uncertainty(misfit, amounts, weights, information)
 
 
-def local_shifts(patches: list[Patch], whole: Shift) -> list[Shift | None]:
-    """Each patch's own. Its height offset may differ from the whole's about as much as the patches' offsets do."""
-    misfits = [patch.equations(np.array([whole.east, whole.north]))[:, 4] for patch in patches]
-    offsets = np.array([np.median(each) for each in misfits if each.size])
-    leeway = 1.5 * float(np.median(np.abs(offsets - whole.up))) + 1e-6
-    return [fit_shift([patch], whole, leeway) for patch in patches]
+def misfits(atlas: Atlas, samples: Samples, shift: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Once `shift` is undone: the points' heights above the grid, and the part of them that is a shared warp."""
+    misfit = _Misfit(atlas, samples, (), warped=True)
+    terms = misfit.at(shift, _robust_weights(misfit.at(shift, np.ones(samples.z.size))))
+    return terms.differences, terms.warp
 
 
-def _weights(misfit: FloatArray, steepness: FloatArray) -> FloatArray:
-    """Tukey's, scaled by the misfit on the steeper ground: water fits at any shift, and must not set the scale."""
-    steep = steepness >= steepness.mean() / 2
-    limit = _TUKEY_MEDIANS * float(np.median(np.abs(misfit[steep]))) + 1e-9
-    return biweight(misfit / limit)
+class _Terms(NamedTuple):
+    """`residuals`, and the smoothed `slopes` and true `gradients` along each mode, are free of levels and warp."""
+
+    residuals: FloatArray
+    slopes: FloatArray
+    gradients: FloatArray
+    weights: FloatArray
+    steepness: FloatArray
+    differences: FloatArray
+    warp: FloatArray
+
+
+class _Misfit:
+    def __init__(self, atlas: Atlas, samples: Samples, modes: Sequence[FloatArray], warped: bool) -> None:
+        self.atlas, self.samples, self._warped = atlas, samples, warped
+        shifts = samples.to_cells.swapaxes(0, 1)
+        self._modes = np.array([*shifts, *(np.einsum("ijn,jn->in", samples.to_cells, mode) for mode in modes)])
+        x, y = samples.positions / (np.abs(samples.positions).max(initial=0) + atlas.cell)
+        self._quadric = [x, y, x * x, x * y, y * y]
+
+    def in_cells(self, amounts: FloatArray) -> FloatArray:
+        return np.tensordot(amounts, self._modes, 1)
+
+    def at(self, amounts: FloatArray, weights: FloatArray, with_gradients: bool = False) -> _Terms:
+        places, count = self.samples.places - self.in_cells(amounts), len(amounts)
+        heights, smoothed = self.atlas.at(places)
+        true = [self.atlas.gradients(places)] if with_gradients else []
+        slopes = np.concatenate([np.einsum("kin,in->kn", self._modes, each) for each in (smoothed, *true)])
+        differences = self.samples.z - heights
+        known = np.isfinite(differences + slopes.sum(axis=0))
+        weights, slopes = weights * known, np.where(known, slopes, 0)
+        table = self._about_levels(np.vstack([np.where(known, differences, 0), slopes]), weights)
+        warp = np.zeros(known.size)
+        if self._warped:
+            shapes = np.array([np.where(known, heights, 0), *self._quadric])
+            own = self._about_levels(shapes.copy(), weights)
+            sizes = np.sqrt(np.square(own) @ weights)[:, None] + 1e-6
+            own /= sizes
+            parts = np.linalg.lstsq(own * weights @ own.T, own * weights @ table.T, rcond=1e-9)[0]
+            table -= parts.T @ own
+            warp = parts[:, 0] @ (shapes / sizes)
+        steepness = np.hypot(*slopes[:2])
+        return _Terms(table[0], table[1 : count + 1], table[count + 1 :], weights, steepness, differences, warp)
+
+    def _about_levels(self, table: FloatArray, weights: FloatArray) -> FloatArray:
+        level = self.samples.level
+        totals = np.maximum(np.bincount(level, weights), 1e-300)
+        for values in table:
+            values -= (np.bincount(level, weights * values) / totals)[level]
+        return table
+
+
+def _robust_weights(terms: _Terms) -> FloatArray:
+    """Scaled by the misfit on the steeper ground: water fits at any shift, and must not set the scale."""
+    known = terms.weights > 0
+    steep = known & (terms.steepness >= terms.steepness[known].mean() / 2)
+    limit = _CUTOFF_SIGMAS * (robust_rms(terms.residuals[steep]) + _LEAST_SCATTER)
+    # Never quite zero, so that a level whose points all stand out can still find them.
+    return known * (biweight(terms.residuals / limit) + 1e-6)
+
+
+def _with_uncertainty(
+    misfit: _Misfit, amounts: FloatArray, weights: FloatArray, information: FloatArray
+) -> Move | Declined:
+    def scores(at: FloatArray) -> FloatArray:
+        terms = misfit.at(at, weights)
+        return np.array(
+            [np.bincount(misfit.samples.block, row) for row in terms.slopes * terms.weights * terms.residuals]
+        )
+
+    # Measured rather than derived: only relief that both data sets show makes the misfit grow.
+    cell, unknowns = misfit.atlas.cell, amounts.size
+    steps = 0.5 * cell * np.eye(unknowns)
+    response = np.array([(scores(amounts + step) - scores(amounts - step)).sum(axis=1) / cell for step in steps])
+    response = (response + response.T) / 2
+    own = scores(amounts)
+    blocks = np.unique(misfit.samples.block[weights > 0]).size
+    shared_relief = np.linalg.eigvals(np.linalg.solve(information, response)).real.min()
+    if blocks < unknowns + _SPARE_BLOCKS or shared_relief < _LEAST_SHARED_RELIEF:
+        return Declined.TOO_FLAT
+    # Errors are correlated within a block, so the blocks are the independent trials.
+    influence = np.linalg.solve(response, own)
+    remaining = influence.sum(axis=1)
+    if np.linalg.norm(remaining) > cell / 2:
+        return Declined.TOO_FAR
+    covariance = influence @ influence.T * blocks / (blocks - unknowns - 1)
+    return Move(amounts - remaining, covariance + (_SETTLED_CELLS * cell) ** 2 * np.eye(unknowns))

@@ -11,6 +11,7 @@ from demassim.cli import app
 from demassim.geostat import accuracy
 from tests.raster_forms import north_up, save
 from tests.scenes import SOUTH, UTM, WEST, centres, hills, scatter, write_features, write_grid
+from tests.update.test_alignment import rolling
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
@@ -156,3 +157,27 @@ def test_grids_that_do_not_meet_are_refused(tmp_path):
     with pytest.raises(demassim.InputError, match="overlap"):
         demassim.assess_model("a.tif", "b.tif", "report.html")
     assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize("fault", ["grows with height", "dome"])
+def test_a_vertical_fault_does_not_move_the_shift(fault):
+    east, north = centres(200, 200, 5)
+    moved = 15 * rolling(1)((east - 6 + 1j * (north + 4)) / 5)
+    bias = 0.05 * (moved - 1500) if fault == "grows with height" else np.hypot(east - 400, north - 500) ** 2 / 4e4
+    found = assessed(moved + bias, 15 * rolling(1)((east + 1j * north) / 5), 5)["horizontal"]
+    assert (found["shift_east_m"], found["shift_north_m"]) == pytest.approx((6, -4), abs=0.02)
+    assert np.median([np.hypot(each["east_m"] - 6, each["north_m"] + 4) for each in found["shift_map"]]) < 0.05
+
+
+def test_a_moved_bowl_might_as_well_be_tilted():
+    east, north = centres(100, 100)
+    report = assessed(*(np.hypot(east - middle, north - 50) ** 2 / 500 for middle in (51, 50)))
+    assert report["horizontal"]["shift_east_m"] == pytest.approx(1, abs=0.01)
+    assert any("tell a shift from a tilt" in note for note in report["notes"])
+
+
+def test_no_shift_is_made_up_along_ridges_or_from_hills_that_merely_look_alike():
+    east, north = centres(200, 200)
+    places = east + 1j * north
+    for pair in (np.sin((east + north - 1) / 15), np.sin((east + north) / 15)), map(rolling(2), (places - 40, places)):
+        assert assessed(*pair)["horizontal"]["shift_m"] is None

@@ -46,7 +46,8 @@ def against_grid(
         raise apart
     interval = interval or round_interval(reference, window)
     errors, displacement, totals = HeightErrors(), Displacement(), np.zeros(3)
-    overview, shifts = Overview(window, pair.to_ground(window)), ShiftMap(pair)
+    model_cell = np.linalg.norm(model.ground_matrix(model.grid.width / 2, model.grid.height / 2), axis=0).max()
+    overview, shifts = Overview(window, pair.to_ground(window)), ShiftMap(pair, model_cell)
     tiles = list(window.tiles(pair.tile_size(_TILE_SIZE)))
     for found, tile in zip(run.map("compare", _compare, (pair, interval), tiles), tiles, strict=True):
         if found is not None:
@@ -59,7 +60,7 @@ def against_grid(
     if errors.count == 0:
         raise apart
     with run.stage("shift"):
-        horizontal = {"contour_interval_m": interval} | displacement.statistics() | shifts.fit()
+        horizontal = {"contour_interval_m": interval} | displacement.statistics() | shifts.fit(run.notes)
     if horizontal["mean_displacement_m"] is None:
         run.notes.append(f"no contours {interval:g} m apart match each other, so there is no mean displacement.")
     if horizontal["shift_east_m"] is None:

@@ -5,21 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.grid import Window
 from demassim.io.raster.grid_pairs import GridPair
-from demassim.surface.shift import REACH, Patch, fit_shift, local_shifts
+from demassim.surface.shift import MARGIN, Atlas, Declined, Move, Samples, fit_move, misfits
 
 _BLOCKS_A_SIDE, _LEAST_BLOCK, _LARGEST_PATCH = 16, 24, 64
 # A block whose shift is less certain than this many cells says nothing.
 _LOOSEST_CELLS = 0.5
+_REACH_CELLS = 24
+_NEAR_CELLS = 2  # no grid shows hills that are closer together
+_POINTS, _POINTS_A_PATCH = 100_000, 1500
+# A patch is cut into this many parts a side, whose scatter gives the sigma of its own shift.
+_PARTS = 4
 
 
 class ShiftMap:
     """Each block is judged on one patch of it: the one with the most cells to compare, and then the most central."""
 
-    def __init__(self, pair: GridPair) -> None:
-        self._pair, self._window = pair, pair.window
+    def __init__(self, pair: GridPair, model_cell: float) -> None:
+        self._pair, self._window, self._model_cell = pair, pair.window, model_cell
         block = max(math.ceil(max(self._window.shape) / _BLOCKS_A_SIDE), _LEAST_BLOCK)
         self._patches_a_block = math.ceil(block / _LARGEST_PATCH)
         self._size = math.ceil(block / self._patches_a_block)
@@ -30,29 +35,63 @@ class ShiftMap:
         for part in tile.tiles(self._size):
             self._counts[part.row // self._size, part.column // self._size] += compared[part.within(tile)].sum()
 
-    def fit(self) -> dict[str, Any]:
-        windows, pair = self._chosen(), self._pair
-        patches = [Patch(pair.read_model(w.grown(REACH)), pair.read_reference(w), pair.to_ground(w)) for w in windows]
-        whole = fit_shift(patches)
-        if whole is None:
+    def fit(self, notes: list[str]) -> dict[str, Any]:
+        windows = self._chosen()
+        atlas, patches = self._read(windows)
+        samples = Samples._make(np.concatenate(fields, axis=-1) for fields in zip(*patches, strict=True))
+        # Errors that reach further than a few cells show in how much whole patches disagree, if there are enough.
+        overall = samples._replace(block=samples.level) if len(patches) >= _PARTS**2 else samples
+        whole = _overall_shift(atlas, overall.take(_thinned(samples.z.size, _POINTS)), notes)
+        if whole is None or _may_be_chance(whole, max(atlas.cell, self._model_cell)):
             names = "shift_east_m", "shift_north_m", "shift_m", "shift_azimuth_deg", "shift_sigma_m", "height_offset_m"
             return dict.fromkeys(names) | {"shift_map": []}
-        blocks = []
-        for window, patch, own in zip(windows, patches, local_shifts(patches, whole), strict=True):
-            if own is not None and patch.cells_of(np.array([own.sigma, own.sigma])) < _LOOSEST_CELLS:
-                column, row = window.column + window.width / 2, window.row + window.height / 2
-                x, y = pair.reference.grid.transform @ (column, row)
-                place = {"x": x, "y": y, "column": column, "row": row}
-                blocks.append(place | {"east_m": own.east, "north_m": own.north, "sigma_m": own.sigma})
+        differences, warp = misfits(atlas, samples, whole.amounts)
+        warps = np.split(warp, np.cumsum([patch.z.size for patch in patches])[:-1])
+        unwarped = [patch._replace(z=patch.z - own) for patch, own in zip(patches, warps, strict=True)]
+        east, north = whole.amounts.tolist()
         return {
-            "shift_east_m": whole.east,
-            "shift_north_m": whole.north,
-            "shift_m": math.hypot(whole.east, whole.north),
-            "shift_azimuth_deg": math.degrees(math.atan2(whole.east, whole.north)) % 360,
-            "shift_sigma_m": whole.sigma,
-            "height_offset_m": whole.up,
-            "shift_map": blocks,
+            "shift_east_m": east,
+            "shift_north_m": north,
+            "shift_m": math.hypot(east, north),
+            "shift_azimuth_deg": math.degrees(math.atan2(east, north)) % 360,
+            "shift_sigma_m": whole.shift_sigma,
+            "height_offset_m": float(np.nanmedian(differences)),
+            "shift_map": self._local_shifts(atlas, windows, unwarped, whole.amounts),
         }
+
+    def _local_shifts(
+        self, atlas: Atlas, windows: list[Window], patches: list[Samples], start: FloatArray
+    ) -> list[dict[str, float]]:
+        blocks = []
+        for window, patch in zip(windows, patches, strict=True):
+            own = fit_move(atlas, patch, start, warped=False)
+            if isinstance(own, Move) and own.shift_sigma < _LOOSEST_CELLS * atlas.cell:
+                column, row = window.column + window.width / 2, window.row + window.height / 2
+                x, y = self._pair.reference.grid.transform @ (column, row)
+                place = {"x": x, "y": y, "column": column, "row": row}
+                blocks.append(place | {"east_m": own.amounts[0], "north_m": own.amounts[1], "sigma_m": own.shift_sigma})
+        return blocks
+
+    def _read(self, windows: list[Window]) -> tuple[Atlas, list[Samples]]:
+        """The reference around each patch, and the model's cells in it as points."""
+        pair, size, margin = self._pair, self._size, _REACH_CELLS + MARGIN
+        to_ground, around, patches = pair.to_ground(self._window), [], []
+        for number, window in enumerate(windows):
+            around.append(pair.read_reference(Window(window.row, window.column, size, size).grown(margin)))
+            heights = pair.read_model(window)
+            known = np.argwhere(np.isfinite(heights))
+            rows, columns = known[_thinned(len(known), _POINTS_A_PATCH)].T
+            cells = np.array([columns, rows]) + 0.5
+            places = cells + np.c_[[margin, margin + number * (size + 2 * margin)]]
+            positions = to_ground @ (
+                cells + np.c_[[window.column - self._window.column, window.row - self._window.row]]
+            )
+            to_cells = np.repeat(np.linalg.inv(pair.to_ground(window))[..., None], rows.size, axis=2)
+            part = (number * _PARTS + rows * _PARTS // window.height) * _PARTS + columns * _PARTS // window.width
+            patches.append(
+                Samples(places, positions, to_cells, heights[rows, columns], np.full(rows.size, number), part)
+            )
+        return Atlas(around, _REACH_CELLS, float(np.linalg.norm(to_ground, axis=0).max())), patches
 
     def _chosen(self) -> list[Window]:
         chosen, size = [], self._size
@@ -65,3 +104,24 @@ class ShiftMap:
                 patch = Window(int(block.row + rows[best]) * size, int(block.column + columns[best]) * size, size, size)
                 chosen.append(patch.moved(self._window.row, self._window.column).intersection(self._window))
         return chosen
+
+
+def _overall_shift(atlas: Atlas, samples: Samples, notes: list[str]) -> Move | None:
+    move = fit_move(atlas, samples, np.zeros(2))
+    if move is Declined.TOO_FLAT:
+        move = fit_move(atlas, samples._replace(level=np.zeros_like(samples.level)), np.zeros(2), warped=False)
+        if isinstance(move, Move):
+            notes.append(
+                "the ground is too smooth to tell a shift from a tilt, so the model was taken to have no tilt."
+            )
+    return move if isinstance(move, Move) else None
+
+
+def _may_be_chance(move: Move, cell: float) -> bool:
+    """Far from its start, the search can lay one hill on another. The patches then disagree."""
+    return math.hypot(*move.amounts) > _NEAR_CELLS * cell and move.shift_sigma > _LOOSEST_CELLS * cell
+
+
+def _thinned(count: int, most: int) -> IntArray:
+    """At random, since a stride would fall into step with the columns."""
+    return np.sort(np.random.default_rng(0).permutation(count)[:most])
