@@ -52,11 +52,11 @@ def on_surface(surface: GroundCells, x: FloatArray, y: FloatArray, z: FloatArray
 
 def _seeds(cells: Cells, usable: BoolArray) -> BoolArray:
     """The cells that are almost surely ground."""
-    filled = _filled(cells, usable)
+    filled = filled_cells(cells, usable)
     segments = find_segments(filled)
     if (pits := segments.pits()).any():
         usable = usable & ~pits
-        filled = _filled(cells, usable)
+        filled = filled_cells(cells, usable)
         segments = find_segments(filled)
     heights = (filled.z - np.median(filled.z)).astype(np.float32)
     radii = math.ceil(_OPENING_RADIUS / cells.size)
@@ -65,7 +65,7 @@ def _seeds(cells: Cells, usable: BoolArray) -> BoolArray:
     return seeds & (segments.share_of(seeds, usable) > _SEEDED_SHARE) & ~segments.roofs()
 
 
-def _filled(cells: Cells, usable: BoolArray) -> Cells:
+def filled_cells(cells: Cells, usable: BoolArray) -> Cells:
     """Each cell with the point of the nearest usable one."""
     rows, columns = ndimage.distance_transform_edt(~usable, return_distances=False, return_indices=True)
     nearest = rows * usable.shape[1] + columns

@@ -1,5 +1,4 @@
 import pickle
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +7,7 @@ from demassim.core.executors import Threads
 from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.io.survey.points import PointChunk
-from demassim.update.intake.classifying import keep_ground
+from demassim.update.intake.classifying import ground_records
 from demassim.update.intake.points import POINT, pack
 from demassim.update.intake.spill import Spill, SpillWriter
 
@@ -28,6 +27,5 @@ def test_roofs_across_tile_edges_are_dropped_whatever_the_buckets_and_workers(tm
     writer.append(*pack(chunk, x / cell[0], y / cell[1], ~no, bucket_cells, 0))
     spill = Spill([writer.finish()], POINT, bucket_cells)
     for executor in Threads(1), Pickling(2):
-        ground, others = keep_ground(spill, SimpleNamespace(cell=cell), Run(executor, tmp_path, Progress()))
-        assert others == roof.sum()
+        ground = ground_records(spill, cell, Run(executor, tmp_path, Progress()))
         assert np.array_equal(np.sort(ground.read(ground.counts)["time"]), np.flatnonzero(~roof))
