@@ -20,7 +20,7 @@ import demassim
 from benchmarks.measure import run, side_by_side
 from demassim.core.robust import rms
 from demassim.geostat.covariance import Covariance
-from demassim.geostat.kriging import Observations, Targets, krige
+from demassim.geostat.kriging import Local, Observations, Targets, krige
 from demassim.geostat.mesh import locate, triangulate
 from demassim.geostat.neighbourhoods import find_neighbours
 from demassim.io.raster.rasters import open_raster
@@ -101,7 +101,7 @@ def kernel(_):
     rates = {
         "PyKrige": rate(wanted[0].size, lambda: peer.execute("points", *wanted, n_closest_points=12, backend="loop")),
         "one solve": rate(rows.size, lambda: krige(*ours, model)),
-        "two, as the update": rate(rows.size, lambda: krige(*ours, model, edge_length=1.0)),
+        "two, as the update": rate(rows.size, lambda: krige(*ours, model, local=Local.everywhere(1.0))),
     }
     for name, cells_per_second in rates.items():
         print(f"  {name:<20}{cells_per_second:12,.0f} {cells_per_second / rates['PyKrige']:6.0f} x PyKrige")

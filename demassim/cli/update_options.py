@@ -18,11 +18,19 @@ Geoid = Annotated[Path | None, _flag("Survey", "GRID", "Geoid heights, to conver
 Columns = Annotated[str | None, _flag("Survey", "NAMES", "A table's columns, as in id,y,x,z or z=Level.")]
 Classes = Annotated[str | None, _flag("Survey", "N,N", "The point classes to use. Default: 2, ground.")]
 Noise = Annotated[str | None, _flag("Survey", "SIGMA|FIELD|RASTER", "The sigma of a point. Default: estimated.")]
-Surface = Annotated[choices.Surface | None, _flag("Survey", None, "Bare ground (default), or top returns.")]
+Surface = Annotated[choices.SurfaceKind | None, _flag("Survey", None, "Bare ground (default), or top returns.")]
 
 OldSigma = Annotated[str | None, _flag("Old model", "SIGMA|RASTER", "The sigma of its heights. Default: estimated.")]
 Cmax = Annotated[float | None, _flag("Old model", "M", "How far the trend may lie from it. Default: 1.")]
 
+Sensor = Annotated[
+    choices.SensorChoice | None, _flag("Registration", None, "What made the survey. Default: recognised.")
+]
+Trust = Annotated[
+    choices.Trust | None,
+    _flag("Registration", None, "Whose level is right. Default: the likelier, with the doubt in sigma."),
+]
+Control = Annotated[Path | None, _flag("Registration", "POINTS", "Surveyed points that fix the survey's level.")]
 Drift = Annotated[
     choices.DriftMode | None,
     _flag("Registration", None, "auto (default) drapes onto a model that is fit for it; drape forces that."),
@@ -31,7 +39,11 @@ DriftWavelength = Annotated[
     float | None, _flag("Registration", "M", "The shortest drift to remove. Default: estimated.")
 ]
 Stable = Annotated[Path | None, _flag("Registration", "MASK", "Unchanged ground, as a raster or polygons.")]
-Align = Annotated[bool | None, _flag("Registration", None, "Remove a horizontal shift.", "--align")]
+Unstable = Annotated[Path | None, _flag("Registration", "MASK", "Ground that may have changed; the rest is stable.")]
+Align = Annotated[
+    bool | None,
+    _flag("Registration", None, "Remove a horizontal shift, and a drone survey's turn and scale.", "--align"),
+]
 
 Method = Annotated[choices.Method | None, _flag("Interpolation", None, "Default: ok, ordinary kriging.")]
 Neighbours = Annotated[int | None, _flag("Interpolation", "N", "Observations for each cell. Default: 12.")]
@@ -46,7 +58,7 @@ MaxGap = Annotated[
 ]
 
 Policy = Annotated[choices.Policy | None, _flag("Merging", None, "Default: fuse, by variances.")]
-Seam = Annotated[choices.Seam | None, _flag("Merging", None, "Default: blend-new, inside the survey.")]
+Seam = Annotated[choices.Seam | None, _flag("Merging", None, "Default: auto, on the less certain side.")]
 SeamWidth = Annotated[float | None, _flag("Merging", "M", "Default: 10 cells.")]
 Strict = Annotated[
     bool | None,

@@ -37,9 +37,13 @@ ISOTROPIC = Anisotropy()
 
 @dataclass(frozen=True)
 class Covariance:
-    """The sum of two Hirvonen terms and a random tilt whose slope has the variance `slope_variance`."""
+    """The sum of two Hirvonen terms and a random tilt whose slope has the variance `slope_variance`.
+
+    `detail_variance` is how far the share of an older model's detail that is real varies from place to place.
+    """
 
     short: Hirvonen
     long: Hirvonen = Hirvonen(0.0, 1.0)
     slope_variance: float = 0.0
     anisotropy: Anisotropy = ISOTROPIC
+    detail_variance: float = 0.0

@@ -5,19 +5,26 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.geostat.covariance import Covariance, Hirvonen
 from demassim.geostat.kriging_kernel import Terms, solve_neighbourhoods
 
+NONE = np.empty(0)
+
 
 class Observations(NamedTuple):
-    """Heights at positions, in metres. `trend` is NaN where there is none; `noise` is a variance in m²."""
+    """Heights at positions, in metres. `trend` is NaN where there is none; `noise` is a variance in m².
+
+    `detail` is what an older model has beyond the trend. `hidden` is the sigma of an error that neighbours share.
+    """
 
     x: FloatArray
     y: FloatArray
     height: FloatArray
     trend: FloatArray
     noise: FloatArray
+    detail: FloatArray = NONE
+    hidden: FloatArray = NONE
 
 
 class Targets(NamedTuple):
@@ -27,16 +34,40 @@ class Targets(NamedTuple):
     y: FloatArray
     trend: FloatArray
     neighbours: IntArray
+    detail: FloatArray = NONE
+
+    def take(self, which: BoolArray | IntArray) -> "Targets":
+        return Targets._make(column[which] if column.size else column for column in self)
+
+
+class Local(NamedTuple):
+    """How the ground at each target, or at all alike, departs from the covariance.
+
+    Variances are multiplied by `scale` and lengths by `stretch`. `detail_share` (β) of the detail joins the trend.
+    `edge_length` is the width in metres of the sharpest feature that the data can show.
+    """
+
+    scale: FloatArray
+    stretch: FloatArray
+    detail_share: FloatArray
+    edge_length: FloatArray
+
+    @staticmethod
+    def everywhere(edge_length: float, detail_share: float = 0.0) -> "Local":
+        return Local(np.ones(1), np.ones(1), np.full(1, detail_share), np.full(1, edge_length))
 
 
 class Prediction(NamedTuple):
     """Heights and their variances; NaN without neighbours.
 
+    `noise` is the part of `variance` that the observations' noise causes; the `hidden` variance comes on top.
     `misfit` is how much more variable the neighbourhood is than the covariance says. The variance includes it.
     """
 
     height: FloatArray
     variance: FloatArray
+    noise: FloatArray
+    hidden: FloatArray
     misfit: FloatArray
 
 
@@ -46,14 +77,13 @@ def krige(
     covariance: Covariance,
     *,
     ordinary: bool = True,
-    edge_length: float | None = None,
+    local: Local | None = None,
 ) -> Prediction:
     """Remove the trend, krige the anomalies, and restore the trend.
 
-    A neighbourhood that lacks a trend anywhere is kriged as it is, with a free mean and tilt. Given
-    `edge_length`, the width in metres of the sharpest feature that the data can show, the prediction adapts
-    to the ground: it is a mean over `covariance` and a rougher one, weighted by how well each explains the
-    neighbourhood, and the variance is scaled by the misfit. Without it, this is textbook kriging.
+    A neighbourhood that lacks a trend anywhere is kriged as it is, with a free mean and tilt. Given `local`, the
+    prediction adapts to the ground: it is a mean over `covariance` and a rougher one, weighted by how well each
+    explains the neighbourhood, and the variance is scaled by the misfit. Without it, this is textbook kriging.
     """
     (xx, xy), (yx, yy) = covariance.anisotropy.matrix()
     terms = Terms(
@@ -62,11 +92,12 @@ def krige(
         float(covariance.long.variance),
         1.0 / covariance.long.half_length**2,
         float(covariance.slope_variance),
-        0.0 if edge_length is None else 1.0 / edge_length**2,
+        float(covariance.detail_variance),
         (xx, xy, yx, yy),
         ordinary,
+        local is not None,
     )
-    return Prediction(*solve_neighbourhoods(observations, targets, terms))
+    return Prediction(*solve_neighbourhoods(observations, targets, terms, local or Local.everywhere(1.0)))
 
 
 def kriging_weights(

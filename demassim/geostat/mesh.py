@@ -28,11 +28,14 @@ class Mesh(NamedTuple):
     triangle_of: IntArray  # one triangle at each vertex
 
 
-def triangulate(x: FloatArray, y: FloatArray, max_gap: float, segments: FloatArray | None = None) -> Mesh:
+def triangulate(
+    x: FloatArray, y: FloatArray, max_gap: float, segments: FloatArray | None = None, gaps: FloatArray | None = None
+) -> Mesh:
     """Triangulate distinct points, with `segments` (n, 2, 2) as fixed edges.
 
     A triangle spans a gap if its circumcircle, which holds no point, is wider than `max_gap`. That
     depends only on points within `max_gap`, so a tile with such a halo agrees with the whole survey.
+    `gaps` gives each point a lower limit of its own, and a triangle has the widest of its corners'.
     """
     ends = np.empty((0, 2)) if segments is None else segments.reshape(-1, 2)
     west, east = ends[:, 0].min(initial=x.min()) - 2 * max_gap, ends[:, 0].max(initial=x.max()) + 2 * max_gap
@@ -45,7 +48,10 @@ def triangulate(x: FloatArray, y: FloatArray, max_gap: float, segments: FloatArr
         corners, across = delaunay(all_x, all_y, insertion_order(all_x[:-4], all_y[:-4]))
     if ends.size or not corners.size:
         all_x, all_y, corners, across, fixed = _exact(np.column_stack([all_x, all_y]), ends)
-    bridged, triangle_of = _classify(all_x, all_y, corners, max_gap)
+    limits = np.full(all_x.size, float(max_gap))
+    if gaps is not None:
+        limits[: x.size] = gaps
+    bridged, triangle_of = _classify(all_x, all_y, corners, limits)
     return Mesh(all_x, all_y, x.size, corners, across, _barriers(corners, x.size, fixed), bridged, triangle_of)
 
 
@@ -81,14 +87,14 @@ def _barriers(corners: IntArray, observed: int, fixed: IntArray) -> IntArray:
 
 
 @kernel
-def _classify(x: FloatArray, y: FloatArray, corners: IntArray, max_gap: float) -> tuple[BoolArray, IntArray]:
+def _classify(x: FloatArray, y: FloatArray, corners: IntArray, limits: FloatArray) -> tuple[BoolArray, IntArray]:
     bridged = np.empty(len(corners), np.bool_)
     triangle_of = np.zeros(x.size, np.int32)
     for triangle in range(len(corners)):
         a, b, c = corners[triangle, 0], corners[triangle, 1], corners[triangle, 2]
         ux, uy, vx, vy = x[b] - x[a], y[b] - y[a], x[c] - x[a], y[c] - y[a]
         sides = (ux * ux + uy * uy) * (vx * vx + vy * vy) * ((ux - vx) ** 2 + (uy - vy) ** 2)
-        bridged[triangle] = sides <= (max_gap * (ux * vy - uy * vx)) ** 2
+        bridged[triangle] = sides <= (max(limits[a], limits[b], limits[c]) * (ux * vy - uy * vx)) ** 2
         triangle_of[a] = triangle_of[b] = triangle_of[c] = triangle
     return bridged, triangle_of
 

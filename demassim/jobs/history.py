@@ -20,8 +20,9 @@ from demassim.jobs.surveys import DatedSurvey
 from demassim.report.summary import summarise_update
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.naming import beside
+from demassim.workflows.options import with_options
 from demassim.workflows.running import running
-from demassim.workflows.update.command import update_model
+from demassim.workflows.update.command import Chain, update_in_chain
 from demassim.workflows.update.outputs import UpdateOutputs
 
 _STEP_FOLDER = re.compile(r"\d{4}-\d\d-\d\d_[0-9a-f]{20}")
@@ -50,8 +51,26 @@ class State:
         return beside(self.height, "_source.tif")
 
     @property
+    def shared(self) -> Path:
+        return beside(self.height, "_shared.tif")
+
+    @property
+    def states_a_sigma(self) -> bool:
+        return "old_sigma" in self.options or (self.before is not None and self.before.states_a_sigma)
+
+    @property
     def names(self) -> list[str]:
         return [*self.before.names, self.survey.label] if self.before and self.survey else []
+
+
+def _chain(before: State, state: State) -> Chain:
+    """What tells a step which of the earlier sigmas were only guessed, and how much of them does not average out."""
+    if before.before is None or "old_sigma" in state.options:
+        return Chain(shared=state.shared)
+    if before.shared.exists():
+        return Chain(earlier_shared=before.shared, shared=state.shared)
+    # Steps of the first release have no such file, but their sources show which cells no survey has touched.
+    return Chain(earlier_sources=None if before.states_a_sigma else before.source, shared=state.shared)
 
 
 class Historian:
@@ -148,8 +167,10 @@ class Historian:
         )
         outputs, applied = UpdateOutputs.named(state.height, html=not options.get("no_report")), True
         try:
-            report = update_model(
-                before.height, survey.paths, state.height, overwrite=True, progress=self._progress, **options
+            given = with_options(UpdateSettings, None, options)
+            chain = _chain(before, state)
+            report = update_in_chain(
+                before.height, survey.paths, state.height, given, True, self._progress, chain
             ).report
         except SurveyRejectedError as rejection:
             report, applied = rejection.report, False
@@ -174,7 +195,7 @@ class Historian:
             verdict=report["acceptance"]["verdict"],
             applied=applied,
             report=self._ledger.name_of(outputs.report_html or outputs.report_json),
-            outputs=self._ledger.hashes([state.height, state.sigma, state.source]) if applied else {},
+            outputs=self._ledger.hashes([state.height, state.sigma, state.shared, state.source]) if applied else {},
             summary=summarise_update(report),
             warnings=report["warnings"],
         )

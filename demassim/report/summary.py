@@ -2,18 +2,32 @@
 
 from typing import Any
 
+from demassim.update.register.sensors import TRAITS
+
 
 def summarise_update(report: dict[str, Any]) -> list[str]:
     sentences = [_points(report), _verdict(report["acceptance"]), _alignment(report["alignment"])]
-    sentences += [_drift(report), _validation(report["cross_validation"])]
+    sentences += [
+        _sensors(report),
+        _drift(report),
+        _control(report["control"]),
+        _validation(report["cross_validation"]),
+    ]
     if report["cells"] is not None:
-        sentences += [_cells(report), _change(report["change"])]
+        sentences += [_cells(report), _change(report["change"]), _all_change(report["change"]["all"])]
     return [sentence for sentence in sentences if sentence]
 
 
 def summarise_inspection(report: dict[str, Any]) -> list[str]:
     checks = [f"  {c['verdict']:<8}{c['name']:<16}{c['reason']}" for c in report["acceptance"]["checks"]]
-    sentences = [_points(report), _validation(report["cross_validation"]), _verdict(report["acceptance"]), *checks]
+    sentences = [
+        _points(report),
+        _sensors(report),
+        _control(report["control"]),
+        _validation(report["cross_validation"]),
+        _verdict(report["acceptance"]),
+        *checks,
+    ]
     return [sentence for sentence in sentences if sentence]
 
 
@@ -42,19 +56,45 @@ def summarise_contents(contents: dict[str, Any]) -> list[str]:
     return [f"{contents['path']}: {title}", *(f"  {name:<12}{value}" for name, value in rows.items())]
 
 
+def _sensors(report: dict[str, Any]) -> str:
+    sensors = dict.fromkeys(survey["sensor"] for survey in report["inputs"]["surveys"])
+    named = " and ".join(f"{TRAITS[sensor].described} ({sensor})" for sensor in sensors)
+    given = report.get("settings", {}).get("sensor", "auto") != "auto"
+    return f"The survey is {named}." if given else f"Took the survey for {named}; --sensor overrules that."
+
+
 def _drift(report: dict[str, Any]) -> str:
-    drift, gridded = report["drift"], all(survey["kind"] == "grid" for survey in report["inputs"]["surveys"])
+    drift, settings = report["drift"], report["settings"]
     if drift["applied"]:
-        count = drift["strip_count"]
-        lines = f"{count} {'grid' if gridded else 'flight line'}{'s' * (count != 1)}"
-        done = f"Removed drift from {lines}" if drift["draped"] else f"Tied {lines} to each other, not to the model"
+        count, is_lidar = drift["strip_count"], drift["sensor"] == "lidar"
+        parts = f"{count} {'flight line' if is_lidar else 'file'}{'s' * (count != 1)}"
+        done = f"Removed {'drift' if is_lidar else 'a warp'} from {parts}"
+        if report["control"]:
+            done = f"Fitted {parts} to the control points"
+        elif not drift["draped"]:
+            done = f"Tied {parts} to each other, not to the model"
+        unasked = drift["draped"] and not report["control"] and drift["mode"] == settings["trust"] == "auto"
         return (
-            f"{done}: {drift['mean_removed_m']:+.2f} m on average, {drift['max_removed_m']:.2f} m at most. "
-            "If that height is real, --drift off keeps it."
+            f"{done}: {drift['mean_removed_m']:+.2f} m on average, {drift['max_removed_m']:.2f} m at most."
+            + " If that height is real, --drift off keeps it." * unasked
         )
-    why = "--drift is off" if drift["mode"] == "off" else drift["declined"] or "none stands out of the errors"
-    offset = "" if drift["offset_m"] is None else f" The survey lies {drift['offset_m']:+.2f} m from the model."
-    return f"Removed no height as drift: {why}.{offset}"
+    why = drift["declined"] or "no warp stands out of the errors"
+    if drift["mode"] == "off" or settings["trust"] == "survey":
+        why = "--drift is off" if drift["mode"] == "off" else "its level is trusted"
+    elif not TRAITS[drift["sensor"]].usual_offset and not report["control"] and settings["trust"] == "auto":
+        why = "such a survey has no warps"
+    known = drift["offset_m"] is not None and drift["has_stable_ground"]
+    offset = f" On unchanged ground it lies {drift['offset_m']:+.2f} m from the model." if known else ""
+    return f"Took no height off the survey: {why}.{offset}"
+
+
+def _control(control: dict[str, Any] | None) -> str:
+    if control is None:
+        return ""
+    return (
+        f"At {control['used']} control points the survey's RMSE was {control['rmse_before_m']:.3f} m, "
+        f"and is now {control['rmse_after_m']:.3f} m."
+    )
 
 
 def _points(report: dict[str, Any]) -> str:
@@ -80,17 +120,27 @@ def _validation(validation: dict[str, Any]) -> str:
 
 def _cells(report: dict[str, Any]) -> str:
     cells = report["cells"]
+    covered = "The survey covers {surveyed:,} of {total:,} cells. Their sigma is {rms_sigma_m:.3f} m".format(**cells)
+    if cells["old_sigma_source"] != "guessed":
+        return f"{covered}; the old model's was {cells['old_sigma_m']:.3f} m."
     return (
-        f"The survey covers {cells['surveyed']:,} of {cells['total']:,} cells. Their sigma is "
-        f"{cells['rms_sigma_m']:.3f} m; the old model's was {cells['old_sigma_m']:.3f} m."
+        f"{covered}. No stable ground shows the old model's error, so its sigma of {cells['old_sigma_m']:.3f} m is "
+        "a guess; pass --old-sigma if you know it."
+    )
+
+
+def _all_change(change: dict[str, Any]) -> str:
+    return (
+        f"Over all surveyed cells: cut {change['cut_m3']:,.0f} m³, fill {change['fill_m3']:,.0f} m³, "
+        f"net {change['net_m3']:+,.0f} ± {change['net_sigma_m3']:,.0f} m³."
     )
 
 
 def _change(change: dict[str, Any]) -> str:
     if not change["areas"]:
-        return "No ground changed significantly."
+        return "No change stands out of the errors; any that is smaller than they are could not be told."
     return (
-        f"Ground changed on {change['area_m2']:,.0f} m²: "
+        f"Ground changed significantly on {change['area_m2']:,.0f} m²: "
         f"cut {change['cut_m3']:,.0f} ± {change['cut_sigma_m3']:,.0f} m³, "
         f"fill {change['fill_m3']:,.0f} ± {change['fill_sigma_m3']:,.0f} m³."
     )
@@ -99,13 +149,18 @@ def _change(change: dict[str, Any]) -> str:
 def _alignment(alignment: dict[str, Any]) -> str:
     if not alignment["applied"]:
         return ""
+    turned = f", a turn of {alignment['turn_deg']:+.3f}°" if alignment["turn_deg"] else ""
+    turned += f", a scale of {alignment['scale']:.5f}" if alignment["scale"] not in (None, 1) else ""
     return (
         f"Removed a shift of {alignment['shift_east_m']:+.2f} ± {alignment['sigma_east_m']:.2f} m east and "
-        f"{alignment['shift_north_m']:+.2f} ± {alignment['sigma_north_m']:.2f} m north."
+        f"{alignment['shift_north_m']:+.2f} ± {alignment['sigma_north_m']:.2f} m north{turned}."
     )
 
 
 def _verdict(acceptance: dict[str, Any]) -> str:
     named = ", ".join(check["name"] for check in acceptance["checks"] if check["verdict"] == acceptance["verdict"])
     wording = {"pass": "passed", "warn": f"passed, with doubts about {named}", "fail": f"failed on {named}"}
-    return f"Acceptance check: {wording[acceptance['verdict']]}."
+    checks = acceptance["checks"]
+    skipped = sum(check["verdict"] == "skipped" for check in checks)
+    unmade = f" {skipped} of its {len(checks)} checks could not be made." if skipped else ""
+    return f"Acceptance check: {wording[acceptance['verdict']]}.{unmade}"

@@ -13,7 +13,7 @@ _HALF_LENGTHS_SHOWN = 4
 def drift_charts(strips: list[dict[str, Any]], flown: bool) -> list[Chart]:
     """One chart a flight line, all to one scale of height. Of very many lines, those that were moved most.
 
-    A survey that is not `flown` is gridded, and has no lines of its own.
+    A survey that is not `flown` in lines has one for each file.
     """
     by_size = sorted(enumerate(strips, 1), key=lambda item: -max(map(abs, item[1]["removed_m"])))
     shown = sorted(by_size[:MOST_STRIPS], key=lambda item: item[0])
@@ -21,8 +21,8 @@ def drift_charts(strips: list[dict[str, Any]], flown: bool) -> list[Chart]:
     heights = ("Height removed (m)", *padded_range(*bands))
     charts = []
     for (number, strip), (low, high) in zip(shown, bands, strict=True):
-        title = f"Line {number} (source id {strip['source_id']})" if flown else f"Grid {number}"
-        along = (f"Distance along the {'line' if flown else 'grid'} (m)", 0, strip["length_m"])
+        title = f"Line {number} (source id {strip['source_id']})" if flown else f"File {number}"
+        along = (f"Distance along the {'line' if flown else 'file'} (m)", 0, strip["length_m"])
         chart = Chart.of(title, along, heights, (300, 190) if len(shown) > 2 else (440, 200))
         chart.zero_line()
         chart.band(strip["along_m"], low, high, "blue")

@@ -51,7 +51,7 @@ def update_page(
         gridded=gridded,
         without_folders=partial(_without_folders, report["inputs"]),
         maps=drawn,
-        drift_charts=drift_charts(report["drift"]["strips"], flown=not gridded),
+        drift_charts=drift_charts(report["drift"]["strips"], flown=report["drift"]["sensor"] == "lidar"),
         differences=_distribution(differences, "differences", "Survey minus old model (m)"),
         anomalies=_distribution(anomalies, "relief", "Survey minus smoothed model (m)"),
         covariance_chart=covariance_chart(report["covariance"]),

@@ -1,55 +1,60 @@
 """An update's findings as plain data, ready for JSON."""
 
 import math
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from demassim.geostat.covariance import Hirvonen
 from demassim.geostat.empirical import EmpiricalCovariance
+from demassim.geostat.predictor import MIN_NUGGET
 from demassim.update.fuse.areas import ChangedArea, total_volume
-from demassim.update.intake.surveys import Intake
-from demassim.update.predict.fitting import SurveyFit
+from demassim.update.pipeline import Study
 from demassim.update.site import Site
 
 
-def describe_inputs(intake: Intake) -> dict[str, Any]:
-    model = intake.site.model
+def describe_inputs(study: Study) -> dict[str, Any]:
+    intake, model = study.intake, study.intake.site.model
     surveys = [
         {
             "path": str(survey.path),
             "kind": survey.kind,
+            "sensor": sensor,
             "crs": survey.crs.name if survey.crs else None,
             "xy_unit": survey.xy_unit.name,
             "z_unit": survey.z_unit.name,
             "datum_converted": survey.datum_converted,
         }
-        for survey in intake.surveys
+        for survey, sensor in zip(intake.surveys, study.registration.sensors, strict=True)
     ]
     crs = model.crs.name if model.crs else None
     old = {"path": str(model.path), "crs": crs, "z_unit": model.z_unit.name, "cell_m": intake.site.model_cell}
     return {"model": old, "surveys": surveys}
 
 
-def describe_points(intake: Intake, fit: SurveyFit, dropped_later: Counter[str]) -> dict[str, Any]:
-    dropped = intake.dropped + dropped_later
-    return {
-        "read": intake.read,
-        "used": intake.read - dropped.total(),
-        "dropped": dict(sorted(dropped.items())),
-        "spacing_m": fit.condenser.spacing,
-        "density_per_m2": 1 / fit.condenser.spacing**2,
-        "noise_m": fit.noise,
-        "max_gap_m": fit.neighbourhoods.max_gap,
-    }
+def describe_points(study: Study) -> dict[str, Any]:
+    """Spacing, noise and gap are those of the stratum with the most points."""
+    intake, dropped = study.intake, study.intake.dropped + study.dropped
+    strata = [
+        {
+            "spacing_m": spacing,
+            "density_per_m2": 1 / spacing**2,
+            "noise_m": study.fit.strata[number].noise,
+            "max_gap_m": study.fit.neighbourhoods.max_gap[number],
+        }
+        for number, spacing in enumerate(study.strata.spacing)
+    ]
+    counts = {"read": intake.read, "used": intake.read - dropped.total(), "dropped": dict(sorted(dropped.items()))}
+    files = [{"files": np.flatnonzero(study.strata.files_of(number)).tolist()} for number in range(len(strata))]
+    return counts | strata[study.strata.main] | {"strata": [a | b for a, b in zip(files, strata, strict=True)]}
 
 
-def describe_covariance(fit: SurveyFit) -> dict[str, Any]:
-    predictor, statistics = fit.interpolator.predictor, fit.geostatistics
+def describe_covariance(study: Study) -> dict[str, Any]:
+    main, statistics = study.fit.strata[study.strata.main], study.geostatistics
+    predictor, stated = main.predictor, np.array([main.stated_noise**2])
     covariance = predictor.covariance
     angle = covariance.anisotropy.angle
-    east, north = fit.condenser.site.to_ground @ [math.cos(angle), math.sin(angle)]
+    east, north = study.intake.site.to_ground @ [math.cos(angle), math.sin(angle)]
     axes = {"azimuth_deg": math.degrees(math.atan2(east, north)) % 180, "ratio": covariance.anisotropy.ratio}
     return {
         "survey": statistics and describe_empirical(statistics.survey),
@@ -57,7 +62,8 @@ def describe_covariance(fit: SurveyFit) -> dict[str, Any]:
         "model_along_grid": statistics and describe_empirical(statistics.model_grid),
         "prediction": {
             "terms": [_hirvonen(term) for term in (covariance.short, covariance.long) if term.variance > 0],
-            "nugget_m2": predictor.nugget,
+            "nugget_m2": max(float(predictor.scatter(stated, predictor.typical.nugget)[0] - stated[0]), MIN_NUGGET),
+            "detail_share": float(predictor.typical.detail_share[0]),
             "anisotropy": axes if covariance.anisotropy.ratio > 1 else None,
         },
     }
@@ -79,6 +85,7 @@ def describe_change(areas: list[ChangedArea], site: Site) -> dict[str, Any]:
         "fill_m3": fill,
         "fill_sigma_m3": fill_sigma,
         "net_m3": fill - cut,
+        "net_sigma_m3": math.hypot(cut_sigma, fill_sigma),
         "area_m2": float(sum(area.area for area in areas)),
         "areas": len(areas),
         "largest": [_describe_area(area, site) for area in areas[:10]],

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, field_validator
 
-from demassim.update.choices import DriftMode, Extent, Method, Policy, Seam, Surface
+from demassim.update.choices import DriftMode, Extent, Method, Policy, Seam, SensorChoice, SurfaceKind, Trust
 
 MAX_NEIGHBOURS = 64
 
@@ -23,14 +23,18 @@ class UpdateSettings(BaseModel):
         default=None, description="give class numbers from 0 to 255, as in 2,8"
     )
     noise: NonNegativeFloat | str | None = None
-    surface: Surface = "dtm"
+    surface: SurfaceKind = "dtm"
 
     old_sigma: NonNegativeFloat | Path | None = None
     cmax: PositiveFloat = 1.0
 
+    sensor: SensorChoice = "auto"
+    trust: Trust = "auto"
+    control: Path | None = None
     drift: DriftMode = "auto"
     drift_wavelength: PositiveFloat | None = None
     stable: Path | None = None
+    unstable: Path | None = None
     align: bool = False
 
     method: Method = "ok"
@@ -45,7 +49,7 @@ class UpdateSettings(BaseModel):
     max_gap: PositiveFloat | None = None
 
     policy: Policy = "fuse"
-    seam: Seam = "blend-new"
+    seam: Seam = "auto"
     seam_width: PositiveFloat | None = None
     strict: bool = False
 
@@ -62,6 +66,13 @@ class UpdateSettings(BaseModel):
         """The input files that these settings may name."""
         named = [value for _, value in self if isinstance(value, Path)]
         return [*named, Path(self.noise)] if isinstance(self.noise, str) else named
+
+    def advice(self, **phrases: str) -> str:
+        """A sentence, with a space before it, of the phrases about the options that were not given."""
+        given = {name for name, value in self if value != type(self).model_fields[name].default}
+        given |= {"stable"} if "unstable" in given else set()
+        text = "; or ".join(phrase for name, phrase in phrases.items() if name not in given)
+        return text and f" {text[0].upper()}{text[1:]}."
 
     @field_validator("classes", "covariance", "anisotropy", mode="before")
     @classmethod

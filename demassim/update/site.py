@@ -15,8 +15,10 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
 from demassim.io.raster.rasters import Raster
 from demassim.surface.bilinear import sample_bilinear
+from demassim.surface.interpolation import Surface
 
 MAX_CELLS = 10**12
+SPLINE_REACH = 8  # cells that bear on the old model's height at a point, where it is continued into a void
 _MAX_SHEAR = 0.05
 
 
@@ -61,16 +63,21 @@ class Site:
 
     def heights(self, window: Window) -> FloatArray:
         """The old model in metres; NaN in voids and beyond it."""
-        return self.model.read_onto(self.grid, self.model.crs, window)
+        if self.model.whole_cell_shift(self.grid, self.model.crs) is not None:
+            return self.model.read_onto(self.grid, self.model.crs, window)
+        return self.model.evaluate(*self.model.grid.to_cells(*self.grid.centres(window)), _bilinear_to_the_edge, 1)
 
     def heights_at(self, x: FloatArray, y: FloatArray) -> FloatArray:
         """The old model at positions that lie close together."""
-        window = self.window_around(x, y).grown(1)
-        return self.sample(self.heights(window), window, x, y)
+        window = self.window_around(x, y).grown(SPLINE_REACH)
+        return Surface(self.heights(window), "spline").at(*self.cells_within(window, x, y))
 
     def sample(self, values: FloatArray, window: Window, x: FloatArray, y: FloatArray) -> FloatArray:
         """Bilinear values of an array that covers `window`."""
-        return sample_bilinear(values, x / self.cell[0] - window.column, y / self.cell[1] - window.row)
+        return sample_bilinear(values, *self.cells_within(window, x, y))
+
+    def cells_within(self, window: Window, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return x / self.cell[0] - window.column, y / self.cell[1] - window.row
 
     def window_around(self, x: FloatArray, y: FloatArray) -> Window:
         if x.size == 0:
@@ -106,3 +113,8 @@ class Site:
         places = zip(*self.model.grid.to_cells(*self.grid.to_world(middle, rows)), strict=True)
         areas = np.abs(np.linalg.det([self.model.ground_matrix(*place) for place in places]))
         return areas[:, None] * abs(self.grid.transform.determinant / self.model.grid.transform.determinant)
+
+
+def _bilinear_to_the_edge(values: FloatArray, column: FloatArray, row: FloatArray) -> FloatArray:
+    """The slope runs on through the outermost half-cell, where a level rim would pass for real relief."""
+    return sample_bilinear(np.pad(values, 1, mode="reflect", reflect_type="odd"), column + 1, row + 1)

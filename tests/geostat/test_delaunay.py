@@ -1,13 +1,10 @@
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import rosen
 from scipy.spatial import Delaunay, cKDTree
 
 from demassim.geostat import mesh
 from demassim.geostat.lattice_neighbourhoods import lattice_neighbours
-from demassim.geostat.simplex import minimise
 
 
 def bridged_triangles(x, y, gap):
@@ -37,7 +34,3 @@ def test_a_full_lattice_gives_the_twelve_nearest_and_a_gap_gives_none():
     assert set(rows[3, 4]) == set(cKDTree(np.c_[x, y]).query([6.5, 5.5], 12)[1])
     assert (rows[:, :13] >= 0).all()
     assert (rows[:, 13:] == -1).all()
-
-
-def test_the_minimiser_finds_the_foot_of_rosenbrocks_valley():
-    assert minimise(rosen, np.array([-1.2, 1]), np.full(2, 0.5), 500, 1e-12) == pytest.approx([1, 1], abs=1e-4)

@@ -30,7 +30,7 @@ def site_of(folder, axes=LAYOUTS["north-up"][0], shape=(4, 4)):
 
 def tile_of(window, height):
     flat = np.zeros(window.shape)
-    return MergedTile(window, flat, flat + 1, height, flat + 0.1, np.sign(height), np.ones(window.shape, bool))
+    return MergedTile(window, flat, flat + 1, height, flat + 0.1, flat, np.sign(height), np.ones(window.shape, bool))
 
 
 def colours(image):

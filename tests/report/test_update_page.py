@@ -66,7 +66,8 @@ def test_markup_in_any_field_shows_as_text(result):
     def marked(value):
         if isinstance(value, dict):
             return {
-                key: item if key in ("verdict", "method", "policy") else marked(item) for key, item in value.items()
+                key: item if key in ("verdict", "method", "policy", "sensor") else marked(item)
+                for key, item in value.items()
             }
         if isinstance(value, list):
             return [marked(item) for item in value]
@@ -74,7 +75,7 @@ def test_markup_in_any_field_shows_as_text(result):
 
     report = marked(result.report) | {"warnings": [MARKUP], "notes": [MARKUP]}
     strip = {"source_id": MARKUP, "length_m": 9, "along_m": [0, 9], "removed_m": [0, 1], "sigma_m": [0.1, 0.1]}
-    report["drift"]["strips"] = [strip]
+    report["drift"] |= {"strips": [strip], "sensor": "lidar"}
     page = page_without_samples(report)
     assert "blink" not in page.tags
     assert f"Line 1 (source id {MARKUP})" in page.text and f"Warnings {MARKUP}" in page.text
@@ -96,7 +97,7 @@ def test_a_rejected_survey_gets_its_reasons_and_no_results(result):
 
 def test_a_shift_is_told_in_compass_directions(result):
     shift = {"shift_east_m": -1.5, "shift_north_m": 0.5, "sigma_east_m": 0.1, "sigma_north_m": 0.2}
-    page = page_without_samples(result.report | {"alignment": shift | {"applied": True, "declined": None}})
+    page = page_without_samples(result.report | {"alignment": result.report["alignment"] | shift | {"applied": True}})
     assert "1.50 ± 0.10 m west and 0.50 ± 0.20 m north of the old model. This shift was removed." in page.text
 
 

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from demassim import estimate_drift
-from demassim.update.register.lines import find_lines, line_numbers
+from demassim.update.intake.points import Points
+from demassim.update.register.lines import find_parts
 from tests.scenes import rms, scatter, trial
 
 
@@ -70,4 +71,5 @@ def test_noise_alone_is_not_draped():
 def test_lines_are_told_apart_by_source_id_or_by_a_gap_in_time():
     time = np.r_[np.linspace(0, 20, 5000), np.linspace(100, 120, 5000), np.linspace(0, 20, 5000)]
     source = np.repeat(np.array([4, 4, 9], "u2"), 5000)
-    assert line_numbers(find_lines(source, time), source, time).tolist() == np.repeat([0, 1, 2], 5000).tolist()
+    points = Points(time, time, time, time, time, source, 0 * source)
+    assert find_parts(points, np.zeros(1, bool)).numbers(points).tolist() == np.repeat([0, 1, 2], 5000).tolist()

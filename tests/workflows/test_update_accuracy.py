@@ -38,5 +38,7 @@ def test_real_clouds_beat_a_tin_at_held_out_points(data, tmp_path):
 def test_real_pairs_need_no_options(data, tmp_path, old, new, offset):
     result = demassim.update_model(data / "pairs" / old, data / "pairs" / new, tmp_path / "out.tif")
     assert result.report["drift"]["offset_m"] == pytest.approx(offset, abs=0.02)
-    assert abs(np.nanmedian(read(result.change))) < 0.02
-    assert 0.01 < np.nanmedian(read(result.sigma)) < 0.15
+    # An offset no larger than the scatter may be the fault of either, so it is no change, and sigma covers both levels.
+    sigma = np.nanmedian(read(result.sigma))
+    assert abs(offset) / 1.96 < sigma < 0.15
+    assert np.nanmean(read(result.change, 2) != 0) < 0.1

@@ -20,6 +20,7 @@ class PointChunk:
 
     `x` and `y` are in the model's CRS, and NaN where they could not be transformed. `z` and `noise` are
     metres. `time` is NaN where the file has none, and so is `noise` where it is missing or negative.
+    `several_returns` says that some pulse gave more than one, as only lidar does.
     """
 
     x: FloatArray
@@ -32,6 +33,7 @@ class PointChunk:
     source: NDArray[np.uint16]
     time: FloatArray
     noise: FloatArray | None = None
+    several_returns: bool = False
 
     @classmethod
     def of_ground(cls, x: FloatArray, y: FloatArray, z: FloatArray, noise: FloatArray | None = None) -> "PointChunk":

@@ -1,24 +1,37 @@
 """Whether a survey is fit to go into the model: each check gives a verdict and a reason."""
 
 import math
-from collections import Counter
 from typing import Any, Literal, NamedTuple
 
-from demassim.update.predict.fitting import SurveyFit
-from demassim.update.register.fitting import NO_STABLE_GROUND
+import numpy as np
+
+from demassim.update.choices import Sensor
+from demassim.update.pipeline import Study
 
 Verdict = Literal["pass", "warn", "fail", "skipped"]
 
-# Each pair is (warn above, fail above).
+# Each pair is (warn above, fail above). They are set to catch a faulty delivery, and follow no standard.
 _ROUGHNESS_RATIO = 2.0, 3.0
 _LENGTH_RATIO = 2.0, 6.0
-_NOISE = 0.25, 0.5
-_SPACING_CELLS = 3.0, 10.0
 _BIAS = 0.3, 1.0
 _MISMATCH = 0.15, 0.75
 _MISMATCH_LEFT = 0.1, 0.3
 _BLUNDER_SHARE = 0.003, 0.02
+_NOISE: dict[Sensor, tuple[float, float]] = {
+    "lidar": (0.25, 0.5),
+    "photo": (0.25, 0.5),
+    "gnss": (0.1, 0.5),
+    "sonar": (0.25, 1.0),
+}
+# Points that are taken one by one are meant to be sparse.
+_SPACING_CELLS: dict[Sensor, tuple[float, float]] = {
+    "lidar": (3, 10),
+    "photo": (3, 10),
+    "gnss": (30, math.inf),
+    "sonar": (30, math.inf),
+}
 _LEAST_RELIEF = 0.2  # m: anomalies below this are the data's own errors rather than the ground
+_LEAST_NEAR = 0.01  # of the points: even a survey of one heap or pit meets the old ground at its rim
 
 
 class Check(NamedTuple):
@@ -27,15 +40,17 @@ class Check(NamedTuple):
     reason: str
 
 
-def check_survey(fit: SurveyFit, drift: dict[str, Any], points: int, dropped: Counter[str]) -> dict[str, Any]:
-    cell = fit.condenser.site.model_cell
+def check_survey(study: Study, drift: dict[str, Any]) -> dict[str, Any]:
+    """Where the files are unlike, noise and density are those of the stratum that fares worst."""
+    cell, strata = study.intake.site.model_cell, range(study.strata.spacing.size)
+    sensors = [study.registration.sensors[int(study.strata.files_of(stratum).argmax())] for stratum in strata]
     checks = [
-        _covariance(fit, drift),
-        _noise(fit, cell),
-        _density(fit.condenser.spacing, cell),
-        _bias(drift),
+        _covariance(study, drift),
+        _worst_of([_noise(study, stratum, sensors[stratum], cell) for stratum in strata]),
+        _worst_of([_density(study.strata.spacing[stratum], sensors[stratum], cell) for stratum in strata]),
+        _bias(study, drift),
         _mismatch(drift),
-        _outliers(fit, dropped["blunder"], points),
+        _outliers(study),
     ]
     return {"verdict": _worst(*(check.verdict for check in checks)), "checks": [check._asdict() for check in checks]}
 
@@ -48,16 +63,16 @@ def _worst(*verdicts: Verdict) -> Verdict:
     return "fail" if "fail" in verdicts else "warn" if "warn" in verdicts else "pass"
 
 
-def _lacks_stable_ground(drift: dict[str, Any]) -> bool:
-    return (drift["declined"] or "").startswith(NO_STABLE_GROUND)
+def _worst_of(checks: list[Check]) -> Check:
+    return max(checks, key=lambda check: ("skipped", "pass", "warn", "fail").index(check.verdict))
 
 
-def _covariance(fit: SurveyFit, drift: dict[str, Any]) -> Check:
-    if _lacks_stable_ground(drift):
-        return Check("covariance", "skipped", "Too little ground is unchanged to compare the two.")
-    if fit.geostatistics is None:
+def _covariance(study: Study, drift: dict[str, Any]) -> Check:
+    if study.geostatistics is None:
         return Check("covariance", "skipped", "Too few points lie on the old model to compare the two.")
-    survey, model = fit.geostatistics.survey.hirvonen(), fit.geostatistics.model.hirvonen()
+    if not drift["has_stable_ground"]:
+        return Check("covariance", "skipped", "Too little ground is unchanged to compare the two.")
+    survey, model = study.geostatistics.survey.hirvonen(), study.geostatistics.model.hirvonen()
     floor = _LEAST_RELIEF**2
     ratio = (survey.variance + floor) / (model.variance + floor)
     verdict = _judge(ratio, _ROUGHNESS_RATIO) if ratio > 1 else _judge(1 / ratio, (_ROUGHNESS_RATIO[0], math.inf))
@@ -76,25 +91,30 @@ def _covariance(fit: SurveyFit, drift: dict[str, Any]) -> Check:
     )
 
 
-def _noise(fit: SurveyFit, cell: float) -> Check:
-    noise = fit.noise
-    if fit.noise_is_hidden and noise < _NOISE[0]:
+def _noise(study: Study, stratum: int, sensor: Sensor, cell: float) -> Check:
+    noise, limits = study.fit.strata[stratum].noise, _NOISE[sensor]
+    if study.hides_its_noise and noise < limits[0]:
         return Check("noise", "skipped", "A grid is too smooth to show its own error.")
     # Within a coarse cell, relief counts as noise.
     scale = max(1.0, cell / 5)
-    reason = f"A point errs by about {noise:.2f} m; up to {_NOISE[0] * scale:.2f} m passes."
-    return Check("noise", _judge(noise / scale, _NOISE), reason)
+    reason = f"A point errs by about {noise:.2f} m; up to {limits[0] * scale:.2f} m passes."
+    return Check("noise", _judge(noise / scale, limits), reason)
 
 
-def _density(spacing: float, cell: float) -> Check:
-    reason = f"Points lie {spacing:.2f} m apart, for cells of {cell:.3g} m; up to {_SPACING_CELLS[0]:g} cells passes."
-    return Check("density", _judge(spacing / cell, _SPACING_CELLS), reason)
+def _density(spacing: float, sensor: Sensor, cell: float) -> Check:
+    limits = _SPACING_CELLS[sensor]
+    reason = f"Points lie {spacing:.2f} m apart, for cells of {cell:.3g} m; up to {limits[0]:g} cells passes."
+    return Check("density", _judge(spacing / cell, limits), reason)
 
 
-def _bias(drift: dict[str, Any]) -> Check:
+def _bias(study: Study, drift: dict[str, Any]) -> Check:
     if drift["offset_m"] is None:
         return Check("bias", "skipped", "No point lies on a height of the old model.")
-    if _lacks_stable_ground(drift):
+    if not drift["has_stable_ground"]:
+        distances = np.abs(study.registration.sample.differences)
+        if np.nanquantile(distances, _LEAST_NEAR) > _BIAS[1]:
+            reason = f"The survey lies {np.nanmedian(distances):.1f} m from the model, and meets it nowhere."
+            return Check("bias", "fail", reason)
         return Check("bias", "warn", "Too little ground is unchanged to tell a bias from real change.")
     offset = drift["offset_m"]
     reason = f"On unchanged ground the survey lies {offset:+.2f} m from the model; up to {_BIAS[0]:g} m passes."
@@ -104,19 +124,20 @@ def _bias(drift: dict[str, Any]) -> Check:
 def _mismatch(drift: dict[str, Any]) -> Check:
     before, after = drift["mismatch_before_m"], drift["mismatch_after_m"]
     if before is None:
-        return Check("strip mismatch", "skipped", "No flight lines overlap.")
+        return Check("strip mismatch", "skipped", "No flight lines or flights overlap.")
     return Check(
         "strip mismatch",
         _worst(_judge(before, _MISMATCH), _judge(after, _MISMATCH_LEFT)),
-        f"Overlapping flight lines differ by {before:.2f} m as delivered (up to {_MISMATCH[0]:g} m passes), "
+        f"Overlapping lines or flights differ by {before:.2f} m as delivered (up to {_MISMATCH[0]:g} m passes), "
         f"and by {after:.2f} m after correction (up to {_MISMATCH_LEFT[0]:g} m).",
     )
 
 
-def _outliers(fit: SurveyFit, blunders: int, points: int) -> Check:
-    if math.isinf(fit.condenser.blunder_height.min()):
+def _outliers(study: Study) -> Check:
+    if all(survey.kind == "grid" for survey in study.intake.surveys):
         return Check("outliers", "skipped", "A grid's cells are taken as they are.")
-    share = blunders / points
+    blunders = study.dropped["blunder"]
+    share = blunders / study.intake.spill.total
     reason = (
         f"{blunders:,} points ({share:.2%}) were lone blunders, and left out; up to {_BLUNDER_SHARE[0]:.1%} passes."
     )

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.arrays import FloatArray
 from demassim.core.executors import Executor
 from demassim.core.grid import Window
 from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariance
 from demassim.update.condense.half_cells import Condenser
 from demassim.update.intake.points import Points
-from demassim.update.intake.samples import Sample, choose_windows
+from demassim.update.intake.samples import choose_windows
 from demassim.update.predict.trend import bcf_trend
+from demassim.update.register.registration import Registration
 
 _WINDOWS = 3
 _WINDOW_CELLS = 256
@@ -32,14 +33,13 @@ class Geostatistics:
 
 
 def characterise(
-    sample: Sample, stable: BoolArray | None, condenser: Condenser, cmax: float, executor: Executor
+    registration: Registration, condenser: Condenser, cmax: float, executor: Executor
 ) -> Geostatistics | None:
-    """From the sample's points on stable ground, without drift or bias. None if there are too few."""
-    site = condenser.site
-    chosen = np.isfinite(sample.old) if stable is None else stable
+    """From the sample's points on stable ground, without warp or bias. None if there are too few."""
+    site, sample, stable = condenser.site, registration.sample, registration.adjustment.stable
+    chosen = stable if stable.any() else np.isfinite(sample.old)
     points = sample.points.take(chosen)
-    if condenser.curves is not None:
-        points = points._replace(z=points.z - condenser.curves.at(points)[0])
+    points = points._replace(z=points.z - registration.adjustment.warps.at(points)[0])
     if points.size:
         points = points._replace(z=points.z - np.median(points.z - sample.old[chosen]))
     windows = choose_windows(points, site, _WINDOW_CELLS, _WINDOWS) if points.size else []
@@ -48,7 +48,7 @@ def characterise(
     if x.size < _MIN_POINTS:
         return None
     max_lag = _WINDOW_CELLS * site.cell_size / 2
-    width = max(site.cell_size, condenser.spacing)
+    width = max(site.cell_size, float(condenser.strata.spacing[condenser.strata.main]))
     return Geostatistics(
         pair_covariance(x, y, survey, width, max_lag),
         pair_covariance(x, y, model, width, max_lag),
@@ -61,7 +61,7 @@ def _anomalies(shared: tuple[Condenser, Points, float], window: Window) -> tuple
     condenser, points, cmax = shared
     site = condenser.site
     points = points.take(site.within(window, points.x, points.y))
-    points = points.take(~condenser.blunders(points)) if points.size > _MIN_POINTS else points
+    points = points.take(~condenser.cleaned(points, condenser.strata.main)[1]) if points.size > _MIN_POINTS else points
     window = site.window_around(points.x, points.y)
     trend, old = bcf_trend(site, window, cmax), site.heights(window)
     under = site.sample(trend, window, points.x, points.y)

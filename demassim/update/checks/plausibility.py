@@ -9,13 +9,14 @@ from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey
 from demassim.update.intake.samples import Sample
 from demassim.update.register.summary import DATUM_OFFSET, datum_warning
+from demassim.update.settings import UpdateSettings
 
 _FOOT = 0.3048
 _LEAST_MISFIT = 0.3  # m: below this, no unit is wrong enough to tell
 _BETTER = 0.4
 
 
-def check_files(sample: Sample, surveys: list[Survey], model: Raster, unit_given: bool) -> list[str]:
+def check_files(sample: Sample, surveys: list[Survey], model: Raster, settings: UpdateSettings) -> list[str]:
     """Refuse a file that fits the model far better in another unit. Returns warnings for the rest."""
     compared = np.flatnonzero(np.isfinite(sample.old))
     compared = compared[np.argsort(sample.points.file[compared], kind="stable")]
@@ -24,13 +25,17 @@ def check_files(sample: Sample, surveys: list[Survey], model: Raster, unit_given
     for number, members in zip(numbers.tolist(), np.split(compared, starts[1:]), strict=False):
         members = members[:: max(members.size // 5000, 1)]
         new, old = sample.points.z[members], sample.old[members]
-        if not unit_given:
+        if settings.z_unit is None:
             _check_unit(new, old, surveys[number], model)
         offsets[number] = float(np.median(new - old))
     # An offset that all files share is reported with the drift.
     if len(offsets) < 2 or np.ptp(list(offsets.values())) < DATUM_OFFSET:
         return []
-    return [datum_warning(str(surveys[n].path), offset) for n, offset in offsets.items() if abs(offset) > DATUM_OFFSET]
+    return [
+        datum_warning(str(surveys[n].path), offset, settings)
+        for n, offset in offsets.items()
+        if abs(offset) > DATUM_OFFSET
+    ]
 
 
 def _check_unit(new: FloatArray, old: FloatArray, survey: Survey, model: Raster) -> None:

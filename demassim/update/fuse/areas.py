@@ -14,7 +14,8 @@ from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.graphs import connected_groups
 from demassim.core.grid import Window
 from demassim.surface.regions import label_regions
-from demassim.update.register.model_error import ModelError
+from demassim.update.account import ModelError
+from demassim.update.fuse.volumes import Sums
 
 # rasterio hides this warning about its own scratch grid, but not safely between threads.
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module="rasterio.features")
@@ -24,51 +25,46 @@ warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module="rast
 class AreaPart:
     """The part of a changed area that lies in one tile. Its outline is in lattice cells.
 
-    `sums` holds its area, and the integrals over it of the change, of its variance and of the drift's sigma.
+    `sums` are the `Sums` over it, and `volume` is what the update added there.
     """
 
     sign: int
     outline: Any
     sums: FloatArray
+    volume: float
     at_tile_edge: bool
 
 
 @dataclass(frozen=True)
 class ChangedArea:
-    """`volume` is negative for cut. `drift_sigma` is the part of `sigma` that areas have in common."""
+    """`volume` is negative for cut. `shared_sigma` is the part of `sigma` that areas have in common."""
 
     outline: Any
     area: float
     volume: float
     sigma: float
-    drift_sigma: float
+    shared_sigma: float
 
 
-def area_parts(
-    tile: Window,
-    signs: IntArray,
-    raised: FloatArray,
-    variance: FloatArray,
-    drift: FloatArray,
-    areas: FloatArray,
-) -> list[AreaPart]:
+def area_parts(tile: Window, signs: IntArray, raised: FloatArray, terms: FloatArray) -> list[AreaPart]:
+    """`terms` are as `volume_terms` gives them."""
     parts = []
     for sign in (-1, 1):
         mask = signs == sign
         if not mask.any():
             continue
         labels, count = label_regions(mask)
-        area = np.broadcast_to(areas, mask.shape)[mask]
-        fields = 1, raised[mask], variance[mask] - drift[mask], np.sqrt(drift[mask])
-        sums = np.column_stack([np.bincount(labels[mask], area * values, count + 1) for values in fields])
+        fields = *terms[:, mask], terms[0, mask] * raised[mask]
+        sums = np.column_stack([np.bincount(labels[mask], values, count + 1) for values in fields])
         at_edge = set(np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]].tolist())
         for shape, label in features.shapes(labels, mask):
             rings = [np.add(ring, (tile.column, tile.row)) for ring in shape["coordinates"]]
-            parts.append(AreaPart(sign, shapely.Polygon(rings[0], rings[1:]), sums[int(label)], label in at_edge))
+            *own, volume = sums[int(label)]
+            parts.append(AreaPart(sign, shapely.Polygon(rings[0], rings[1:]), np.array(own), volume, label in at_edge))
     return parts
 
 
-def join_parts(parts: list[AreaPart], error: ModelError | None, cell_area: float) -> list[ChangedArea]:
+def join_parts(parts: list[AreaPart], error: ModelError) -> list[ChangedArea]:
     """Whole areas, the largest volume first."""
     groups = [[part] for part in parts if not part.at_tile_edge]
     for sign in (-1, 1):
@@ -83,21 +79,19 @@ def join_parts(parts: list[AreaPart], error: ModelError | None, cell_area: float
             for part, number in zip(cut_off, numbers.tolist(), strict=True):
                 members.setdefault(number, []).append(part)
             groups += members.values()
-    correlation_area = max(error.correlation_area if error else 0, 4 * cell_area)
-    return sorted((_whole(group, correlation_area) for group in groups), key=lambda area: -abs(area.volume))
+    return sorted((_whole(group, error) for group in groups), key=lambda area: -abs(area.volume))
 
 
-def _whole(parts: list[AreaPart], correlation_area: float) -> ChangedArea:
-    area, volume, variance, drift_sigma = np.sum([part.sums for part in parts], axis=0)
-    # Errors add in full over ground smaller than their correlation area, and in quadrature beyond it.
-    together = area * correlation_area / (area + correlation_area)
+def _whole(parts: list[AreaPart], error: ModelError) -> ChangedArea:
+    sums, volume = Sums(*np.sum([part.sums for part in parts], axis=0)), sum(part.volume for part in parts)
     outline = parts[0].outline if len(parts) == 1 else shapely.union_all([part.outline for part in parts])
-    return ChangedArea(outline, area, volume, math.sqrt(variance * together + drift_sigma**2), drift_sigma)
+    sigma = math.sqrt(sums.local_variance(error) + sums.shared_sigma**2)
+    return ChangedArea(outline, sums.area, volume, sigma, sums.shared_sigma)
 
 
 def total_volume(areas: list[ChangedArea], sign: int) -> tuple[float, float]:
     """The cut (-1) or fill (+1) in m³, as a positive number, and its sigma."""
     chosen = [area for area in areas if sign * area.volume > 0]
-    independent = sum(area.sigma**2 - area.drift_sigma**2 for area in chosen)
-    common = sum(area.drift_sigma for area in chosen)
+    independent = sum(area.sigma**2 - area.shared_sigma**2 for area in chosen)
+    common = sum(area.shared_sigma for area in chosen)
     return float(sum(abs(area.volume) for area in chosen)), math.sqrt(independent + common**2)

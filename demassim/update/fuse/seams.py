@@ -1,68 +1,158 @@
 """Easing out the step where the survey ends and the old model goes on."""
 
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
 from demassim.surface.smoothing import convolve, dilate
 from demassim.update.choices import Seam
+from demassim.update.fuse.differences import Differences
+from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 
-_STEP_WIDTHS = 3.0  # the step is a median along this many seam widths of border, to each side
-_SPREAD_WIDTHS = 1.3
-_LOCAL_SHARE = 0.35
-_LOCAL_SIGMAS = 2.5
+_USUAL_CELLS = 10
+_STEP_WIDTHS = 3.0  # a blend's step is a median along this many seam widths of border, to each side
+_SPREAD_WIDTHS = 1.3  # the border's steps are carried a little further than they are used, so that they end smoothly
+_LOCAL_SHARE = 0.35  # of the width, over which a blend eases the old model's local error
+_LOCAL_SIGMAS = 2.5  # a larger step is a feature that crosses the border
+_CHANCE_CORRELATION = 0.3  # a fit finds this much in errors that have none
 # Steeper than a straight ramp at the border and level at its far end: it moves the fewest heights that it can.
 _RAMP_POWER = 1.75
 
 
-def seam_reach(site: Site, seam: Seam, width: float, spacing: float) -> int:
-    """How many cells away the survey can still bear on a cell's easing."""
-    if seam == "step":
-        return 0
-    return site.cells_in((_STEP_WIDTHS + _SPREAD_WIDTHS) * width) + 2 * _sliver_cells(site, spacing) + 2
+class Easing(NamedTuple):
+    """The height to add to each cell, and the variance that this adds."""
+
+    height: FloatArray
+    variance: FloatArray
 
 
-def seam_easing(
-    site: Site,
-    raised: FloatArray,
-    sigma: FloatArray,
-    surveyed: BoolArray,
-    seam: Seam,
-    width: float,
-    spacing: float,
-) -> FloatArray:
-    """The height to add to each cell. `raised` is merged minus old: NaN where the old model has no height.
+@dataclass(frozen=True)
+class Seams:
+    """Seams are `width` metres wide, for points `spacing` apart. Where the old model ends too, there is none."""
 
-    The smooth part of the step is eased over the whole width, so detail on either side survives. What is
-    left, the old model's local error of a few `sigma`, is eased over a third of it, to spread it no
-    further than need be. Where the old model ends too, there is no step.
-    """
-    easing = np.zeros(raised.shape)
-    kept = ~surveyed & np.isfinite(raised)
-    if seam == "step" or not kept.any():
+    site: Site
+    kind: Seam
+    width: float
+    spacing: float
+
+    @property
+    def reach(self) -> int:
+        """How many cells away the survey can still bear on a cell's easing."""
+        if self.kind == "step":
+            return 0
+        if self.kind == "auto":
+            return self.site.cells_in(_SPREAD_WIDTHS * self.width) + 2
+        return self.site.cells_in((_STEP_WIDTHS + _SPREAD_WIDTHS) * self.width) + 2 * self._sliver_cells + 2
+
+    def easing(
+        self, old: FloatArray, raised: FloatArray, best: FloatArray, differences: Differences, surveyed: BoolArray
+    ) -> Easing:
+        """`raised` is merged minus old. `best` is the old model's likeliest error, and NaN on changed ground."""
+        inside, kept = surveyed & np.isfinite(old), ~surveyed & np.isfinite(old)
+        easing = Easing(np.zeros(old.shape), np.zeros(old.shape))
+        if self.kind != "step" and kept.any() and inside.any():
+            if self.kind == "auto":
+                self._share_out(easing, old, raised, best, differences, inside, kept)
+            else:
+                self._blend(easing, raised, np.sqrt(differences.model), inside, kept)
         return easing
-    inside = surveyed & np.isfinite(raised)
-    rows, columns = np.nonzero(inside & dilate(_without_slivers(kept, _sliver_cells(site, spacing))))
-    if rows.size == 0:
-        return easing
-    steps, limit = raised[rows, columns], _LOCAL_SIGMAS * sigma[rows, columns]
-    broad = _running_medians(rows, columns, steps, site.cell, _STEP_WIDTHS * width)
-    # A step of under a sigma is no offset, but more of the old model's local error.
-    broad *= np.clip(np.abs(broad) / sigma[rows, columns] - 1, 0, 1)
-    local = _running_medians(rows, columns, steps, site.cell, _LOCAL_SHARE * width) - broad
-    side, sign, start = (inside, -1, site.cell_size) if seam == "blend-new" else (kept, 1, 0)
-    for part, reach in ((broad, width), (np.clip(local, -limit, limit), _LOCAL_SHARE * width)):
-        step, distance = _spread(rows, columns, part, raised.shape, site.cell, _SPREAD_WIDTHS * reach)
-        near = side & (distance + start < reach)
-        easing[near] += sign * step[near] * (1 - (distance[near] + start) / reach) ** _RAMP_POWER
-    return easing
+
+    @property
+    def _sliver_cells(self) -> int:
+        return self.site.cells_in(self.spacing) + 1
+
+    def _share_out(
+        self,
+        easing: Easing,
+        old: FloatArray,
+        raised: FloatArray,
+        best: FloatArray,
+        differences: Differences,
+        inside: BoolArray,
+        kept: BoolArray,
+    ) -> None:
+        """Each side takes the part of the step that is its own error. A step onto changed ground is real, and stays.
+
+        The old model's error is carried outwards as far as it is correlated, and an offset over the whole width.
+        """
+        rows, columns = np.nonzero(inside & dilate(kept))
+        # Ground that kept its old height makes no step.
+        stepped = np.isfinite(best[rows, columns]) & (raised[rows, columns] != 0)
+        if not stepped.any():
+            return
+        error, offset = (np.where(stepped, each[rows, columns], 0) for each in (best, differences.offset))
+        offset = np.clip(offset, np.minimum(error, 0), np.maximum(error, 0))
+        outside = kept & ~_is_level(old)
+        step, distance = self._carried(rows, columns, error - offset, old.shape, self.width)
+        near = outside & (distance < self.width)
+        seen = differences.error.typical_variance
+        clarity = self._carried(rows, columns, seen / (seen + differences.noise[rows, columns]), old.shape, self.width)[
+            0
+        ]
+        correlation = np.maximum(clarity[near] * differences.error.correlation(distance[near]) - _CHANCE_CORRELATION, 0)
+        easing.height[near] = (
+            step[near] * correlation / (1 - _CHANCE_CORRELATION) * (1 - (distance[near] / self.width) ** 2)
+        )
+        offset *= _stands_out(offset, np.sqrt(differences.model[rows, columns]))
+        self._ramp(easing, rows, columns, offset, outside, self.width, 0)
+        # Under `replace` the survey's own error makes a step too.
+        own = np.where(stepped, raised[rows, columns] - error, 0)
+        self._ramp(easing, rows, columns, -own, inside & np.isfinite(best), self.width, self.site.cell_size)
+
+    def _blend(self, easing: Easing, raised: FloatArray, sigma: FloatArray, inside: BoolArray, kept: BoolArray) -> None:
+        """One side takes it all: the smooth part over the whole width, and the rest over a part of it."""
+        rows, columns = np.nonzero(inside & dilate(_without_slivers(kept, self._sliver_cells)))
+        steps, sigma, cell = raised[rows, columns], sigma[rows, columns], self.site.cell
+        broad = _running_medians(rows, columns, steps, cell, _STEP_WIDTHS * self.width)
+        broad *= _stands_out(broad, sigma)
+        local = _running_medians(rows, columns, steps, cell, _LOCAL_SHARE * self.width) - broad
+        side, sign, start = (inside, -1, self.site.cell_size) if self.kind == "blend-new" else (kept, 1, 0)
+        local = np.clip(local, -_LOCAL_SIGMAS * sigma, _LOCAL_SIGMAS * sigma)
+        for part, width in ((broad, self.width), (local, _LOCAL_SHARE * self.width)):
+            self._ramp(easing, rows, columns, sign * part, side, width, start)
+
+    def _ramp(
+        self,
+        easing: Easing,
+        rows: IntArray,
+        columns: IntArray,
+        steps: FloatArray,
+        side: BoolArray,
+        width: float,
+        start: float,
+    ) -> None:
+        if steps.any():
+            step, distance = self._carried(rows, columns, steps, side.shape, width)
+            near = side & (distance + start < width)
+            moved = step[near] * (1 - (distance[near] + start) / width) ** _RAMP_POWER
+            easing.height[near] += moved
+            easing.variance[near] += np.square(moved)
+
+    def _carried(
+        self, rows: IntArray, columns: IntArray, steps: FloatArray, shape: tuple[int, ...], width: float
+    ) -> tuple[FloatArray, FloatArray]:
+        return _spread(rows, columns, steps, (shape[0], shape[1]), self.site.cell, _SPREAD_WIDTHS * width)
 
 
-def _sliver_cells(site: Site, spacing: float) -> int:
-    return site.cells_in(spacing) + 1
+def seams_for(site: Site, spacing: float, settings: UpdateSettings) -> Seams:
+    return Seams(site, settings.seam, settings.seam_width or _USUAL_CELLS * site.cell_size, spacing)
+
+
+def _stands_out(step: FloatArray, sigma: FloatArray) -> FloatArray:
+    """From 0 to 1. A step of under a sigma is lost among the old model's own errors."""
+    return np.clip(np.abs(step) / sigma - 1, 0, 1)
+
+
+def _is_level(heights: FloatArray) -> BoolArray:
+    """Standing water, which a model holds as one height."""
+    known = np.nan_to_num(heights, nan=-1e30)
+    return dilate(ndimage.maximum_filter(known, 3) == ndimage.minimum_filter(known, 3))
 
 
 def _without_slivers(mask: BoolArray, radius: int) -> BoolArray:

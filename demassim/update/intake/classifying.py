@@ -21,14 +21,14 @@ _LEAST_AREA = 100.0  # m² of canopy that are worth a warning: about one large c
 _Block = tuple[Window, list[Bucket]]
 
 
-def keep_ground(spill: Spill, site: Site, run: Run) -> tuple[Spill, int]:
+def keep_ground(spill: Spill, site: Site, name: str, run: Run) -> tuple[Spill, int]:
     """A new spill of the ground points, and the number of the others."""
     supposed = ground_records(spill, site.cell, run)
     jobs = _Job(spill, site.cell, run.scratch), _Job(supposed, site.cell, run.scratch), site
     parts = list(run.map("find woods", _clear_block, jobs, _blocks(supposed, site.cell)))
     supposed.delete()
     ground = Spill([file for file, _ in parts], spill.dtype, spill.bucket_cells)
-    run.warnings += _canopy_warnings(*sum((areas for _, areas in parts), np.zeros(2)))
+    run.warnings += [f"{name}: {text}" for text in _canopy_warnings(*sum((areas for _, areas in parts), np.zeros(2)))]
     return ground, spill.total - ground.total
 
 

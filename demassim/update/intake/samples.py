@@ -1,104 +1,96 @@
-"""Bounded, repeatable samples of a spilled survey, for the few things that are fitted to all of it."""
+"""Repeatable samples of a spilled survey, taken by area, for the things that are fitted to it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.executors import Executor
 from demassim.core.grid import Window
-from demassim.geostat.mesh import triangulate
-from demassim.update.intake.points import Points, joined, read_bucket, unpack
-from demassim.update.intake.spill import Bucket, Spill
+from demassim.update.intake.points import Points, joined, unpack
+from demassim.update.intake.spill import Bucket, Records, Spill
 from demassim.update.site import Site
 
-SAMPLE_SIZE = 120_000
-_SPACING_PLACES = 8
-_SPACING_POINTS = 500
+_SMALL_SURVEY_POINTS = 120_000  # a small survey is sampled more densely, since that costs little
+_POINTS_PER_M2 = 0.02  # a dozen in each patch that a large adjustment uses
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Points spread over the whole survey, with the old model's height under each (NaN in voids)."""
+    """Points from every file in every bucket, with the old model's height under each (NaN in voids).
+
+    Each stands for `weight` points of the survey.
+    """
 
     points: Points
     old: FloatArray
+    weight: FloatArray
 
     @property
     def differences(self) -> FloatArray:
         return self.points.z - self.old
 
 
-def draw_sample(spill: Spill, site: Site, executor: Executor, shift: tuple[float, float] = (0, 0)) -> Sample:
-    """A sample of the survey as it lies once `shift` is taken off its positions."""
-    parts = list(executor.map(_sample_buckets, (spill, site, shift), spill.batches()))
-    return Sample(joined([part.points for part in parts]), np.concatenate([part.old for part in parts]))
+def draw_sample(spill: Spill, site: Site, executor: Executor, move: Callable[[Points], Points] | None = None) -> Sample:
+    """A sample of the survey as it lies once `move` has corrected its positions."""
+    return _joined(list(executor.map(_sample_buckets, (spill, site, move), spill.batches())))
 
 
-def _sample_buckets(shared: tuple[Spill, Site, tuple[float, float]], buckets: list[Bucket]) -> Sample:
-    spill, site, shift = shared
-    parts, old = [], []
+def _sample_buckets(shared: tuple[Spill, Site, Callable[[Points], Points] | None], buckets: list[Bucket]) -> Sample:
+    spill, site, move = shared
+    by_area = _POINTS_PER_M2 * (spill.bucket_cells * site.cell_size) ** 2
+    limit = math.ceil(max(_SMALL_SURVEY_POINTS / len(spill.counts), by_area))
+    parts = []
     for bucket in buckets:
         records = spill.read([bucket])
-        random = np.random.default_rng([abs(number) for number in bucket])
-        count = int(records.size * SAMPLE_SIZE / spill.total + random.random())
-        if count < records.size:
-            records = records[np.sort(random.choice(records.size, count, replace=False, shuffle=False))]
-        points = unpack(records, spill, bucket, site)
-        parts.append(points._replace(x=points.x - shift[0], y=points.y - shift[1]))
-        old.append(site.heights_at(parts[-1].x, parts[-1].y))
-    return Sample(joined(parts), np.concatenate(old))
+        counts = np.bincount(records["file"])
+        weights = np.maximum(counts / limit, 1)[records["file"]]
+        chosen = np.flatnonzero(_dice(records) * weights < 1)
+        points = unpack(records[chosen], spill, bucket, site)
+        points = points if move is None else move(points)
+        parts.append(Sample(points, site.heights_at(points.x, points.y), weights[chosen]))
+    return _joined(parts)
+
+
+def _dice(records: Records) -> FloatArray:
+    """Random numbers from 0 to 1 that depend on position alone, so that the order of the points does not matter."""
+    bits = records["column"].view(np.uint32) * np.uint32(0x9E3779B1)
+    for more in (records["row"].view(np.uint32), np.uint32(0)):
+        bits = (bits ^ (bits >> 15) ^ more) * np.uint32(0x85EBCA77)
+    return (bits ^ (bits >> 16)) / 2**32
+
+
+def _joined(parts: list[Sample]) -> Sample:
+    old, weight = (np.concatenate([getattr(part, name) for part in parts]) for name in ("old", "weight"))
+    return Sample(joined([part.points for part in parts]), old, weight)
 
 
 def choose_windows(points: Points, site: Site, side: int, count: int) -> list[Window]:
     """Up to `count` separate squares of `side` cells, spread over the survey as its points are."""
     rows, columns = points.y // (side * site.cell[1]), points.x // (side * site.cell[0])
     keys = np.sort(rows.astype(np.int64) * 2**32 + (columns.astype(np.int64) + 2**31))
-    # Golden-ratio steps do not fall into step with the rows of the lattice.
-    places = (0.5 + 0.6180339887 * np.arange(4 * count)) % 1
-    chosen = list(dict.fromkeys(keys[(places * keys.size).astype(int)].tolist()))[:count]
+    chosen = list(dict.fromkeys(keys[spread_places(keys.size, 4 * count)].tolist()))[:count]
     return [Window((key >> 32) * side, (key % 2**32 - 2**31) * side, side, side) for key in sorted(chosen)]
 
 
-def read_window(spill: Spill, site: Site, window: Window, limit: int = 200_000) -> Points:
-    """The points in a window, evenly thinned to about `limit`."""
-    buckets = spill.buckets_in(window)
+def spread_places(size: int, count: int) -> list[int]:
+    """Places in a list, by golden-ratio steps, which do not fall into step with the rows of a lattice."""
+    return ((0.5 + 0.6180339887 * np.arange(count)) % 1 * size).astype(int).tolist()
+
+
+def read_windows(spill: Spill, site: Site, windows: list[Window], files: BoolArray, limit: int = 200_000) -> Points:
+    """The points of some files in some windows, evenly thinned to about `limit`."""
     parts = [unpack(spill.read([]), spill, (0, 0), site)]
-    for bucket in buckets:
-        points = read_bucket(spill, bucket, site)
-        inside = np.flatnonzero(site.within(window, points.x, points.y))
-        parts.append(points.take(inside))
+    for bucket in sorted({bucket for window in windows for bucket in spill.buckets_in(window)}):
+        records, own = spill.read([bucket]), spill.window(bucket)
+        wanted = np.zeros(own.shape, bool)
+        for shared in (window.intersection(own) for window in windows):
+            wanted[shared.within(own)] = True
+        inside = wanted[records["row"].astype(np.int32), records["column"].astype(np.int32)] & files[records["file"]]
+        parts.append(unpack(records[np.flatnonzero(inside)], spill, bucket, site))
         if sum(part.size for part in parts) > 20 * limit:
             break
     points = joined(parts)
     return points.take(slice(None, None, math.ceil(max(points.size, 1) / limit)))
-
-
-def point_spacing(spill: Spill, site: Site, points: Points) -> float:
-    """The side of the square of ground that a typical point has to itself, not counting gaps."""
-    spacings = []
-    for place in ((np.arange(_SPACING_PLACES) + 0.5) / _SPACING_PLACES * points.size).astype(int).tolist():
-        x, y = _points_near(spill, site, points.x[place], points.y[place])
-        distinct = np.unique(x + 1j * y)
-        mesh = triangulate(distinct.real, distinct.imag, max(float(np.ptp(x) + np.ptp(y)), site.cell_size))
-        corners = mesh.corners[(mesh.corners < mesh.observed).all(axis=1) & mesh.bridged]
-        if len(corners):
-            east, north = (axis[corners[:, 1:]] - axis[corners[:, :1]] for axis in (mesh.x, mesh.y))
-            doubled_areas = east[:, 0] * north[:, 1] - east[:, 1] * north[:, 0]
-            spacings.append(math.sqrt(np.minimum(doubled_areas, np.quantile(doubled_areas, 0.95)).mean()))
-    return float(np.median(spacings)) if spacings else site.cell_size
-
-
-def _points_near(spill: Spill, site: Site, x: float, y: float) -> tuple[FloatArray, FloatArray]:
-    keys = np.array(list(spill.counts))
-    centre = np.array([y / site.cell[1], x / site.cell[0]]) / spill.bucket_cells - 0.5
-    parts: list[Points] = []
-    for row, column in keys[np.argsort(np.square(keys - centre).sum(axis=1), kind="stable")].tolist():
-        parts.append(read_bucket(spill, (row, column), site))
-        if sum(part.size for part in parts) >= _SPACING_POINTS:
-            break
-    near = joined(parts)
-    distances = np.maximum(np.abs(near.x - x), np.abs(near.y - y))
-    closest = np.argpartition(distances, min(_SPACING_POINTS, near.size) - 1)[:_SPACING_POINTS]
-    return near.x[closest], near.y[closest]

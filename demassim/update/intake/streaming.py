@@ -50,6 +50,7 @@ class Streamed:
     dropped: Counter[str] = field(default_factory=Counter)
     classes: Counter[int] = field(default_factory=Counter)
     example: tuple[float, float] | None = None
+    several_returns: bool = False
     warnings: list[str] = field(default_factory=list)
 
 
@@ -92,6 +93,7 @@ def stream_survey(plan: StreamPlan, numbered: tuple[int, Survey]) -> Streamed:
         inside = int(np.count_nonzero(valid & _within(plan.extent, column, row)))
         result.inside += inside
         result.dropped.update(invalid=int((~valid).sum()), outside=int(valid.sum()) - inside)
+        result.several_returns |= chunk.several_returns
         result.example = result.example or (float(np.median(chunk.x[:99])), float(np.median(chunk.y[:99])))
         writer.append(*pack(chunk, column, row, valid & _within(plan.reach, column, row), plan.bucket_cells, number))
 

@@ -6,6 +6,7 @@ from functools import reduce
 
 import numpy as np
 
+from demassim.core.arrays import BoolArray
 from demassim.core.errors import InputError
 from demassim.core.executors import Threads
 from demassim.core.grid import Window
@@ -37,10 +38,14 @@ class Intake:
     extent: Window
     read: int
     dropped: Counter[str]
+    several_returns: list[bool]
 
     @property
     def name(self) -> str:
         return name_of(self.surveys)
+
+    def name_of(self, files: BoolArray) -> str:
+        return name_of([survey for survey, chosen in zip(self.surveys, files, strict=True) if chosen])
 
 
 def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: Run) -> Intake:
@@ -85,7 +90,8 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
     site = Site.of(model, settings.res, near=_middle(spill, site))
     if unclassified:
         spill, dropped["not_ground"] = _classified(spill, site, surveys, run)
-    return Intake(site, surveys, spill, extent, sum(file.read for file in files), dropped)
+    several_returns = [file.several_returns for file in files]
+    return Intake(site, surveys, spill, extent, sum(file.read for file in files), dropped, several_returns)
 
 
 def name_of(surveys: list[Survey]) -> str:
@@ -109,7 +115,7 @@ def _needs_classifying(files: list[Streamed], settings: UpdateSettings) -> bool:
 def _classified(spill: Spill, site: Site, surveys: list[Survey], run: Run) -> tuple[Spill, int]:
     from demassim.update.intake.classifying import keep_ground  # most surveys need none of it
 
-    ground, others = keep_ground(spill, site, run)
+    ground, others = keep_ground(spill, site, name_of(surveys), run)
     spill.delete()
     if ground.total == 0:
         raise InputError(f"{name_of(surveys)}: no ground was found in it. Choose its points with --classes.")

@@ -1,101 +1,187 @@
-"""Stage two, second half: the covariance and the noise, fitted on bounded samples."""
+"""Fitting noise, covariance and the worth of the old model's detail: for each stratum, then for each of its regions."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from demassim.core.arrays import FloatArray
+from demassim.core.robust import robust_rms
 from demassim.core.run import Run
 from demassim.geostat.covariance import ISOTROPIC, Anisotropy, Hirvonen
-from demassim.geostat.likelihood import MIN_NUGGET, HeldOut, Predictor, fit_predictor, trend_misleads
-from demassim.update.checks.geostatistics import Geostatistics, characterise
+from demassim.geostat.interpolators import tin
+from demassim.geostat.likelihood import HeldOut, fit_ground, fit_predictor, joined
+from demassim.geostat.predictor import MIN_NUGGET, Ground, Predictor
+from demassim.geostat.regions import Regional
+from demassim.update.choices import Method
 from demassim.update.condense.half_cells import Condenser
-from demassim.update.intake.samples import Sample
+from demassim.update.intake.samples import Sample, spread_places
 from demassim.update.intake.surveys import DEFAULT_MAX_GAP, Intake
-from demassim.update.predict.held_out import CrossValidation, cross_validate, hold_out
-from demassim.update.predict.methods import Interpolator
+from demassim.update.predict.held_out import (
+    POOLED_REGIONS,
+    CrossValidation,
+    HoldingPlan,
+    Region,
+    divide_into_regions,
+    hold_out,
+)
+from demassim.update.predict.methods import by_method
 from demassim.update.predict.neighbourhoods import Neighbourhoods
-from demassim.update.register.alignment import Alignment
-from demassim.update.register.fitting import DriftFit
-from demassim.update.register.registration import Registration
+from demassim.update.predict.trend import Trend
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 
-_GAP_SPACINGS = 10
+_GAP_SPACINGS = 10  # random points practically never leave a hole this wide
 _LEAST_HELD_OUT = 30
+_CLEARLY_BETTER = 0.9  # of the RMSE with the trend, before the trend is dropped
+_FINE_RELIEF = 0.4  # of the missed variance: real ground has this much more at scales that a fit takes for noise
+_MOST_INFLATION = 2.5  # where noise dominates, the calibration itself is too noisy to be followed further
+_USUAL_NOISE, _USUAL_NOISE_PAIRS = 0.02, 5  # m: assumed of sparse points until so many close pairs say otherwise
+
+
+@dataclass(frozen=True)
+class StratumFit:
+    """`noise` is the sigma of one point in metres, as stated or as its scatter shows, whichever is more.
+
+    `unresolved` is the share of the scatter that is not noise, but relief or model error between sparse points.
+    """
+
+    predictor: Predictor
+    regions: Regional
+    trend: Trend
+    mean_anomaly: float
+    noise: float
+    stated_noise: float
+    unresolved: float
+
+    def nugget_at(self, x: FloatArray, y: FloatArray) -> FloatArray:
+        return np.exp(self.regions.at(x, y, slice(1))[0])
+
+    def ground_at(self, x: FloatArray, y: FloatArray) -> Ground:
+        nugget, scale, stretch, share, spacing = self.regions.at(x, y)
+        return Ground(np.exp(nugget), np.exp(scale), np.exp(stretch), share, np.exp(spacing))
 
 
 @dataclass(frozen=True)
 class SurveyFit:
-    """`noise` is the sigma of one point in metres, as stated or as its scatter shows, whichever is more.
+    neighbourhoods: Neighbourhoods
+    method: Method
+    is_surface_model: bool
+    strata: list[StratumFit]
 
-    `noise_is_hidden` in a grid that states none: gridding has smoothed its errors out of sight.
+
+class _Scores(NamedTuple):
+    """Of a region's held-out points, in metres. `scatter` is the variance of each that its neighbours show.
+
+    `missed` is the variance of missed detail, and `shortfall` what kriging's lacks for 1.96 sigma to hold the error.
     """
 
-    sample: Sample
-    alignment: Alignment
-    drift: DriftFit
-    condenser: Condenser
-    neighbourhoods: Neighbourhoods
-    interpolator: Interpolator
-    noise: float
-    cross_validation: CrossValidation
-    geostatistics: Geostatistics | None
-    noise_is_hidden: bool
-
-    def corrected_differences(self) -> FloatArray:
-        """The sample's points minus the old model, without their drift."""
-        drift = self.drift.curves.at(self.sample.points)[0] if self.drift.curves else 0.0
-        return (self.sample.differences - drift)[np.isfinite(self.sample.old)]
+    errors: FloatArray
+    tin_errors: FloatArray
+    variances: FloatArray
+    missed: FloatArray
+    shortfall: FloatArray
+    scatter: FloatArray
 
 
-def fit_survey(intake: Intake, registration: Registration, settings: UpdateSettings, run: Run) -> SurveyFit:
-    site, spill, dsm = intake.site, intake.spill, settings.surface == "dsm"
-    sample, alignment, drift, condenser = registration
-    spacing, breaklines, stated = condenser.spacing, condenser.breaklines, condenser.noise
-    merged_spacing = site.merged_spacing(spacing)
-    max_gap = max(settings.max_gap or max(DEFAULT_MAX_GAP, _GAP_SPACINGS * spacing), 1.5 * max(site.cell))
+def fit_survey(
+    intake: Intake, sample: Sample, condenser: Condenser, settings: UpdateSettings, run: Run
+) -> tuple[SurveyFit, CrossValidation]:
+    site, spacing, dsm = intake.site, condenser.strata.spacing, settings.surface == "dsm"
+    gaps = np.maximum(settings.max_gap or np.maximum(DEFAULT_MAX_GAP, _GAP_SPACINGS * spacing), 1.5 * max(site.cell))
     neighbourhoods = Neighbourhoods(
         site,
         spacing,
+        np.broadcast_to(gaps, spacing.shape).copy(),
         settings.neighbours,
-        max_gap,
-        settings.cmax,
-        breaklines,
-        roof_edges=dsm,
-        needs_triangles=settings.method == "tin",
-        use_trend=not dsm,
+        condenser.breaklines,
+        needs_triangles=dsm or settings.method == "tin",
+    )
+    fits, checks = [], []
+    for stratum, own_spacing in enumerate(spacing.tolist()):
+        trend = Trend(site, settings.cmax, own_spacing, condenser.breaklines, used=not dsm)
+        regions = divide_into_regions(sample, condenser.strata.files_of(stratum)[sample.points.file], own_spacing, site)
+        fit, check = _fit_stratum(
+            HoldingPlan(intake.spill, condenser, neighbourhoods, trend, stratum), regions, settings, run
+        )
+        fits.append(fit)
+        checks.append(check)
+        if check.errors.size < _LEAST_HELD_OUT:
+            run.warnings.append(
+                f"{intake.name_of(condenser.strata.files_of(stratum))}: it has too few points to show its noise and "
+                "roughness, so sigma is a rough guide." + settings.advice(noise="pass --noise if you know it")
+            )
+    validation = CrossValidation._make(map(np.concatenate, zip(*checks, strict=True)))
+    return SurveyFit(neighbourhoods, settings.method, dsm, fits), validation
+
+
+def _fit_stratum(
+    plan: HoldingPlan, regions: list[Region], settings: UpdateSettings, run: Run
+) -> tuple[StratumFit, CrossValidation]:
+    site = plan.condenser.site
+    places = range(len(regions)) if len(regions) <= POOLED_REGIONS else spread_places(len(regions), POOLED_REGIONS)
+    chosen = sorted(set(places))
+    held = dict(zip(chosen, run.executor.map(hold_out, plan, [regions[n] for n in chosen]), strict=True))
+    pooled = joined([part for part, _ in held.values()])
+    predictor = _fit_predictor(pooled, site.merged_spacing(plan.trend.spacing), site, settings)
+    if settings.method == "ok" and predictor.adapts and plan.trend.used and _trend_misleads(pooled, predictor):
+        plan, pooled = replace(plan, trend=replace(plan.trend, used=False)), pooled.without_trend()
+        held = {number: (part.without_trend(), spacing) for number, (part, spacing) in held.items()}
+        predictor = _fit_predictor(pooled, site.merged_spacing(plan.trend.spacing), site, settings)
+
+    anomalies = pooled.observations.height - pooled.observations.trend
+    mean_anomaly = float(np.nanmean(anomalies)) if np.isfinite(anomalies).any() else 0.0
+    items = [(region, held.get(number)) for number, region in enumerate(regions)]
+    fitted = list(run.executor.map(_fit_region, (plan, predictor, settings.method, mean_anomaly), items))
+    side = regions[0].window.width
+    values = {(r.window.row // side, r.window.column // side): own for r, (own, _) in zip(regions, fitted, strict=True)}
+    field = Regional((side * site.cell[0], side * site.cell[1]), values, _channels(predictor.typical))
+
+    scores = _Scores._make(map(np.concatenate, zip(*(own for _, own in fitted), strict=True)))
+    if predictor.adapts and scores.errors.size >= _LEAST_HELD_OUT:
+        # Widen sigma if clearly under 95% of the errors lie within 1.96 of it. The odd points are left to check that.
+        needed = 1 + (scores.shortfall / (scores.missed + 1e-12))[::2]
+        needed = np.quantile(needed, 0.95 - 2 * math.sqrt(0.05 * 0.95 / needed.size))
+        least = 1 + _FINE_RELIEF * (1 - predictor.typical.detail_share[0])
+        predictor = replace(predictor, inflation=float(np.clip(needed, least, _MOST_INFLATION)))
+    files = plan.condenser.strata.files_of(plan.stratum)
+    stated = float(np.median(pooled.noise) if pooled.noise.size else plan.condenser.noise[files].max() ** 2)
+    scatter = float(np.median(scores.scatter) if scores.scatter.size else predictor.typical.nugget[0])
+    shown = min(scatter, max(_close_noise(pooled, predictor, site), stated)) if predictor.adapts else scatter
+    fit = StratumFit(
+        predictor, field, plan.trend, mean_anomaly, max(shown, stated) ** 0.5, stated**0.5, 1 - shown / scatter
+    )
+    return fit, CrossValidation(
+        scores.errors, scores.tin_errors, np.sqrt(scores.variances + (predictor.inflation - 1) * scores.missed)
     )
 
-    held_out = hold_out(spill, sample.points, condenser, neighbourhoods, run.executor)
-    if held_out.height.size < _LEAST_HELD_OUT:
-        run.warnings.append(
-            f"{intake.name}: it has too few points to show its own noise and roughness, so sigma is a rough "
-            "guide. Pass --noise and --covariance if you know them."
-        )
-    geostatistics = run.aside(lambda: characterise(sample, drift.stable, condenser, settings.cmax, run.executor))
-    predictor = _fit_predictor(held_out, merged_spacing, site, settings)
-    if settings.method == "ok" and settings.covariance is None and not dsm and trend_misleads(held_out, predictor):
-        held_out, neighbourhoods = held_out.without_trend(), replace(neighbourhoods, use_trend=False)
-        predictor = _fit_predictor(held_out, merged_spacing, site, settings)
-    interpolator = Interpolator(settings.method, predictor, _mean_anomaly(held_out))
-    noise = _point_noise(held_out, predictor, stated)
-    noise_is_hidden = stated == 0 and all(survey.kind == "grid" for survey in intake.surveys)
-    validation = cross_validate(held_out, interpolator, site)
-    return SurveyFit(
-        sample,
-        alignment,
-        drift,
-        condenser,
-        neighbourhoods,
-        interpolator,
-        noise,
-        validation,
-        geostatistics(),
-        noise_is_hidden,
+
+def _fit_region(
+    shared: tuple[HoldingPlan, Predictor, Method, float], item: tuple[Region, tuple[HeldOut, float] | None]
+) -> tuple[FloatArray, _Scores]:
+    plan, predictor, method, mean_anomaly = shared
+    held, spacing = item[1] or hold_out(plan, item[0])
+    ground = predictor.typical
+    if predictor.adapts and held.height.size and math.isfinite(spacing):
+        ground = fit_ground(held, predictor, spacing)
+    kriged = held.predict(predictor, ground)
+    chosen = by_method(method, kriged, held.observations, held.targets, mean_anomaly)
+    return _channels(ground), _Scores(
+        chosen.height - held.height,
+        tin(held.observations, held.targets) - held.height,
+        held.error_variance(predictor, ground, chosen),
+        kriged.variance - kriged.noise,
+        np.square((kriged.height - held.height) / 1.96) - held.error_variance(predictor, ground, kriged),
+        kriged.misfit * predictor.scatter(held.noise, ground.nugget),
     )
+
+
+def _channels(ground: Ground) -> FloatArray:
+    """The form in which grounds are blended."""
+    return np.r_[
+        np.log([ground.nugget, ground.scale, ground.stretch]).ravel(), ground.detail_share, np.log(ground.spacing)
+    ]
 
 
 def _fit_predictor(held_out: HeldOut, spacing: float, site: Site, settings: UpdateSettings) -> Predictor:
@@ -106,16 +192,29 @@ def _fit_predictor(held_out: HeldOut, spacing: float, site: Site, settings: Upda
         fixed=settings.covariance and Hirvonen(*settings.covariance),
         anisotropy=_anisotropy(site, settings),
     )
+    if settings.covariance is None or settings.noise is None:
+        return predictor
     # Whoever states both wants exactly that model.
-    stated = settings.covariance is not None and settings.noise is not None
-    return replace(predictor, nugget=MIN_NUGGET) if stated else predictor
+    return replace(predictor, typical=Ground.of(MIN_NUGGET, 1, 1, 0, spacing), stated_share=1.0)
 
 
-def _point_noise(held_out: HeldOut, predictor: Predictor, stated: float) -> float:
-    if held_out.noise.size == 0:
-        return math.sqrt(stated**2 + predictor.nugget)
-    misfit = float(np.median(held_out.predict(predictor).misfit))
-    return math.sqrt(max(held_out.noise.mean(), misfit * predictor.scatter(held_out.noise).mean()))
+def _trend_misleads(held_out: HeldOut, model: Predictor) -> bool:
+    """Whether the heights are predicted clearly better as they are, as on a plane, which BCF bends near edges."""
+    with_trend, without = (
+        np.square(points.predict(model, model.typical).height - points.height).sum()
+        for points in (held_out, held_out.without_trend())
+    )
+    return bool(without < _CLEARLY_BETTER**2 * with_trend)
+
+
+def _close_noise(held_out: HeldOut, model: Predictor, site: Site) -> float:
+    """The most variance that can be noise, by the held-out points that have a neighbour within a cell or so."""
+    observations, targets = held_out.observations, held_out.targets
+    nearest = targets.neighbours[:, 0]
+    close = np.hypot(observations.x[nearest] - targets.x, observations.y[nearest] - targets.y) < 1.5 * site.cell_size
+    errors = (held_out.predict(model, model.typical).height - held_out.height)[close]
+    shown = errors.size * robust_rms(errors) ** 2 if errors.size else 0.0
+    return (shown + _USUAL_NOISE_PAIRS * _USUAL_NOISE**2) / (errors.size + _USUAL_NOISE_PAIRS)
 
 
 def _anisotropy(site: Site, settings: UpdateSettings) -> Anisotropy | Literal["auto"]:
@@ -124,8 +223,3 @@ def _anisotropy(site: Site, settings: UpdateSettings) -> Anisotropy | Literal["a
     azimuth, ratio = math.radians(settings.anisotropy[0]), settings.anisotropy[1]
     x, y = np.linalg.solve(site.to_ground, [math.sin(azimuth), math.cos(azimuth)])
     return Anisotropy(math.atan2(y, x), ratio)
-
-
-def _mean_anomaly(held_out: HeldOut) -> float:
-    anomalies = held_out.observations.height - held_out.observations.trend
-    return float(np.nanmean(anomalies)) if np.isfinite(anomalies).any() else 0.0

@@ -1,43 +1,40 @@
-"""Holding points out of small windows of the survey, to fit the covariance and to cross-validate it."""
+"""Holding points out of dense clusters in every region, to fit the covariance and to cross-validate it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray
-from demassim.core.executors import Executor
+from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
 from demassim.core.robust import nmad, rms
-from demassim.geostat.interpolators import tin
-from demassim.geostat.kriging import Observations, Targets
-from demassim.geostat.likelihood import HeldOut
+from demassim.geostat.kriging import NONE, Observations, Targets
+from demassim.geostat.likelihood import HeldOut, joined
 from demassim.update.condense.half_cells import Condenser
 from demassim.update.intake.points import Points
-from demassim.update.intake.samples import choose_windows, read_window
+from demassim.update.intake.samples import Sample, choose_windows, read_windows
 from demassim.update.intake.spill import Spill
-from demassim.update.predict.methods import Interpolator
-from demassim.update.predict.neighbourhoods import Neighbourhoods
+from demassim.update.intake.strata import spacing_of
+from demassim.update.predict.neighbourhoods import Neighbourhoods, observations_of
+from demassim.update.predict.trend import Trend
 from demassim.update.site import Site
 
-_WINDOWS = 16
-_WINDOW_SPACINGS = 54
-_HELD_OUT = 4000
+POOLED_REGIONS = 16  # so many share the points from which a stratum's typical ground is fitted
+_POOLED_POINTS = 4000  # held out of them together
+_REGION_POINTS = 400  # held out of each region at least, if it has them
+_REGION_SPACINGS = 64  # the least side of a region; it may double twice in a large survey
+_CLUSTER_SPACINGS = 24
+_RIM_SPACINGS = 2.0  # points so near a cluster's rim lack neighbours that they really have
 _FOLDS = 10
 
 
-@dataclass(frozen=True)
-class CrossValidation:
-    """Errors in metres at held-out points, of the chosen method and of a TIN of the same observations.
-
-    `variances` are the predictions' own, without the held-out points' noise that `sigmas` include.
-    """
+class CrossValidation(NamedTuple):
+    """Errors in metres at held-out points, of the chosen method and of a TIN of the same observations."""
 
     errors: FloatArray
     tin_errors: FloatArray
     sigmas: FloatArray
-    variances: FloatArray = field(default_factory=lambda: np.empty(0))
-    old_errors: FloatArray = field(default_factory=lambda: np.empty(0))
 
     def summary(self) -> dict[str, float | int | None]:
         if self.errors.size == 0:
@@ -55,69 +52,87 @@ class CrossValidation:
         }
 
 
-def hold_out(
-    spill: Spill, sample: Points, condenser: Condenser, neighbourhoods: Neighbourhoods, executor: Executor
-) -> HeldOut:
-    site = condenser.site
-    side = max(site.cells_in(_WINDOW_SPACINGS * site.merged_spacing(condenser.spacing)), 8)
-    windows = choose_windows(sample, site, side, _WINDOWS)
-    # In a small survey, each tenth takes its turn.
-    folds = min(math.ceil(_HELD_OUT * _FOLDS / spill.total), _FOLDS)
-    shared = spill, condenser, neighbourhoods, folds, math.ceil(1.2 * _HELD_OUT / len(windows) / folds)
-    parts = [part for parts in executor.map(_hold_out_of_window, shared, windows) for part in parts]
-    return _joined(parts, neighbourhoods.size)
+@dataclass(frozen=True)
+class Region:
+    """A square of the lattice, and the clusters in it from which `wanted` points are to be held out."""
+
+    window: Window
+    clusters: list[Window]
+    wanted: int
 
 
-def cross_validate(held_out: HeldOut, interpolator: Interpolator, site: Site) -> CrossValidation:
-    prediction = interpolator.predict(held_out.observations, held_out.share, held_out.targets)
-    sigmas = np.sqrt(held_out.error_variance(interpolator.predictor, prediction))
-    linear = tin(held_out.observations, held_out.targets)
-    old = site.model.sample(*site.to_world(held_out.targets.x, held_out.targets.y))
-    errors, tin_errors, old_errors = (height - held_out.height for height in (prediction.height, linear, old))
-    return CrossValidation(errors, tin_errors, sigmas, prediction.variance, old_errors)
+@dataclass(frozen=True)
+class HoldingPlan:
+    spill: Spill
+    condenser: Condenser
+    neighbourhoods: Neighbourhoods
+    trend: Trend
+    stratum: int
 
 
-def _hold_out_of_window(shared: tuple[Spill, Condenser, Neighbourhoods, int, int], window: Window) -> list[HeldOut]:
-    spill, condenser, neighbourhoods, folds, limit = shared
-    points, _ = condenser.corrected(read_window(spill, condenser.site, window))
-    points = points.take(~condenser.blunders(points))
-    points = points.take(condenser.on_top(points))
-    if points.size < 5:
-        return []
+def divide_into_regions(sample: Sample, own: BoolArray, spacing: float, site: Site) -> list[Region]:
+    """The regions that hold the sample's `own` points, which lie `spacing` apart."""
+    points, merged = sample.points.take(own), site.merged_spacing(spacing)
+    least = 2 ** math.ceil(math.log2(site.cells_in(_REGION_SPACINGS * max(merged, site.cell_size))))
+    for side in (least, 2 * least, 4 * least):
+        places = (points.y // (side * site.cell[1])) * 2**26 + points.x // (side * site.cell[0])
+        _, firsts, region = np.unique(places, return_index=True, return_inverse=True)
+        if firsts.size <= POOLED_REGIONS:
+            break
+    observations = np.bincount(region, sample.weight[own]) * (spacing / merged) ** 2
+    wanted = max(_REGION_POINTS, _POOLED_POINTS // firsts.size)
+    cluster_side = site.cells_in(_CLUSTER_SPACINGS * merged)
+    cluster_count = math.ceil(wanted * _FOLDS / (_CLUSTER_SPACINGS - 2 * _RIM_SPACINGS) ** 2)
+    regions, order = [], np.argsort(region, kind="stable")
+    for count, members in zip(observations, np.split(order, np.cumsum(np.bincount(region))[:-1]), strict=True):
+        row, column = points.y[members[0]] // (side * site.cell[1]), points.x[members[0]] // (side * site.cell[0])
+        window = Window(int(row) * side, int(column) * side, side, side)
+        is_small = count < 2 * wanted * _FOLDS
+        clusters = [window] if is_small else choose_windows(points.take(members), site, cluster_side, cluster_count)
+        regions.append(Region(window, clusters, wanted))
+    return regions
+
+
+def hold_out(plan: HoldingPlan, region: Region) -> tuple[HeldOut, float]:
+    """A region's held-out points, and the spacing of its observations (NaN if it has too few)."""
+    condenser, site = plan.condenser, plan.condenser.site
+    points = read_windows(plan.spill, site, region.clusters, condenser.strata.files_of(plan.stratum))
+    inner = _away_from_rims(points, region, site, site.merged_spacing(condenser.strata.spacing[plan.stratum]))
+    points, shared = condenser.corrected(points)
+    clean = condenser.cleaned(points, plan.stratum)[0]
+    points, shared, inner = points.take(clean), shared[clean], inner[clean]
     # Ranked by position: the file's order must not matter, nor a point be predicted from its own copy.
-    order = np.lexsort((points.x, points.y))
-    place = np.r_[0, np.cumsum((np.diff(points.x[order]) != 0) | (np.diff(points.y[order]) != 0))]
-    if place[-1] < 4:
-        return []
-    ranks = np.random.default_rng(0).permutation(place[-1] + 1)[place]
+    _, place = np.unique(points.x + 1j * points.y, return_inverse=True)
+    if place.max(initial=0) < 4:
+        return _nothing_held(plan.neighbourhoods.size), math.nan
+    ranks = np.random.default_rng(0).permutation(place.max() + 1)[place]
+    # In a small survey, each tenth takes its turn.
+    folds = min(math.ceil(region.wanted * _FOLDS / (1.5 * max(inner.sum(), 1))), _FOLDS)
+    limit = 1.2 * region.wanted * _FOLDS / folds / max(inner.mean(), 0.01)
+    surfaces = plan.trend.surfaces(site.window_around(points.x, points.y).grown(1))
     parts = []
     for fold in range(folds):
-        held = order[(ranks % _FOLDS == fold) & (ranks < limit * _FOLDS)]
-        keep = np.ones(points.size, bool)
-        keep[held] = False
-        records = condenser.merged(points, np.zeros(points.size), keep)
-        no_anchors = np.full(held.size, -1, np.int32)
-        problem = neighbourhoods.problem(records, points.x[held], points.y[held], no_anchors)
-        served = problem.targets.neighbours[:, 2] >= 0
-        targets = Targets._make(column[served] for column in problem.targets)
-        noise = np.square(points.noise[held][served], dtype=np.float64)
-        parts.append(HeldOut(problem.observations, problem.share, targets, points.z[held][served], noise))
-    return parts
+        held = (ranks % _FOLDS == fold) & (ranks < limit) & inner
+        records = condenser.merged(points, shared, ~held, plan.stratum)
+        own = points.take(np.flatnonzero(held)[np.lexsort((points.x[held], points.y[held] // (8 * site.cell_size)))])
+        neighbours = plan.neighbourhoods.of_points(records, own.x, own.y)
+        own, neighbours = own.take(neighbours[:, 2] >= 0), neighbours[neighbours[:, 2] >= 0]
+        observations, targets = surfaces.under(observations_of(records), Targets(own.x, own.y, NONE, neighbours))
+        noise = np.square(own.noise, dtype=np.float64)
+        parts.append(HeldOut(observations, records["share"].astype(np.float64), targets, own.z, noise))
+    return joined(parts), spacing_of(records["x"], records["y"], site, share=0.85)
 
 
-def _joined(parts: list[HeldOut], size: int) -> HeldOut:
-    none = np.empty(0)
-    nothing = Targets(none, none, none, np.empty((0, size), np.int32))
-    parts = [HeldOut(Observations(none, none, none, none, none), none, nothing, none, none), *parts]
-    offsets = np.cumsum([0, *(part.share.size for part in parts)]).tolist()
-    targets = [
-        part.targets._replace(neighbours=np.where(part.targets.neighbours < 0, -1, part.targets.neighbours + offset))
-        for part, offset in zip(parts, offsets, strict=False)
-    ]
-    return HeldOut(
-        Observations._make(map(np.concatenate, zip(*(part.observations for part in parts), strict=True))),
-        np.concatenate([part.share for part in parts]),
-        Targets._make(map(np.concatenate, zip(*targets, strict=True))),
-        np.concatenate([part.height for part in parts]),
-        np.concatenate([part.noise for part in parts]),
-    )
+def _away_from_rims(points: Points, region: Region, site: Site, spacing: float) -> BoolArray:
+    if region.clusters == [region.window]:
+        return np.ones(points.size, bool)
+    inner, rim = np.ones(points.size, bool), _RIM_SPACINGS * spacing
+    for place, cell in zip((points.x, points.y), site.cell, strict=True):
+        side = region.clusters[0].width * cell
+        inner &= np.abs(place % side - side / 2) < side / 2 - rim
+    return inner
+
+
+def _nothing_held(size: int) -> HeldOut:
+    targets = Targets(NONE, NONE, NONE, np.empty((0, size), np.int32))
+    return HeldOut(Observations(NONE, NONE, NONE, NONE, NONE), NONE, targets, NONE, NONE)

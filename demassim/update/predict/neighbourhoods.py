@@ -1,117 +1,79 @@
-"""Setting up a kriging problem: which super-observations predict each target, and the trend under both."""
+"""Which cells the survey covers, and which observations predict each."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.grid import Window
-from demassim.geostat.kriging import Observations, Targets
+from demassim.geostat.kriging import Observations
 from demassim.geostat.lattice_neighbourhoods import LATTICE_NEIGHBOURS, LATTICE_REACH, lattice_neighbours
 from demassim.geostat.mesh import locate, triangulate
 from demassim.geostat.neighbourhoods import find_neighbours
-from demassim.geostat.roof_edges import keep_to_one_surface
-from demassim.surface.smoothing import convolve
 from demassim.update.intake.spill import Records
 from demassim.update.predict.breaklines import Breaklines
+from demassim.update.predict.fringes import anchors_in_cells, anchors_on_rims
 from demassim.update.predict.halo import block_side, needed_for_triangles
-from demassim.update.predict.trend import bcf_trend, low_pass_taps
 from demassim.update.site import Site
 
 
-class Problem(NamedTuple):
-    """`edge_variance` is what a target's doubt about its side of a roof edge adds to its variance."""
-
-    observations: Observations
-    share: FloatArray
-    targets: Targets
-    edge_variance: FloatArray
+def observations_of(records: Records) -> Observations:
+    """With their stated noise, and no trend yet."""
+    x, y, height, noise = (records[name].astype(np.float64) for name in ("x", "y", "z", "noise"))
+    return Observations(x, y, height, np.full(x.size, np.nan), noise)
 
 
 @dataclass(frozen=True)
 class Neighbourhoods:
+    """`spacing` and `max_gap` have a length in metres for each stratum. Each target gets up to `size` neighbours."""
+
     site: Site
-    spacing: float
+    spacing: FloatArray
+    max_gap: FloatArray
     size: int
-    max_gap: float
-    cmax: float
     breaklines: Breaklines
-    roof_edges: bool
     needs_triangles: bool
-    use_trend: bool = True
 
-    def problem(
-        self, records: Records, x: FloatArray, y: FloatArray, anchors: IntArray, tile: Window | None = None
-    ) -> Problem:
-        """Targets outside the bridged triangles have no neighbours, unless `anchors` names an observation.
+    def of_points(self, records: Records, x: FloatArray, y: FloatArray) -> IntArray:
+        """Rows of observation numbers, padded with -1. A position outside the bridged triangles has none."""
+        return self._from_triangles(records, x, y, None)
 
-        Give the `tile` if the targets are its cells.
-        """
-        own_x, own_y, height = records["x"].copy(), records["y"].copy(), records["z"].astype(np.float64)
-        if tile is not None and self._suits_lattice():
-            neighbours = self._lattice_first(own_x, own_y, x, y, anchors, tile)
-        else:
-            neighbours = self._neighbours(own_x, own_y, x, y, anchors)
-        noise = records["noise"].astype(np.float64)
-        edge_variance: FloatArray = np.zeros(x.size)
-        if self.roof_edges:
-            jump = max(1.0, 0.75 * self.site.merged_spacing(self.spacing))
-            edge_variance = keep_to_one_surface(own_x, own_y, height, x, y, neighbours, jump)
-        trend: FloatArray = np.full(own_x.size, np.nan)
-        target_trend: FloatArray = np.full(x.size, np.nan)
-        if self.use_trend and (neighbours[:, 0] >= 0).any():
-            used = np.zeros(own_x.size + 1, bool)
-            used[neighbours] = True
-            served = neighbours[:, 0] >= 0
-            window = self.site.window_around(own_x[used[:-1]], own_y[used[:-1]])
-            window = window.union(self.site.window_around(x[served], y[served])).grown(1)
-            surface = self._trend(window)
-            trend = self.site.sample(surface, window, own_x, own_y)
-            target_trend = self.site.sample(surface, window, x, y)
-        observations = Observations(own_x, own_y, height, trend, noise)
-        targets = Targets(x, y, target_trend, neighbours)
-        return Problem(observations, records["share"].astype(np.float64), targets, edge_variance)
-
-    def _suits_lattice(self) -> bool:
-        plain = not (self.needs_triangles or self.roof_edges or len(self.breaklines.segments))
-        dense = self.spacing < self.site.cell_size
-        return (
-            plain and dense and self.size == LATTICE_NEIGHBOURS and self.max_gap > LATTICE_REACH * max(self.site.cell)
-        )
-
-    def _lattice_first(
-        self, own_x: FloatArray, own_y: FloatArray, x: FloatArray, y: FloatArray, anchors: IntArray, tile: Window
-    ) -> IntArray:
-        """Triangulate only around the cells that the lattice cannot serve."""
+    def of_cells(self, records: Records, tile: Window) -> IntArray:
+        """As `of_points`, but a cell that holds an observation, or lies on a fringe, is covered too."""
+        x, y = self.site.centres(tile)
+        anchors = anchors_in_cells(self.site, tile, records, float(self.spacing[records["stratum"].max()]))
+        if not self._suits_lattice():
+            return self._from_triangles(records, x, y, anchors)
+        # Triangulate only around the cells that the lattice cannot serve.
+        own_x, own_y = records["x"].copy(), records["y"].copy()
         neighbours = lattice_neighbours(own_x, own_y, self.site.cell, tile.row, tile.column, tile.shape)
         rest = np.flatnonzero(neighbours[:, 0] < 0)
         if rest.size:
-            needed = needed_for_triangles(own_x, own_y, x[rest], y[rest], block_side(self.site, self.spacing))
+            needed = needed_for_triangles(own_x, own_y, x[rest], y[rest], block_side(self.site, self.spacing[0]))
             renumbered = np.where(anchors[rest] < 0, -1, np.cumsum(needed, dtype=np.int32)[anchors[rest]] - 1)
-            found = self._neighbours(own_x[needed], own_y[needed], x[rest], y[rest], renumbered)
+            found = self._from_triangles(records[np.flatnonzero(needed)], x[rest], y[rest], renumbered)
             neighbours[rest] = np.append(np.flatnonzero(needed), -1)[found]
         return neighbours
 
-    def _neighbours(
-        self, own_x: FloatArray, own_y: FloatArray, x: FloatArray, y: FloatArray, anchors: IntArray
-    ) -> IntArray:
-        mesh = triangulate(own_x, own_y, self.max_gap)
+    def _suits_lattice(self) -> bool:
+        plain = not (self.needs_triangles or len(self.breaklines.segments)) and self.size == LATTICE_NEIGHBOURS
+        return plain and self.spacing[0] < self.site.cell_size and self.max_gap[0] > LATTICE_REACH * max(self.site.cell)
+
+    def _from_triangles(self, records: Records, x: FloatArray, y: FloatArray, anchors: IntArray | None) -> IntArray:
+        own_x, own_y, gaps = records["x"].copy(), records["y"].copy(), self.max_gap[records["stratum"]]
+        widest = float(self.max_gap.max())
+        mesh = triangulate(own_x, own_y, widest, gaps=gaps)
         triangles = locate(mesh, x, y)
+        if anchors is None:
+            anchors = np.full(x.size, -1, np.int32)
+        else:
+            bare = np.flatnonzero((triangles < 0) & (anchors < 0))
+            spacing = np.maximum(self.spacing, self.site.cell_size / 2)[records["stratum"]]
+            anchors[bare] = anchors_on_rims(mesh, x[bare], y[bare], spacing, gaps)
         segments = self.breaklines.touching(self.site, self.site.window_around(own_x, own_y).grown(1))
         if len(segments):
             # The points alone say what is covered: a line must not carry the survey across a gap.
             covered = (triangles >= 0) | (anchors >= 0)
-            mesh = triangulate(own_x, own_y, self.max_gap, segments)
+            mesh = triangulate(own_x, own_y, widest, segments, gaps)
             triangles = np.where(covered, locate(mesh, x, y), np.int32(-1))
-        return find_neighbours(mesh, x, y, triangles, anchors, self.size, self.max_gap)
-
-    def _trend(self, window: Window) -> FloatArray:
-        taps = low_pass_taps(self.site, self.spacing)
-        trend = bcf_trend(self.site, window, self.cmax, taps)
-        if len(self.breaklines.segments):
-            # Smoothing has smeared the old model across the lines, so there is no trend beside them.
-            wide = window.grown(taps.size // 2)
-            smeared = convolve(self.breaklines.crossed_cells(self.site, wide), np.ones(taps.size)) > 0
-            trend[smeared[window.within(wide)]] = np.nan
-        return trend
+        return find_neighbours(mesh, x, y, triangles, anchors, self.size, widest)

@@ -1,12 +1,19 @@
-"""The trend that is removed before kriging and restored after it."""
+"""What is removed before kriging and restored after it: a smooth trend, and a share of the old model's detail."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
-from demassim.surface.smoothing import gaussian_taps, smooth
+from demassim.geostat.kriging import Observations, Targets
+from demassim.surface.interpolation import Surface
+from demassim.surface.smoothing import convolve, gaussian_taps, smooth
 from demassim.update.predict.bcf import BCF_REACH, bcf
-from demassim.update.site import Site
+from demassim.update.predict.breaklines import Breaklines
+from demassim.update.site import SPLINE_REACH, Site
+
+_WIDEST_LOW_PASS = 40.0  # cells: it bounds the halo that a tile reads
 
 
 def bcf_trend(site: Site, window: Window, cmax: float, taps: FloatArray | None = None) -> FloatArray:
@@ -20,6 +27,54 @@ def bcf_trend(site: Site, window: Window, cmax: float, taps: FloatArray | None =
     return trend
 
 
-def low_pass_taps(site: Site, spacing: float) -> FloatArray:
-    """BCF has steps where its level changes, and the points could not take out steps finer than themselves."""
-    return gaussian_taps(min(2 * max(spacing / site.cell_size, 1.0), 40.0))
+@dataclass(frozen=True)
+class TrendSurfaces:
+    """The smooth trend and the old model itself, on a window."""
+
+    site: Site
+    window: Window
+    smooth: FloatArray
+    model: Surface
+
+    def under(self, observations: Observations, targets: Targets) -> tuple[Observations, Targets]:
+        """Both, with the trend and the detail at their positions."""
+        trend, detail = self._at(observations.x, observations.y)
+        target_trend, target_detail = self._at(targets.x, targets.y)
+        return (
+            observations._replace(trend=trend, detail=detail),
+            targets._replace(trend=target_trend, detail=target_detail),
+        )
+
+    def model_at(self, x: FloatArray, y: FloatArray) -> FloatArray:
+        return self.model.at(*self.site.cells_within(self.window, x, y))
+
+    def _at(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        trend = self.site.sample(self.smooth, self.window, x, y)
+        return trend, self.model_at(x, y) - trend
+
+
+@dataclass(frozen=True)
+class Trend:
+    """For points `spacing` metres apart. One that is not `used` is NaN, and kriging fits a free tilt instead."""
+
+    site: Site
+    cmax: float
+    spacing: float
+    breaklines: Breaklines
+    used: bool
+
+    def surfaces(self, window: Window) -> TrendSurfaces:
+        site, window = self.site, window.grown(SPLINE_REACH)
+        trend = self._smooth(window) if self.used else np.full(window.shape, np.nan)
+        return TrendSurfaces(site, window, trend, Surface(site.heights(window), "spline"))
+
+    def _smooth(self, window: Window) -> FloatArray:
+        # BCF has steps where its level changes, and the points could not take out steps finer than themselves.
+        taps = gaussian_taps(min(2 * max(self.spacing / self.site.cell_size, 1.0), _WIDEST_LOW_PASS))
+        trend = bcf_trend(self.site, window, self.cmax, taps)
+        if len(self.breaklines.segments):
+            # Smoothing has smeared the old model across the lines, so there is no trend beside them.
+            wide = window.grown(taps.size // 2)
+            smeared = convolve(self.breaklines.crossed_cells(self.site, wide), np.ones(taps.size)) > 0
+            trend[smeared[window.within(wide)]] = np.nan
+        return trend

@@ -1,4 +1,4 @@
-"""Draping for people who bring their own arrays."""
+"""The adjustment of flight lines, for people who bring their own arrays."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,7 +6,9 @@ from numpy.typing import ArrayLike
 from demassim.core.arrays import FloatArray, finite_columns
 from demassim.update.choices import DriftMode
 from demassim.update.intake.points import Points
-from demassim.update.register.fitting import fit_drift
+from demassim.update.register.adjustment import Evidence, adjust
+from demassim.update.register.blocks import Rules
+from demassim.update.register.lines import find_parts
 
 
 def estimate_drift(
@@ -25,7 +27,8 @@ def estimate_drift(
     """
     east, north, values, lines, times = finite_columns(x=x, y=y, differences=differences, line=line, time=time)
     sources = np.unique(lines, return_inverse=True)[1].astype(np.uint16)
-    none = np.zeros(east.size)
+    none, no = np.zeros(east.size), np.zeros(1, bool)
     points = Points(east - east[0], north - north[0], values, none, times, sources, none.astype(np.uint16))
-    curves = fit_drift(points, values, mode=mode, wavelength=wavelength).curves
-    return none if curves is None else curves.at(points)[0]
+    # The model's heights are not known here, so the caller's word is taken that this is the same ground.
+    evidence, rules = Evidence(points, none, none == 0), Rules(mode, wavelength=wavelength, same_ground=True)
+    return adjust(evidence, find_parts(points, no), ["lidar"], no, rules).warps.at(points)[0]

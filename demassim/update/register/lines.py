@@ -1,53 +1,67 @@
-"""Telling flight lines apart, and finding the direction in which each was flown."""
+"""Dividing a survey into parts, which are flight lines or whole files, and finding the direction of each line."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
+from demassim.update.intake.points import Points
 
-_TURN_SECONDS = 5.0
-_MAX_LINES_PER_SOURCE = 2000
-_LEAST_ELONGATION = 1.5
-_CURVE_STEPS = 32
+SOURCE_IDS = 2**16
+_TURN_SECONDS = 5.0  # no aircraft turns faster
+_MAX_LINES_PER_SOURCE = 2000  # with more gaps than this, the times are not those of a flight
+_LEAST_ELONGATION = 1.5  # a rounder patch of points has no direction of its own
+_CURVE_STEPS = 32  # pieces in which a bent line is measured
 
 
-class LineIndex(NamedTuple):
-    """Lines `first[source]` up to `first[source + 1]` share a source id. Each begins at its `start` time."""
+class PartIndex(NamedTuple):
+    """A point's key is its source id or, in a `whole` file, SOURCE_IDS plus the file's number.
 
+    Parts `first[key]` up to `first[key + 1]` share a key. Each begins at its `start` time.
+    """
+
+    whole: BoolArray
     first: IntArray
     start: FloatArray
 
+    def numbers(self, points: Points) -> IntArray:
+        """Each point's part; -1 for a key that the index has not seen."""
+        return _part_numbers(self, points.source, points.file, points.time)
 
-def find_lines(source: IntArray, time: FloatArray) -> LineIndex:
-    """A line is a run of one source id without a gap in GPS time."""
-    counts, starts = np.zeros(2**16 + 1, np.int64), []
-    order = np.argsort(source, kind="stable")
-    codes, firsts = np.unique(source[order], return_index=True)
+    def key_of(self, part: int) -> int:
+        return int(np.searchsorted(self.first, part, side="right") - 1)
+
+
+def find_parts(points: Points, whole: BoolArray) -> PartIndex:
+    """Outside the `whole` files, a line is a run of one source id without a gap in GPS time."""
+    keys = np.where(whole[points.file], SOURCE_IDS + points.file.astype(np.int32), points.source)
+    counts, starts = np.zeros(SOURCE_IDS + whole.size + 1, np.int64), []
+    order = np.argsort(keys, kind="stable")
+    codes, firsts = np.unique(keys[order], return_index=True)
     for code, members in zip(codes.tolist(), np.split(order, firsts[1:]), strict=True):
-        times = np.unique(time[members][np.isfinite(time[members])])
+        times = np.unique(points.time[members][np.isfinite(points.time[members])] if code < SOURCE_IDS else [])
         gaps = np.diff(times)
         turns = np.flatnonzero(gaps > max(_TURN_SECONDS, 100 * float(np.median(gaps)))).tolist() if gaps.size else []
         if len(turns) > _MAX_LINES_PER_SOURCE:
             turns = []
         starts += [-np.inf, *(times[turn] + gaps[turn] / 2 for turn in turns)]
         counts[code + 1] = 1 + len(turns)
-    return LineIndex(np.cumsum(counts), np.array(starts, dtype=np.float64))
+    return PartIndex(whole, np.cumsum(counts), np.array(starts, dtype=np.float64))
 
 
 @kernel
-def line_numbers(index: LineIndex, source: IntArray, time: FloatArray) -> IntArray:
-    """Each point's line; -1 for a source id that the index has not seen."""
-    first, start = index
-    lines = np.full(source.size, -1, np.int32)
+def _part_numbers(index: PartIndex, source: IntArray, file: IntArray, time: FloatArray) -> IntArray:
+    whole, first, start = index
+    parts = np.full(source.size, -1, np.int32)
     for point in range(source.size):
-        line, end = first[source[point]], first[source[point] + 1]
-        if line < end:
-            while line + 1 < end and start[line + 1] <= time[point]:
-                line += 1
-            lines[point] = line
-    return lines
+        key = SOURCE_IDS + np.int64(file[point]) if whole[file[point]] else np.int64(source[point])
+        part, end = first[key], first[key + 1]
+        if part < end:
+            while part + 1 < end and start[part + 1] <= time[point]:
+                part += 1
+            parts[point] = part
+    return parts
 
 
 def track_axes(x: FloatArray, y: FloatArray, time: FloatArray, time_variance: FloatArray) -> tuple[FloatArray, bool]:

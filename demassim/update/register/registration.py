@@ -1,85 +1,112 @@
-"""Stage two, first half: how the survey's points must be corrected before they are merged."""
+"""Finding how the survey's points must be corrected: first sideways, then in height."""
 
 import math
-from functools import reduce
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from demassim.core.arrays import BoolArray
 from demassim.core.errors import InputError
-from demassim.core.grid import Window
 from demassim.core.run import Run
-from demassim.update.checks.plausibility import check_files
-from demassim.update.condense.half_cells import Condenser
-from demassim.update.intake.samples import Sample, draw_sample, point_spacing
+from demassim.update.choices import Sensor
+from demassim.update.intake.samples import Sample, draw_sample
+from demassim.update.intake.strata import Strata
 from demassim.update.intake.surveys import Intake
-from demassim.update.predict.breaklines import NO_BREAKLINES, read_breaklines
+from demassim.update.register.adjustment import Adjustment, Evidence, adjust
 from demassim.update.register.alignment import Alignment, estimate_alignment
-from demassim.update.register.fitting import DriftFit, fit_drift
-from demassim.update.register.stable_mask import open_stable_mask
+from demassim.update.register.blocks import Rules
+from demassim.update.register.control import Control, read_control
+from demassim.update.register.corrections import UNMOVED, Corrections, Moves
+from demassim.update.register.lines import find_parts
+from demassim.update.register.sensors import recognise_sensors, whole_files
+from demassim.update.register.stable_mask import StableMask, stable_mask_of
 from demassim.update.settings import UpdateSettings
 
 _LEAST_STABLE_POINTS = 10
-_BLUNDER_HEIGHT = {"dtm": 0.5, "dsm": 10.0}  # a surface has poles and chimneys
+_OWN_MOVE_SIGMAS = 5.0  # a flight is moved apart from the rest only if it is so clearly misplaced
 
 
-class Registration(NamedTuple):
+@dataclass(frozen=True)
+class Registration:
+    """`sample` has been moved, but still has its warps. `sensors` has each file's."""
+
     sample: Sample
+    sensors: list[Sensor]
     alignment: Alignment
-    drift: DriftFit
-    condenser: Condenser
+    adjustment: Adjustment
+    control: Control | None
+    corrections: Corrections
+    may_be_stable: StableMask | None
 
 
-def register(intake: Intake, settings: UpdateSettings, run: Run) -> Registration:
-    site, spill = intake.site, intake.spill
-    sample = draw_sample(spill, site, run.executor)
-    run.warnings += check_files(sample, intake.surveys, site.model, unit_given=settings.z_unit is not None)
-    spacing = point_spacing(spill, site, sample.points)
-    sample, alignment, shift, drift = _shift_and_drift(intake, sample, spacing, settings, run)
-
-    breaklines, dsm = NO_BREAKLINES, settings.surface == "dsm"
-    if settings.breaklines is not None:
-        surveyed = reduce(Window.union, map(spill.window, spill.counts)).grown(site.cells_in(math.hypot(*shift)) + 1)
-        breaklines = read_breaklines(settings.breaklines, site, surveyed, site.merged_spacing(spacing), run.warnings)
-    least_blunder = [math.inf if s.kind == "grid" else _BLUNDER_HEIGHT[settings.surface] for s in intake.surveys]
-    stated = _stated_noise(sample, settings)
-    condenser = Condenser(site, spacing, shift, drift.curves, stated, np.array(least_blunder), breaklines, dsm)
-    return Registration(sample, alignment, drift, condenser)
-
-
-def _shift_and_drift(
-    intake: Intake, sample: Sample, spacing: float, settings: UpdateSettings, run: Run
-) -> tuple[Sample, Alignment, tuple[float, float], DriftFit]:
-    """The shift first, since it would pass for drift on slopes; then the drift of the shifted sample."""
-    site, shift = intake.site, (0.0, 0.0)
-    is_stable = open_stable_mask(settings.stable, site, run.warnings) if settings.stable else None
-    declared = is_stable(sample.points.x, sample.points.y) & np.isfinite(sample.old) if is_stable else None
-    if declared is not None and declared.sum() < _LEAST_STABLE_POINTS:
-        raise InputError(
-            f"{settings.stable}: it marks no stable ground where the survey and the old model overlap. "
-            "Check its CRS, and that stable ground is inside its polygons or not zero."
-        )
-    anchors = sample.points.take(np.isfinite(sample.old) if declared is None else declared)
-    sample_spacing = spacing * math.sqrt(intake.spill.total / sample.old.size)
-    alignment = run.aside(lambda: estimate_alignment(anchors, site, sample_spacing, thorough=settings.align))
-    if settings.align and (found := alignment().shift) is not None:
-        shift = float(found[0]), float(found[1])
-        sample = draw_sample(intake.spill, site, run.executor, shift)
-        declared = is_stable(sample.points.x, sample.points.y) if is_stable else None
-    drift = fit_drift(
-        sample.points,
-        sample.differences,
-        mode=settings.drift,
-        model_cell=site.model_cell,
-        wavelength=settings.drift_wavelength,
-        declared_stable=declared,
+def register(intake: Intake, sample: Sample, strata: Strata, settings: UpdateSettings, run: Run) -> Registration:
+    site, surveys = intake.site, intake.surveys
+    sensors = [settings.sensor] * len(surveys) if settings.sensor != "auto" else None
+    sensors = sensors or recognise_sensors(
+        surveys, sample.points, strata.spacing[strata.of_file], intake.several_returns
     )
-    return sample, alignment(), shift, drift
+    mask = stable_mask_of(settings, site, run.warnings)
+    allowed = _allowed(sample, mask, settings)
+    spacing = float(strata.spacing[strata.main] * np.sqrt(np.median(sample.weight)))
+
+    def align(files: BoolArray) -> Alignment:
+        anchors = sample.points.take(allowed & files[sample.points.file])
+        similarity = settings.align and all(sensors[file] == "photo" for file in np.flatnonzero(files))
+        return estimate_alignment(anchors, site, spacing, thorough=settings.align, similarity=similarity)
+
+    alignment, moves = run.aside(lambda: align(np.ones(len(surveys), bool))), UNMOVED
+    moved, stable = sample, allowed
+    if settings.align:
+        # A shift would pass for a warp on slopes, so it goes first.
+        moves = _moves(alignment(), align, sample, np.array(sensors) == "photo")
+        moved = draw_sample(intake.spill, site, run.executor, moves)
+        stable = _allowed(moved, mask, settings)
+
+    index = find_parts(moved.points, whole_files(moved.points, sensors))
+    control = None
+    if settings.control is not None:
+        control = read_control(intake, settings, float(strata.spacing.max()), moves, index, run.warnings)
+    rules = Rules(
+        settings.drift,
+        settings.trust,
+        settings.drift_wavelength,
+        stable_given=mask is not None,
+        model_cell=site.model_cell,
+    )
+    grids = np.array([survey.kind == "grid" for survey in surveys])
+    adjustment = adjust(
+        Evidence(moved.points, moved.old, stable), index, sensors, grids, rules, control.checked if control else None
+    )
+    return Registration(moved, sensors, alignment(), adjustment, control, Corrections(moves, adjustment.warps), mask)
 
 
-def _stated_noise(sample: Sample, settings: UpdateSettings) -> float:
-    """The sigma of points that carry none. Among points that do, they are taken to be of the worst."""
-    if isinstance(settings.noise, float):
-        return settings.noise
-    stated = sample.points.noise[np.isfinite(sample.points.noise)]
-    return float(np.quantile(stated, 0.95)) if stated.size else 0.0
+def _allowed(sample: Sample, mask: StableMask | None, settings: UpdateSettings) -> BoolArray:
+    """The sample's points that lie on the old model, and on ground that may be stable."""
+    allowed = np.isfinite(sample.old)
+    if mask is None:
+        return allowed
+    allowed &= mask(sample.points.x, sample.points.y)
+    if allowed.sum() < _LEAST_STABLE_POINTS:
+        cause = "it marks no stable ground" if settings.stable else "it leaves no stable ground"
+        raise InputError(
+            f"{settings.stable or settings.unstable}: {cause} where the survey and the old model overlap. "
+            "Check its CRS, and that the ground that it marks is inside its polygons or not zero."
+        )
+    return allowed
+
+
+def _moves(together: Alignment, align: Callable[[BoolArray], Alignment], sample: Sample, is_photo: BoolArray) -> Moves:
+    """One move for all files, but its own for a flight that is clearly placed otherwise."""
+    points, alignments, of_file = sample.points, [together], np.zeros(is_photo.size, np.int64)
+    for file in np.flatnonzero(is_photo) if is_photo.size > 1 else ():
+        own = align(np.arange(is_photo.size) == file)
+        if own.covariance is not None:
+            x, y = points.x[points.file == file], points.y[points.file == file]
+            apart = np.hypot(*np.subtract(own.moved(x, y), together.moved(x, y))).mean()
+            if together.shift is None or apart > _OWN_MOVE_SIGMAS * math.sqrt(np.trace(own.covariance)):
+                of_file[file] = len(alignments)
+                alignments.append(own)
+    moved = Moves(alignments, of_file, 0.0)(points)
+    # The sample may lack the outermost points, which a turn moves furthest.
+    return Moves(alignments, of_file, 1.5 * float(np.hypot(moved.x - points.x, moved.y - points.y).max()))

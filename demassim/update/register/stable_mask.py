@@ -1,4 +1,4 @@
-"""Ground that the user declares unchanged: the non-zero cells of a raster, or the inside of polygons."""
+"""Ground that the user declares unchanged, or changed: the non-zero cells of a raster, or the inside of polygons."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +10,7 @@ from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.io.raster.rasters import open_raster
 from demassim.io.vector.vectors import read_geometries
+from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 
 StableMask = Callable[[FloatArray, FloatArray], BoolArray]
@@ -18,7 +19,17 @@ StableMask = Callable[[FloatArray, FloatArray], BoolArray]
 _GRID_ONLY_SUFFIXES = (".tif", ".tiff", ".asc", ".vrt", ".img")
 
 
-def open_stable_mask(path: Path, site: Site, notes: list[str]) -> StableMask:
+def stable_mask_of(settings: UpdateSettings, site: Site, notes: list[str]) -> StableMask | None:
+    """The ground inside `stable` and outside `unstable`. None if neither is given."""
+    masks = [
+        (_open(path, site, notes), wanted)
+        for path, wanted in ((settings.stable, True), (settings.unstable, False))
+        if path
+    ]
+    return (lambda x, y: np.logical_and.reduce([mask(x, y) == wanted for mask, wanted in masks])) if masks else None
+
+
+def _open(path: Path, site: Site, notes: list[str]) -> StableMask:
     try:
         raster = open_raster(path, heights=False)
     except InputError:
@@ -37,7 +48,9 @@ def _polygon_mask(path: Path, site: Site, notes: list[str]) -> StableMask:
     shapes = read_geometries(path, site.model, notes)
     polygons = shapes[shapely.get_dimensions(shapes) == 2]
     if polygons.size == 0:
-        raise InputError(f"{path}: it holds no polygons. Give --stable polygons or a raster of unchanged ground.")
+        raise InputError(
+            f"{path}: it holds no polygons. Give polygons, or a raster whose cells are not zero on that ground."
+        )
     ground = shapely.union_all(shapely.make_valid(polygons))
     shapely.prepare(ground)
     return lambda x, y: shapely.contains_xy(ground, *site.to_world(x, y))

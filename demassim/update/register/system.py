@@ -1,140 +1,169 @@
-"""The linear model of all lines' drift, solved jointly.
+"""One sparse least-squares system for all the parts of a block.
 
-A patch gives one *anchor*, its mean difference from the old model, and where lines overlap also *ties*: each
-line's departure from that mean, in which the old model's error and any real change cancel. The unknowns are
-one common offset and, for each line, an offset, a ramp, a tilt and a curve that is zero at both ends.
+A patch gives one *anchor*, its mean difference from the old model, and where parts overlap also *ties*: each
+part's departure from that mean, in which the old model's error and any real change cancel. Control points give
+rows in which the model plays no part.
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.update.register.patches import Patches
+from demassim.core.robust import biweight, robust_rms
+from demassim.update.account import BROAD_LENGTH, SHORT_DISTANCE
+from demassim.update.register.patches import Patches, Places
+from demassim.update.register.terms import FREE, SHORTEST_WAVELENGTH, BroadField, Prior, WarpTerms, factorise
 
-OFF = 1e-6  # m: a prior sigma that holds a term at zero
-STRAIGHT = 1e8  # m: a wavelength that does so for the curve
-SHORTEST_WAVELENGTH = 200.0
-_EVIDENCE = 2.5  # log likelihood that a kind of term must gain before it is used: about three sigmas
-_MAX_CURVE_KNOTS = 400
-_MAX_KNOTS_PER_LINE = 100
-_SIGMAS = np.geomspace(0.004, 8, 8)
+OUTLIER_SIGMAS = 4.685  # Tukey's, at which normal errors lose only 5% of their weight
+EVIDENCE = 2.5  # log likelihood that a kind of term must gain before it is used: about three sigmas
+_LEAST_MISMATCH = (
+    0.01  # m: by this much parts differ over short distances, through grass and scan angle, without a warp
+)
+_SEARCH_STEP = 3.0  # sizes are tried in steps of this factor; a wavelength acts as its square
+_DRAWS = 64  # for the posterior's variance, which they give to within a fifth
 
 
-@dataclass(frozen=True)
-class Prior:
-    """Prior sigmas in metres, and the wavelength of which the curves take out half."""
+class Rows(NamedTuple):
+    design: sparse.csr_array
+    values: FloatArray
+    variance: FloatArray
 
-    common: float = OFF
-    offset: float = OFF
-    ramp: float = OFF
-    tilt: float = OFF
-    wavelength: float = STRAIGHT
+    def residuals(self, unknowns: FloatArray) -> FloatArray:
+        return self.values - self.design @ unknowns
+
+    def robust_weights(self, unknowns: FloatArray) -> FloatArray:
+        """The variances are scaled up if the residuals are larger, and outliers get no weight."""
+        if self.values.size == 0:
+            return np.empty(0)
+        scaled = self.residuals(unknowns) / np.sqrt(self.variance)
+        scale = max(robust_rms(scaled), 1.0)
+        return biweight(scaled / (OUTLIER_SIGMAS * scale)) / (self.variance * scale**2)
+
+
+class ControlOffsets(NamedTuple):
+    """How far each part lies above the control points that it covers, and the variance of that."""
+
+    places: Places
+    values: FloatArray
+    variance: FloatArray
 
 
 @dataclass(frozen=True)
 class Normals:
-    """Normal equations. `density` is the weight per metre of line, which turns a wavelength into a stiffness."""
-
-    matrix: FloatArray
+    weighted: sparse.csr_array
+    matrix: sparse.csc_array
     vector: FloatArray
-    density: float
 
 
-class DriftSystem:
-    def __init__(self, patches: Patches, shortest_wavelength: float = SHORTEST_WAVELENGTH) -> None:
-        self._length = np.maximum(patches.length, patches.side)
-        step = max(shortest_wavelength / 8, patches.side, self._length.sum() / _MAX_CURVE_KNOTS)
-        self.spans = np.clip(np.rint(self._length / step), 1, _MAX_KNOTS_PER_LINE).astype(np.int64)
-        self.spans[~patches.has_track] = 1
-        self._first = 1 + np.cumsum(self.spans + 2) - (self.spans + 2)
-        self.size = int(1 + (self.spans + 2).sum())
-        self._bending = np.zeros((self.size, self.size))
-        for first, spans, length in zip(self._first + 3, self.spans, self._length, strict=True):
-            second_differences = np.diff(np.eye(spans + 1), 2, axis=0)[:, 1:-1]
-            block = slice(first, first + spans - 1)
-            self._bending[block, block] = second_differences.T @ second_differences * (spans / length) ** 3
+class System:
+    def __init__(self, patches: Patches, terms: WarpTerms, control: ControlOffsets) -> None:
+        self.patches, self.terms = patches, terms
+        precision = np.bincount(patches.patch, 1 / patches.variance)
+        shares = 1 / patches.variance / precision[patches.patch]
+        mean = sparse.csr_array((shares, (patches.patch, np.arange(shares.size))))
+        self.x, self.y = mean @ patches.places.x, mean @ patches.places.y
+        # The nodes lie as far apart as the broad error reaches, or half of that in a small block.
+        spacing = max(BROAD_LENGTH * patches.side, BROAD_LENGTH * SHORT_DISTANCE / 2)
+        self._field = BroadField(self.x, self.y, spacing, terms.size)
+        self.size = terms.size + self._field.design.shape[1]
 
-        self.entries = self.design(patches.line, patches.along, patches.across)
-        shares = 1 / patches.variance / np.bincount(patches.patch, 1 / patches.variance)[patches.patch]
-        self.patch_mean = sparse.csr_array((shares, (patches.patch, np.arange(shares.size))))
-        self.anchors, self.anchor_values = (
-            self.patch_mean @ self.entries,
-            self.patch_mean @ patches.difference,
+        entries = self._widened(terms.design(patches.places))
+        self.warps = Rows(sparse.csr_array(mean @ entries), mean @ patches.difference, 1 / precision)
+        """The anchors, without the model's broad error."""
+        field = sparse.hstack([sparse.csr_array((precision.size, terms.size)), self._field.design], "csr")
+        self.anchors = self.warps._replace(design=self.warps.design + field)
+        tied = np.flatnonzero(np.bincount(patches.patch)[patches.patch] > 1)
+        own = patches.patch[tied]
+        departures = sparse.csr_array(entries[tied] - self.warps.design[own])
+        departures.data[np.abs(departures.data) < 1e-12] = 0
+        departures.eliminate_zeros()
+        together = _LEAST_MISMATCH**2 * max((SHORT_DISTANCE / patches.side) ** 2, 1)
+        self.ties = Rows(
+            departures, patches.difference[tied] - self.warps.values[own], patches.variance[tied] + together
         )
-        self.tied = np.flatnonzero(np.bincount(patches.patch)[patches.patch] > 1)
-        self.ties = self.entries[self.tied] - self.anchors[patches.patch[self.tied]]
-        self.tie_values = (patches.difference - self.anchor_values[patches.patch])[self.tied]
+        self.control = Rows(self._widened(terms.design(control.places)), control.values, control.variance)
+        self.density = float(precision.sum() / patches.frames.length.sum())
 
-    def design(self, line: IntArray, along: FloatArray, across: FloatArray) -> sparse.csr_array:
-        """The matrix from the unknowns to the drift at places on lines."""
-        first, spans = self._first[line], self.spans[line]
-        knot = np.clip(np.floor(along * spans), 0, spans - 1).astype(np.int64)
-        part = along * spans - knot
-        ones = np.ones(line.size)
-        columns = [0 * first, first, first + 1, first + 2, first + 2 + knot, first + 3 + knot]
-        values = [ones, ones, 2 * along - 1, across, (1 - part) * (knot > 0), part * (knot < spans - 1)]
-        indices = np.minimum(np.column_stack(columns), self.size - 1).ravel()
-        layout = np.column_stack(values).ravel(), indices, 6 * np.arange(line.size + 1)
-        return sparse.csr_array(layout, shape=(line.size, self.size))
+    def normals(self, *weighted: tuple[Rows, FloatArray]) -> Normals:
+        design = sparse.vstack([rows.design.multiply(np.sqrt(weights)[:, None]) for rows, weights in weighted], "csr")
+        values = np.concatenate([rows.values * np.sqrt(weights) for rows, weights in weighted])
+        return Normals(design, sparse.csc_array(design.T @ design), design.T @ values)
 
-    def normals(self, anchor_weights: FloatArray, tie_weights: FloatArray, density: float) -> Normals:
-        matrix, vector = np.zeros((self.size, self.size)), np.zeros(self.size)
-        for rows, values, weights in (
-            (self.anchors, self.anchor_values, anchor_weights),
-            (self.ties, self.tie_values, tie_weights),
-        ):
-            matrix += (rows.T @ rows.multiply(weights[:, None]).tocsr()).toarray()
-            vector += rows.T @ (weights * values)
-        return Normals(matrix, vector, density * self.anchor_values.size / self._length.sum())
+    def without_model(self, unknowns: FloatArray) -> list[tuple[Rows, FloatArray]]:
+        """The ties and the control points, with robust weights."""
+        return [(rows, rows.robust_weights(unknowns)) for rows in (self.ties, self.control)]
 
     def solve(self, normals: Normals, prior: Prior) -> FloatArray:
-        return np.linalg.solve(normals.matrix + self._precision(normals, prior)[0], normals.vector)
+        unknowns = np.zeros(self.size)
+        if posterior := self._posterior(normals, prior):
+            columns, factor, _, _ = posterior
+            unknowns[columns] = factor.solve(normals.vector[columns])
+        return unknowns
 
-    def covariance(self, normals: Normals, prior: Prior) -> FloatArray:
-        return np.linalg.inv(normals.matrix + self._precision(normals, prior)[0])
+    def draws(self, normals: Normals, prior: Prior) -> FloatArray:
+        """Columns of errors that the solution might have."""
+        errors, random = np.zeros((self.size, _DRAWS)), np.random.default_rng(0)
+        if posterior := self._posterior(normals, prior):
+            columns, factor, root, _ = posterior
+            rows = sparse.vstack([normals.weighted[:, columns], root], "csr").T
+            errors[columns] = factor.solve(
+                np.column_stack([rows @ random.normal(size=rows.shape[1]) for _ in errors.T])
+            )
+        return errors
 
-    def best_prior(self, normals: Normals, start: Prior, free: tuple[str, ...]) -> Prior:
-        """The `free` terms' sizes by marginal likelihood. A term without clear evidence stays off."""
-        longest = max(30 * self._length.max(), 2 * SHORTEST_WAVELENGTH)
-        choices = {name: [OFF, *_SIGMAS] for name in free}
-        choices["common"] = [OFF, *_SIGMAS[::2], 100.0]
-        choices["wavelength"] = [STRAIGHT, *np.geomspace(SHORTEST_WAVELENGTH, longest, 16)]
-        scores: dict[Prior, float] = {}
+    def log_likelihood(self, normals: Normals, prior: Prior) -> float:
+        """The marginal one, up to a constant."""
+        if not (posterior := self._posterior(normals, prior)):
+            return 0.0
+        columns, factor, _, log_determinant = posterior
+        return (log_determinant + float(normals.vector[columns] @ factor.solve(normals.vector[columns]))) / 2
+
+    def best_prior(
+        self, normals: Normals, start: Prior, free: Iterable[str], penalty: Callable[[Prior], float] = lambda _: 0.0
+    ) -> tuple[Prior, float]:
+        """The `free` terms' sizes by marginal likelihood, and its score. A warp without clear evidence is left out."""
+        names, scores = [name for name in free if start.get(name)], dict[frozenset[tuple[str, float]], float]()
+        optional = [name for name in names if name in self.terms.columns]
 
         def score(prior: Prior) -> float:
-            if prior not in scores:
-                used = sum(getattr(prior, name) != choices[name][0] for name in free)
-                scores[prior] = self._log_likelihood(normals, prior) - _EVIDENCE * used
-            return scores[prior]
+            if (key := frozenset(prior.items())) not in scores:
+                used = sum(prior[name] > 0 for name in optional)
+                scores[key] = self.log_likelihood(normals, prior) - EVIDENCE * used - penalty(prior)
+            return scores[key]
+
+        def climbed(prior: Prior, name: str) -> Prior:
+            step = math.sqrt(_SEARCH_STEP) if name == "curve" else _SEARCH_STEP
+            largest = 1 / SHORTEST_WAVELENGTH if name == "curve" else FREE
+            best = {**prior, name: prior[name] or start[name]}
+            for factor in (1 / step, step):
+                while (
+                    score(other := {**best, name: min(float(f"{best[name] * factor:.6g}"), largest)})
+                    > score(best) + 0.1
+                ):
+                    best = other
+            return max(best, {**prior, name: 0.0}, key=score) if name in optional else best
 
         best = start
-        for name in (*free, *free):
-            best = max((replace(best, **{name: float(value)}) for value in choices[name]), key=score)
-        return best
+        for name in (*names, *names):
+            best = max(best, climbed(best, name), key=score)
+        return best, score(best)
 
-    def _precision(self, normals: Normals, prior: Prior) -> tuple[FloatArray, float]:
-        """The prior's precision matrix, and its log determinant up to a constant."""
-        stiffness = normals.density * (prior.wavelength / (2 * math.pi)) ** 4
-        precision = stiffness * self._bending
-        precision[0, 0] = prior.common**-2
-        # The curve is zero at both ends only by convention, so the ends get as much freedom as its middle.
-        swing = (self.spans > 1) * self._length**3 / (48 * stiffness)
-        variances = [prior.offset**2 + swing, prior.ramp**2 + swing, np.full(swing.size, prior.tilt**2)]
-        for place, variance in enumerate(variances):
-            precision[self._first + place, self._first + place] = 1 / variance
-        log_variances = np.log(variances).sum() + 2 * math.log(prior.common)
-        return precision, (self.spans - 1).sum() * math.log(stiffness) - log_variances
+    def _posterior(self, normals: Normals, prior: Prior) -> tuple[IntArray, SuperLU, sparse.sparray, float] | None:
+        """The columns in use, their factorised precision, the prior's root, and the log ratio of determinants."""
+        roots = self.terms.roots(prior, self.density) + self._field.roots(prior)
+        if not roots:
+            return None
+        columns = np.concatenate([root.columns for root in roots])
+        root = sparse.block_diag([each.matrix for each in roots], "csc")
+        factor, log_determinant = factorise(normals.matrix[:, columns][columns] + root.T @ root)
+        return columns, factor, root, sum(each.log_determinant for each in roots) - log_determinant
 
-    def _log_likelihood(self, normals: Normals, prior: Prior) -> float:
-        precision, log_determinant = self._precision(normals, prior)
-        # With the right-hand side as one more row, the factorisation also does the forward substitution.
-        bordered = np.block([[normals.matrix + precision, normals.vector[:, None]], [normals.vector, 1e100]])
-        try:
-            factor = np.linalg.cholesky(bordered)
-        except np.linalg.LinAlgError:
-            return -math.inf
-        explained = factor[-1, :-1] @ factor[-1, :-1]
-        return float(0.5 * (log_determinant + explained) - np.log(factor.diagonal()[:-1]).sum())
+    def _widened(self, design: sparse.csr_array) -> sparse.csr_array:
+        design.resize((design.shape[0], self.size))
+        return design

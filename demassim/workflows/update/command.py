@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,15 +17,16 @@ from demassim.core.run import Run
 from demassim.core.version import __version__
 from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.raster.creation_options import check_creation_options
-from demassim.io.raster.rasters import Raster, open_raster
+from demassim.io.raster.rasters import open_raster
 from demassim.io.survey.surveys import expand_paths
 from demassim.report.as_json import as_json, plain
 from demassim.report.maps import Maps
 from demassim.report.summary import summarise_update
 from demassim.report.update_report import describe_change
 from demassim.update.fuse.areas import join_parts
-from demassim.update.pipeline import solve
-from demassim.update.predict.fitting import SurveyFit
+from demassim.update.fuse.merging import StatedSigma
+from demassim.update.fuse.volumes import Sums, describe_all
+from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.naming import PathName, as_list
 from demassim.workflows.options import with_options
@@ -52,6 +53,14 @@ class UpdateResult(UpdateOutputs):
         return [*summarise_update(self.report), f"{wrote} The report is {self.report_html or self.report_json}."]
 
 
+class Chain(NamedTuple):
+    """The files by which one update tells the next what its sigma means. See `StatedSigma`."""
+
+    earlier_shared: Path | None = None
+    earlier_sources: Path | None = None
+    shared: Path | None = None
+
+
 def update_model(
     old: PathName,
     new: PathName | Iterable[PathName],
@@ -67,18 +76,29 @@ def update_model(
     `options` are fields of `UpdateSettings`, and override `settings`. With `strict`, a survey that fails
     the acceptance check raises `SurveyRejectedError`, and only the report is written.
     """
+    return update_in_chain(
+        old, new, output, with_options(UpdateSettings, settings, options), overwrite, progress, Chain()
+    )
+
+
+def update_in_chain(
+    old: PathName,
+    new: PathName | Iterable[PathName],
+    output: PathName | None,
+    settings: UpdateSettings,
+    overwrite: bool,
+    progress: Progress | None,
+    chain: Chain,
+) -> UpdateResult:
     started = time.perf_counter()
-    settings = with_options(UpdateSettings, settings, options)
     check_creation_options(settings.co)
     with ExitStack() as stack:
         model = stack.enter_context(open_raster(old))
         paths = expand_paths(as_list(new))
         outputs = UpdateOutputs.named(output or f"{Path(old).stem}_updated.tif", html=not settings.no_report)
         check_outputs(outputs.all(), [*model.files, *paths, *settings.named_files()], overwrite)
-        old_sigmas = None
-        if isinstance(settings.old_sigma, Path):
-            old_sigmas = stack.enter_context(open_raster(settings.old_sigma))
-        staged = stack.enter_context(staged_outputs(outputs.all()))
+        stated = _stated_sigma(settings, chain, stack)
+        staged = stack.enter_context(staged_outputs([*outputs.all(), *filter(None, [chain.shared])]))
         drafts = outputs.moved(staged.path)
         run = stack.enter_context(running(settings.workers, staged.scratch, progress, settings.scheduler))
 
@@ -88,14 +108,14 @@ def update_model(
         applying = (
             nullcontext(_nothing_applied(examined))
             if rejected
-            else _applying(examined, old_sigmas, drafts, settings, run)
+            else _applying(examined.study, stated, drafts, chain.shared and staged.path(chain.shared), settings, run)
         )
         with applying as (results, maps, differences):
             closing = {"outputs": written, "timings": run.timings, "settings": settings.model_dump(mode="json")}
             report = plain(examined.findings | results | remarks(model, run) | closing)
             if drafts.report_html:
                 with run.stage("report"):
-                    _write_page(drafts.report_html, report, examined.fit, maps, differences)
+                    _write_page(drafts.report_html, report, examined.study, maps, differences)
         report["timings"] = run.timings | {"total": time.perf_counter() - started}
         drafts.report_json.write_text(as_json(report), encoding="utf-8")
 
@@ -103,43 +123,57 @@ def update_model(
         failed = ", ".join(check["name"] for check in report["acceptance"]["checks"] if check["verdict"] == "fail")
         where = outputs.report_html or outputs.report_json
         raise SurveyRejectedError(
-            f"{examined.intake.name}: it was rejected ({failed}), and no model was written. "
+            f"{examined.study.intake.name}: it was rejected ({failed}), and no model was written. "
             f"Read {where}, and leave out --strict to use it all the same.",
             report,
         )
     return UpdateResult(**vars(outputs), report=report)
 
 
+def _stated_sigma(settings: UpdateSettings, chain: Chain, stack: ExitStack) -> StatedSigma:
+    if not isinstance(settings.old_sigma, Path):
+        return StatedSigma(settings.old_sigma)
+    shared, sources = chain.earlier_shared, chain.earlier_sources
+    return StatedSigma(
+        raster=stack.enter_context(open_raster(settings.old_sigma)),
+        shared=stack.enter_context(open_raster(shared)) if shared else None,
+        sources=stack.enter_context(open_raster(sources, heights=False)) if sources else None,
+    )
+
+
 def _nothing_applied(examined: Examination) -> _Applied:
-    return {"cells": None, "change": None}, None, examined.fit.corrected_differences()
+    sample, warps = examined.study.registration.sample, examined.study.registration.adjustment.warps
+    return {"cells": None, "change": None}, None, sample.differences - warps.at(sample.points)[0]
 
 
 @contextmanager
 def _applying(
-    examined: Examination, old_sigmas: Raster | None, drafts: UpdateOutputs, settings: UpdateSettings, run: Run
+    study: Study, stated: StatedSigma, drafts: UpdateOutputs, shared: Path | None, settings: UpdateSettings, run: Run
 ) -> Iterator[_Applied]:
     """Update the model. The rasters are compressed while the caller writes the report."""
-    site = examined.intake.site
-    solution = solve(examined.intake, examined.fit, examined.observations, old_sigmas, settings, run)
-    shown = solution.covered.grown(int(_MAP_MARGIN * min(solution.covered.shape)) + 5).intersection(solution.window)
+    site, plan = study.intake.site, solve(study, stated, settings, run)
+    covered, error = plan.estimates.covered, plan.old_error
+    shown = covered.grown(int(_MAP_MARGIN * min(covered.shape)) + 5).intersection(plan.window)
     maps = Maps(site, shown) if drafts.report_html else None
     tags = {
         "DEMASSIM_VERSION": __version__,
         "DEMASSIM_MODEL": site.model.path.name,
-        "DEMASSIM_SURVEYS": json.dumps([survey.path.name for survey in examined.intake.surveys]),
+        "DEMASSIM_SURVEYS": json.dumps([survey.path.name for survey in study.intake.surveys]),
         "DEMASSIM_SETTINGS": settings.model_dump_json(),
     }
-    with writing_rasters(solution, drafts, tags, maps, settings, run) as totals:
+    with writing_rasters(plan, drafts, shared, tags, maps, settings, run) as totals:
         with run.stage("outline"):
-            areas = join_parts(totals.areas, examined.fit.drift.model_error, site.cell_size**2)
+            areas = join_parts(totals.areas, error.seen)
             write_areas(drafts.areas, areas, site)
-        results = {"cells": totals.describe(solution.plan.old_sigma), "change": describe_change(areas, site)}
-        yield results, maps, solution.differences
+        source = "stated" if settings.old_sigma is not None else "measured" if error.shown else "guessed"
+        cells = totals.describe(error.guess) | {"old_sigma_source": source}
+        change = describe_change(areas, site) | {"all": describe_all(Sums(*totals.sums), error.seen)}
+        yield {"cells": cells, "change": change}, maps, error.differences
 
 
-def _write_page(path: Path, report: dict[str, Any], fit: SurveyFit, maps: Maps | None, differences: FloatArray) -> None:
+def _write_page(path: Path, report: dict[str, Any], study: Study, maps: Maps | None, differences: FloatArray) -> None:
     from demassim.report.update_page import update_page  # loads while the rasters are being compressed
 
-    anomalies = fit.geostatistics.anomalies if fit.geostatistics else np.empty(0)
-    page = update_page(report, maps, differences, anomalies, fit.cross_validation)
+    anomalies = study.geostatistics.anomalies if study.geostatistics else np.empty(0)
+    page = update_page(report, maps, differences, anomalies, study.validation)
     path.write_text(page, encoding="utf-8", errors="replace")

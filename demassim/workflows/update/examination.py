@@ -11,23 +11,19 @@ from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey, open_survey
 from demassim.report import update_report
 from demassim.update.checks.acceptance import check_survey
-from demassim.update.intake.spill import Spill
-from demassim.update.intake.surveys import Intake, take_in
-from demassim.update.pipeline import condense
-from demassim.update.predict.fitting import SurveyFit, fit_survey
+from demassim.update.pipeline import Study, study
 from demassim.update.register.alignment import alignment_warnings
-from demassim.update.register.registration import register
-from demassim.update.register.summary import drift_warnings, summarise_drift
+from demassim.update.register.summary import adjustment_warnings, summarise_adjustment
 from demassim.update.settings import UpdateSettings
+
+_OVERRULED = 1.25  # a point's noise must be this many times the stated one before that is worth saying
 
 
 @dataclass(frozen=True)
 class Examination:
     """`findings` is the part of the report that needs no update."""
 
-    intake: Intake
-    fit: SurveyFit
-    observations: Spill
+    study: Study
     findings: dict[str, Any]
 
 
@@ -41,21 +37,18 @@ def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run:
     surveys = [open_as_set(path, model, settings) for path in paths]
     for survey in surveys:
         survey.adopt_model_datum(settings.geoid)
-    intake = take_in(model, surveys, settings, run)
-    with run.stage("register"):
-        registration = register(intake, settings, run)
-    fitting = run.aside(lambda: fit_survey(intake, registration, settings, run))
-    try:
-        observations, dropped = condense(intake, registration.condenser, run)
-    finally:
-        with run.stage("fit"):
-            fit = fitting()
-    intake.spill.delete()
-
-    drift = summarise_drift(fit.drift, fit.sample, settings.drift)
-    acceptance = check_survey(fit, drift, intake.spill.total, dropped)
-    run.warnings += drift_warnings(drift, intake.name)
-    run.warnings += alignment_warnings(fit.alignment, intake.site, settings.align, intake.name)
+    studied = study(model, surveys, settings, run)
+    intake, registration = studied.intake, studied.registration
+    drift = summarise_adjustment(registration, settings, intake.site.model_cell)
+    acceptance = check_survey(studied, drift)
+    run.warnings += adjustment_warnings(drift, intake.name, settings)
+    run.warnings += alignment_warnings(registration.alignment, intake.site, settings.align, intake.name)
+    run.warnings += [
+        f"{intake.name_of(studied.strata.files_of(number))}: its points scatter by {fit.noise:.3f} m, more than the "
+        f"{fit.stated_noise:.3f} m that was stated, so the larger figure was used."
+        for number, fit in enumerate(studied.fit.strata)
+        if fit.noise > _OVERRULED * fit.stated_noise > 0
+    ]
     run.warnings += [
         f"{intake.name}: it fails the {check['name']} check. {check['reason']}"
         for check in acceptance["checks"]
@@ -63,15 +56,16 @@ def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run:
     ]
     findings = {
         "version": __version__,
-        "inputs": update_report.describe_inputs(intake),
+        "inputs": update_report.describe_inputs(studied),
         "acceptance": acceptance,
-        "points": update_report.describe_points(intake, fit, dropped),
-        "covariance": update_report.describe_covariance(fit),
-        "alignment": fit.alignment.describe(intake.site, settings.align),
+        "points": update_report.describe_points(studied),
+        "covariance": update_report.describe_covariance(studied),
+        "alignment": registration.alignment.describe(intake.site, settings.align),
         "drift": drift,
-        "cross_validation": fit.cross_validation.summary(),
+        "control": registration.control and registration.control.describe(registration.adjustment.warps),
+        "cross_validation": studied.validation.summary(),
     }
-    return Examination(intake, fit, observations, findings)
+    return Examination(studied, findings)
 
 
 def remarks(model: Raster, run: Run) -> dict[str, list[str]]:

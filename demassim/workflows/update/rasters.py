@@ -1,10 +1,11 @@
-"""Stage four: the height, sigma and change rasters, written tile by tile."""
+"""The height, sigma and change rasters, written tile by tile."""
 
 import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from demassim.io.raster.output import RasterWriter
 from demassim.report.maps import Maps
 from demassim.update.fuse.areas import AreaPart
 from demassim.update.fuse.merging import MergedTile, MergePlan, merge_tile
-from demassim.update.pipeline import Solution
+from demassim.update.fuse.volumes import SUMS
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.update.outputs import UpdateOutputs
 
@@ -33,10 +34,12 @@ class Totals:
     variance: float = 0.0
     old_variance: float = 0.0
     areas: list[AreaPart] = field(default_factory=list)
+    sums: FloatArray = field(default_factory=lambda: np.zeros(SUMS))
 
     def add(self, tile: MergedTile) -> None:
         self.cells += int(np.count_nonzero(np.isfinite(tile.height)))
         self.areas += tile.areas
+        self.sums += tile.sums
         if tile.surveyed.any():
             self.surveyed += int(np.count_nonzero(tile.surveyed))
             self.filled += int(np.count_nonzero(np.isnan(tile.old[tile.surveyed])))
@@ -56,15 +59,16 @@ class Totals:
 
 @contextmanager
 def writing_rasters(
-    solution: Solution,
+    plan: MergePlan,
     outputs: UpdateOutputs,
+    shared: Path | None,
     tags: dict[str, str],
     maps: Maps | None,
     settings: UpdateSettings,
     run: Run,
 ) -> Iterator[Totals]:
     """Write height, sigma and change, in the old model's unit. They are whole once the block has ended."""
-    site, window = solution.plan.site, solution.window
+    site, window = plan.site, plan.window
     model, totals = site.model, Totals()
     pixel_meaning = {key: value for key, value in model.tags.items() if key == "AREA_OR_POINT"}
     layouts: list[dict[str, Any]] = [
@@ -75,6 +79,7 @@ def writing_rasters(
             "bands": 2,
             "overview_resampling": "nearest",
         },
+        {"descriptions": ["the part of sigma that does not average out"]},
     ]
     common: dict[str, Any] = {
         "dtype": np.float32,
@@ -83,23 +88,27 @@ def writing_rasters(
         "unit": model.z_unit.name,
         "creation_options": settings.co,
     }
-    if 4 * solution.covered.height * solution.covered.width < window.height * window.width and not settings.co:
+    if (
+        4 * plan.estimates.covered.height * plan.estimates.covered.width < window.height * window.width
+        and not settings.co
+    ):
         # Sigma and change are then mostly constant, and compress faster without a predictor.
         for layout in layouts[1:]:
             layout["creation_options"] = {"PREDICTOR": "NO"}
     with ExitStack() as stack:
         writers = [
             stack.enter_context(RasterWriter(path, site.grid.part(window), model.crs, **common | layout))
-            for path, layout in zip((outputs.height, outputs.sigma, outputs.change), layouts, strict=True)
+            for path, layout in zip((outputs.height, outputs.sigma, outputs.change, shared), layouts, strict=True)
+            if path
         ]
         tiles = list(window.tiles(settings.tile_size))
-        for tile, bands, warnings in run.map("fuse", _stored_tile, solution.plan, tiles):
+        for tile, bands, warnings in run.map("fuse", _stored_tile, plan, tiles):
             totals.add(tile)
             # On a cluster, only the workers' copies of the model have seen its cells.
             run.warnings += [warning for warning in warnings if warning not in run.warnings]
             if maps is not None:
                 maps.add(tile)
-            for writer, values in zip(writers, bands, strict=True):
+            for writer, values in zip(writers, bands, strict=False):
                 writer.write(tile.tile.moved(-window.row, -window.column), values)
         pool = stack.enter_context(ThreadPoolExecutor(min(run.executor.workers, len(writers))))
         compressions = [pool.submit(writer.finish) for writer in writers]
@@ -117,4 +126,5 @@ def _stored_tile(plan: MergePlan, window: Window) -> tuple[MergedTile, tuple[Flo
         # The trip through metres must not round the heights that did not change.
         np.copyto(height, model.read_stored(window), where=tile.height == tile.old)
     change = np.stack([(tile.height - tile.old) / unit, tile.signs], dtype=np.float32)
-    return tile, (height.astype(model.output_dtype), (tile.sigma / unit).astype(np.float32), change), model.warnings
+    sigma, shared = ((each / unit).astype(np.float32) for each in (tile.sigma, tile.shared))
+    return tile, (height.astype(model.output_dtype), sigma, change, shared), model.warnings

@@ -1,0 +1,199 @@
+"""The account of the differences: how much of survey minus model is the model's own error, and how it is correlated.
+
+The error is measured by second differences over short distances. Tilts and drift cancel in those, and real change
+spoils only the ones that cross its edges, so neither is taken for error.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.robust import MAD_TO_SIGMA
+from demassim.geostat.regions import Regional
+
+LEAST_SIGMA = 0.001  # m
+SHORT_DISTANCE = 20.0  # m: errors that reach further than this, or than four cells, are broad
+BROAD_LENGTH = 4.0  # of the longest short distance
+WIDEST_SPREAD = 2.0  # broad error seldom widens the differences to more than this many times the fine error
+_CHANGE_SIGMAS = 5.0  # the scale of the Cauchy distribution that stands for change of any size
+_LEAST_TRIPLES = 12
+_ROOM = 0.5  # a distance is short only if this share of the survey is wide enough to measure it
+_REGIONAL_CHANCE = 0.5  # by this much, the log of a region's variance differs from the whole's by chance
+_SAMPLED = 3000  # second differences for each region and distance
+_STEPS = ((0, 1), (1, 0), (1, 1), (1, -1))
+
+
+@dataclass(frozen=True)
+class ModelError:
+    """The variance in m² of each region, as its logarithm, and the `shares` of it that reach each of `lengths`.
+
+    A part's correlation at distance d is exp(-(d / length)²).
+    """
+
+    log_variance: Regional
+    lengths: FloatArray
+    shares: FloatArray
+
+    @property
+    def typical_variance(self) -> float:
+        return math.exp(self.log_variance.typical[0])
+
+    def variance_at(self, x: FloatArray, y: FloatArray) -> FloatArray:
+        return np.exp(self.log_variance.at(x, y)[0])
+
+    def correlation(self, distance: FloatArray) -> FloatArray:
+        return np.exp(-np.square(distance[..., None] / self.lengths)) @ self.shares
+
+    def surviving(self, area: float) -> float:
+        """The share of the variance that is left in a mean over `area` m²."""
+        return float(self.shares @ surviving(np.pi * self.lengths**2, area))
+
+    def scaled(self, gain: float, evenness: float) -> "ModelError":
+        """With `gain` times the variance, and the regions drawn towards the whole by an `evenness` from 0 to 1."""
+        field = self.log_variance
+        typical = field.typical + math.log(gain)
+        values = {key: typical + (1 - evenness) * (own - field.typical) for key, own in field.values.items()}
+        return replace(self, log_variance=Regional(field.size, values, typical))
+
+    def widened(self, spread: float) -> "ModelError":
+        """With a broad part that makes the whole `spread` times as wide."""
+        lengths, shares = np.r_[self.lengths, BROAD_LENGTH * self.lengths[-1]], np.r_[self.shares, spread**2 - 1]
+        return ModelError(self.scaled(spread**2, 0).log_variance, lengths, shares / spread**2)
+
+
+def surviving(correlation_area: FloatArray, area: float) -> FloatArray:
+    """Errors add in full over ground smaller than their correlation area, and in quadrature beyond it."""
+    return correlation_area / (correlation_area + area)
+
+
+class Scatter(NamedTuple):
+    """One region's variance of second differences at each lag, how many there were, and the survey's part of it."""
+
+    variances: FloatArray
+    counts: FloatArray
+    known: FloatArray
+
+
+def short_lags(step: float, spacing: float) -> list[int]:
+    """Lags of 1, 2, 4 ... steps of a lattice, up to the short distance for points `spacing` apart."""
+    longest = max(SHORT_DISTANCE / step, 2 * spacing / step, 2)
+    return [2**power for power in range(round(math.log2(longest)) + 1)]
+
+
+def measure_scatter(differences: FloatArray, noise: FloatArray, grain: float, lags: list[int]) -> Scatter:
+    """From a region with a margin of the longest lag. `noise` has a correlation area of `grain` steps squared."""
+    margin, (height, width) = lags[-1], differences.shape
+    core = differences[margin : height - margin, margin : width - margin]
+    rows, columns = np.nonzero(np.isfinite(core))
+    stride = max(rows.size * len(_STEPS) // _SAMPLED, 1) | 1  # odd, so as not to fall into step with the rows
+    rows, columns = rows[::stride] + margin, columns[::stride] + margin
+    found = np.zeros((3, len(lags)))
+    for number, lag in enumerate(lags):
+        seconds = []
+        for down, along in lag * np.array(_STEPS):
+            if down and along and lag > 1:
+                down, along = (round(step / math.sqrt(2)) for step in (down, along))
+            ends = differences[rows - down, columns - along] + differences[rows + down, columns + along]
+            seconds.append(ends - 2 * differences[rows, columns])
+        sizes = np.abs(np.concatenate(seconds))
+        sizes = sizes[np.isfinite(sizes)]
+        if sizes.size:
+            own = float(np.median(noise[rows, columns])) * _second_variance(lag, np.sqrt(grain / np.pi))
+            found[:, number] = (MAD_TO_SIGMA * np.median(sizes)) ** 2 / 6, sizes.size * stride, own
+    return Scatter(*found)
+
+
+def fit_fine_error(
+    scatters: dict[tuple[int, int], Scatter], lags: FloatArray, size: tuple[float, float]
+) -> ModelError | None:
+    """From regions `size` metres wide and high, with `lags` in metres. None if they hold too little."""
+    variances, counts, known = np.moveaxis(np.array([*scatters.values()]).reshape(-1, 3, lags.size), 1, 0)
+    totals = counts.sum(axis=0)
+    usable = np.flatnonzero(totals >= max(_ROOM * totals.max(initial=0), _LEAST_TRIPLES))
+    if usable.size == 0:
+        return None
+    # The survey's own part is only an estimate, so a little of the scatter is always left to the model.
+    own = np.log(np.maximum(variances - known, 0.05 * known + LEAST_SIGMA**2))
+    typical = np.exp([_weighted_median(own[:, lag], counts[:, lag]) for lag in usable])
+    lengths = np.geomspace(lags[0] / 2, lags[usable[-1]], 2 * usable[-1] + 3)
+    scale = typical + 0.1 * typical.max()
+    # Of the mixtures that fit, the last row picks the one with the least variance.
+    terms = np.vstack(
+        [_second_variance(lags[usable, None], lengths) / scale[:, None], np.full(lengths.size, 0.05 / scale.max())]
+    )
+    parts = nnls(terms, np.r_[typical / scale, 0])[0]
+
+    last = usable[-1]
+    departures = own[:, last] - math.log(typical[-1])
+    chance = _REGIONAL_CHANCE * np.sqrt(counts[:, last].max() / np.maximum(counts[:, last], 1e-9))
+    # Small departures are put down to chance, and large ones are believed in full.
+    believed = departures * np.maximum(1 - np.square(chance / (np.abs(departures) + 1e-9)), 0)
+    whole = np.log([parts.sum()])
+    values = {key: whole + departure for key, departure in zip(scatters, believed, strict=True)}
+    return ModelError(Regional(size, values, whole), lengths, parts / parts.sum())
+
+
+def uniform_error(variance: float, length: float) -> ModelError:
+    return ModelError(Regional((1.0, 1.0), {}, np.log([variance])), np.array([length]), np.ones(1))
+
+
+class Stability(NamedTuple):
+    """The `probability` that each place is unchanged; the `spread` of those that are, in sigmas; and their `share`."""
+
+    probability: FloatArray
+    spread: float
+    share: float
+
+
+def weigh_stability(
+    scaled: FloatArray, allowed: BoolArray | None = None, spreads: tuple[float, float] = (1, WIDEST_SPREAD)
+) -> Stability:
+    """From differences in units of their fine error, as a mixture of errors about zero and change of any size.
+
+    Errors lie evenly on both sides of zero and change seldom does, so the emptier side sets spread and share.
+    """
+    values = scaled if allowed is None else scaled[allowed]
+    values = values[:: max(values.size // 20_000, 1)]
+    if values.size == 0:
+        return Stability(np.zeros(scaled.size), 1.0, 0.0)
+    spread, share = 1.0, 0.5
+    for _ in range(20):
+        probability = _probability(values, spread, share)
+        spread = float(np.clip(math.sqrt(one_sided_square(values, probability)), *spreads))
+        share = float(np.clip(probability.mean(), 0.02, 0.98))
+    even = min(2 * min(probability[values >= 0].sum(), probability[values <= 0].sum()) / values.size, share)
+    probability = _probability(scaled, spread, share)
+    return Stability(probability if allowed is None else probability * allowed, spread, float(even))
+
+
+def one_sided_square(values: FloatArray, weights: FloatArray) -> float:
+    """The weighted mean square on that side of zero where it is less, and where change has added less to it."""
+    # A few values on one side say little, so each side has some of the other's.
+    sides = (weights * (0.05 + side) for side in (values >= 0, values <= 0))
+    return min(float(own @ np.square(values) / (own.sum() + 1e-300)) for own in sides)
+
+
+def ramp(value: float, low: float, high: float) -> float:
+    """A weight that rises smoothly from 0 at `low` to 1 at `high`, where a threshold would flip."""
+    part = min(max((value - low) / (high - low), 0.0), 1.0)
+    return part * part * (3 - 2 * part)
+
+
+def _probability(scaled: FloatArray, spread: float, share: float) -> FloatArray:
+    stable = share * np.exp(-0.5 * np.square(scaled / spread)) / (spread * math.sqrt(2 * math.pi))
+    changed = (1 - share) / (math.pi * _CHANGE_SIGMAS * (1 + np.square(scaled / _CHANGE_SIGMAS)))
+    return stable / (stable + changed)
+
+
+def _second_variance(lag: FloatArray | float, length: FloatArray | float) -> FloatArray:
+    """The share of an error's variance that second differences at `lag` show."""
+    correlation = np.exp(-np.square(lag / length))
+    return 1 - 4 / 3 * correlation + correlation**4 / 3
+
+
+def _weighted_median(values: FloatArray, weights: FloatArray) -> float:
+    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))

@@ -1,0 +1,174 @@
+"""The old model's error, cell by cell: measured where the survey shows it, stated by the user, or guessed."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.grid import Window
+from demassim.core.run import Run
+from demassim.surface.smoothing import gaussian_taps, smooth
+from demassim.update.account import (
+    LEAST_SIGMA,
+    WIDEST_SPREAD,
+    ModelError,
+    Scatter,
+    fit_fine_error,
+    measure_scatter,
+    one_sided_square,
+    short_lags,
+    uniform_error,
+    weigh_stability,
+)
+from demassim.update.predict.estimates import Estimates
+from demassim.update.register.stable_mask import StableMask
+from demassim.update.site import Site
+
+_REGION_LAGS = 8  # a region is this many of the longest short distance wide
+_SAMPLED_CELLS, _LEAST_PER_REGION = 100_000, 200
+_NARROWEST = 0.6  # of the spread at short distances, which the edges of change widen
+_UNKNOWN_SIGMA = 1.0  # m: where the survey meets too few of the model's heights to say anything
+_USUAL_SIGMA = 0.1  # m, for cells of 1 m: that of a lidar model. It grows with the root of the cell size.
+_RUGGED_TAPS = gaussian_taps(1.0)
+_RUGGED_SHARES = (0.0, 0.1, 0.25, 0.45, 0.7)  # of the typical variance that may go with curvature, or with slope
+RUGGED_REACH = 2 * (_RUGGED_TAPS.size // 2)
+
+
+@dataclass(frozen=True)
+class OldError:
+    """`seen` is the error that the survey can see, to which `rugged_gains` add on curved and on steep ground.
+
+    `guess` is the whole sigma in metres, for ground that was not surveyed. It is only a guess, the more so where no
+    stable ground has `shown` it. `differences` is a sample of the survey's estimate minus the old model.
+    """
+
+    seen: ModelError
+    even_share: float
+    rugged_gains: FloatArray
+    guess: float
+    shown: bool
+    differences: FloatArray
+
+    def variance(self, site: Site, window: Window, heights: FloatArray) -> FloatArray:
+        regional = self.seen.variance_at(*site.centres(window)).reshape(window.shape)
+        if not self.rugged_gains.any():
+            return regional
+        return regional * (self.even_share + np.tensordot(self.rugged_gains, _ruggedness(heights), 1))
+
+
+class _Cells(NamedTuple):
+    """A sample. `difference` is without the offset on stable ground, and `known` is the survey's own variance."""
+
+    x: FloatArray
+    y: FloatArray
+    difference: FloatArray
+    offset: FloatArray
+    known: FloatArray
+    missed: FloatArray
+    curvature: FloatArray
+    slope: FloatArray
+
+
+def fit_old_error(
+    site: Site, estimates: Estimates, spacing: float, stable_weight: float, may_be_stable: StableMask | None, run: Run
+) -> OldError:
+    """`stable_weight`, from 0 to 1, is how sure it is that the survey has seen unchanged ground."""
+    lags = short_lags(site.cell_size, max(spacing, 2 * site.model_cell))
+    side = _REGION_LAGS * max(lags[-1], 8)
+    blocks = estimates.blocks(side)
+    stride = max(math.isqrt(min(estimates.count // _SAMPLED_CELLS, side**2 // _LEAST_PER_REGION)), 1)
+    windows = [Window(row * side, column * side, side, side) for row, column in blocks]
+    measured = run.map("compare", _measure_region, (site, estimates, lags, stride), windows)
+    regions = {block: found for block, found in zip(blocks, list(measured), strict=True) if found}
+    scatters, size = (
+        {block: scatter for block, (scatter, _) in regions.items()},
+        (side * site.cell[0], side * site.cell[1]),
+    )
+    fine = fit_fine_error(scatters, site.cell_size * np.array(lags), size)
+    if fine is None:
+        unknown = uniform_error(_UNKNOWN_SIGMA**2, site.cell_size)
+        return OldError(unknown, 1.0, np.zeros(2), _UNKNOWN_SIGMA, False, np.empty(0))
+
+    cells = _Cells._make(map(np.concatenate, zip(*(own for _, own in regions.values()), strict=True)))
+    allowed = may_be_stable(cells.x, cells.y) if may_be_stable else np.ones(cells.x.size, bool)
+    allowed = allowed if allowed.any() else ~allowed
+    variance = fine.variance_at(cells.x, cells.y)
+    stability = weigh_stability(cells.difference / np.sqrt(variance + cells.known), allowed)
+    shares, gains = _fit_ruggedness(cells, variance, stability.spread, allowed)
+    variance *= 1 - shares.sum() + gains @ [cells.curvature, cells.slope]
+    stability = weigh_stability(
+        cells.difference / np.sqrt(variance + cells.known), allowed, (_NARROWEST, WIDEST_SPREAD)
+    )
+    weights = stability.probability + 1e-12
+    mean, known, missed = (float(np.average(each, weights=weights)) for each in (variance, cells.known, cells.missed))
+    shown = max(one_sided_square(cells.difference, weights) - known, mean * _NARROWEST**2)
+
+    # Without stable ground even short distances hold change, so the model is taken to be no worse than is usual.
+    usual, shortest = _USUAL_SIGMA**2 * site.model_cell, _at_shortest_lags(scatters, site, size)
+    unshown = min(max(usual, shortest) / fine.typical_variance, 1.0)
+    gain = min(shown / mean, WIDEST_SPREAD**2) ** stable_weight * unshown ** (1 - stable_weight)
+    # What stable ground shows beyond the fine error is broad error.
+    seen = fine.scaled(min(gain, 1), 1 - stable_weight).widened(math.sqrt(max(gain, 1)))
+    guess = math.sqrt(max(mean * gain + min(missed, mean + usual), usual * (1 - stable_weight), LEAST_SIGMA**2))
+    return OldError(seen, 1 - shares.sum(), gains, guess, stable_weight > 0.5, cells.difference + cells.offset)
+
+
+def _at_shortest_lags(scatters: dict[tuple[int, int], Scatter], site: Site, size: tuple[float, float]) -> float:
+    """The variance that differences over one and two cells show."""
+    shortest = {key: Scatter(*np.array(own)[:, :2]) for key, own in scatters.items()}
+    error = fit_fine_error(shortest, site.cell_size * np.array([1, 2]), size)
+    return error.typical_variance if error else 0.0
+
+
+def _measure_region(shared: tuple[Site, Estimates, list[int], int], region: Window) -> tuple[Scatter, _Cells] | None:
+    site, estimates, lags, stride = shared
+    wide = region.grown(max(lags[-1], RUGGED_REACH))
+    cells, old, core = estimates.read(wide), site.heights(wide), region.within(wide)
+    difference = cells["height"] - cells["offset"] - old
+    rows, columns = np.nonzero(np.isfinite(difference[core]))
+    if rows.size == 0:
+        return None
+    near, grain = region.grown(lags[-1]).within(wide), float(np.nanmedian(cells["grain"])) / site.cell_size**2
+    scatter = measure_scatter(difference[near], cells["noise"][near], grain, lags)
+    scatter = scatter._replace(known=scatter.known + np.nanmedian(cells["hidden"]))
+
+    chosen = np.flatnonzero((rows % stride == 0) & (columns % stride == 0))
+    chosen = chosen if chosen.size else np.arange(1)
+    rows, columns = rows[chosen] + core[0].start, columns[chosen] + core[1].start
+    own, x, y = (
+        cells[rows, columns],
+        (columns + wide.column + 0.5) * site.cell[0],
+        (rows + wide.row + 0.5) * site.cell[1],
+    )
+    known = own["noise"] + own["hidden"] + own["warp_variance"]
+    rugged = _ruggedness(old)[:, rows, columns]
+    return scatter, _Cells(x, y, difference[rows, columns], own["offset"], known, own["missed"], *rugged)
+
+
+def _ruggedness(heights: FloatArray) -> FloatArray:
+    """How curved the model is around each cell, and how steep: both as squared heights."""
+    smoothed = smooth(heights, _RUGGED_TAPS)
+    down, along = np.nan_to_num(np.gradient(smoothed)) if min(heights.shape) > 1 else np.zeros((2, *heights.shape))
+    return np.array([smooth(np.square(heights - smoothed), _RUGGED_TAPS), down**2 + along**2])
+
+
+def _fit_ruggedness(
+    cells: _Cells, variance: FloatArray, spread: float, allowed: BoolArray
+) -> tuple[FloatArray, FloatArray]:
+    """The shares of the typical variance that go with curvature and with slope, and the gain of each."""
+    some = np.flatnonzero(allowed)[:: max(allowed.sum() // 10_000, 1)]
+    rugged = np.array([cells.curvature[some], cells.slope[some]])
+    typical = np.maximum(np.median(rugged, axis=1), 0.1 * rugged.mean(axis=1)) + LEAST_SIGMA**2
+    squares, known, variance = np.square(cells.difference[some] / spread), cells.known[some], variance[some]
+
+    def surprise(shares: FloatArray) -> float:
+        """By a Student-t with tails so heavy that real change hardly counts."""
+        total = known + variance * (1 - shares.sum() + shares / typical @ rugged)
+        return float(np.mean(np.log(total) / 2 + 2.5 * np.log1p(squares / total / 4))) + 0.01 * np.count_nonzero(shares)
+
+    pairs = (np.array(pair) for pair in itertools.product(_RUGGED_SHARES, repeat=2) if sum(pair) < 1)
+    shares = min(pairs, key=surprise)
+    return shares, shares / typical

@@ -1,0 +1,115 @@
+"""Sorting the files into strata of like spacing and scatter, so that unlike files never share one fit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.executors import Executor
+from demassim.geostat.mesh import Mesh, triangulate
+from demassim.update.intake.points import Points, joined, read_bucket
+from demassim.update.intake.samples import Sample, spread_places
+from demassim.update.intake.spill import Spill
+from demassim.update.site import Site
+
+_PLACES = 8  # shared among the files, with at least one for each
+_CLUSTER_POINTS = 500
+_ALIKE = 2.0  # files whose spacing and scatter are within this factor share a stratum
+_LEAST_TRIANGLES = 100  # fewer say nothing about scatter
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Strata are numbered from the densest. `spacing` is the side of the square that a typical point has to itself."""
+
+    of_file: IntArray
+    spacing: FloatArray
+    points: FloatArray
+
+    @property
+    def main(self) -> int:
+        """The one with the most points."""
+        return int(self.points.argmax())
+
+    def files_of(self, stratum: int) -> BoolArray:
+        return self.of_file == stratum
+
+
+def find_strata(spill: Spill, site: Site, sample: Sample, file_count: int, executor: Executor) -> Strata:
+    counts = np.bincount(sample.points.file, sample.weight, file_count)
+    of_file = np.zeros(file_count, np.uint8)
+    present = [int(file) for file in np.argsort(-counts, kind="stable") if counts[file]]
+    if len(present) > 1:
+        alone = ((np.arange(file_count) == file, max(_PLACES // len(present), 1)) for file in present)
+        leaders: list[FloatArray] = []
+        for file, own in zip(present, executor.map(_texture, (spill, site, sample.points), alone), strict=True):
+            alike = [not (np.abs(np.log(own / leader)) > math.log(_ALIKE)).any() for leader in leaders]
+            of_file[file] = alike.index(True) if any(alike) else len(leaders)
+            leaders += [] if any(alike) else [own]
+    together = [(of_file == stratum, _PLACES) for stratum in range(of_file.max() + 1)]
+    spacing = np.nan_to_num([_texture((spill, site, sample.points), each)[0] for each in together], nan=site.cell_size)
+    order = np.argsort(spacing, kind="stable")
+    of_file = np.argsort(order).astype(np.uint8)[of_file]
+    return Strata(of_file, spacing[order], np.bincount(of_file, counts).astype(np.float64))
+
+
+def spacing_of(x: FloatArray, y: FloatArray, site: Site, share: float = 0.95) -> float:
+    """That of distinct points, or NaN. Triangles larger than `share` of all span gaps, and do not count in full."""
+    return _spacing(*_triangles(x, y, site), share)
+
+
+def _texture(shared: tuple[Spill, Site, Points], wanted: tuple[BoolArray, int]) -> FloatArray:
+    """The spacing and the scatter of some files, in metres, from clusters at a few places. NaN where not known."""
+    (spill, site, sample), (files, places) = shared, wanted
+    own, found = sample.take(files[sample.file]), []
+    for place in spread_places(own.size, places):
+        near = _points_near(spill, site, own, files, place)
+        near = near.take(np.unique(near.x + 1j * near.y, return_index=True)[1])
+        mesh, triangles = _triangles(near.x, near.y, site)
+        if triangles.size:
+            found.append((_spacing(mesh, triangles), _scatter(mesh, triangles, near.z)))
+    return np.median(found, axis=0) if found else np.full(2, np.nan)
+
+
+def _triangles(x: FloatArray, y: FloatArray, site: Site) -> tuple[Mesh, IntArray]:
+    mesh = triangulate(x, y, max(float(np.ptp(x) + np.ptp(y)), site.cell_size))
+    return mesh, np.flatnonzero((mesh.corners < mesh.observed).all(axis=1) & mesh.bridged)
+
+
+def _doubled_areas(mesh: Mesh, corners: IntArray) -> FloatArray:
+    east, north = (axis[corners[:, 1:]] - axis[corners[:, :1]] for axis in (mesh.x, mesh.y))
+    return east[:, 0] * north[:, 1] - east[:, 1] * north[:, 0]
+
+
+def _spacing(mesh: Mesh, triangles: IntArray, share: float = 0.95) -> float:
+    areas = _doubled_areas(mesh, mesh.corners[triangles])
+    return math.sqrt(np.minimum(areas, np.quantile(areas, share)).mean()) if areas.size else math.nan
+
+
+def _scatter(mesh: Mesh, triangles: IntArray, z: FloatArray) -> float:
+    """How far the four corners of two adjoining triangles typically lie off one plane."""
+    own, beyond = mesh.corners[triangles], mesh.corners[mesh.across[triangles, 0]]
+    fours = np.column_stack([own, beyond.sum(axis=1) - own[:, 0] - own[:, 1]])
+    fours = fours[fours[:, 3] < mesh.observed]
+    if len(fours) < _LEAST_TRIANGLES:
+        return math.nan
+    weights = np.array([(-1) ** k * _doubled_areas(mesh, np.delete(fours, k, axis=1)) for k in range(4)]).T
+    return float(np.median(np.abs((weights * z[fours]).sum(axis=1)) / np.linalg.norm(weights, axis=1))) + 0.001
+
+
+def _points_near(spill: Spill, site: Site, sample: Points, files: BoolArray, place: int) -> Points:
+    x, y = sample.x[place], sample.y[place]
+    side = spill.bucket_cells * np.array(site.cell)
+    parts: list[Points] = []
+    reach = np.maximum(np.abs(sample.x - x), np.abs(sample.y - y))
+    nearest = np.argsort(reach, kind="stable")[:_CLUSTER_POINTS]
+    for row, column in dict.fromkeys(zip(sample.y[nearest] // side[1], sample.x[nearest] // side[0], strict=True)):
+        if (bucket := (int(row), int(column))) in spill.counts:
+            points = read_bucket(spill, bucket, site)
+            parts.append(points.take(files[points.file]) if not files.all() else points)
+        if sum(part.size for part in parts) >= _CLUSTER_POINTS:
+            break
+    near = joined(parts)
+    distances = np.maximum(np.abs(near.x - x), np.abs(near.y - y))
+    return near.take(np.argpartition(distances, min(_CLUSTER_POINTS, near.size) - 1)[:_CLUSTER_POINTS])

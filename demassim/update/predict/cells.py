@@ -1,0 +1,119 @@
+"""Kriging the cells of a tile, and sorting the error of each by how it will behave in fusion."""
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray
+from demassim.core.grid import Window
+from demassim.geostat.kriging import NONE, Observations, Prediction, Targets
+from demassim.geostat.predictor import Ground
+from demassim.geostat.roof_edges import keep_to_one_surface
+from demassim.update.intake.spill import Records
+from demassim.update.predict.fitting import StratumFit, SurveyFit
+from demassim.update.predict.methods import by_method
+from demassim.update.predict.neighbourhoods import observations_of
+from demassim.update.predict.trend import TrendSurfaces
+
+ESTIMATE = np.dtype(
+    [
+        ("height", "f8"),
+        ("missed", "f4"),  # the variance of detail that neither the points nor the old model show
+        ("noise", "f4"),  # the variance that the points' noise leaves; averaging lessens it
+        ("grain", "f4"),  # the area in m² over which those two are correlated
+        ("hidden", "f4"),  # the variance of stated noise that neighbours share
+        ("warp_variance", "f4"),  # these three are as `Corrections.applied` gives them
+        ("in_doubt", "f4"),
+        ("offset", "f4"),
+    ]
+)
+_ROOF_EDGE = 1.0  # m: a surface model's heights are not blended across a larger jump
+
+
+def estimate_cells(fit: SurveyFit, records: Records, tile: Window) -> Records:
+    """NaN where the survey does not cover a cell."""
+    site = fit.neighbourhoods.site
+    cells = np.full(tile.height * tile.width, np.nan, ESTIMATE)
+    neighbours = fit.neighbourhoods.of_cells(records, tile)
+    served = np.flatnonzero(neighbours[:, 0] >= 0)
+    observations = _with_noise(fit, records)
+    targets = Targets(*site.centres(tile), NONE, neighbours).take(served)
+    strata = records["stratum"].copy()
+    # The densest stratum among a cell's neighbours knows its ground best.
+    deciding = (
+        np.append(strata, 255)[targets.neighbours].min(axis=1) if strata.any() else np.zeros(served.size, np.uint8)
+    )
+    for stratum in np.unique(deciding).tolist():
+        own = np.flatnonzero(deciding == stratum)
+        parts = _estimate(fit, fit.strata[stratum], observations, targets.take(own))
+        for name, values in zip(("height", "missed", "noise", "grain", "hidden"), parts, strict=True):
+            cells[name][served[own]] = values
+    shared = records["shared"][targets.neighbours[:, 0]]
+    for name, values in zip(("warp_variance", "in_doubt", "offset"), shared.T, strict=True):
+        cells[name][served] = values
+    return cells.reshape(tile.shape)
+
+
+def _with_noise(fit: SurveyFit, records: Records) -> Observations:
+    observations, share = observations_of(records), records["share"].astype(np.float64)
+    noise, hidden = np.empty((2, records.size))
+    for stratum, own_fit in enumerate(fit.strata):
+        own = slice(None) if len(fit.strata) == 1 else np.flatnonzero(records["stratum"] == stratum)
+        part = Observations._make(column[own] if column.size else column for column in observations)
+        part = own_fit.predictor.with_noise(part, share[own], own_fit.nugget_at(part.x, part.y))
+        noise[own], hidden[own] = part.noise, part.hidden
+    return observations._replace(noise=noise, hidden=hidden)
+
+
+def _estimate(fit: SurveyFit, own: StratumFit, observations: Observations, targets: Targets) -> tuple[FloatArray, ...]:
+    site = own.trend.site
+    edge_variance: FloatArray = np.zeros(targets.x.size)
+    if fit.is_surface_model:
+        jump = max(_ROOF_EDGE, 0.75 * site.merged_spacing(own.trend.spacing))
+        edge_variance = keep_to_one_surface(*observations[:3], targets.x, targets.y, targets.neighbours, jump)
+    used = np.zeros(observations.x.size + 1, bool)
+    used[targets.neighbours] = True
+    window = site.window_around(observations.x[used[:-1]], observations.y[used[:-1]])
+    surfaces = own.trend.surfaces(window.union(site.window_around(targets.x, targets.y)))
+    observations, targets = surfaces.under(observations, targets)
+    ground = own.ground_at(targets.x, targets.y)
+    kriged = own.predictor.predict(observations, targets, ground)
+    if own.predictor.adapts and not fit.is_surface_model:
+        _follow_model_over_gaps(kriged, own, surfaces, observations, targets, ground)
+    found = by_method(fit.method, kriged, observations, targets, own.mean_anomaly)
+
+    scatter = observations.noise[targets.neighbours[:, 0]] * kriged.misfit
+    missed = found.variance - found.noise + edge_variance + own.unresolved * scatter
+    # The weights can cancel hidden noise only on paper: its stated sigma says nothing of its sign.
+    hidden = np.maximum(found.hidden, np.square(observations.hidden[targets.neighbours[:, 0]]))
+    averaged = np.clip(scatter / (kriged.noise + 1e-12), 1, targets.neighbours.shape[1])
+    return found.height, np.maximum(missed, 0), found.noise, averaged * ground.spacing**2, hidden
+
+
+def _follow_model_over_gaps(
+    kriged: Prediction,
+    own: StratumFit,
+    surfaces: TrendSurfaces,
+    observations: Observations,
+    targets: Targets,
+    ground: Ground,
+) -> None:
+    """Give cells far from any point the old model's shape, in place, as far as the points around agree with it.
+
+    Held-out points only show what the model's detail is worth between close points. It is worth more across a gap.
+    """
+    nearest = targets.neighbours[:, 0]
+    squared = np.square(observations.x[nearest] - targets.x) + np.square(observations.y[nearest] - targets.y)
+    far = np.flatnonzero(squared > ground.spacing**2)
+    if far.size == 0:
+        return
+    targets, ground = targets.take(far), Ground._make(column[far] for column in ground)
+    used, model = np.unique(targets.neighbours), np.full(observations.x.size, np.nan)
+    model[used] = surfaces.model_at(observations.x[used], observations.y[used])
+    on_model = targets._replace(trend=surfaces.model_at(targets.x, targets.y), detail=NONE)
+    followed = own.predictor.predict(observations._replace(trend=model, detail=NONE), on_model, ground).height
+    differences = np.ma.array((observations.height - model)[targets.neighbours], mask=targets.neighbours < 0)
+    model_variance = 2 * differences.var(axis=1).filled(np.nan)  # of the difference between two places
+    unknown = (kriged.variance - kriged.noise)[far] * (1 - ground.spacing**2 / squared[far]) * (1 - ground.detail_share)
+    weight = np.nan_to_num(unknown / (unknown + model_variance + 1e-12))
+    step = followed - kriged.height[far]
+    kriged.height[far] += weight * step
+    kriged.variance[far] += weight * ((1 - weight) * step**2 - unknown)
