@@ -1,0 +1,92 @@
+"""Kriging with `local`, which is what an update does by default."""
+
+import numpy as np
+import pytest
+
+from demassim.geostat.covariance import Covariance, Hirvonen
+from demassim.geostat.kriging import NONE, Local, Observations, Targets, krige
+from demassim.geostat.kriging_kernel import MISFIT_PRIOR, ROUGH_GAIN, ROUGH_ODDS, ROUGH_SHORTENING
+
+MODEL = Covariance(Hirvonen(0.3, 4), Hirvonen(1, 20))
+RING = 2 * np.exp(2j * np.pi * np.arange(8) / 8)
+
+
+def predict(places, heights, noise, *, detail=None, share=0.0, hidden=NONE, model=MODEL, scale=1.0, stretch=1.0):
+    """At the origin. `detail` is the old model's at the places, and then at the origin."""
+    ones = np.ones(places.size)
+    around, own = (NONE, NONE) if detail is None else (detail[:-1], detail[-1:])
+    observations = Observations(
+        ones * places.real, ones * places.imag, ones * heights, 0 * ones, ones * noise, around, hidden
+    )
+    targets = Targets(*np.zeros((3, 1)), np.arange(places.size, dtype=np.int32)[None], own)
+    found = krige(observations, targets, model, local=Local(*np.array([[scale], [stretch], [share], [1.0]])))
+    return found._make(column[0] for column in found)
+
+
+def neighbourhood(seed):
+    random = np.random.default_rng(seed)
+    places = random.normal(0, 3, (12, 2)) @ [1, 1j]
+    return places, 0.1 * places.real + random.normal(0, 0.08 * (1 + seed), 12), random.uniform(0.005, 0.05, 12)
+
+
+def dense(places, heights, noise, gain, shortening):
+    """Ordinary kriging's height, variance, noise and misfit, and its restricted Student-t likelihood."""
+
+    def covariance(distance):
+        return gain * (0.3 / (1 + (distance / 4 / shortening) ** 2) + 1 / (1 + (distance / 20) ** 2))
+
+    matrix, ones = covariance(np.abs(places[:, None] - places)) + np.diag(noise), np.ones(places.size)
+    bordered, right = np.block([[matrix, ones[:, None]], [ones, 0]]), np.r_[covariance(np.abs(places)), 1]
+    weights, values = np.linalg.solve(bordered, right), np.r_[heights, 0]
+    freedom = MISFIT_PRIOR + places.size - 1
+    misfit = (MISFIT_PRIOR + values @ np.linalg.solve(bordered, values)) / freedom
+    likelihood = (abs(np.linalg.det(bordered)) * misfit**freedom) ** -0.5
+    variances = misfit * np.array([covariance(0) - weights @ right, weights[:-1] ** 2 @ noise])
+    return weights @ values, *variances, misfit, likelihood
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_it_is_a_mean_of_two_dense_solutions_by_their_likelihoods(seed):
+    points = neighbourhood(seed)
+    heights, variances, noises, misfits, likelihoods = np.transpose(
+        [dense(*points, 1, 1), dense(*points, ROUGH_GAIN, ROUGH_SHORTENING)]
+    )
+    shares = likelihoods * [1, ROUGH_ODDS] / (likelihoods @ [1, ROUGH_ODDS])
+    height, found = shares @ heights, predict(*points)
+    assert found.height == pytest.approx(height, abs=1e-5)
+    assert found.variance == pytest.approx(shares @ (variances + (heights - height) ** 2), rel=1e-4)
+    assert (found.noise, found.misfit) == pytest.approx((shares @ noises, shares @ misfits), rel=1e-4)
+
+
+def test_the_noise_of_a_ring_of_equal_points_averages_out():
+    found = predict(RING, np.arange(8) / 100, 0.04)
+    assert found.height == pytest.approx(0.035)
+    assert found.noise == pytest.approx(found.misfit * 0.04 / 8, rel=1e-4)
+
+
+def test_hidden_noise_does_not_average_out_and_is_kept_apart():
+    places, heights, noise = neighbourhood(0)
+    plain, found = predict(places, heights, noise), predict(places, heights, noise, hidden=np.full(12, 0.3))
+    assert (plain.hidden, found.hidden) == pytest.approx((0, 0.3**2), abs=1e-6)
+    assert (found.height, found.variance) == pytest.approx((plain.height, plain.variance), abs=1e-5)
+
+
+def test_points_with_hidden_noise_give_way_to_those_without():
+    suspect = np.arange(8) % 2.0
+    assert predict(RING, 0.2 * suspect, 0.01).height == pytest.approx(0.1)
+    assert abs(predict(RING, 0.2 * suspect, 0.01, hidden=suspect).height) < 0.01
+
+
+@pytest.mark.parametrize("share", [0, 0.4, 1])
+def test_a_share_of_the_models_detail_is_removed_and_restored(share):
+    (places, differences, noise), detail = neighbourhood(1), np.random.default_rng(0).normal(size=13)
+    found = predict(places, differences + share * detail[:-1], noise, detail=detail, share=share)
+    of_differences = predict(places, differences, noise)
+    assert found.height == pytest.approx(share * detail[-1] + of_differences.height, abs=1e-5)
+    assert found.variance == pytest.approx(of_differences.variance, rel=1e-4)
+
+
+def test_a_local_scale_and_stretch_are_those_of_the_covariance():
+    local = predict(*neighbourhood(2), scale=3, stretch=2)
+    whole = predict(*neighbourhood(2), model=Covariance(Hirvonen(0.9, 8), Hirvonen(3, 40)))
+    assert local == pytest.approx(whole, rel=1e-4)
