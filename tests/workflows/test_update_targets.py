@@ -1,0 +1,177 @@
+"""What the update promises, on the scoreboard's jobs: never worse than by hand, and warps told from change."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from benchmarks.jobs import JOBS, NoDataError, changes, run
+from benchmarks.jobs.deliveries import Line, lidar
+from benchmarks.jobs.site import Site
+
+
+@pytest.fixture(scope="module")
+def score(tmp_path_factory):
+    @cache
+    def scored(name):
+        try:
+            return run(JOBS[name](tmp_path_factory.mktemp("job"), 0))
+        except NoDataError as error:
+            pytest.skip(str(error))
+
+    return scored
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "gnss/8m",
+        "gnss/15m",
+        "heap/gnss",
+        "bowl/lidar",
+        "mixed/both",
+        "fifths/3m",
+        "grid/noisy-on-good",
+        "grid/good-on-poor",
+        "drone/dome-grid",
+        "stable/roads",
+        "sweep/8m-changed-70",
+    ],
+)
+def test_no_job_is_much_worse_than_the_best_plain_method(score, name):
+    assert score(name).whole.ratio <= 1.15
+
+
+def test_dense_lidar_beats_a_tin(score):
+    errors = score("mixed/dense-alone").whole
+    assert errors.rmse < errors.plain["paste"]
+
+
+CLOUDS = ["forest-ponds", "fortbragg-ponds", "ign"]
+ONE_POINT = "At one point on the cloud's edge, where the model is 14 m off, the result is 12.9 m off and a TIN 7.8 m."
+
+
+@pytest.mark.parametrize(
+    "cloud", [pytest.param(CLOUDS[0], marks=pytest.mark.xfail(reason=f"1.26. {ONE_POINT}")), *CLOUDS[1:]]
+)
+def test_a_real_cloud_with_ponds_or_ragged_edges_is_never_worse_than_a_tin(data, score, cloud):
+    assert score(f"held-out/{cloud}").figures["over a TIN"] <= 1
+
+
+@pytest.mark.xfail(reason="1.00, from 1.26, 0.87 and 0.88.")
+def test_real_clouds_are_clearly_better_than_a_tin_on_average(data, score):
+    assert np.mean([score(f"held-out/{cloud}").figures["over a TIN"] for cloud in CLOUDS]) <= 0.92
+
+
+@pytest.mark.parametrize(
+    ("name", "region"),
+    [("mixed/both", "dense"), ("mixed/both", "sparse"), ("fifths/3m", "smoothest"), ("fifths/3m", "roughest")],
+)
+def test_sigma_is_right_in_each_part_of_an_uneven_job(score, name, region):
+    assert 0.90 <= score(name).regions[region].within <= 0.99
+
+
+@pytest.mark.parametrize("half", ["dense", "sparse"])
+def test_each_half_of_a_mixed_delivery_is_as_good_as_alone(score, half):
+    alone = score(f"mixed/{half}-alone").regions[half].rmse
+    assert score("mixed/both").regions[half].rmse == pytest.approx(alone, rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["heap/gnss", "gnss/8m", "bowl/lidar"], ids=["heap", "sand", "bowl"])
+def test_the_whole_volume_is_within_a_tenth(score, name):
+    volumes = score(name).volumes
+    assert volumes.net == pytest.approx(volumes.true, rel=0.1)
+
+
+def test_most_of_a_broad_bowl_is_significant(score):
+    assert score("bowl/lidar").figures["significant share"] >= 0.6
+
+
+def test_a_heap_surveyed_to_its_toe_is_not_the_models_error(score):
+    assert score("heap/gnss").regions["beyond"].sigma < 0.15
+
+
+def test_a_flood_keeps_its_volume_and_the_models_sigma_is_called_a_guess(data, score):
+    flood = score("real/sulphur-drift-off")
+    assert flood.volumes.net == pytest.approx(flood.volumes.true, rel=0.05)
+    summary = " ".join(flood.result.summary())
+    assert "No stable ground shows the old model's error" in summary
+    assert "--old-sigma" in summary
+
+
+def test_a_flood_deposit_is_not_taken_for_a_warp(data, score):
+    flood = score("real/sulphur")
+    assert flood.report["drift"]["max_removed_m"] == 0
+    assert abs(flood.whole.bias) < 0.01
+
+
+def test_a_rivers_own_sections_change_nothing(data, score):
+    assert score("real/river-own-sections").report["change"]["area_m2"] == 0
+
+
+def test_a_change_of_datum_is_named_and_is_neither_cut_nor_a_rim(data, score):
+    figures = score("real/toronto").figures
+    assert figures["cut m³"] < 3000
+    assert figures["datum warnings"] == 1
+    assert abs(figures["rim m"]) < 0.05  # the datum moved by 0.41 m
+
+
+def test_glaciers_thin_once_their_outlines_are_given(data, score):
+    glaciers = score("real/chillan")
+    assert glaciers.figures["ice m"] < -5
+    assert abs(glaciers.figures["bare m"]) < 2  # they came 16 m apart
+    assert not any("--stable" in text or "--align" in text for text in glaciers.report["warnings"])
+
+
+@pytest.mark.parametrize("name", ["drone/dome-grid", "drone/misplaced-align"])
+def test_a_warped_drone_grid_is_put_right(score, name):
+    assert score(name).whole.rmse <= 0.05
+    assert score(name).figures["heaps over true"] == pytest.approx(1, abs=0.03)
+
+
+def test_sigma_covers_the_doubt_between_a_sound_line_and_a_warped_model(score):
+    doubted = score("warped-model/default")
+    assert doubted.whole.within >= 0.85
+    assert sum("--trust" in text and "--control" in text for text in doubted.report["warnings"]) == 1
+
+
+@pytest.mark.parametrize(("settled_by", "bound"), [("trust-survey", 1), ("control", 1.1)])
+def test_a_sound_line_is_kept_once_its_level_is_settled(score, settled_by, bound):
+    errors = score(f"warped-model/{settled_by}").whole
+    assert errors.rmse <= bound * errors.plain["paste"]
+
+
+def test_subsidence_between_declared_roads_is_kept(score):
+    assert abs(score("stable/roads").regions["sunken"].bias) < 0.02
+
+
+def short_lines(folder, count):
+    """Lines 1.5 km long and 150 m apart, each with a warp of its own. The first ten are the same in every block."""
+    site = Site(folder, 0, (1500, 150 * count), cell=10, terrain="region", change=changes.heap((750, 750), 150, 8))
+    site.before = lambda east, north: 100 + 12 * np.sin(east / 310) * np.cos(north / 270)
+    warps = np.random.default_rng(1).normal(0, [0.15, 0.0005, 0.3, 0.15], (count, 4))
+    boxes = [(0, max(north - 100, 0), 1500, min(north + 100, site.height)) for north in 75 + 150 * np.arange(count)]
+    lines = [Line(box, *warp) for box, warp in zip(boxes, warps, strict=True)]
+    return run(site.job(site.lidar_model(0.15), [lidar(site, 12, lines=lines)]))
+
+
+@pytest.fixture(scope="module")
+def blocks(tmp_path_factory):
+    return [short_lines(tmp_path_factory.mktemp("block"), count) for count in (10, 120)]
+
+
+def test_120_lines_are_as_good_as_10(blocks):
+    few, many = blocks
+    assert many.report["drift"]["strip_count"] == 120
+    assert many.whole.rmse <= 1.15 * few.whole.rmse
+    assert many.whole.within >= 0.9
+
+
+def test_a_heap_is_known_as_well_under_120_lines_as_under_10(blocks):
+    few, many = (max(block.report["change"]["largest"], key=lambda area: area["volume_m3"]) for block in blocks)
+    assert 1 / 1.5 <= many["sigma_m3"] / few["sigma_m3"] <= 1.5
+    assert abs(many["volume_m3"] - np.pi * 150**2 * 8 / 3) <= 3 * many["sigma_m3"]
+
+
+def test_no_check_is_skipped_because_a_survey_is_large(blocks):
+    assert "skipped" not in [check["verdict"] for check in blocks[1].report["acceptance"]["checks"]]
