@@ -15,13 +15,13 @@ def test_a_plane_through_the_regions_centres_is_reproduced():
 
 
 def test_the_typical_value_holds_only_far_from_every_region():
-    assert FIELD.at(np.array([299.0, 900]), np.array([25.0, 25])).T == pytest.approx(np.array([[6, 0], [-40, 40]]))
+    np.testing.assert_allclose(FIELD.at(np.array([299.0, 900]), np.array([25.0, 25])).T, [[6, 0], [-40, 40]])
 
 
 def test_a_value_does_not_depend_on_what_else_is_asked_for():
     x, y = np.random.default_rng(1).uniform(-300, 500, (2, 100))
     alone = [FIELD.at(x[[k]], y[[k]])[:, 0] for k in range(100)]
-    assert FIELD.at(x, y).T == pytest.approx(np.array(alone))
+    np.testing.assert_allclose(FIELD.at(x, y).T, alone, atol=1e-9)
 
 
 def test_there_is_no_step_between_regions_beside_a_missing_one():

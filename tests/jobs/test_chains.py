@@ -19,9 +19,9 @@ ERROR = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=TRUTH.shape
 ERROR /= ERROR.std()
 
 
-def survey(number, west, east, noise):
+def survey(number, west, east, noise, offset=0.0):
     x, y, draws = scatter(east - west, 80, 1, number)
-    write_points(Path(f"{number}.las"), x + west, y, hills(x + west, y) + noise * draws, gps_time=x / 60)
+    write_points(Path(f"{number}.las"), x + west, y, hills(x + west, y) + offset + noise * draws, gps_time=x / 60)
     return f"{{files: {number}.las, date: 202{number}-01-01}}"
 
 
@@ -48,17 +48,18 @@ def test_a_sigma_guessed_for_unseen_ground_does_not_bind_a_later_survey(released
 
     alone = demassim.update_model("old.tif", "2.las", "alone.tif", no_report=True, workers=1)
     error, sigma = (read("results/current.tif") - TRUTH)[east], read("results/current_sigma.tif")[east]
-    assert rms(error) <= 1.05 * rms((read(alone.height) - TRUTH)[east])
+    assert rms(error) <= 1.02 * rms((read(alone.height) - TRUTH)[east])
     assert np.mean(np.abs(error) <= 1.96 * sigma) >= 0.9
 
 
 def test_doubt_about_the_level_does_not_average_out_over_later_surveys():
     write_grid("old.tif", TRUTH - 0.3 + 0.05 * ERROR)
-    surveys = [survey(number, 0, 160, 0.05) for number in (1, 2, 3)]
+    # The later lines happen to agree with the model, so they raise no doubt of their own.
+    surveys = [survey(number, 0, 160, 0.05, offset) for number, offset in ((1, 0), (2, -0.3), (3, -0.3))]
     run(surveys[0])
     first = np.median(read("results/current_sigma.tif"))
     run(*surveys)
     error, sigma = read("results/current.tif") - TRUTH, read("results/current_sigma.tif")
-    assert error.mean() == pytest.approx(-0.3, abs=0.03)  # each line was draped onto the model's false level
+    assert error.mean() == pytest.approx(-0.3, abs=0.03)  # the first line was draped onto the model's false level
     assert np.median(sigma) > 0.95 * first
     assert np.mean(np.abs(error) <= 1.96 * sigma) >= 0.85

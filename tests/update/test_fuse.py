@@ -47,7 +47,7 @@ def test_a_noisy_survey_still_mends_a_broad_error():
     fused = fuse(differences(errors(0.2, seed=1) - wrong, 0.1, 0.2, 20), NOWHERE, 1.0)
     cell_by_cell = (0.1**-2 + 0.2**-2) ** -0.5
     assert rms(wrong + fused.raised) < 0.5 * cell_by_cell
-    assert 0.9 < np.mean(np.abs(wrong + fused.raised) < 1.96 * np.sqrt(fused.variance))
+    assert np.mean(np.abs(wrong + fused.raised) < 1.96 * np.sqrt(fused.variance)) > 0.9
 
 
 def test_noise_that_a_grid_hides_counts_in_the_weights():

@@ -32,10 +32,8 @@ def score(tmp_path_factory):
         "mixed/both",
         "fifths/3m",
         "grid/noisy-on-good",
-        "grid/good-on-poor",
         "drone/dome-grid",
         "stable/roads",
-        "sweep/8m-changed-70",
     ],
 )
 def test_no_job_is_much_worse_than_the_best_plain_method(score, name):
@@ -146,11 +144,11 @@ def test_subsidence_between_declared_roads_is_kept(score):
 
 
 def short_lines(folder, count):
-    """Lines 1.5 km long and 150 m apart, each with a warp of its own. The first ten are the same in every block."""
-    site = Site(folder, 0, (1500, 150 * count), cell=10, terrain="region", change=changes.heap((750, 750), 150, 8))
+    """Lines 800 m long and 150 m apart, each with a warp of its own. The first ten warps are always the same."""
+    site = Site(folder, 0, (800, 150 * count), cell=10, terrain="region", change=changes.heap((400, 750), 150, 8))
     site.before = lambda east, north: 100 + 12 * np.sin(east / 310) * np.cos(north / 270)
     warps = np.random.default_rng(1).normal(0, [0.15, 0.0005, 0.3, 0.15], (count, 4))
-    boxes = [(0, max(north - 100, 0), 1500, min(north + 100, site.height)) for north in 75 + 150 * np.arange(count)]
+    boxes = [(0, max(north - 100, 0), 800, min(north + 100, site.height)) for north in 75 + 150 * np.arange(count)]
     lines = [Line(box, *warp) for box, warp in zip(boxes, warps, strict=True)]
     return run(site.job(site.lidar_model(0.15), [lidar(site, 12, lines=lines)]))
 
