@@ -1,7 +1,6 @@
 """Settings for a process that runs one command and ends. A program that imports demassim gets none of them."""
 
 import gc
-import importlib
 import os
 
 
@@ -10,12 +9,6 @@ def prepare() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The libraries create a million lasting objects as they load, which the collector would scan again and again.
     gc.set_threshold(200_000, 20, 100)
-
-
-def load_scipy() -> None:
-    """For while another process decodes the survey. Later on, the workers would wait half a second for these."""
-    for part in ("ndimage", "optimize", "sparse.linalg", "special"):
-        importlib.import_module(f"scipy.{part}")
 
 
 def wind_down() -> None:

@@ -7,7 +7,6 @@ import typer
 
 from demassim.cli import update_options as flags
 from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
-from demassim.cli.process import load_scipy
 from demassim.io.survey.read_ahead import reading_ahead
 
 
@@ -58,10 +57,10 @@ def update(
 ) -> None:
     """Fold new surveys into an old model, with a sigma for every cell. Lengths are in metres."""
     with reporting(json, quiet, verbose) as console, reading_ahead([] if scheduler else new):
+        # The libraries load here, while another process decodes the survey.
         from demassim.workflows.options import given_settings, read_settings
         from demassim.workflows.update.command import update_model
 
-        load_scipy()
         settings = read_settings(config) if config else None
         options = given_settings(context.params)
         result = update_model(old, new, output, settings, overwrite=overwrite, progress=console, **options)

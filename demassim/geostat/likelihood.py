@@ -43,6 +43,12 @@ class HeldOut:
     def without_trend(self) -> "HeldOut":
         return replace(self, observations=self.observations._replace(trend=np.full(self.share.size, np.nan)))
 
+    def thinned(self, count: int) -> "HeldOut":
+        kept = np.linspace(0, self.height.size - 1, min(count, self.height.size)).astype(np.intp)
+        return joined(
+            [replace(self, targets=self.targets.take(kept), height=self.height[kept], noise=self.noise[kept])]
+        )
+
     def predict(self, model: Predictor, ground: Ground) -> Prediction:
         noise = model.scatter(self.observations.noise, ground.nugget * self.share)
         return model.predict(self.observations._replace(noise=noise), self.targets, ground)
@@ -57,13 +63,15 @@ def joined(parts: Sequence[HeldOut]) -> HeldOut:
     rows = np.concatenate(
         [np.where(p.targets.neighbours < 0, -1, p.targets.neighbours + n) for p, n in zip(parts, offsets, strict=False)]
     )
-    used = np.unique(rows[rows >= 0])
+    is_used = np.zeros(offsets[-1] + 1, bool)
+    is_used[rows] = True
+    used = np.flatnonzero(is_used[:-1])
     columns = (np.concatenate(column) for column in zip(*(part.observations for part in parts), strict=True))
     targets = Targets._make(map(np.concatenate, zip(*(part.targets for part in parts), strict=True)))
     return HeldOut(
         Observations._make(column[used] if column.size else NONE for column in columns),
         np.concatenate([part.share for part in parts])[used],
-        targets._replace(neighbours=np.where(rows < 0, -1, np.searchsorted(used, rows)).astype(np.int32)),
+        targets._replace(neighbours=np.where(rows < 0, -1, np.cumsum(is_used)[rows] - 1).astype(np.int32)),
         np.concatenate([part.height for part in parts]),
         np.concatenate([part.noise for part in parts]),
     )

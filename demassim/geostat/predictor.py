@@ -54,6 +54,8 @@ class Predictor:
 
         Stated noise that the scatter does not show must be shared by neighbours, so averaging cannot lessen it.
         """
+        if not observations.noise.any():
+            return observations._replace(noise=share * nugget, hidden=observations.noise)
         stated = observations.noise / share
         scatter = self.scatter(stated, nugget)
         shown = np.minimum(stated, _FIT_TOLERANCE * scatter) if self.adapts else stated

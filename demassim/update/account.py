@@ -43,7 +43,7 @@ class ModelError:
         return math.exp(self.log_variance.typical[0])
 
     def variance_at(self, x: FloatArray, y: FloatArray) -> FloatArray:
-        return np.exp(self.log_variance.at(x, y)[0])
+        return self.log_variance.at(x, y)[0]
 
     def correlation(self, distance: FloatArray) -> FloatArray:
         return np.exp(-np.square(distance[..., None] / self.lengths)) @ self.shares
@@ -92,17 +92,19 @@ def measure_scatter(differences: FloatArray, noise: FloatArray, grain: float, la
     stride = max(rows.size * len(_STEPS) // _SAMPLED, 1) | 1  # odd, so as not to fall into step with the rows
     rows, columns = rows[::stride] + margin, columns[::stride] + margin
     found = np.zeros((3, len(lags)))
+    values, places, own_noise = differences.ravel(), rows * width + columns, noise[rows, columns]
+    typical_noise = float(np.median(own_noise)) if own_noise.size else 0.0
     for number, lag in enumerate(lags):
         seconds = []
         for down, along in lag * np.array(_STEPS):
             if down and along and lag > 1:
-                down, along = (round(step / math.sqrt(2)) for step in (down, along))
-            ends = differences[rows - down, columns - along] + differences[rows + down, columns + along]
-            seconds.append(ends - 2 * differences[rows, columns])
+                down, along = (round(each / math.sqrt(2)) for each in (down, along))
+            step = down * width + along
+            seconds.append(values[places - step] + values[places + step] - 2 * values[places])
         sizes = np.abs(np.concatenate(seconds))
         sizes = sizes[np.isfinite(sizes)]
         if sizes.size:
-            own = float(np.median(noise[rows, columns])) * _second_variance(lag, np.sqrt(grain / np.pi))
+            own = typical_noise * _second_variance(lag, np.sqrt(grain / np.pi))
             found[:, number] = (MAD_TO_SIGMA * np.median(sizes)) ** 2 / 6, sizes.size * stride, own
     return Scatter(*found)
 

@@ -131,9 +131,10 @@ def _measure_region(shared: tuple[Site, Estimates, list[int], int], region: Wind
     rows, columns = np.nonzero(np.isfinite(difference[core]))
     if rows.size == 0:
         return None
-    near, grain = region.grown(lags[-1]).within(wide), float(np.nanmedian(cells["grain"])) / site.cell_size**2
+    some = cells[core][rows[:: rows.size // _LEAST_PER_REGION + 1], columns[:: rows.size // _LEAST_PER_REGION + 1]]
+    near, grain = region.grown(lags[-1]).within(wide), float(np.median(some["grain"])) / site.cell_size**2
     scatter = measure_scatter(difference[near], cells["noise"][near], grain, lags)
-    scatter = scatter._replace(known=scatter.known + np.nanmedian(cells["hidden"]))
+    scatter = scatter._replace(known=scatter.known + np.median(some["hidden"]))
 
     chosen = np.flatnonzero((rows % stride == 0) & (columns % stride == 0))
     chosen = chosen if chosen.size else np.arange(1)

@@ -10,7 +10,7 @@ from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.executors import Executor
 from demassim.core.grid import Window
 from demassim.update.intake.points import Points, joined, unpack
-from demassim.update.intake.spill import Bucket, Records, Spill
+from demassim.update.intake.spill import Bucket, Records, Spill, as_bytes
 from demassim.update.site import Site
 
 _SMALL_SURVEY_POINTS = 120_000  # a small survey is sampled more densely, since that costs little
@@ -48,7 +48,7 @@ def _sample_buckets(shared: tuple[Spill, Site, Callable[[Points], Points] | None
         counts = np.bincount(records["file"])
         weights = np.maximum(counts / limit, 1)[records["file"]]
         chosen = np.flatnonzero(_dice(records) * weights < 1)
-        points = unpack(records[chosen], spill, bucket, site)
+        points = unpack(as_bytes(records)[chosen].view(records.dtype), spill, bucket, site)
         points = points if move is None else move(points)
         parts.append(Sample(points, site.heights_at(points.x, points.y), weights[chosen]))
     return _joined(parts)
@@ -89,7 +89,7 @@ def read_windows(spill: Spill, site: Site, windows: list[Window], files: BoolArr
         for shared in (window.intersection(own) for window in windows):
             wanted[shared.within(own)] = True
         inside = wanted[records["row"].astype(np.int32), records["column"].astype(np.int32)] & files[records["file"]]
-        parts.append(unpack(records[np.flatnonzero(inside)], spill, bucket, site))
+        parts.append(unpack(as_bytes(records)[np.flatnonzero(inside)].view(records.dtype), spill, bucket, site))
         if sum(part.size for part in parts) > 20 * limit:
             break
     points = joined(parts)

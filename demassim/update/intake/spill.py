@@ -19,6 +19,11 @@ _BATCH_RECORDS = 400_000
 _BATCH_BUCKETS = 64
 
 
+def as_bytes(records: Records) -> Records:
+    """A view in which whole records are copied, many times faster than field by field."""
+    return records.view(f"V{records.itemsize}")
+
+
 @dataclass(frozen=True)
 class SpillFile:
     """One file of records. Each row of `runs` is (bucket row, bucket column, first record, count)."""

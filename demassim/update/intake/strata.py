@@ -48,7 +48,9 @@ def find_strata(spill: Spill, site: Site, sample: Sample, file_count: int, execu
             of_file[file] = alike.index(True) if any(alike) else len(leaders)
             leaders += [] if any(alike) else [own]
     together = [(of_file == stratum, _PLACES) for stratum in range(of_file.max() + 1)]
-    spacing = np.nan_to_num([_texture((spill, site, sample.points), each)[0] for each in together], nan=site.cell_size)
+    spacing = np.nan_to_num(
+        [each[0] for each in executor.map(_texture, (spill, site, sample.points), together)], nan=site.cell_size
+    )
     order = np.argsort(spacing, kind="stable")
     of_file = np.argsort(order).astype(np.uint8)[of_file]
     return Strata(of_file, spacing[order], np.bincount(of_file, counts).astype(np.float64))
@@ -103,7 +105,8 @@ def _points_near(spill: Spill, site: Site, sample: Points, files: BoolArray, pla
     side = spill.bucket_cells * np.array(site.cell)
     parts: list[Points] = []
     reach = np.maximum(np.abs(sample.x - x), np.abs(sample.y - y))
-    nearest = np.argsort(reach, kind="stable")[:_CLUSTER_POINTS]
+    nearest = np.argpartition(reach, min(_CLUSTER_POINTS, reach.size) - 1)[:_CLUSTER_POINTS]
+    nearest = nearest[np.argsort(reach[nearest])]
     for row, column in dict.fromkeys(zip(sample.y[nearest] // side[1], sample.x[nearest] // side[0], strict=True)):
         if (bucket := (int(row), int(column))) in spill.counts:
             points = read_bucket(spill, bucket, site)

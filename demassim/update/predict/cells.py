@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
 from demassim.geostat.kriging import NONE, Observations, Prediction, Targets
 from demassim.geostat.predictor import Ground
@@ -28,14 +28,20 @@ ESTIMATE = np.dtype(
 _ROOF_EDGE = 1.0  # m: a surface model's heights are not blended across a larger jump
 
 
+def no_estimates(shape: tuple[int, ...]) -> Records:
+    """All NaN: that is what a float with every bit set is, and plain bytes are filled many times faster than fields."""
+    return np.full((*shape, ESTIMATE.itemsize), 255, np.uint8).view(ESTIMATE)[..., 0]
+
+
 def estimate_cells(fit: SurveyFit, records: Records, tile: Window) -> Records:
     """NaN where the survey does not cover a cell."""
     site = fit.neighbourhoods.site
-    cells = np.full(tile.height * tile.width, np.nan, ESTIMATE)
+    cells = no_estimates((tile.height * tile.width,))
     neighbours = fit.neighbourhoods.of_cells(records, tile)
     served = np.flatnonzero(neighbours[:, 0] >= 0)
     observations = _with_noise(fit, records)
-    targets = Targets(*site.centres(tile), NONE, neighbours).take(served)
+    targets = Targets(*site.centres(tile), NONE, neighbours)
+    targets = targets.take(served) if served.size < cells.size else targets
     strata = records["stratum"].copy()
     # The densest stratum among a cell's neighbours knows its ground best.
     deciding = (
@@ -43,7 +49,9 @@ def estimate_cells(fit: SurveyFit, records: Records, tile: Window) -> Records:
     )
     for stratum in np.unique(deciding).tolist():
         own = np.flatnonzero(deciding == stratum)
-        parts = _estimate(fit, fit.strata[stratum], observations, targets.take(own))
+        parts = _estimate(
+            fit, fit.strata[stratum], observations, targets.take(own) if own.size < served.size else targets
+        )
         for name, values in zip(("height", "missed", "noise", "grain", "hidden"), parts, strict=True):
             cells[name][served[own]] = values
     shared = records["shared"][targets.neighbours[:, 0]]
@@ -54,11 +62,13 @@ def estimate_cells(fit: SurveyFit, records: Records, tile: Window) -> Records:
 
 def _with_noise(fit: SurveyFit, records: Records) -> Observations:
     observations, share = observations_of(records), records["share"].astype(np.float64)
+    if len(fit.strata) == 1:
+        return fit.strata[0].with_noise(observations, share)
     noise, hidden = np.empty((2, records.size))
     for stratum, own_fit in enumerate(fit.strata):
-        own = slice(None) if len(fit.strata) == 1 else np.flatnonzero(records["stratum"] == stratum)
+        own = np.flatnonzero(records["stratum"] == stratum)
         part = Observations._make(column[own] if column.size else column for column in observations)
-        part = own_fit.predictor.with_noise(part, share[own], own_fit.nugget_at(part.x, part.y))
+        part = own_fit.with_noise(part, share[own])
         noise[own], hidden[own] = part.noise, part.hidden
     return observations._replace(noise=noise, hidden=hidden)
 
@@ -69,9 +79,8 @@ def _estimate(fit: SurveyFit, own: StratumFit, observations: Observations, targe
     if fit.is_surface_model:
         jump = max(_ROOF_EDGE, 0.75 * site.merged_spacing(own.trend.spacing))
         edge_variance = keep_to_one_surface(*observations[:3], targets.x, targets.y, targets.neighbours, jump)
-    used = np.zeros(observations.x.size + 1, bool)
-    used[targets.neighbours] = True
-    window = site.window_around(observations.x[used[:-1]], observations.y[used[:-1]])
+    used = _used(observations, targets)
+    window = site.window_around(observations.x[used], observations.y[used])
     surfaces = own.trend.surfaces(window.union(site.window_around(targets.x, targets.y)))
     observations, targets = surfaces.under(observations, targets)
     ground = own.ground_at(targets.x, targets.y)
@@ -88,6 +97,12 @@ def _estimate(fit: SurveyFit, own: StratumFit, observations: Observations, targe
     return found.height, np.maximum(missed, 0), found.noise, averaged * ground.spacing**2, hidden
 
 
+def _used(observations: Observations, targets: Targets) -> BoolArray:
+    used = np.zeros(observations.x.size + 1, bool)
+    used[targets.neighbours] = True
+    return used[:-1]
+
+
 def _follow_model_over_gaps(
     kriged: Prediction,
     own: StratumFit,
@@ -102,17 +117,18 @@ def _follow_model_over_gaps(
     """
     nearest = targets.neighbours[:, 0]
     squared = np.square(observations.x[nearest] - targets.x) + np.square(observations.y[nearest] - targets.y)
-    far = np.flatnonzero(squared > ground.spacing**2)
+    usual = np.square(np.maximum(ground.spacing, surfaces.site.cell_size))
+    far = np.flatnonzero(squared > usual)
     if far.size == 0:
         return
     targets, ground = targets.take(far), Ground._make(column[far] for column in ground)
-    used, model = np.unique(targets.neighbours), np.full(observations.x.size, np.nan)
+    used, model = _used(observations, targets), np.full(observations.x.size, np.nan)
     model[used] = surfaces.model_at(observations.x[used], observations.y[used])
     on_model = targets._replace(trend=surfaces.model_at(targets.x, targets.y), detail=NONE)
     followed = own.predictor.predict(observations._replace(trend=model, detail=NONE), on_model, ground).height
     differences = np.ma.array((observations.height - model)[targets.neighbours], mask=targets.neighbours < 0)
     model_variance = 2 * differences.var(axis=1).filled(np.nan)  # of the difference between two places
-    unknown = (kriged.variance - kriged.noise)[far] * (1 - ground.spacing**2 / squared[far]) * (1 - ground.detail_share)
+    unknown = (kriged.variance - kriged.noise)[far] * (1 - usual[far] / squared[far]) * (1 - ground.detail_share)
     weight = np.nan_to_num(unknown / (unknown + model_variance + 1e-12))
     step = followed - kriged.height[far]
     kriged.height[far] += weight * step

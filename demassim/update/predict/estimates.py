@@ -11,9 +11,9 @@ from demassim.core.arrays import BoolArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.run import Run
-from demassim.update.intake.spill import Records, Spill
+from demassim.update.intake.spill import Records, Spill, as_bytes
 from demassim.update.intake.surveys import Intake
-from demassim.update.predict.cells import ESTIMATE, estimate_cells
+from demassim.update.predict.cells import ESTIMATE, estimate_cells, no_estimates
 from demassim.update.predict.fitting import SurveyFit
 from demassim.update.predict.halo import observations_around
 
@@ -45,11 +45,12 @@ class Estimates:
         return sorted({block for tile in self._tiles.values() for block in tile.covered.blocks(side)})
 
     def read(self, window: Window) -> Records:
-        cells = np.full(window.shape, np.nan, ESTIMATE)
+        cells = no_estimates(window.shape)
         for own in (self._tiles[block] for block in window.blocks(self._size) if block in self._tiles):
             shared = own.tile.intersection(window)
             if not shared.is_empty:
-                cells[shared.within(window)] = np.load(own.path, mmap_mode="r")[shared.within(own.tile)]
+                stored = np.memmap(own.path, ESTIMATE, "r", shape=own.tile.shape)
+                as_bytes(cells)[shared.within(window)] = as_bytes(stored)[shared.within(own.tile)]
         return cells
 
 
@@ -77,8 +78,8 @@ def _estimate_tile(shared: tuple[SurveyFit, Spill, float, Path], tile: Window) -
     covered = np.isfinite(cells["height"])
     if not covered.any():
         return None
-    path = folder / f"{uuid.uuid4().hex}.npy"
-    np.save(path, cells)
+    path = folder / f"{uuid.uuid4().hex}.cells"
+    path.write_bytes(cells.view(np.uint8).data)
     return TileEstimate(tile, path, _bounds(covered, tile), int(covered.sum()))
 
 

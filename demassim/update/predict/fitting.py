@@ -11,6 +11,7 @@ from demassim.core.robust import robust_rms
 from demassim.core.run import Run
 from demassim.geostat.covariance import ISOTROPIC, Anisotropy, Hirvonen
 from demassim.geostat.interpolators import tin
+from demassim.geostat.kriging import Observations
 from demassim.geostat.likelihood import HeldOut, fit_ground, fit_predictor, joined
 from demassim.geostat.predictor import MIN_NUGGET, Ground, Predictor
 from demassim.geostat.regions import Regional
@@ -33,7 +34,7 @@ from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 
 _GAP_SPACINGS = 10  # random points practically never leave a hole this wide
-_LEAST_HELD_OUT = 30
+_LEAST_HELD_OUT, _FITTED_POINTS = 30, 2500  # more would only be slower, since each region is fitted again
 _CLEARLY_BETTER = 0.9  # of the RMSE with the trend, before the trend is dropped
 _FINE_RELIEF = 0.4  # of the missed variance: real ground has this much more at scales that a fit takes for noise
 _MOST_INFLATION = 2.5  # where noise dominates, the calibration itself is too noisy to be followed further
@@ -55,12 +56,13 @@ class StratumFit:
     stated_noise: float
     unresolved: float
 
-    def nugget_at(self, x: FloatArray, y: FloatArray) -> FloatArray:
-        return np.exp(self.regions.at(x, y, slice(1))[0])
+    def with_noise(self, observations: Observations, share: FloatArray) -> Observations:
+        nugget = self.regions.at(observations.x, observations.y, slice(1))[0]
+        return self.predictor.with_noise(observations, share, nugget)
 
     def ground_at(self, x: FloatArray, y: FloatArray) -> Ground:
         nugget, scale, stretch, share, spacing = self.regions.at(x, y)
-        return Ground(np.exp(nugget), np.exp(scale), np.exp(stretch), share, np.exp(spacing))
+        return Ground(nugget, scale, stretch, np.log(share), spacing)
 
 
 @dataclass(frozen=True)
@@ -186,7 +188,7 @@ def _channels(ground: Ground) -> FloatArray:
 
 def _fit_predictor(held_out: HeldOut, spacing: float, site: Site, settings: UpdateSettings) -> Predictor:
     predictor = fit_predictor(
-        held_out,
+        held_out.thinned(_FITTED_POINTS),
         spacing,
         ordinary=settings.method != "sk",
         fixed=settings.covariance and Hirvonen(*settings.covariance),

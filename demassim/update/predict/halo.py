@@ -11,7 +11,7 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
 from demassim.core.grid import Window
 from demassim.surface.smoothing import convolve
-from demassim.update.intake.spill import Records, Spill
+from demassim.update.intake.spill import Records, Spill, as_bytes
 from demassim.update.site import Site
 
 _BLOCK_SPACINGS = 4.0
@@ -39,9 +39,7 @@ def observations_around(
 
     def chosen(margin: int, wanted: BoolArray, seen: BoolArray) -> Records:
         parts = [_choose(spill.read([bucket]), frame(core.grown(margin)), wanted, seen) for bucket in buckets(margin)]
-        # Plain bytes are copied many times faster than fields.
-        plain = np.dtype(f"V{spill.dtype.itemsize}")
-        return np.concatenate([np.empty(0, plain), *(part.view(plain) for part in parts)]).view(spill.dtype)
+        return np.concatenate([as_bytes(part) for part in (np.empty(0, spill.dtype), *parts)]).view(spill.dtype)
 
     near = min(_NEAR_BLOCKS, far)
     occupied = np.zeros(core.grown(near).shape, bool)
@@ -66,7 +64,7 @@ def _choose(records: Records, frame: tuple[float, float, float, float], wanted: 
             if wanted[int(row), int(column)]:
                 records[count] = records[number]
                 count += 1
-    return records[:count].copy()
+    return records[:count]
 
 
 def needed_for_triangles(

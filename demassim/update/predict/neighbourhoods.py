@@ -10,7 +10,7 @@ from demassim.geostat.kriging import Observations
 from demassim.geostat.lattice_neighbourhoods import LATTICE_NEIGHBOURS, LATTICE_REACH, lattice_neighbours
 from demassim.geostat.mesh import locate, triangulate
 from demassim.geostat.neighbourhoods import find_neighbours
-from demassim.update.intake.spill import Records
+from demassim.update.intake.spill import Records, as_bytes
 from demassim.update.predict.breaklines import Breaklines
 from demassim.update.predict.fringes import anchors_in_cells, anchors_on_rims
 from demassim.update.predict.halo import block_side, needed_for_triangles
@@ -51,7 +51,9 @@ class Neighbourhoods:
         if rest.size:
             needed = needed_for_triangles(own_x, own_y, x[rest], y[rest], block_side(self.site, self.spacing[0]))
             renumbered = np.where(anchors[rest] < 0, -1, np.cumsum(needed, dtype=np.int32)[anchors[rest]] - 1)
-            found = self._from_triangles(records[np.flatnonzero(needed)], x[rest], y[rest], renumbered)
+            found = self._from_triangles(
+                as_bytes(records)[np.flatnonzero(needed)].view(records.dtype), x[rest], y[rest], renumbered
+            )
             neighbours[rest] = np.append(np.flatnonzero(needed), -1)[found]
         return neighbours
 

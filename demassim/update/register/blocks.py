@@ -141,8 +141,8 @@ def adjust_block(block: Block, rules: Rules) -> BlockFit:
     in_doubt = np.zeros(system.size)
     if not (has_control or forced or rules.trust == "survey" or rules.mode == "off"):
         # Overlaps bear out what is particular to each part, but not what all have in common.
-        common = np.concatenate([system.terms.columns.get(name, []) for name in COMMON_TERMS]).astype(np.int64)
-        unchecked = common if system.ties.values.size else slice(None)
+        shared = np.concatenate([system.terms.columns.get(name, []) for name in COMMON_TERMS]).astype(np.int64)
+        unchecked = shared if system.ties.values.size else slice(None)
         in_doubt[unchecked] = (removed - alone)[unchecked]
         in_doubt[0] += math.copysign(min(abs(offset), block.usual_offset), offset)
     return BlockFit(

@@ -26,6 +26,7 @@ _LEAST_MISMATCH = (
     0.01  # m: by this much parts differ over short distances, through grass and scan angle, without a warp
 )
 _SEARCH_STEP = 3.0  # sizes are tried in steps of this factor; a wavelength acts as its square
+_SETTLED = 0.5  # log likelihood that a step must gain
 _DRAWS = 64  # for the posterior's variance, which they give to within a fifth
 
 
@@ -144,13 +145,13 @@ class System:
             for factor in (1 / step, step):
                 while (
                     score(other := {**best, name: min(float(f"{best[name] * factor:.6g}"), largest)})
-                    > score(best) + 0.1
+                    > score(best) + _SETTLED
                 ):
                     best = other
             return max(best, {**prior, name: 0.0}, key=score) if name in optional else best
 
         best = start
-        for name in (*names, *names):
+        for name in (*names, *names[:-1]):
             best = max(best, climbed(best, name), key=score)
         return best, score(best)
 
