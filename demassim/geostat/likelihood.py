@@ -109,7 +109,8 @@ def fit_predictor(
         square = max(2.2 * float(np.median(np.square(errors))), MIN_NUGGET) if errors.size else 0.1**2
         return np.r_[np.log([square / 2, square / 2, 2 * spacing, 5 * square]), share][:size]
 
-    start = min(map(guess, (0.0, 0.5, 1.0)), key=lambda unknowns: unknowns[0])
+    # With no points to say otherwise, the model's detail is kept.
+    start = min(map(guess, (1.0, 0.5, 0.0)), key=lambda unknowns: unknowns[0])
     steps = np.array([-1.0, -1.0, 0.5, 1.0, 0.25 if start[-1] < 0.75 else -0.25])[:size]
 
     def cost(unknowns: FloatArray, stated_share: float = 0.0) -> float:

@@ -14,7 +14,7 @@ def summarise_update(report: dict[str, Any]) -> list[str]:
         _validation(report["cross_validation"]),
     ]
     if report["cells"] is not None:
-        sentences += [_cells(report), _change(report["change"]), _all_change(report["change"]["all"])]
+        sentences += [_cells(report), _change(report["change"]), _all_change(report)]
     return [sentence for sentence in sentences if sentence]
 
 
@@ -75,7 +75,7 @@ def _drift(report: dict[str, Any]) -> str:
             done = f"Tied {parts} to each other, not to the model"
         unasked = drift["draped"] and not report["control"] and drift["mode"] == settings["trust"] == "auto"
         return (
-            f"{done}: {drift['mean_removed_m']:+.2f} m on average, {drift['max_removed_m']:.2f} m at most."
+            f"{done}: {drift['mean_removed_m']:+z.2f} m on average, {drift['max_removed_m']:.2f} m at most."
             + " If that height is real, --drift off keeps it." * unasked
         )
     why = drift["declined"] or "no warp stands out of the errors"
@@ -84,7 +84,7 @@ def _drift(report: dict[str, Any]) -> str:
     elif not TRAITS[drift["sensor"]].usual_offset and not report["control"] and settings["trust"] == "auto":
         why = "such a survey has no warps"
     known = drift["offset_m"] is not None and drift["has_stable_ground"]
-    offset = f" On unchanged ground it lies {drift['offset_m']:+.2f} m from the model." if known else ""
+    offset = f" On unchanged ground it lies {drift['offset_m']:+z.2f} m from the model." if known else ""
     return f"Took no height off the survey: {why}.{offset}"
 
 
@@ -92,8 +92,8 @@ def _control(control: dict[str, Any] | None) -> str:
     if control is None:
         return ""
     return (
-        f"At {control['used']} control points the survey's RMSE was {control['rmse_before_m']:.3f} m, "
-        f"and is now {control['rmse_after_m']:.3f} m."
+        f"At {control['used']} control point{'s' * (control['used'] != 1)} the survey's RMSE was "
+        f"{control['rmse_before_m']:.3f} m, and is now {control['rmse_after_m']:.3f} m."
     )
 
 
@@ -129,10 +129,12 @@ def _cells(report: dict[str, Any]) -> str:
     )
 
 
-def _all_change(change: dict[str, Any]) -> str:
+def _all_change(report: dict[str, Any]) -> str:
+    change, offset = report["change"]["all"], report["drift"]["offset_kept_m"]
+    of_offset = f" Of that, {offset * change['area_m2']:+,.0f} m³ is the offset that unchanged ground has too."
     return (
         f"Over all surveyed cells: cut {change['cut_m3']:,.0f} m³, fill {change['fill_m3']:,.0f} m³, "
-        f"net {change['net_m3']:+,.0f} ± {change['net_sigma_m3']:,.0f} m³."
+        f"net {change['net_m3']:+,.0f} ± {change['net_sigma_m3']:,.0f} m³.{of_offset if offset else ''}"
     )
 
 

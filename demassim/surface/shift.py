@@ -101,7 +101,7 @@ def fit_move(
         terms = misfit.at(amounts, weights, with_gradients=True)
         if np.count_nonzero(terms.weights) < _LEAST_POINTS:
             return Declined.TOO_FEW
-        weights = _robust_weights(terms)
+        weights = _robust_weights(terms) * _block_weights(terms, samples.block)
         weighted = terms.slopes * weights
         information, jacobian = weighted @ terms.slopes.T, weighted @ terms.gradients.T
         weakest = np.linalg.eigvalsh([information, (jacobian + jacobian.T) / 2]).min()
@@ -182,6 +182,15 @@ def _robust_weights(terms: _Terms) -> FloatArray:
     limit = _CUTOFF_SIGMAS * (robust_rms(terms.residuals[steep]) + _LEAST_SCATTER)
     # Never quite zero, so that a level whose points all stand out can still find them.
     return known * (biweight(terms.residuals / limit) + 1e-6)
+
+
+def _block_weights(terms: _Terms, block: IntArray) -> FloatArray:
+    """Less where the grid fits worse than in its better blocks, or a poor part of it would set the move."""
+    known = terms.weights > 0
+    counts = np.bincount(block, known)
+    misfit = np.bincount(block, np.abs(terms.residuals) * known) / np.maximum(counts, 1)
+    better = 2 * np.quantile(misfit[counts > 0], 0.25) + _LEAST_SCATTER
+    return (np.minimum(better / (misfit + 1e-12), 1) ** 2)[block]
 
 
 def _with_uncertainty(

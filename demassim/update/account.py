@@ -105,7 +105,7 @@ def measure_scatter(differences: FloatArray, noise: FloatArray, grain: float, la
         sizes = sizes[np.isfinite(sizes)]
         if sizes.size:
             own = typical_noise * _second_variance(lag, np.sqrt(grain / np.pi))
-            found[:, number] = (MAD_TO_SIGMA * np.median(sizes)) ** 2 / 6, sizes.size * stride, own
+            found[:, number] = _narrow_sigma(sizes) ** 2 / 6, sizes.size * stride, own
     return Scatter(*found)
 
 
@@ -166,8 +166,8 @@ def weigh_stability(
     for _ in range(20):
         probability = _probability(values, spread, share)
         spread = float(np.clip(math.sqrt(one_sided_square(values, probability)), *spreads))
-        share = float(np.clip(probability.mean(), 0.02, 0.98))
-    even = min(2 * min(probability[values >= 0].sum(), probability[values <= 0].sum()) / values.size, share)
+        share = float(np.clip(probability.mean(), 0.5, 0.98))
+    even = min(2 * min(probability[values >= 0].sum(), probability[values <= 0].sum()) / values.size, 0.98)
     probability = _probability(scaled, spread, share)
     return Stability(probability if allowed is None else probability * allowed, spread, float(even))
 
@@ -183,6 +183,16 @@ def ramp(value: float, low: float, high: float) -> float:
     """A weight that rises smoothly from 0 at `low` to 1 at `high`, where a threshold would flip."""
     part = min(max((value - low) / (high - low), 0.0), 1.0)
     return part * part * (3 - 2 * part)
+
+
+def _narrow_sigma(sizes: FloatArray) -> float:
+    """The sigma of the narrowest population among some absolute values, which need not hold half of them."""
+    ordered = np.sort(sizes)
+    kept = ordered.size // 2 + 1
+    for _ in range(8):
+        sigma = MAD_TO_SIGMA * float(ordered[kept // 2 if kept > 1 else 0])
+        kept = max(int(np.searchsorted(ordered, 3.5 * sigma + LEAST_SIGMA)), 1)
+    return sigma
 
 
 def _probability(scaled: FloatArray, spread: float, share: float) -> FloatArray:

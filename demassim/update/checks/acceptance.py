@@ -7,6 +7,7 @@ import numpy as np
 
 from demassim.update.choices import Sensor
 from demassim.update.pipeline import Study
+from demassim.update.register.blocks import LEAST_CONTROL
 
 Verdict = Literal["pass", "warn", "fail", "skipped"]
 
@@ -16,6 +17,7 @@ _LENGTH_RATIO = 2.0, 6.0
 _BIAS = 0.3, 1.0
 _MISMATCH = 0.15, 0.75
 _MISMATCH_LEFT = 0.1, 0.3
+_CONTROL = 0.15, 0.5
 _BLUNDER_SHARE = 0.003, 0.02
 _NOISE: dict[Sensor, tuple[float, float]] = {
     "lidar": (0.25, 0.5),
@@ -40,7 +42,7 @@ class Check(NamedTuple):
     reason: str
 
 
-def check_survey(study: Study, drift: dict[str, Any]) -> dict[str, Any]:
+def check_survey(study: Study, drift: dict[str, Any], control: dict[str, Any] | None) -> dict[str, Any]:
     """Where the files are unlike, noise and density are those of the stratum that fares worst."""
     cell, strata = study.intake.site.model_cell, range(study.strata.spacing.size)
     sensors = [study.registration.sensors[int(study.strata.files_of(stratum).argmax())] for stratum in strata]
@@ -51,6 +53,7 @@ def check_survey(study: Study, drift: dict[str, Any]) -> dict[str, Any]:
         _bias(study, drift),
         _mismatch(drift),
         _outliers(study),
+        *([_control(control)] if control else []),
     ]
     return {"verdict": _worst(*(check.verdict for check in checks)), "checks": [check._asdict() for check in checks]}
 
@@ -131,6 +134,19 @@ def _mismatch(drift: dict[str, Any]) -> Check:
         f"Overlapping lines or flights differ by {before:.2f} m as delivered (up to {_MISMATCH[0]:g} m passes), "
         f"and by {after:.2f} m after correction (up to {_MISMATCH_LEFT[0]:g} m).",
     )
+
+
+def _control(control: dict[str, Any]) -> Check:
+    misses = np.abs([point["after_m"] for point in control["residuals"]])
+    worst, typical = int(np.nanargmax(misses)), float(np.nanmedian(misses))
+    reason = (
+        f"The corrected survey misses control point {worst + 1} by {misses[worst]:.2f} m, and the typical one by "
+        f"{typical:.2f} m; up to {_CONTROL[0]:g} m passes."
+    )
+    if control["used"] < LEAST_CONTROL:
+        reason += f" With fewer than {LEAST_CONTROL}, a wrong one cannot be found."
+    doubtful = control["used"] < LEAST_CONTROL or misses[worst] > _CONTROL[0]
+    return Check("control", _worst(_judge(typical, _CONTROL), "warn" if doubtful else "pass"), reason)
 
 
 def _outliers(study: Study) -> Check:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
@@ -14,6 +13,7 @@ from demassim.update.choices import Seam
 from demassim.update.fuse.differences import Differences
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
+from demassim.update.water import level_water
 
 _USUAL_CELLS = 10
 _STEP_WIDTHS = 3.0  # a blend's step is a median along this many seam widths of border, to each side
@@ -88,7 +88,7 @@ class Seams:
             return
         error, offset = (np.where(stepped, each[rows, columns], 0) for each in (best, differences.offset))
         offset = np.clip(offset, np.minimum(error, 0), np.maximum(error, 0))
-        outside = kept & ~_is_level(old)
+        outside = kept & ~level_water(old)
         step, distance = self._carried(rows, columns, error - offset, old.shape, self.width)
         near = outside & (distance < self.width)
         seen = differences.error.typical_variance
@@ -147,12 +147,6 @@ def seams_for(site: Site, spacing: float, settings: UpdateSettings) -> Seams:
 def _stands_out(step: FloatArray, sigma: FloatArray) -> FloatArray:
     """From 0 to 1. A step of under a sigma is lost among the old model's own errors."""
     return np.clip(np.abs(step) / sigma - 1, 0, 1)
-
-
-def _is_level(heights: FloatArray) -> BoolArray:
-    """Standing water, which a model holds as one height."""
-    known = np.nan_to_num(heights, nan=-1e30)
-    return dilate(ndimage.maximum_filter(known, 3) == ndimage.minimum_filter(known, 3))
 
 
 def _without_slivers(mask: BoolArray, radius: int) -> BoolArray:

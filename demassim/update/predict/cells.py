@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.grid import Window
 from demassim.geostat.kriging import NONE, Observations, Prediction, Targets
 from demassim.geostat.predictor import Ground
@@ -12,6 +12,7 @@ from demassim.update.predict.fitting import StratumFit, SurveyFit
 from demassim.update.predict.methods import by_method
 from demassim.update.predict.neighbourhoods import observations_of
 from demassim.update.predict.trend import TrendSurfaces
+from demassim.update.water import WATER_REACH, level_water, open_water
 
 ESTIMATE = np.dtype(
     [
@@ -25,6 +26,7 @@ ESTIMATE = np.dtype(
         ("offset", "f4"),
     ]
 )
+_WATER_SPACINGS = 3.0  # among random points, hardly any triangle has a corner so far away
 _ROOF_EDGE = 1.0  # m: a surface model's heights are not blended across a larger jump
 
 
@@ -38,6 +40,7 @@ def estimate_cells(fit: SurveyFit, records: Records, tile: Window) -> Records:
     site = fit.neighbourhoods.site
     cells = no_estimates((tile.height * tile.width,))
     neighbours = fit.neighbourhoods.of_cells(records, tile)
+    _leave_water(neighbours, fit, records, tile)
     served = np.flatnonzero(neighbours[:, 0] >= 0)
     observations = _with_noise(fit, records)
     targets = Targets(*site.centres(tile), NONE, neighbours)
@@ -58,6 +61,27 @@ def estimate_cells(fit: SurveyFit, records: Records, tile: Window) -> Records:
     for name, values in zip(("warp_variance", "in_doubt", "offset"), shared.T, strict=True):
         cells[name][served] = values
     return cells.reshape(tile.shape)
+
+
+def _leave_water(neighbours: IntArray, fit: SurveyFit, records: Records, tile: Window) -> None:
+    """Take away the neighbours of level water on which no point lies, so that it is not bridged from its banks."""
+    site = fit.neighbourhoods.site
+    wide = tile.grown(site.cells_in(fit.neighbourhoods.max_gap.max()) + WATER_REACH)
+    heights = site.heights(wide)
+    water = open_water(heights)
+    if not water.any():
+        return
+    wet = np.flatnonzero(level_water(heights)[tile.within(wide)].ravel() & (neighbours[:, 0] >= 0))
+    corners = records[["x", "y", "stratum"]][
+        np.where(neighbours[wet, :3] < 0, neighbours[wet, :1], neighbours[wet, :3])
+    ]
+    column, row = (np.floor(axis).astype(np.intp) for axis in site.cells_within(wide, corners["x"], corners["y"]))
+    afloat = water[np.clip(row, 0, wide.height - 1), np.clip(column, 0, wide.width - 1)].any(axis=1)
+    x, y = (axis[wet, None] for axis in site.centres(tile))
+    # Level ground, such as a floor, can fall between sparse points by chance; but then the triangle is small.
+    span = np.hypot(corners["x"] - x, corners["y"] - y).max(axis=1)
+    spacing = np.maximum(fit.neighbourhoods.spacing[corners["stratum"]].max(axis=1), site.cell_size)
+    neighbours[wet[~afloat & (span > _WATER_SPACINGS * spacing)]] = -1
 
 
 def _with_noise(fit: SurveyFit, records: Records) -> Observations:
@@ -117,7 +141,7 @@ def _follow_model_over_gaps(
     """
     nearest = targets.neighbours[:, 0]
     squared = np.square(observations.x[nearest] - targets.x) + np.square(observations.y[nearest] - targets.y)
-    usual = np.square(np.maximum(ground.spacing, surfaces.site.cell_size))
+    usual = np.square(np.maximum(np.minimum(ground.spacing, own.trend.spacing), surfaces.site.cell_size))
     far = np.flatnonzero(squared > usual)
     if far.size == 0:
         return

@@ -150,7 +150,8 @@ def _fit_stratum(
     files = plan.condenser.strata.files_of(plan.stratum)
     stated = float(np.median(pooled.noise) if pooled.noise.size else plan.condenser.noise[files].max() ** 2)
     scatter = float(np.median(scores.scatter) if scores.scatter.size else predictor.typical.nugget[0])
-    shown = min(scatter, max(_close_noise(pooled, predictor, site), stated)) if predictor.adapts else scatter
+    is_sparse = predictor.adapts and plan.trend.spacing > 1.5 * site.cell_size
+    shown = min(scatter, max(_close_noise(pooled, predictor, site), stated)) if is_sparse else scatter
     fit = StratumFit(
         predictor, field, plan.trend, mean_anomaly, max(shown, stated) ** 0.5, stated**0.5, 1 - shown / scatter
     )
@@ -210,11 +211,16 @@ def _trend_misleads(held_out: HeldOut, model: Predictor) -> bool:
 
 
 def _close_noise(held_out: HeldOut, model: Predictor, site: Site) -> float:
-    """The most variance that can be noise, by the held-out points that have a neighbour within a cell or so."""
-    observations, targets = held_out.observations, held_out.targets
-    nearest = targets.neighbours[:, 0]
-    close = np.hypot(observations.x[nearest] - targets.x, observations.y[nearest] - targets.y) < 1.5 * site.cell_size
-    errors = (held_out.predict(model, model.typical).height - held_out.height)[close]
+    """The most variance that can be noise, by the held-out points that have a neighbour within a cell."""
+    observations, targets, nearest = held_out.observations, held_out.targets, held_out.targets.neighbours[:, 0]
+    close = np.hypot(observations.x[nearest] - targets.x, observations.y[nearest] - targets.y) < 1.01 * site.cell_size
+    rise = targets.trend - observations.trend[nearest]
+    if targets.detail.size:
+        rise = rise + model.typical.detail_share * (targets.detail - observations.detail[nearest])
+    errors = (held_out.height - observations.height[nearest] - np.nan_to_num(rise)) / np.sqrt(
+        1 + held_out.share[nearest]
+    )
+    errors = errors[close]
     shown = errors.size * robust_rms(errors) ** 2 if errors.size else 0.0
     return (shown + _USUAL_NOISE_PAIRS * _USUAL_NOISE**2) / (errors.size + _USUAL_NOISE_PAIRS)
 

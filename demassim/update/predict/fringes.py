@@ -1,6 +1,7 @@
 """Cells that the survey covers though no bridged triangle does. Each gets an observation to start from."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,6 +15,7 @@ from demassim.update.site import Site
 
 _COAST_SPACINGS = 2.0  # random points hardly ever leave a wider fringe along an edge
 _FRINGE_SPACINGS = 1.4  # among random points, all but one place in 500 has one this near
+_SLOPE_ERROR = 0.3  # a slope that is carried on into a gap is seldom wrong by more
 _OUTLINE_SPACINGS = 20.0  # how far along a rim its outline is judged; a tile's near halo must hold that
 
 
@@ -28,20 +30,29 @@ def anchors_in_cells(site: Site, tile: Window, records: Records, spacing: float)
     return _spread(held, np.isnan(site.heights(wide)), reach).ravel()
 
 
-def anchors_on_rims(mesh: Mesh, x: FloatArray, y: FloatArray, spacing: FloatArray, gaps: FloatArray) -> IntArray:
+def anchors_on_rims(
+    mesh: Mesh,
+    x: FloatArray,
+    y: FloatArray,
+    spacing: FloatArray,
+    gaps: FloatArray,
+    misfit: Callable[[IntArray], FloatArray],
+) -> IntArray:
     """For positions in long triangles, the nearest observation if it is near and others surround them; or -1.
 
-    That takes in the shores of gaps and the slivers along the outline, but nothing beyond the outline.
+    That takes in the shores of gaps and the slivers along the outline, but nothing beyond the outline. The greater
+    the old model's `misfit` at an observation, the further from it the survey is still the better guess.
     """
     anchors = np.full(x.size, -1, np.int32)
     rim = np.unique(mesh.corners[~mesh.bridged])
     rim = rim[rim < mesh.observed]
     if x.size == 0 or rim.size < 3:
         return anchors
+    fringe = np.minimum(np.fmax(_FRINGE_SPACINGS * spacing[rim], misfit(rim) / _SLOPE_ERROR), gaps[rim] / 2)
     tree, places = KDTree(np.c_[mesh.x[rim], mesh.y[rim]]), np.c_[x, y]
-    distance, nearest = tree.query(places, distance_upper_bound=_FRINGE_SPACINGS * spacing[rim].max())
-    nearest = rim[np.minimum(nearest, rim.size - 1)]
-    near = np.flatnonzero(distance < np.minimum(_FRINGE_SPACINGS * spacing[nearest], gaps[nearest] / 2))
+    distance, nearest = tree.query(places, distance_upper_bound=fringe.max())
+    nearest = np.minimum(nearest, rim.size - 1)
+    near, nearest = np.flatnonzero(distance < fringe[nearest]), rim[nearest]
     distances, around = tree.query(places[near], k=int(2 * _OUTLINE_SPACINGS))
     reach = np.minimum(_OUTLINE_SPACINGS * spacing, gaps)[nearest[near], None]
     around = rim[np.where(distances < reach, around, around[:, :1])]

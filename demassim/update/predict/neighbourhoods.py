@@ -71,7 +71,11 @@ class Neighbourhoods:
         else:
             bare = np.flatnonzero((triangles < 0) & (anchors < 0))
             spacing = np.maximum(self.spacing, self.site.cell_size / 2)[records["stratum"]]
-            anchors[bare] = anchors_on_rims(mesh, x[bare], y[bare], spacing, gaps)
+
+            def misfit(which: IntArray) -> FloatArray:
+                return np.abs(records["z"][which] - self.site.heights_at(own_x[which], own_y[which]))
+
+            anchors[bare] = anchors_on_rims(mesh, x[bare], y[bare], spacing, gaps, misfit)
         segments = self.breaklines.touching(self.site, self.site.window_around(own_x, own_y).grown(1))
         if len(segments):
             # The points alone say what is covered: a line must not carry the survey across a gap.

@@ -8,11 +8,12 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.robust import main_population, nmad, robust_rms
-from demassim.update.account import ramp, weigh_stability
+from demassim.update.account import ramp
 from demassim.update.choices import DriftMode, Trust
-from demassim.update.register.stable_ground import StableGround, find_stable_ground, patch_error
-from demassim.update.register.system import Normals, System
-from demassim.update.register.terms import COMMON_TERMS, FREE, SHORTEST_WAVELENGTH, Prior
+from demassim.update.register.joint_fit import Fit, Terms, allowed_terms, fit_with_model, fit_without_model
+from demassim.update.register.stable_ground import StableGround, find_stable_ground
+from demassim.update.register.system import System
+from demassim.update.register.terms import COMMON_TERMS
 
 # Each pair is where a weight starts to rise from 0, and where it reaches 1.
 _STABLE_SHARE = 0.3, 0.5
@@ -21,17 +22,7 @@ _UNFIT = 1.0, 1.2  # of COARSEST_CELL or LARGEST_SCATTER
 COARSEST_CELL, LARGEST_SCATTER = 10.0, 1.0  # m: the level of a model that is worse is seldom better than a survey's
 _WIDE_AREA = 15_000.0  # m²: ground so wide is seldom raised or lowered all over
 _SHARED_RELIEF = 5.0  # relief of so many sigmas, seen alike in both, shows that the ground is the same
-_START = {
-    "curve": 1 / 2000,
-    "offset": 0.1,
-    "ramp": 0.1,
-    "tilt": 0.03,
-    "file_offset": 0.3,
-    "file_tilt": 0.3,
-    "dome": 0.3,
-}
-_USUAL_COMMON = 0.3  # m: where the search for the size of a common term starts
-_SUPPLE_WAVELENGTH = 700.0  # m: of the curves with which stable ground is sought
+LEAST_CONTROL = 3  # with fewer points, a blunder among them cannot be found
 
 
 @dataclass(frozen=True)
@@ -64,7 +55,7 @@ class BlockFit:
     """Unknowns for what is `removed`, for the errors that it may have, and for what is `in_doubt`.
 
     `offset` is what is left between survey and model on stable ground, and `scatter` the points' about it, in metres.
-    Three weights say how far there is stable ground, the model is fit to set the level, and the differences collapse.
+    Three weights say how far there is stable ground, the model is fit to set the level, and the warp is convincing.
     """
 
     removed: FloatArray
@@ -76,78 +67,61 @@ class BlockFit:
     stable_share: float
     stable_weight: float
     model_weight: float
-    collapse_weight: float
+    warp_weight: float
     draped: bool
     wavelength: float | None
     mismatch: tuple[float, float] | None
 
 
 def adjust_block(block: Block, rules: Rules) -> BlockFit:
-    system, patches = block.system, block.system.patches
-    has_control = system.control.values.size > 0
+    system = block.system
+    terms = allowed_terms(system, rules.mode, rules.wavelength)
+    alone = fit_without_model(system, terms)
+    *warped, levelled = find_stable_ground(system, alone.unknowns, terms.start, may_enclose=not rules.stable_given)
+    for ground in warped:
+        fit = _adjusted_to(ground, block, rules, terms, alone)
+        # Ground that only a warp brings into line is stable only if that warp is borne out.
+        if rules.stable_given or levelled.is_bettered(system, fit.removed):
+            return fit
+    return _adjusted_to(levelled, block, rules, terms, alone)
+
+
+def _adjusted_to(ground: StableGround, block: Block, rules: Rules, terms: Terms, alone: Fit) -> BlockFit:
+    system, patches, control = block.system, block.system.patches, block.system.control.values.size
     forced = rules.trust == "model" or (rules.mode in ("drape", "offset") and rules.trust == "auto")
-    start, free = _terms(system, rules, warps=block.usual_offset > 0)
-    alone_prior, alone_normals, alone = _without_model(system, start, free)
-
-    error = patch_error(system, system.warps.residuals(alone))
-    fine = error.variance_at(*((patches.square[:, ::-1] + 0.5) * patches.side).T)
-    sigma = np.sqrt(fine + system.warps.variance)
-    # Neighbouring patches err together, so each counts for less than its scatter suggests.
-    weight = 1 / (
-        system.warps.variance + fine * (error.shares @ np.maximum(np.pi * (error.lengths / patches.side) ** 2, 1))
-    )
-    system.density = float(weight.sum() / patches.frames.length.sum())
-    supple = start
-    if "curve" in free:
-        supple = {**start, "curve": 1 / max(_SUPPLE_WAVELENGTH, 8 * patches.side), "ramp": 1.0}
-    ground = find_stable_ground(system, alone, sigma, weight, supple)
-
     on_stable = (ground.stability.probability > 0.5)[patches.patch_of_point]
     on_stable = on_stable if on_stable.any() else patches.allowed[patches.patch_of_point]
-
     scatter = nmad((block.differences - (system.warps.design @ ground.unknowns)[patches.patch_of_point])[on_stable])
-    stable_weight = 1.0 if rules.stable_given else _stable_weight(block, ground, sigma, rules.same_ground)
-    model_weight = 1 - ramp(max(rules.model_cell / COARSEST_CELL, scatter / LARGEST_SCATTER), *_UNFIT)
-    model_weight = 1.0 if rules.stable_given else model_weight
-    may_drape = rules.mode != "off" and rules.trust != "survey" and (forced or block.usual_offset > 0)
-    pull, collapse_weight = (1.0 if forced else stable_weight * model_weight) * may_drape, 1.0
-    removed, prior, normals = alone, alone_prior, alone_normals
-    if pull:
-        common = {
-            name: _USUAL_COMMON for name in COMMON_TERMS if name in system.terms.columns and (free or name == "common")
-        }
-        given = {"common": FREE} if forced or has_control or rules.stable_given else {}
-        sizes = {name: alone_prior.get(name) or size for name, size in supple.items()} | common | given
-        searched = [name for name in (*common, *free) if name not in given]
-        prior, normals, removed = _with_model(system, ground, sigma, weight, sizes, searched)
-        if not (forced or has_control or rules.stable_given):
-            # An offset no larger than the model's errors may be one of them, or thin change. So may any warp of a grid.
-            drifts = any(prior.get(name) for name in searched if name != "common" and not alone_prior.get(name))
-            if block.is_grid or not drifts:
-                rest = removed.copy()
-                rest[slice(None) if block.is_grid else 0] = alone[slice(None) if block.is_grid else 0]
-                before, after = (_size(system.warps.residuals(each), ground) for each in (rest, removed))
-                collapse_weight = (
-                    ramp(before / after, *_COLLAPSE) if (rest != removed)[: system.terms.size].any() else 1.0
-                )
-                removed = rest + collapse_weight * (removed - rest)
-        removed = alone + pull * (removed - alone)
-    if rules.mode == "off":
-        removed, alone, prior = 0 * alone, 0 * alone, {}
-    elif pull * (collapse_weight if block.is_grid else 1) < 0.5:
-        prior, normals = alone_prior, alone_normals
 
-    offset = stable_weight * _clear_offset(system, ground, removed, sigma, weight)
-    in_doubt = np.zeros(system.size)
-    if not (has_control or forced or rules.trust == "survey" or rules.mode == "off"):
-        # Overlaps bear out what is particular to each part, but not what all have in common.
-        shared = np.concatenate([system.terms.columns.get(name, []) for name in COMMON_TERMS]).astype(np.int64)
-        unchecked = shared if system.ties.values.size else slice(None)
-        in_doubt[unchecked] = (removed - alone)[unchecked]
+    stable_weight = model_weight = warp_weight = 1.0
+    if not rules.stable_given:
+        stable_weight = _stable_weight(block, ground, rules.same_ground)
+        model_weight = 1 - ramp(max(rules.model_cell / COARSEST_CELL, scatter / LARGEST_SCATTER), *_UNFIT)
+    may_drape = rules.mode != "off" and rules.trust != "survey" and (forced or block.usual_offset > 0)
+    pull = (1.0 if forced else stable_weight * model_weight) * may_drape
+    # Overlaps bear out what is particular to each part, but not what all have in common.
+    unchecked = np.arange(system.size) < (6 if system.ties.values.size else system.terms.size)
+    fit, imposed = alone, np.zeros(system.size)
+    if pull:
+        is_told = forced or rules.stable_given or control > 0
+        joint = fit_with_model(system, terms, alone.prior, ground, free_level=is_told)
+        imposed[: system.terms.size] = (joint.unknowns - alone.unknowns)[: system.terms.size]
+        if not is_told:
+            warp_weight = _convincing(block, ground, joint, unchecked * imposed, is_lone=not system.ties.values.size)
+        imposed *= pull * np.where(unchecked, warp_weight, 1)
+        fit = joint if pull > 0.5 and (warp_weight > 0.5 or system.ties.values.size) else alone
+    removed = (alone.unknowns + imposed) * (rules.mode != "off")
+    prior = {} if rules.mode == "off" else fit.prior
+
+    offset, in_doubt = stable_weight * ground.offset_left(system, removed), np.zeros(system.size)
+    if 0 < control < LEAST_CONTROL and rules.trust == "auto":
+        in_doubt[0] = offset
+    elif not (control or forced or rules.trust == "survey" or rules.mode == "off"):
+        in_doubt = unchecked * imposed
         in_doubt[0] += math.copysign(min(abs(offset), block.usual_offset), offset)
     return BlockFit(
         removed,
-        system.draws(normals, prior),
+        system.draws(fit.normals, prior),
         in_doubt,
         offset,
         scatter,
@@ -155,99 +129,42 @@ def adjust_block(block: Block, rules: Rules) -> BlockFit:
         ground.stability.share,
         stable_weight,
         model_weight,
-        collapse_weight,
-        draped=bool(pull and (removed != alone)[: system.terms.size].any()),
+        warp_weight,
+        draped=bool(imposed.any()),
         wavelength=1 / prior["curve"] if prior.get("curve") else None,
         mismatch=_mismatch(system, removed),
     )
 
 
-def _terms(system: System, rules: Rules, warps: bool) -> tuple[Prior, list[str]]:
-    """The sizes to start from, and the terms that the data may resize or leave out."""
-    start = {name: size for name, size in _START.items() if name in system.terms.columns and warps}
-    if system.terms.is_line.size == 1:
-        start.pop("offset", None)
-    fixed: dict[str, float] = {}
-    if rules.mode == "offset":
-        return {name: FREE for name in start if name.endswith("offset")}, []
-    if rules.mode == "drape":
-        fixed = {name: 3.0 for name in start if name in ("offset", "ramp", "file_offset", "file_tilt")}
-    if rules.wavelength and "curve" in start:
-        fixed |= {"curve": 1 / rules.wavelength, "ramp": 3.0}
-    return start | fixed, [name for name in start if name not in fixed]
-
-
-def _without_model(system: System, start: Prior, free: list[str]) -> tuple[Prior, Normals, FloatArray]:
-    """The solution from overlaps and control points alone."""
-    unknowns = np.zeros(system.size)
-    normals = system.normals(*system.without_model(unknowns))
-    if system.ties.values.size + system.control.values.size == 0:
-        return {}, normals, unknowns
-    start = {**start, "common": FREE} if system.control.values.size else start
-    for _ in range(2):
-        unknowns = system.solve(normals, start)
-        normals = system.normals(*system.without_model(unknowns))
-    prior = system.best_prior(normals, start, free)[0]
-    return prior, normals, system.solve(normals, prior)
-
-
-def _with_model(
-    system: System, ground: StableGround, sigma: FloatArray, weight: FloatArray, start: Prior, free: list[str]
-) -> tuple[Prior, Normals, FloatArray]:
-    """The joint solution. The model's broad error is sized first, by what no warp of the survey could explain."""
-    fine = float(np.median(sigma))
-
-    def penalty(prior: Prior) -> float:
-        """A model's broad error is seldom much larger than its fine error."""
-        return 2 * math.log1p((prior["broad"] / fine) ** 2) + math.log(prior["reach"] / 2) ** 2
-
-    # Change too thin to be seen shifts the level of what seems stable, the more so the more has changed.
-    level = FREE if system.control.values.size else fine * (1.01 - ground.stability.share)
-    generous = {name: 2 / SHORTEST_WAVELENGTH if name == "curve" else max(10 * start[name], 3.0) for name in free}
-    prior: Prior = {**start, **generous, "level": level, "broad": fine / 2, "reach": 2.0}
-    stable, unknowns = ground.stability.probability, ground.unknowns
-    for _ in range(2):
-        normals = system.normals((system.anchors, stable * weight), *system.without_model(unknowns))
-        prior = system.best_prior(normals, prior, ["broad", "reach"], penalty)[0]
-        unknowns = system.solve(normals, prior)
-        stable = weigh_stability(system.anchors.residuals(unknowns) / sigma, system.patches.allowed).probability
-    prior = system.best_prior(normals, {**prior, **start}, free)[0]
-    return prior, normals, system.solve(normals, prior)
-
-
-def _stable_weight(block: Block, ground: StableGround, sigma: FloatArray, same_ground: bool) -> float:
+def _stable_weight(block: Block, ground: StableGround, same_ground: bool) -> float:
     """How sure it is, from 0 to 1, that the ground which was brought into line is unchanged."""
-    system, stability = block.system, ground.stability
-    spread = stability.spread * float(np.median(sigma))
-    moved = robust_rms(
-        (system.warps.design @ ground.unknowns + ground.level)[
-            stability.probability >= np.median(stability.probability)
-        ]
-    )
+    system, stable = block.system, ground.stability.probability
+    spread = ground.stability.spread * float(np.median(ground.sigma))
+    moved = robust_rms((system.warps.design @ ground.unknowns + ground.level)[stable >= np.median(stable)])
     old = np.bincount(system.patches.patch_of_point, block.old) / np.bincount(system.patches.patch_of_point)
     plane = np.column_stack([np.ones(old.size), system.x - system.x.mean(), system.y - system.y.mean()])
     relief = float(np.std(old - plane @ np.linalg.lstsq(plane, old)[0]))
-    area = stability.probability.sum() * system.patches.side**2
+    area = stable.sum() * system.patches.side**2
     # Ground that had to be moved into line may have changed all over. A ground survey is often made for that reason.
-    signs = [same_ground, spread / (2 * moved + 1e-9), area / _WIDE_AREA / 2]
-    if block.usual_offset:
-        signs += [area / _WIDE_AREA, relief / (_SHARED_RELIEF * spread)]
-    return ramp(stability.share, *_STABLE_SHARE) * ground.lead * ramp(max(signs), 0.5, 1)
+    signs = np.array([area / _WIDE_AREA, relief / (_SHARED_RELIEF * spread)]) / (1 if block.usual_offset else 2)
+    signs = np.r_[signs, same_ground, spread / (2 * moved + 1e-9)]
+    return ramp(ground.stability.share, *_STABLE_SHARE) * ground.lead * ramp(max(signs), 0.5, 1)
 
 
-def _clear_offset(
-    system: System, ground: StableGround, removed: FloatArray, sigma: FloatArray, weight: FloatArray
-) -> float:
-    """The offset that is left on stable ground, as far as it stands out of the errors."""
-    weights = ground.stability.probability * weight + 1e-12
-    offset = float(weights @ system.warps.residuals(removed) / weights.sum())
-    error = math.hypot(weights.sum() ** -0.5, float(np.median(sigma)) * (1.01 - ground.stability.share))
-    return offset * ramp(abs(offset) / error, 2, 4)
-
-
-def _size(residuals: FloatArray, ground: StableGround) -> float:
-    """Their root mean square on stable ground."""
-    return math.sqrt(np.average(np.square(residuals), weights=ground.stability.probability + 1e-12)) + 1e-9
+def _convincing(block: Block, ground: StableGround, joint: Fit, warp: FloatArray, is_lone: bool) -> float:
+    """From 0 to 1, for a warp that only the old model shows."""
+    if not warp.any():
+        return 1.0
+    system = block.system
+    after = system.warps.residuals(joint.unknowns)
+    before = after + system.warps.design @ warp
+    weight = ground.reaches_outline(before, after)
+    shapes = [name for name in system.terms.columns if name != "common" and (is_lone or name in COMMON_TERMS)]
+    if block.is_grid or not any(joint.prior.get(name) for name in shapes):
+        # An offset no larger than the model's errors may be one of them, or thin change. So may any warp of a grid.
+        squares = [np.square(each) @ ground.stability.probability + 1e-18 for each in (before, after)]
+        weight *= ramp(math.sqrt(squares[0] / squares[1]), *_COLLAPSE)
+    return weight
 
 
 def _mismatch(system: System, unknowns: FloatArray) -> tuple[float, float] | None:

@@ -64,7 +64,14 @@ def adjustment_warnings(drift: dict[str, Any], name: str, settings: UpdateSettin
             trust="force the fit with --trust model",
         )
         warnings.append(f"{name}: it was not fitted to the old model, because {drift['declined']}.{advice}")
-    if drift["in_doubt_m"] > _WORTH_A_WARNING or (abs(drift["offset_kept_m"]) > _WORTH_A_WARNING and not settled):
+    if settings.control is not None and abs(drift["offset_kept_m"]) > _WORTH_A_WARNING:
+        side = "above" if drift["offset_kept_m"] > 0 else "below"
+        warnings.append(
+            f"{settings.control}: its points put the survey {abs(drift['offset_kept_m']):.2f} m {side} the old model "
+            f"on unchanged ground, where it lay {offset:+z.2f} m as delivered. Unless the model is off by that much, "
+            "check their heights, and their vertical datum."
+        )
+    elif drift["in_doubt_m"] > _WORTH_A_WARNING or (abs(drift["offset_kept_m"]) > _WORTH_A_WARNING and not settled):
         warnings.append(_whose_level(drift, name, settings))
     elif drift["max_removed_m"] > _LARGE_REMOVAL and drift["draped"] and not settled:
         advice = settings.advice(drift="if that is real (subsidence, a biased model), --drift off keeps it")
@@ -83,7 +90,7 @@ def datum_warning(name: str, offset: float, settings: UpdateSettings) -> str:
 
 
 def _whose_level(drift: dict[str, Any], name: str, settings: UpdateSettings) -> str:
-    mean = drift["mean_removed_m"] if drift["draped"] else drift["offset_kept_m"]
+    mean = drift["mean_removed_m"] if drift["draped"] else drift["offset_left_m"]
     is_even = not drift["draped"] or drift["max_removed_m"] < 1.5 * abs(mean)
     if is_even:
         found = (
@@ -105,7 +112,11 @@ def _why_declined(fit: BlockFit | None, model_cell: float, can_warp: bool, setti
     """Why the old model did not set the survey's level."""
     if fit is None:
         return None if settings.drift == "off" else "too few points lie on the old model"
-    if fit.draped or settings.drift in ("drape", "offset") or settings.trust != "auto":
+    if (
+        (fit.draped and (fit.warp_weight > 0.5 or not fit.offset))
+        or settings.drift in ("drape", "offset")
+        or settings.trust != "auto"
+    ):
         return None
     if fit.stable_weight < 0.5:
         return "no stable ground dominates, so a warp cannot be told from real change"
@@ -115,7 +126,7 @@ def _why_declined(fit: BlockFit | None, model_cell: float, can_warp: bool, setti
         return f"the old model's cells are {model_cell:.0f} m wide, over {COARSEST_CELL:.0f} m"
     if fit.model_weight < 0.5:
         return f"the survey scatters by {fit.scatter:.1f} m about the old model, over {LARGEST_SCATTER:.0f} m"
-    return "no warp explains most of its difference from the model" if fit.collapse_weight < 0.5 else None
+    return "its difference from the model may be the model's error or real change" if fit.warp_weight < 0.5 else None
 
 
 def _strips(adjustment: Adjustment, sample: Points, removed: FloatArray) -> list[dict[str, Any]]:

@@ -127,8 +127,8 @@ class System:
 
     def best_prior(
         self, normals: Normals, start: Prior, free: Iterable[str], penalty: Callable[[Prior], float] = lambda _: 0.0
-    ) -> tuple[Prior, float]:
-        """The `free` terms' sizes by marginal likelihood, and its score. A warp without clear evidence is left out."""
+    ) -> Prior:
+        """The `free` terms' sizes by marginal likelihood. A warp without clear evidence is left out."""
         names, scores = [name for name in free if start.get(name)], dict[frozenset[tuple[str, float]], float]()
         optional = [name for name in names if name in self.terms.columns]
 
@@ -153,7 +153,7 @@ class System:
         best = start
         for name in (*names, *names[:-1]):
             best = max(best, climbed(best, name), key=score)
-        return best, score(best)
+        return best
 
     def _posterior(self, normals: Normals, prior: Prior) -> tuple[IntArray, SuperLU, sparse.sparray, float] | None:
         """The columns in use, their factorised precision, the prior's root, and the log ratio of determinants."""

@@ -40,7 +40,8 @@ def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run:
     studied = study(model, surveys, settings, run)
     intake, registration = studied.intake, studied.registration
     drift = summarise_adjustment(registration, settings, intake.site.model_cell)
-    acceptance = check_survey(studied, drift)
+    control = registration.control.describe(registration.adjustment.warps) if registration.control else None
+    acceptance = check_survey(studied, drift, control)
     run.warnings += adjustment_warnings(drift, intake.name, settings)
     run.warnings += alignment_warnings(registration.alignment, intake.site, settings.align, intake.name)
     run.warnings += [
@@ -62,7 +63,7 @@ def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run:
         "covariance": update_report.describe_covariance(studied),
         "alignment": registration.alignment.describe(intake.site, settings.align),
         "drift": drift,
-        "control": registration.control and registration.control.describe(registration.adjustment.warps),
+        "control": control,
         "cross_validation": studied.validation.summary(),
     }
     return Examination(studied, findings)
