@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.special import ndtri
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.robust import MAD_TO_SIGMA
@@ -167,7 +168,9 @@ def weigh_stability(
         probability = _probability(values, spread, share)
         spread = float(np.clip(math.sqrt(one_sided_square(values, probability)), *spreads))
         share = float(np.clip(probability.mean(), 0.5, 0.98))
-    even = min(2 * min(probability[values >= 0].sum(), probability[values <= 0].sum()) / values.size, 0.98)
+    # Even true errors are given some chance of being change, and the share must make up for that.
+    counted = _probability(spread * ndtri(np.linspace(0.01, 0.99, 50)), spread, share).mean()
+    even = min(2 * min(probability[side].sum() for side in (values >= 0, values <= 0)) / values.size / counted, 1)
     probability = _probability(scaled, spread, share)
     return Stability(probability if allowed is None else probability * allowed, spread, float(even))
 

@@ -72,11 +72,7 @@ def test_deposits_are_not_stable_and_do_not_widen_the_spread(percent):
 
 @pytest.mark.parametrize(
     "percent",
-    [
-        10,
-        pytest.param(50, marks=pytest.mark.xfail(reason="0.33: the Cauchy for change also claims errors about zero.")),
-        pytest.param(90, marks=pytest.mark.xfail(reason="0.008, for the same reason.")),
-    ],
+    [10, 50, 90],
 )
 def test_the_stable_share_is_recovered(percent):
     assert weigh_stability(mixture(percent, 20)).share == pytest.approx(1 - percent / 100, abs=0.06)
@@ -90,7 +86,7 @@ def test_the_stable_share_is_continuous_in_the_changed_share(rise):
 
 
 @pytest.mark.parametrize(
-    "rise", [pytest.param(4, marks=pytest.mark.xfail(reason="It jumps from 1 to 2 between 95% and 96%.")), 20]
+    "rise", [pytest.param(4, marks=pytest.mark.xfail(reason="It jumps by 0.38, where almost no ground is stable.")), 20]
 )
 def test_the_spread_is_continuous_in_the_changed_share(rise):
     assert np.abs(np.diff([weigh_stability(mixture(percent, rise)).spread for percent in range(100)])).max() < 0.05

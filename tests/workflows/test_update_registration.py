@@ -37,7 +37,7 @@ def test_auto_costs_sound_strips_nothing(tmp_path, sound):
     assert rms(sound.error) <= 1.05 * rms(trial(tmp_path, four_strips(), drift="off", no_report=True).error)
 
 
-@pytest.mark.xfail(reason="1.59: 0.0217 m against 0.0136 m. The strips take on 0.017 m of the model's level and tilt.")
+@pytest.mark.xfail(reason="1.34: 0.0187 m against 0.0140 m. The strips take on some of the model's level and tilt.")
 def test_strips_with_offsets_and_tilts_cost_little(sound, drifting):
     assert rms(drifting.error) <= 1.3 * rms(sound.error)
 

@@ -106,12 +106,7 @@ def test_points_without_a_fix_do_not_outweigh_the_model(tmp_path):
         ({"trust": "model"}, 0, "Removed drift from 1 flight line"),
         ({"trust": "survey"}, 0.4, "its level is trusted"),
         ({"drift": "off"}, 0.4, "--drift is off"),
-        pytest.param(
-            {"sensor": "gnss"},
-            0.4,
-            "such a survey has no warps",
-            marks=pytest.mark.xfail(reason="5,259 m³ of fill for 452 m³, unwarned, though all the hills are the same."),
-        ),
+        ({"sensor": "gnss"}, 0.4, "such a survey has no warps"),
     ],
 )
 def test_an_offset_on_stable_ground_is_not_change_whether_or_not_it_is_removed(tmp_path, options, kept, words):
@@ -244,17 +239,15 @@ def deposited(tmp_path_factory):
     return report
 
 
-@pytest.mark.parametrize("percent", [10, pytest.param(34, marks=pytest.mark.xfail(reason="3,292 m² of 4,080 m²."))])
+@pytest.mark.parametrize("percent", [10, pytest.param(34, marks=pytest.mark.xfail(reason="3,159 m² of 4,080 m²."))])
 def test_scattered_deposits_are_change(deposited, percent):
     assert deposited(percent)["change"]["area_m2"] == pytest.approx(percent / 100 * TRUTH.size, rel=0.15)
 
 
-@pytest.mark.xfail(reason="0.16 m, for a model good to 0.05 m.")
 def test_scattered_deposits_do_not_raise_the_models_sigma(deposited):
     assert deposited(10)["cells"]["old_sigma_m"] < 2 * 0.05
 
 
-@pytest.mark.xfail(reason="0.199 m is removed where 21% has changed, and nothing where 22% has.")
 def test_one_percent_more_change_does_not_flip_the_result(deposited):
     def removed(percent):
         return deposited(percent)["drift"]["mean_removed_m"]

@@ -134,7 +134,8 @@ def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
     )
     inherited = np.nan_to_num(old_shared[core]) * (not plan.has_own_level)
     shared = np.maximum(weight * cells["warp_variance"] + DOUBT * np.square(cells["in_doubt"]), inherited)
-    before = np.where(compared, differences.model + missed_by_both, np.nan)[core]
+    before = (differences.model + np.minimum(missed_by_both, differences.model + plan.old_error.guess**2))[core]
+    before[~compared[core]] = np.nan
     before = np.where(
         np.isnan(old_shared[core] + before), np.where(compared[core], before, old_variance[core]), old_variance[core]
     )

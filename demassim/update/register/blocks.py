@@ -11,7 +11,7 @@ from demassim.core.robust import main_population, nmad, robust_rms
 from demassim.update.account import ramp
 from demassim.update.choices import DriftMode, Trust
 from demassim.update.register.joint_fit import Fit, Terms, allowed_terms, fit_with_model, fit_without_model
-from demassim.update.register.stable_ground import StableGround, find_stable_ground
+from demassim.update.register.stable_ground import WIDE_AREA, StableGround, find_stable_ground
 from demassim.update.register.system import System
 from demassim.update.register.terms import COMMON_TERMS
 
@@ -20,7 +20,6 @@ _STABLE_SHARE = 0.3, 0.5
 _COLLAPSE = 1.4, 1.8  # a real dome's removal shrank the differences 4.4 times, and a flood deposit's 1.3 times
 _UNFIT = 1.0, 1.2  # of COARSEST_CELL or LARGEST_SCATTER
 COARSEST_CELL, LARGEST_SCATTER = 10.0, 1.0  # m: the level of a model that is worse is seldom better than a survey's
-_WIDE_AREA = 15_000.0  # m²: ground so wide is seldom raised or lowered all over
 _SHARED_RELIEF = 5.0  # relief of so many sigmas, seen alike in both, shows that the ground is the same
 LEAST_CONTROL = 3  # with fewer points, a blunder among them cannot be found
 
@@ -107,7 +106,7 @@ def _adjusted_to(ground: StableGround, block: Block, rules: Rules, terms: Terms,
         joint = fit_with_model(system, terms, alone.prior, ground, free_level=is_told)
         imposed[: system.terms.size] = (joint.unknowns - alone.unknowns)[: system.terms.size]
         if not is_told:
-            warp_weight = _convincing(block, ground, joint, unchecked * imposed, is_lone=not system.ties.values.size)
+            warp_weight = _convincing(block, ground, joint, imposed * unchecked, is_lone=not system.ties.values.size)
         imposed *= pull * np.where(unchecked, warp_weight, 1)
         fit = joint if pull > 0.5 and (warp_weight > 0.5 or system.ties.values.size) else alone
     removed = (alone.unknowns + imposed) * (rules.mode != "off")
@@ -146,7 +145,7 @@ def _stable_weight(block: Block, ground: StableGround, same_ground: bool) -> flo
     relief = float(np.std(old - plane @ np.linalg.lstsq(plane, old)[0]))
     area = stable.sum() * system.patches.side**2
     # Ground that had to be moved into line may have changed all over. A ground survey is often made for that reason.
-    signs = np.array([area / _WIDE_AREA, relief / (_SHARED_RELIEF * spread)]) / (1 if block.usual_offset else 2)
+    signs = np.array([area / WIDE_AREA, relief / (_SHARED_RELIEF * spread)]) / (1 if block.usual_offset else 2)
     signs = np.r_[signs, same_ground, spread / (2 * moved + 1e-9)]
     return ramp(ground.stability.share, *_STABLE_SHARE) * ground.lead * ramp(max(signs), 0.5, 1)
 

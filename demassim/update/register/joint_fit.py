@@ -74,8 +74,9 @@ def fit_with_model(system: System, terms: Terms, alone: Prior, ground: StableGro
     level = FREE if system.control.values.size else ground.unseen_change
     prior: Prior = {**start, **generous, "level": level, "broad": fine / 2, "reach": 2.0}
     stable, unknowns = ground.stability.probability, ground.unknowns
+    weight = ground.weight / ground.stability.spread**2
     for _ in range(2):
-        normals = system.normals((system.anchors, stable * ground.weight), *system.without_model(unknowns))
+        normals = system.normals((system.anchors, stable * weight), *system.without_model(unknowns))
         prior = system.best_prior(normals, prior, ["broad", "reach"], penalty)
         unknowns = system.solve(normals, prior)
         stable = weigh_stability(system.anchors.residuals(unknowns) / ground.sigma, system.patches.allowed).probability

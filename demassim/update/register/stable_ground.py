@@ -24,6 +24,7 @@ from demassim.update.register.system import Rows, System
 from demassim.update.register.terms import FREE, Prior
 
 _REGION_PATCHES = 32
+WIDE_AREA = 15_000.0  # m²: ground so wide is seldom raised or lowered all over
 _USUAL_OFFSET = 0.3  # m: the scale of the offsets that surveys and datums have, with heavy tails
 _CLEAR_GAIN = 1.25  # a warped surface must bring this many times as much ground into line as a level does
 _AT_OUTLINE = 0.2, 0.4  # of the mean gain: even a dome that is zero at its corners gains over half as much there
@@ -49,7 +50,7 @@ class StableGround:
     @property
     def unseen_change(self) -> float:
         """The sigma of the level that change too thin to be seen gives it: the more has changed, the larger."""
-        return float(np.median(self.sigma)) * (1.01 - self.stability.share)
+        return float(np.median(self.sigma)) * (1.02 - self.stability.share)
 
     def reaches_outline(self, before: FloatArray, after: FloatArray) -> float:
         """From 0 to 1, whether a correction mends the outline too. A warp does; a heap or a bowl ends inside it."""
@@ -95,7 +96,8 @@ def find_stable_ground(system: System, tied: FloatArray, supple: Prior, may_encl
 
     def moved_by(unknowns: FloatArray, level: float) -> list[StableGround]:
         left = system.warps.residuals(unknowns) - level
-        lead = _lead(as_it_is[allowed], left[allowed], sigma[allowed]) * unmoved.reaches_outline(as_it_is, left)
+        lead = _lead(as_it_is[allowed], left[allowed], sigma[allowed], patches.side)
+        lead *= unmoved.reaches_outline(as_it_is, left)
         own = weigh_stability(left / sigma, allowed)
         # A correction that brings about as much into line is as good as none.
         is_better = lead > 0 and lead * _CLEAR_GAIN * own.share >= stability.share
@@ -136,19 +138,23 @@ def _commonest_level(residuals: FloatArray, sigma: FloatArray) -> float:
     return level
 
 
-def _lead(as_it_is: FloatArray, left: FloatArray, sigma: FloatArray) -> float:
+def _lead(as_it_is: FloatArray, left: FloatArray, sigma: FloatArray, side: float) -> float:
     """How clearly, from 0 to 1, a correction that leaves `left` beats the ground that fits the model without it."""
     moved = as_it_is - left
-    # Scatter alone would put as many patches on the far side of the correction.
-    rivals = (_nearness(as_it_is / sigma) - _nearness((left - moved) / sigma)) * (np.abs(moved) > _APART * sigma)
+    # Scatter alone would put as many on the far side of the correction, and change that passes zero as many beyond it.
+    beyond = as_it_is + np.sign(moved) * 2 * _APART * sigma
+    chances = (_nearness(each / sigma) * (np.abs(moved) > _APART * sigma) for each in (as_it_is, left - moved, beyond))
+    rivals = next(chances) - max(chances, key=np.sum)
     count = rivals.sum() - 2 * np.linalg.norm(rivals)
     if count <= 0:
         return 1.0
     size = float(np.average(np.abs(moved), weights=np.maximum(rivals, 0)))
     sound = 1 / (float(np.median(sigma)) * math.sqrt(2 * math.pi))
     warped = 1 / (math.pi * _USUAL_OFFSET * (1 + (size / _USUAL_OFFSET) ** 2))
-    # Change comes in patches of any size, so a larger share of the ground is likelier only in proportion.
-    return ramp(math.log(_nearness(left / sigma).sum() / count + 1e-9) + math.log(warped / sound), 0, 2)
+    # Change comes in patches of any size, but the wider one is, the less likely it is to be even all over.
+    agreeing = _nearness(left / sigma).sum()
+    odds = agreeing / count * warped / sound * (1 + agreeing * side**2 / WIDE_AREA / 2)
+    return ramp(math.log(odds + 1e-9), 0, 2)
 
 
 def _warp_of_most(system: System, tied: FloatArray, sigma: FloatArray, weight: FloatArray, supple: Prior) -> FloatArray:
