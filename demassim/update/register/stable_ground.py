@@ -177,7 +177,7 @@ def _from_slopes(system: System, tied: FloatArray, sigma: FloatArray, weight: Fl
     second = np.r_[numbers[2:].ravel(), numbers[:, 2:].ravel()]
     allowed = np.append(system.patches.allowed, False)
     first, second = first[allowed[first] & allowed[second]], second[allowed[first] & allowed[second]]
-    design, values, _ = system.warps
+    design, values = system.warps[:2]
     steps = Rows(design[first] - design[second], values[first] - values[second], sigma[first] ** 2 + sigma[second] ** 2)
     unknowns = tied
     for _ in range(_ROUNDS):

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 
-from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.robust import biweight, robust_rms
 from demassim.update.account import BROAD_LENGTH, SHORT_DISTANCE
 from demassim.update.register.patches import Patches, Places
@@ -27,13 +27,17 @@ _LEAST_MISMATCH = (
 )
 _SEARCH_STEP = 3.0  # sizes are tried in steps of this factor; a wavelength acts as its square
 _SETTLED = 0.5  # log likelihood that a step must gain
+_SIZING_PATCHES, _SIZING_SIDE = 20_000, 50  # in a larger block, so many size the terms, in squares so many wide
 _DRAWS = 64  # for the posterior's variance, which they give to within a fifth
 
 
 class Rows(NamedTuple):
+    """Those that are `sampled` are enough to size the terms."""
+
     design: sparse.csr_array
     values: FloatArray
     variance: FloatArray
+    sampled: BoolArray | bool = True
 
     def residuals(self, unknowns: FloatArray) -> FloatArray:
         return self.values - self.design @ unknowns
@@ -60,6 +64,16 @@ class Normals:
     weighted: sparse.csr_array
     matrix: sparse.csc_array
     vector: FloatArray
+    values: FloatArray
+    sampled: BoolArray
+
+    @staticmethod
+    def of(weighted: sparse.csr_array, values: FloatArray, sampled: BoolArray) -> "Normals":
+        return Normals(weighted, sparse.csc_array(weighted.T @ weighted), weighted.T @ values, values, sampled)
+
+    def sample(self) -> "Normals":
+        rows = np.flatnonzero(self.sampled)
+        return Normals.of(self.weighted[rows], self.values[rows], self.sampled[rows])
 
 
 class System:
@@ -75,7 +89,8 @@ class System:
         self.size = terms.size + self._field.design.shape[1]
 
         entries = self._widened(terms.design(patches.places))
-        self.warps = Rows(sparse.csr_array(mean @ entries), mean @ patches.difference, 1 / precision)
+        sampled = _in_sample(patches.square)
+        self.warps = Rows(sparse.csr_array(mean @ entries), mean @ patches.difference, 1 / precision, sampled)
         """The anchors, without the model's broad error."""
         field = sparse.hstack([sparse.csr_array((precision.size, terms.size)), self._field.design], "csr")
         self.anchors = self.warps._replace(design=self.warps.design + field)
@@ -85,16 +100,16 @@ class System:
         departures.data[np.abs(departures.data) < 1e-12] = 0
         departures.eliminate_zeros()
         together = _LEAST_MISMATCH**2 * max((SHORT_DISTANCE / patches.side) ** 2, 1)
-        self.ties = Rows(
-            departures, patches.difference[tied] - self.warps.values[own], patches.variance[tied] + together
-        )
+        mismatch = patches.difference[tied] - self.warps.values[own]
+        self.ties = Rows(departures, mismatch, patches.variance[tied] + together, sampled[own])
         self.control = Rows(self._widened(terms.design(control.places)), control.values, control.variance)
         self.density = float(precision.sum() / patches.frames.length.sum())
 
     def normals(self, *weighted: tuple[Rows, FloatArray]) -> Normals:
         design = sparse.vstack([rows.design.multiply(np.sqrt(weights)[:, None]) for rows, weights in weighted], "csr")
         values = np.concatenate([rows.values * np.sqrt(weights) for rows, weights in weighted])
-        return Normals(design, sparse.csc_array(design.T @ design), design.T @ values)
+        sampled = np.concatenate([np.broadcast_to(rows.sampled, rows.values.shape) for rows, _ in weighted])
+        return Normals.of(design, values, sampled)
 
     def without_model(self, unknowns: FloatArray) -> list[tuple[Rows, FloatArray]]:
         """The ties and the control points, with robust weights."""
@@ -129,7 +144,20 @@ class System:
         self, normals: Normals, start: Prior, free: Iterable[str], penalty: Callable[[Prior], float] = lambda _: 0.0
     ) -> Prior:
         """The `free` terms' sizes by marginal likelihood. A warp without clear evidence is left out."""
-        names, scores = [name for name in free if start.get(name)], dict[frozenset[tuple[str, float]], float]()
+        names = [name for name in free if start.get(name)]
+        if normals.sampled.all():
+            return self._climbed(normals, start, names, penalty)
+        best = self._climbed(normals.sample(), start, names, penalty)
+        # One faulty line may lie outside the sample, so a warp is left out only on the evidence of the whole block.
+        left_out = [name for name in names if not best[name]]
+        bar = self.log_likelihood(normals, best) if left_out else 0.0
+        for name in left_out:
+            if (score := self.log_likelihood(normals, other := {**best, name: start[name]})) > bar + EVIDENCE:
+                best, bar = other, score
+        return best
+
+    def _climbed(self, normals: Normals, start: Prior, names: list[str], penalty: Callable[[Prior], float]) -> Prior:
+        scores = dict[frozenset[tuple[str, float]], float]()
         optional = [name for name in names if name in self.terms.columns]
 
         def score(prior: Prior) -> float:
@@ -168,3 +196,11 @@ class System:
     def _widened(self, design: sparse.csr_array) -> sparse.csr_array:
         design.resize((design.shape[0], self.size))
         return design
+
+
+def _in_sample(squares: IntArray) -> BoolArray:
+    """Patches in whole squares that are spread over the block. Apart, those are many times cheaper to solve."""
+    row, column = (squares // _SIZING_SIDE).T
+    # Steps of these two irrational lengths spread evenly over any shape.
+    dice = (0.7548776662 * row + 0.5698402910 * column) % 1
+    return dice <= np.quantile(dice, min(_SIZING_PATCHES / len(squares), 1))
