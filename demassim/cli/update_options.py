@@ -19,6 +19,8 @@ Columns = Annotated[str | None, _flag("Survey", "NAMES", "A table's columns, as 
 Classes = Annotated[str | None, _flag("Survey", "N,N", "The point classes to use. Default: 2, ground.")]
 Noise = Annotated[str | None, _flag("Survey", "SIGMA|FIELD|RASTER", "The sigma of a point. Default: estimated.")]
 Surface = Annotated[choices.SurfaceKind | None, _flag("Survey", None, "Bare ground (default), or top returns.")]
+Depths = Annotated[bool | None, _flag("Survey", None, "Its values are depths, positive down.", "--depths")]
+WaterLevel = Annotated[float | None, _flag("Survey", "M", "The height from which depths are measured. Default: 0.")]
 
 OldSigma = Annotated[str | None, _flag("Old model", "SIGMA|RASTER", "The sigma of its heights. Default: estimated.")]
 Cmax = Annotated[float | None, _flag("Old model", "M", "How far the trend may lie from it. Default: 1.")]
@@ -56,6 +58,11 @@ MaxGap = Annotated[
     float | None,
     _flag("Interpolation", "M", "Wider gaps keep old heights. Default: 30, or 10 point spacings."),
 ]
+Centreline = Annotated[
+    Path | None,
+    _flag("Interpolation", "FILE", "Rivers to interpolate soundings along.", "--centreline", "--centerline"),
+]
+Water = Annotated[Path | None, _flag("Interpolation", "FILE", "Polygons of standing water, to be made level.")]
 
 Policy = Annotated[choices.Policy | None, _flag("Merging", None, "Default: fuse, by variances.")]
 Seam = Annotated[choices.Seam | None, _flag("Merging", None, "Default: auto, on the less certain side.")]

@@ -24,6 +24,8 @@ class UpdateSettings(BaseModel):
     )
     noise: NonNegativeFloat | str | None = None
     surface: SurfaceKind = "dtm"
+    depths: bool = False
+    water_level: float | None = None
 
     old_sigma: NonNegativeFloat | Path | None = None
     cmax: PositiveFloat = 1.0
@@ -47,6 +49,8 @@ class UpdateSettings(BaseModel):
     )
     breaklines: Path | None = None
     max_gap: PositiveFloat | None = None
+    centreline: Path | None = None
+    water: Path | None = None
 
     policy: Policy = "fuse"
     seam: Seam = "auto"
