@@ -41,7 +41,7 @@ def dense(system, prior):
             covariance[np.ix_(root.columns, root.columns)] = np.linalg.inv((root.matrix.T @ root.matrix).toarray())
     rows = system.anchors, system.ties
     design = np.vstack([each.design.toarray() for each in rows])
-    values, noise = np.concatenate([each[1:] for each in rows], axis=1)
+    values, noise = np.concatenate([each[1:3] for each in rows], axis=1)
     total = design @ covariance @ design.T + np.diag(noise)
     gain = np.linalg.solve(total, design @ covariance).T
     ratio = stats.multivariate_normal(cov=total).logpdf(values) - stats.norm(0, noise**0.5).logpdf(values).sum()
@@ -64,6 +64,6 @@ def test_overlaps_alone_show_how_lines_differ_but_not_their_level(system):
 
 def test_the_likelihood_keeps_only_the_warps_that_are_there(system):
     start = {"offset": 0.01, "ramp": 0.1, "tilt": 0.1}
-    best, _ = system.best_prior(normals(system), start, start)
+    best = system.best_prior(normals(system), start, start)
     assert (best["ramp"], best["tilt"]) == (0, 0)
     assert 0.5 < best["offset"] / np.sqrt(np.mean(OFFSETS**2)) < 2
