@@ -4,6 +4,8 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
+
 from demassim.core.run import Run
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey
@@ -23,6 +25,7 @@ from demassim.update.predict.held_out import CrossValidation
 from demassim.update.register.registration import Registration, register
 from demassim.update.register.sensors import TRAITS
 from demassim.update.settings import UpdateSettings
+from demassim.update.tracks.strata import with_lines
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,12 @@ class Study:
     observations: Spill
     dropped: Counter[str]
     fit: SurveyFit
-    validation: CrossValidation
     geostatistics: Geostatistics | None
+
+    @property
+    def validation(self) -> CrossValidation:
+        checks = (stratum.validation for stratum in self.fit.strata)
+        return CrossValidation._make(map(np.concatenate, zip(*checks, strict=True)))
 
     @property
     def hides_its_noise(self) -> bool:
@@ -50,18 +57,20 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
     with run.stage("register"):
         sample = draw_sample(intake.spill, intake.site, run.executor)
         run.warnings += check_files(sample, surveys, model, settings)
-        strata = find_strata(intake.spill, intake.site, sample, len(surveys), run.executor)
+        may_be_lines = np.array([survey.kind != "grid" for survey in surveys]) & ~np.array(intake.several_returns)
+        strata = find_strata(intake.spill, intake.site, sample, may_be_lines, run.executor)
         registration = register(intake, sample, strata, settings, run)
         condenser = condenser_for(intake, strata, registration, settings, run)
-    fitting = run.aside(lambda: fit_survey(intake, registration.sample, condenser, settings, run))
+    fitting = run.aside(lambda: fit_survey(intake, registration, condenser, settings, run))
     try:
         observations, dropped = condense(intake, condenser, run)
         geostatistics = characterise(registration, condenser, settings.cmax, run.executor)
     finally:
         with run.stage("fit"):
-            fit, validation = fitting()
+            fit = fitting()
     intake.spill.delete()
-    return Study(intake, strata, registration, observations, dropped, fit, validation, geostatistics)
+    fit = with_lines(fit, intake, strata, registration, observations, settings, run)
+    return Study(intake, strata, registration, observations, dropped, fit, geostatistics)
 
 
 def solve(study: Study, stated: StatedSigma, settings: UpdateSettings, run: Run) -> MergePlan:
@@ -72,12 +81,13 @@ def solve(study: Study, stated: StatedSigma, settings: UpdateSettings, run: Run)
     )
     spacing = float(study.strata.spacing[study.strata.main])
     stable_weight = registration.adjustment.main.stable_weight if registration.adjustment.main else 0.0
-    old_error = fit_old_error(site, estimates, spacing, stable_weight, registration.may_be_stable, run)
+    soundings = "sonar" in registration.sensors
+    old_error = fit_old_error(site, estimates, spacing, stable_weight, registration.may_be_stable, soundings, run)
     can_warp = any(TRAITS[sensor].usual_offset for sensor in registration.sensors)
     has_own_level = settings.control is not None or settings.trust == "survey" or not can_warp
     _remark_on(old_error, study, settings, run)
     unseen = _unseen_variance(study, old_error, settings, run)
-    seams = seams_for(site, spacing, settings)
+    seams = seams_for(site, spacing, settings, soundings)
     return MergePlan(site, estimates, old_error, stated, unseen, has_own_level, settings.policy, seams)
 
 

@@ -1,12 +1,18 @@
 """Standing water, as the old model shows it."""
 
 import numpy as np
+from scipy import ndimage
 
 from demassim.core.arrays import BoolArray, FloatArray
-from demassim.surface.smoothing import dilate, erode
+from demassim.surface.smoothing import dilate, erode, gaussian_taps, smooth
+from demassim.update.site import Site
 
 _LEVEL = 0.001  # m between neighbouring cells: land is never so even, and a flattened river falls no faster
 WATER_REACH = 3
+_SHORE_TAPS = gaussian_taps(0.8)
+SHORE_MARGIN = WATER_REACH + _SHORE_TAPS.size  # cells that bear on a distance from the shore, beyond its reach
+_BRINK = 0.01  # m: water is never nearer the shore, so that zero can stand for land
+_BLOCK = 256  # cells that are read together
 
 
 def open_water(heights: FloatArray) -> BoolArray:
@@ -29,3 +35,34 @@ def level_water(heights: FloatArray) -> BoolArray:
         beside = np.array([wet[rows + i, columns + j] for i in range(3) for j in range(3)])
         water[rows, columns] = (np.abs(beside - heights[rows, columns]) <= 2 * _LEVEL).any(axis=0)
     return water
+
+
+def shore_distance(heights: FloatArray, cell: tuple[float, float], reach: float) -> FloatArray:
+    """Metres from each cell of level water to land, up to `reach`. It is zero on land and in voids."""
+    water = level_water(heights)
+    return np.where(water, np.maximum(_signed_distance(heights, water, cell, reach), _BRINK), 0)
+
+
+def _signed_distance(heights: FloatArray, water: BoolArray, cell: tuple[float, float], reach: float) -> FloatArray:
+    """Smoothed, since the shore does not follow the cells' edges."""
+    land = np.isfinite(heights) & ~water
+    if not (land.any() and water.any()):
+        return reach * water
+    distance = np.minimum(ndimage.distance_transform_edt(~land, sampling=cell[::-1]) - min(cell) / 2, reach)
+    distance[land & ~dilate(water)] = -1.5 * min(cell)
+    return smooth(distance, _SHORE_TAPS)
+
+
+def water_at(site: Site, x: FloatArray, y: FloatArray, reach: float) -> tuple[FloatArray, FloatArray]:
+    """The old model's height at positions anywhere, and their `shore_distance`."""
+    column, row = (np.floor(axis / size).astype(np.int64) for axis, size in zip((x, y), site.cell, strict=True))
+    blocks = row // _BLOCK * 2**32 + column // _BLOCK
+    order, (model, shore) = np.argsort(blocks, kind="stable"), np.zeros((2, x.size))
+    for own in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if x.size else ():
+        window = site.window_around(x[own], y[own]).grown(site.cells_in(reach) + SHORE_MARGIN)
+        heights, cells = site.heights(window), (row[own] - window.row, column[own] - window.column)
+        water = level_water(heights)
+        distance = site.sample(_signed_distance(heights, water, site.cell, reach), window, x[own], y[own])
+        shore[own] = np.where(water[cells], np.maximum(distance, _BRINK), 0)
+        model[own] = np.where(shore[own] > 0, heights[cells], site.heights_at(x[own], y[own]))
+    return model, shore

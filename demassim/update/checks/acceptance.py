@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from demassim.update.choices import Sensor
+from demassim.update.intake.strata import Strata
 from demassim.update.pipeline import Study
 from demassim.update.register.blocks import LEAST_CONTROL
 
@@ -49,7 +50,7 @@ def check_survey(study: Study, drift: dict[str, Any], control: dict[str, Any] | 
     checks = [
         _covariance(study, drift),
         _worst_of([_noise(study, stratum, sensors[stratum], cell) for stratum in strata]),
-        _worst_of([_density(study.strata.spacing[stratum], sensors[stratum], cell) for stratum in strata]),
+        _worst_of([_density(study.strata, stratum, sensors[stratum], cell) for stratum in strata]),
         _bias(study, drift),
         _mismatch(drift),
         _outliers(study),
@@ -104,9 +105,10 @@ def _noise(study: Study, stratum: int, sensor: Sensor, cell: float) -> Check:
     return Check("noise", _judge(noise / scale, limits), reason)
 
 
-def _density(spacing: float, sensor: Sensor, cell: float) -> Check:
-    limits = _SPACING_CELLS[sensor]
-    reason = f"Points lie {spacing:.2f} m apart, for cells of {cell:.3g} m; up to {limits[0]:g} cells passes."
+def _density(strata: Strata, stratum: int, sensor: Sensor, cell: float) -> Check:
+    limits, layout = _SPACING_CELLS[sensor], strata.layouts[stratum]
+    what, spacing = ("Lines", layout.spacing) if layout else ("Points", strata.spacing[stratum])
+    reason = f"{what} lie {spacing:.2f} m apart, for cells of {cell:.3g} m; up to {limits[0]:g} cells passes."
     return Check("density", _judge(spacing / cell, limits), reason)
 
 

@@ -26,6 +26,7 @@ from demassim.update.account import (
 from demassim.update.predict.estimates import Estimates
 from demassim.update.register.stable_mask import StableMask
 from demassim.update.site import Site
+from demassim.update.water import level_water
 
 _REGION_LAGS = 8  # a region is this many of the longest short distance wide
 _SAMPLED_CELLS, _LEAST_PER_REGION = 100_000, 200
@@ -73,15 +74,24 @@ class _Cells(NamedTuple):
 
 
 def fit_old_error(
-    site: Site, estimates: Estimates, spacing: float, stable_weight: float, may_be_stable: StableMask | None, run: Run
+    site: Site,
+    estimates: Estimates,
+    spacing: float,
+    stable_weight: float,
+    may_be_stable: StableMask | None,
+    soundings: bool,
+    run: Run,
 ) -> OldError:
-    """`stable_weight`, from 0 to 1, is how sure it is that the survey has seen unchanged ground."""
+    """`stable_weight`, from 0 to 1, is how sure it is that the survey has seen unchanged ground.
+
+    The depths that `soundings` find under the model's water are no error of the model.
+    """
     lags = short_lags(site.cell_size, max(spacing, 2 * site.model_cell))
     side = _REGION_LAGS * max(lags[-1], 8)
     blocks = estimates.blocks(side)
     stride = max(math.isqrt(min(estimates.count // _SAMPLED_CELLS, side**2 // _LEAST_PER_REGION)), 1)
     windows = [Window(row * side, column * side, side, side) for row, column in blocks]
-    measured = run.map("compare", _measure_region, (site, estimates, lags, stride), windows)
+    measured = run.map("compare", _measure_region, (site, estimates, lags, stride, soundings), windows)
     regions = {block: found for block, found in zip(blocks, list(measured), strict=True) if found}
     scatters, size = (
         {block: scatter for block, (scatter, _) in regions.items()},
@@ -89,8 +99,8 @@ def fit_old_error(
     )
     fine = fit_fine_error(scatters, site.cell_size * np.array(lags), size)
     if fine is None:
-        unknown = uniform_error(_UNKNOWN_SIGMA**2, site.cell_size)
-        return OldError(unknown, 1.0, np.zeros(2), _UNKNOWN_SIGMA, False, np.empty(0))
+        sigma = _USUAL_SIGMA * math.sqrt(site.model_cell) if soundings else _UNKNOWN_SIGMA
+        return OldError(uniform_error(sigma**2, site.cell_size), 1.0, np.zeros(2), sigma, False, np.empty(0))
 
     cells = _Cells._make(map(np.concatenate, zip(*(own for _, own in regions.values()), strict=True)))
     allowed = may_be_stable(cells.x, cells.y) if may_be_stable else np.ones(cells.x.size, bool)
@@ -123,11 +133,15 @@ def _at_shortest_lags(scatters: dict[tuple[int, int], Scatter], site: Site, size
     return error.typical_variance if error else 0.0
 
 
-def _measure_region(shared: tuple[Site, Estimates, list[int], int], region: Window) -> tuple[Scatter, _Cells] | None:
-    site, estimates, lags, stride = shared
+def _measure_region(
+    shared: tuple[Site, Estimates, list[int], int, bool], region: Window
+) -> tuple[Scatter, _Cells] | None:
+    site, estimates, lags, stride, soundings = shared
     wide = region.grown(max(lags[-1], RUGGED_REACH))
     cells, old, core = estimates.read(wide), site.heights(wide), region.within(wide)
     difference = cells["height"] - cells["offset"] - old
+    if soundings:
+        difference[level_water(old)] = np.nan
     rows, columns = np.nonzero(np.isfinite(difference[core]))
     if rows.size == 0:
         return None

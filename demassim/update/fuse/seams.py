@@ -11,6 +11,8 @@ from demassim.core.compiled import kernel
 from demassim.surface.smoothing import convolve, dilate
 from demassim.update.choices import Seam
 from demassim.update.fuse.differences import Differences
+from demassim.update.fuse.shallows import SHALLOWS_MARGIN, shallows
+from demassim.update.intake.surveys import DEFAULT_MAX_GAP
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 from demassim.update.water import level_water
@@ -34,12 +36,16 @@ class Easing(NamedTuple):
 
 @dataclass(frozen=True)
 class Seams:
-    """Seams are `width` metres wide, for points `spacing` apart. Where the old model ends too, there is none."""
+    """Seams are `width` metres wide, for points `spacing` apart. Where the old model ends too, there is none.
+
+    Soundings are carried to a shore that lies within `to_shore` metres of them.
+    """
 
     site: Site
     kind: Seam
     width: float
     spacing: float
+    to_shore: float = 0.0
 
     @property
     def reach(self) -> int:
@@ -47,7 +53,8 @@ class Seams:
         if self.kind == "step":
             return 0
         if self.kind == "auto":
-            return self.site.cells_in(_SPREAD_WIDTHS * self.width) + 2
+            shallows = self.site.cells_in(3 * self.to_shore) + SHALLOWS_MARGIN if self.to_shore else 0
+            return max(self.site.cells_in(_SPREAD_WIDTHS * self.width) + 2, shallows)
         return self.site.cells_in((_STEP_WIDTHS + _SPREAD_WIDTHS) * self.width) + 2 * self._sliver_cells + 2
 
     def easing(
@@ -59,6 +66,9 @@ class Seams:
         if self.kind != "step" and kept.any() and inside.any():
             if self.kind == "auto":
                 self._share_out(easing, old, raised, best, differences, inside, kept)
+                if self.to_shore:
+                    height, variance = shallows(old, raised, inside, self.site.cell, self.to_shore)
+                    easing = Easing(easing.height + height, easing.variance + variance)
             else:
                 self._blend(easing, raised, np.sqrt(differences.model), inside, kept)
         return easing
@@ -140,8 +150,9 @@ class Seams:
         return _spread(rows, columns, steps, (shape[0], shape[1]), self.site.cell, _SPREAD_WIDTHS * width)
 
 
-def seams_for(site: Site, spacing: float, settings: UpdateSettings) -> Seams:
-    return Seams(site, settings.seam, settings.seam_width or _USUAL_CELLS * site.cell_size, spacing)
+def seams_for(site: Site, spacing: float, settings: UpdateSettings, soundings: bool) -> Seams:
+    to_shore = max(settings.max_gap or DEFAULT_MAX_GAP, 4 * site.cell_size) * soundings
+    return Seams(site, settings.seam, settings.seam_width or _USUAL_CELLS * site.cell_size, spacing, to_shore)
 
 
 def _stands_out(step: FloatArray, sigma: FloatArray) -> FloatArray:

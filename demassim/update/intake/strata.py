@@ -12,6 +12,7 @@ from demassim.update.intake.points import Points, joined, read_bucket
 from demassim.update.intake.samples import Sample, spread_places
 from demassim.update.intake.spill import Spill
 from demassim.update.site import Site
+from demassim.update.tracks.layout import Layout, find_layout, lies_on_lines
 
 _PLACES = 8  # shared among the files, with at least one for each
 _CLUSTER_POINTS = 500
@@ -21,11 +22,15 @@ _LEAST_TRIANGLES = 100  # fewer say nothing about scatter
 
 @dataclass(frozen=True)
 class Strata:
-    """Strata are numbered from the densest. `spacing` is the side of the square that a typical point has to itself."""
+    """Strata are numbered from the densest. `spacing` is the side of the square that a typical point has to itself.
+
+    One whose points lie along lines also has a layout.
+    """
 
     of_file: IntArray
     spacing: FloatArray
     points: FloatArray
+    layouts: list[Layout | None]
 
     @property
     def main(self) -> int:
@@ -36,10 +41,13 @@ class Strata:
         return self.of_file == stratum
 
 
-def find_strata(spill: Spill, site: Site, sample: Sample, file_count: int, executor: Executor) -> Strata:
+def find_strata(spill: Spill, site: Site, sample: Sample, may_be_lines: BoolArray, executor: Executor) -> Strata:
+    """The files that `may_be_lines` share a stratum if they are, since each may hold only one of the lines."""
+    file_count = may_be_lines.size
+    lined, layout = _files_of_lines(sample.points, may_be_lines, site)
     counts = np.bincount(sample.points.file, sample.weight, file_count)
     of_file = np.zeros(file_count, np.uint8)
-    present = [int(file) for file in np.argsort(-counts, kind="stable") if counts[file]]
+    present = [int(file) for file in np.argsort(-counts, kind="stable") if counts[file] and not lined[file]]
     if len(present) > 1:
         alone = ((np.arange(file_count) == file, max(_PLACES // len(present), 1)) for file in present)
         leaders: list[FloatArray] = []
@@ -47,13 +55,25 @@ def find_strata(spill: Spill, site: Site, sample: Sample, file_count: int, execu
             alike = [not (np.abs(np.log(own / leader)) > math.log(_ALIKE)).any() for leader in leaders]
             of_file[file] = alike.index(True) if any(alike) else len(leaders)
             leaders += [] if any(alike) else [own]
+    of_file[lined] = of_file.max() + bool(present)
     together = [(of_file == stratum, _PLACES) for stratum in range(of_file.max() + 1)]
     spacing = np.nan_to_num(
         [each[0] for each in executor.map(_texture, (spill, site, sample.points), together)], nan=site.cell_size
     )
     order = np.argsort(spacing, kind="stable")
     of_file = np.argsort(order).astype(np.uint8)[of_file]
-    return Strata(of_file, spacing[order], np.bincount(of_file, counts).astype(np.float64))
+    layouts = [layout if lined[of_file == stratum].any() else None for stratum in range(order.size)]
+    return Strata(of_file, spacing[order], np.bincount(of_file, counts).astype(np.float64), layouts)
+
+
+def _files_of_lines(sample: Points, candidates: BoolArray, site: Site) -> tuple[BoolArray, Layout | None]:
+    lined, places = np.zeros(candidates.size, bool), np.c_[sample.x, sample.y]
+    order = np.flatnonzero(candidates[sample.file])
+    order = order[np.argsort(sample.file[order], kind="stable")]
+    for own in np.split(order, np.flatnonzero(np.diff(sample.file[order])) + 1) if order.size else ():
+        lined[sample.file[own[0]]] = lies_on_lines(places[own], site.cell_size)
+    layout = find_layout(places[lined[sample.file]], site.cell_size) if lined.any() else None
+    return lined & (layout is not None), layout
 
 
 def spacing_of(x: FloatArray, y: FloatArray, site: Site, share: float = 0.95) -> float:

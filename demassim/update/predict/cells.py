@@ -1,13 +1,14 @@
 """Kriging the cells of a tile, and sorting the error of each by how it will behave in fusion."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.grid import Window
 from demassim.geostat.kriging import NONE, Observations, Prediction, Targets
 from demassim.geostat.predictor import Ground
 from demassim.geostat.roof_edges import keep_to_one_surface
-from demassim.update.intake.spill import Records
+from demassim.update.intake.spill import Records, Spill
 from demassim.update.predict.fitting import StratumFit, SurveyFit
 from demassim.update.predict.methods import by_method
 from demassim.update.predict.neighbourhoods import observations_of
@@ -35,12 +36,38 @@ def no_estimates(shape: tuple[int, ...]) -> Records:
     return np.full((*shape, ESTIMATE.itemsize), 255, np.uint8).view(ESTIMATE)[..., 0]
 
 
-def estimate_cells(fit: SurveyFit, records: Records, tile: Window) -> Records:
-    """NaN where the survey does not cover a cell."""
+def estimate_cells(fit: SurveyFit, observations: Spill, records: Records, tile: Window) -> Records:
+    """NaN where the survey does not cover a cell. `records` are the observations in and around the tile."""
+    lined = np.array([own.lines is not None for own in fit.strata])
+    cells = _from_scattered(fit, records[~lined[records["stratum"]]] if lined.any() else records, tile)
+    for own in fit.strata:
+        if own.lines:
+            _add_lines(cells, own, *own.lines.estimate(observations, tile), tile)
+    return cells.reshape(tile.shape)
+
+
+def _add_lines(
+    cells: Records, fit: StratumFit, records: Records, height: FloatArray, missed: FloatArray, tile: Window
+) -> None:
+    """Give the lines' estimate to the cells that have no better one."""
+    taken = np.flatnonzero(np.isfinite(height) & ~(cells["missed"] + cells["noise"] < missed + fit.noise**2))
+    if taken.size and fit.lines:
+        places = np.column_stack(fit.lines.site.centres(tile))[taken]
+        nearest = records[KDTree(np.c_[records["x"], records["y"]]).query(places)[1]]
+        own = fit.with_noise(observations_of(nearest), nearest["share"].astype(np.float64))
+        # Each cell rests on about two points, and its error reaches from one line to the next.
+        parts = height[taken], missed[taken], own.noise / 2, fit.lines.spacing**2 / 4, np.square(own.hidden)
+        for name, values in zip(ESTIMATE.names or (), (*parts, *nearest["shared"].T), strict=True):
+            cells[name][taken] = values
+
+
+def _from_scattered(fit: SurveyFit, records: Records, tile: Window) -> Records:
     site = fit.neighbourhoods.site
     cells = no_estimates((tile.height * tile.width,))
+    if records.size == 0:
+        return cells
     neighbours = fit.neighbourhoods.of_cells(records, tile)
-    _leave_water(neighbours, fit, records, tile)
+    _keep_to_one_side_of_the_shore(neighbours, fit, records, tile)
     served = np.flatnonzero(neighbours[:, 0] >= 0)
     observations = _with_noise(fit, records)
     targets = Targets(*site.centres(tile), NONE, neighbours)
@@ -60,28 +87,33 @@ def estimate_cells(fit: SurveyFit, records: Records, tile: Window) -> Records:
     shared = records["shared"][targets.neighbours[:, 0]]
     for name, values in zip(("warp_variance", "in_doubt", "offset"), shared.T, strict=True):
         cells[name][served] = values
-    return cells.reshape(tile.shape)
+    return cells
 
 
-def _leave_water(neighbours: IntArray, fit: SurveyFit, records: Records, tile: Window) -> None:
-    """Take away the neighbours of level water on which no point lies, so that it is not bridged from its banks."""
+def _keep_to_one_side_of_the_shore(neighbours: IntArray, fit: SurveyFit, records: Records, tile: Window) -> None:
+    """Take away the neighbours of level water on which no point lies, and of land that has only soundings near."""
     site = fit.neighbourhoods.site
     wide = tile.grown(site.cells_in(fit.neighbourhoods.max_gap.max()) + WATER_REACH)
     heights = site.heights(wide)
     water = open_water(heights)
     if not water.any():
         return
-    wet = np.flatnonzero(level_water(heights)[tile.within(wide)].ravel() & (neighbours[:, 0] >= 0))
+    to_the_shore, core = level_water(heights), tile.within(wide)
+    soundings = np.array([own.soundings for own in fit.strata])
+    wet, dry = to_the_shore[core].ravel(), (~to_the_shore & np.isfinite(heights))[core].ravel()
+    cells = np.flatnonzero((wet | (dry & soundings.any())) & (neighbours[:, 0] >= 0))
     corners = records[["x", "y", "stratum"]][
-        np.where(neighbours[wet, :3] < 0, neighbours[wet, :1], neighbours[wet, :3])
+        np.where(neighbours[cells, :3] < 0, neighbours[cells, :1], neighbours[cells, :3])
     ]
     column, row = (np.floor(axis).astype(np.intp) for axis in site.cells_within(wide, corners["x"], corners["y"]))
-    afloat = water[np.clip(row, 0, wide.height - 1), np.clip(column, 0, wide.width - 1)].any(axis=1)
-    x, y = (axis[wet, None] for axis in site.centres(tile))
+    places = np.clip(row, 0, wide.height - 1), np.clip(column, 0, wide.width - 1)
+    x, y = (axis[cells, None] for axis in site.centres(tile))
     # Level ground, such as a floor, can fall between sparse points by chance; but then the triangle is small.
     span = np.hypot(corners["x"] - x, corners["y"] - y).max(axis=1)
     spacing = np.maximum(fit.neighbourhoods.spacing[corners["stratum"]].max(axis=1), site.cell_size)
-    neighbours[wet[~afloat & (span > _WATER_SPACINGS * spacing)]] = -1
+    bridged = ~water[places].any(axis=1) & (span > _WATER_SPACINGS * spacing)
+    sounded = to_the_shore[places][:, 0] & soundings[corners["stratum"][:, 0]]
+    neighbours[cells[np.where(wet[cells], bridged, sounded)]] = -1
 
 
 def _with_noise(fit: SurveyFit, records: Records) -> Observations:

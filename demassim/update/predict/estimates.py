@@ -74,7 +74,7 @@ def _estimate_tile(shared: tuple[SurveyFit, Spill, float, Path], tile: Window) -
     records = observations_around(observations, search.site, tile, search.spacing[0], search.max_gap.max(), moved)
     if records.size == 0:
         return None
-    cells = estimate_cells(fit, records, tile)
+    cells = estimate_cells(fit, observations, records, tile)
     covered = np.isfinite(cells["height"])
     if not covered.any():
         return None

@@ -17,7 +17,7 @@ from demassim.geostat.predictor import MIN_NUGGET, Ground, Predictor
 from demassim.geostat.regions import Regional
 from demassim.update.choices import Method
 from demassim.update.condense.half_cells import Condenser
-from demassim.update.intake.samples import Sample, spread_places
+from demassim.update.intake.samples import spread_places
 from demassim.update.intake.surveys import DEFAULT_MAX_GAP, Intake
 from demassim.update.predict.held_out import (
     POOLED_REGIONS,
@@ -30,8 +30,10 @@ from demassim.update.predict.held_out import (
 from demassim.update.predict.methods import by_method
 from demassim.update.predict.neighbourhoods import Neighbourhoods
 from demassim.update.predict.trend import Trend
+from demassim.update.register.registration import Registration
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
+from demassim.update.tracks.cells import Lines
 
 _GAP_SPACINGS = 10  # random points practically never leave a hole this wide
 _LEAST_HELD_OUT, _FITTED_POINTS = 30, 2500  # more would only be slower, since each region is fitted again
@@ -46,6 +48,7 @@ class StratumFit:
     """`noise` is the sigma of one point in metres, as stated or as its scatter shows, whichever is more.
 
     `unresolved` is the share of the scatter that is not noise, but relief or model error between sparse points.
+    A stratum with `lines` is interpolated by them, and only its noise comes from the `predictor`.
     """
 
     predictor: Predictor
@@ -55,6 +58,9 @@ class StratumFit:
     noise: float
     stated_noise: float
     unresolved: float
+    validation: CrossValidation
+    soundings: bool = False
+    lines: Lines | None = None
 
     def with_noise(self, observations: Observations, share: FloatArray) -> Observations:
         nugget = self.regions.at(observations.x, observations.y, slice(1))[0]
@@ -88,10 +94,14 @@ class _Scores(NamedTuple):
 
 
 def fit_survey(
-    intake: Intake, sample: Sample, condenser: Condenser, settings: UpdateSettings, run: Run
-) -> tuple[SurveyFit, CrossValidation]:
+    intake: Intake, registration: Registration, condenser: Condenser, settings: UpdateSettings, run: Run
+) -> SurveyFit:
     site, spacing, dsm = intake.site, condenser.strata.spacing, settings.surface == "dsm"
-    gaps = np.maximum(settings.max_gap or np.maximum(DEFAULT_MAX_GAP, _GAP_SPACINGS * spacing), 1.5 * max(site.cell))
+    sample, is_sonar = registration.sample, np.array(registration.sensors) == "sonar"
+    usual = [
+        own.gap if own else _GAP_SPACINGS * step for own, step in zip(condenser.strata.layouts, spacing, strict=True)
+    ]
+    gaps = np.maximum(settings.max_gap or np.maximum(DEFAULT_MAX_GAP, usual), 1.5 * max(site.cell))
     neighbourhoods = Neighbourhoods(
         site,
         spacing,
@@ -100,27 +110,21 @@ def fit_survey(
         condenser.breaklines,
         needs_triangles=dsm or settings.method == "tin",
     )
-    fits, checks = [], []
+    fits = []
     for stratum, own_spacing in enumerate(spacing.tolist()):
         trend = Trend(site, settings.cmax, own_spacing, condenser.breaklines, used=not dsm)
         regions = divide_into_regions(sample, condenser.strata.files_of(stratum)[sample.points.file], own_spacing, site)
-        fit, check = _fit_stratum(
-            HoldingPlan(intake.spill, condenser, neighbourhoods, trend, stratum), regions, settings, run
-        )
-        fits.append(fit)
-        checks.append(check)
-        if check.errors.size < _LEAST_HELD_OUT:
+        fit = _fit_stratum(HoldingPlan(intake.spill, condenser, neighbourhoods, trend, stratum), regions, settings, run)
+        fits.append(replace(fit, soundings=bool(is_sonar[condenser.strata.files_of(stratum)].any())))
+        if fit.validation.errors.size < _LEAST_HELD_OUT:
             run.warnings.append(
                 f"{intake.name_of(condenser.strata.files_of(stratum))}: it has too few points to show its noise and "
                 "roughness, so sigma is a rough guide." + settings.advice(noise="pass --noise if you know it")
             )
-    validation = CrossValidation._make(map(np.concatenate, zip(*checks, strict=True)))
-    return SurveyFit(neighbourhoods, settings.method, dsm, fits), validation
+    return SurveyFit(neighbourhoods, settings.method, dsm, fits)
 
 
-def _fit_stratum(
-    plan: HoldingPlan, regions: list[Region], settings: UpdateSettings, run: Run
-) -> tuple[StratumFit, CrossValidation]:
+def _fit_stratum(plan: HoldingPlan, regions: list[Region], settings: UpdateSettings, run: Run) -> StratumFit:
     site = plan.condenser.site
     places = range(len(regions)) if len(regions) <= POOLED_REGIONS else spread_places(len(regions), POOLED_REGIONS)
     chosen = sorted(set(places))
@@ -152,12 +156,12 @@ def _fit_stratum(
     scatter = float(np.median(scores.scatter) if scores.scatter.size else predictor.typical.nugget[0])
     is_sparse = predictor.adapts and plan.trend.spacing > 1.5 * site.cell_size
     shown = min(scatter, max(_close_noise(pooled, predictor, site), stated)) if is_sparse else scatter
-    fit = StratumFit(
-        predictor, field, plan.trend, mean_anomaly, max(shown, stated) ** 0.5, stated**0.5, 1 - shown / scatter
+    sigmas = np.sqrt(scores.variances + (predictor.inflation - 1) * scores.missed)
+    check, noise = (
+        CrossValidation(scores.errors, scores.tin_errors, sigmas, np.ones(sigmas.size)),
+        max(shown, stated) ** 0.5,
     )
-    return fit, CrossValidation(
-        scores.errors, scores.tin_errors, np.sqrt(scores.variances + (predictor.inflation - 1) * scores.missed)
-    )
+    return StratumFit(predictor, field, plan.trend, mean_anomaly, noise, stated**0.5, 1 - shown / scatter, check)
 
 
 def _fit_region(

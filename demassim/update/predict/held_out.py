@@ -30,11 +30,15 @@ _FOLDS = 10
 
 
 class CrossValidation(NamedTuple):
-    """Errors in metres at held-out points, of the chosen method and of a TIN of the same observations."""
+    """Errors in metres at held-out points, of the chosen method and of a TIN of the same observations.
+
+    A whole line that is held out leaves twice the real gap, so those errors have been shrunk by `scales`.
+    """
 
     errors: FloatArray
     tin_errors: FloatArray
     sigmas: FloatArray
+    scales: FloatArray
 
     def summary(self) -> dict[str, float | int | None]:
         if self.errors.size == 0:
@@ -45,6 +49,7 @@ class CrossValidation(NamedTuple):
             "bias_m": float(self.errors.mean()),
             "rmse_m": rms(self.errors),
             "nmad_m": nmad(self.errors),
+            "without_whole_lines_rmse_m": rms(self.errors / self.scales) if (self.scales < 1).any() else None,
             "tin_rmse_m": rms(self.tin_errors),
             "tin_nmad_m": nmad(self.tin_errors),
             # The even points were used to calibrate sigma.

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray
+from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.run import Run
 from demassim.update.choices import Sensor
@@ -19,9 +19,11 @@ from demassim.update.register.blocks import Rules
 from demassim.update.register.control import Control, read_control
 from demassim.update.register.corrections import UNMOVED, Corrections, Moves
 from demassim.update.register.lines import find_parts
-from demassim.update.register.sensors import recognise_sensors, whole_files
+from demassim.update.register.sensors import SUBMERGED, recognise_sensors, whole_files
 from demassim.update.register.stable_mask import StableMask, stable_mask_of
 from demassim.update.settings import UpdateSettings
+from demassim.update.site import Site
+from demassim.update.water import water_at
 
 _LEAST_STABLE_POINTS = 10
 _OWN_MOVE_SIGMAS = 5.0  # a flight is moved apart from the rest only if it is so clearly misplaced
@@ -43,9 +45,10 @@ class Registration:
 def register(intake: Intake, sample: Sample, strata: Strata, settings: UpdateSettings, run: Run) -> Registration:
     site, surveys = intake.site, intake.surveys
     sensors = [settings.sensor] * len(surveys) if settings.sensor != "auto" else None
-    sensors = sensors or recognise_sensors(
-        surveys, sample.points, strata.spacing[strata.of_file], intake.several_returns
-    )
+    depths = _depths(sample, site, ~np.array(intake.several_returns))
+    sensors = sensors or recognise_sensors(surveys, sample.points, depths, strata, intake.several_returns)
+    is_sonar = np.array(sensors) == "sonar"
+    sample = _without_water(sample, site, is_sonar)
     mask = stable_mask_of(settings, site, run.warnings)
     allowed = _allowed(sample, mask, settings)
     spacing = float(strata.spacing[strata.main] * np.sqrt(np.median(sample.weight)))
@@ -60,7 +63,7 @@ def register(intake: Intake, sample: Sample, strata: Strata, settings: UpdateSet
     if settings.align:
         # A shift would pass for a warp on slopes, so it goes first.
         moves = _moves(alignment(), align, sample, np.array(sensors) == "photo")
-        moved = draw_sample(intake.spill, site, run.executor, moves)
+        moved = _without_water(draw_sample(intake.spill, site, run.executor, moves), site, is_sonar)
         stable = _allowed(moved, mask, settings)
 
     index = find_parts(moved.points, whole_files(moved.points, sensors))
@@ -79,6 +82,24 @@ def register(intake: Intake, sample: Sample, strata: Strata, settings: UpdateSet
         Evidence(moved.points, moved.old, stable), index, sensors, grids, rules, control.checked if control else None
     )
     return Registration(moved, sensors, alignment(), adjustment, control, Corrections(moves, adjustment.warps), mask)
+
+
+def _depths(sample: Sample, site: Site, files: BoolArray) -> FloatArray:
+    """How far each point of some files lies under the old model's level water, or zero."""
+    depths, low = (
+        np.zeros(sample.old.size),
+        np.flatnonzero((sample.differences < -SUBMERGED) & files[sample.points.file]),
+    )
+    model, shore = water_at(site, sample.points.x[low], sample.points.y[low], site.cell_size)
+    depths[low] = np.where(shore > 0, model - sample.points.z[low], 0)
+    return depths
+
+
+def _without_water(sample: Sample, site: Site, is_sonar: BoolArray) -> Sample:
+    """A water surface says nothing of the soundings under it, so for them it counts as a void."""
+    own, old = np.flatnonzero(is_sonar[sample.points.file]), sample.old.copy()
+    old[own[water_at(site, sample.points.x[own], sample.points.y[own], site.cell_size)[1] > 0]] = np.nan
+    return replace(sample, old=old)
 
 
 def _allowed(sample: Sample, mask: StableMask | None, settings: UpdateSettings) -> BoolArray:

@@ -9,9 +9,13 @@ from demassim.core.arrays import BoolArray, FloatArray
 from demassim.io.survey.surveys import Survey
 from demassim.update.choices import Sensor
 from demassim.update.intake.points import Points
+from demassim.update.intake.strata import Strata
 
 _LINE_ELONGATION = 4.0  # a cloud this many times as long as it is wide was flown as one line
 _DENSE_TABLE_POINTS, _DENSE_TABLE_SPACING = 50_000, 1.0  # nobody walks so many points so close together (m)
+SUBMERGED = 0.3  # m: a point so far under the model's water is on its bed
+_DEEP_FOR_LIDAR = 1.0  # m: no flight line drifts so far under it
+_SECTIONS_AFLOAT = 0.05  # of their points, since a river's sections may run far over its banks
 
 
 @dataclass(frozen=True)
@@ -31,11 +35,19 @@ TRAITS: dict[Sensor, Traits] = {
 
 
 def recognise_sensors(
-    surveys: list[Survey], sample: Points, spacing: FloatArray, several_returns: list[bool]
+    surveys: list[Survey], sample: Points, depths: FloatArray, strata: Strata, several_returns: list[bool]
 ) -> list[Sensor]:
-    """From a sample of the points, and each file's spacing in metres."""
+    """From a sample of the points, and their `depths` under the old model's level water."""
+    sensors = list(
+        map(_sensor, surveys, _by_file(sample, len(surveys)), strata.spacing[strata.of_file], several_returns)
+    )
+    least = np.array([_DEEP_FOR_LIDAR if sensor == "lidar" else SUBMERGED for sensor in sensors])
+    counts, deep = (np.bincount(sample.file, each, len(surveys)) for each in (None, depths > least[sample.file]))
+    needed = np.array([_SECTIONS_AFLOAT if layout else 0.5 for layout in strata.layouts])[strata.of_file]
+    afloat = (deep > needed * counts) & ~np.array(several_returns)
     return [
-        _sensor(*each) for each in zip(surveys, _by_file(sample, len(surveys)), spacing, several_returns, strict=True)
+        "sonar" if is_afloat or getattr(survey, "gives_depths", False) else sensor
+        for sensor, is_afloat, survey in zip(sensors, afloat, surveys, strict=True)
     ]
 
 

@@ -1,0 +1,71 @@
+"""Whether points lie along lines, and how far apart those are."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.graphs import components
+from demassim.geostat.mesh import triangulate
+
+_IN_A_ROW = 5  # so many neighbours show whether a point lies on a line
+_SLENDER = 0.2  # their width over their length; among random points it is typically 0.5
+_JUDGED = 200
+_GAP_LINES = 2.2  # a little over two, so that one missing line is bridged
+_LINK_LINES = 0.15, 0.4  # the least and the most, of their spacing, by which points on one line lie apart
+
+
+class Layout(NamedTuple):
+    """In metres: how far apart the lines typically lie, and the widest gap that is only a matter of their layout."""
+
+    spacing: float
+    gap: float
+
+
+def thinned(places: FloatArray, step: float) -> FloatArray:
+    """One place in each square of `step` metres, whatever their order."""
+    return averaged(places, places, step)
+
+
+def averaged(places: FloatArray, values: FloatArray, step: float) -> FloatArray:
+    """The mean row of `values` in each square of `step` metres that holds a place."""
+    column, row = np.floor(places / step).astype(np.int64).T
+    square = np.unique(row * 2**32 + column, return_inverse=True)[1]
+    return np.column_stack([np.bincount(square, each) for each in values.T]) / np.bincount(square)[:, None]
+
+
+def lies_on_lines(places: FloatArray, cell: float) -> bool:
+    """Lines that are only a few cells apart, such as a scanner's, do not count."""
+    places = thinned(places, 2 * cell)
+    if len(places) < _IN_A_ROW:
+        return False
+    tree = KDTree(places, balanced_tree=False, compact_nodes=False)
+    near = places[tree.query(places[:: len(places) // _JUDGED + 1], _IN_A_ROW)[1]]
+    length, width = np.linalg.svd(near - near.mean(axis=1, keepdims=True), compute_uv=False).T
+    return bool(np.median(width / length) < _SLENDER)
+
+
+def find_layout(places: FloatArray, cell: float) -> Layout | None:
+    """None for a lone line."""
+    places = thinned(places, 2 * cell)
+    mesh = triangulate(places[:, 0].copy(), places[:, 1].copy(), float(np.ptp(places, axis=0).sum()) + cell)
+    corners = places[mesh.corners[mesh.bridged & (mesh.corners < mesh.observed).all(axis=1)]]
+    shortest, middle, longest = np.sort(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2), axis=1).T
+    # A triangle between two lines has two long sides. One that lies along a line has only one.
+    between = longest[middle > 2 * shortest]
+    if 2 * between.size < len(places):
+        return None
+    spacing, wide = np.quantile(between, [0.5, 0.9]).tolist()
+    return Layout(spacing, _GAP_LINES * min(wide, 3 * spacing))
+
+
+def line_numbers(places: FloatArray, spacing: float) -> IntArray:
+    """For each place, the number of its line. Lines that touch are one."""
+    least, most = np.multiply(_LINK_LINES, spacing)
+    # Linking every pair would cost the square of the points' density.
+    nodes = thinned(places, least / 4)
+    tree = KDTree(nodes)
+    step = np.clip(3 * np.median(tree.query(nodes, [2])[0]), least, most)
+    tails, heads = tree.query_pairs(step, output_type="ndarray").T
+    return components(tails, heads, len(nodes))[tree.query(places)[1]]
