@@ -1,5 +1,6 @@
 """Bringing a survey's heights onto the model's vertical datum, by a geoid grid or by PROJ."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,10 +13,12 @@ from pyproj.exceptions import ProjError
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
-from demassim.io.crs import reproject, vertical_part, vertical_unit
+from demassim.io.crs import measures_depth, reproject, vertical_part, vertical_unit
 from demassim.io.raster.rasters import Raster, open_raster
 
 _LARGEST_GEOID_HEIGHT = 120.0
+_CHART_DATUM = re.compile(r"\b(tide|water|chart|local)\b", re.IGNORECASE)
+_LEVEL_ADVICE = " Give that datum's height in the model's with --water-level."
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,9 @@ def datum_shift(path: Path, crs: CRS | None, model: Raster, geoid: Path | None) 
     if crs is None or model.crs is None or ours is None or theirs is None or ours == theirs:
         if _is_ellipsoidal(crs) and theirs is None:
             return None, "its heights are ellipsoidal, and the model's were taken to be too. If not, pass --geoid."
+        # A model that names no datum is nearly always on a land datum, which lies metres from low water.
+        if measures_depth(crs) and theirs is None and ours is not None and _CHART_DATUM.search(ours):
+            return None, f"its depths are below {ours}, which was taken as the model's zero.{_LEVEL_ADVICE}"
         return None, None
     if _exact_transformer(crs.srs, model.crs.srs) is not None:
         return ProjShift(crs, model.crs), None
@@ -83,7 +89,8 @@ def datum_shift(path: Path, crs: CRS | None, model: Raster, geoid: Path | None) 
             f"{path}: its vertical datum is {ours} and the model's is {theirs}, and PROJ has no grid between them "
             "here. Pass a geoid grid with --geoid; or, if its header is wrong, the horizontal CRS alone with --crs."
         )
-    return None, f"its vertical datum is {ours} and the model's is {theirs}. PROJ has no grid here to convert it."
+    doubt = f"its vertical datum is {ours} and the model's is {theirs}. PROJ has no grid here to convert it."
+    return None, doubt + _LEVEL_ADVICE * measures_depth(crs)
 
 
 def _is_ellipsoidal(crs: CRS | None) -> bool:

@@ -146,9 +146,7 @@ def _name_of(pattern: str) -> str:
 def check_survey(survey: DatedSurvey, model: Raster, *, must_overlap: bool) -> list[str]:
     """Open the survey as an update would, and look for one point on the model. Returns the warnings."""
     settings, warnings, touches = UpdateSettings(**survey.options), [], not must_overlap
-    for path in survey.paths:
-        points = open_as_set(path, model, settings)
-        points.adopt_model_datum(settings.geoid)
+    for points in open_as_set(survey.paths, model, settings):
         touches = touches or any(model.covers(chunk.x, chunk.y).any() for chunk in points.chunks(_POINTS_AT_ONCE))
         warnings += points.warnings
     if not touches:

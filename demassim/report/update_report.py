@@ -24,6 +24,8 @@ def describe_inputs(study: Study) -> dict[str, Any]:
             "xy_unit": survey.xy_unit.name,
             "z_unit": survey.z_unit.name,
             "datum_converted": survey.datum_converted,
+            "depths": survey.gives_depths,
+            "water_level_m": survey.water_level,
         }
         for survey, sensor in zip(intake.surveys, study.registration.sensors, strict=True)
     ]

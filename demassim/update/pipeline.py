@@ -49,7 +49,7 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
     intake = take_in(model, surveys, settings, run)
     with run.stage("register"):
         sample = draw_sample(intake.spill, intake.site, run.executor)
-        run.warnings += check_files(sample, surveys, model, settings)
+        run.warnings += check_files(sample, surveys, intake.site, settings)
         strata = find_strata(intake.spill, intake.site, sample, len(surveys), run.executor)
         registration = register(intake, sample, strata, settings, run)
         condenser = condenser_for(intake, strata, registration, settings, run)

@@ -88,11 +88,14 @@ class RasterFile:
         self._has_mask = MaskFlags.per_dataset in dataset.mask_flag_enums[index]
         self._rectangles = source_rectangles(path, self._band) if self._driver == "VRT" else None
         self.declared_z_unit: Unit | None = None
+        self.positive = raster_header.positive_direction(dataset)
+        self.called_depth = self.positive is None and raster_header.is_called_depth(dataset)
         if self._heights:
             raster_header.check_holds_heights(path, dataset, self._warnings)
             declared = raster_header.declared_z_unit(path, dataset, self.crs, self._warnings)
             self.declared_z_unit = (self._unit_of_sources() or declared) if declared in (None, METRE) else declared
-            if self._band == 1 and raster_header.stores_depths(path, dataset, self.crs, self._warnings):
+            if self._band == 1 and self.positive == "down":
+                self._warn("its values are depths, positive down, and were turned into heights.")
                 self._scale, self._offset = -self._scale, -self._offset
 
     def _unit_of_sources(self) -> Unit | None:

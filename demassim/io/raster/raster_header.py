@@ -2,19 +2,21 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pyproj import CRS
 from rasterio.enums import ColorInterp
 
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid
-from demassim.io.crs import WGS84, compound, horizontal_part, measures_depth, vertical_part, vertical_unit
+from demassim.io.crs import WGS84, compound, horizontal_part, vertical_part, vertical_unit
 from demassim.io.gdal import crs_of
 from demassim.io.geokeys import keys_of_tiff
 from demassim.io.raster.local_sources import parse_vrt
 from demassim.io.raster.sources import RasterSource
 from demassim.io.units import METRE, Unit, unit_named
+
+Direction = Literal["up", "down"]
 
 _SPECTRAL_BANDS = ("red", "green", "blue", "nir")
 _NO_UNIT = ("", "unknown", "unspecified", "none")
@@ -75,20 +77,19 @@ def uncertainty_band(dataset: Any) -> int | None:
     return names.index("uncertainty", 1) + 1 if "uncertainty" in names[1:] else None
 
 
-def stores_depths(path: Path, dataset: Any, crs: CRS | None, warnings: list[str]) -> bool:
-    """Whether the values are surely positive down. Files with a depth CRS come with either sign."""
-    tags = dataset.tags(1)
-    positive = tags.get("positive", "").lower()
+def positive_direction(dataset: Any) -> Direction | None:
+    """Which way the stored values grow, if the format or an attribute says so. That outranks the CRS."""
+    positive = dataset.tags(1).get("positive", "").lower()
     if positive == "down":
-        warnings.append(f"{path}: its values are depths, positive down, and were turned into heights.")
-        return True
-    names = (dataset.descriptions[0] or "", tags.get("NETCDF_VARNAME", ""), tags.get("standard_name", ""))
+        return "down"
     # A BAG names a depth datum but stores elevations.
-    if measures_depth(crs) and not dataset.tags(ns="xml:BAG"):
-        warnings.append(f"{path}: its CRS measures depths, but its values were taken as heights, positive up.")
-    elif positive != "up" and any("depth" in name.lower() for name in names):
-        warnings.append(f"{path}: its values are called depths, but were taken as heights, positive up.")
-    return False
+    return "up" if positive == "up" or dataset.tags(ns="xml:BAG") else None
+
+
+def is_called_depth(dataset: Any) -> bool:
+    tags = dataset.tags(1)
+    names = (dataset.descriptions[0] or "", tags.get("NETCDF_VARNAME", ""), tags.get("standard_name", ""))
+    return any("depth" in name.lower() for name in names)
 
 
 def rescales_sources(vrt: Path) -> bool:

@@ -12,7 +12,14 @@ from pyproj import CRS
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
-from demassim.io.crs import horizontal_transformer, horizontal_unit, longitudes_near, reproject, usual_z_unit
+from demassim.io.crs import (
+    horizontal_transformer,
+    horizontal_unit,
+    longitudes_near,
+    measures_depth,
+    reproject,
+    usual_z_unit,
+)
 from demassim.io.ground_scale import GroundScale
 from demassim.io.raster.raster_file import RasterFile
 from demassim.io.raster.sources import is_one_dataset
@@ -35,6 +42,10 @@ def open_raster(path: str | os.PathLike[str], *, z_unit: str | None = None, heig
         return raster
     if raster.crs is None:
         raster.warn("it has no CRS, so its x and y were taken as metres.")
+    if raster.may_hold_depths:
+        raster.warn("its CRS measures depths, but its values were taken as heights, positive up.")
+    elif raster.called_depth:
+        raster.warn("its values are called depths, but were taken as heights, positive up.")
     xy_unit = horizontal_unit(raster.crs)
     if z_unit is not None:
         raster.z_unit, raster.z_unit_declared = parse_z_unit(z_unit), True
@@ -62,6 +73,7 @@ class Raster:
         self.files, self.grid, self.crs, self.tags = store.files, store.grid, store.crs, store.tags
         self.output_dtype, self.nodata = store.output_dtype, store.nodata
         self.uncertainty_band = store.uncertainty_band
+        self.positive, self.called_depth = store.positive, store.called_depth
         self.z_unit: Unit = store.declared_z_unit or (usual_z_unit(horizontal_unit(self.crs)) if heights else METRE)
         self.z_unit_declared = store.declared_z_unit is not None
         self._ground = GroundScale(self.grid, self.crs)
@@ -71,6 +83,11 @@ class Raster:
         """What was assumed so far. Reading may add to it."""
         # Two threads can add the same sentence at once.
         return list(dict.fromkeys(self._warnings))
+
+    @property
+    def may_hold_depths(self) -> bool:
+        """Whether only its CRS says that it is positive down. Such files come with either sign, and are read as is."""
+        return self.positive is None and measures_depth(self.crs)
 
     def warn(self, sentence: str) -> None:
         warning = f"{self.path}: {sentence}"

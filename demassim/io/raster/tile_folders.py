@@ -49,6 +49,9 @@ class TileFolder:
 
         self.files = [path, *(file for tile in self._tiles for file in tile.files)]
         self.crs = first.crs
+        # Tiles that state their direction are read as heights already, so the rest must not be turned with them.
+        self.positive = next((tile.positive for tile in self._tiles if tile.positive), None)
+        self.called_depth = any(tile.called_depth for tile in self._tiles)
         self.declared_z_unit = next((tile.declared_z_unit for tile in self._tiles if tile.declared_z_unit), None)
         self.output_dtype = np.result_type(*{tile.output_dtype for tile in self._tiles})
         # One tile's nodata value may be a height in another.

@@ -15,6 +15,7 @@ from demassim.io.crs import (
     horizontal_transformer,
     horizontal_unit,
     is_on_earth,
+    measures_depth,
     parse_crs,
     usual_z_unit,
     vertical_unit,
@@ -27,12 +28,16 @@ from demassim.io.vertical_datums import DatumShift, datum_shift
 
 @dataclass(frozen=True)
 class Declared:
-    """What a file says about its coordinates. It may give units without a CRS."""
+    """What a file says about its coordinates. It may give units without a CRS.
+
+    `depths` says whether its values are positive down, where it tells that apart from its CRS.
+    """
 
     crs: CRS | None = None
     xy_unit: Unit | None = None
     z_unit: Unit | None = None
     unreadable: bool = False
+    depths: bool | None = None
 
 
 class PointFile:
@@ -58,10 +63,16 @@ class PointFile:
         self.z_unit_declared = stated is not None
         self.z_unit: Unit = stated or self._assume_z_unit(declared)
 
+        self.declares_depths: bool = measures_depth(own) if declared.depths is None else declared.depths
+        self.gives_depths: bool = self.declares_depths
+        self.water_level: float | None = None
+        self._depth_crs_overruled = declared.depths is None and measures_depth(declared.crs)
+
     @property
     def warnings(self) -> list[str]:
         """What was assumed so far. Reading may add to it."""
-        return list(dict.fromkeys(self._warnings))
+        overruled = f"{self.path}: its own CRS measures depths, but it was read as heights. If wrongly, pass --depths."
+        return list(dict.fromkeys(self._warnings + [overruled] * (self._depth_crs_overruled and not self.gives_depths)))
 
     def _warn(self, sentence: str) -> None:
         self._warnings.append(f"{self.path}: {sentence}")
@@ -124,9 +135,29 @@ class Survey(PointFile, ABC):
         `select` is called once for each batch that is read, before any work is spent on its points.
         """
 
+    def read_as_depths(self, water_level: float | None) -> None:
+        """Take the values as positive down, from `water_level` (metres in the model's datum) or their own datum."""
+        self.gives_depths, self.water_level = True, water_level
+
+    @property
+    def depth_notes(self) -> list[str]:
+        """A sentence on how its depths became heights, if it gives any."""
+        if not self.gives_depths:
+            return []
+        why = ", as it declares" if self.declares_depths else ""
+        return [
+            f"{self.path}: it was read as depths{why}, so each height is {self.water_level or 0:g} m minus the depth."
+        ]
+
+    def _as_heights(self, metres: FloatArray) -> FloatArray:
+        return (self.water_level or 0.0) - metres if self.gives_depths else metres
+
     def adopt_model_datum(self, geoid: Path | None) -> None:
         """Settle how `heights` brings z onto the model's vertical datum."""
-        if self._model is not None:
+        if self.water_level is not None:
+            if geoid is not None:
+                self._warn("--geoid was not applied to it, since --water-level is in the model's datum already.")
+        elif self._model is not None:
             self._datum_shift, doubt = datum_shift(self.path, self.crs, self._model, geoid)
             if doubt:
                 self._warn(doubt)
@@ -137,7 +168,10 @@ class Survey(PointFile, ABC):
 
     def heights(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
         """As `chunks`, but on the model's vertical datum. Off the model, z is NaN where that fails."""
+        model_in_doubt = self._model is not None and self._model.may_hold_depths
         for chunk in self.chunks(size, select):
+            if model_in_doubt and self._model is not None:
+                model_in_doubt = not _holds_heights(self._model, chunk)
             if self._datum_shift is None or self._model is None:
                 yield chunk
                 continue
@@ -147,3 +181,16 @@ class Survey(PointFile, ABC):
             if ((column >= 0) & (column <= grid.width) & (row >= 0) & (row <= grid.height)).any():
                 raise InputError(f"{self.path}: {self._datum_shift.failure}")
             yield replace(chunk, z=z)
+
+
+def _holds_heights(model: Raster, chunk: PointChunk) -> bool:
+    """Whether a model with a depth CRS is negative under these points, as a bed's heights are. Depths are refused."""
+    values = model.sample(chunk.x, chunk.y)
+    values = values[np.isfinite(values)]
+    if values.size and np.median(values) > 0:
+        raise InputError(
+            f"{model.path}: its CRS measures depths and its values are positive, but a model must hold heights.\n"
+            "Negate it, as with gdal_translate -scale 0 1 0 -1 -ot Float32 -a_srs CRS, where CRS is one of heights. "
+            "If it holds heights already, only correct its CRS, as with rio edit-info --crs."
+        )
+    return bool(values.size)

@@ -36,7 +36,7 @@ def open_checkpoints(
 
 
 class VectorSurvey(Survey):
-    """Heights are the points' own, unless `columns` names a field as z=FIELD or they have none."""
+    """Heights are the points' own, unless `columns` names a field as z=FIELD or depth=FIELD, or they have none."""
 
     kind = "table"
 
@@ -45,17 +45,21 @@ class VectorSurvey(Survey):
     ) -> None:
         points, owners = features.parts("Point")
         self._xyz, self.count, unit = shapely.get_coordinates(points, include_z=True), len(points), None
+        depths = None
+        if columns is not None and columns.startswith("depth="):
+            columns, depths = columns.removeprefix("depth="), True
         # Many two-dimensional files are stored with z = 0.
         if columns is not None or not np.nan_to_num(self._xyz[:, 2]).any():
             heights, unit = _height_field(features, columns)
             self._xyz[:, 2] = heights[owners]
         declared = usable_crs(features.path, points, features.crs, None, [])
-        super().__init__(features.path, model, Declared(declared, None, unit or vertical_unit(declared)), crs, z_unit)
+        unit = unit or vertical_unit(declared)
+        super().__init__(features.path, model, Declared(declared, None, unit, depths=depths), crs, z_unit)
 
     def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
         for start in range(0, self.count, size):
             x, y, z = self._xyz[start : start + size].T.copy()
-            yield PointChunk.of_ground(*self._to_model(x, y), z * self.z_unit.metres)
+            yield PointChunk.of_ground(*self._to_model(x, y), self._as_heights(z * self.z_unit.metres))
 
 
 def _height_field(features: Features, columns: str | None) -> tuple[np.ndarray, Unit | None]:
@@ -66,7 +70,7 @@ def _height_field(features: Features, columns: str | None) -> tuple[np.ndarray, 
     if len(wanted) != 1 or wanted[0] not in names:
         raise InputError(
             f"{features.path}: which of its fields ({', '.join(names)}) holds the heights is not clear. "
-            "Name it like --columns z=Level."
+            "Name it like --columns z=Level, or depth=Depth if it grows downwards."
         )
     try:
         return np.array(features.attributes[wanted[0]].to_pylist(), float), read_heading(wanted[0]).unit

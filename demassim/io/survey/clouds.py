@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import DemassimError, InputError
-from demassim.io.crs import measures_depth
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey import read_ahead
 from demassim.io.survey.base import Survey
@@ -50,8 +49,6 @@ class CloudSurvey(Survey):
         self._warnings += notes
         if layout.unclaimed_points:
             self._warn(f"it holds more than the {self.count:,} points in its header; only those were read.")
-        if self.crs_declared and measures_depth(self.crs):
-            self._warn("its CRS measures depths, but z was taken as height, positive up.")
 
         self._noise = None if noise is None else _NoiseField(path, header, noise)
         self._layers = _NEEDED_LAYERS if self._noise is None else _NEEDED_LAYERS | self._noise.layers
@@ -111,7 +108,7 @@ class CloudSurvey(Survey):
         return PointChunk(
             x=x,
             y=y,
-            z=z * self.z_unit.metres,
+            z=self._as_heights(z * self.z_unit.metres),
             classification=classes,
             withheld=withheld,
             synthetic=synthetic,

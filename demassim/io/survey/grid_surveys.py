@@ -30,7 +30,8 @@ class GridSurvey(Survey):
     ) -> None:
         self.raster = raster = Raster(path)
         xy_unit = horizontal_unit(raster.crs) if raster.crs else None
-        declared = Declared(raster.crs, xy_unit, raster.z_unit if raster.z_unit_declared else None)
+        depths = None if raster.positive is None else raster.positive == "down"
+        declared = Declared(raster.crs, xy_unit, raster.z_unit if raster.z_unit_declared else None, depths=depths)
         super().__init__(path, model, declared, crs, z_unit)
         raster.z_unit = self.z_unit
         self._noise: Raster | None = None
@@ -46,10 +47,14 @@ class GridSurvey(Survey):
     @property
     def warnings(self) -> list[str]:
         of_noise = self._noise.warnings if self._noise else []
-        return list(dict.fromkeys(super().warnings + self.raster.warnings + of_noise))
+        misnamed = f"{self.path}: its values are called depths, but were taken as heights. If wrongly, pass --depths."
+        of_name = [misnamed] if self.raster.called_depth and not self.gives_depths else []
+        return list(dict.fromkeys(super().warnings + self.raster.warnings + of_noise + of_name))
 
     def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
         side = math.isqrt(size)
+        # A raster that says it is positive down has negated itself, and must not be negated twice.
+        as_stored = -1.0 if self.raster.positive == "down" else 1.0
         with self.raster, self._noise or nullcontext():
             for window in self._window.tiles(side // _BLOCK * _BLOCK or side):
                 heights = self.raster.read(window)
@@ -64,7 +69,7 @@ class GridSurvey(Survey):
                 noise = self._read_noise(window)
                 yield PointChunk.of_ground(
                     *self._to_model(x, y),
-                    heights[rows, columns],
+                    self._as_heights(as_stored * heights[rows, columns]),
                     None if noise is None else noise[rows, columns],
                 )
 

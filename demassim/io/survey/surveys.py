@@ -21,18 +21,26 @@ def open_survey(
     z_unit: str | None = None,
     noise: str | None = None,
     columns: str | None = None,
+    depths: bool = False,
+    water_level: float | None = None,
 ) -> Survey:
     """Open a cloud, a table or a grid, whose points will come in the CRS of `model` (None: their own).
 
     `crs` and `z_unit` override what the file declares. `noise` names a point field of a cloud, a column of a
     table, or a raster for a grid, that holds standard deviations in the unit of the heights. `columns` gives the
     roles of a table's columns, by position (`id,y,x,z`) or by heading (`x=Easting,y=Northing,z=Level`).
+
+    Points always come as heights. With `depths`, or if the file declares depths, they are `water_level` (metres,
+    0 by default) minus its values. `water_level` does nothing to a file of heights.
     """
     path = Path(path)
-    if path.is_dir():
-        return GridSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise)
-    if first_bytes(path, 4) == b"LASF" or path.suffix.lower() in CLOUD_SUFFIXES:
-        return CloudSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise)
-    if is_table(path):
-        return TableSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise, columns=columns)
-    return GridSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise)
+    survey: Survey
+    if not path.is_dir() and (first_bytes(path, 4) == b"LASF" or path.suffix.lower() in CLOUD_SUFFIXES):
+        survey = CloudSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise)
+    elif not path.is_dir() and is_table(path):
+        survey = TableSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise, columns=columns, depths=depths)
+    else:
+        survey = GridSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise)
+    if depths or survey.gives_depths:
+        survey.read_as_depths(water_level)
+    return survey

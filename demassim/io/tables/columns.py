@@ -35,15 +35,27 @@ class Columns:
 
 
 def name_columns(
-    path: Path, layout: Layout, wish: str | None, noise: str | None, in_degrees: bool, needed: str = "xyz"
+    path: Path,
+    layout: Layout,
+    wish: str | None,
+    noise: str | None,
+    in_degrees: bool,
+    needed: str = "xyz",
+    *,
+    depths: bool = False,
 ) -> Columns:
-    """`in_degrees` prefers longitude and latitude, where a table has eastings and northings too."""
+    """`in_degrees` prefers longitude and latitude, where a table has eastings and northings too.
+
+    `depths` says that the values are known to be positive down, and prefers a column that is headed so.
+    """
     columns = Columns()
     by_position = wish is not None and "=" not in wish
     named = {} if wish is None else _by_position(path, layout, wish) if by_position else _by_name(path, layout, wish)
     if noise is not None:
         named["sigma"] = _find(path, layout, noise, "Give --noise a number, or a column")
     if layout.header and not by_position:
+        if depths and named.keys().isdisjoint({"z", "depth"}):
+            named |= _depth_column(path, layout, columns.warnings)
         named = _from_header(path, layout, named, in_degrees, needed, columns.warnings)
     elif wish is None:
         columns.positions = named
@@ -62,9 +74,25 @@ def name_columns(
         raise InputError(f"{path}: the roles of its columns clash. Give --columns x and y, or lon and lat, once each.")
     if layout.header and by_position:
         _note_contradictions(layout, columns, needed)
-    if "z" in needed and not columns.depths and layout.header and _role_of(layout, columns.positions["z"]) == "depth":
+    as_heights = "z" in needed and not (depths or columns.depths)
+    if as_heights and _role_of(layout, columns.positions["z"]) == "depth":
         columns.warnings.append("its depths were taken as heights. If they grow downwards, name them depth, not z.")
     return columns
+
+
+def _depth_column(path: Path, layout: Layout, warnings: list[str]) -> dict[str, int]:
+    roles = [_role_of(layout, index) for index in range(len(layout.header))]
+    names = [name for name, role in zip(layout.header, roles, strict=True) if role == "depth"]
+    if len(names) > 1:
+        raise InputError(
+            f"{path}: its columns {' and '.join(map(repr, names))} could each be depth. "
+            f"Choose one, like --columns 'depth={names[0]}'."
+        )
+    if names and "z" in roles:
+        warnings.append(
+            f"its column {names[0]!r} was read as the depths, and {layout.header[roles.index('z')]!r} was not used."
+        )
+    return {"depth": roles.index("depth")} if names else {}
 
 
 def _role_of(layout: Layout, index: int) -> str | None:
@@ -145,7 +173,8 @@ def _from_header(
         name = layout.header[found["depth"][0]]
         raise InputError(
             f"{path}: it has depths, whose sign is not known. "
-            f"Pass --columns 'depth={name}' if they grow downwards, or 'z={name}' if they are heights."
+            f"If they grow downwards, pass --depths or --columns 'depth={name}'; "
+            f"if they are heights, --columns 'z={name}'."
         )
     named = dict(named)
     for role in (role for role in wanted if role in found and role not in named):

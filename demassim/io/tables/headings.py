@@ -14,7 +14,7 @@ _NAMES = {
     "lat": "lat latitude latitud",
     "z": "z h el elev elevation height ht level rl reducedlevel alt altitude orthoheight orthometricheight "
     "orthoht groundlevel groundelevation hohe hoehe hoogte hojd cota cote quota altura altitud elevacion",
-    "depth": "depth tiefe profondeur",
+    "depth": "depth depths waterdepth sounding soundings tiefe wassertiefe diepte djup profondeur profundidad",
     "sigma": "sigma sd std stdev stddev standarddeviation",
     "status": "status solution solutionstatus solutiontype solutionquality soltype fix fixtype fixstatus fixquality "
     "quality rtk rtkstatus rtkfix gnssstatus gpsstatus gnssquality gpsquality losung losungstyp",

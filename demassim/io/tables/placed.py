@@ -26,7 +26,8 @@ class PlacedTable(PointFile):
     ) -> None:
         xy_unit = None if named.geographic else unit_of(layout, named.positions.get("x"))
         wgs84 = WGS84 if named.geographic and crs is None else None
-        super().__init__(path, model, Declared(wgs84, xy_unit, unit_of(layout, named.positions.get("z"))), crs, z_unit)
+        declared = Declared(wgs84, xy_unit, unit_of(layout, named.positions.get("z")), depths=named.depths or None)
+        super().__init__(path, model, declared, crs, z_unit)
         for sentence in named.warnings:
             self._warn(sentence)
         if wgs84:

@@ -8,7 +8,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
-from demassim.io.crs import parse_crs
+from demassim.io.crs import measures_depth, parse_crs
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.voids import HUGE, void_markers
 from demassim.io.survey.base import Survey
@@ -44,11 +44,14 @@ class TableSurvey(PlacedTable, Survey):
         z_unit: str | None,
         noise: str | None,
         columns: str | None,
+        depths: bool = False,
     ) -> None:
         self._location = path.absolute()
         layout = find_layout(path)
         known_crs = parse_crs(crs) if crs is not None else model.crs if model else None
-        named = name_columns(path, layout, columns, noise, known_crs is not None and known_crs.is_geographic)
+        depths = depths or (crs is not None and measures_depth(known_crs))
+        in_degrees = known_crs is not None and known_crs.is_geographic
+        named = name_columns(path, layout, columns, noise, in_degrees, depths=depths)
         positions = named.positions
         numbers = [index for role, index in positions.items() if role not in ("line", "status")]
         if "z" not in positions:
@@ -58,12 +61,13 @@ class TableSurvey(PlacedTable, Survey):
         super().__init__(path, model, layout, named, crs, z_unit)
         if "z" not in positions:
             positions = self._settle_order(layout, notations)
+            if not depths:
+                self._check_depth_hints(layout)
         elif columns is None:
             self._check_axes(layout, notations, positions)
         self._check_unit_hints(layout, positions["z"])
 
         self._schema = Schema.of(layout, positions, notations)
-        self._sign = -1.0 if named.depths else 1.0
         self._sigma_unit = unit_of(layout, positions.get("sigma")) or self.z_unit
         self.count = max(len(layout.sample), round(path.stat().st_size / layout.bytes_per_row))
 
@@ -88,7 +92,7 @@ class TableSurvey(PlacedTable, Survey):
         return PointChunk(
             x=x,
             y=y,
-            z=values["z"] * (self._sign * self.z_unit.metres),
+            z=self._as_heights(values["z"] * self.z_unit.metres),
             classification=values["class"].astype(np.uint8),
             withheld=np.zeros(size, dtype=bool),
             synthetic=np.zeros(size, dtype=bool),
@@ -121,9 +125,14 @@ class TableSurvey(PlacedTable, Survey):
     def _settle_order(self, layout: Layout, notations: dict[int, Notation]) -> dict[str, int]:
         order = find_order(self.path, layout, notations, self._metres_from_model)
         self._warn_of_order(layout, notations, order)
-        if hint := next((line for _, line in layout.above if "depth" in line.lower()), None):
-            self._warn(f"it says {shown(hint)}, but z was taken as height. For depths, pass --columns like x,y,depth.")
         return dict(zip("xyz", order, strict=True))
+
+    def _check_depth_hints(self, layout: Layout) -> None:
+        if hint := next((line for _, line in layout.above if "depth" in line.lower()), None):
+            self._warn(
+                f"it says {shown(hint)}, but z was taken as height. "
+                "For depths, pass --depths, or --columns like x,y,depth."
+            )
 
     def _check_unit_hints(self, layout: Layout, z: int) -> None:
         if self.z_unit_declared:

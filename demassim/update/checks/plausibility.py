@@ -1,4 +1,4 @@
-"""Faults that only the fit to the old model shows: the wrong unit of height, and one file on another datum."""
+"""Faults that only the fit to the old model shows: the wrong sign or unit of height, and one file on another datum."""
 
 import numpy as np
 
@@ -7,31 +7,37 @@ from demassim.core.errors import InputError
 from demassim.core.robust import nmad
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey
+from demassim.update.checks.upside_down import Comparison, check_way_up
 from demassim.update.intake.samples import Sample
 from demassim.update.register.summary import DATUM_OFFSET, datum_warning
 from demassim.update.settings import UpdateSettings
+from demassim.update.site import Site
 
 _FOOT = 0.3048
 _LEAST_MISFIT = 0.3  # m: below this, no unit is wrong enough to tell
 _BETTER = 0.4
 
 
-def check_files(sample: Sample, surveys: list[Survey], model: Raster, settings: UpdateSettings) -> list[str]:
-    """Refuse a file that fits the model far better in another unit. Returns warnings for the rest."""
+def check_files(sample: Sample, surveys: list[Survey], site: Site, settings: UpdateSettings) -> list[str]:
+    """Refuse a file that fits the model far better upside down or in another unit. Returns warnings for the rest."""
     compared = np.flatnonzero(np.isfinite(sample.old))
     compared = compared[np.argsort(sample.points.file[compared], kind="stable")]
     numbers, starts = np.unique(sample.points.file[compared], return_index=True)
-    offsets = {}
+    offsets, warnings = {}, []
     for number, members in zip(numbers.tolist(), np.split(compared, starts[1:]), strict=False):
         members = members[:: max(members.size // 5000, 1)]
-        new, old = sample.points.z[members], sample.old[members]
-        if settings.z_unit is None:
-            _check_unit(new, old, surveys[number], model)
+        survey, new, old = surveys[number], sample.points.z[members], sample.old[members]
+        comparison = Comparison.on(site, sample.points.x[members], sample.points.y[members], new, old)
+        warnings += check_way_up(survey, comparison, settings)
+        # A bed says nothing of the unit by its ratio to the water above it.
+        if settings.z_unit is None and not comparison.is_bed_under_water:
+            level = survey.water_level or 0.0
+            _check_unit(new - level, old - level, survey, site.model)
         offsets[number] = float(np.median(new - old))
     # An offset that all files share is reported with the drift.
     if len(offsets) < 2 or np.ptp(list(offsets.values())) < DATUM_OFFSET:
-        return []
-    return [
+        return warnings
+    return warnings + [
         datum_warning(str(surveys[n].path), offset, settings)
         for n, offset in offsets.items()
         if abs(offset) > DATUM_OFFSET

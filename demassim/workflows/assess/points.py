@@ -41,6 +41,7 @@ def against_checkpoints(
         )
     on_voids = count - errors.count - outside - no_height
     run.warnings += [*points.warnings, *without_heights(points.path, "points", count, outside, on_voids)]
+    run.notes += points.depth_notes
     if no_height:
         run.warnings.append(f"{points.path}: {no_height:,} of its points have no height, and were left out.")
     if errors.count < _ENOUGH_CHECKPOINTS:

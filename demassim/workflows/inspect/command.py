@@ -1,11 +1,12 @@
 """`demassim inspect`: what a file holds, and whether it is fit to update a model."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from demassim.core.progress import Progress
 from demassim.io.raster.rasters import open_raster
-from demassim.io.survey.surveys import expand_paths, open_survey
+from demassim.io.survey.surveys import expand_paths
 from demassim.report.as_json import plain
 from demassim.report.summary import summarise_contents, summarise_inspection
 from demassim.update.settings import UpdateSettings
@@ -13,7 +14,7 @@ from demassim.workflows.inspect.contents import describe_contents
 from demassim.workflows.naming import PathName
 from demassim.workflows.options import with_options
 from demassim.workflows.running import running
-from demassim.workflows.update.examination import examine, remarks
+from demassim.workflows.update.examination import examine, open_as_set, remarks
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ def inspect_file(
     """A file's own statistics or, `against` a model, what an update would find. Nothing is written."""
     settings, progress = with_options(UpdateSettings, settings, options), progress or Progress()
     if against is None:
-        survey = open_survey(file, None, crs=settings.crs, z_unit=settings.z_unit, columns=settings.columns)
+        (survey,) = open_as_set([Path(file)], None, settings.model_copy(update={"noise": None}))
         return InspectResult(plain(describe_contents(survey, settings.cmax, progress)))
     with open_raster(against) as model, running(settings.workers, None, progress, settings.scheduler) as run:
         findings = examine(model, expand_paths([file]), settings, run).findings

@@ -16,6 +16,7 @@ from demassim.io.survey.points import GROUND_CLASS
 from demassim.io.survey.surveys import Survey
 from demassim.report.update_report import describe_empirical
 from demassim.surface.bilinear import sample_bilinear
+from demassim.update.checks.upside_down import negative_depth_warnings
 from demassim.update.predict.bcf import bcf
 from demassim.update.predict.trend import bcf_trend
 from demassim.update.site import Site
@@ -53,6 +54,8 @@ def describe_contents(survey: Survey, cmax: float, progress: Progress) -> dict[s
         "xy_unit": survey.xy_unit.name,
         "z_unit": survey.z_unit.name,
         "z_unit_declared": survey.z_unit_declared,
+        "depths": survey.gives_depths,
+        "water_level_m": survey.water_level,
         "count": count,
         "bounds": [low[0], low[1], high[0], high[1]],
         "height_range_m": [low[2], high[2]],
@@ -66,7 +69,9 @@ def describe_contents(survey: Survey, cmax: float, progress: Progress) -> dict[s
         scale = (classes[GROUND_CLASS] or count) / max(x.size, 1)
         own = {"classes": dict(sorted(classes.items())), "source_ids": sorted(sources)}
         own["density_per_m2"] = density and density * scale
-    return contents | own | {"covariance": covariance and describe_empirical(covariance), "warnings": survey.warnings}
+    warnings = survey.warnings + negative_depth_warnings(survey, z)
+    remarks = {"warnings": warnings, "notes": survey.depth_notes}
+    return contents | own | {"covariance": covariance and describe_empirical(covariance)} | remarks
 
 
 def _describe_grid(

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from demassim.core.errors import InputError
 from demassim.core.run import Run
 from demassim.core.version import __version__
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey, open_survey
 from demassim.report import update_report
 from demassim.update.checks.acceptance import check_survey
+from demassim.update.intake.surveys import name_of
 from demassim.update.pipeline import Study, study
 from demassim.update.register.alignment import alignment_warnings
 from demassim.update.register.summary import adjustment_warnings, summarise_adjustment
@@ -27,16 +29,34 @@ class Examination:
     findings: dict[str, Any]
 
 
-def open_as_set(path: Path, model: Raster, settings: UpdateSettings) -> Survey:
-    """A survey's file, read as the settings say."""
-    noise = settings.noise if isinstance(settings.noise, str) else None
-    return open_survey(path, model, crs=settings.crs, z_unit=settings.z_unit, noise=noise, columns=settings.columns)
+def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSettings) -> list[Survey]:
+    """A survey's files, read as the settings say."""
+    surveys = [
+        open_survey(
+            path,
+            model,
+            crs=settings.crs,
+            z_unit=settings.z_unit,
+            noise=settings.noise if isinstance(settings.noise, str) else None,
+            columns=settings.columns,
+            depths=settings.depths,
+            water_level=settings.water_level,
+        )
+        for path in paths
+    ]
+    if settings.water_level is not None and surveys and not any(survey.gives_depths for survey in surveys):
+        raise InputError(
+            f"{name_of(surveys)}: --water-level is the height from which depths are measured, but it declares no "
+            "depths. Add --depths if its values are positive down; otherwise leave out --water-level."
+        )
+    for survey in surveys:
+        survey.adopt_model_datum(settings.geoid)
+    return surveys
 
 
 def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run: Run) -> Examination:
-    surveys = [open_as_set(path, model, settings) for path in paths]
-    for survey in surveys:
-        survey.adopt_model_datum(settings.geoid)
+    surveys = open_as_set(paths, model, settings)
+    run.notes += [note for survey in surveys for note in survey.depth_notes]
     studied = study(model, surveys, settings, run)
     intake, registration = studied.intake, studied.registration
     drift = summarise_adjustment(registration, settings, intake.site.model_cell)
