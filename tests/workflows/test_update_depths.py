@@ -152,9 +152,11 @@ UPSIDE_DOWN = {
     "lake bed in feet": (100 - DEPTH, DEPTH / 0.3048, {}, "--depths .* --z-unit ft"),
     "lake surface": (100 * LEVEL, DEPTH, {}, "--depths --water-level 100.00"),
     "lake surface, no level": (100 * LEVEL, DEPTH, {"depths": True}, "pass --water-level 100.00"),
+    "lake bed, no level": (100 - DEPTH, DEPTH, {"depths": True}, "--water-level: about 100.0"),
     "land": (hills(EAST, NORTH), hills(EAST, NORTH), {"depths": True}, "leave out --depths"),
     "heights under a lake": (100 * LEVEL, 100 - DEPTH, {"depths": True}, "leave out --depths"),
     "heights under the sea": (0 * LEVEL, -DEPTH, {"depths": True}, "leave out --depths"),
+    "model of depths": (DEPTH, -DEPTH, {}, "If the model holds depths"),
     "mislabelled": (-DEPTH, -DEPTH, {"crs": MSL_DEPTH}, "horizontal CRS alone"),
 }
 
@@ -186,6 +188,7 @@ RIGHT_WAY_UP = {
     "heap in a hollow": (50 - HILL, 50 + HILL),
     "reclaimed land": (-3 + 0.1 * NOISE[0], 3 * LEVEL),
     "pit that mirrors its hill": (50 + HILL, 50 - HILL),
+    "pit that mirrors its hill about zero": (HILL, -HILL),
     "floor of a quarry in a hill": (90 + DOME + 0.1 * NOISE[0], 70 - DOME),
     "another datum": (hills(EAST, NORTH) - 50, hills(EAST, NORTH) - 10),
 }
@@ -198,7 +201,7 @@ def test_true_beds_and_earthworks_are_not_refused(tmp_path, name):
 
 @pytest.mark.parametrize(
     ("old", "options", "advice"),
-    [(0 * LEVEL, {}, "pass --depths"), (100 - DEPTH, {"depths": True}, "--water-level: about 100.0")],
+    [(0 * LEVEL, {}, "pass --depths"), (5 - DEPTH, {"depths": True}, "--water-level: about 5.0")],
 )
 def test_what_cannot_be_told_from_fill_or_a_datum_is_warned_of(tmp_path, old, options, advice):
     assert any(advice in warning for warning in inspect(tmp_path, old, DEPTH, **options)["warnings"])

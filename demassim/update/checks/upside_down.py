@@ -51,7 +51,7 @@ class Comparison:
 
     @property
     def is_bed_under_water(self) -> bool:
-        return self.water is not None and 0 < self.water - np.median(self.new) < _DEEPEST_SHALLOWS
+        return self.water is not None and 0 < self.water - float(np.median(self.new)) < _DEEPEST_SHALLOWS
 
 
 class _Finding(NamedTuple):
@@ -62,9 +62,10 @@ class _Finding(NamedTuple):
 
 def check_way_up(survey: Survey, comparison: Comparison, settings: UpdateSettings) -> list[str]:
     """Refuse a file whose values surely grow the other way, unless the survey is trusted. Returns warnings."""
-    findings = [finding for look in (_by_level, _by_relief, _by_water) if (finding := look(survey, comparison))]
+    looks = (_by_level, _by_relief, _by_water, _by_offset)
+    findings = [finding for look in looks if (finding := look(survey, comparison))]
     if not findings:
-        return negative_depth_warnings(survey, comparison.new) + _missing_level_warnings(survey, comparison)
+        return negative_depth_warnings(survey, comparison.new)
     cause, fix, is_sure = max(findings, key=lambda finding: finding.is_sure)
     if is_sure and settings.trust != "survey":
         raise InputError(f"{survey.path}: {cause}.\n{fix} If it is right as it was read, pass --trust survey.")
@@ -82,15 +83,17 @@ def _has_negative_depths(survey: Survey, heights: FloatArray) -> bool:
     return bool(survey.gives_depths and heights.size and np.quantile(heights, _ENDS[0]) > (survey.water_level or 0))
 
 
-def _missing_level_warnings(survey: Survey, comparison: Comparison) -> list[str]:
+def _by_offset(survey: Survey, comparison: Comparison) -> _Finding | None:
+    """Depths with no level, far from the bed that the model shows."""
     offset = float(np.median(comparison.old - comparison.new))
-    if not survey.gives_depths or survey.water_level is not None or comparison.water is not None:
-        return []
-    warning = (
-        f"{survey.path}: measured from zero, its depths lie {abs(offset):.2f} m from the model's bed. "
-        f"Give the water's height with --water-level: about {offset:.2f} would fit."
+    has_level = survey.water_level is not None or comparison.water is not None
+    if not survey.gives_depths or has_level or abs(offset) <= DATUM_OFFSET:
+        return None
+    return _Finding(
+        f"measured from zero, its depths lie {abs(offset):.2f} m from the model's bed",
+        f"Give the water's height with --water-level: about {offset:.2f} would fit.",
+        abs(offset) > max(_DEEPEST_SHALLOWS, _FAR * float(np.median(np.abs(comparison.new)))),
     )
-    return [warning] if abs(offset) > DATUM_OFFSET else []
 
 
 def _by_level(survey: Survey, comparison: Comparison) -> _Finding | None:
@@ -103,14 +106,15 @@ def _by_level(survey: Survey, comparison: Comparison) -> _Finding | None:
     # Relief that fits as it is shows a difference of datums.
     if nmad(new - old) < _BETTER * nmad(turned - old):
         return None
-    mirrors = _mirrors(new, old)
-    if not (mirrors or survey.gives_depths or np.median(new) > 0):
-        return None  # a pit, dug to below zero
+    if not survey.gives_depths and np.median(new) < 0:
+        return None  # no depths: a pit, dug to below zero
+    is_flat_alike = nmad(turned - old) < max(_LEAST_MISFIT, nmad(old)) or comparison.water is not None
+    # Sand that shifts about height zero can mirror itself roughly.
+    mirrors = _mirrors(new, old, _BETTER if misfit > DATUM_OFFSET else 1 / _FAR)
+    is_sure = mirrors or (misfit > _HIGHEST_FILL and (is_flat_alike or survey.gives_depths))
     cause = (
         f"it looks upside down: it lies {misfit:.2f} m from the model, but {turned_misfit:.2f} m with the other sign"
     )
-    is_flat_alike = nmad(turned - old) < max(_LEAST_MISFIT, nmad(old)) or comparison.water is not None
-    is_sure = mirrors or (misfit > _HIGHEST_FILL and (is_flat_alike or survey.gives_depths))
     return _Finding(cause, _how_to_turn(survey), is_sure) if is_sure or is_flat_alike else None
 
 
@@ -124,10 +128,14 @@ def _by_relief(survey: Survey, comparison: Comparison) -> _Finding | None:
     # Earthworks only cut or only fill, and come to nothing at their rim.
     has_rim = _FAR * min(abs(low), abs(high)) < high - low
     gap, nearer_zero = abs(low + high) / 2, min(abs(np.median(new)), abs(np.median(old)))
-    is_far_off = gap > max(_HIGHEST_FILL, high - low, nearer_zero) and not has_rim
-    is_sure = is_far_off or (not has_rim and _mirrors(*_details(comparison.x, comparison.y, scale * new, old)))
+    is_far_off = gap > max(_HIGHEST_FILL, high - low, nearer_zero)
+    new_detail, old_detail = _details(comparison.x, comparison.y, scale * new, old)
+    is_sure = not has_rim and (is_far_off or _mirrors(new_detail, old_detail))
     fix = _how_to_turn(survey, float(np.median(scale * new + old)))
-    fix += " They also look like feet: pass --z-unit ft." if scale != 1 and is_sure else ""
+    if not survey.gives_depths and np.median(new) < 0 < np.median(old):
+        fix = "If the model holds depths, negate it first: a model must hold heights."
+    elif scale != 1 and is_sure:
+        fix += " They also look like feet: pass --z-unit ft."
     return _Finding("it looks upside down: it has hollows where the model has rises", fix, bool(is_sure))
 
 
@@ -172,8 +180,8 @@ def _how_to_turn(survey: Survey, level: float = 0.0) -> str:
     return "If its values are heights, give its horizontal CRS alone with --crs, without --depths."
 
 
-def _mirrors(new: FloatArray, old: FloatArray) -> bool:
-    return new.size > _LEAST_POINTS and nmad(new + old) < _BETTER * nmad(new - old)
+def _mirrors(new: FloatArray, old: FloatArray, share: float = _BETTER) -> bool:
+    return new.size > _LEAST_POINTS and nmad(new + old) < share * nmad(new - old)
 
 
 def _details(x: FloatArray, y: FloatArray, *surfaces: FloatArray) -> list[FloatArray]:
