@@ -67,6 +67,7 @@ def write_examples(folder):
     write_grid(folder / "other.tif", np.zeros((30, 30)), 3)
     x, y, z = np.loadtxt(folder / "checkpoints.csv", delimiter=",", skiprows=1).T
     np.savetxt(folder / "points.txt", np.c_[np.arange(x.size), y, x, z, 0 * z], "%.3f")
+    np.savetxt(folder / "depths.csv", np.c_[x, y, 41.35 - z], "%.3f", ",", header="x,y,depth", comments="")
     np.savetxt(
         folder / "rover.csv",
         np.c_[x, y, z, 0 * z + 0.02],
