@@ -56,7 +56,7 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
     intake = take_in(model, surveys, settings, run)
     with run.stage("register"):
         sample = draw_sample(intake.spill, intake.site, run.executor)
-        run.warnings += check_files(sample, surveys, model, settings)
+        run.warnings += check_files(sample, surveys, intake.site, settings)
         may_be_lines = np.array([survey.kind != "grid" for survey in surveys]) & ~np.array(intake.several_returns)
         strata = find_strata(intake.spill, intake.site, sample, may_be_lines, run.executor)
         registration = register(intake, sample, strata, settings, run)
