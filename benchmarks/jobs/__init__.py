@@ -6,7 +6,7 @@ Each of `JOBS` is a function of a folder and a seed, which writes the inputs and
     score.whole.ratio, score.regions["sand"].within, score.volumes.net
 """
 
-from benchmarks.jobs import drones, flight_lines, ground_surveys, held_out, real_pairs, sweep, uneven
+from benchmarks.jobs import drones, flight_lines, ground_surveys, held_out, real_pairs, standing_water, sweep, uneven
 from benchmarks.jobs.job import Job, NoDataError
 from benchmarks.jobs.scoring import Score, run
 
@@ -14,5 +14,7 @@ __all__ = ["JOBS", "LARGE", "Job", "NoDataError", "Score", "run"]
 
 LARGE = flight_lines.LARGE
 JOBS = (
-    ground_surveys.JOBS | uneven.JOBS | held_out.JOBS | real_pairs.JOBS | sweep.JOBS | drones.JOBS | flight_lines.JOBS
-) | LARGE
+    (ground_surveys.JOBS | uneven.JOBS | held_out.JOBS | real_pairs.JOBS | sweep.JOBS | drones.JOBS | flight_lines.JOBS)
+    | standing_water.JOBS
+    | LARGE
+)

@@ -16,7 +16,7 @@ Crs = Annotated[str | None, _flag("Survey", "CRS", "The survey's CRS, if its own
 ZUnit = Annotated[str | None, _flag("Survey", "m|ft|us-ft", "The unit of its heights, likewise.")]
 Geoid = Annotated[Path | None, _flag("Survey", "GRID", "Geoid heights, to convert ellipsoidal heights with.")]
 Columns = Annotated[str | None, _flag("Survey", "NAMES", "A table's columns, as in id,y,x,z or z=Level.")]
-Classes = Annotated[str | None, _flag("Survey", "N,N", "The point classes to use. Default: 2, ground.")]
+Classes = Annotated[str | None, _flag("Survey", "N,N", "The point classes to use. Default: 2,8,11,40, ground.")]
 Noise = Annotated[str | None, _flag("Survey", "SIGMA|FIELD|RASTER", "The sigma of a point. Default: estimated.")]
 Surface = Annotated[choices.SurfaceKind | None, _flag("Survey", None, "Bare ground (default), or top returns.")]
 Depths = Annotated[bool | None, _flag("Survey", None, "Its values are depths, positive down.", "--depths")]

@@ -4,6 +4,15 @@ from typing import Any
 
 from demassim.update.register.sensors import TRAITS
 
+LEVEL_SOURCES = {
+    "polygon": "its own height",
+    "points": "its water points",
+    "shore": "its shore",
+    "model": "the old model",
+    "none": "nothing",
+}
+_LISTED_LEVELS = 5
+
 
 def summarise_update(report: dict[str, Any]) -> list[str]:
     sentences = [_points(report), _verdict(report["acceptance"]), _alignment(report["alignment"])]
@@ -15,6 +24,7 @@ def summarise_update(report: dict[str, Any]) -> list[str]:
     ]
     if report["cells"] is not None:
         sentences += [_cells(report), _change(report["change"]), _all_change(report)]
+        sentences += [_water_surface(report["water"]), _water_levels(report["water"]["bodies"])]
     return [sentence for sentence in sentences if sentence]
 
 
@@ -146,6 +156,23 @@ def _change(change: dict[str, Any]) -> str:
         f"cut {change['cut_m3']:,.0f} ± {change['cut_sigma_m3']:,.0f} m³, "
         f"fill {change['fill_m3']:,.0f} ± {change['fill_sigma_m3']:,.0f} m³."
     )
+
+
+def _water_surface(water: dict[str, Any]) -> str:
+    if not water["kept_cells"] + water["filled_cells"]:
+        return ""
+    filled = f", and {water['filled_cells']:,} voids took its level" if water["filled_cells"] else ""
+    return f"Under the survey's water, {water['kept_cells']:,} cells kept their old heights{filled}."
+
+
+def _water_levels(bodies: list[dict[str, Any]]) -> str:
+    levels = [
+        f"{body['name']} at {body['level_m']:z.2f} m, from {LEVEL_SOURCES[body['source']]}"
+        for body in bodies
+        if body["level_m"] is not None
+    ]
+    more = f"; and {len(levels) - _LISTED_LEVELS:,} more in the report" if len(levels) > _LISTED_LEVELS else ""
+    return f"Level water: {'; '.join(levels[:_LISTED_LEVELS])}{more}." if levels else ""
 
 
 def _alignment(alignment: dict[str, Any]) -> str:

@@ -10,6 +10,7 @@ from demassim.core.arrays import FloatArray
 from demassim.report.distribution_charts import Distribution, error_curves, histogram, quantile_plot
 from demassim.report.maps import Maps
 from demassim.report.pages import render_page
+from demassim.report.summary import LEVEL_SOURCES
 from demassim.report.update_charts import covariance_chart, drift_charts
 from demassim.report.update_maps import draw_maps
 from demassim.update.predict.held_out import CrossValidation
@@ -49,6 +50,7 @@ def update_page(
         **report,
         method=method,
         gridded=gridded,
+        level_sources=LEVEL_SOURCES,
         without_folders=partial(_without_folders, report["inputs"]),
         maps=drawn,
         drift_charts=drift_charts(report["drift"]["strips"], flown=report["drift"]["sensor"] == "lidar"),

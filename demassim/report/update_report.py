@@ -9,6 +9,7 @@ from demassim.geostat.covariance import Hirvonen
 from demassim.geostat.empirical import EmpiricalCovariance
 from demassim.geostat.predictor import MIN_NUGGET
 from demassim.update.fuse.areas import ChangedArea, total_volume
+from demassim.update.fuse.water_cells import WaterCounts
 from demassim.update.pipeline import Study
 from demassim.update.site import Site
 
@@ -90,6 +91,10 @@ def describe_change(areas: list[ChangedArea], site: Site) -> dict[str, Any]:
         "areas": len(areas),
         "largest": [_describe_area(area, site) for area in areas[:10]],
     }
+
+
+def describe_water(counts: WaterCounts, bodies: list[dict[str, Any]]) -> dict[str, Any]:
+    return {f"{name}_cells": count for name, count in counts._asdict().items()} | {"bodies": bodies}
 
 
 def _describe_area(area: ChangedArea, site: Site) -> dict[str, Any]:

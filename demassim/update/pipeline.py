@@ -23,6 +23,7 @@ from demassim.update.predict.held_out import CrossValidation
 from demassim.update.register.registration import Registration, register
 from demassim.update.register.sensors import TRAITS
 from demassim.update.settings import UpdateSettings
+from demassim.update.water_surface import WaterSurface
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ class Study:
     fit: SurveyFit
     validation: CrossValidation
     geostatistics: Geostatistics | None
+
+    @property
+    def water(self) -> WaterSurface:
+        return WaterSurface.of(self.intake, self.strata, self.registration.corrections, self.fit.neighbourhoods.max_gap)
 
     @property
     def hides_its_noise(self) -> bool:
@@ -67,9 +72,7 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
 def solve(study: Study, stated: StatedSigma, settings: UpdateSettings, run: Run) -> MergePlan:
     """A plan from which any tile of the result can be merged."""
     intake, registration, site = study.intake, study.registration, study.intake.site
-    estimates = predict(
-        intake, study.fit, study.observations, registration.corrections.moves.reach, settings.tile_size, run
-    )
+    estimates = predict(intake, study.fit, study.observations, study.water, settings.tile_size, run)
     spacing = float(study.strata.spacing[study.strata.main])
     stable_weight = registration.adjustment.main.stable_weight if registration.adjustment.main else 0.0
     old_error = fit_old_error(site, estimates, spacing, stable_weight, registration.may_be_stable, run)

@@ -39,7 +39,7 @@ class WholeCloud(CloudSurvey):
         for stored in self._read_records(_CHUNK_POINTS):
             records = stored.view(np.uint8).copy().view(stored.dtype)
             classes = reclassify(start, *self._class_and_flags(records))
-            if self._extended:
+            if self.has_extended_format:
                 records["classification"] = classes
             else:
                 records["raw_classification"] = records["raw_classification"] & 0xE0 | classes

@@ -42,10 +42,10 @@ class CloudSurvey(Survey):
         self._scales, self._offsets = header.scales, header.offsets
         if not (np.isfinite(self._scales + self._offsets).all() and self._scales.all()):
             raise damaged(path, "the scales or offsets in its header are not usable numbers")
-        self._extended = header.point_format.id >= _FIRST_EXTENDED_FORMAT
+        self.has_extended_format = header.point_format.id >= _FIRST_EXTENDED_FORMAT
 
         notes: list[str] = []
-        declared = declared_by(path, layout.records, header.global_encoding.wkt or self._extended, notes)
+        declared = declared_by(path, layout.records, header.global_encoding.wkt or self.has_extended_format, notes)
         super().__init__(path, model, declared, crs, z_unit)
         self._warnings += notes
         if layout.unclaimed_points:
@@ -91,7 +91,7 @@ class CloudSurvey(Survey):
 
     def _class_and_flags(self, records: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """(classification, withheld, synthetic)"""
-        if self._extended:
+        if self.has_extended_format:
             flags = records["classification_flags"].copy()
             return records["classification"].copy(), flags & 4 != 0, flags & 1 != 0
         packed = records["raw_classification"].copy()
@@ -104,7 +104,7 @@ class CloudSurvey(Survey):
         self._check_angles(x, y)
         x, y = self._to_model(x, y)
         returns = records["bit_fields"]
-        number, total = (returns & 15, returns >> 4) if self._extended else (returns & 7, returns >> 3 & 7)
+        number, total = (returns & 15, returns >> 4) if self.has_extended_format else (returns & 7, returns >> 3 & 7)
         # By the LAS specification, a point whose source is 0 comes from this file.
         source = records["point_source_id"]
         timed = "gps_time" in (records.dtype.names or ())

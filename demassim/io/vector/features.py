@@ -42,7 +42,7 @@ class Features:
         return parts[wanted], owners[wanted]
 
 
-_NOUNS = {"Point": "points", "LineString": "lines"}
+_NOUNS = {"Point": "points", "LineString": "lines", "Polygon": "polygons"}
 
 
 def read_features(path: Path, kind: str, layer: str | None = None) -> Features:

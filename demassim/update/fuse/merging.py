@@ -1,6 +1,6 @@
 """One tile of the result, from the old model and the survey's estimate."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +17,14 @@ from demassim.update.fuse.differences import Differences
 from demassim.update.fuse.model_error import RUGGED_REACH, OldError
 from demassim.update.fuse.seams import Seams
 from demassim.update.fuse.volumes import SUMS, volume_terms
+from demassim.update.fuse.water_cells import WaterCells, WaterCounts
 from demassim.update.fuse.weights import FUSION_REACH, fuse
 from demassim.update.intake.spill import Records
+from demassim.update.predict.cells import no_estimates
 from demassim.update.predict.estimates import Estimates
 from demassim.update.register.corrections import DOUBT
 from demassim.update.site import Site
+from demassim.update.water_bodies import WaterBodies
 
 _ROUGHNESS_TAPS = gaussian_taps(2.0)
 _LEAST_SEEN = 0.5  # of a stated variance: so much at least is error that a new survey can lessen
@@ -72,6 +75,7 @@ class MergePlan:
     has_own_level: bool
     policy: Policy
     seams: Seams
+    bodies: WaterBodies | None = None
 
     @property
     def window(self) -> Window:
@@ -96,12 +100,25 @@ class MergedTile:
     surveyed: BoolArray
     areas: list[AreaPart] = field(default_factory=list)
     sums: FloatArray = field(default_factory=lambda: np.zeros(SUMS))
+    water: WaterCounts = field(default_factory=WaterCounts)
 
 
 def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
-    site = plan.site
     wide = tile.grown(RUGGED_REACH + CHANGE_REACH + FUSION_REACH + plan.seams.reach)
     wide = wide if plan.estimates.touches(wide) else tile
+    if plan.bodies is None and not plan.estimates.water.touches(wide):
+        return _merge_ground(plan, tile, wide, None)
+    nowhere = np.full(wide.shape, np.nan)
+    water = WaterCells(plan.estimates.water.read(wide), *(plan.bodies.read(wide) if plan.bodies else (nowhere,) * 2))
+    merged = _merge_ground(plan, tile, wide, water.wet)
+    height = merged.height.copy()
+    counts = water.part(tile.within(wide)).settle(height, merged.sigma, merged.shared, plan.policy == "stable-only")
+    return replace(merged, height=height, water=counts)
+
+
+def _merge_ground(plan: MergePlan, tile: Window, wide: Window, wet: BoolArray | None) -> MergedTile:
+    """The `wet` cells of the `wide` window stay as they are. Their shore is a real step, and no seam."""
+    site = plan.site
     old, (stated, old_shared) = site.heights(wide), plan.stated.read(site, wide)
     old_variance = np.where(np.isnan(old), np.nan, np.where(np.isnan(stated), plan.old_error.guess**2, stated))
     if wide is tile:
@@ -110,7 +127,9 @@ def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
             tile, old, old_variance, old, np.sqrt(old_variance), np.sqrt(old_shared), old - old, unsurveyed
         )
 
-    cells = plan.estimates.read(wide)
+    cells, land = plan.estimates.read(wide), old
+    if wet is not None:
+        cells[wet], land = no_estimates((1,)), np.where(wet, np.nan, old)
     # A dozen neighbours can look smooth by chance, on ground that those around show to be rough.
     cells["missed"] = np.fmax(cells["missed"], smooth(cells["missed"].astype(np.float64), _ROUGHNESS_TAPS))
     surveyed, compared = np.isfinite(cells["height"]), np.isfinite(cells["height"] - old)
@@ -120,7 +139,7 @@ def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
     taken, kept = _choices(plan.policy, compared, signs != 0)
     taken |= surveyed & ~compared
     raised = np.where(taken, differences.value, np.where(kept | ~surveyed, 0 * old, fused.raised))
-    easing = plan.seams.easing(old, raised, np.where(signs == 0, fused.raised, np.nan), differences, surveyed)
+    easing = plan.seams.easing(land, raised, np.where(signs == 0, fused.raised, np.nan), differences, surveyed)
     if plan.policy in ("changes-only", "stable-only"):
         easing.height[kept] = easing.variance[kept] = 0
     height = np.where(surveyed & ~compared, cells["height"], old + raised + easing.height)

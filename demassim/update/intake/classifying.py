@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.ground.canopy import RAISED, Canopy, find_canopy
 from demassim.ground.classifier import HALO, TILE, Terrain, Tiling
 from demassim.ground.lowest import Lowest, lowest_points
+from demassim.io.survey.classes import UNCLASSIFIED, class_table
 from demassim.update.intake.spill import Bucket, Records, Spill, SpillFile, SpillWriter
 from demassim.update.site import Site
 
@@ -22,9 +23,9 @@ _Block = tuple[Window, list[Bucket]]
 
 
 def keep_ground(spill: Spill, site: Site, name: str, run: Run) -> tuple[Spill, int]:
-    """A new spill of the ground points, and the number of the others."""
-    supposed = ground_records(spill, site.cell, run)
-    jobs = _Job(spill, site.cell, run.scratch), _Job(supposed, site.cell, run.scratch), site
+    """A new spill of the ground points, and the number of the others. Points that have a class are ground already."""
+    supposed = ground_records(spill, site.cell, run, trusts_classes=True)
+    jobs = _Job(spill, site.cell, run.scratch, True), _Job(supposed, site.cell, run.scratch, True), site
     parts = list(run.map("find woods", _clear_block, jobs, _blocks(supposed, site.cell)))
     supposed.delete()
     ground = Spill([file for file, _ in parts], spill.dtype, spill.bucket_cells)
@@ -32,9 +33,9 @@ def keep_ground(spill: Spill, site: Site, name: str, run: Run) -> tuple[Spill, i
     return ground, spill.total - ground.total
 
 
-def ground_records(spill: Spill, cell: tuple[float, float], run: Run) -> Spill:
+def ground_records(spill: Spill, cell: tuple[float, float], run: Run, trusts_classes: bool = False) -> Spill:
     """The ground points of a spill whose cells are `cell` metres wide and high, as the cloud alone shows them."""
-    files = run.map("classify", _classify_block, _Job(spill, cell, run.scratch), _blocks(spill, cell))
+    files = run.map("classify", _classify_block, _Job(spill, cell, run.scratch, trusts_classes), _blocks(spill, cell))
     return Spill(files, spill.dtype, spill.bucket_cells)
 
 
@@ -67,11 +68,15 @@ class _Job:
     spill: Spill
     cell: tuple[float, float]
     folder: Path
+    trusts_classes: bool
+
+    def known_ground(self, records: Records) -> BoolArray:
+        return (~class_table(UNCLASSIFIED) & self.trusts_classes)[records["classification"]]
 
     def last_returns(self, bucket: Bucket) -> tuple[Records, FloatArray, FloatArray, FloatArray]:
         records, corner = self.spill.read([bucket]), self.spill.window(bucket)
         if not records["last_return"].all():
-            records = _chosen(records, np.flatnonzero(records["last_return"]))
+            records = _chosen(records, np.flatnonzero(records["last_return"] | self.known_ground(records)))
         x = (records["column"].astype(np.float64) + corner.column) * self.cell[0]
         y = (records["row"].astype(np.float64) + corner.row) * self.cell[1]
         return records, x, y, records["z"].astype(np.float64)
@@ -85,7 +90,7 @@ def _classify_block(job: _Job, block: _Block) -> SpillFile:
     for bucket in buckets:
         records, x, y, z = job.last_returns(bucket)
         strip = records["file"].astype(np.int64) << 16 | records["source"]
-        ground = np.flatnonzero(terrain.holds(x, y, z, strip))
+        ground = np.flatnonzero(terrain.holds(x, y, z, strip) | job.known_ground(records))
         if ground.size:
             writer.append(_chosen(records, ground), [bucket], [ground.size])
     return writer.finish()
@@ -102,6 +107,7 @@ def _clear_block(jobs: tuple[_Job, _Job, Site], block: _Block) -> tuple[SpillFil
         for tile, members in tiling.split(x, y) if canopies else ():
             if tile in canopies:
                 own = members[z[members] - site.heights_at(x[members], y[members]) > RAISED]
+                own = own[~supposed.known_ground(records[own])]
                 found[:, own] = canopies[tile].at(x[own], y[own])
                 size = canopies[tile].size
                 cells = x[own] // size + 1j * (y[own] // size)

@@ -27,6 +27,7 @@ POINT = np.dtype(
         ("source", "u2"),
         ("file", "u2"),
         ("last_return", "?"),
+        ("classification", "u1"),
     ],
     align=True,
 )
@@ -75,7 +76,7 @@ def pack(
     numbers, buckets = _number_buckets(column, row, keep, bucket_cells)
     place, counts = _places(numbers, len(buckets))
     records = np.empty(counts.sum(), POINT)
-    fields = chunk.z, noise, chunk.time, chunk.source, chunk.last_return
+    fields = chunk.z, noise, chunk.time, chunk.source, chunk.last_return, chunk.classification
     _scatter(records, place, column, row, bucket_cells, file, *fields)
     return records, buckets[counts > 0], counts[counts > 0]
 
@@ -146,6 +147,7 @@ def _scatter(
     time: FloatArray,
     source: IntArray,
     last_return: BoolArray,
+    classification: IntArray,
 ) -> None:
     within_bucket = bucket_cells * _STEPS_PER_CELL - 1  # a mask, since both are powers of two
     for point in range(place.size):
@@ -155,4 +157,4 @@ def _scatter(
             record["row"] = (_steps(row[point]) & within_bucket) / _STEPS_PER_CELL
             record["z"], record["noise"], record["time"] = z[point], noise[point], time[point]
             record["source"], record["file"] = source[point], file
-            record["last_return"] = last_return[point]
+            record["last_return"], record["classification"] = last_return[point], classification[point]

@@ -11,13 +11,14 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.executors import stop_if_abandoned
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
+from demassim.io.survey.classes import NOISE_CLASSES, WATER_SURFACES, class_table
 from demassim.io.survey.grid_surveys import GridSurvey
 from demassim.io.survey.surveys import Survey
+from demassim.update.intake.left_out import NEVER_GROUND
 from demassim.update.intake.points import MAX_BUCKET_CELLS, pack
 from demassim.update.intake.spill import SpillFile, SpillWriter
 from demassim.update.site import Site
 
-NOISE_CLASSES = (7, 18)
 _CHUNK_POINTS = 400_000
 _POINTS_PER_BUCKET = 4_000_000
 _DENSE_CLOUD_PER_M2 = 100
@@ -25,19 +26,21 @@ _DENSE_CLOUD_PER_M2 = 100
 
 @dataclass(frozen=True)
 class StreamPlan:
-    """Points of `classes` are spilled if they lie in `reach`, and count as used if they lie in `extent`.
+    """Points of a file's `classes` are spilled if they lie in `reach`, and count as used if they lie in `extent`.
 
     Without `own_noise`, a sigma that the points carry gives way to the one that the user stated.
+    Water points are spilled apart, and so is one in `sample_step` of the unused points that might be ground.
     """
 
     site: Site
-    classes: tuple[int, ...]
+    classes: list[tuple[int, ...]]
     extent: Window
     reach: Window
     bucket_cells: int
     folder: Path
     progress: Progress
     own_noise: bool
+    sample_step: int
 
 
 @dataclass
@@ -45,13 +48,20 @@ class Streamed:
     """What one survey file held. `example` is the world position of one of its points of a wanted class."""
 
     spilled: SpillFile | None = None
+    water: SpillFile | None = None
+    others: SpillFile | None = None
     read: int = 0
     inside: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     classes: Counter[int] = field(default_factory=Counter)
+    unused: Counter[int] = field(default_factory=Counter)
     example: tuple[float, float] | None = None
     several_returns: bool = False
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def has_water(self) -> bool:
+        return self.water is not None and len(self.water.runs) > 0
 
 
 def choose_bucket_cells(surveys: list[Survey], site: Site) -> int:
@@ -72,35 +82,49 @@ def _density_bound(survey: Survey) -> float:
 
 def stream_survey(plan: StreamPlan, numbered: tuple[int, Survey]) -> Streamed:
     number, survey = numbered
-    result, writer = Streamed(), SpillWriter(plan.folder)
-    wanted = np.isin(np.arange(256), plan.classes)
+    result = Streamed()
+    ground, water, others = (SpillWriter(plan.folder) for _ in range(3))
+    # A grid has no classes to choose from.
+    wanted = class_table(range(256) if survey.kind == "grid" else plan.classes[number])
+    is_water = class_table(WATER_SURFACES)
+    needed, is_other = wanted | is_water, ~(wanted | class_table(NEVER_GROUND))
 
     def select(classes: IntArray, withheld: BoolArray, synthetic: BoolArray) -> BoolArray:
         stop_if_abandoned()
         flagged = withheld | synthetic
         counts = np.bincount(classes[~flagged] if flagged.any() else classes, minlength=256)
+        sampled = slice(-result.read % plan.sample_step, None, plan.sample_step)
         result.read += classes.size
         result.classes.update({int(code): int(counts[code]) for code in np.flatnonzero(counts)})
         result.dropped.update(withheld=int(withheld.sum()), synthetic=int((synthetic & ~withheld).sum()))
         plan.progress.advance(classes.size)
-        # A grid has no classes to choose from.
-        return ~flagged if survey.kind == "grid" else wanted[classes] & ~flagged
+        kept = needed[classes]
+        kept[sampled] |= is_other[classes[sampled]]
+        return kept & ~flagged
 
     for chunk in survey.heights(_CHUNK_POINTS, select):
         chunk = chunk if plan.own_noise else replace(chunk, noise=None)
         column, row = plan.site.grid.to_cells(chunk.x, chunk.y)
-        valid = np.abs(chunk.z) < np.finfo(np.float32).max
-        inside = int(np.count_nonzero(valid & _within(plan.extent, column, row)))
+        valid, used = np.abs(chunk.z) < np.finfo(np.float32).max, wanted[chunk.classification]
+        inside = int(np.count_nonzero(used & valid & _within(plan.extent, column, row)))
         result.inside += inside
-        result.dropped.update(invalid=int((~valid).sum()), outside=int(valid.sum()) - inside)
+        result.dropped.update(invalid=int((used & ~valid).sum()), outside=int((used & valid).sum()) - inside)
         result.several_returns |= chunk.several_returns
-        result.example = result.example or (float(np.median(chunk.x[:99])), float(np.median(chunk.y[:99])))
-        writer.append(*pack(chunk, column, row, valid & _within(plan.reach, column, row), plan.bucket_cells, number))
+        if result.example is None and used.any():
+            result.example = float(np.median(chunk.x[used][:99])), float(np.median(chunk.y[used][:99]))
+        valid &= _within(plan.reach, column, row)
+        ground.append(*pack(chunk, column, row, valid & used, plan.bucket_cells, number))
+        for writer, table in ((water, is_water), (others, is_other)):
+            if table[list(result.classes)].any():
+                writer.append(*pack(chunk, column, row, valid & table[chunk.classification], plan.bucket_cells, number))
 
     for code, count in result.classes.items():
-        if not wanted[code] and survey.kind != "grid":
+        if not wanted[code]:
             result.dropped["noise" if code in NOISE_CLASSES else "other_class"] += count
-    result.spilled, result.warnings = writer.finish(), survey.warnings
+        if is_other[code]:
+            result.unused[code] = count
+    result.spilled, result.water, result.others = ground.finish(), water.finish(), others.finish()
+    result.warnings = survey.warnings
     return result
 
 

@@ -13,24 +13,28 @@ from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.io.raster.rasters import Raster
+from demassim.io.survey.classes import NOISE_CLASSES, UNCLASSIFIED, WATER_SURFACES, ground_classes
 from demassim.io.survey.points import GROUND_CLASS
 from demassim.io.survey.surveys import Survey
+from demassim.update.intake.left_out import SAMPLED_POINTS, classes_on_the_ground
 from demassim.update.intake.points import MAX_FILES, POINT
 from demassim.update.intake.spill import Spill
 from demassim.update.intake.strays import stray_buckets
-from demassim.update.intake.streaming import NOISE_CLASSES, Streamed, StreamPlan, choose_bucket_cells, stream_survey
+from demassim.update.intake.streaming import Streamed, StreamPlan, choose_bucket_cells, stream_survey
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 
 DEFAULT_MAX_GAP = 30.0
 _EMPTIEST_UNION, _SMALL_GRID = 100, 10**7
-_UNCLASSIFIED = (0, 1)
 _UNION_REACH = 2**24  # cells; only a bound for the arithmetic
 
 
 @dataclass(frozen=True)
 class Intake:
-    """The spilled points. Cells of `extent` may be updated; `dropped` counts the other points by reason."""
+    """The spilled points. Cells of `extent` may be updated; `dropped` counts the other points by reason.
+
+    `water` holds the points on water, from the files that `have_water`. Those of `water_classes` are not in `spill`.
+    """
 
     site: Site
     surveys: list[Survey]
@@ -39,6 +43,9 @@ class Intake:
     read: int
     dropped: Counter[str]
     several_returns: list[bool]
+    water: Spill
+    water_classes: tuple[int, ...]
+    have_water: BoolArray
 
     @property
     def name(self) -> str:
@@ -57,7 +64,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
     reach = extent.grown(site.cells_in(2 * (settings.max_gap or DEFAULT_MAX_GAP)) + 2)
     bucket_cells = choose_bucket_cells(surveys, site)
 
-    def stream(classes: tuple[int, ...]) -> list[Streamed]:
+    def stream(classes: list[tuple[int, ...]]) -> list[Streamed]:
         # Threads can report every chunk; a cluster's workers only whole files.
         local = isinstance(run.executor, Threads)
         plan = StreamPlan(
@@ -69,6 +76,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
             run.scratch,
             run.progress if local else Progress(),
             own_noise=not isinstance(settings.noise, float),
+            sample_step=sum(survey.count for survey in surveys) // SAMPLED_POINTS + 1,
         )
         with run.stage("read", sum(survey.count for survey in surveys)):
             files = []
@@ -77,10 +85,11 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
                 run.progress.advance(0 if local else file.read)
         return files
 
-    files = stream(_wanted_classes(settings))
+    wanted = [_wanted_classes(survey, settings) for survey in surveys]
+    files = stream(wanted)
     unclassified = _needs_classifying(files, settings)
     if unclassified:
-        files = stream(_UNCLASSIFIED)
+        files = stream([(*UNCLASSIFIED, *own) for own in wanted])
     _check_overlap(model, surveys, files, settings, run)
     spill = Spill([file.spilled for file in files if file.spilled], POINT, bucket_cells)
     dropped = sum((file.dropped for file in files), Counter[str]())
@@ -90,26 +99,63 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
     site = Site.of(model, settings.res, near=_middle(spill, site))
     if unclassified:
         spill, dropped["not_ground"] = _classified(spill, site, surveys, run)
-    several_returns = [file.several_returns for file in files]
-    return Intake(site, surveys, spill, extent, sum(file.read for file in files), dropped, several_returns)
+    else:
+        run.warnings += _partly_classified(surveys, files, settings)
+    run.warnings += _left_out(surveys, files, wanted, spill, site)
+    several_returns, read = [file.several_returns for file in files], sum(file.read for file in files)
+    water = Spill([file.water for file in files if file.water], POINT, bucket_cells)
+    water_classes = tuple(code for code in WATER_SURFACES if code not in wanted[0])
+    have_water = np.array([file.has_water for file in files])
+    return Intake(site, surveys, spill, extent, read, dropped, several_returns, water, water_classes, have_water)
 
 
 def name_of(surveys: list[Survey]) -> str:
     return f"{surveys[0].path}" + (f" and {len(surveys) - 1} more" if len(surveys) > 1 else "")
 
 
-def _wanted_classes(settings: UpdateSettings) -> tuple[int, ...]:
+def _wanted_classes(survey: Survey, settings: UpdateSettings) -> tuple[int, ...]:
     if settings.classes is not None:
         return settings.classes
     if settings.surface == "dsm":
         return tuple(code for code in range(256) if code not in NOISE_CLASSES)
-    return (GROUND_CLASS,)
+    return ground_classes(survey)
+
+
+def _by_default(settings: UpdateSettings) -> bool:
+    return settings.classes is None and settings.surface == "dtm"
+
+
+def _partly_classified(surveys: list[Survey], files: list[Streamed], settings: UpdateSettings) -> list[str]:
+    """Such a file is not classified here, since in a classified delivery it may rightly have no ground."""
+    return [
+        f"{survey.path}: unlike the other files it has no class 2, and most of its points are unclassified and were "
+        "left out. If they hold ground, classify it with `demassim ground`."
+        for survey, file in zip(surveys, files, strict=True)
+        if _by_default(settings) and (file.inside or file.has_water) and GROUND_CLASS not in file.classes
+        if 2 * sum(file.classes[code] for code in UNCLASSIFIED) > file.read
+    ]
+
+
+def _left_out(
+    surveys: list[Survey], files: list[Streamed], wanted: list[tuple[int, ...]], ground: Spill, site: Site
+) -> list[str]:
+    others = Spill([file.others for file in files if file.others], POINT, ground.bucket_cells)
+    counts = sum((file.unused for file in files), Counter[int]())
+    found = classes_on_the_ground(others, counts, ground, site)
+    others.delete()
+    if not found:
+        return []
+    used = {code for file, own in zip(files, wanted, strict=True) for code in own if code in file.classes}
+    return [
+        f"{name_of(surveys)}: {sum(counts[code] for code in found):,} points of class "
+        f"{' and '.join(map(str, found))} seem to lie on the ground, but were left out. "
+        f"If they are ground, pass --classes {','.join(map(str, sorted(used.union(found))))}."
+    ]
 
 
 def _needs_classifying(files: list[Streamed], settings: UpdateSettings) -> bool:
     present = {code for file in files for code in file.classes}
-    by_default = settings.classes is None and settings.surface == "dtm"
-    return by_default and GROUND_CLASS not in present and not present.isdisjoint(_UNCLASSIFIED)
+    return _by_default(settings) and GROUND_CLASS not in present and not present.isdisjoint(UNCLASSIFIED)
 
 
 def _classified(spill: Spill, site: Site, surveys: list[Survey], run: Run) -> tuple[Spill, int]:
@@ -139,7 +185,11 @@ def _check_overlap(
         others = " No other file has usable points either." if len(files) > 1 else ""
         raise InputError(f"{cause}.{others} {fix}")
     run.warnings += [warning for file in files for warning in file.warnings]
-    run.warnings += [f"{cause}, so it was skipped." for _, (cause, _) in problems]
+    # A tile of open water has done its part.
+    wet = [file.has_water for file in files if file.inside == 0]
+    run.warnings += [
+        f"{cause}, so it was skipped." for (_, (cause, _)), is_wet in zip(problems, wet, strict=True) if not is_wet
+    ]
 
 
 def _why_unused(model: Raster, survey: Survey, file: Streamed, settings: UpdateSettings) -> tuple[str, str]:
@@ -159,9 +209,7 @@ def _why_unused(model: Raster, survey: Survey, file: Streamed, settings: UpdateS
         )
     if file.read == 0:
         return f"{survey.path}: it holds no points", "Check that it is the right file."
-    wanted = (
-        "ground points (class 2)" if _wanted_classes(settings) == (GROUND_CLASS,) else "points of the classes wanted"
-    )
+    wanted = "ground points (class 2)" if _by_default(settings) else "points of the classes wanted"
     held = f"classes {', '.join(map(str, sorted(file.classes)))}" if file.classes else "withheld or synthetic points"
     return f"{survey.path}: it has no {wanted}, only {held}", "Choose the classes to use with --classes."
 

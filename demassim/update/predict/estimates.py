@@ -1,9 +1,11 @@
 """The survey's own estimate of each cell, made tile by tile and kept in scratch files."""
 
 import uuid
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from demassim.update.intake.surveys import Intake
 from demassim.update.predict.cells import ESTIMATE, estimate_cells, no_estimates
 from demassim.update.predict.fitting import SurveyFit
 from demassim.update.predict.halo import observations_around
+from demassim.update.water_surface import WET, WaterSurface, find_water
 
 
 @dataclass(frozen=True)
@@ -28,54 +31,75 @@ class TileEstimate:
     count: int
 
 
-class Estimates:
-    """The tiles' estimates, read as one grid."""
+class TileGrid:
+    """Tiles of records in scratch files, read as one grid. Where there is no tile, every field is NaN."""
 
-    def __init__(self, tiles: list[TileEstimate], tile_size: int) -> None:
-        self._size = tile_size
+    def __init__(self, tiles: list[TileEstimate], tile_size: int, dtype: np.dtype[Any]) -> None:
+        self._size, self._dtype = tile_size, dtype
         self._tiles = {(t.tile.row // tile_size, t.tile.column // tile_size): t for t in tiles}
-        self.covered = reduce(Window.union, (tile.covered for tile in tiles))
-        self.count = sum(tile.count for tile in tiles)
 
     def touches(self, window: Window) -> bool:
         return any(block in self._tiles for block in window.blocks(self._size))
+
+    def read(self, window: Window) -> Records:
+        cells = np.full((*window.shape, self._dtype.itemsize), 255, np.uint8).view(self._dtype)[..., 0]
+        for own in (self._tiles[block] for block in window.blocks(self._size) if block in self._tiles):
+            shared = own.tile.intersection(window)
+            if not shared.is_empty:
+                stored = np.memmap(own.path, self._dtype, "r", shape=own.tile.shape)
+                as_bytes(cells)[shared.within(window)] = as_bytes(stored)[shared.within(own.tile)]
+        return cells
+
+
+class Estimates(TileGrid):
+    """The estimates of the ground. The cells that the survey saw only as water have none, and are in `water`."""
+
+    def __init__(self, tiles: list[TileEstimate], tile_size: int, wet_tiles: Iterable[TileEstimate] = ()) -> None:
+        super().__init__(tiles, tile_size, ESTIMATE)
+        self.water = TileGrid(list(wet_tiles), tile_size, WET)
+        self.covered = reduce(Window.union, (tile.covered for tile in tiles))
+        self.count = sum(tile.count for tile in tiles)
 
     def blocks(self, side: int) -> list[tuple[int, int]]:
         """The blocks of the lattice, `side` cells wide, that may hold estimates."""
         return sorted({block for tile in self._tiles.values() for block in tile.covered.blocks(side)})
 
-    def read(self, window: Window) -> Records:
-        cells = no_estimates(window.shape)
-        for own in (self._tiles[block] for block in window.blocks(self._size) if block in self._tiles):
-            shared = own.tile.intersection(window)
-            if not shared.is_empty:
-                stored = np.memmap(own.path, ESTIMATE, "r", shape=own.tile.shape)
-                as_bytes(cells)[shared.within(window)] = as_bytes(stored)[shared.within(own.tile)]
-        return cells
 
-
-def predict(intake: Intake, fit: SurveyFit, observations: Spill, moved: float, tile_size: int, run: Run) -> Estimates:
-    """Krige every tile that the survey touches. Observations may lie `moved` metres from their buckets."""
-    reach = intake.site.cells_in(fit.neighbourhoods.max_gap.max() + moved)
-    near = (observations.window(bucket).grown(reach).intersection(intake.extent) for bucket in observations.counts)
+def predict(
+    intake: Intake, fit: SurveyFit, observations: Spill, water: WaterSurface, tile_size: int, run: Run
+) -> Estimates:
+    """Krige every tile that the survey touches."""
+    reach = intake.site.cells_in(fit.neighbourhoods.max_gap.max() + water.corrections.moves.reach)
+    buckets = {*observations.counts, *water.spill.counts}
+    near = (observations.window(bucket).grown(reach).intersection(intake.extent) for bucket in buckets)
     blocks = sorted({block for window in near for block in window.blocks(tile_size)})
     tiles = [Window(row * tile_size, column * tile_size, tile_size, tile_size) for row, column in blocks]
     tiles = [tile.intersection(intake.extent) for tile in tiles]
-    found = [t for t in run.map("interpolate", _estimate_tile, (fit, observations, moved, run.scratch), tiles) if t]
+    found = list(run.map("interpolate", _estimate_tile, (fit, observations, water, run.scratch), tiles))
     observations.delete()
-    if not found:
+    if not any(ground for ground, _ in found):
         raise InputError(f"{intake.name}: it covers no cell of {intake.site.model.path}. Check its CRS, or pass --crs.")
-    return Estimates(found, tile_size)
+    return Estimates([ground for ground, _ in found if ground], tile_size, (wet for _, wet in found if wet))
 
 
-def _estimate_tile(shared: tuple[SurveyFit, Spill, float, Path], tile: Window) -> TileEstimate | None:
-    fit, observations, moved, folder = shared
-    search = fit.neighbourhoods
+def _estimate_tile(
+    shared: tuple[SurveyFit, Spill, WaterSurface, Path], tile: Window
+) -> tuple[TileEstimate | None, TileEstimate | None]:
+    """The tile's ground, and its water."""
+    fit, observations, water, folder = shared
+    search, moved = fit.neighbourhoods, water.corrections.moves.reach
     records = observations_around(observations, search.site, tile, search.spacing[0], search.max_gap.max(), moved)
-    if records.size == 0:
-        return None
-    cells = estimate_cells(fit, records, tile)
-    covered = np.isfinite(cells["height"])
+    cells = estimate_cells(fit, records, tile) if records.size else no_estimates(tile.shape)
+    wet = find_water(water, observations, tile, cells["height"])
+    if wet is None:
+        return _stored(cells, "height", tile, folder), None
+    cells["missed"] += np.nan_to_num(wet["doubt"])
+    cells[np.isfinite(wet["level"])] = no_estimates((1,))
+    return _stored(cells, "height", tile, folder), _stored(wet, "level", tile, folder)
+
+
+def _stored(cells: Records, field: str, tile: Window, folder: Path) -> TileEstimate | None:
+    covered = np.isfinite(cells[field])
     if not covered.any():
         return None
     path = folder / f"{uuid.uuid4().hex}.cells"

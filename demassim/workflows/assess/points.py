@@ -11,7 +11,8 @@ from demassim.core.run import Run
 from demassim.geostat.accuracy import HeightErrors
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.base import Survey
-from demassim.io.survey.points import GROUND_CLASS, Selector
+from demassim.io.survey.classes import class_table, ground_classes
+from demassim.io.survey.points import Selector
 from demassim.workflows.sample import without_heights
 
 # ASPRS's least number for a statement of accuracy.
@@ -22,7 +23,7 @@ def against_checkpoints(
     run: Run, model: Raster, points: Survey, method: str, sigma: float | None
 ) -> tuple[dict[str, Any], FloatArray]:
     """The report's findings, and a sample of the errors."""
-    select: Selector | None = _ground if points.kind == "cloud" else None
+    select: Selector | None = _ground_of(points) if points.kind == "cloud" else None
     errors, count, outside, no_height, variances = HeightErrors(), 0, 0, 0, np.zeros(2)
     with run.stage("checkpoints"):
         for chunk in points.heights(select=select):
@@ -59,5 +60,6 @@ def against_checkpoints(
     return {"checkpoints": counts, "vertical": vertical, "volume": None, "horizontal": None}, errors.sample
 
 
-def _ground(classes: Any, withheld: Any, synthetic: Any) -> Any:
-    return (classes == GROUND_CLASS) & ~withheld & ~synthetic
+def _ground_of(cloud: Survey) -> Selector:
+    is_ground = class_table(ground_classes(cloud))
+    return lambda classes, withheld, synthetic: is_ground[classes] & ~withheld & ~synthetic

@@ -10,6 +10,7 @@ from demassim.core.errors import InputError, OutputError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.paths import first_bytes
+from demassim.io.survey.classes import KEY_POINT
 from demassim.io.survey.cloud_classes import WholeCloud, copy_with_classes
 from demassim.io.survey.points import GROUND_CLASS
 from demassim.workflows.ground.whole_cloud import flag_ground, may_be_ground
@@ -17,7 +18,6 @@ from demassim.workflows.naming import PathName
 from demassim.workflows.running import running
 
 _UNCLASSIFIED = 1
-_KEY_POINT = 8  # a thinned ground point, in the older point formats
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def classify_ground(
 
         def reclassify(start: int, classes: IntArray, withheld: BoolArray, synthetic: BoolArray) -> IntArray:
             run.progress.advance(classes.size)
-            undecided = np.isin(classes, (0, GROUND_CLASS, _KEY_POINT)) & may_be_ground(classes, withheld, synthetic)
+            undecided = np.isin(classes, (0, GROUND_CLASS, KEY_POINT)) & may_be_ground(classes, withheld, synthetic)
             classes[undecided] = _UNCLASSIFIED
             classes[flags.read(start, classes.size)] = GROUND_CLASS
             return classes

@@ -10,14 +10,13 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.grid import Grid
 from demassim.core.run import Run
 from demassim.io.ground_scale import GroundScale
+from demassim.io.survey.classes import IN_WATER, NOISE_CLASSES
 from demassim.io.survey.points import PointChunk
 from demassim.io.survey.surveys import Survey
 from demassim.update.intake.classifying import ground_records
 from demassim.update.intake.points import POINT, pack
 from demassim.update.intake.spill import Spill, SpillWriter
-from demassim.update.intake.streaming import NOISE_CLASSES
 
-WATER_CLASS = 9
 _BUCKET_METRES = 128
 _FARTHEST_METRES = 1e9
 
@@ -34,7 +33,7 @@ class GroundFlags:
 
 
 def may_be_ground(classes: IntArray, withheld: BoolArray, synthetic: BoolArray) -> BoolArray:
-    return ~(np.isin(classes, (WATER_CLASS, *NOISE_CLASSES)) | withheld | synthetic)
+    return ~(np.isin(classes, (*IN_WATER, *NOISE_CLASSES)) | withheld | synthetic)
 
 
 def flag_ground(survey: Survey, run: Run) -> GroundFlags:

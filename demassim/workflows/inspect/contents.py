@@ -11,6 +11,7 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariance
+from demassim.io.survey.classes import ground_classes
 from demassim.io.survey.grid_surveys import GridSurvey
 from demassim.io.survey.points import GROUND_CLASS
 from demassim.io.survey.surveys import Survey
@@ -60,10 +61,12 @@ def describe_contents(survey: Survey, cmax: float, progress: Progress) -> dict[s
     if isinstance(survey, GridSurvey):
         own, covariance = _describe_grid(survey, x, y, count, cmax)
     else:
-        ground = sampled_classes == GROUND_CLASS if classes[GROUND_CLASS] else np.ones(x.size, bool)
+        # Without class 2, the ground is still among the unclassified points.
+        ground_count = classes[GROUND_CLASS] and sum(classes[code] for code in ground_classes(survey))
+        ground = np.isin(sampled_classes, ground_classes(survey)) if ground_count else np.ones(x.size, bool)
         x, y = _in_metres(survey, x[ground], y[ground])
         density, covariance = _describe_points(x, y, z[ground], cmax)
-        scale = (classes[GROUND_CLASS] or count) / max(x.size, 1)
+        scale = (ground_count or count) / max(x.size, 1)
         own = {"classes": dict(sorted(classes.items())), "source_ids": sorted(sources)}
         own["density_per_m2"] = density and density * scale
     return contents | own | {"covariance": covariance and describe_empirical(covariance), "warnings": survey.warnings}

@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,15 +19,17 @@ from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.raster.creation_options import check_creation_options
 from demassim.io.raster.rasters import open_raster
 from demassim.io.survey.surveys import expand_paths
+from demassim.io.vector.water_polygons import WaterPolygon, read_water_polygons
 from demassim.report.as_json import as_json, plain
 from demassim.report.maps import Maps
 from demassim.report.summary import summarise_update
-from demassim.report.update_report import describe_change
+from demassim.report.update_report import describe_change, describe_water
 from demassim.update.fuse.areas import join_parts
 from demassim.update.fuse.merging import StatedSigma
 from demassim.update.fuse.volumes import Sums, describe_all
 from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
+from demassim.update.water_levels import level_bodies
 from demassim.workflows.naming import PathName, as_list
 from demassim.workflows.options import with_options
 from demassim.workflows.running import running
@@ -37,7 +39,7 @@ from demassim.workflows.update.outputs import UpdateOutputs
 from demassim.workflows.update.rasters import writing_rasters
 
 _Applied = tuple[dict[str, Any], Maps | None, FloatArray]
-"""The report's `cells` and `change`, the maps, and a sample of survey minus model."""
+"""The report's `cells`, `change` and `water`, the maps, and a sample of survey minus model."""
 
 _MAP_MARGIN = 0.2  # of the survey's shorter side, to show how it sits in the model
 
@@ -102,13 +104,15 @@ def update_in_chain(
         drafts = outputs.moved(staged.path)
         run = stack.enter_context(running(settings.workers, staged.scratch, progress, settings.scheduler))
 
+        polygons = read_water_polygons(settings.water, model, run.warnings) if settings.water else []
+        shared = chain.shared and staged.path(chain.shared)
         examined = examine(model, paths, settings, run)
         rejected = settings.strict and examined.findings["acceptance"]["verdict"] == "fail"
         written = {role: p.name for role, p in vars(outputs).items() if p and (not rejected or "report" in role)}
         applying = (
             nullcontext(_nothing_applied(examined))
             if rejected
-            else _applying(examined.study, stated, drafts, chain.shared and staged.path(chain.shared), settings, run)
+            else _applying(examined.study, stated, polygons, drafts, shared, settings, run)
         )
         with applying as (results, maps, differences):
             closing = {"outputs": written, "timings": run.timings, "settings": settings.model_dump(mode="json")}
@@ -143,15 +147,25 @@ def _stated_sigma(settings: UpdateSettings, chain: Chain, stack: ExitStack) -> S
 
 def _nothing_applied(examined: Examination) -> _Applied:
     sample, warps = examined.study.registration.sample, examined.study.registration.adjustment.warps
-    return {"cells": None, "change": None}, None, sample.differences - warps.at(sample.points)[0]
+    return {"cells": None, "change": None, "water": None}, None, sample.differences - warps.at(sample.points)[0]
 
 
 @contextmanager
 def _applying(
-    study: Study, stated: StatedSigma, drafts: UpdateOutputs, shared: Path | None, settings: UpdateSettings, run: Run
+    study: Study,
+    stated: StatedSigma,
+    polygons: list[WaterPolygon],
+    drafts: UpdateOutputs,
+    shared: Path | None,
+    settings: UpdateSettings,
+    run: Run,
 ) -> Iterator[_Applied]:
     """Update the model. The rasters are compressed while the caller writes the report."""
     site, plan = study.intake.site, solve(study, stated, settings, run)
+    levels: list[dict[str, Any]] = []
+    if settings.water is not None:
+        bodies, levels = level_bodies(settings.water, polygons, plan.window, plan.estimates, study.water, run)
+        plan = replace(plan, bodies=bodies)
     covered, error = plan.estimates.covered, plan.old_error
     shown = covered.grown(int(_MAP_MARGIN * min(covered.shape)) + 5).intersection(plan.window)
     maps = Maps(site, shown) if drafts.report_html else None
@@ -168,7 +182,8 @@ def _applying(
         source = "stated" if settings.old_sigma is not None else "measured" if error.shown else "guessed"
         cells = totals.describe(error.guess) | {"old_sigma_source": source}
         change = describe_change(areas, site) | {"all": describe_all(Sums(*totals.sums), error.seen)}
-        yield {"cells": cells, "change": change}, maps, error.differences
+        run.warnings += totals.water.warnings(study.intake.name, site.cell_size**2)
+        yield {"cells": cells, "change": change, "water": describe_water(totals.water, levels)}, maps, error.differences
 
 
 def _write_page(path: Path, report: dict[str, Any], study: Study, maps: Maps | None, differences: FloatArray) -> None:

@@ -18,6 +18,7 @@ from demassim.report.maps import Maps
 from demassim.update.fuse.areas import AreaPart
 from demassim.update.fuse.merging import MergedTile, MergePlan, merge_tile
 from demassim.update.fuse.volumes import SUMS
+from demassim.update.fuse.water_cells import WaterCounts
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.update.outputs import UpdateOutputs
 
@@ -35,11 +36,13 @@ class Totals:
     old_variance: float = 0.0
     areas: list[AreaPart] = field(default_factory=list)
     sums: FloatArray = field(default_factory=lambda: np.zeros(SUMS))
+    water: WaterCounts = field(default_factory=WaterCounts)
 
     def add(self, tile: MergedTile) -> None:
         self.cells += int(np.count_nonzero(np.isfinite(tile.height)))
         self.areas += tile.areas
         self.sums += tile.sums
+        self.water = WaterCounts._make(a + b for a, b in zip(self.water, tile.water, strict=True))
         if tile.surveyed.any():
             self.surveyed += int(np.count_nonzero(tile.surveyed))
             self.filled += int(np.count_nonzero(np.isnan(tile.old[tile.surveyed])))
@@ -52,7 +55,7 @@ class Totals:
             "total": self.cells,
             "surveyed": self.surveyed,
             "voids_filled": self.filled,
-            "rms_sigma_m": math.sqrt(self.variance / self.surveyed),
+            "rms_sigma_m": math.sqrt(self.variance / max(self.surveyed, 1)),
             "old_sigma_m": math.sqrt(self.old_variance / compared) if compared else old_sigma,
         }
 
