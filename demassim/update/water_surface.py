@@ -118,8 +118,9 @@ def find_water(surface: WaterSurface, observations: Spill, tile: Window, estimat
     above, below = kriged > seen.level + _SAME_HEIGHT, kriged < seen.level - _SAME_HEIGHT
     on_point = _cells_holding(site, tile, shore.ground["x"], shore.ground["y"]).ravel()[near]
     nearer = seen.to_water < seen.to_ground
-    open_water = in_gap & afloat & (~on_point | nearer & ~below)
-    ditch = ~in_gap & nearer & (above | seen.is_pool & ~below & ~on_point)
+    open_water = in_gap & afloat & (~on_point | nearer & ~seen.is_bed)
+    # Between close ground points, a few water points on the ground's own level are puddles or mistakes.
+    ditch = ~in_gap & nearer & (above | seen.is_pool & ~seen.is_bed & ~on_point)
     unseen = in_gap & ~afloat & ~on_point
     wet = open_water | ditch | unseen & (np.abs(old - seen.level) < np.abs(old - kriged))
     wet &= np.isfinite(seen.level) & ~(below & seen.is_sounded)
@@ -133,13 +134,17 @@ def find_water(surface: WaterSurface, observations: Spill, tile: Window, estimat
 
 
 class _Seen(NamedTuple):
-    """The water around some cells. A pool is more than a puddle; sounded water has a bed from another survey."""
+    """The water around some cells.
+
+    A cell `is_bed` if its nearest ground point is under water, and `is_sounded` if one of another survey nearby is.
+    """
 
     level: FloatArray
     variance: FloatArray
     shared: FloatArray
     to_water: FloatArray
     to_ground: FloatArray
+    is_bed: BoolArray
     is_pool: BoolArray
     is_sounded: BoolArray
 
@@ -176,7 +181,9 @@ class _Shore:
         heights = np.append(water.z, np.nan)[near]
         level = _medians(heights)
         scatter = np.maximum(MAD_TO_SIGMA * _medians(np.abs(heights - level[:, None])), LEAST_LEVEL_SIGMA)
-        to_ground, bank = (each[:, 0] for each in _nearest(ground["x"], ground["y"], x, y, 1, 2 * self.reach))
+        to_banks, banks = _nearest(ground["x"], ground["y"], x, y, 1, 2 * self.reach)
+        to_ground, bank = to_banks[:, 0], banks[:, 0]
+        is_bed = np.append(self.submerged, False)[bank]
         # Between the last water point and the first ground point, the cell may be either.
         to_water = distances[:, 0]
         dry_share = 1 / (1 + np.minimum(to_ground, 1e9) / (to_water + 1e-9))
@@ -188,7 +195,7 @@ class _Shore:
         is_pool = np.append(water.opaque, False)[near[:, 0]] & (distances[:, -1] < _NEIGHBOURS * spacing)
         soundings = ground[self.submerged & ~surface.saw_water[ground["stratum"]]]
         to_sounding = _nearest(soundings["x"], soundings["y"], x, y, 1, 2 * self.reach)[0][:, 0]
-        return _Seen(level, variance, shared, to_water, to_ground, is_pool, np.isfinite(to_sounding))
+        return _Seen(level, variance, shared, to_water, to_ground, is_bed, is_pool, np.isfinite(to_sounding))
 
 
 def _nearest(

@@ -114,3 +114,25 @@ def test_tiles_leave_no_trace_on_water(tmp_path):
     whole, tiled = (update(tmp_path, old, survey, f"{size}.tif", tile_size=size) for size in (512, 37))
     np.testing.assert_allclose(whole[:2], tiled[:2], atol=1e-4)
     assert whole[2]["water"] == tiled[2]["water"]
+
+
+def test_another_survey_s_soundings_are_joined_up_under_the_water(tmp_path):
+    east, north = (axis.ravel() for axis in np.meshgrid(np.arange(2, 100, 6.0), np.arange(41, 59.1, 1.5)))
+    soundings = write_points(tmp_path / "bed.las", east, north, noisy(np.full(east.size, 98.0), 1, 0.02))
+    old = noisy(valley(NORTH), 0)
+    height, _, _ = update(tmp_path, old, [river_survey(tmp_path, 0), soundings], drift="off")
+    assert rms(height[(ACROSS < 5) & (np.abs(EAST - 50) < 45)] - 98) < 0.2
+
+
+def test_a_tile_of_open_water_fills_voids_and_a_half_classified_one_is_named(tmp_path):
+    east, north, noise = scatter(100, 100)
+    z, wet = valley(north) + 0.03 * noise, np.abs(north - 50) < 10
+    parts = {"land": (north < 40, 2), "sea": (wet, 9), "raw": (north > 60, np.where(east < 10, 11, 1))}
+    surveys = [
+        write_points(tmp_path / f"{name}.las", east[own], north[own], z[own], classification=(code + 0 * wet)[own])
+        for name, (own, code) in parts.items()
+    ]
+    height, _, report = update(tmp_path, np.where(ACROSS < 10, np.nan, noisy(valley(NORTH), 0)), surveys)
+    assert rms(height[(ACROSS < 9) & (np.abs(EAST - 50) < 47)] - 100) < 0.03
+    warnings = " ".join(report["warnings"])
+    assert "raw.las: unlike the other files" in warnings and "sea.las" not in warnings

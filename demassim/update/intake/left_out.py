@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.io.survey.classes import (
     ABOVE_GROUND,
     BED,
@@ -25,6 +25,7 @@ _ENOUGH = 30  # sampled points, to judge a class by
 _GROUND_POINTS = 30_000  # of a bucket, which keeps the search cheap
 _ON_GROUND = 0.15  # m: about three sigmas of airborne lidar
 _MOST = 0.8  # of a class
+_ONE_SIDED = 0.7  # of a class above the ground points: noise puts half there, and mown grass over 0.85
 _HEADROOM = 2.0  # m: a roof or a deck is higher than this, and most embankments are not
 _NEIGHBOURS = 8
 
@@ -71,7 +72,7 @@ def _measure(others: Spill, ground: Spill, bucket: Bucket, site: Site) -> FloatA
     return np.array([codes, above, raised, roughness])
 
 
-def _above_planes(points: Points, surface: Points, skipped: int) -> tuple[FloatArray, FloatArray]:
+def _above_planes(points: Points, surface: Points, skipped: int) -> tuple[FloatArray, BoolArray]:
     """Each point's height above the plane of its neighbours in `surface`, and whether it lies amid them."""
     from scipy.spatial import KDTree  # a survey of nothing but ground needs none of it
 
@@ -90,8 +91,8 @@ def _lies_on_ground(code: int, above: FloatArray, raised: FloatArray, roughness:
     if above.size < _ENOUGH:
         return False
     close = np.abs(above) < _ON_GROUND
-    # Short grass is close to the ground too, but all on one side of it.
-    if close.mean() >= _MOST and np.mean(above[close] > 0) < _MOST:
+    # Short grass is close to the ground too, but above it. And producers leave spare ground points unclassified.
+    if code not in UNCLASSIFIED and close.mean() >= _MOST and np.mean(above[close] > 0) < _ONE_SIDED:
         return True
     if code in ABOVE_GROUND or np.isfinite(above).mean() >= _MOST:
         return False
