@@ -95,9 +95,10 @@ def find_water(surface: WaterSurface, observations: Spill, tile: Window, estimat
     A void that may or may not be water has no level, but a `doubt`: the variance to add to its kriged height.
     """
     site, reach = surface.site, surface.site.cells_in(surface.reach)
-    wide, halo = tile.grown(reach), tile.grown(3 * reach)
+    # Water goes on for half the reach, a triangle spans it, and a corner's spacing looks half of it further.
+    wide, halo = tile.grown(reach // 2), tile.grown(2 * reach + 1)
     water = surface.points_in(halo, surface.classes)
-    if not site.within(wide, water.x, water.y).any():
+    if water.x.size == 0:
         return None
     buckets = observations.buckets_in(halo.grown(site.cells_in(surface.corrections.moves.reach)))
     ground = observations.read(buckets)
@@ -176,12 +177,12 @@ class _Shore:
         return spacings
 
     def seen_from(self, x: FloatArray, y: FloatArray) -> _Seen:
-        water, ground, surface = self.water, self.ground, self.surface
-        distances, near = _nearest(water.x, water.y, x, y, _NEIGHBOURS, 2 * self.reach)
+        water, ground, surface, within = self.water, self.ground, self.surface, 1.5 * self.reach
+        distances, near = _nearest(water.x, water.y, x, y, _NEIGHBOURS, within)
         heights = np.append(water.z, np.nan)[near]
         level = _medians(heights)
         scatter = np.maximum(MAD_TO_SIGMA * _medians(np.abs(heights - level[:, None])), LEAST_LEVEL_SIGMA)
-        to_banks, banks = _nearest(ground["x"], ground["y"], x, y, 1, 2 * self.reach)
+        to_banks, banks = _nearest(ground["x"], ground["y"], x, y, 1, within)
         to_ground, bank = to_banks[:, 0], banks[:, 0]
         is_bed = np.append(self.submerged, False)[bank]
         # Between the last water point and the first ground point, the cell may be either.
@@ -194,7 +195,7 @@ class _Shore:
         spacing = surface.site.merged_spacing(float(surface.spacing[surface.saw_water].min()))
         is_pool = np.append(water.opaque, False)[near[:, 0]] & (distances[:, -1] < _NEIGHBOURS * spacing)
         soundings = ground[self.submerged & ~surface.saw_water[ground["stratum"]]]
-        to_sounding = _nearest(soundings["x"], soundings["y"], x, y, 1, 2 * self.reach)[0][:, 0]
+        to_sounding = _nearest(soundings["x"], soundings["y"], x, y, 1, within)[0][:, 0]
         return _Seen(level, variance, shared, to_water, to_ground, is_bed, is_pool, np.isfinite(to_sounding))
 
 
