@@ -4,6 +4,15 @@ from typing import Any
 
 from demassim.update.register.sensors import TRAITS
 
+LEVEL_SOURCES = {
+    "polygon": "its own height",
+    "points": "its water points",
+    "shore": "its shore",
+    "model": "the old model",
+    "none": "nothing",
+}
+_LISTED_LEVELS = 5
+
 
 def summarise_update(report: dict[str, Any]) -> list[str]:
     sentences = [_points(report), _verdict(report["acceptance"]), _alignment(report["alignment"])]
@@ -15,6 +24,7 @@ def summarise_update(report: dict[str, Any]) -> list[str]:
     ]
     if report["cells"] is not None:
         sentences += [_cells(report), _change(report["change"]), _all_change(report)]
+        sentences += [_water_surface(report["water"]), _water_levels(report["water"]["bodies"])]
     return [sentence for sentence in sentences if sentence]
 
 
@@ -99,9 +109,10 @@ def _control(control: dict[str, Any] | None) -> str:
 
 def _points(report: dict[str, Any]) -> str:
     points, inputs = report["points"], report["inputs"]
+    lines = points.get("line_spacing_m")
+    apart = f"on lines {lines:.3g} m apart" if lines else f"{points['spacing_m']:.2f} m apart"
     sentence = (
-        f"Used {points['used']:,} of {points['read']:,} points, {points['spacing_m']:.2f} m apart, "
-        f"with a noise of {points['noise_m']:.3f} m."
+        f"Used {points['used']:,} of {points['read']:,} points, {apart}, with a noise of {points['noise_m']:.3f} m."
     )
     units = sorted({(survey["xy_unit"], survey["z_unit"]) for survey in inputs["surveys"]} - {("metre", "metre")})
     if any(survey["datum_converted"] for survey in inputs["surveys"]):
@@ -112,6 +123,12 @@ def _points(report: dict[str, Any]) -> str:
 def _validation(validation: dict[str, Any]) -> str:
     if not validation["points"]:
         return ""
+    if doubled := validation.get("without_whole_lines_rmse_m"):
+        return (
+            f"Cross-validation between lines: RMSE {validation['rmse_m']:.3f} m, against "
+            f"{validation['tin_rmse_m']:.3f} m for a TIN. That is scaled from {doubled:.3f} m at whole lines that "
+            "were held out, which doubles the gap."
+        )
     return (
         f"Cross-validation on {validation['points']:,} held-out points: RMSE {validation['rmse_m']:.3f} m, "
         f"against {validation['tin_rmse_m']:.3f} m for a TIN."
@@ -146,6 +163,23 @@ def _change(change: dict[str, Any]) -> str:
         f"cut {change['cut_m3']:,.0f} ± {change['cut_sigma_m3']:,.0f} m³, "
         f"fill {change['fill_m3']:,.0f} ± {change['fill_sigma_m3']:,.0f} m³."
     )
+
+
+def _water_surface(water: dict[str, Any]) -> str:
+    if not water["kept_cells"] + water["filled_cells"]:
+        return ""
+    filled = f", and {water['filled_cells']:,} voids took its level" if water["filled_cells"] else ""
+    return f"Under the survey's water, {water['kept_cells']:,} cells kept their old heights{filled}."
+
+
+def _water_levels(bodies: list[dict[str, Any]]) -> str:
+    levels = [
+        f"{body['name']} at {body['level_m']:z.2f} m, from {LEVEL_SOURCES[body['source']]}"
+        for body in bodies
+        if body["level_m"] is not None
+    ]
+    more = f"; and {len(levels) - _LISTED_LEVELS:,} more in the report" if len(levels) > _LISTED_LEVELS else ""
+    return f"Level water: {'; '.join(levels[:_LISTED_LEVELS])}{more}." if levels else ""
 
 
 def _alignment(alignment: dict[str, Any]) -> str:

@@ -9,6 +9,7 @@ from demassim.geostat.covariance import Hirvonen
 from demassim.geostat.empirical import EmpiricalCovariance
 from demassim.geostat.predictor import MIN_NUGGET
 from demassim.update.fuse.areas import ChangedArea, total_volume
+from demassim.update.fuse.water_cells import WaterCounts
 from demassim.update.pipeline import Study
 from demassim.update.site import Site
 
@@ -40,11 +41,12 @@ def describe_points(study: Study) -> dict[str, Any]:
     strata = [
         {
             "spacing_m": spacing,
+            "line_spacing_m": layout.spacing if layout else None,
             "density_per_m2": 1 / spacing**2,
             "noise_m": study.fit.strata[number].noise,
             "max_gap_m": study.fit.neighbourhoods.max_gap[number],
         }
-        for number, spacing in enumerate(study.strata.spacing)
+        for number, (spacing, layout) in enumerate(zip(study.strata.spacing, study.strata.layouts, strict=True))
     ]
     counts = {"read": intake.read, "used": intake.read - dropped.total(), "dropped": dict(sorted(dropped.items()))}
     files = [{"files": np.flatnonzero(study.strata.files_of(number)).tolist()} for number in range(len(strata))]
@@ -92,6 +94,10 @@ def describe_change(areas: list[ChangedArea], site: Site) -> dict[str, Any]:
         "areas": len(areas),
         "largest": [_describe_area(area, site) for area in areas[:10]],
     }
+
+
+def describe_water(counts: WaterCounts, bodies: list[dict[str, Any]]) -> dict[str, Any]:
+    return {f"{name}_cells": count for name, count in counts._asdict().items()} | {"bodies": bodies}
 
 
 def _describe_area(area: ChangedArea, site: Site) -> dict[str, Any]:

@@ -26,6 +26,7 @@ from demassim.update.register.registration import Registration, register
 from demassim.update.register.sensors import TRAITS
 from demassim.update.settings import UpdateSettings
 from demassim.update.tracks.strata import with_lines
+from demassim.update.water_surface import WaterSurface
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,10 @@ class Study:
     def validation(self) -> CrossValidation:
         checks = (stratum.validation for stratum in self.fit.strata)
         return CrossValidation._make(map(np.concatenate, zip(*checks, strict=True)))
+
+    @property
+    def water(self) -> WaterSurface:
+        return WaterSurface.of(self.intake, self.strata, self.registration.corrections, self.fit.neighbourhoods.max_gap)
 
     @property
     def hides_its_noise(self) -> bool:
@@ -76,9 +81,7 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
 def solve(study: Study, stated: StatedSigma, settings: UpdateSettings, run: Run) -> MergePlan:
     """A plan from which any tile of the result can be merged."""
     intake, registration, site = study.intake, study.registration, study.intake.site
-    estimates = predict(
-        intake, study.fit, study.observations, registration.corrections.moves.reach, settings.tile_size, run
-    )
+    estimates = predict(intake, study.fit, study.observations, study.water, settings.tile_size, run)
     spacing = float(study.strata.spacing[study.strata.main])
     stable_weight = registration.adjustment.main.stable_weight if registration.adjustment.main else 0.0
     soundings = "sonar" in registration.sensors

@@ -116,7 +116,7 @@ def fit_survey(
         regions = divide_into_regions(sample, condenser.strata.files_of(stratum)[sample.points.file], own_spacing, site)
         fit = _fit_stratum(HoldingPlan(intake.spill, condenser, neighbourhoods, trend, stratum), regions, settings, run)
         fits.append(replace(fit, soundings=bool(is_sonar[condenser.strata.files_of(stratum)].any())))
-        if fit.validation.errors.size < _LEAST_HELD_OUT:
+        if fit.validation.errors.size < _LEAST_HELD_OUT and not condenser.strata.layouts[stratum]:
             run.warnings.append(
                 f"{intake.name_of(condenser.strata.files_of(stratum))}: it has too few points to show its noise and "
                 "roughness, so sigma is a rough guide." + settings.advice(noise="pass --noise if you know it")

@@ -46,7 +46,7 @@ def recognise_sensors(
     needed = np.array([_SECTIONS_AFLOAT if layout else 0.5 for layout in strata.layouts])[strata.of_file]
     afloat = (deep > needed * counts) & ~np.array(several_returns)
     return [
-        "sonar" if is_afloat or getattr(survey, "gives_depths", False) else sensor
+        "sonar" if is_afloat or survey.gives_depths else sensor
         for sensor, is_afloat, survey in zip(sensors, afloat, surveys, strict=True)
     ]
 

@@ -63,10 +63,14 @@ def between_lines(
         for start in range(0, served.size, _AT_ONCE):
             some = slice(start, start + _AT_ONCE)
             own = corner.reshape(-1, 3)[some]
-            distances = np.abs(around[own] - (within[some] @ [1, 1j])[:, None, None])
+            distances = np.abs(around[own] - _complex(within[some])[:, None, None])
             terms = np.concatenate([distances, np.ones((len(own), 3, 1))], axis=2) * shares[some, :, None]
             kriged[some] = (terms[:, :, None] @ weights[own]).sum(axis=(1, 2))
     return Between(served, linear, kriged, np.maximum(looseness, 0))
+
+
+def _complex(places: FloatArray) -> _Complex:
+    return np.asarray(places[..., 0] + 1j * places[..., 1], np.complex128)
 
 
 def typical_side(places: FloatArray, ratio: float, gap: float) -> float:
@@ -127,7 +131,7 @@ def _solved(places: FloatArray, values: FloatArray, hubs: IntArray, stretch: flo
         for each, count in ((data, _POINTS), (means, _MEANS))
     ]
     near = np.concatenate(parts, axis=2).reshape(len(hubs), -1, data.shape[1])
-    around, count = near[:, :, :2] @ [1, 1j], near.shape[1]
+    around, count = _complex(near), near.shape[1]
     # A mean misses the relief within its stretch.
     nuggets = np.tile(np.repeat([_NUGGET, 10 * _NUGGET], [part.shape[2] for part in parts]), 3) * stretch
     weights = np.zeros((len(hubs), count + 1, values.shape[1]))
