@@ -20,7 +20,7 @@ def summarise_update(report: dict[str, Any]) -> list[str]:
         _sensors(report),
         _drift(report),
         _control(report["control"]),
-        _validation(report["cross_validation"]),
+        _validation(report),
     ]
     if report["cells"] is not None:
         sentences += [_cells(report), _change(report["change"]), _all_change(report)]
@@ -34,7 +34,7 @@ def summarise_inspection(report: dict[str, Any]) -> list[str]:
         _points(report),
         _sensors(report),
         _control(report["control"]),
-        _validation(report["cross_validation"]),
+        _validation(report),
         _verdict(report["acceptance"]),
         *checks,
     ]
@@ -120,18 +120,15 @@ def _points(report: dict[str, Any]) -> str:
     return sentence + "".join(f" Survey units: x and y in {xy}, z in {z}." for xy, z in units)
 
 
-def _validation(validation: dict[str, Any]) -> str:
+def _validation(report: dict[str, Any]) -> str:
+    validation, doubled = report["cross_validation"], report["cross_validation"].get("without_whole_lines_rmse_m")
     if not validation["points"]:
         return ""
-    if doubled := validation.get("without_whole_lines_rmse_m"):
-        return (
-            f"Cross-validation between lines: RMSE {validation['rmse_m']:.3f} m, against "
-            f"{validation['tin_rmse_m']:.3f} m for a TIN. That is scaled from {doubled:.3f} m at whole lines that "
-            "were held out, which doubles the gap."
-        )
+    where = " in whole lines" if report["points"].get("line_spacing_m") else ""
     return (
-        f"Cross-validation on {validation['points']:,} held-out points: RMSE {validation['rmse_m']:.3f} m, "
+        f"Cross-validation on {validation['points']:,} held-out points{where}: RMSE {validation['rmse_m']:.3f} m, "
         f"against {validation['tin_rmse_m']:.3f} m for a TIN."
+        + (f" Both are scaled to the real gaps; across the doubled ones it was {doubled:.3f} m." if doubled else "")
     )
 
 

@@ -72,7 +72,6 @@ def test_a_shift_is_warned_of_and_removed_on_request(tmp_path):
     assert abs(found["shift_north_m"] + 1.2) < 3 * found["sigma_north_m"] < 0.3
 
 
-@pytest.mark.xfail(reason="1.151: 0.0167 m against 0.0145 m. The model's own error leaves the shift 0.07 m off.")
 def test_an_aligned_survey_is_nearly_as_good_as_an_unshifted_one(tmp_path):
     unshifted, inner = trial(tmp_path, SITE | {"strips": [WHOLE]}), np.s_[5:-5, 5:-5]
     aligned = trial(tmp_path, SITE | {"strips": [WHOLE | {"shift": (1.6, -1.2)}]}, align=True)

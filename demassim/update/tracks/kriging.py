@@ -58,12 +58,12 @@ def between_lines(
     kriged = np.empty_like(linear)
     if served.size:
         used, corner = np.unique(corners, return_inverse=True)
-        around, weights = _solved(places, values, _hubs(places, triangles, used), stretch)
+        neighbours, weights = _solved(places, values, _hubs(places, triangles, used), stretch)
         within = np.einsum("nk,nkc->nc", shares, places[corners])
         for start in range(0, served.size, _AT_ONCE):
             some = slice(start, start + _AT_ONCE)
             own = corner.reshape(-1, 3)[some]
-            distances = np.abs(around[own] - _complex(within[some])[:, None, None])
+            distances = np.abs(neighbours[own] - _complex(within[some])[:, None, None])
             terms = np.concatenate([distances, np.ones((len(own), 3, 1))], axis=2) * shares[some, :, None]
             kriged[some] = (terms[:, :, None] @ weights[own]).sum(axis=(1, 2))
     return Between(served, linear, kriged, np.maximum(looseness, 0))

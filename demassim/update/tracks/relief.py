@@ -1,7 +1,7 @@
 """What is interpolated between lines, and how heights come back from it: on the bed, on land and in voids."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +50,7 @@ class Relief:
     the lines' own heights.
     """
 
-    profile: Profile = Profile()
+    profile: Profile = field(default_factory=Profile)
     deepens: float = 0.0
     fades: float | None = 0.0
 
