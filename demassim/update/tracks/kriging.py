@@ -50,7 +50,7 @@ def between_lines(
     Means are taken over `stretch` metres across that axis.
     """
     triangles, served, corners, shares = _triangles(places, targets, min(ratio, MESH_RATIO), reach)
-    places, targets = places / [ratio, 1], targets[served] / [ratio, 1]
+    places, targets = (each / np.array([ratio, 1.0]) for each in (places, targets[served]))
     sides = np.linalg.norm(places[corners] - places[np.roll(corners, 1, axis=1)], axis=2)
     away = np.linalg.norm(places[corners] - targets[:, None], axis=2)
     looseness = 2 * (shares * (away - np.roll(shares, 1, axis=1) * sides)).sum(axis=1)
