@@ -17,6 +17,7 @@ from demassim.io.raster import raster_header, voids
 from demassim.io.raster.ascii_grids import scan_ascii_grid
 from demassim.io.raster.limits import check_grid_size, check_storage
 from demassim.io.raster.sources import RasterSource, find_source
+from demassim.io.raster.tiles import Storage, Tile, name_by_corner, places_like, round_tile
 from demassim.io.raster.vrt_coverage import covered_cells, source_rectangles
 from demassim.io.units import METRE, Unit
 
@@ -103,6 +104,19 @@ class RasterFile:
         if unit is not None:
             self._warn(f"the unit of its heights was taken from its first source: the {unit.name}.")
         return unit
+
+    @property
+    def storage(self) -> Storage:
+        gdal_reads = not self._source.is_dmz and self._source.name == str(self._source.file)
+        return Storage(self.nodata, self._scale, self._offset, self._has_mask, gdal_reads)
+
+    def tiles_in(self, window: Window) -> list[Tile]:
+        """The parts in which a changed copy is kept."""
+        grid, stem = self.grid, self.path.name.partition(".")[0]
+        return [
+            Tile("", name_by_corner(stem, grid, place), place.intersection(grid.window), self.storage)
+            for place in places_like(round_tile(grid), window.intersection(grid.window))
+        ]
 
     def read(self, window: Window, z_unit: Unit) -> FloatArray:
         """Values in the file's own unit, which is `z_unit`. Voids, and cells beyond the grid, are NaN."""

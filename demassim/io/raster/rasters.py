@@ -21,9 +21,9 @@ from demassim.io.crs import (
     usual_z_unit,
 )
 from demassim.io.ground_scale import GroundScale
-from demassim.io.raster.raster_file import RasterFile
-from demassim.io.raster.sources import is_one_dataset
-from demassim.io.raster.tile_folders import TileFolder
+from demassim.io.raster.overlay_vrt import Layers
+from demassim.io.raster.stores import layers_of, open_store
+from demassim.io.raster.tiles import Tile
 from demassim.io.units import METRE, Unit, parse_z_unit
 from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import HALO, Surface
@@ -64,19 +64,26 @@ class Raster:
     def __init__(self, path: Path, *, heights: bool = True, band: int = 1) -> None:
         self.path = path
         self._warnings: list[str] = []
-        self._store: RasterFile | TileFolder
-        if os.path.isdir(path) and not is_one_dataset(path):  # noqa: PTH112 - pathlib's raises on a long name
-            self._store = TileFolder(path, self._warnings, heights=heights)
-        else:
-            self._store = RasterFile(path, self._warnings, heights=heights, band=band)
-        store = self._store
-        self.files, self.grid, self.crs, self.tags = store.files, store.grid, store.crs, store.tags
+        self._store = store = open_store(path, self._warnings, heights, band)
+        self.grid, self.crs, self.tags = store.grid, store.crs, store.tags
         self.output_dtype, self.nodata = store.output_dtype, store.nodata
         self.uncertainty_band = store.uncertainty_band
         self.positive, self.called_depth = store.positive, store.called_depth
         self.z_unit: Unit = store.declared_z_unit or (usual_z_unit(horizontal_unit(self.crs)) if heights else METRE)
         self.z_unit_declared = store.declared_z_unit is not None
         self._ground = GroundScale(self.grid, self.crs)
+
+    @property
+    def files(self) -> list[Path]:
+        return self._store.files
+
+    @property
+    def layers(self) -> Layers:
+        return layers_of(self._store)
+
+    def tiles_in(self, window: Window) -> list[Tile]:
+        """Its tiles that meet a window. One file counts as tiles of a round size."""
+        return self._store.tiles_in(window)
 
     @property
     def warnings(self) -> list[str]:

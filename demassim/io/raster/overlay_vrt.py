@@ -1,0 +1,213 @@
+"""The VRT that lays changed tiles over a model: plain to GDAL, with a note that tells demassim its layers."""
+
+import json
+import os
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+from xml.sax.saxutils import escape, quoteattr
+
+from affine import Affine
+from pyproj import CRS
+from pyproj.exceptions import ProjError
+
+from demassim.core.errors import InputError, OutputError
+from demassim.core.grid import Grid, Window
+from demassim.io.raster.tiles import Storage, Tile
+
+_VERSION = 1
+_MARK = b'<Metadata domain="DEMASSIM">'
+_TYPES = {"float32": "Float32", "float64": "Float64", "uint16": "UInt16"}
+
+
+class Constant(NamedTuple):
+    """One `value`, wherever the raster `mask` has one."""
+
+    mask: Tile
+    value: float
+
+
+@dataclass(frozen=True)
+class Layers:
+    """From the top down, and in each list the first tile is on top. `whole` is one raster of any kind."""
+
+    changed: list[Tile] = field(default_factory=list)
+    originals: list[Tile] = field(default_factory=list)
+    whole: Tile | None = None
+    constant: Constant | None = None
+
+    @property
+    def sources(self) -> list[Tile]:
+        return [*self.changed, *self.originals, *filter(None, [self.whole, self.constant and self.constant.mask])]
+
+    def under(self, changed: list[Tile]) -> "Layers":
+        """With more tiles on top, and without those that they replace."""
+        places = {tile.place for tile in changed}
+        earlier, originals = ([t for t in tiles if t.place not in places] for tiles in (self.changed, self.originals))
+        return Layers([*changed, *earlier], originals, self.whole, self.constant)
+
+    def moved(self, rows: int, columns: int) -> "Layers":
+        if rows == columns == 0:
+            return self
+        return Layers(
+            [tile.moved(rows, columns) for tile in self.changed],
+            [tile.moved(rows, columns) for tile in self.originals],
+            self.whole and self.whole.moved(rows, columns),
+            self.constant and self.constant._replace(mask=self.constant.mask.moved(rows, columns)),
+        )
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """There is a band for each of `descriptions`. `positive` is as in `RasterFile`."""
+
+    grid: Grid
+    crs: CRS | None
+    dtype: str
+    nodata: float
+    unit: str | None
+    descriptions: list[str]
+    tags: dict[str, str]
+    layers: Layers
+    positive: str | None = None
+
+
+def overlay_text(overlay: Overlay, path: Path) -> bytes:
+    """The XML of the file `path`, from which its sources are named."""
+    grid, layers, relative = overlay.grid, overlay.layers, _RelativeNames(path)
+    first = layers.originals[0] if layers.originals else None
+    note = {
+        "version": _VERSION,
+        "changed": [tile.name for tile in layers.changed],
+        "originals": len(layers.originals),
+        "root": first and relative.of(first.file)[: -len(first.name)],
+        "whole": layers.whole is not None,
+        "positive": overlay.positive,
+    }
+    lines = [f'<VRTDataset rasterXSize="{grid.width}" rasterYSize="{grid.height}">']
+    lines += [f"<SRS>{escape(overlay.crs.to_wkt())}</SRS>"] if overlay.crs else []
+    lines += [
+        f"<GeoTransform>{', '.join(repr(float(each)) for each in grid.transform.to_gdal())}</GeoTransform>",
+        f"<Metadata>{''.join(_item(key, value) for key, value in overlay.tags.items())}</Metadata>",
+        f"{_MARK.decode()}{_item('LAYERS', json.dumps(note))}</Metadata>",
+    ]
+    sources = layers.sources[::-1]
+    if layers.constant:
+        mask, value = layers.constant
+        sources[0] = mask._replace(storage=mask.storage._replace(scale=0.0, offset=value))
+    for band, description in enumerate(overlay.descriptions, start=1):
+        lines += [
+            f'<VRTRasterBand dataType="{_TYPES[overlay.dtype]}" band="{band}">',
+            f"<Description>{escape(description)}</Description><NoDataValue>{float(overlay.nodata)!r}</NoDataValue>",
+            f"<UnitType>{escape(overlay.unit or '')}</UnitType>",
+            *(_source(tile, relative.of(tile.file), band if tile.storage.scale else 1) for tile in sources),
+            "</VRTRasterBand>",
+        ]
+    try:
+        return "\n".join([*lines, "</VRTDataset>", ""]).encode()
+    except UnicodeEncodeError:
+        raise OutputError(f"{path}: a VRT cannot hold a file name that is not valid text. Rename the file.") from None
+
+
+def read_overlay(path: Path) -> Overlay | None:
+    """None for any file that `overlay_text` did not make."""
+    try:
+        text = path.read_bytes() if path.suffix.lower() == ".vrt" else b""
+    except OSError:
+        return None
+    if _MARK not in text:
+        return None
+    try:
+        root = ElementTree.fromstring(text)
+        note = json.loads(root.findtext("Metadata[@domain='DEMASSIM']/MDI") or "")
+        if note["version"] > _VERSION:
+            raise InputError(f"{path}: it is of a later format than this demassim reads. Upgrade demassim.")
+        return _parsed(root, note, os.path.dirname(os.path.realpath(path)))  # noqa: PTH120
+    except (ElementTree.ParseError, ProjError, ValueError, LookupError, TypeError, AttributeError, StopIteration):
+        raise InputError(f"{path}: it is damaged, or its sources were edited. Restore it, or write it again.") from None
+
+
+def _parsed(root: Any, note: dict[str, Any], folder: str) -> Overlay:
+    bands = root.findall("VRTRasterBand")
+    sources = [_tile(element, folder) for element in reversed(bands[0]) if element.tag.endswith("Source")]
+    count, end = len(note["changed"]), len(note["changed"]) + note["originals"]
+    rest = sources[end + note["whole"] :]
+    if len(sources) < end + note["whole"] or len(rest) > 1 or (rest and rest[0].storage.scale):
+        raise ValueError("the note does not match the sources")
+    layers = Layers(
+        [tile._replace(name=name) for tile, name in zip(sources, note["changed"], strict=False)],
+        [
+            Tile(file, name.removeprefix(note["root"]), place, storage)
+            for file, name, place, storage in sources[count:end]
+        ],
+        sources[end] if note["whole"] else None,
+        Constant(rest[0], rest[0].storage.offset) if rest else None,
+    )
+    transform = Affine.from_gdal(*map(float, root.findtext("GeoTransform").split(",")))
+    return Overlay(
+        Grid(transform, int(root.get("rasterYSize")), int(root.get("rasterXSize"))),
+        CRS.from_wkt(wkt) if (wkt := root.findtext("SRS")) else None,
+        next(dtype for dtype, name in _TYPES.items() if name == bands[0].get("dataType")),
+        float(bands[0].findtext("NoDataValue")),
+        bands[0].findtext("UnitType") or None,
+        [band.findtext("Description") or "" for band in bands],
+        {item.get("key"): item.text or "" for each in root.findall("Metadata") if not each.attrib for item in each},
+        layers,
+        note["positive"],
+    )
+
+
+def _item(key: str, value: str) -> str:
+    # XML cannot hold control characters.
+    text = "".join(c if c >= " " or c in "\n\t" else " " for c in value.encode(errors="replace").decode())
+    return f"<MDI key={quoteattr(key)}>{escape(text)}</MDI>"
+
+
+def _source(tile: Tile, name: str, band: int) -> str:
+    place, size = tile.place, f'xSize="{tile.place.width}" ySize="{tile.place.height}"'
+    return (
+        f'<ComplexSource><SourceFilename relativeToVRT="{int(not os.path.isabs(name))}">{escape(name)}</SourceFilename>'  # noqa: PTH117
+        + (f"<SourceBand>{band}</SourceBand>" if band > 1 else "")
+        + f'<SrcRect xOff="0" yOff="0" {size}/><DstRect xOff="{place.column}" yOff="{place.row}" {size}/>'
+        + f"{_stored_as(tile.storage)}</ComplexSource>"
+    )
+
+
+@cache
+def _stored_as(storage: Storage) -> str:
+    nodata, scale, offset, masked, _ = storage
+    scaling = f"<ScaleOffset>{float(offset)!r}</ScaleOffset><ScaleRatio>{float(scale)!r}</ScaleRatio>"
+    voids = "" if nodata is None else f"<NODATA>{float(nodata)!r}</NODATA>"
+    return scaling * ((scale, offset) != (1, 0)) + ("<UseMaskBand>true</UseMaskBand>" if masked else voids)
+
+
+def _tile(source: Any, folder: str) -> Tile:
+    name, rectangle = source.findtext("SourceFilename"), source.find("DstRect").attrib
+    place = Window(*(int(rectangle[key]) for key in ("yOff", "xOff", "ySize", "xSize")))
+    storage = _storage(*map(source.findtext, ("NODATA", "ScaleRatio", "ScaleOffset", "UseMaskBand")))
+    return Tile(os.path.normpath(os.path.join(folder, name)), name, place, storage)  # noqa: PTH118 - ten times as fast
+
+
+@cache
+def _storage(nodata: str | None, scale: str | None, offset: str | None, masked: str | None) -> Storage:
+    return Storage(None if nodata is None else float(nodata), float(scale or 1), float(offset or 0), bool(masked))
+
+
+class _RelativeNames:
+    """Paths from a VRT. They pass through no linked folder, so that `..` means the same to every program."""
+
+    def __init__(self, vrt: Path) -> None:
+        self._home = vrt.absolute().parent.resolve()
+        self._folders: dict[str, str] = {}
+
+    def of(self, file: str) -> str:
+        folder, name = os.path.split(file)
+        if folder not in self._folders:
+            real = Path(folder).resolve()
+            try:
+                self._folders[folder] = f"{Path(os.path.relpath(real, self._home)).as_posix()}/".removeprefix("./")
+            except ValueError:  # on another drive
+                self._folders[folder] = f"{real.as_posix()}/"
+        return self._folders[folder] + name
