@@ -72,7 +72,16 @@ Strict = Annotated[
     _flag("Merging", None, "If the survey fails a check, write only the report; exit 3.", "--strict"),
 ]
 
-Output = Annotated[Path | None, _flag("Output", "OUT.tif", "Default: OLD's stem + _updated.tif.", "--output", "-o")]
+Output = Annotated[
+    Path | None,
+    _flag(
+        "Output",
+        "OUT.tif",
+        "Default: OLD's stem + _updated.tif. OUT.vrt writes only the tiles that change.",
+        "--output",
+        "-o",
+    ),
+]
 Res = Annotated[float | None, _flag("Output", "M", "The result's cell size. Default: the old model's.")]
 Extent = Annotated[choices.Extent | None, _flag("Output", None, "union grows the model to hold the survey.")]
 Co = Annotated[list[str] | None, _flag("Output", "KEY=VALUE", "A GDAL COG creation option; repeatable.")]

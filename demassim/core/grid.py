@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from affine import Affine
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import BoolArray, FloatArray
 
 
 @dataclass(frozen=True, order=True)
@@ -67,6 +67,13 @@ class Window:
         """The index of this window in an array that covers `outer`."""
         row, column = self.row - outer.row, self.column - outer.column
         return slice(row, row + self.height), slice(column, column + self.width)
+
+    def around(self, cells: BoolArray) -> Window:
+        """The least window that holds the true ones of this window's `cells`, of which there must be some."""
+        rows, columns = np.flatnonzero(cells.any(axis=1)).tolist(), np.flatnonzero(cells.any(axis=0)).tolist()
+        return Window(
+            self.row + rows[0], self.column + columns[0], rows[-1] - rows[0] + 1, columns[-1] - columns[0] + 1
+        )
 
     def blocks(self, size: int) -> Iterator[tuple[int, int]]:
         """(row, column) numbers of the `size`-cell blocks that this window touches, row by row."""

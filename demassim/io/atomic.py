@@ -3,25 +3,25 @@
 import errno
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from demassim.core.errors import OutputError
 from demassim.io.paths import file_identity
+from demassim.io.publishing import publish
 from demassim.io.staging_folder import StagingFolder
 
 PathName = str | os.PathLike[str]
 
-# GDAL would apply these to the new raster: old statistics, overviews and masks.
-_SIDECARS = (".aux.xml", ".ovr", ".msk")
-
 
 def check_outputs(outputs: Iterable[PathName], inputs: Iterable[PathName], overwrite: bool) -> None:
     """Refuse, before any work is done, outputs that must not or cannot be written."""
-    sources = {file_identity(Path(path)): path for path in inputs}
-    seen = set()
-    for output in map(Path, outputs):
+    targets, seen = list(map(Path, outputs)), set()
+    # A model may have 50,000 files, and one that is not there yet can be none of them.
+    there = any(map(os.path.lexists, targets))
+    sources = {file_identity(Path(path)): path for path in inputs} if there else {}
+    for output in targets:
         identity = file_identity(output)
         if identity in sources:
             raise OutputError(
@@ -66,9 +66,13 @@ class StagedOutputs:
 
 
 @contextmanager
-def staged_outputs(targets: Iterable[PathName]) -> Iterator[StagedOutputs]:
-    """Stage `targets`. Those that were written take their places on a clean exit; otherwise none does."""
-    names = {Path(target).absolute(): Path(target) for target in targets}
+def staged_outputs(targets: Iterable[PathName], tiled: Mapping[Path, Path] | None = None) -> Iterator[StagedOutputs]:
+    """Stage `targets`. Those that were written take their places on a clean exit; otherwise none does.
+
+    `tiled` gives, for each target that is a VRT, the folder beside it that holds its tiles. That is staged too.
+    """
+    tiled = {vrt.absolute(): tiles.absolute() for vrt, tiles in (tiled or {}).items()}
+    names = {Path(target).absolute(): Path(target) for target in (*targets, *tiled.values())}
     if not names:
         raise ValueError("there must be at least one output to stage")
     folders: dict[Path, StagingFolder] = {}
@@ -82,7 +86,7 @@ def staged_outputs(targets: Iterable[PathName]) -> Iterator[StagedOutputs]:
                     cleanup.callback(by_parent[target.parent].remove)
                 folders[target] = by_parent[target.parent]
             yield StagedOutputs(folders)
-            _publish({target: f for target, f in folders.items() if (f.new / target.name).exists()})
+            publish({target: f for target, f in folders.items() if (f.new / target.name).exists()}, tiled)
     except OSError as error:
         concerned = Path(str(error.filename)).name
         name = next((name for name in names.values() if name.name == concerned), next(iter(names.values())))
@@ -116,40 +120,3 @@ def _create_folder(folder: Path, cleanup: ExitStack) -> None:
 def _remove_if_empty(folder: Path) -> None:
     with suppress(OSError):
         folder.rmdir()
-
-
-def _publish(folders: dict[Path, StagingFolder]) -> None:
-    for target, folder in folders.items():
-        # Some file systems report a full disk only now.
-        with (folder.new / target.name).open("rb+") as file:
-            os.fsync(file.fileno())
-    with ExitStack() as rollback:
-        for target, folder in folders.items():
-            if target.is_dir():
-                raise OutputError(f"{target}: it is a folder. Give the name of a file with -o.")
-            earlier = folder.earlier / target.name
-            if os.path.lexists(target):
-                rollback.callback(_put_back, earlier, target)
-                _set_aside(target, earlier)
-            else:
-                rollback.callback(target.unlink, missing_ok=True)
-            for sidecar in (target.with_name(target.name + suffix) for suffix in _SIDECARS):
-                if sidecar.is_file() and sidecar not in folders:
-                    rollback.callback(_put_back, folder.scratch / sidecar.name, sidecar)
-                    sidecar.replace(folder.scratch / sidecar.name)
-            (folder.new / target.name).replace(target)
-        rollback.pop_all()
-
-
-def _set_aside(target: Path, earlier: Path) -> None:
-    # With a hard link there is no moment at which the target is missing.
-    if not target.is_symlink():
-        with suppress(OSError):
-            earlier.hardlink_to(target)
-            return
-    target.replace(earlier)
-
-
-def _put_back(earlier: Path, target: Path) -> None:
-    if os.path.lexists(earlier):
-        earlier.replace(target)

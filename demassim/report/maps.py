@@ -1,6 +1,7 @@
 """Thinned pictures of rasters, collected tile by tile in bounded memory."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ _LONGER_SIDE = 700
 _STRIP_LENGTH, _STRIP_WIDTH = 2100, 200
 # A window just over the limit should not lose half of its detail.
 _SLACK = 0.15
+_LAYERS = ("old", "height", "sigma", "signs", "surveyed")
 
 
 class Thinned:
@@ -35,6 +37,13 @@ class Thinned:
         return (rows, columns), (tile_rows, tile_columns)
 
 
+class MapSamples(NamedTuple):
+    """What one tile adds to the maps, and where."""
+
+    place: tuple[slice, slice]
+    layers: dict[str, FloatArray]
+
+
 class Maps(Thinned):
     """An update's result in metres, with NaN in voids and where no tile came."""
 
@@ -50,12 +59,24 @@ class Maps(Thinned):
         change = self.height - self.old
         return np.where(self.surveyed | (change != 0), change, np.nan)
 
+    @property
+    def frame(self) -> Thinned:
+        return Thinned(self.window, self.cell)
+
     def add(self, tile: MergedTile) -> None:
-        if self.window.intersection(tile.tile).is_empty:
-            return
-        mine, theirs = self.shared_with(tile.tile)
-        for name in ("old", "height", "sigma", "signs", "surveyed"):
-            getattr(self, name)[mine] = getattr(tile, name)[theirs]
+        self.place(samples_of(tile, self))
+
+    def place(self, samples: MapSamples | None) -> None:
+        if samples:
+            for name, values in samples.layers.items():
+                getattr(self, name)[samples.place] = values
+
+
+def samples_of(tile: MergedTile, frame: Thinned | None) -> MapSamples | None:
+    if frame is None or frame.window.intersection(tile.tile).is_empty:
+        return None
+    mine, theirs = frame.shared_with(tile.tile)
+    return MapSamples(mine, {name: getattr(tile, name)[theirs].copy() for name in _LAYERS})
 
 
 def _step(cells: float) -> int:

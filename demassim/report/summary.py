@@ -134,7 +134,9 @@ def _validation(report: dict[str, Any]) -> str:
 
 def _cells(report: dict[str, Any]) -> str:
     cells = report["cells"]
-    covered = "The survey covers {surveyed:,} of {total:,} cells. Their sigma is {rms_sigma_m:.3f} m".format(**cells)
+    covered = "The survey covers {surveyed:,} of {total:,} cells{}. Their sigma is {rms_sigma_m:.3f} m".format(
+        " in the changed tiles" if report.get("tiles") else "", **cells
+    )
     if cells["old_sigma_source"] != "guessed":
         return f"{covered}; the old model's was {cells['old_sigma_m']:.3f} m."
     return (

@@ -35,6 +35,11 @@ class WaterBodies:
         unknown = np.full(len(placed), np.nan)
         return cls(placed, np.reshape([each.outline.bounds for each in placed], (-1, 4)), unknown, unknown)
 
+    @property
+    def windows(self) -> list[Window]:
+        corners = np.floor(self.bounds).astype(int).tolist()
+        return [Window(top, left, bottom - top + 1, right - left + 1) for left, top, right, bottom in corners]
+
     def numbers(self, window: Window) -> IntArray:
         """The body that holds each cell's centre, or -1. Where two overlap, it is the smaller."""
         low, high = self.bounds[:, :2], self.bounds[:, 2:]

@@ -27,10 +27,14 @@ from demassim.io.raster.creation_options import check_creation_options, cog_opti
 from demassim.io.raster.voids import NODATA_CLEARANCE
 from demassim.io.units import METRE
 
-__all__ = ["RasterWriter", "check_creation_options"]
+__all__ = ["RasterWriter", "check_creation_options", "without_stale_tags"]
 
 _DRAFT_BLOCK = 256
 _STALE_TAGS = ("STATISTICS_", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")
+
+
+def without_stale_tags(tags: Mapping[str, str]) -> dict[str, str]:
+    return {key: value for key, value in tags.items() if not key.upper().startswith(_STALE_TAGS)}
 
 
 class RasterWriter:
@@ -72,7 +76,7 @@ class RasterWriter:
         with self._discarding_on_failure():
             self._folder = Path(tempfile.mkdtemp(prefix=".draft-", dir=self.path.absolute().parent))
             self._draft = self._create_draft(self._folder / "draft.tif", crs)
-            kept = {k: v for k, v in (tags or {}).items() if not k.upper().startswith(_STALE_TAGS)}
+            kept = without_stale_tags(tags or {})
             # These two names are arguments of update_tags, and so cannot be tags.
             self._draft.update_tags(**{k: v for k, v in kept.items() if k not in ("bidx", "ns")})
             for band, description in enumerate(descriptions, start=1):

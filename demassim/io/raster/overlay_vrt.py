@@ -23,7 +23,7 @@ _TYPES = {"float32": "Float32", "float64": "Float64", "uint16": "UInt16"}
 
 
 class Constant(NamedTuple):
-    """One `value`, wherever the raster `mask` has one."""
+    """One `value`, wherever the raster `mask` has one. A changed tile with no nodata value hides it even in voids."""
 
     mask: Tile
     value: float

@@ -72,6 +72,9 @@ class OverlaidModel:
             np.copyto(own, below, where=np.isnan(own))
         if self._mask and constant and np.isnan(own).any():
             mask = self._mask.read(inside.moved(-constant.mask.place.row, -constant.mask.place.column), z_unit)
+            for tile in self._changed.tiles_in(inside):
+                if tile.storage.nodata is None:
+                    mask[tile.place.intersection(inside).within(inside)] = np.nan
             own[np.isnan(own) & np.isfinite(mask)] = constant.value
         return values
 

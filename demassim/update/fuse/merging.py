@@ -82,6 +82,17 @@ class MergePlan:
         """The result's part of the lattice."""
         return self.site.grid.window.union(self.estimates.covered)
 
+    @property
+    def margin(self) -> int:
+        """Cells further than this from the survey neither change nor bear on those that do."""
+        return RUGGED_REACH + CHANGE_REACH + FUSION_REACH + self.seams.reach
+
+    @property
+    def reached(self) -> list[Window]:
+        """Beyond these, the result is the old model."""
+        windows = self.estimates.windows + self.estimates.water.windows
+        return [window.grown(self.margin) for window in windows] + (self.bodies.windows if self.bodies else [])
+
 
 @dataclass(frozen=True)
 class MergedTile:
@@ -104,7 +115,7 @@ class MergedTile:
 
 
 def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
-    wide = tile.grown(RUGGED_REACH + CHANGE_REACH + FUSION_REACH + plan.seams.reach)
+    wide = tile.grown(plan.margin)
     wide = wide if plan.estimates.touches(wide) else tile
     if plan.bodies is None and not plan.estimates.water.touches(wide):
         return _merge_ground(plan, tile, wide, None)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.run import Run
@@ -37,6 +36,10 @@ class TileGrid:
     def __init__(self, tiles: list[TileEstimate], tile_size: int, dtype: np.dtype[Any]) -> None:
         self._size, self._dtype = tile_size, dtype
         self._tiles = {(t.tile.row // tile_size, t.tile.column // tile_size): t for t in tiles}
+
+    @property
+    def windows(self) -> list[Window]:
+        return [tile.covered for tile in self._tiles.values()]
 
     def touches(self, window: Window) -> bool:
         return any(block in self._tiles for block in window.blocks(self._size))
@@ -104,9 +107,4 @@ def _stored(cells: Records, field: str, tile: Window, folder: Path) -> TileEstim
         return None
     path = folder / f"{uuid.uuid4().hex}.cells"
     path.write_bytes(cells.view(np.uint8).data)
-    return TileEstimate(tile, path, _bounds(covered, tile), int(covered.sum()))
-
-
-def _bounds(covered: BoolArray, tile: Window) -> Window:
-    rows, columns = np.flatnonzero(covered.any(axis=1)).tolist(), np.flatnonzero(covered.any(axis=0)).tolist()
-    return Window(tile.row + rows[0], tile.column + columns[0], rows[-1] - rows[0] + 1, columns[-1] - columns[0] + 1)
+    return TileEstimate(tile, path, tile.around(covered), int(covered.sum()))

@@ -15,10 +15,11 @@ from demassim.core.errors import SurveyRejectedError
 from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.core.version import __version__
-from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.atomic import StagedOutputs, staged_outputs
 from demassim.io.raster.creation_options import check_creation_options
 from demassim.io.raster.rasters import open_raster
 from demassim.io.survey.surveys import expand_paths
+from demassim.io.tile_outputs import tiles_folder
 from demassim.io.vector.water_polygons import WaterPolygon, read_water_polygons
 from demassim.report.as_json import as_json, plain
 from demassim.report.maps import Maps
@@ -30,16 +31,19 @@ from demassim.update.fuse.volumes import Sums, describe_all
 from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
 from demassim.update.water_levels import level_bodies
-from demassim.workflows.naming import PathName, as_list
+from demassim.workflows.naming import PathName, as_list, stem_of
 from demassim.workflows.options import with_options
 from demassim.workflows.running import running
 from demassim.workflows.update.areas import write_areas
 from demassim.workflows.update.examination import Examination, examine, remarks
-from demassim.workflows.update.outputs import UpdateOutputs
+from demassim.workflows.update.layers import layouts_of
+from demassim.workflows.update.outputs import UpdateOutputs, is_tiled
+from demassim.workflows.update.places import check_places
 from demassim.workflows.update.rasters import writing_rasters
+from demassim.workflows.update.tiled import write_tiled
 
 _Applied = tuple[dict[str, Any], Maps | None, FloatArray]
-"""The report's `cells`, `change` and `water`, the maps, and a sample of survey minus model."""
+"""The report's `cells`, `change`, `water` and `tiles`, the maps, and a sample of survey minus model."""
 
 _MAP_MARGIN = 0.2  # of the survey's shorter side, to show how it sits in the model
 
@@ -52,6 +56,9 @@ class UpdateResult(UpdateOutputs):
 
     def summary(self) -> list[str]:
         wrote = f"Wrote {self.height}, with its sigma and change beside it."
+        if self.report.get("tiles"):
+            count = len(self.report["tiles"]["written"])
+            wrote += f" {count:,} changed tile{' is' if count == 1 else 's are'} in {tiles_folder(self.height)}."
         return [*summarise_update(self.report), f"{wrote} The report is {self.report_html or self.report_json}."]
 
 
@@ -76,7 +83,8 @@ def update_model(
     """Update the model `old` with the surveys `new`: files, folders or globs.
 
     `options` are fields of `UpdateSettings`, and override `settings`. With `strict`, a survey that fails
-    the acceptance check raises `SurveyRejectedError`, and only the report is written.
+    the acceptance check raises `SurveyRejectedError`, and only the report is written. If `output` ends in
+    .vrt, only the tiles that change are written, and the VRT lays them over the rest.
     """
     return update_in_chain(
         old, new, output, with_options(UpdateSettings, settings, options), overwrite, progress, Chain()
@@ -97,22 +105,27 @@ def update_in_chain(
     with ExitStack() as stack:
         model = stack.enter_context(open_raster(old))
         paths = expand_paths(as_list(new))
-        outputs = UpdateOutputs.named(output or f"{Path(old).stem}_updated.tif", html=not settings.no_report)
-        check_outputs(outputs.all(), [*model.files, *paths, *settings.named_files()], overwrite)
+        outputs = UpdateOutputs.named(output or f"{stem_of(old)}_updated.tif", html=not settings.no_report)
+        rasters = [outputs.height, outputs.sigma, outputs.change, *filter(None, [chain.shared])]
         stated = _stated_sigma(settings, chain, stack)
-        staged = stack.enter_context(staged_outputs([*outputs.all(), *filter(None, [chain.shared])]))
+        inputs = [*model.files, *paths, *settings.named_files(), *(stated.raster.files if stated.raster else ())]
+        warnings = check_places(outputs, rasters, inputs, model, settings, overwrite)
+        for warning in warnings:
+            (progress or Progress()).note(warning)
+        folders = {vrt: tiles_folder(vrt) for vrt in rasters if is_tiled(vrt)}
+        staged = stack.enter_context(staged_outputs([*outputs.all(), *rasters[3:]], folders))
         drafts = outputs.moved(staged.path)
         run = stack.enter_context(running(settings.workers, staged.scratch, progress, settings.scheduler))
 
         polygons = read_water_polygons(settings.water, model, run.warnings) if settings.water else []
-        shared = chain.shared and staged.path(chain.shared)
+        run.warnings += warnings
         examined = examine(model, paths, settings, run)
         rejected = settings.strict and examined.findings["acceptance"]["verdict"] == "fail"
         written = {role: p.name for role, p in vars(outputs).items() if p and (not rejected or "report" in role)}
         applying = (
             nullcontext(_nothing_applied(examined))
             if rejected
-            else _applying(examined.study, stated, polygons, drafts, shared, settings, run)
+            else _applying(examined.study, stated, polygons, drafts, rasters, staged, settings, run)
         )
         with applying as (results, maps, differences):
             closing = {"outputs": written, "timings": run.timings, "settings": settings.model_dump(mode="json")}
@@ -147,7 +160,11 @@ def _stated_sigma(settings: UpdateSettings, chain: Chain, stack: ExitStack) -> S
 
 def _nothing_applied(examined: Examination) -> _Applied:
     sample, warps = examined.study.registration.sample, examined.study.registration.adjustment.warps
-    return {"cells": None, "change": None, "water": None}, None, sample.differences - warps.at(sample.points)[0]
+    return (
+        {"cells": None, "change": None, "water": None, "tiles": None},
+        None,
+        sample.differences - warps.at(sample.points)[0],
+    )
 
 
 @contextmanager
@@ -156,7 +173,8 @@ def _applying(
     stated: StatedSigma,
     polygons: list[WaterPolygon],
     drafts: UpdateOutputs,
-    shared: Path | None,
+    rasters: list[Path],
+    staged: StagedOutputs,
     settings: UpdateSettings,
     run: Run,
 ) -> Iterator[_Applied]:
@@ -175,7 +193,12 @@ def _applying(
         "DEMASSIM_SURVEYS": json.dumps([survey.path.name for survey in study.intake.surveys]),
         "DEMASSIM_SETTINGS": settings.model_dump_json(),
     }
-    with writing_rasters(plan, drafts, shared, tags, maps, settings, run) as totals:
+    layouts = layouts_of(plan, tags, settings)
+    with (
+        nullcontext(write_tiled(plan, rasters, layouts, staged, maps, settings, run))
+        if is_tiled(rasters[0])
+        else writing_rasters(plan, list(map(staged.path, rasters)), layouts, maps, settings, run)
+    ) as totals:
         with run.stage("outline"):
             areas = join_parts(totals.areas, error.seen)
             write_areas(drafts.areas, areas, site)
@@ -183,7 +206,8 @@ def _applying(
         cells = totals.describe(error.guess) | {"old_sigma_source": source}
         change = describe_change(areas, site) | {"all": describe_all(Sums(*totals.sums), error.seen)}
         run.warnings += totals.water.warnings(study.intake.name, site.cell_size**2)
-        yield {"cells": cells, "change": change, "water": describe_water(totals.water, levels)}, maps, error.differences
+        water = describe_water(totals.water, levels)
+        yield {"cells": cells, "change": change, "water": water, "tiles": totals.tiles}, maps, error.differences
 
 
 def _write_page(path: Path, report: dict[str, Any], study: Study, maps: Maps | None, differences: FloatArray) -> None:

@@ -4,7 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
 
-from demassim.workflows.naming import PathName, beside, geotiff_name
+from demassim.workflows.naming import PathName, beside, output_name
+
+
+def is_tiled(output: Path) -> bool:
+    return output.suffix.lower() == ".vrt"
+
+
+def tile_index(vrt: Path) -> Path:
+    return beside(vrt, "_tiles.gpkg")
 
 
 @dataclass(frozen=True)
@@ -18,18 +26,21 @@ class UpdateOutputs:
 
     @staticmethod
     def named(output: PathName, html: bool = True) -> "UpdateOutputs":
-        height = geotiff_name(output)
+        height = output_name(output, ".tif", ".tiff", ".vrt")
+        suffix = ".vrt" if is_tiled(height) else ".tif"
         return UpdateOutputs(
             height,
-            beside(height, "_sigma.tif"),
-            beside(height, "_change.tif"),
+            beside(height, f"_sigma{suffix}"),
+            beside(height, f"_change{suffix}"),
             beside(height, "_change.gpkg"),
             beside(height, "_report.json"),
             beside(height, "_report.html") if html else None,
         )
 
     def all(self) -> list[Path]:
-        return [path for field in fields(UpdateOutputs) if (path := getattr(self, field.name))]
+        """The files, without the tiles of a VRT."""
+        files = [path for field in fields(UpdateOutputs) if (path := getattr(self, field.name))]
+        return files + [tile_index(self.height)] * is_tiled(self.height)
 
     def moved(self, to: Callable[[Path], Path]) -> "UpdateOutputs":
         return UpdateOutputs(**{name: path and to(path) for name, path in vars(self).items()})

@@ -1,0 +1,42 @@
+"""Height, sigma, change and shared sigma as they are stored: in the old model's unit, and in this order."""
+
+from typing import Any
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray
+from demassim.update.fuse.merging import MergedTile, MergePlan
+from demassim.update.settings import UpdateSettings
+
+NODATA = -9999.0
+
+
+def layouts_of(plan: MergePlan, tags: dict[str, str], settings: UpdateSettings) -> list[dict[str, Any]]:
+    """The arguments of a `RasterWriter` for each."""
+    model = plan.site.model
+    common: dict[str, Any] = {
+        "dtype": np.float32,
+        "nodata": NODATA,
+        "tags": {key: value for key, value in model.tags.items() if key == "AREA_OR_POINT"} | tags,
+        "unit": model.z_unit.name,
+        "creation_options": settings.co,
+    }
+    own: list[dict[str, Any]] = [
+        {"dtype": model.output_dtype, "nodata": model.nodata, "tags": model.tags | tags},
+        {"descriptions": ["standard deviation"]},
+        {"descriptions": ["updated minus old", "significant change"], "bands": 2, "overview_resampling": "nearest"},
+        {"descriptions": ["the part of sigma that does not average out"]},
+    ]
+    return [common | layout for layout in own]
+
+
+def stored_values(plan: MergePlan, tile: MergedTile) -> list[FloatArray]:
+    model = plan.site.model
+    unit = model.z_unit.metres
+    height = tile.height / unit
+    if unit != 1 and plan.site.grid is model.grid:
+        # The trip through metres must not round the heights that did not change.
+        np.copyto(height, model.read_stored(tile.tile), where=tile.height == tile.old)
+    change = np.stack([(tile.height - tile.old) / unit, tile.signs], dtype=np.float32)
+    sigma, shared = ((each / unit).astype(np.float32) for each in (tile.sigma, tile.shared))
+    return [height.astype(model.output_dtype), sigma, change, shared]

@@ -1,0 +1,154 @@
+"""The result as changed tiles, with a VRT for each layer that lays them over what did not change."""
+
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import shapely
+
+from demassim.core.grid import Grid, Window
+from demassim.core.run import Run
+from demassim.io.atomic import StagedOutputs
+from demassim.io.raster.output import without_stale_tags
+from demassim.io.raster.overlay_vrt import Constant, Layers, Overlay, overlay_text
+from demassim.io.raster.rasters import Raster
+from demassim.io.raster.tiles import Storage, Tile
+from demassim.io.tile_outputs import tiles_folder
+from demassim.io.vector.vectors import write_layer
+from demassim.report.maps import Maps
+from demassim.update.account import LEAST_SIGMA
+from demassim.update.fuse.merging import MergePlan
+from demassim.update.predict.bcf import BCF_REACH
+from demassim.update.settings import UpdateSettings
+from demassim.workflows.update.outputs import tile_index
+from demassim.workflows.update.patches import merge_patches
+from demassim.workflows.update.tile_files import TilePlan, Written, replacements_for, write_tile
+from demassim.workflows.update.totals import Totals
+
+_CHANGE = 2
+
+
+def write_tiled(
+    plan: MergePlan,
+    vrts: list[Path],
+    layouts: list[dict[str, Any]],
+    staged: StagedOutputs,
+    maps: Maps | None,
+    settings: UpdateSettings,
+    run: Run,
+) -> Totals:
+    """There is a VRT, by its final name, for each of the first layers."""
+    model, window, grid = plan.site.model, plan.window, plan.site.grid.part(plan.window)
+    patches, totals = merge_patches(plan, maps, settings.tile_size, run)
+    layouts = layouts[: len(vrts)]
+    tile_plan = TilePlan(plan, layouts, settings.tile_size, run.scratch)
+    written = list(filter(None, run.map("write", write_tile, tile_plan, replacements_for(model, patches))))
+
+    below = model.layers
+    nodata = written[0].nodata[0] if written and model.nodata == written[0].nodata[0] else np.nan
+    unchanged = [below, *_unchanged_layers(plan, Tile(str(vrts[0]), vrts[0].name, window, Storage(nodata)), run)]
+    for number, (vrt, layout, layers) in enumerate(zip(vrts, layouts, unchanged, strict=False)):
+        layers = layers.under(_put_in_place(written, number, tiles_folder(vrt), staged))
+        overlay = Overlay(
+            grid,
+            model.crs,
+            np.dtype(layout["dtype"]).name,
+            layout["nodata"] if number else nodata,
+            layout["unit"],
+            layout.get("descriptions", [""]),
+            without_stale_tags(layout["tags"]),
+            layers.moved(-window.row, -window.column),
+            None if number else model.positive,
+        )
+        staged.path(vrt).write_bytes(overlay_text(overlay, vrt))
+
+    rows = [_describe(each, plan.site.grid) for each in written]
+    _write_index(staged.path(tile_index(vrts[0])), rows, [each.replacement.tile.place for each in written], plan)
+    run.warnings += _format_warnings(model, below, written, vrts[0])
+    reach = [list(plan.site.grid.part(each.grown(BCF_REACH)).bounds) for each in plan.reached]
+    totals.cells, totals.tiles = sum(each.cells for each in written), {"written": rows, "reach": reach}
+    return totals
+
+
+def _put_in_place(written: list[Written], layer: int, folder: Path, staged: StagedOutputs) -> list[Tile]:
+    staged.path(folder).mkdir()
+    tiles = []
+    for each in written:
+        file, name = each.files[layer], each.replacement.name
+        name = str(PurePosixPath(name).with_suffix(".tif")) if layer else name
+        target = staged.path(folder) / name
+        target.parent.mkdir(parents=True, exist_ok=True)
+        file.replace(target)
+        if file.with_suffix(".prj").exists():
+            file.with_suffix(".prj").replace(target.with_suffix(".prj"))
+        # Where a void was filled the change is unknown, and the zero below must not show through.
+        storage = Storage(None if layer == _CHANGE else each.nodata[layer])
+        tiles.append(Tile(str(folder / name), name, each.replacement.tile.place, storage))
+    return tiles
+
+
+def _unchanged_layers(plan: MergePlan, heights: Tile, run: Run) -> list[Layers]:
+    """Sigma, change and shared sigma beyond the changed tiles, as a one-file result has them."""
+    stated, unit = plan.stated, plan.site.model.z_unit.metres
+    usual = plan.old_error.guess if stated.value is None else max(stated.value, LEAST_SIGMA)
+    usual = float(np.float32(usual / unit))
+    sigma = Layers(constant=Constant(heights, usual))
+    if stated.raster:
+        given = _on_the_lattice(stated.raster, plan)
+        if given is None:
+            run.warnings.append(
+                f"{stated.raster.path}: it is not on the model's grid or in its unit, so the new sigma has values only "
+                "in the changed tiles. Resample it with --like to carry the rest along."
+            )
+        else:
+            usual = given.constant.value if given.constant else usual
+        sigma = replace(given, constant=Constant(heights, usual)) if given else Layers()
+    shared = stated.shared and _on_the_lattice(stated.shared, plan)
+    return [sigma, Layers(constant=Constant(heights, 0.0)), shared or Layers()]
+
+
+def _on_the_lattice(raster: Raster, plan: MergePlan) -> Layers | None:
+    model = plan.site.model
+    shift = raster.whole_cell_shift(model.grid, model.crs)
+    return raster.layers.moved(-shift[0], -shift[1]) if shift and raster.z_unit == model.z_unit else None
+
+
+def _describe(written: Written, grid: Grid) -> dict[str, Any]:
+    tile = written.replacement.tile
+    return {
+        "name": written.replacement.name,
+        "replaces": tile.file or None,
+        "bounds": list(grid.part(tile.place).bounds),
+        "touched_cells": written.touched,
+        "touched_bounds": list(grid.part(written.bounds).bounds),
+    }
+
+
+def _write_index(path: Path, rows: list[dict[str, Any]], places: list[Window], plan: MergePlan) -> None:
+    boxes = np.array([shapely.box(p.column, p.row, p.end_column, p.end_row) for p in places], object)
+    outlines = shapely.transform(boxes, lambda cells: np.column_stack(plan.site.grid.to_world(*cells.T)))
+    names = np.array([row["name"] for row in rows], object)
+    fields = {
+        "name": names,
+        "location": np.array([f"{path.stem}/{name}" for name in names], object),
+        "replaces": np.array([row["replaces"] for row in rows], object),
+        "touched_cells": np.array([row["touched_cells"] for row in rows], np.int64),
+    }
+    write_layer(path, "tiles", "Polygon", outlines, fields, plan.site.model.crs)
+
+
+def _format_warnings(model: Raster, below: Layers, written: list[Written], vrt: Path) -> list[str]:
+    warnings = []
+    renamed = [each.replacement for each in written if each.replacement.name != each.replacement.tile.name]
+    if renamed:
+        warnings.append(
+            f"{tiles_folder(vrt)}: {len(renamed):,} of its tiles are GeoTIFFs that replace files of another name, such "
+            f"as {renamed[0].name} for {renamed[0].tile.name}. In the archive, remove the file that each replaces."
+        )
+    if unread := next((tile for tile in below.sources if not tile.storage.gdal_reads), None):
+        warnings.append(
+            f"{vrt}: demassim reads it whole, but GDAL and QGIS cannot open files of {model.path} such as "
+            f"{unread.name}. Convert them to GeoTIFF if those programs need it."
+        )
+    return warnings
