@@ -9,9 +9,10 @@ from pyproj import Transformer
 from scipy import ndimage
 
 import demassim
+from tests.archives import write_tiles
 from tests.maps import METRES, Map
 from tests.raster_forms import US_FOOT, north_up
-from tests.scenes import SOUTH, UTM, WEST, centres, hills, scatter, write_features, write_grid, write_points
+from tests.scenes import SOUTH, UTM, WEST, centres, hills, read, scatter, write_features, write_grid, write_points
 
 SIZE = 100
 HEAP, PIT = (30, 70), (70, 30)
@@ -76,6 +77,11 @@ def write_examples(folder):
         header="Easting,Northing,Level,VRMS",
         comments="",
     )
+    write_tiles(folder / "tiles", read(folder / "old.tif"), SIZE // 2)
+    east, north = (axis.ravel() for axis in np.meshgrid(np.arange(5, SIZE, 15), np.arange(10, 50)))
+    sections = np.c_[east + WEST, north + SOUTH, ground(2022.4, east, north)]
+    np.savetxt(folder / "sections.csv", sections, "%.3f", ",", header="x,y,z", comments="")
+    shutil.copy(folder / "roads.gpkg", folder / "rivers.gpkg")
     east, north, _ = scatter(900, 900, 0.01)
     write_grid(folder / "ned_30m.tif", hills(*centres(30, 30, 3)), 30, crs="EPSG:32119")
     write_points(folder / "sparse.laz", east, north, hills(east / 10, north / 10) / US_FOOT, crs="EPSG:2264")
