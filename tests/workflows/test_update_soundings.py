@@ -82,7 +82,7 @@ def test_dense_soundings_keep_their_depth_and_their_volume(tmp_path):
     old = write_grid(tmp_path / "old.tif", np.where(bed(north) < 100, 100, random.normal(bed(north), 0.05)))
     x, y = random.uniform(0, 200, 5000), 100 + 15 * (2 / 3) ** 0.5 * random.uniform(-1, 1, 5000)
     table = write_table(tmp_path / "soundings.csv", WEST + x, SOUTH + y, random.normal(bed(y), 0.03))
-    result = demassim.update_model(old, table, no_report=True)
+    result = demassim.update_model(old, table, tmp_path / "out.tif", no_report=True)
     assert read(result.height)[99:101].mean() == pytest.approx(97, abs=0.02)
     sounded = 200 * 2 * 15 * (2 / 3) ** 0.5 * (3 - 2 / 3)
     assert result.report["change"]["cut_m3"] == pytest.approx(sounded, rel=0.03)
