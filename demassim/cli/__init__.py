@@ -16,6 +16,7 @@ from demassim.cli import (
     surface_commands,
     update_command,
 )
+from demassim.cli.extra_arguments import OneModelCommand
 from demassim.core.version import __version__
 
 app = typer.Typer(
@@ -45,7 +46,7 @@ for _command in (
     simulation_commands.demo,
     simulation_commands.synth,
 ):
-    app.command(_command.__name__.rstrip("_"), cls=plain_help.Command)(_command)
+    app.command(_command.__name__.rstrip("_"), cls=OneModelCommand)(_command)
 
 
 def _print_version(wanted: bool) -> None:

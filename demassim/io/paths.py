@@ -21,7 +21,8 @@ _TABLE_SUFFIXES = (".xyz", ".pts", ".csv", ".tsv", ".txt")
 # Notes and lists that lie beside the data have these too.
 _GENERAL_SUFFIXES = (".csv", ".tsv", ".txt")
 # A glob such as `survey/*` also matches what lies beside the data.
-_SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".prj", ".tfw", ".lax", ".lasx")
+SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".prj", ".tfw", ".lax", ".lasx")
+_ESCAPED = re.compile(r"\[([*?[])\]")
 
 
 def expand_paths(patterns: Iterable[str | os.PathLike[str]]) -> list[Path]:
@@ -35,6 +36,32 @@ def expand_paths(patterns: Iterable[str | os.PathLike[str]]) -> list[Path]:
     if not unique:
         raise InputError("no survey was given. Name at least one file, folder or glob.")
     return list(unique.values())
+
+
+def is_glob(path: Path) -> bool:
+    return glob.has_magic(str(path)) and not os.path.lexists(path)
+
+
+def fixed_folder(pattern: Path) -> tuple[Path, list[str]]:
+    """The folder in which a glob starts to choose, and the parts of the glob below it."""
+    folder, parts = Path(), list(Path(os.path.expanduser(pattern)).parts)  # noqa: PTH111
+    while len(parts) > 1:
+        if os.path.isdir(folder / parts[0]):  # noqa: PTH112 - pathlib's raises on a long name
+            folder /= parts.pop(0)
+        elif not glob.has_magic(_ESCAPED.sub("", parts[0])):
+            folder /= _ESCAPED.sub(r"\1", parts.pop(0))
+        else:
+            break
+    return folder, parts
+
+
+def glob_for(files: list[Path]) -> str:
+    """A glob that matches these files, which have one suffix, and others like them."""
+    folders = [file.parent.parts for file in files]
+    common = os.path.commonprefix(folders)  # noqa: RUF071
+    deeper = ["**"] if max(map(len, folders)) > len(common) else []
+    start = os.path.commonprefix([re.split(r"\d", file.stem)[0] for file in files])  # noqa: RUF071
+    return Path(*common, *deeper, f"{start}*{files[0].suffix}").as_posix()
 
 
 def file_identity(path: Path) -> object:
@@ -73,7 +100,7 @@ def is_table(path: Path) -> bool:
         return False
 
 
-def _is_note(path: Path) -> bool:
+def is_note(path: Path) -> bool:
     """Whether a file is text without points, such as a readme. A damaged table is not, so that it is reported."""
     if not _ends(path, _GENERAL_SUFFIXES):
         return False
@@ -100,9 +127,9 @@ def _expand(pattern: str) -> list[Path]:
     files = [
         match
         for match in matches
-        if not match.is_dir() and not _ends(match, _SIDECAR_SUFFIXES) and not _NOT_HEIGHTS.search(match.name)
+        if not match.is_dir() and not _ends(match, SIDECAR_SUFFIXES) and not _NOT_HEIGHTS.search(match.name)
     ]
-    files = [file for file in files if not _is_note(file)] or files
+    files = [file for file in files if not is_note(file)] or files
     files = files or [file for match in matches if match.is_dir() for file in _surveys_in(match)]
     if not files:
         raise InputError(f"{pattern}: no file matches. Check the pattern.")
@@ -125,7 +152,7 @@ def _surveys_in(folder: Path) -> list[Path]:
         path
         for path in folder.iterdir()
         if (_ends(path, CLOUD_SUFFIXES + _TABLE_SUFFIXES) or may_hold_heights(path.name) or _is_zipped_grid(path))
-        and not (path.name.startswith(".") or path.is_dir() or _is_note(path))
+        and not (path.name.startswith(".") or path.is_dir() or is_note(path))
     ]
     if not files:
         raise InputError(

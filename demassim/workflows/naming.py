@@ -6,6 +6,7 @@ from pathlib import Path
 
 from demassim.core.errors import OutputError
 from demassim.io.atomic import PathName
+from demassim.io.paths import fixed_folder, is_glob
 
 __all__ = ["PathName", "as_list", "beside", "geotiff_name", "output_name", "stem_of"]
 
@@ -32,6 +33,9 @@ def beside(output: Path, ending: str) -> Path:
 
 
 def stem_of(file: PathName) -> str:
-    """The name without its suffix, nor that of the archive around it."""
-    path = Path(file).absolute()
+    """The name without its suffix, nor that of the archive around it. A glob has the name of its folder."""
+    path = Path(file)
+    path = Path(os.path.abspath(fixed_folder(path)[0] if is_glob(path) else path))  # noqa: PTH100 - links stay
+    if is_glob(Path(file)) or (os.path.isdir(path) and path.suffix.lower() != ".zarr"):  # noqa: PTH112
+        return path.name or "model"
     return Path(path.stem).stem if path.suffix.lower() in (".zip", ".gz") else path.stem

@@ -14,6 +14,7 @@ from demassim.core.grid import Grid
 MOST_CELLS_A_SIDE = 10_000_000
 MOST_CELLS = 10**12
 MOST_BLOCK_BYTES = 2**32
+TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 _UNCOMPRESSED_DRIVERS = ("ENVI", "EHdr", "GSBG", "GS7BG", "BT", "GTX", "RST", "SAGA", "RRASTER", "DTED")
 _TIFF_INTEGERS = {3: "u2", 4: "u4", 16: "u8"}
@@ -52,7 +53,7 @@ def check_whole(path: Path) -> None:
     with path.open("rb") as file:
         magic = file.read(4)
         try:
-            if magic in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+            if magic in TIFF_MAGIC:
                 _check_tiff(path, _tiff_tags(file, magic, size), size)
             elif magic in (b"CDF\x01", b"CDF\x02"):
                 _check_length(path, _netcdf_length(file, wide_offsets=magic[3] == 2), size)

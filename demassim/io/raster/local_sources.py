@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 from demassim.core.errors import InputError
 from demassim.io.paths import first_bytes
+from demassim.io.raster.vrt_mosaic import read_mosaic
 
 _HEAD_BYTES = 4096
 # pathlib leaves one of the two slashes of a URL.
@@ -30,6 +31,20 @@ def check_local_name(path: Path) -> None:
 
 
 def files_behind(path: Path) -> list[Path]:
+    """The sources of a VRT, and theirs in turn. Those of a large mosaic are only listed, and may be missing."""
+    mosaic = read_mosaic(path)
+    if mosaic and mosaic.is_large and mosaic.names_plain_files:
+        return list(map(Path, dict.fromkeys(mosaic.files)))
+    return checked_files_behind(path)
+
+
+def checked_source(vrt: Path, name: str, relative: bool) -> list[Path]:
+    """The files that one source of a VRT draws on."""
+    source = _local_file(vrt, name, relative)
+    return [source, *checked_files_behind(source)]
+
+
+def checked_files_behind(path: Path) -> list[Path]:
     """The sources of a VRT, and theirs in turn, found without GDAL. Other rasters have none."""
     found, pending = {path.resolve(): path}, [path]
     while pending:

@@ -16,9 +16,11 @@ from demassim.io.gdal import GDAL_ERRORS, cause_of, reading
 from demassim.io.raster import raster_header, voids
 from demassim.io.raster.ascii_grids import scan_ascii_grid
 from demassim.io.raster.limits import check_grid_size, check_storage
-from demassim.io.raster.sources import RasterSource, find_source
+from demassim.io.raster.sources import RasterSource, find_source, part_of_mosaic
 from demassim.io.raster.tiles import Storage, Tile, name_by_corner, places_like, round_tile
 from demassim.io.raster.vrt_coverage import covered_cells, source_rectangles
+from demassim.io.raster.vrt_mosaic import read_mosaic
+from demassim.io.raster.xyz_grids import Steps
 from demassim.io.units import METRE, Unit
 
 
@@ -56,18 +58,35 @@ def unit_of_sources(path: Path, source: RasterSource) -> Unit | None:
 class RasterFile:
     """It can be pickled, and read from many threads at once. What it assumes is added to `warnings`."""
 
-    def __init__(self, path: Path, warnings: list[str], *, heights: bool = True, band: int = 1) -> None:
+    def __init__(
+        self,
+        path: Path,
+        warnings: list[str],
+        *,
+        heights: bool = True,
+        band: int = 1,
+        as_tile: bool = False,
+        steps: Steps | None = None,
+    ) -> None:
         self.path = path
         self._warnings, self._heights, self._band = warnings, heights, band
         self._idle_datasets: list[Any] = []
         with opening(path):
-            self._source = find_source(path)
+            self._mosaic = mosaic = read_mosaic(path)
+            self._in_parts = mosaic if mosaic and mosaic.is_large else None
+            if self._in_parts:
+                self._source = part_of_mosaic(self._in_parts, None)
+            else:
+                self._source = find_source(path, as_tile=as_tile, steps=steps)
+            for sentence in self._source.xyz.warnings if self._source.xyz else ():
+                self._warn(sentence)
             with self._source.open() as dataset:
                 self._describe(dataset)
 
     def _describe(self, dataset: Any) -> None:
         path, index = self.path, self._band - 1
-        self.files = list(dict.fromkeys([path, *self._source.files, *map(Path, dataset.files)]))
+        self._files = [] if self._in_parts else [*self._source.files, *map(Path, dataset.files)]
+        self._files += self._source.xyz.sidecars if self._source.xyz else []
         self.grid = raster_header.read_grid(path, dataset)
         check_grid_size(path, self.grid)
         self.crs = raster_header.read_crs(path, self._source, dataset, self._warnings)
@@ -87,7 +106,10 @@ class RasterFile:
         if self._scale == 0 or not math.isfinite(self._scale + self._offset):
             raise InputError(f"{path}: its scale or offset is not a usable number. Export it again.")
         self._has_mask = MaskFlags.per_dataset in dataset.mask_flag_enums[index]
-        self._rectangles = source_rectangles(path, self._band) if self._driver == "VRT" else None
+        if self._mosaic:
+            self._rectangles = self._mosaic.rectangles_of(self._band)
+        else:
+            self._rectangles = source_rectangles(path, self._band) if self._driver == "VRT" else None
         self.declared_z_unit: Unit | None = None
         self.positive = raster_header.positive_direction(dataset)
         self.called_depth = self.positive is None and raster_header.is_called_depth(dataset)
@@ -106,12 +128,25 @@ class RasterFile:
         return unit
 
     @property
+    def files(self) -> list[Path]:
+        sources = map(Path, self._in_parts.files) if self._in_parts else self._files
+        return list(dict.fromkeys([self.path, *sources]))
+
+    @property
+    def is_xyz(self) -> bool:
+        return self._source.xyz is not None
+
+    @property
     def storage(self) -> Storage:
-        gdal_reads = not self._source.is_dmz and self._source.name == str(self._source.file)
+        source = self._source
+        plain = not source.is_dmz and source.name == str(source.file)
+        gdal_reads = source.xyz.gdal_reads if source.xyz else plain or self._in_parts is not None
         return Storage(self.nodata, self._scale, self._offset, self._has_mask, gdal_reads)
 
     def tiles_in(self, window: Window) -> list[Tile]:
-        """The parts in which a changed copy is kept."""
+        """The parts in which a changed copy is kept: a mosaic's sources, or tiles of a round size."""
+        if self._mosaic and self._mosaic.lies_cell_for_cell(self.grid.window):
+            return self._mosaic.tiles_in(window, self.storage)
         grid, stem = self.grid, self.path.name.partition(".")[0]
         return [
             Tile("", name_by_corner(stem, grid, place), place.intersection(grid.window), self.storage)
@@ -126,6 +161,10 @@ class RasterFile:
         if (self._scale, self._offset) != (1, 0):
             values = values * self._scale + self._offset
         return values
+
+    def warn_into(self, warnings: list[str]) -> None:
+        """Send what reading will assume to another list than what opening did."""
+        self._warnings = warnings
 
     def close(self) -> None:
         """Release the file, unless a thread is reading it. A later read opens it again."""
@@ -142,7 +181,11 @@ class RasterFile:
             self._warnings.append(warning)
 
     @contextmanager
-    def _borrowed_dataset(self) -> Iterator[Any]:
+    def _borrowed_dataset(self, window: Window) -> Iterator[Any]:
+        if self._in_parts:
+            with reading(), part_of_mosaic(self._in_parts, window).open() as part:
+                yield part
+            return
         # A GDAL dataset serves one thread at a time.
         try:
             dataset = self._idle_datasets.pop()
@@ -160,7 +203,7 @@ class RasterFile:
         inside = window.intersection(self.grid.window)
         if inside.is_empty:
             return values
-        with reading_cells(self.path), self._borrowed_dataset() as dataset:
+        with reading_cells(self.path), self._borrowed_dataset(inside) as dataset:
             stored = dataset.read(self._band, window=inside.ranges)
             valid = np.isfinite(stored)
             if self._has_mask:

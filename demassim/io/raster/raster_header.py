@@ -21,6 +21,7 @@ Direction = Literal["up", "down"]
 _SPECTRAL_BANDS = ("red", "green", "blue", "nir")
 _NO_UNIT = ("", "unknown", "unspecified", "none")
 _RESCALING_ELEMENTS = ("scaleratio", "scale", "lut", "dstmax", "pixelfunctiontype")
+_KNOWN_SYSTEMS: dict[str, CRS | None] = {}
 
 
 def read_grid(path: Path, dataset: Any) -> Grid:
@@ -41,7 +42,7 @@ def read_grid(path: Path, dataset: Any) -> Grid:
 
 def read_crs(path: Path, source: RasterSource, dataset: Any, warnings: list[str]) -> CRS | None:
     """The whole CRS. GDAL alone drops the unit key that turns a metric vertical CRS into one in feet."""
-    crs = crs_of(dataset)
+    crs = _shared_crs(dataset)
     if crs is None and dataset.driver == "netCDF" and _has_longitudes(dataset):
         warnings.append(f"{path}: it has longitudes and latitudes but no CRS, so WGS 84 was assumed.")
         return WGS84
@@ -54,6 +55,14 @@ def read_crs(path: Path, source: RasterSource, dataset: Any, warnings: list[str]
     if keys.z_unit in (None, METRE, vertical_unit(crs)) or keys.vertical_crs() != vertical:
         return crs
     return compound(horizontal_part(crs), vertical, keys.z_unit or METRE)
+
+
+def _shared_crs(dataset: Any) -> CRS | None:
+    """Tiles repeat one CRS, and parsing it takes longer than opening them."""
+    key = dataset.crs.to_wkt(version="WKT2_2019") if dataset.crs else ""
+    if key not in _KNOWN_SYSTEMS:
+        _KNOWN_SYSTEMS[key] = crs_of(dataset)
+    return _KNOWN_SYSTEMS[key]
 
 
 def _has_longitudes(dataset: Any) -> bool:

@@ -23,6 +23,7 @@ from demassim.io.crs import (
 from demassim.io.ground_scale import GroundScale
 from demassim.io.raster.overlay_vrt import Layers
 from demassim.io.raster.stores import layers_of, open_store
+from demassim.io.raster.tile_headers import alike_as_one
 from demassim.io.raster.tiles import Tile
 from demassim.io.units import METRE, Unit, parse_z_unit
 from demassim.surface.bilinear import sample_bilinear
@@ -33,7 +34,7 @@ _ALIGNED_WITHIN_CELLS = 1e-6
 
 
 def open_raster(path: str | os.PathLike[str], *, z_unit: str | None = None, heights: bool = True) -> "Raster":
-    """Open the first band of a raster, or a folder of tiles. `z_unit` overrides the unit that it declares.
+    """Open the first band of a raster, or a folder or glob of tiles. `z_unit` overrides the unit that it declares.
 
     With `heights=False`, as for a mask, no unit is applied and only declared voids are voids.
     """
@@ -89,7 +90,7 @@ class Raster:
     def warnings(self) -> list[str]:
         """What was assumed so far. Reading may add to it."""
         # Two threads can add the same sentence at once.
-        return list(dict.fromkeys(self._warnings))
+        return alike_as_one(list(dict.fromkeys(self._warnings)))
 
     @property
     def may_hold_depths(self) -> bool:

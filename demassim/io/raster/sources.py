@@ -10,10 +10,13 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from demassim.core.errors import InputError
-from demassim.io.gdal import open_dataset
+from demassim.core.grid import Window
+from demassim.io.gdal import GDAL_ERRORS, open_dataset
 from demassim.io.paths import first_bytes, may_hold_heights
-from demassim.io.raster.limits import check_whole
-from demassim.io.raster.local_sources import check_local_name, files_behind
+from demassim.io.raster.limits import TIFF_MAGIC, check_whole
+from demassim.io.raster.local_sources import check_local_name, checked_files_behind, checked_source
+from demassim.io.raster.vrt_mosaic import Mosaic
+from demassim.io.raster.xyz_grids import Steps, XyzGrid, holds_xyz
 
 _HEIGHT_NAMES = re.compile(r"z|h|dem|dtm|dsm|elev(ation)?|height|alt(itude)?|topo(graphy)?|orog|bathymetry|depth")
 _HEIGHT_STANDARD_NAMES = re.compile(r"(surface_|bedrock_)?altitude|height(_above_\w+)?|sea_floor_depth\w*")
@@ -31,8 +34,11 @@ class RasterSource:
     member: str | None = None
     options: dict[str, str] = field(default_factory=dict)
     is_dmz: bool = False
+    xyz: XyzGrid | None = None
 
     def open(self) -> Any:
+        if self.xyz:
+            return self.xyz.open()
         if self.is_dmz:
             from demassim.io.raster.dmz import DmzFile  # only here, to spare other runs the codec's import
 
@@ -61,7 +67,21 @@ def grids_in_zip(path: Path) -> list[str]:
     return [name for name in grids if not name.lower().endswith(".dmz")]
 
 
-def find_source(path: Path) -> RasterSource:
+def part_of_mosaic(mosaic: Mosaic, window: Window | None) -> RasterSource:
+    """A VRT with only the sources that a window needs, or with the first. GDAL never learns of unchecked ones."""
+    numbers = mosaic.meeting(window.grown(1)) if window else [0]
+    files = [file for number in numbers for file in checked_source(mosaic.path, *mosaic.source(number))]
+    _check_all_whole(files)
+    return RasterSource(mosaic.path, mosaic.text_with(numbers), files, options={"ROOT_PATH": str(mosaic.path.parent)})
+
+
+def _check_all_whole(files: list[Path]) -> None:
+    for file in filter(Path.is_file, files):
+        check_whole(file)
+
+
+def find_source(path: Path, *, as_tile: bool = False, steps: Steps | None = None) -> RasterSource:
+    """`as_tile` and `steps` are for XYZ text, as in `XyzGrid`."""
     check_local_name(path)
     magic = b"" if path.is_dir() else first_bytes(path, 4)
     if magic == b"LASF":
@@ -69,15 +89,30 @@ def find_source(path: Path) -> RasterSource:
     file = path.absolute()
     if magic == b"\x89DMZ" or path.suffix.lower() == ".dmz":
         return RasterSource(file, str(file), [], is_dmz=True)
-    source = RasterSource(file, str(file), files_behind(path))
-    for part in filter(Path.is_file, [path, *source.files]):
-        check_whole(part)
+    source = RasterSource(file, str(file), checked_files_behind(path))
+    _check_all_whole([path, *source.files])
+    if magic in TIFF_MAGIC and not source.files:
+        return source
     if magic.startswith(b"PK") and path.suffix.lower() == ".zip":
         member = _only_grid(path)
         source = replace(source, name=f"/vsizip/{file.as_posix()}/{member}", member=member)
     elif path.name.lower().endswith(".hgt.gz"):
         source = replace(source, name=f"/vsigzip/{file.as_posix()}")
+    if path.suffix.lower() != ".xyz" or not holds_xyz(path):
+        try:
+            if found := _as_gdal_finds_it(path, source):
+                return found
+        except GDAL_ERRORS:
+            if not holds_xyz(path):
+                raise
+    return replace(source, xyz=XyzGrid(path, as_tile, steps))
+
+
+def _as_gdal_finds_it(path: Path, source: RasterSource) -> RasterSource | None:
+    """None for XYZ text, in which GDAL would take a word or a void for a height of 0."""
     with source.open() as dataset:
+        if dataset.driver == "XYZ" and holds_xyz(path):
+            return None
         if dataset.driver == "AAIGrid":
             # GDAL would guess float32 or int32 from the first values.
             return replace(source, options={"DATATYPE": "Float64"})

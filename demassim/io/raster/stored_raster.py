@@ -22,7 +22,8 @@ from demassim.io.raster.dmz import DmzFile
 from demassim.io.raster.limits import check_grid_size, check_storage
 from demassim.io.raster.metadata import RasterMetadata, metadata_of
 from demassim.io.raster.raster_file import opening, reading_cells, unit_of_sources
-from demassim.io.raster.sources import find_source, is_one_dataset
+from demassim.io.raster.sources import find_source
+from demassim.io.raster.tile_listing import names_tiles
 from demassim.io.raster.vrt_coverage import covered_cells, source_rectangles
 from demassim.io.units import METRE, Unit, unit_named
 
@@ -33,8 +34,9 @@ class StoredRaster:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.warnings: list[str] = []
-        if path.is_dir() and not is_one_dataset(path):
-            raise InputError(f"{path}: it is a folder. Compress its files one by one, or a VRT of them.")
+        if names_tiles(path):
+            kind = "a folder" if path.is_dir() else "no file, and one file is compressed at a time"
+            raise InputError(f"{path}: it is {kind}. Compress its files one by one, or a VRT of them.")
         with opening(path):
             self._source = find_source(path)
             self._dataset = dataset = self._source.open()

@@ -1,6 +1,5 @@
 """The forms in which a raster's cells lie on disk: one file, tiles, or changed tiles over either."""
 
-import os
 from pathlib import Path
 from typing import cast
 
@@ -13,10 +12,10 @@ from demassim.io.raster.limits import check_grid_size
 from demassim.io.raster.overlay_vrt import Layers, Overlay, read_overlay
 from demassim.io.raster.raster_file import RasterFile
 from demassim.io.raster.raster_header import Direction
-from demassim.io.raster.sources import is_one_dataset
 from demassim.io.raster.tile_folders import TileFolder
+from demassim.io.raster.tile_listing import names_tiles
 from demassim.io.raster.tile_set import TileSet, check_place
-from demassim.io.raster.tiles import Tile
+from demassim.io.raster.tiles import Tile, TileTable
 from demassim.io.units import Unit, unit_named
 
 _DEEPEST = 4
@@ -29,14 +28,15 @@ class OverlaidModel:
         if depth > _DEEPEST:
             raise InputError(f"{path}: it is its own source. Write it again under another name.")
         check_grid_size(path, overlay.grid)
-        self.path, self.layers, self.grid, self.crs = path, overlay.layers, overlay.grid, overlay.crs
+        self.path, self.grid, self.crs = path, overlay.grid, overlay.crs
         self.tags, self.nodata = overlay.tags, overlay.nodata
         self.output_dtype = np.result_type(overlay.dtype, np.float32)
         self.declared_z_unit = unit_named(overlay.unit or "") if heights else None
         self.positive, self.called_depth = cast(Direction | None, overlay.positive), False
         self.uncertainty_band: int | None = None
-        changed, originals = self.layers.changed, self.layers.originals
-        whole, constant = self.layers.whole, self.layers.constant
+        changed, originals = TileTable.of(overlay.layers.changed), TileTable.of(overlay.layers.originals)
+        whole, constant = overlay.layers.whole, overlay.layers.constant
+        self._below = Layers(whole=whole, constant=constant)
         self._changed = TileSet(changed, self.grid, warnings, heights=heights, band=band, must_agree=False)
         self._originals = TileSet(originals, self.grid, warnings, heights=heights, band=band, must_agree=True)
         self._whole: Store | None = whole and open_store(Path(whole.file), warnings, heights, band, depth + 1)
@@ -46,26 +46,31 @@ class OverlaidModel:
                 check_place(store.path, store.grid, self.grid, tile.place)
 
     @property
+    def layers(self) -> Layers:
+        changed, originals = self._changed.tiles.as_list(), self._originals.tiles.as_list()
+        return Layers(changed, originals, self._below.whole, self._below.constant)
+
+    @property
     def files(self) -> list[Path]:
-        tiles = (Path(tile.file) for tile in (*self.layers.changed, *self.layers.originals))
+        tiles = map(Path, self._changed.tiles.files + self._originals.tiles.files)
         return [self.path, *tiles, *(file for store in (self._whole, self._mask) if store for file in store.files)]
 
     def tiles_in(self, window: Window) -> list[Tile]:
         tiles = self._changed.tiles_in(window) + self._originals.tiles_in(window)
-        if self._whole and self.layers.whole:
-            row, column, taken = self.layers.whole.place.row, self.layers.whole.place.column, {t.place for t in tiles}
+        if self._whole and self._below.whole:
+            row, column, taken = self._below.whole.place.row, self._below.whole.place.column, {t.place for t in tiles}
             below = (tile.moved(row, column) for tile in self._whole.tiles_in(window.moved(-row, -column)))
             tiles += [tile for tile in below if tile.place not in taken]
         return tiles
 
     def read(self, window: Window, z_unit: Unit) -> FloatArray:
         values = np.full((max(window.height, 0), max(window.width, 0)), np.nan)
-        inside, whole, constant = window.intersection(self.grid.window), self.layers.whole, self.layers.constant
+        inside, whole, constant = window.intersection(self.grid.window), self._below.whole, self._below.constant
         if inside.is_empty:
             return values
         own = values[inside.within(window)]
         own[:] = self._changed.read(inside, z_unit)
-        if self.layers.originals and np.isnan(own).any():
+        if self._originals.tiles.files and np.isnan(own).any():
             np.copyto(own, self._originals.read(inside, z_unit), where=np.isnan(own))
         if self._whole and whole and np.isnan(own).any():
             below = self._whole.read(inside.moved(-whole.place.row, -whole.place.column), z_unit)
@@ -87,7 +92,7 @@ Store = RasterFile | TileFolder | OverlaidModel
 
 
 def open_store(path: Path, warnings: list[str], heights: bool, band: int, depth: int = 0) -> Store:
-    if os.path.isdir(path) and not is_one_dataset(path):  # noqa: PTH112 - pathlib's raises on a long name
+    if names_tiles(path):
         return TileFolder(path, warnings, heights=heights)
     if overlay := read_overlay(path):
         return OverlaidModel(path, overlay, warnings, heights, band, depth)

@@ -1,21 +1,26 @@
-"""A folder of tiles as one raster. Cells are copied from the tiles, and never resampled."""
+"""A folder or glob of tiles as one raster. Cells are copied from the tiles, and never resampled."""
 
+import os
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 from pyproj import CRS
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.errors import InputError
-from demassim.core.grid import Window
+from demassim.core.grid import Grid, Window
 from demassim.io.crs import horizontal_unit, usual_z_unit
-from demassim.io.paths import may_hold_heights, without_compressed_copies
 from demassim.io.raster.limits import check_grid_size
-from demassim.io.raster.raster_file import RasterFile
-from demassim.io.raster.sources import grids_in_zip
-from demassim.io.raster.tile_set import ALIGNED_WITHIN_CELLS, TileSet
-from demassim.io.raster.tiles import Tile
+from demassim.io.raster.tile_headers import Header, Kind, TileFile, alike_as_one
+from demassim.io.raster.tile_index import TileIndex
+from demassim.io.raster.tile_listing import Listing, Shelf, list_tiles
+from demassim.io.raster.tile_set import TileSet
+from demassim.io.raster.tiles import ALIGNED_WITHIN_CELLS, Tile, TileTable, are_neighbours, places_meeting
 from demassim.io.units import Unit
+
+# Text must be read to its end to learn where it lies.
+_MUCH_TEXT_TILES = 8
 
 
 class MismatchedTilesError(InputError):
@@ -27,33 +32,43 @@ class TileFolder:
 
     def __init__(self, path: Path, warnings: list[str], *, heights: bool = True) -> None:
         self.path = path
-        files = [RasterFile(file, warnings, heights=heights) for file in tile_files(path)]
-        first = files[0]
-        for file in files[1:]:
-            _check_same_reference(first, file)
-        places = [_place(first, file) for file in files]
-        whole = places[0]
-        for place in places:
-            whole = whole.union(place)
-        self.grid = first.grid.part(whole)
+        tiles, headers = _choose(path, list_tiles(path), warnings, heights)
+        files, names = [tile.file for tile in tiles], [tile.name for tile in tiles]
+        self.grid, places = place_tiles(files, headers)
         check_grid_size(path, self.grid)
-        self.tiles = [
-            Tile(str(file.path), file.path.name, place.moved(-whole.row, -whole.column), file.storage)
-            for file, place in zip(files, places, strict=True)
-        ]
-        self._set = TileSet(self.tiles, self.grid, warnings, heights=heights, band=1, must_agree=True)
+        table = TileTable(files, names, places, [header.kind.storage for header in headers])
+        self._set = TileSet(table, self.grid, warnings, heights=heights, band=1, must_agree=True, warned=True)
+        self._parts = [header.kind.parts for header in headers]
+        pairs = zip(files, headers, strict=True)
+        warnings += alike_as_one([f"{file}: {each}" for file, header in pairs for each in header.kind.warnings])
 
-        self.files = [path, *(part for file in files for part in file.files)]
-        self.crs = first.crs
+        kinds = list(dict.fromkeys(header.kind for header in headers))
+        first = kinds[0]
+        self.crs = _crs(first.crs)
         # Tiles that state their direction are read as heights already, so the rest must not be turned with them.
-        self.positive = next((file.positive for file in files if file.positive), None)
-        self.called_depth = any(file.called_depth for file in files)
-        self.declared_z_unit = next((file.declared_z_unit for file in files if file.declared_z_unit), None)
-        self.output_dtype = np.result_type(*{file.output_dtype for file in files})
+        self.positive = next((kind.positive for kind in kinds if kind.positive), None)
+        self.called_depth = any(kind.called_depth for kind in kinds)
+        self.declared_z_unit = next((kind.z_unit for kind in kinds if kind.z_unit), None)
+        self.output_dtype = np.result_type(*{kind.output_dtype for kind in kinds})
         # One tile's nodata value may be a height in another.
-        self.nodata = first.nodata if all(file.nodata == first.nodata for file in files) else None
-        self.tags = {k: v for k, v in first.tags.items() if all(file.tags.get(k) == v for file in files)}
+        nodata = None if first.is_xyz else first.storage.nodata
+        self.nodata = nodata if all(kind.storage.nodata == nodata for kind in kinds) else None
+        self.tags = {k: v for k, v in first.tags.items() if all(kind.tags.get(k) == v for kind in kinds)}
         self.uncertainty_band: int | None = None
+
+    @property
+    def tiles(self) -> list[Tile]:
+        return self._set.tiles.as_list()
+
+    @property
+    def files(self) -> list[Path]:
+        files = self._set.tiles.files
+        parts = (
+            part[1:] if part[0] == "\0" else os.path.splitext(file)[0] + part
+            for file, parts in zip(files, self._parts, strict=True)
+            for part in parts
+        )
+        return [self.path, *map(Path, files), *map(Path, parts)]
 
     def tiles_in(self, window: Window) -> list[Tile]:
         return self._set.tiles_in(window)
@@ -65,25 +80,116 @@ class TileFolder:
         self._set.close()
 
 
-def tile_files(folder: Path) -> list[Path]:
+def tile_files(path: Path) -> list[Path]:
+    """The tiles of a folder or glob. They are opened only if that alone tells whether a subfolder belongs."""
+    listing = list_tiles(path)
+    tiles = _choose(path, listing, [], True)[0] if listing.doubtful else _files_on(listing.folder, listing.sure)
+    return [Path(tile.file) for tile in tiles]
+
+
+def _files_on(folder: Path, shelves: list[Shelf]) -> list[TileFile]:
+    start, tiles = "" if folder == Path() else os.path.join(folder, ""), []
+    for shelf in shelves:
+        endings: dict[str, tuple[str, ...]] = {}
+        for other in shelf.others:
+            for dot in (index for index, character in enumerate(other) if character == "."):
+                endings[other[:dot]] = (*endings.get(other[:dot], ()), other[dot:])
+        below, own = shelf.below, start + shelf.below.replace("/", os.sep)
+        tiles += [TileFile(own + name, below + name, endings.get(name.rpartition(".")[0], ())) for name in shelf.tiles]
+    return sorted(tiles) if len(shelves) > 1 else tiles
+
+
+def _choose(path: Path, listing: Listing, warnings: list[str], heights: bool) -> tuple[list[TileFile], list[Header]]:
+    shelves = listing.sure + listing.doubtful
+    is_slow = sum(len(shelf.tiles) for shelf in shelves if shelf.is_text) >= _MUCH_TEXT_TILES
+    index = TileIndex(path, sum(len(shelf.tiles) for shelf in shelves), heights=heights, is_slow=is_slow)
+    tiles = _files_on(listing.folder, listing.sure)
+    warnings += listing.warnings
     try:
-        files = sorted(file for file in folder.iterdir() if not file.is_dir() and not file.name.startswith("."))
-    except OSError as error:
-        raise InputError(f"{folder}: it cannot be read ({error.strerror}). Check its permissions.") from None
-    tiles = [f for f in files if may_hold_heights(f.name) or (f.suffix.lower() == ".zip" and grids_in_zip(f))]
-    tiles = without_compressed_copies(tiles)
-    if not tiles:
-        raise InputError(f"{folder}: the folder holds no tiles of heights. Name the model's file, or its own folder.")
-    return tiles
+        headers = _with_steps_of_largest(index, tiles, index.headers(tiles))
+        joined = []
+        for shelf in listing.doubtful:
+            more = _files_on(listing.folder, [shelf])
+            try:
+                all_headers = _with_steps_of_largest(index, tiles + more, headers + index.headers(more))
+                places = place_tiles([tile.file for tile in tiles + more], all_headers)[1]
+            except InputError as error:
+                cause = str(error).partition(". ")[0]
+                warnings.append(f"{path}: {_what_is_on(shelf)} was passed over ({cause}).")
+                continue
+            new = [Window(*place) for place in places[len(tiles) :].tolist()]
+            if all(_is_beside(places[: len(tiles)], place) for place in new):
+                tiles, headers = tiles + more, all_headers
+                joined += more
+            elif any(_is_beside(places[: len(tiles) - len(joined)], place) for place in new):
+                warnings.append(
+                    f"{path}: {_what_is_on(shelf)} was passed over, as some of its grids overlap other tiles. "
+                    "If the rest belong to the model, move those out."
+                )
+        if joined:
+            warnings.append(
+                f"{path}: grids in its subfolders were taken as further tiles ({len(joined):,}, such as "
+                f"{joined[0].name}). To leave them out, name the tiles with a glob in quotes."
+            )
+    finally:
+        index.save()
+    return tiles, headers
 
 
-def _check_same_reference(first: RasterFile, tile: RasterFile) -> None:
-    if not _same_crs(first.crs, tile.crs):
-        names = " and ".join(crs.name if crs else "none" for crs in (first.crs, tile.crs))
-        raise _mismatch(first, tile, f"CRS ({names})")
-    ours, theirs = (t.declared_z_unit or usual_z_unit(horizontal_unit(t.crs)) for t in (first, tile))
-    if not ours.agrees_with(theirs):
-        raise _mismatch(first, tile, f"the unit of heights (the {ours.name} and the {theirs.name})")
+def _what_is_on(shelf: Shelf) -> str:
+    return shelf.below + (shelf.tiles[0] if len(shelf.tiles) == 1 else "")
+
+
+def _is_beside(places: IntArray, place: Window) -> bool:
+    return all(are_neighbours(Window(*places[number].tolist()), place) for number in places_meeting(places, place))
+
+
+def _with_steps_of_largest(index: TileIndex, tiles: list[TileFile], headers: list[Header]) -> list[Header]:
+    """The few points of an XYZ tile at a border need not show the size of a cell."""
+    kinds = dict.fromkeys(header.kind for header in headers)
+    a, _, _, e = axes = max(kinds, key=lambda kind: kind.height * kind.width).axes
+    unsure = {kind for kind in kinds if kind.is_xyz and min(kind.height, kind.width) <= 2 and kind.axes != axes}
+    pairs = zip(tiles, headers, strict=True)
+    return [index.reader.by_opening(t.file, (a, e)) if h.kind in unsure else h for t, h in pairs] if unsure else headers
+
+
+def place_tiles(files: list[str], headers: list[Header]) -> tuple[Grid, IntArray]:
+    """The grid that holds all tiles, and the place of each on it as a row of a `TileTable`."""
+    first, numbers = headers[0], dict[Kind, int]()
+    kind_of = np.array([numbers.setdefault(header.kind, len(numbers)) for header in headers])
+    for kind, example in zip(numbers, np.unique(kind_of, return_index=True)[1], strict=True):
+        if difference := _other_reference(first.kind.crs, first.kind.z_unit, kind.crs, kind.z_unit):
+            raise _mismatch(files[0], files[example], difference)
+    height, width, a, b, d, e = np.array([(kind.height, kind.width, *kind.axes) for kind in numbers])[kind_of].T
+    x, y = np.array([header.x for header in headers]), np.array([header.y for header in headers])
+    # Three corners of each tile: in its own cells, and then in those of the first.
+    columns, rows = np.outer([0, 1, 0], width), np.outer([0, 0, 1], height)
+    shifts = np.array(first.grid.to_cells(x + a * columns + b * rows, y + d * columns + e * rows)) - [columns, rows]
+    whole = np.round(shifts[:, :1])
+    for misfit, what in (
+        (np.ptp(shifts, axis=1).max(axis=0), "cell size or orientation"),
+        (np.abs(shifts - whole).max(axis=(0, 1)), "alignment, by a part of a cell"),
+    ):
+        if (wrong := np.flatnonzero(~(misfit <= ALIGNED_WITHIN_CELLS))).size:
+            raise _mismatch(files[0], files[wrong[0]], what)
+    places = np.stack([whole[1, 0], whole[0, 0], height, width], axis=1).astype(np.int64)
+    low, high = places[:, :2].min(axis=0), (places[:, :2] + places[:, 2:]).max(axis=0)
+    places[:, :2] -= low
+    return first.grid.part(Window(*low.tolist(), *(high - low).tolist())), places
+
+
+@lru_cache(maxsize=64)
+def _crs(text: str | None) -> CRS | None:
+    return CRS(text) if text else None
+
+
+@lru_cache(maxsize=64)
+def _other_reference(crs: str | None, unit: Unit | None, other_crs: str | None, other_unit: Unit | None) -> str | None:
+    systems = _crs(crs), _crs(other_crs)
+    if crs != other_crs and not _same_crs(*systems):
+        return f"CRS ({' and '.join(each.name if each else 'none' for each in systems)})"
+    ours, theirs = (u or usual_z_unit(horizontal_unit(c)) for u, c in zip((unit, other_unit), systems, strict=True))
+    return None if ours.agrees_with(theirs) else f"the unit of heights (the {ours.name} and the {theirs.name})"
 
 
 def _same_crs(one: CRS | None, other: CRS | None) -> bool:
@@ -95,20 +201,8 @@ def _same_crs(one: CRS | None, other: CRS | None) -> bool:
     return one.to_epsg() is not None and one.to_epsg() == other.to_epsg()
 
 
-def _place(first: RasterFile, tile: RasterFile) -> Window:
-    """The cells of the first tile's grid that `tile` covers."""
-    columns, rows = np.array([0.0, tile.grid.width, 0.0]), np.array([0.0, 0.0, tile.grid.height])
-    shifts = np.array(first.grid.to_cells(*tile.grid.to_world(columns, rows))) - [columns, rows]
-    if np.ptp(shifts, axis=1).max() > ALIGNED_WITHIN_CELLS:
-        raise _mismatch(first, tile, "cell size or orientation")
-    whole = np.round(shifts[:, :1])
-    if np.abs(shifts - whole).max() > ALIGNED_WITHIN_CELLS:
-        raise _mismatch(first, tile, "alignment, by a part of a cell")
-    return tile.grid.window.moved(int(whole[1, 0]), int(whole[0, 0]))
-
-
-def _mismatch(first: RasterFile, tile: RasterFile, what: str) -> InputError:
+def _mismatch(first: str, tile: str, what: str) -> InputError:
     return MismatchedTilesError(
-        f"{first.path} and {tile.path} differ in {what}, so they are not tiles of one model. "
+        f"{first} and {tile} differ in {what}, so they are not tiles of one model. "
         "Move one out of the folder, or bring them to one grid with gdalwarp."
     )

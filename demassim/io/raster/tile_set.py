@@ -11,37 +11,44 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
 from demassim.io.raster.raster_file import RasterFile
-from demassim.io.raster.tiles import Tile
+from demassim.io.raster.tiles import ALIGNED_WITHIN_CELLS, Tile, TileTable, are_neighbours, places_meeting
 from demassim.io.units import Unit
 
-# The rounded corners and cell sizes of text headers are this far out.
-ALIGNED_WITHIN_CELLS = 0.01
 _AGREE_WITHIN_METRES = 0.01
-_WIDEST_MARGIN_CELLS = 16
 _OPEN_TILES = 16
 
 
 class TileSet:
-    """Where tiles overlap, the first that has a value gives it. With `must_agree`, the others are checked by it."""
+    """Where tiles overlap, the first that has a value gives it. With `must_agree`, the others are checked by it.
+
+    `warned` says that `warnings` has what opening the tiles gives already.
+    """
 
     def __init__(
-        self, tiles: list[Tile], grid: Grid, warnings: list[str], *, heights: bool, band: int, must_agree: bool
+        self,
+        tiles: TileTable,
+        grid: Grid,
+        warnings: list[str],
+        *,
+        heights: bool,
+        band: int,
+        must_agree: bool,
+        warned: bool = False,
     ) -> None:
         self.tiles, self._grid, self._warnings = tiles, grid, warnings
         self._heights, self._band, self._must_agree = heights, band, must_agree
-        edges = [(p.row, p.end_row, p.column, p.end_column) for _, _, p, _ in tiles]
-        self._edges = np.array(edges, np.int64).reshape(-1, 4).T.copy()
+        self._warned, self._home = warned, Path.cwd()
         self._files: dict[int, RasterFile] = {}
         self._recent: deque[int] = deque()
 
     def tiles_in(self, window: Window) -> list[Tile]:
-        return [self.tiles[index] for index in self._meeting(window)]
+        return [self.tiles[index] for index in places_meeting(self.tiles.places, window)]
 
     def read(self, window: Window, z_unit: Unit) -> FloatArray:
         """Values in the tiles' own unit, which is `z_unit`. Voids, and cells in no tile, are NaN."""
         values = np.full((max(window.height, 0), max(window.width, 0)), np.nan)
         owners = np.zeros(values.shape, dtype=np.int32)
-        for index in self._meeting(window):
+        for index in places_meeting(self.tiles.places, window):
             place = self.tiles[index].place
             part = place.intersection(window)
             new = self._file(index).read(part.moved(-place.row, -place.column), z_unit)
@@ -61,15 +68,14 @@ class TileSet:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_files": {}, "_recent": deque()}
 
-    def _meeting(self, window: Window) -> list[int]:
-        top, bottom, left, right = self._edges
-        met = (top < window.end_row) & (bottom > window.row) & (left < window.end_column) & (right > window.column)
-        return [] if window.is_empty else np.flatnonzero(met).tolist()
-
     def _file(self, index: int) -> RasterFile:
         if index not in self._files:
             tile = self.tiles[index]
-            file = RasterFile(Path(tile.file), self._warnings, heights=self._heights, band=self._band)
+            # A worker may have another working folder.
+            path = Path(tile.file) if Path.cwd() == self._home else self._home / tile.file
+            warnings, steps = [] if self._warned else self._warnings, (self._grid.transform.a, self._grid.transform.e)
+            file = RasterFile(path, warnings, heights=self._heights, band=self._band, as_tile=True, steps=steps)
+            file.warn_into(self._warnings)
             check_place(file.path, file.grid, self._grid, tile.place)
             self._files.setdefault(index, file)
         return self._files[index]
@@ -83,9 +89,8 @@ class TileSet:
                 self._files[self._recent.popleft()].close()
 
     def _report_disagreement(self, first: Tile, second: Tile) -> None:
-        shared = first.place.intersection(second.place)
         clash = f"{first.file} and {second.file} give different heights where they overlap"
-        if min(shared.shape) > _WIDEST_MARGIN_CELLS or shared in (first.place, second.place):
+        if not are_neighbours(first.place, second.place):
             raise InputError(f"{clash}, so they are not tiles of one model. Move one out of the folder.")
         warning = f"{clash}, along their edge. Those of the first were used."
         if warning not in self._warnings:

@@ -17,6 +17,7 @@ from demassim.update.pipeline import Study, study
 from demassim.update.register.alignment import alignment_warnings
 from demassim.update.register.summary import adjustment_warnings, summarise_adjustment
 from demassim.update.settings import UpdateSettings
+from demassim.workflows.update.stray_tiles import check_not_tiles
 
 _OVERRULED = 1.25  # a point's noise must be this many times the stated one before that is worth saying
 
@@ -55,6 +56,8 @@ def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSet
 
 
 def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run: Run) -> Examination:
+    paths = list(paths)
+    check_not_tiles(model, paths, settings.extent == "union", run.warnings)
     surveys = open_as_set(paths, model, settings)
     run.notes += [note for survey in surveys for note in survey.depth_notes]
     studied = study(model, surveys, settings, run)
