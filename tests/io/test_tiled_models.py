@@ -261,7 +261,9 @@ def test_the_sources_of_a_large_mosaic_are_checked_when_they_are_read(opened):
     assert opened and not any("vsicurl" in name for name in opened)
 
 
-@pytest.mark.parametrize("command", [["update", "new.laz"], ["terrain", "--attribute", "slope"], ["resample"], ["assess", "points.csv"]])
+@pytest.mark.parametrize(
+    "command", [["update", "new.laz"], ["terrain", "--attribute", "slope"], ["resample"], ["assess", "points.csv"]]
+)
 def test_a_glob_that_the_shell_expanded_is_shown_in_quotes(command):
     tiles = [tile("m/dgm_1.tif", LEFT), tile("m/dgm_2.tif", RIGHT)]
     Path("new.laz").touch()
