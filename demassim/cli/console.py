@@ -3,6 +3,7 @@
 import signal
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -19,6 +20,27 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings 
 Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Also print each stage, and tracebacks.")]
 
 FAILED, BAD_USAGE, REJECTED, INTERRUPTED = 1, 2, 3, 130
+_LOG_SECONDS = 60.0
+
+
+class _StageLog:
+    """A plain line now and then for as long as a stage lasts, where there is no bar."""
+
+    def __init__(self, stage: str, total: float | None) -> None:
+        self.done = 0.0
+        self._stage, self._total, self._started = stage, total, time.monotonic()
+        self._ended = threading.Event()
+        self._thread = threading.Thread(target=self._write, daemon=True)
+        self._thread.start()
+
+    def end(self) -> None:
+        self._ended.set()
+        self._thread.join()
+
+    def _write(self) -> None:
+        while not self._ended.wait(_LOG_SECONDS):
+            state = f"{min(self.done / self._total, 1):.0%}" if self._total else "still running"
+            sys.stderr.write(f"progress: {self._stage}: {state} after {(time.monotonic() - self._started) / 60:.0f} min\n")
 
 
 class Console(Progress):
@@ -28,16 +50,21 @@ class Console(Progress):
         self._json, self._quiet, self._verbose = json, quiet, verbose
         self._bar: Any = None
         self._task: Any = None
+        self._log: _StageLog | None = None
 
     def start(self, stage: str, total: float | None) -> None:
         if self._verbose:
             print(f"stage: {stage}", file=sys.stderr)
-        elif not self._quiet and sys.stderr.isatty():
+        if self._verbose or not (self._quiet or sys.stderr.isatty()):
+            self.close()
+            self._log = _StageLog(stage, total)
+        elif not self._quiet:
             if self._bar is None:
                 import rich.console
                 import rich.progress
 
-                self._bar = rich.progress.Progress(console=rich.console.Console(stderr=True), transient=True)
+                columns = *rich.progress.Progress.get_default_columns(), rich.progress.TimeElapsedColumn()
+                self._bar = rich.progress.Progress(*columns, console=rich.console.Console(stderr=True), transient=True)
                 self._bar.start()
             else:
                 self._bar.remove_task(self._task)
@@ -46,6 +73,8 @@ class Console(Progress):
     def advance(self, amount: float = 1) -> None:
         if self._bar is not None:
             self._bar.advance(self._task, amount)
+        if self._log is not None:
+            self._log.done += amount
 
     def note(self, sentence: str) -> None:
         if not self._quiet:
@@ -58,6 +87,9 @@ class Console(Progress):
         if self._bar is not None:
             self._bar.stop()
             self._bar = None
+        if self._log is not None:
+            self._log.end()
+            self._log = None
 
     def finish(
         self, data: Any, sentences: Iterable[str], warnings: Iterable[str] = (), notes: Iterable[str] = ()

@@ -1,7 +1,7 @@
 """What a job runs with: workers, a scratch folder, and somewhere to say how it is going."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -36,6 +36,17 @@ class Run:
         future = pool.submit(function)
         pool.shutdown(wait=False)
         return future.result
+
+    def steps(
+        self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item]
+    ) -> list[Result]:
+        """One task for each item, shown under its own name but timed with the stage that it is part of."""
+        self.progress.start(name, len(items))
+        results = []
+        for result in self.executor.map(function, shared, items):
+            results.append(result)
+            self.progress.advance()
+        return results
 
     def map(
         self,

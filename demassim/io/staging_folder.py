@@ -2,8 +2,9 @@
 
 import os
 import shutil
+import stat
 import sys
-import tempfile
+import uuid
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from demassim.io.locks import is_taken, take
 
 _PREFIX = ".demassim-staging-"
 _LOCK = "lock"
-_EARLIER = "earlier"
+_NEW, _EARLIER = "new", "earlier"
 
 
 class StagingFolder:
@@ -20,7 +21,7 @@ class StagingFolder:
     def __init__(self, parent: Path) -> None:
         remove_abandoned(parent)
         self.root, self._lock = _create_locked(parent)
-        self.new, self.earlier, self.scratch = self.root / "new", self.root / _EARLIER, self.root / "scratch"
+        self.new, self.earlier, self.scratch = self.root / _NEW, self.root / _EARLIER, self.root / "scratch"
         try:
             for folder in (self.new, self.earlier, self.scratch):
                 folder.mkdir()
@@ -32,12 +33,34 @@ class StagingFolder:
         _remove(self.root, self._lock)
 
 
+def share_with_group(scratch: Path) -> None:
+    """Let other users write in a scratch folder and, if it is a staging folder's, among the new outputs.
+
+    They are those in the group of the folder around it, or in this user's own if the user is not in that one.
+    """
+    if sys.platform == "win32":
+        return
+    root, writable = scratch, stat.S_IRWXG | stat.S_ISGID
+    rights = {scratch: writable}
+    if scratch.parent.name.startswith(_PREFIX):
+        root = scratch.parent
+        rights |= {root: stat.S_IRGRP | stat.S_IXGRP, root / _NEW: writable}
+    for folder, mode in rights.items():
+        # Some file systems have no owners or modes. A worker that is shut out says so itself.
+        with suppress(OSError):
+            os.chown(folder, -1, root.parent.stat().st_gid)
+        with suppress(OSError):
+            folder.chmod(folder.stat().st_mode | mode)
+
+
 def _create_locked(parent: Path) -> tuple[Path, int]:
     # Until it is locked, a new folder looks abandoned to other runs, which may remove it.
     while True:
-        root = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
+        # Not mkdtemp, which shuts out the group and the folder's ACLs.
+        root = parent.absolute() / f"{_PREFIX}{uuid.uuid4().hex[:12]}"
+        root.mkdir()
         try:
-            lock = os.open(root / _LOCK, os.O_RDWR | os.O_CREAT)
+            lock = os.open(root / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
         except FileNotFoundError:
             continue
         except OSError:

@@ -2,10 +2,11 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from demassim.core.progress import HeldProgress
 from demassim.core.run import Run
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey
@@ -66,12 +67,14 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
         strata = find_strata(intake.spill, intake.site, sample, may_be_lines, run.executor)
         registration = register(intake, sample, strata, settings, run)
         condenser = condenser_for(intake, strata, registration, settings, run)
-    fitting = run.aside(lambda: fit_survey(intake, registration, condenser, settings, run))
+    held = HeldProgress(run.progress)
+    fitting = run.aside(lambda: fit_survey(intake, registration, condenser, settings, replace(run, progress=held)))
     try:
         observations, dropped = condense(intake, condenser, run)
         geostatistics = characterise(registration, condenser, settings.cmax, run.executor)
     finally:
         with run.stage("fit"):
+            held.release()
             fit = fitting()
     intake.spill.delete()
     fit = with_lines(fit, intake, strata, registration, observations, settings, run)

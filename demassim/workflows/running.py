@@ -13,6 +13,7 @@ from demassim.core.compiled import on_first_compilation
 from demassim.core.executors import Executor, Threads
 from demassim.core.progress import Progress
 from demassim.core.run import Run
+from demassim.io.staging_folder import share_with_group
 
 _COMPILING = "compiling for this processor, which takes up to a minute the first time; later runs start at once."
 
@@ -29,7 +30,9 @@ def running(
         stack.enter_context(threadpool_limits(1))
         stack.enter_context(on_first_compilation(lambda: told.note(_COMPILING)))
         scratch = scratch or Path(stack.enter_context(TemporaryDirectory(prefix="demassim-")))
+        if scheduler and scheduler != "local":
+            share_with_group(scratch)
         executor: Executor = (
-            stack.enter_context(cluster(scheduler, workers, scratch)) if scheduler else Threads(workers)
+            stack.enter_context(cluster(scheduler, workers, scratch.absolute())) if scheduler else Threads(workers)
         )
         yield Run(executor, scratch, told)

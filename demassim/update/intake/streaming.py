@@ -33,6 +33,7 @@ class StreamPlan:
     """
 
     site: Site
+    surveys: list[Survey]
     classes: list[tuple[int, ...]]
     extent: Window
     reach: Window
@@ -80,9 +81,8 @@ def _density_bound(survey: Survey) -> float:
     return _DENSE_CLOUD_PER_M2
 
 
-def stream_survey(plan: StreamPlan, numbered: tuple[int, Survey]) -> Streamed:
-    number, survey = numbered
-    result = Streamed()
+def stream_survey(plan: StreamPlan, number: int) -> Streamed:
+    survey, result = plan.surveys[number], Streamed()
     ground, water, others = (SpillWriter(plan.folder) for _ in range(3))
     # A grid has no classes to choose from.
     wanted = class_table(range(256) if survey.kind == "grid" else plan.classes[number])

@@ -69,6 +69,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
         local = isinstance(run.executor, Threads)
         plan = StreamPlan(
             site,
+            surveys,
             classes,
             extent,
             reach,
@@ -80,7 +81,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
         )
         with run.stage("read", sum(survey.count for survey in surveys)):
             files = []
-            for file in run.executor.map(stream_survey, plan, list(enumerate(surveys))):
+            for file in run.executor.map(stream_survey, plan, range(len(surveys))):
                 files.append(file)
                 run.progress.advance(0 if local else file.read)
         return files

@@ -128,7 +128,7 @@ def _fit_stratum(plan: HoldingPlan, regions: list[Region], settings: UpdateSetti
     site = plan.condenser.site
     places = range(len(regions)) if len(regions) <= POOLED_REGIONS else spread_places(len(regions), POOLED_REGIONS)
     chosen = sorted(set(places))
-    held = dict(zip(chosen, run.executor.map(hold_out, plan, [regions[n] for n in chosen]), strict=True))
+    held = dict(zip(chosen, run.steps("hold out", hold_out, plan, [regions[n] for n in chosen]), strict=True))
     pooled = joined([part for part, _ in held.values()])
     predictor = _fit_predictor(pooled, site.merged_spacing(plan.trend.spacing), site, settings)
     if settings.method == "ok" and predictor.adapts and plan.trend.used and _trend_misleads(pooled, predictor):
@@ -139,7 +139,7 @@ def _fit_stratum(plan: HoldingPlan, regions: list[Region], settings: UpdateSetti
     anomalies = pooled.observations.height - pooled.observations.trend
     mean_anomaly = float(np.nanmean(anomalies)) if np.isfinite(anomalies).any() else 0.0
     items = [(region, held.get(number)) for number, region in enumerate(regions)]
-    fitted = list(run.executor.map(_fit_region, (plan, predictor, settings.method, mean_anomaly), items))
+    fitted = run.steps("fit regions", _fit_region, (plan, predictor, settings.method, mean_anomaly), items)
     side = regions[0].window.width
     values = {(r.window.row // side, r.window.column // side): own for r, (own, _) in zip(regions, fitted, strict=True)}
     field = Regional((side * site.cell[0], side * site.cell[1]), values, _channels(predictor.typical))
