@@ -40,7 +40,9 @@ class _StageLog:
     def _write(self) -> None:
         while not self._ended.wait(_LOG_SECONDS):
             state = f"{min(self.done / self._total, 1):.0%}" if self._total else "still running"
-            sys.stderr.write(f"progress: {self._stage}: {state} after {(time.monotonic() - self._started) / 60:.0f} min\n")
+            sys.stderr.write(
+                f"progress: {self._stage}: {state} after {(time.monotonic() - self._started) / 60:.0f} min\n"
+            )
 
 
 class Console(Progress):

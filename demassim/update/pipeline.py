@@ -16,6 +16,7 @@ from demassim.update.condense.condensing import condense, condenser_for
 from demassim.update.fuse.merging import MergePlan, StatedSigma
 from demassim.update.fuse.model_error import OldError, fit_old_error
 from demassim.update.fuse.seams import seams_for
+from demassim.update.intake.cuts import find_origins
 from demassim.update.intake.samples import draw_sample
 from demassim.update.intake.spill import Spill
 from demassim.update.intake.strata import Strata, find_strata
@@ -61,11 +62,12 @@ class Study:
 def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: Run) -> Study:
     intake = take_in(model, surveys, settings, run)
     with run.stage("register"):
-        sample = draw_sample(intake.spill, intake.site, run.executor)
+        sample = draw_sample(intake.spill, intake.site, run)
+        origins = find_origins(sample, [survey.kind for survey in surveys])
         run.warnings += check_files(sample, surveys, intake.site, settings)
         may_be_lines = np.array([survey.kind != "grid" for survey in surveys]) & ~np.array(intake.several_returns)
-        strata = find_strata(intake.spill, intake.site, sample, may_be_lines, run.executor)
-        registration = register(intake, sample, strata, settings, run)
+        strata = find_strata(intake.spill, intake.site, sample, may_be_lines, origins, run)
+        registration = register(intake, sample, strata, origins.whole, settings, run)
         condenser = condenser_for(intake, strata, registration, settings, run)
     held = HeldProgress(run.progress)
     fitting = run.aside(lambda: fit_survey(intake, registration, condenser, settings, replace(run, progress=held)))

@@ -72,4 +72,7 @@ def test_lines_are_told_apart_by_source_id_or_by_a_gap_in_time():
     time = np.r_[np.linspace(0, 20, 5000), np.linspace(100, 120, 5000), np.linspace(0, 20, 5000)]
     source = np.repeat(np.array([4, 4, 9], "u2"), 5000)
     points = Points(time, time, time, time, time, source, 0 * source)
-    assert find_parts(points, np.zeros(1, bool)).numbers(points).tolist() == np.repeat([0, 1, 2], 5000).tolist()
+    assert (
+        find_parts(points, np.zeros(1, bool), np.zeros(1, int)).numbers(points).tolist()
+        == np.repeat([0, 1, 2], 5000).tolist()
+    )

@@ -56,6 +56,16 @@ def joined(parts: list[Points]) -> Points:
     return Points._make(np.concatenate(fields) for fields in zip(*parts, strict=True))
 
 
+def members_of(group: IntArray, count: int) -> list[IntArray]:
+    """For each of `count` groups, the places of its points."""
+    return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group, minlength=count))[:-1])
+
+
+def is_timed(points: Points) -> bool:
+    times = points.time[np.isfinite(points.time)]
+    return bool(times.size and np.ptp(times) > 0)
+
+
 def unpack(records: Records, spill: Spill, bucket: Bucket, site: Site) -> Points:
     corner = spill.window(bucket)
     x = (records["column"].astype(np.float64) + corner.column) * site.cell[0]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray
-from demassim.core.executors import Executor
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.grid import Window
+from demassim.core.run import Run
 from demassim.update.intake.points import Points, joined, unpack
 from demassim.update.intake.spill import Bucket, Records, Spill, as_bytes
 from demassim.update.site import Site
@@ -21,37 +21,62 @@ _POINTS_PER_M2 = 0.02  # a dozen in each patch that a large adjustment uses
 class Sample:
     """Points from every file in every bucket, with the old model's height under each (NaN in voids).
 
-    Each stands for `weight` points of the survey.
+    A point was taken if its `dice` is under one over its `crowding`: the points of its file in its `bucket`, over
+    the number wanted.
     """
 
     points: Points
     old: FloatArray
-    weight: FloatArray
+    dice: FloatArray
+    bucket: IntArray
+    crowding: FloatArray
+
+    @property
+    def weight(self) -> FloatArray:
+        """How many points of the survey each stands for."""
+        return np.maximum(self.crowding, 1)
 
     @property
     def differences(self) -> FloatArray:
         return self.points.z - self.old
 
+    def pooled(self, pool_of_file: IntArray) -> "Sample":
+        """The sample that would have been drawn had the files of each pool been one."""
+        file = self.points.file
+        if np.unique(pool_of_file).size == pool_of_file.size:
+            return self
+        _, first, share = np.unique(self.bucket * pool_of_file.size + file, return_index=True, return_inverse=True)
+        _, pool = np.unique(self.bucket[first] * pool_of_file.size + pool_of_file[file[first]], return_inverse=True)
+        crowding = np.bincount(pool, self.crowding[first])[pool][share]
+        kept = self.dice * crowding < 1
+        return Sample(self.points.take(kept), self.old[kept], self.dice[kept], self.bucket[kept], crowding[kept])
 
-def draw_sample(spill: Spill, site: Site, executor: Executor, move: Callable[[Points], Points] | None = None) -> Sample:
+
+def draw_sample(spill: Spill, site: Site, run: Run, move: Callable[[Points], Points] | None = None) -> Sample:
     """A sample of the survey as it lies once `move` has corrected its positions."""
-    return _joined(list(executor.map(_sample_buckets, (spill, site, move), spill.batches())))
+    parts = [
+        part for batch in run.steps("sample", _sample_buckets, (spill, site, move), spill.batches()) for part in batch
+    ]
+    points, old, dice, crowding = zip(*parts, strict=True)
+    bucket = np.repeat(np.arange(len(parts)), [part.size for part in points])
+    return Sample(joined(list(points)), np.concatenate(old), np.concatenate(dice), bucket, np.concatenate(crowding))
 
 
-def _sample_buckets(shared: tuple[Spill, Site, Callable[[Points], Points] | None], buckets: list[Bucket]) -> Sample:
+def _sample_buckets(
+    shared: tuple[Spill, Site, Callable[[Points], Points] | None], buckets: list[Bucket]
+) -> list[tuple[Points, FloatArray, FloatArray, FloatArray]]:
     spill, site, move = shared
     by_area = _POINTS_PER_M2 * (spill.bucket_cells * site.cell_size) ** 2
     limit = math.ceil(max(_SMALL_SURVEY_POINTS / len(spill.counts), by_area))
     parts = []
     for bucket in buckets:
         records = spill.read([bucket])
-        counts = np.bincount(records["file"])
-        weights = np.maximum(counts / limit, 1)[records["file"]]
-        chosen = np.flatnonzero(_dice(records) * weights < 1)
+        dice, crowding = _dice(records), (np.bincount(records["file"]) / limit)[records["file"]]
+        chosen = np.flatnonzero(dice * crowding < 1)
         points = unpack(as_bytes(records)[chosen].view(records.dtype), spill, bucket, site)
         points = points if move is None else move(points)
-        parts.append(Sample(points, site.heights_at(points.x, points.y), weights[chosen]))
-    return _joined(parts)
+        parts.append((points, site.heights_at(points.x, points.y), dice[chosen], crowding[chosen]))
+    return parts
 
 
 def _dice(records: Records) -> FloatArray:
@@ -60,11 +85,6 @@ def _dice(records: Records) -> FloatArray:
     for more in (records["row"].view(np.uint32), np.uint32(0)):
         bits = (bits ^ (bits >> 15) ^ more) * np.uint32(0x85EBCA77)
     return (bits ^ (bits >> 16)) / 2**32
-
-
-def _joined(parts: list[Sample]) -> Sample:
-    old, weight = (np.concatenate([getattr(part, name) for part in parts]) for name in ("old", "weight"))
-    return Sample(joined([part.points for part in parts]), old, weight)
 
 
 def choose_windows(points: Points, site: Site, side: int, count: int) -> list[Window]:

@@ -1,14 +1,16 @@
 """Sorting the files into strata of like spacing and scatter, so that unlike files never share one fit."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.executors import Executor
+from demassim.core.run import Run
 from demassim.geostat.mesh import Mesh, triangulate
-from demassim.update.intake.points import Points, joined, read_bucket
+from demassim.update.intake.cuts import Origins, parted
+from demassim.update.intake.points import Points, joined, members_of, read_bucket
 from demassim.update.intake.samples import Sample, spread_places
 from demassim.update.intake.spill import Spill
 from demassim.update.site import Site
@@ -41,37 +43,51 @@ class Strata:
         return self.of_file == stratum
 
 
-def find_strata(spill: Spill, site: Site, sample: Sample, may_be_lines: BoolArray, executor: Executor) -> Strata:
-    """The files that `may_be_lines` share a stratum if they are, since each may hold only one of the lines."""
-    file_count = may_be_lines.size
-    lined, layout = _files_of_lines(sample.points, may_be_lines, site)
+def find_strata(
+    spill: Spill, site: Site, sample: Sample, may_be_lines: BoolArray, origins: Origins, run: Run
+) -> Strata:
+    """The files that `may_be_lines` share a stratum if they are, since each may hold only one of the lines.
+
+    So do the tiles of one flight: where those differ, it is the ground that does, and not at their edges.
+    """
+    file_count, flight = may_be_lines.size, origins.flight
+    lined, layout = _files_of_lines(sample.points, may_be_lines, flight, site)
     counts = np.bincount(sample.points.file, sample.weight, file_count)
-    of_file = np.zeros(file_count, np.uint8)
-    present = [int(file) for file in np.argsort(-counts, kind="stable") if counts[file] and not lined[file]]
+    of_flight, totals = np.zeros(file_count, np.uint8), np.bincount(flight, counts * ~lined, file_count)
+    present = [int(first) for first in np.argsort(-totals, kind="stable") if totals[first]]
+
+    def textures(points: Points, group_of_file: IntArray, groups: Iterable[int], places: int) -> list[FloatArray]:
+        members = members_of(group_of_file[points.file], file_count + 1)
+        shared = spill, site, points, group_of_file, members, places
+        return run.steps("sort files", _texture, shared, list(groups))
+
     if len(present) > 1:
-        alone = ((np.arange(file_count) == file, max(_PLACES // len(present), 1)) for file in present)
         leaders: list[FloatArray] = []
-        for file, own in zip(present, executor.map(_texture, (spill, site, sample.points), alone), strict=True):
+        for first, own in zip(
+            present, textures(sample.points, flight, present, max(_PLACES // len(present), 1)), strict=True
+        ):
             alike = [not (np.abs(np.log(own / leader)) > math.log(_ALIKE)).any() for leader in leaders]
-            of_file[file] = alike.index(True) if any(alike) else len(leaders)
+            of_flight[first] = alike.index(True) if any(alike) else len(leaders)
             leaders += [] if any(alike) else [own]
+    of_file = of_flight[flight]
     of_file[lined] = of_file.max() + bool(present)
-    together = [(of_file == stratum, _PLACES) for stratum in range(of_file.max() + 1)]
-    spacing = np.nan_to_num(
-        [each[0] for each in executor.map(_texture, (spill, site, sample.points), together)], nan=site.cell_size
-    )
+    pooled = sample.pooled(parted(origins.whole, of_file))
+    together = textures(pooled.points, of_file, range(of_file.max() + 1), _PLACES)
+    spacing = np.nan_to_num([each[0] for each in together], nan=site.cell_size)
     order = np.argsort(spacing, kind="stable")
     of_file = np.argsort(order).astype(np.uint8)[of_file]
     layouts = [layout if lined[of_file == stratum].any() else None for stratum in range(order.size)]
     return Strata(of_file, spacing[order], np.bincount(of_file, counts).astype(np.float64), layouts)
 
 
-def _files_of_lines(sample: Points, candidates: BoolArray, site: Site) -> tuple[BoolArray, Layout | None]:
-    lined, places = np.zeros(candidates.size, bool), np.c_[sample.x, sample.y]
-    order = np.flatnonzero(candidates[sample.file])
-    order = order[np.argsort(sample.file[order], kind="stable")]
-    for own in np.split(order, np.flatnonzero(np.diff(sample.file[order])) + 1) if order.size else ():
-        lined[sample.file[own[0]]] = lies_on_lines(places[own], site.cell_size)
+def _files_of_lines(
+    sample: Points, candidates: BoolArray, flight: IntArray, site: Site
+) -> tuple[BoolArray, Layout | None]:
+    places, ruled_out = np.c_[sample.x, sample.y], set(flight[~candidates].tolist())
+    members = enumerate(members_of(flight[sample.file], flight.size))
+    lined = np.array(
+        [n not in ruled_out and own.size > 0 and lies_on_lines(places[own], site.cell_size) for n, own in members]
+    )[flight]
     layout = find_layout(places[lined[sample.file]], site.cell_size) if lined.any() else None
     return lined & (layout is not None), layout
 
@@ -81,10 +97,10 @@ def spacing_of(x: FloatArray, y: FloatArray, site: Site, share: float = 0.95) ->
     return _spacing(*_triangles(x, y, site), share)
 
 
-def _texture(shared: tuple[Spill, Site, Points], wanted: tuple[BoolArray, int]) -> FloatArray:
-    """The spacing and the scatter of some files, in metres, from clusters at a few places. NaN where not known."""
-    (spill, site, sample), (files, places) = shared, wanted
-    own, found = sample.take(files[sample.file]), []
+def _texture(shared: tuple[Spill, Site, Points, IntArray, list[IntArray], int], group: int) -> FloatArray:
+    """The spacing and the scatter of a group of files, in metres, from clusters at a few places, or NaN."""
+    spill, site, sample, group_of_file, members, places = shared
+    own, files, found = sample.take(members[group]), group_of_file == group, []
     for place in spread_places(own.size, places):
         near = _points_near(spill, site, own, files, place)
         near = near.take(np.unique(near.x + 1j * near.y, return_index=True)[1])

@@ -7,8 +7,9 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.graphs import components
+from demassim.core.progress import Progress
 from demassim.update.choices import Sensor
-from demassim.update.intake.points import Points
+from demassim.update.intake.points import Points, members_of
 from demassim.update.register.blocks import Block, BlockFit, Rules, adjust_block
 from demassim.update.register.lines import PartIndex
 from demassim.update.register.patches import average_patches
@@ -60,11 +61,13 @@ def adjust(
     sensors: list[Sensor],
     grids: BoolArray,
     rules: Rules,
+    progress: Progress,
     control: Checked | None = None,
 ) -> Adjustment:
     """`sensors` and `grids` say what each file is."""
     points, old, allowed = evidence
     part_of_point, usable = index.numbers(points), np.flatnonzero(np.isfinite(old))
+    progress.start("adjust", usable.size)
     file_of_part = np.zeros(index.start.size, np.int64)
     file_of_part[part_of_point] = points.file
     sensor = np.array(sensors)[file_of_part]
@@ -75,14 +78,15 @@ def adjust(
 
     tables, lengths = [UNWARPED] * index.start.size, np.zeros(index.start.size)
     blocks, stable = [], np.zeros(points.size, bool)
-    for number in np.unique(block_of_part[part_of_point[usable]]):
-        members = usable[block_of_part[part_of_point[usable]] == number]
+    for members in (usable[own] for own in members_of(block_of_part[part_of_point[usable]], 0)):
         parts, own_parts = np.unique(part_of_point[members], return_inverse=True)
         own = points.take(members)
         if members.size < _LEAST_POINTS:
+            progress.advance(members.size)
             continue
         patches = average_patches(own, own.z - old[members], own_parts, allowed[members])
         if patches.allowed.size < _LEAST_PATCHES or not patches.allowed.any():
+            progress.advance(members.size)
             continue
         terms = WarpTerms(
             patches.frames, sensor[parts] == "lidar", sensor[parts] == "photo", patches.side, rules.wavelength
@@ -92,7 +96,8 @@ def adjust(
         places = patches.frames.places(np.searchsorted(parts, control_parts[here]), at.x, at.y, at.time)
         system = System(patches, terms, ControlOffsets(places, at.z, control.variance[here]))
         is_grid = bool(grids[file_of_part[parts]].all())
-        fit = adjust_block(Block(system, old[members], own.z - old[members], float(usual[parts].max()), is_grid), rules)
+        block = Block(system, old[members], own.z - old[members], float(usual[parts].max()), is_grid)
+        fit = adjust_block(block, rules, progress)
         for part, table in zip(parts.tolist(), tabulate(terms, fit), strict=True):
             tables[part] = table
         lengths[parts], stable[members] = patches.frames.length, fit.stable

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.progress import Progress
 from demassim.core.robust import main_population, nmad, robust_rms
 from demassim.update.account import ramp
 from demassim.update.choices import DriftMode, Trust
@@ -72,17 +73,23 @@ class BlockFit:
     mismatch: tuple[float, float] | None
 
 
-def adjust_block(block: Block, rules: Rules) -> BlockFit:
-    system = block.system
+def adjust_block(block: Block, rules: Rules, progress: Progress) -> BlockFit:
+    """`progress` advances by the number of the block's points, in three steps."""
+    system, step = block.system, block.old.size / 3
     terms = allowed_terms(system, rules.mode, rules.wavelength)
     alone = fit_without_model(system, terms)
+    progress.advance(step)
     *warped, levelled = find_stable_ground(system, alone.unknowns, terms.start, may_enclose=not rules.stable_given)
+    progress.advance(step)
     for ground in warped:
         fit = _adjusted_to(ground, block, rules, terms, alone)
         # Ground that only a warp brings into line is stable only if that warp is borne out.
         if rules.stable_given or levelled.is_bettered(system, fit.removed):
-            return fit
-    return _adjusted_to(levelled, block, rules, terms, alone)
+            break
+    else:
+        fit = _adjusted_to(levelled, block, rules, terms, alone)
+    progress.advance(step)
+    return fit
 
 
 def _adjusted_to(ground: StableGround, block: Block, rules: Rules, terms: Terms, alone: Fit) -> BlockFit:

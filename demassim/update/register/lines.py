@@ -16,12 +16,13 @@ _CURVE_STEPS = 32  # pieces in which a bent line is measured
 
 
 class PartIndex(NamedTuple):
-    """A point's key is its source id or, in a `whole` file, SOURCE_IDS plus the file's number.
+    """A point's key is its source id or, in a `whole` file, SOURCE_IDS plus the number of the file's `origin`.
 
     Parts `first[key]` up to `first[key + 1]` share a key. Each begins at its `start` time.
     """
 
     whole: BoolArray
+    origin: IntArray
     first: IntArray
     start: FloatArray
 
@@ -33,9 +34,9 @@ class PartIndex(NamedTuple):
         return int(np.searchsorted(self.first, part, side="right") - 1)
 
 
-def find_parts(points: Points, whole: BoolArray) -> PartIndex:
+def find_parts(points: Points, whole: BoolArray, origin: IntArray) -> PartIndex:
     """Outside the `whole` files, a line is a run of one source id without a gap in GPS time."""
-    keys = np.where(whole[points.file], SOURCE_IDS + points.file.astype(np.int32), points.source)
+    keys = np.where(whole[points.file], SOURCE_IDS + origin[points.file], points.source)
     counts, starts = np.zeros(SOURCE_IDS + whole.size + 1, np.int64), []
     order = np.argsort(keys, kind="stable")
     codes, firsts = np.unique(keys[order], return_index=True)
@@ -47,15 +48,15 @@ def find_parts(points: Points, whole: BoolArray) -> PartIndex:
             turns = []
         starts += [-np.inf, *(times[turn] + gaps[turn] / 2 for turn in turns)]
         counts[code + 1] = 1 + len(turns)
-    return PartIndex(whole, np.cumsum(counts), np.array(starts, dtype=np.float64))
+    return PartIndex(whole, origin.astype(np.int64), np.cumsum(counts), np.array(starts, dtype=np.float64))
 
 
 @kernel
 def _part_numbers(index: PartIndex, source: IntArray, file: IntArray, time: FloatArray) -> IntArray:
-    whole, first, start = index
+    whole, origin, first, start = index
     parts = np.full(source.size, -1, np.int32)
     for point in range(source.size):
-        key = SOURCE_IDS + np.int64(file[point]) if whole[file[point]] else np.int64(source[point])
+        key = SOURCE_IDS + origin[file[point]] if whole[file[point]] else np.int64(source[point])
         part, end = first[key], first[key + 1]
         if part < end:
             while part + 1 < end and start[part + 1] <= time[point]:

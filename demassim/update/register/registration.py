@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.core.run import Run
 from demassim.update.choices import Sensor
+from demassim.update.intake.cuts import parted
 from demassim.update.intake.samples import Sample, draw_sample
 from demassim.update.intake.strata import Strata
 from demassim.update.intake.surveys import Intake
@@ -42,19 +43,25 @@ class Registration:
     may_be_stable: StableMask | None
 
 
-def register(intake: Intake, sample: Sample, strata: Strata, settings: UpdateSettings, run: Run) -> Registration:
+def register(
+    intake: Intake, sample: Sample, strata: Strata, origin: IntArray, settings: UpdateSettings, run: Run
+) -> Registration:
+    """Files of one `origin` were cut from one cloud or grid, and are moved and warped as one."""
     site, surveys = intake.site, intake.surveys
     sensors = [settings.sensor] * len(surveys) if settings.sensor != "auto" else None
     depths = _depths(sample, site, ~np.array(intake.several_returns))
-    sensors = sensors or recognise_sensors(surveys, sample.points, depths, strata, intake.several_returns)
+    sensors = sensors or recognise_sensors(surveys, sample.points, depths, strata, intake.several_returns, origin)
     is_sonar = np.array(sensors) == "sonar"
-    sample = _without_water(sample, site, is_sonar)
+    origin = parted(origin, np.unique(sensors, return_inverse=True)[1])
+    pools = parted(origin, strata.of_file)
+    sample = _without_water(sample.pooled(pools), site, is_sonar)
     mask = stable_mask_of(settings, site, run.warnings)
     allowed = _allowed(sample, mask, settings)
     spacing = float(strata.spacing[strata.main] * np.sqrt(np.median(sample.weight)))
 
     def align(files: BoolArray) -> Alignment:
         anchors = sample.points.take(allowed & files[sample.points.file])
+        anchors = anchors._replace(file=origin[anchors.file].astype(anchors.file.dtype))
         similarity = settings.align and all(sensors[file] == "photo" for file in np.flatnonzero(files))
         return estimate_alignment(anchors, site, spacing, thorough=settings.align, similarity=similarity)
 
@@ -62,11 +69,12 @@ def register(intake: Intake, sample: Sample, strata: Strata, settings: UpdateSet
     moved, stable = sample, allowed
     if settings.align:
         # A shift would pass for a warp on slopes, so it goes first.
-        moves = _moves(alignment(), align, sample, np.array(sensors) == "photo")
-        moved = _without_water(draw_sample(intake.spill, site, run.executor, moves), site, is_sonar)
+        run.progress.start("align", None)
+        moves = _moves(alignment(), align, sample, np.array(sensors) == "photo", origin)
+        moved = _without_water(draw_sample(intake.spill, site, run, moves).pooled(pools), site, is_sonar)
         stable = _allowed(moved, mask, settings)
 
-    index = find_parts(moved.points, whole_files(moved.points, sensors))
+    index = find_parts(moved.points, whole_files(moved.points, sensors, origin), origin)
     control = None
     if settings.control is not None:
         control = read_control(intake, settings, float(strata.spacing.max()), moves, index, run.warnings)
@@ -79,7 +87,13 @@ def register(intake: Intake, sample: Sample, strata: Strata, settings: UpdateSet
     )
     grids = np.array([survey.kind == "grid" for survey in surveys])
     adjustment = adjust(
-        Evidence(moved.points, moved.old, stable), index, sensors, grids, rules, control.checked if control else None
+        Evidence(moved.points, moved.old, stable),
+        index,
+        sensors,
+        grids,
+        rules,
+        run.progress,
+        control.checked if control else None,
     )
     return Registration(moved, sensors, alignment(), adjustment, control, Corrections(moves, adjustment.warps), mask)
 
@@ -117,16 +131,18 @@ def _allowed(sample: Sample, mask: StableMask | None, settings: UpdateSettings) 
     return allowed
 
 
-def _moves(together: Alignment, align: Callable[[BoolArray], Alignment], sample: Sample, is_photo: BoolArray) -> Moves:
+def _moves(
+    together: Alignment, align: Callable[[BoolArray], Alignment], sample: Sample, is_photo: BoolArray, origin: IntArray
+) -> Moves:
     """One move for all files, but its own for a flight that is clearly placed otherwise."""
     points, alignments, of_file = sample.points, [together], np.zeros(is_photo.size, np.int64)
-    for file in np.flatnonzero(is_photo) if is_photo.size > 1 else ():
-        own = align(np.arange(is_photo.size) == file)
+    for first in np.unique(origin[is_photo]) if origin.any() else ():
+        own = align(files := origin == first)
         if own.covariance is not None:
-            x, y = points.x[points.file == file], points.y[points.file == file]
+            x, y = points.x[files[points.file]], points.y[files[points.file]]
             apart = np.hypot(*np.subtract(own.moved(x, y), together.moved(x, y))).mean()
             if together.shift is None or apart > _OWN_MOVE_SIGMAS * math.sqrt(np.trace(own.covariance)):
-                of_file[file] = len(alignments)
+                of_file[files] = len(alignments)
                 alignments.append(own)
     moved = Moves(alignments, of_file, 0.0)(points)
     # The sample may lack the outermost points, which a turn moves furthest.

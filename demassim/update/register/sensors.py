@@ -1,14 +1,13 @@
 """Which kind of sensor made each file, and so which warps it can have."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.io.survey.surveys import Survey
 from demassim.update.choices import Sensor
-from demassim.update.intake.points import Points
+from demassim.update.intake.points import Points, is_timed, members_of
 from demassim.update.intake.strata import Strata
 
 _LINE_ELONGATION = 4.0  # a cloud this many times as long as it is wide was flown as one line
@@ -35,12 +34,27 @@ TRAITS: dict[Sensor, Traits] = {
 
 
 def recognise_sensors(
-    surveys: list[Survey], sample: Points, depths: FloatArray, strata: Strata, several_returns: list[bool]
+    surveys: list[Survey],
+    sample: Points,
+    depths: FloatArray,
+    strata: Strata,
+    several_returns: list[bool],
+    origin: IntArray,
 ) -> list[Sensor]:
-    """From a sample of the points, and their `depths` under the old model's level water."""
-    sensors = list(
-        map(_sensor, surveys, _by_file(sample, len(surveys)), strata.spacing[strata.of_file], several_returns)
-    )
+    """From a sample of the points, and their `depths` under the old model's level water.
+
+    Files of one `origin` are judged as the whole that they were cut from.
+    """
+    totals, returns = (np.bincount(origin, each) for each in ([survey.count for survey in surveys], several_returns))
+    members = members_of(origin[sample.file], origin.size)
+    # Source ids that differ only from tile to tile are the files' own numbers.
+    has_sources = [own.size > 0 and np.ptp(sample.source[own]) > 0 for own in members_of(sample.file, origin.size)]
+    flown = returns + np.bincount(origin, has_sources) > 0
+    is_lidar = {first: flown[first] or _looks_flown(sample.take(members[first])) for first in set(origin.tolist())}
+    sensors = [
+        _sensor(survey.kind, totals[first], spacing, is_lidar[first])
+        for survey, first, spacing in zip(surveys, origin, strata.spacing[strata.of_file], strict=True)
+    ]
     least = np.array([_DEEP_FOR_LIDAR if sensor == "lidar" else SUBMERGED for sensor in sensors])
     counts, deep = (np.bincount(sample.file, each, len(surveys)) for each in (None, depths > least[sample.file]))
     needed = np.array([_SECTIONS_AFLOAT if layout else 0.5 for layout in strata.layouts])[strata.of_file]
@@ -51,28 +65,21 @@ def recognise_sensors(
     ]
 
 
-def whole_files(sample: Points, sensors: list[Sensor]) -> BoolArray:
-    """The files that are each one part. Lidar is divided by its source ids and times instead, if it has any."""
-    files = zip(sensors, _by_file(sample, len(sensors)), strict=True)
-    return np.array([sensor != "lidar" or not (points.source.any() or _is_timed(points)) for sensor, points in files])
+def whole_files(sample: Points, sensors: list[Sensor], origin: IntArray) -> BoolArray:
+    """The files that make one part with all of their `origin`. Lidar is divided by any source ids and times instead."""
+    wholes = map(sample.take, members_of(origin[sample.file], origin.size))
+    has_lines = np.array([points.source.any() or is_timed(points) for points in wholes])
+    return (np.array(sensors) != "lidar") | ~has_lines[origin]
 
 
-def _by_file(sample: Points, count: int) -> Iterator[Points]:
-    order = np.argsort(sample.file, kind="stable")
-    return map(sample.take, np.split(order, np.cumsum(np.bincount(sample.file, minlength=count))[:-1]))
+def _sensor(kind: str, count: int, spacing: float, is_lidar: bool) -> Sensor:
+    if kind == "table":
+        return "photo" if count > _DENSE_TABLE_POINTS and spacing < _DENSE_TABLE_SPACING else "gnss"
+    return "lidar" if kind == "cloud" and is_lidar else "photo"
 
 
-def _sensor(survey: Survey, points: Points, spacing: float, several_returns: bool) -> Sensor:
-    if survey.kind == "grid":
-        return "photo"
-    if survey.kind == "table":
-        return "photo" if survey.count > _DENSE_TABLE_POINTS and spacing < _DENSE_TABLE_SPACING else "gnss"
-    if several_returns or points.size < 3 or _is_timed(points) or np.ptp(points.source) > 0:
-        return "lidar"
+def _looks_flown(points: Points) -> bool:
+    if points.size < 3 or is_timed(points):
+        return True
     across, along = np.linalg.eigvalsh(np.cov(points.x, points.y))
-    return "lidar" if along > _LINE_ELONGATION**2 * across else "photo"
-
-
-def _is_timed(points: Points) -> bool:
-    times = points.time[np.isfinite(points.time)]
-    return bool(times.size and np.ptp(times) > 0)
+    return bool(along > _LINE_ELONGATION**2 * across)
