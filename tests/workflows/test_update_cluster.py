@@ -25,7 +25,8 @@ import asyncio, os, sys, demassim, distributed
 folder, user, address = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 surveys = ["a.laz", "b.csv", "c.tif"]
 os.chdir(folder)
-demassim.update_model("old.tif", surveys, f"threads{{user}}.tif", no_report=True, crs="{UTM}")
+for output in (f"threads{{user}}.tif", f"tiled{{user}}.vrt"):
+    demassim.update_model("old.tif", surveys, output, no_report=True, crs="{UTM}")
 os.setgroups([{GROUP}]); os.setgid(user); os.setuid(user); os.umask(0o077)
 async def work():
     os.chdir("/")
@@ -35,7 +36,8 @@ async def work():
 if user == {WORKER}:
     asyncio.run(work())
 else:
-    demassim.update_model("old.tif", surveys, "out/new.tif", no_report=True, crs="{UTM}", scheduler=address)
+    for output in ("out/new.tif", "out/tiled.vrt"):
+        demassim.update_model("old.tif", surveys, output, no_report=True, crs="{UTM}", scheduler=address)
 """
 
 
@@ -96,7 +98,8 @@ def test_a_worker_may_be_another_user_with_another_umask_and_folder():
                 assert list(client.run(os.umask, 0).values()) == [0o077]
             finally:
                 worker.kill()
-        np.testing.assert_allclose(read(folder / "out/new.tif"), read(folder / f"threads{CLIENT}.tif"), atol=1e-5)
+        for output in ("out/new.tif", "out/tiled.vrt"):
+            np.testing.assert_allclose(read(folder / output), read(folder / f"threads{CLIENT}.tif"), atol=1e-5)
         assert not list(folder.glob("out/.demassim*"))
 
 

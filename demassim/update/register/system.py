@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU
+from scipy.sparse.linalg import LinearOperator, SuperLU, cg
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.robust import biweight, robust_rms
@@ -29,6 +29,9 @@ _SEARCH_STEP = 3.0  # sizes are tried in steps of this factor; a wavelength acts
 _SETTLED = 0.5  # log likelihood that a step must gain
 _SIZING_PATCHES, _SIZING_SIDE = 20_000, 50  # in a larger block, so many size the terms, in squares so many wide
 _DRAWS = 64  # for the posterior's variance, which they give to within a fifth
+_REFINING_STEPS, _REFINED = 25, 1e-9  # of conjugate gradients, and the share of the residual that they may leave
+
+_Posterior = tuple[IntArray, SuperLU, sparse.sparray, float]
 
 
 class Rows(NamedTuple):
@@ -103,6 +106,7 @@ class System:
         mismatch = patches.difference[tied] - self.warps.values[own]
         self.ties = Rows(departures, mismatch, patches.variance[tied] + together, sampled[own])
         self.control = Rows(self._widened(terms.design(control.places)), control.values, control.variance)
+        self._last: tuple[sparse.csc_array, tuple[Prior, float], _Posterior] | None = None
         self.density = float(precision.sum() / patches.frames.length.sum())
 
     def normals(self, *weighted: tuple[Rows, FloatArray]) -> Normals:
@@ -117,6 +121,17 @@ class System:
 
     def solve(self, normals: Normals, prior: Prior) -> FloatArray:
         unknowns = np.zeros(self.size)
+        if self._last and self._last[0] is not normals.matrix and self._last[1] == (prior, self.density):
+            # Only the weights have changed, so the last factors lead to the answer in a few steps.
+            columns, factor, root, _ = self._last[2]
+            matrix = normals.matrix[:, columns][columns] + root.T @ root
+            guide = LinearOperator(matrix.shape, factor.solve, dtype=np.float64)
+            unknowns[columns], unsettled = cg(
+                matrix, normals.vector[columns], rtol=_REFINED, maxiter=_REFINING_STEPS, M=guide
+            )
+            if not unsettled:
+                return unknowns
+            del factor, guide, matrix
         if posterior := self._posterior(normals, prior):
             columns, factor, _, _ = posterior
             unknowns[columns] = factor.solve(normals.vector[columns])
@@ -183,15 +198,24 @@ class System:
             best = max(best, climbed(best, name), key=score)
         return best
 
-    def _posterior(self, normals: Normals, prior: Prior) -> tuple[IntArray, SuperLU, sparse.sparray, float] | None:
-        """The columns in use, their factorised precision, the prior's root, and the log ratio of determinants."""
+    def _posterior(self, normals: Normals, prior: Prior) -> _Posterior | None:
+        """The columns in use, their factorised precision, the prior's root, and the log ratio of determinants.
+
+        That of a block too large to be sized whole is kept, since factorising grows faster than the block does.
+        """
+        if self._last and self._last[0] is normals.matrix and self._last[1] == (prior, self.density):
+            return self._last[2]
+        self._last = None
         roots = self.terms.roots(prior, self.density) + self._field.roots(prior)
         if not roots:
             return None
         columns = np.concatenate([root.columns for root in roots])
         root = sparse.block_diag([each.matrix for each in roots], "csc")
         factor, log_determinant = factorise(normals.matrix[:, columns][columns] + root.T @ root)
-        return columns, factor, root, sum(each.log_determinant for each in roots) - log_determinant
+        posterior = columns, factor, root, sum(each.log_determinant for each in roots) - log_determinant
+        if not normals.sampled.all():
+            self._last = normals.matrix, (dict(prior), self.density), posterior
+        return posterior
 
     def _widened(self, design: sparse.csr_array) -> sparse.csr_array:
         design.resize((design.shape[0], self.size))

@@ -1,0 +1,34 @@
+"""A large block reuses its factors, and must get the answer that fresh ones give."""
+
+import numpy as np
+
+from demassim.core.progress import Progress
+from demassim.update.intake.points import Points
+from demassim.update.register import system
+from demassim.update.register.adjustment import Evidence, adjust
+from demassim.update.register.blocks import Rules
+from demassim.update.register.lines import find_parts
+from tests.scenes import hills, rms, scatter
+
+
+def test_reused_factors_give_the_same_warps_for_less_work(monkeypatch):
+    x, y, noise = scatter(1200, 1200, 0.02)
+    line = np.rint((x + 25 * noise[::-1]) / 300).astype(np.uint16)
+    drift, old = 0.1 * np.sin(2.4 * line) + 0.05 * np.sin(y / 200 + line), hills(x, y)
+    points = Points(x, y, old + drift + 0.1 * noise, np.nan * x, 1000.0 * line + y / 60, line, 0 * line)
+    index, factorised, factorise = find_parts(points, np.zeros(1, bool), np.zeros(1, int)), [], system.factorise
+    monkeypatch.setattr(system, "_SIZING_PATCHES", 1000)
+    monkeypatch.setattr(system, "_SIZING_SIDE", 10)
+    monkeypatch.setattr(system, "factorise", lambda matrix: factorised.append(None) or factorise(matrix))
+
+    def removed():
+        factorised.clear()
+        found = adjust(Evidence(points, old, np.isfinite(x)), index, ["lidar"], np.zeros(1, bool), Rules(), Progress())
+        return found.warps.at(points)[0], len(factorised)
+
+    reused, fewer = removed()
+    monkeypatch.setattr(system, "cg", lambda matrix, vector, **_: (vector, 1))
+    fresh, more = removed()
+    assert fewer < more
+    np.testing.assert_allclose(reused, fresh, atol=1e-5)
+    assert rms(reused - drift) < 0.02
