@@ -47,7 +47,7 @@ class Sample:
             return self
         _, first, share = np.unique(self.bucket * pool_of_file.size + file, return_index=True, return_inverse=True)
         _, pool = np.unique(self.bucket[first] * pool_of_file.size + pool_of_file[file[first]], return_inverse=True)
-        crowding = np.bincount(pool, self.crowding[first])[pool][share]
+        crowding = np.bincount(pool, self.crowding[first]).astype(np.float64)[pool][share]
         kept = self.dice * crowding < 1
         return Sample(self.points.take(kept), self.old[kept], self.dice[kept], self.bucket[kept], crowding[kept])
 

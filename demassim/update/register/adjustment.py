@@ -77,7 +77,7 @@ def adjust(
     control_parts = index.numbers(control.points)
 
     tables, lengths = [UNWARPED] * index.start.size, np.zeros(index.start.size)
-    blocks, stable = [], np.zeros(points.size, bool)
+    blocks, stable = list[tuple[BlockFit, IntArray]](), np.zeros(points.size, bool)
     for members in (usable[own] for own in members_of(block_of_part[part_of_point[usable]], 0)):
         parts, own_parts = np.unique(part_of_point[members], return_inverse=True)
         own = points.take(members)

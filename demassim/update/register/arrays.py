@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from demassim.core.arrays import FloatArray, finite_columns
+from demassim.core.progress import Progress
 from demassim.update.choices import DriftMode
 from demassim.update.intake.points import Points
 from demassim.update.register.adjustment import Evidence, adjust
@@ -31,4 +32,6 @@ def estimate_drift(
     points = Points(east - east[0], north - north[0], values, none, times, sources, none.astype(np.uint16))
     # The model's heights are not known here, so the caller's word is taken that this is the same ground.
     evidence, rules = Evidence(points, none, none == 0), Rules(mode, wavelength=wavelength, same_ground=True)
-    return adjust(evidence, find_parts(points, no), ["lidar"], no, rules).warps.at(points)[0]
+    return adjust(evidence, find_parts(points, no, np.zeros(1, int)), ["lidar"], no, rules, Progress()).warps.at(
+        points
+    )[0]

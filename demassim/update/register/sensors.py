@@ -45,11 +45,11 @@ def recognise_sensors(
 
     Files of one `origin` are judged as the whole that they were cut from.
     """
-    totals, returns = (np.bincount(origin, each) for each in ([survey.count for survey in surveys], several_returns))
+    totals = np.bincount(origin, [survey.count for survey in surveys])
     members = members_of(origin[sample.file], origin.size)
     # Source ids that differ only from tile to tile are the files' own numbers.
     has_sources = [own.size > 0 and np.ptp(sample.source[own]) > 0 for own in members_of(sample.file, origin.size)]
-    flown = returns + np.bincount(origin, has_sources) > 0
+    flown = np.bincount(origin, np.array(has_sources) | np.array(several_returns)) > 0
     is_lidar = {first: flown[first] or _looks_flown(sample.take(members[first])) for first in set(origin.tolist())}
     sensors = [
         _sensor(survey.kind, totals[first], spacing, is_lidar[first])
