@@ -102,7 +102,13 @@ def find_water(surface: WaterSurface, observations: Spill, tile: Window, estimat
         return None
     buckets = observations.buckets_in(halo.grown(site.cells_in(surface.corrections.moves.reach)))
     ground = observations.read(buckets)
-    shore = _Shore(surface, water, ground[site.within(halo, ground["x"], ground["y"])])
+    ground = ground[site.within(halo, ground["x"], ground["y"])]
+    # Where the laser saw dry ground too, a water point hides nothing.
+    beside = _nearest(ground["x"], ground["y"], water.x, water.y, 1, site.cell_size / 2)[1][:, 0]
+    water = water.take(np.append(ground["z"], -np.inf)[beside] < water.z - _SAME_HEIGHT)
+    if water.x.size == 0:
+        return None
+    shore = _Shore(surface, water, ground)
 
     in_gap, afloat = (each.reshape(wide.shape) for each in shore.gaps(wide))
     # Calm water returns few pulses, so the water may go on through a gap in which none was seen.

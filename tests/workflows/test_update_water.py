@@ -135,4 +135,4 @@ def test_a_tile_of_open_water_fills_voids_and_a_half_classified_one_is_named(tmp
     height, _, report = update(tmp_path, np.where(ACROSS < 10, np.nan, noisy(valley(NORTH), 0)), surveys)
     assert rms(height[(ACROSS < 9) & (np.abs(EAST - 50) < 47)] - 100) < 0.03
     warnings = " ".join(report["warnings"])
-    assert "raw.las: unlike the other files" in warnings and "sea.las" not in warnings
+    assert "raw.las: unlike the other files" in warnings and "sea.las: it shows only water" in warnings

@@ -186,11 +186,12 @@ def _check_overlap(
         others = " No other file has usable points either." if len(files) > 1 else ""
         raise InputError(f"{cause}.{others} {fix}")
     run.warnings += [warning for file in files for warning in file.warnings]
-    # A tile of open water has done its part.
     wet = [file.has_water for file in files if file.inside == 0]
     run.warnings += [
         f"{cause}, so it was skipped." for (_, (cause, _)), is_wet in zip(problems, wet, strict=True) if not is_wet
     ]
+    if afloat := [survey for survey, file in zip(surveys, files, strict=True) if file.has_water and not file.inside]:
+        run.warnings.append(f"{name_of(afloat)}: it shows only water, and no ground, so the old heights stay under it.")
 
 
 def _why_unused(model: Raster, survey: Survey, file: Streamed, settings: UpdateSettings) -> tuple[str, str]:
