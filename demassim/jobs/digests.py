@@ -2,12 +2,18 @@
 
 import hashlib
 import json
+import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from demassim.core.errors import InputError
 from demassim.io.atomic import write_if_changed
+
+
+def _stamp(status: os.stat_result) -> list[int]:
+    # A program can set the time of modification back, but not that of the last change of status.
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
 class Digests:
@@ -20,8 +26,7 @@ class Digests:
     def of(self, path: Path) -> str:
         try:
             status, name = path.stat(), str(path.resolve())
-            # A program can set the time of modification back, but not that of the last change of status.
-            stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+            stamp = _stamp(status)
             known = self._known.get(name)
             if not (isinstance(known, list) and known[:-1] == stamp):
                 with path.open("rb") as file:
@@ -29,6 +34,10 @@ class Digests:
         except OSError as error:
             raise InputError(f"{path}: it cannot be read ({error.strerror}). Check its permissions.") from None
         return self._known[name][-1]
+
+    def remember(self, path: Path, digest: str) -> None:
+        """For a file that was only moved or linked, which changes its status."""
+        self._known[str(path.resolve())] = [*_stamp(path.stat()), digest]
 
     def save(self) -> None:
         present = {name: known for name, known in self._known.items() if Path(name).exists()}

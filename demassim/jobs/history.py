@@ -13,8 +13,9 @@ from demassim.io.atomic import staged_outputs
 from demassim.jobs.dates import shown
 from demassim.jobs.inputs import Inputs
 from demassim.jobs.keys import Request
-from demassim.jobs.ledger import Entry, Ledger, Status, Step
+from demassim.jobs.ledger import Entry, Ledger, Status, Step, Tiling
 from demassim.jobs.messages import with_keys
+from demassim.jobs.outlines import outline_of
 from demassim.jobs.sources import write_sources
 from demassim.jobs.surveys import DatedSurvey
 from demassim.report.summary import summarise_update
@@ -87,6 +88,7 @@ class Historian:
         self, first: State, surveys: list[DatedSurvey], *, conservative: bool = False, release: datetime | None = None
     ) -> tuple[State, list[Entry]]:
         """The last state, and what became of each survey. `first.options` are for the first step alone."""
+        self._check_named_files(first, surveys)
         state, entries = first, []
         for survey in surveys:
             entry = Entry(
@@ -96,17 +98,11 @@ class Historian:
             if release is not None and survey.date.date() > release.date():
                 continue
             try:
-                following = self._next(state, survey)
-                if survey.is_held and not conservative and following.key not in self._steps:
-                    raise LostStepError(
-                        f"{survey.problem}\n{survey.label} is in the model, and a change to it or before it means that "
-                        "it must be applied again. Bring its files back, undo the change, or take it off the list."
-                    )
-                entry.status = self._take(following, conservative or survey.options.get("strict", False))
+                entry.status, key, following = self._advance(state, survey, conservative)
             except (InputError, SettingsError) as error:
                 entry.status, entry.error = "failed", with_keys(survey.naming(str(error)))
                 continue
-            entry.step = following.key
+            entry.step = key
             if entry.status != "rejected":
                 state, entry.source = following, len(following.names)
         return state, entries
@@ -126,6 +122,38 @@ class Historian:
         for folder in self._ledger.steps_folder.iterdir():
             if _STEP_FOLDER.fullmatch(folder.name) and folder.name.rpartition("_")[2] not in keys:
                 shutil.rmtree(folder, ignore_errors=True)
+
+    def _check_named_files(self, first: State, surveys: list[DatedSurvey]) -> None:
+        """Failing would take a survey out of the model, only because a file such as its `stable` has gone."""
+        for survey in surveys:
+            if survey.last is None or not survey.last.applied:
+                continue
+            options, recorded = first.options | survey.options, survey.last.settings.get("noise")
+            # Once its file is gone, `noise` would pass for the name of a column.
+            if isinstance(options.get("noise"), str) and recorded in survey.last.inputs:
+                named = self._inputs.path(Path(options["noise"]))
+                options |= {"noise": named} if self._ledger.name_of(named) == recorded else {}
+            try:
+                self._inputs.described(options)
+            except InputError as error:
+                raise LostStepError(
+                    f"{error}\n{survey.label} is in the model, and its options name this file. Bring it back, change "
+                    "the option, or take the survey off the list."
+                ) from None
+
+    def _advance(self, state: State, survey: DatedSurvey, conservative: bool) -> tuple[Status, str, State]:
+        """What becomes of a survey, the key of its step, and the model with it."""
+        following = self._next(state, survey)
+        if survey.is_held and not conservative and following.key not in self._steps:
+            raise self._held_back(survey)
+        return self._take(following, conservative or survey.options.get("strict", False)), following.key, following
+
+    @staticmethod
+    def _held_back(survey: DatedSurvey) -> LostStepError:
+        return LostStepError(
+            f"{survey.problem}\n{survey.label} is in the model, and a change to it or before it means that "
+            "it must be applied again. Bring its files back, undo the change, or take it off the list."
+        )
 
     def _next(self, state: State, survey: DatedSurvey) -> State:
         if not survey.hashes:
@@ -162,12 +190,9 @@ class Historian:
             raise LostStepError(f"{before.height}: it is gone or changed, and cannot be made again: {error}") from None
         self._progress.note(f"applying {survey.label}")
         prior: dict[str, Any] = {"old_sigma": before.sigma} if before.before else {}
-        options: dict[str, Any] = (
-            prior | state.options | {"strict": strict} | ({"workers": self._workers} if self._workers else {})
-        )
-        outputs, applied = UpdateOutputs.named(state.height, html=not options.get("no_report")), True
+        outputs, applied = UpdateOutputs.named(state.height, html=not state.options.get("no_report")), True
         try:
-            given = with_options(UpdateSettings, None, options)
+            given = self._settings(prior | state.options, strict)
             chain = _chain(before, state)
             report = update_in_chain(
                 before.height, survey.paths, state.height, given, True, self._progress, chain
@@ -180,24 +205,46 @@ class Historian:
         if applied:
             with (
                 staged_outputs([state.source]) as staged,
-                running(options.get("workers"), staged.scratch, self._progress) as run,
+                running(given.workers, staged.scratch, self._progress) as run,
             ):
                 earlier = before.source if before.before else None
                 write_sources(run, staged.path(state.source), state.height, outputs.change, earlier, state.names)
-        settings, hashes, _ = self._inputs.described(state.options)
-        self._steps[state.key] = step = Step(
-            after=before.key,
+        files = [state.height, state.sigma, state.shared, state.source] if applied else []
+        request = self._request(before, survey, state.options)
+        return self._record(state.key, before.key, survey, state.options, request, report, outputs, files)
+
+    def _settings(self, options: dict[str, Any], strict: bool) -> UpdateSettings:
+        workers = {"workers": self._workers} if self._workers else {}
+        return with_options(UpdateSettings, None, options | {"strict": strict} | workers)
+
+    def _record(
+        self,
+        key: str,
+        after: str,
+        survey: DatedSurvey,
+        options: dict[str, Any],
+        request: Request,
+        report: dict[str, Any],
+        outputs: UpdateOutputs,
+        rasters: list[Path],
+        tiling: Tiling | None = None,
+    ) -> Step:
+        settings, hashes, _ = self._inputs.described(options)
+        self._steps[key] = step = Step(
+            after=after,
             files=survey.files,
             survey_hashes=survey.hashes,
             inputs=survey.inputs | hashes,
             settings=settings,
-            choices=self._request(before, survey, state.options).choices(),
+            choices=request.choices(),
             verdict=report["acceptance"]["verdict"],
-            applied=applied,
+            applied=report["cells"] is not None,
             report=self._ledger.name_of(outputs.report_html or outputs.report_json),
-            outputs=self._ledger.hashes([state.height, state.sigma, state.shared, state.source]) if applied else {},
+            outputs=self._ledger.hashes(rasters),
             summary=summarise_update(report),
             warnings=report["warnings"],
+            outline=outline_of(report),
+            tiling=tiling,
         )
         self._ledger.save()
         self.done.append(survey.label)

@@ -1,20 +1,23 @@
 """What a job has done, from what, and with which settings. It is also how the next run knows what to skip."""
 
 import json
+import math
 import os
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ValidationError
 
 from demassim.core.errors import InputError
 from demassim.core.version import __version__
 from demassim.io.atomic import write_if_changed
+from demassim.io.raster.tiles import Tile
 from demassim.jobs.digests import Digests
 from demassim.workflows.naming import beside
 
-FORMAT = 1
-Status = Literal["applied", "rejected", "failed", "after release", "to do"]
+FORMAT = 2
+"""Only tiled jobs need it. The others keep to format 1, which earlier releases read."""
+Status = Literal["applied", "rejected", "failed", "after release", "to do", "may change"]
 
 
 class Choices(BaseModel):
@@ -40,8 +43,53 @@ class Work(BaseModel):
     warnings: list[str] = []
 
 
+class Area(NamedTuple):
+    """Cells of the model, from the corner of the first. Unlike a window, it holds when the model grows."""
+
+    x: float
+    y: float
+    rows: int
+    columns: int
+
+
+class StoredTile(BaseModel, frozen=True):
+    """A `nodata` of None stands for NaN."""
+
+    name: str
+    area: Area
+    nodata: float | None
+
+    @staticmethod
+    def of(tile: Tile, area: Area) -> "StoredTile":
+        nodata = tile.storage.nodata
+        return StoredTile(name=tile.name, area=area, nodata=nodata if nodata is None or math.isfinite(nodata) else None)
+
+
+class Tiling(BaseModel):
+    """Where a step of a tiled job read the model, and what it wrote. A survey that `overhangs` lost points at its edge.
+
+    `guess` is the sigma that it took for unsurveyed cells, in the model's unit.
+    """
+
+    reach: list[Area]
+    overhangs: bool
+    tiles: list[StoredTile] = []
+    grows_to: Area | None = None
+    guess: float | None = None
+
+
+class Outline(BaseModel):
+    """`boxes` of west, south, east and north hold the survey. `volumes` are those of its significant change."""
+
+    boxes: list[list[float]]
+    volumes: dict[str, float | None]
+
+
 class Step(Work):
-    """One survey on one state of the model. `after` is the key of the step before it, and `files` is as in the job."""
+    """One survey on one state of the model. `files` is as in the job.
+
+    `after` is the key of the step before it; or, in a tiled job, a fingerprint of what lay in its reach.
+    """
 
     after: str
     files: list[str]
@@ -49,6 +97,8 @@ class Step(Work):
     verdict: str
     applied: bool
     report: str
+    outline: Outline | None = None
+    tiling: Tiling | None = None
 
 
 class Product(Work):
@@ -70,7 +120,7 @@ class Entry(BaseModel):
 
 
 class Contents(BaseModel):
-    format: int = FORMAT
+    format: int = 1
     model: dict[str, str] = {}
     progressive: list[Entry] = []
     conservative: list[Entry] = []
@@ -103,7 +153,13 @@ class Ledger:
         return self.hashes([self.path_of(name) for name in outputs]) == outputs
 
     def save(self) -> None:
-        write_if_changed(self.path, json.dumps(self.contents.model_dump(mode="json"), indent=2) + "\n")
+        steps = self.contents.steps
+        self.contents.format = FORMAT if any(step.tiling for step in steps.values()) else 1
+        unset = {
+            key: {name for name in ("outline", "tiling") if not getattr(step, name)} for key, step in steps.items()
+        }
+        data = self.contents.model_dump(mode="json", exclude={"steps": unset})
+        write_if_changed(self.path, json.dumps(data, indent=2) + "\n")
 
 
 def steps_folder(output: Path) -> Path:

@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from demassim.core.errors import InputError, SettingsError
+from demassim.core.errors import InputError, OutputError, SettingsError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs
+from demassim.io.tile_outputs import check_tiles_folder, tiles_folder
 from demassim.jobs.ledger import Choices, Ledger, Product
+from demassim.jobs.tile_sets import TileSets
+from demassim.workflows.update.outputs import is_tiled
 
 Remarks = tuple[Sequence[str], Sequence[str]]
 """A summary, and warnings."""
@@ -23,6 +26,7 @@ class Recipe:
     settings: dict[str, Any] = field(default_factory=dict)
     inputs: dict[str, str] = field(default_factory=dict)
     choices: Choices | None = None
+    tiles: TileSets | None = None
 
 
 class Publisher:
@@ -37,12 +41,20 @@ class Publisher:
         ours = {name for product in self._products.values() for name in product.outputs}
         check_outputs([path for path in outputs if self._ledger.name_of(path) not in ours], inputs, self._overwrite)
         check_outputs(outputs, inputs, overwrite=True)
+        homes = {path.parent for path in inputs}
+        for vrt in filter(is_tiled, outputs):
+            folder = tiles_folder(vrt)
+            if self._ledger.name_of(vrt) not in ours:
+                check_tiles_folder(vrt, inputs, self._overwrite)
+            elif folder.is_symlink() or any(home.resolve().is_relative_to(folder.resolve()) for home in homes):
+                raise OutputError(f"{folder}: the job replaces it, so it cannot be a link or hold an input. Move that.")
 
     def is_current(self, recipe: Recipe) -> bool:
         product = self._products.get(recipe.name)
         names = {self._ledger.name_of(path) for path in recipe.outputs}
         is_same = product is not None and (product.key, set(product.outputs)) == (recipe.key, names)
-        return is_same and product is not None and self._ledger.is_intact(product.outputs)
+        is_intact = is_same and product is not None and self._ledger.is_intact(product.outputs)
+        return is_intact and (recipe.tiles is None or recipe.tiles.is_intact())
 
     def publish(self, recipe: Recipe, *, quietly: bool = False) -> None:
         if self.is_current(recipe):
@@ -85,6 +97,7 @@ class Publisher:
             if not names.isdisjoint(product.outputs):
                 replaced = product
                 if product.key is not None:
+                    self.warnings += recipe.tiles.keep_edits() if recipe.tiles else []
                     self._clear_away(product, names)
                 if name != recipe.name:
                     del self._products[name]

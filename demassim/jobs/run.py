@@ -19,12 +19,17 @@ from demassim.jobs.inputs import Inputs, fingerprint
 from demassim.jobs.job import Job
 from demassim.jobs.ledger import Entry, Ledger, steps_folder
 from demassim.jobs.messages import for_the_record, with_keys
+from demassim.jobs.outlines import complete_outlines
 from demassim.jobs.products import Publisher, Recipe
 from demassim.jobs.result import JobResult
 from demassim.jobs.stages import Stage, model_files, model_recipe, stages_of
 from demassim.jobs.surveys import check_survey, dated_surveys
+from demassim.jobs.tiled_history import TiledHistorian
+from demassim.jobs.tiled_model import tiled_model_files, tiled_model_recipe
+from demassim.jobs.tiled_state import TiledState
 from demassim.report.job_page import job_page
-from demassim.workflows.naming import PathName, beside, geotiff_name
+from demassim.workflows.naming import PathName, beside, geotiff_name, output_name
+from demassim.workflows.update.outputs import is_tiled
 
 
 def run_job(
@@ -49,7 +54,11 @@ def run_job(
 
 def _run_job(path: Path, dry_run: bool, workers: int | None, overwrite: bool, progress: Progress) -> JobResult:
     parsed = read_yaml(path, Job)
-    output = geotiff_name(path.parent / parsed.output.expanduser())
+    output = output_name(path.parent / parsed.output.expanduser(), ".tif", ".tiff", ".vrt")
+    if is_tiled(output) and any(each.res is not None for each in (parsed.defaults, *parsed.surveys)):
+        raise SettingsError(
+            f"{path}: `res` would change every tile of {output.name}. Leave it out, or write a .tif file."
+        )
     start = partial(_JobRun, path, parsed, output, Digests(steps_folder(output)), workers, progress, overwrite)
     if dry_run:
         return start(dry_run=True).run()
@@ -60,6 +69,13 @@ def _run_job(path: Path, dry_run: bool, workers: int | None, overwrite: bool, pr
         for folder in (output.parent, steps_folder(output), *steps_folder(output).glob("*/")):
             remove_abandoned(folder)
         return start(dry_run=False).run()
+
+
+def _conservative_name(output: Path, named: Path | None) -> Path:
+    """It shares its steps with the progressive model, so it is of the same kind."""
+    if is_tiled(output):
+        return output_name(named, ".vrt") if named else beside(output, "_conservative.vrt")
+    return geotiff_name(named) if named else beside(output, "_conservative.tif")
 
 
 class _JobRun:
@@ -78,48 +94,63 @@ class _JobRun:
         self._path, self._job, self._output, self._dry_run, self._progress = path, job, output, dry_run, progress
         self._workers, self._ledger = workers or job.defaults.workers, Ledger(output, digests)
         self._inputs = inputs = Inputs(path.parent, self._ledger)
-        self._historian = Historian(self._ledger, inputs, workers, progress, dry_run)
         self._publisher = Publisher(self._ledger, progress, overwrite)
         self._stages, self._page = stages_of(job, output), beside(output, "_report.html")
         self._records: list[dict[str, Any]] = []
 
-        model = inputs.path(job.model)
-        open_raster(model).close()
-        self._ledger.contents.model = inputs.hashes([model])
+        model = Path(inputs.pattern(str(job.model)))
+        self._model = first = open_raster(model)
+        first.close()
         prior = {name: value for name, value in inputs.options(job.defaults).items() if name == "old_sigma"}
-        self._first = State(fingerprint(list(self._ledger.contents.model.values())), model, options=prior)
-        outputs = [*model_files(output), self._page, *(file for stage in self._stages for file in stage.outputs)]
+        # A tiled job hashes only the tiles that its work reaches.
+        self._tiles = first.files if is_tiled(output) else []
+        self._ledger.contents.model = {} if is_tiled(output) else inputs.hashes([model])
+        if is_tiled(output):
+            tiled = TiledHistorian(first, self._ledger, inputs, workers, progress, dry_run)
+            self._historian: Historian = tiled
+            self._first: State = tiled.start(prior)
+        else:
+            self._historian = Historian(self._ledger, inputs, workers, progress, dry_run)
+            self._first = State(fingerprint(list(self._ledger.contents.model.values())), model, options=prior)
+        files_of = tiled_model_files if is_tiled(output) else model_files
+        outputs = [*files_of(output), self._page, *(file for stage in self._stages for file in stage.outputs)]
         if job.conservative:
-            named = job.conservative.output
-            self._released = geotiff_name(inputs.path(named)) if named else beside(output, "_conservative.tif")
-            outputs += model_files(self._released)
+            self._released = _conservative_name(
+                output, job.conservative.output and inputs.path(job.conservative.output)
+            )
+            outputs += files_of(self._released)
         for file in outputs:
             if file.parent.resolve() == model.resolve():
                 raise OutputError(
                     f"{file}: it would become a tile of the model {model}. Choose another folder with -o."
                 )
-        self._surveys = dated_surveys(job, inputs, self._ledger, [*outputs, self._ledger.path])
+        self._surveys = dated_surveys(job, inputs, self._ledger, [*outputs, self._ledger.path], self._tiles)
         for stage in self._stages:
             with suppress(InputError):  # it is reported in its turn
-                self._recipe(stage, self._first)
-        self._publisher.check(outputs, inputs.seen | {path})
+                self._recipe(stage, self._first.key)
+        self._publisher.check(outputs, inputs.seen | {path, *self._tiles})
 
     def run(self) -> JobResult:
+        with self._model:
+            return self._run()
+
+    def _run(self) -> JobResult:
         contents, job = self._ledger.contents, self._job
         warnings = self._check_surveys() if self._dry_run else []
         losses = [survey.loss for survey in self._surveys if survey.loss]
         state, progressive = self._historian.follow(self._first, self._surveys)
         conservative: list[Entry] = []
         if state is not self._first:
-            self._publish(model_recipe("model", state, self._output, self._historian, self._progress))
+            self._publish(self._model_recipe("model", state, self._output))
+            key = self._key_for_stages(state)
             for stage in self._stages:
-                self._run_stage(stage, state)
+                self._run_stage(stage, key)
         if job.conservative:
             release = job.conservative.release_date
             released, conservative = self._historian.follow(
                 self._first, self._surveys, conservative=True, release=release
             )
-            self._publish(model_recipe("conservative model", released, self._released, self._historian, self._progress))
+            self._publish(self._model_recipe("conservative model", released, self._released))
         contents.progressive, contents.conservative = (
             [entry.model_copy(update={"error": entry.error and self._stored(entry.error)}) for entry in entries]
             for entries in (progressive, conservative)
@@ -151,7 +182,7 @@ class _JobRun:
 
     def _check_surveys(self) -> list[str]:
         warnings, may_have_grown = [], False
-        with open_raster(self._first.height) as model:
+        with self._model as model:
             for survey in self._surveys:
                 may_have_grown = may_have_grown or survey.options.get("extent") == "union"
                 try:
@@ -160,13 +191,24 @@ class _JobRun:
                     survey.problem = str(error)
         return model.warnings + warnings
 
-    def _recipe(self, stage: Stage, state: State) -> Recipe:
-        earlier = self._ledger.contents.products.get(stage.name)
-        return stage.recipe(state, self._output, self._inputs, earlier, self._workers, self._progress)
+    def _model_recipe(self, name: str, state: State, output: Path) -> Recipe:
+        if isinstance(state, TiledState) and isinstance(self._historian, TiledHistorian):
+            return tiled_model_recipe(name, state, output, self._historian, self._ledger.digests)
+        return model_recipe(name, state, output, self._historian, self._progress)
 
-    def _run_stage(self, stage: Stage, state: State) -> None:
+    def _key_for_stages(self, state: State) -> str:
+        """Stages read the whole model, and so also the tiles that no step reaches."""
+        if not (self._tiles and self._stages):
+            return state.key
+        return fingerprint(state.key, [self._ledger.digests.of(file) for file in self._tiles if file.is_file()])
+
+    def _recipe(self, stage: Stage, key: str) -> Recipe:
+        earlier, digests = self._ledger.contents.products.get(stage.name), self._ledger.digests
+        return stage.recipe(key, self._output, digests, self._inputs, earlier, self._workers, self._progress)
+
+    def _run_stage(self, stage: Stage, key: str) -> None:
         try:
-            self._publish(self._recipe(stage, state))
+            self._publish(self._recipe(stage, key))
         except (InputError, SettingsError) as error:
             self._records.append(
                 {"name": stage.name, "output": stage.outputs[0], "status": "failed", "error": with_keys(str(error))}
@@ -182,11 +224,14 @@ class _JobRun:
     def _finish(self, entries: list[Entry], warnings: list[str]) -> None:
         failures = {each["name"]: self._stored(each["error"]) for each in self._records if each["error"]}
         made = [each["name"] for each in self._records if not each["error"]]
+        complete_outlines(self._ledger)
         contents = self._ledger.contents.model_dump()
         for work in (*contents["steps"].values(), *contents["products"].values()):
             work |= {part: list(map(with_keys, work[part])) for part in ("summary", "warnings")}
-        name = Path(self._job.model.name or next(iter(contents["model"])))
-        page = job_page(self._path, contents, made, failures, list(map(self._stored, warnings)), name)
+        name = Path(self._job.model.name or next(iter(contents["model"]), "."))
+        page = job_page(
+            self._path, contents, made, failures, list(map(self._stored, warnings)), name, self._model.grid.bounds
+        )
 
         def write_page() -> tuple[list[str], list[str]]:
             write_if_changed(self._page, page)

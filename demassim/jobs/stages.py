@@ -12,13 +12,16 @@ from pydantic import BaseModel
 from demassim.core.progress import Progress
 from demassim.io.atomic import staged_outputs
 from demassim.io.raster.dem_stack import DemStack
+from demassim.jobs.digests import Digests
 from demassim.jobs.history import Historian, State
 from demassim.jobs.inputs import Inputs
-from demassim.jobs.job import Job
+from demassim.jobs.job import Job, Terrain
 from demassim.jobs.keys import Request
 from demassim.jobs.ledger import Product
 from demassim.jobs.products import Recipe, Remarks
 from demassim.jobs.sources import write_sources
+from demassim.jobs.tile_sets import TileSets
+from demassim.jobs.tiled_terrain import write_tiled_terrain
 from demassim.workflows.assess.command import assess_model
 from demassim.workflows.compress import compress_model
 from demassim.workflows.drape.command import drape_network
@@ -27,10 +30,12 @@ from demassim.workflows.osm import add_osm_heights
 from demassim.workflows.resample import resample_model
 from demassim.workflows.running import running
 from demassim.workflows.terrain.command import derive_terrain
+from demassim.workflows.update.outputs import is_tiled
 
 
 def model_files(output: Path) -> list[Path]:
-    return [output, beside(output, "_source.tif"), beside(output, "_sigma.tif")]
+    suffix = ".vrt" if is_tiled(output) else ".tif"
+    return [output, beside(output, f"_source{suffix}"), beside(output, f"_sigma{suffix}")]
 
 
 def model_recipe(name: str, state: State, output: Path, historian: Historian, progress: Progress) -> Recipe:
@@ -63,13 +68,15 @@ class Stage:
 
     def recipe(
         self,
-        state: State,
+        key: str,
         model: Path,
+        digests: Digests,
         inputs: Inputs,
         earlier: Product | None,
         workers: int | None,
         progress: Progress,
     ) -> Recipe:
+        """`key` stands for all that the model holds."""
         options = inputs.options(self.record)
         settings, hashes, essence = inputs.described(options)
         if options.get("dems"):
@@ -78,21 +85,27 @@ class Stage:
                 others = inputs.hashes(stack.files)
             hashes, essence["dems"] = hashes | others, list(others.values())
 
+        sets = TileSets(self.outputs[:1], digests) if is_tiled(self.outputs[0]) else None
+
         def make() -> Remarks:
+            if sets and isinstance(self.record, Terrain):
+                return write_tiled_terrain(model, sets, self.record, digests, workers, progress)
             result = self.command(model, self.outputs[0], workers=workers, overwrite=True, progress=progress, **options)
             return result.summary(), result.report["warnings"] if hasattr(result, "report") else result.warnings
 
-        request = Request((state.key,), essence, type(self.record))
+        request = Request((key,), essence, type(self.record))
         key = request.key_among({earlier.key: earlier} if earlier and earlier.key else {})
-        return Recipe(self.name, key, self.outputs, make, settings, hashes, request.choices())
+        return Recipe(self.name, key, self.outputs, make, settings, hashes, request.choices(), sets)
 
 
 def stages_of(job: Job, output: Path) -> list[Stage]:
     named = partial(beside, output)
+    endings = [".vrt", "_tiles.json"] if is_tiled(output) else [".tif"]
     stages = [
-        Stage(name, each, [named(f"_{name}.gpkg" if name == "contours" else f"_{name}.tif")], derive_terrain)
+        Stage(name, each, [named(f"_{name}{end}") for end in ends], derive_terrain)
         for each in job.terrain
         for name in [each.usual_name]
+        for ends in [[".gpkg"] if name == "contours" else endings]
     ]
     others: list[tuple[str, BaseModel | None, list[str], Callable[..., Any]]] = [
         ("assess", job.assess, ["_assessment.html", "_assessment.json"], _assess),

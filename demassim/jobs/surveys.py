@@ -9,12 +9,14 @@ from typing import Any
 from demassim.core.errors import InputError
 from demassim.io.paths import expand_paths, file_identity
 from demassim.io.raster.rasters import Raster
+from demassim.io.tile_outputs import tiles_folder
 from demassim.jobs.dates import shown
 from demassim.jobs.inputs import Inputs
 from demassim.jobs.job import Job, Survey
 from demassim.jobs.ledger import Ledger, Step
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.update.examination import open_as_set
+from demassim.workflows.update.outputs import is_tiled
 
 _POINTS_AT_ONCE = 200_000
 
@@ -24,6 +26,7 @@ class DatedSurvey:
     """`problem` says why its files cannot be read. If it has `hashes` all the same, they are the ledger's.
 
     `is_held` says that the model has it although its files are gone. `loss` is a warning that only some are.
+    `last` is the step that was last made from its files.
     """
 
     name: str
@@ -37,6 +40,7 @@ class DatedSurvey:
     problem: str | None = None
     is_held: bool = False
     loss: str | None = None
+    last: Step | None = None
 
     @property
     def label(self) -> str:
@@ -48,23 +52,31 @@ class DatedSurvey:
         return message if any(clue in message for clue in clues) else f"{self.label}: {message}"
 
 
-def dated_surveys(job: Job, inputs: Inputs, ledger: Ledger, outputs: list[Path]) -> list[DatedSurvey]:
-    """Folders and globs leave out the first model, the job's `outputs`, and whatever it wrote before."""
+def dated_surveys(
+    job: Job, inputs: Inputs, ledger: Ledger, outputs: list[Path], tiles: list[Path]
+) -> list[DatedSurvey]:
+    """Folders and globs leave out the first model, the job's `outputs`, and whatever it wrote before.
+
+    `tiles` are the files of a first model that the ledger does not list.
+    """
     written = (name for product in ledger.contents.products.values() for name in product.outputs)
-    own = {file_identity(path) for path in (*outputs, *map(ledger.path_of, (*ledger.contents.model, *written)))}
-    steps = ledger.steps_folder.resolve()
+    own = {file_identity(path) for path in (*outputs, *tiles, *map(ledger.path_of, (*ledger.contents.model, *written)))}
+    folders = [ledger.steps_folder, *(tiles_folder(path) for path in outputs if is_tiled(path))]
+    folders = [folder.resolve() for folder in folders]
 
     def is_own(path: Path) -> bool:
-        return file_identity(path) in own or path.resolve().is_relative_to(steps)
+        return file_identity(path) in own or any(map(path.resolve().is_relative_to, folders))
 
     surveys = [_found(job, each, inputs, ledger, is_own) for each in sorted(job.surveys, key=lambda each: each.date)]
-    _refuse_repeats(surveys, ledger)
+    _refuse_repeats(surveys, ledger, tiles)
     return surveys
 
 
-def _refuse_repeats(surveys: list[DatedSurvey], ledger: Ledger) -> None:
+def _refuse_repeats(surveys: list[DatedSurvey], ledger: Ledger, tiles: list[Path]) -> None:
     """Fusing the same points twice would make sigma smaller for no reason."""
-    owners = dict.fromkeys(ledger.contents.model.values(), "the first model")
+    sizes = {path.stat().st_size for survey in surveys for path in survey.paths if path.is_file()}
+    alike = ledger.hashes([tile for tile in tiles if tile.is_file() and tile.stat().st_size in sizes])
+    owners = dict.fromkeys((ledger.contents.model | alike).values(), "the first model")
     # The ledger does not tell an archived survey's data from its sidecars, which many surveys may share.
     whole: dict[str, str] = {}
     for survey in filter(lambda survey: survey.hashes, surveys):
@@ -89,7 +101,7 @@ def _found(job: Job, given: Survey, inputs: Inputs, ledger: Ledger, is_own: Call
     if is_older:
         options["policy"] = "stable-only"
     survey = DatedSurvey(given.name or _name_of(given.files[0]), given.date, given.files, options, is_older)
-    last = _last_step(given, ledger)
+    survey.last = last = _last_step(given, ledger)
     try:
         survey.paths = _paths_of(given, inputs, is_own)
         survey.inputs = inputs.hashes(survey.paths)
@@ -141,6 +153,13 @@ def _name_of(pattern: str) -> str:
         else []
     )
     return plain[-1] if plain else "survey"
+
+
+def survey_boxes(survey: DatedSurvey, model: Raster) -> list[list[float]]:
+    """West, south, east and north of each part of it, in the model's CRS."""
+    files = open_as_set(survey.paths, model, UpdateSettings(**survey.options))
+    chunks = (chunk for points in files for chunk in points.chunks(_POINTS_AT_ONCE) if chunk.x.size)
+    return [[chunk.x.min(), chunk.y.min(), chunk.x.max(), chunk.y.max()] for chunk in chunks]
 
 
 def check_survey(survey: DatedSurvey, model: Raster, *, must_overlap: bool) -> list[str]:

@@ -1,24 +1,38 @@
 """A batch job on one HTML page. It tells how things stand, not what a run did, so an idle run leaves it alone."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from demassim.core.version import __version__
 from demassim.report.pages import render_page
+from demassim.report.survey_map import survey_map
 
 
 def job_page(
-    job: Path, ledger: dict[str, Any], made: list[str], failures: dict[str, str], warnings: list[str], first_model: Path
+    job: Path,
+    ledger: dict[str, Any],
+    made: list[str],
+    failures: dict[str, str],
+    warnings: list[str],
+    first_model: Path,
+    bounds: Sequence[float] | None = None,
 ) -> str:
-    """`made` names the ledger's products that are current, and `failures` gives the errors of the others."""
+    """`made` names the ledger's products that are current, and `failures` gives the errors of the others.
+
+    `bounds` are the first model's west, south, east and north.
+    """
     errors = [entry["error"] for entry in (*ledger["progressive"], *ledger["conservative"]) if entry["error"]]
     errors = list(dict.fromkeys([*errors, *failures.values()]))
+    outlines = [(ledger["steps"].get(entry["step"]) or {}).get("outline") for entry in ledger["progressive"]]
+    boxes = [outline["boxes"] if outline else [] for outline in outlines]
     return render_page(
         "job.html",
         job=job,
         first_model=first_model,
         **ledger,
         made=made,
+        map=survey_map(boxes, bounds),
         errors=errors,
         warnings=warnings,
         notes=[],

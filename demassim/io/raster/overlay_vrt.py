@@ -19,7 +19,7 @@ from demassim.io.raster.tiles import Storage, Tile
 
 _VERSION = 1
 _MARK = b'<Metadata domain="DEMASSIM">'
-_TYPES = {"float32": "Float32", "float64": "Float64", "uint16": "UInt16"}
+_TYPES = {"float32": "Float32", "float64": "Float64", "uint16": "UInt16", "uint8": "Byte"}
 
 
 class Constant(NamedTuple):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from demassim.workflows.running import running
 from demassim.workflows.terrain.contours import round_interval, write_contours
 from demassim.workflows.tiled_output import write_by_tile
 
-_TILE_SIZE = 512
+TILE_SIZE = 512
 _OTHER_NAMES = {"curvature": "total-curvature", "normal": "normals", "contour": "contours"}
 _LAYOUTS: dict[str, dict[str, Any]] = {
     "slope": {"unit": "degree"},
@@ -53,6 +53,32 @@ class TerrainResult:
         return [f"Wrote {self.output}: the {self.attribute.replace('-', ' ')} of {self.count:,} cells."]
 
 
+class Attribute(NamedTuple):
+    """A raster to derive from the heights. Only a hillshade has a `sun`: its azimuth and altitude."""
+
+    name: str
+    method: str
+    sun: tuple[float, ...]
+
+    @staticmethod
+    def of(name: str, method: str | None, azimuth: float, altitude: float) -> "Attribute":
+        # The C1 spline's second derivatives jump at the cell centres.
+        method = method or ("bspline" if name.endswith("curvature") else "spline")
+        return Attribute(name, method, (azimuth, altitude) if name == "hillshade" else ())
+
+    def layout(self, model: Raster) -> dict[str, Any]:
+        """The arguments of its `RasterWriter`."""
+        tags = {"DEMASSIM_VERSION": __version__, "AREA_OR_POINT": model.tags.get("AREA_OR_POINT", "Area")}
+        usual = {"dtype": np.float32, "nodata": None, "descriptions": [self.name], "tags": tags}
+        return usual | _LAYOUTS.get(self.name, {"unit": "1/m"})
+
+    def values(self, model: Raster, tile: Window) -> FloatArray:
+        window = tile.grown(HALO).intersection(model.grid.window)
+        columns, rows = tile.moved(-window.row, -window.column).centres()
+        shape = Shape(Surface(model.read(window), self.method), columns, rows, model.cells_per_metre(tile))
+        return getattr(shape, self.name.replace("-", "_"))(*self.sun)
+
+
 def derive_terrain(
     dem: PathName,
     output: PathName,
@@ -78,21 +104,18 @@ def derive_terrain(
                 if target.suffix.lower() == ".geojson" and model.crs and not model.crs.to_authority():
                     model.warn(f"its CRS has no code, so {target} may not carry it. Write a .gpkg file to keep it.")
             else:
-                # The C1 spline's second derivatives jump at the cell centres.
-                method = method or ("bspline" if attribute.endswith("curvature") else "spline")
-                sun = (azimuth, altitude) if attribute == "hillshade" else ()
-                layout = {"dtype": np.float32, "nodata": None, "descriptions": [attribute]}
+                wanted = Attribute.of(attribute, method, azimuth, altitude)
+                method = wanted.method
                 count = write_by_tile(
                     run,
                     attribute,
-                    partial(_attribute_of, model, method, attribute, sun),
-                    list(model.grid.window.tiles(_TILE_SIZE)),
+                    partial(wanted.values, model),
+                    list(model.grid.window.tiles(TILE_SIZE)),
                     staged.path(target),
                     model.grid,
                     model.crs and horizontal_part(model.crs),
                     if_empty=None if attribute == "aspect" else all_voids(model.path),
-                    tags={"DEMASSIM_VERSION": __version__, "AREA_OR_POINT": model.tags.get("AREA_OR_POINT", "Area")},
-                    **layout | _LAYOUTS.get(attribute, {"unit": "1/m"}),
+                    **wanted.layout(model),
                 )
     return TerrainResult(target, attribute, count, method, interval, tuple(model.warnings))
 
@@ -111,10 +134,3 @@ def check_terrain_options(
     if not (0 <= altitude <= 90 and abs(azimuth) <= 360):
         raise SettingsError("the sun's --altitude must be from 0 to 90 degrees, and its --azimuth from 0 to 360.")
     return attribute
-
-
-def _attribute_of(model: Raster, method: str, attribute: str, sun: tuple[float, ...], tile: Window) -> FloatArray:
-    window = tile.grown(HALO).intersection(model.grid.window)
-    columns, rows = tile.moved(-window.row, -window.column).centres()
-    shape = Shape(Surface(model.read(window), method), columns, rows, model.cells_per_metre(tile))
-    return getattr(shape, attribute.replace("-", "_"))(*sun)

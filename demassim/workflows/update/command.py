@@ -12,6 +12,7 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import SurveyRejectedError
+from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.core.version import __version__
@@ -30,6 +31,7 @@ from demassim.update.fuse.merging import StatedSigma
 from demassim.update.fuse.volumes import Sums, describe_all
 from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
+from demassim.update.site import Site
 from demassim.update.water_levels import level_bodies
 from demassim.workflows.naming import PathName, as_list, stem_of
 from demassim.workflows.options import with_options
@@ -43,7 +45,7 @@ from demassim.workflows.update.rasters import writing_rasters
 from demassim.workflows.update.tiled import write_tiled
 
 _Applied = tuple[dict[str, Any], Maps | None, FloatArray]
-"""The report's `cells`, `change`, `water` and `tiles`, the maps, and a sample of survey minus model."""
+"""The report's `cells`, `change`, `water`, `tiles` and `footprint`, the maps, and a sample of survey minus model."""
 
 _MAP_MARGIN = 0.2  # of the survey's shorter side, to show how it sits in the model
 
@@ -63,11 +65,26 @@ class UpdateResult(UpdateOutputs):
 
 
 class Chain(NamedTuple):
-    """The files by which one update tells the next what its sigma means. See `StatedSigma`."""
+    """The files by which one update tells the next what its sigma means. See `StatedSigma`.
+
+    `earlier_sigma` is for a chain that keeps only changed tiles. Where it has no value, `old_sigma` holds.
+    """
 
     earlier_shared: Path | None = None
     earlier_sources: Path | None = None
     shared: Path | None = None
+    earlier_sigma: Path | None = None
+
+
+class _OverlaidSigma(StatedSigma):
+    """What the user stated, except in the tiles that earlier updates wrote."""
+
+    earlier: StatedSigma
+
+    def read(self, site: Site, window: Window) -> tuple[FloatArray, FloatArray]:
+        (variance, shared), (stated, stated_shared) = self.earlier.read(site, window), super().read(site, window)
+        elsewhere = np.isnan(variance)
+        return np.where(elsewhere, stated, variance), np.where(elsewhere, stated_shared, shared)
 
 
 def update_model(
@@ -148,6 +165,11 @@ def update_in_chain(
 
 
 def _stated_sigma(settings: UpdateSettings, chain: Chain, stack: ExitStack) -> StatedSigma:
+    if chain.earlier_sigma and chain.earlier_shared:
+        overlaid = _OverlaidSigma(*_stated_sigma(settings, Chain(), stack))
+        sigma, common = (stack.enter_context(open_raster(each)) for each in (chain.earlier_sigma, chain.earlier_shared))
+        overlaid.earlier = StatedSigma(raster=sigma, shared=common)
+        return overlaid
     if not isinstance(settings.old_sigma, Path):
         return StatedSigma(settings.old_sigma)
     shared, sources = chain.earlier_shared, chain.earlier_sources
@@ -160,8 +182,10 @@ def _stated_sigma(settings: UpdateSettings, chain: Chain, stack: ExitStack) -> S
 
 def _nothing_applied(examined: Examination) -> _Applied:
     sample, warps = examined.study.registration.sample, examined.study.registration.adjustment.warps
+    intake = examined.study.intake
+    footprint = _boxes(intake.site, map(intake.spill.window, intake.spill.counts))
     return (
-        {"cells": None, "change": None, "water": None, "tiles": None},
+        {"cells": None, "change": None, "water": None, "tiles": None, "footprint": footprint},
         None,
         sample.differences - warps.at(sample.points)[0],
     )
@@ -207,7 +231,12 @@ def _applying(
         change = describe_change(areas, site) | {"all": describe_all(Sums(*totals.sums), error.seen)}
         run.warnings += totals.water.warnings(study.intake.name, site.cell_size**2)
         water = describe_water(totals.water, levels)
-        yield {"cells": cells, "change": change, "water": water, "tiles": totals.tiles}, maps, error.differences
+        results = {"cells": cells, "change": change, "water": water, "tiles": totals.tiles}
+        yield results | {"footprint": _boxes(site, plan.estimates.windows)}, maps, error.differences
+
+
+def _boxes(site: Site, windows: Iterable[Window]) -> list[list[float]]:
+    return [list(site.grid.part(window).bounds) for window in sorted(windows)]
 
 
 def _write_page(path: Path, report: dict[str, Any], study: Study, maps: Maps | None, differences: FloatArray) -> None:

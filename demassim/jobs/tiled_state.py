@@ -1,0 +1,94 @@
+"""A tiled job's model at one moment: the first model, under the tiles that steps have written."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from demassim.core.grid import Window
+from demassim.io.raster.output import without_stale_tags
+from demassim.io.raster.overlay_vrt import Layers, Overlay
+from demassim.io.raster.rasters import Raster
+from demassim.io.raster.tiles import Storage, Tile
+from demassim.jobs.history import State
+from demassim.jobs.ledger import StoredTile
+from demassim.jobs.sources import SOURCE_VOID
+from demassim.workflows.update.layers import NODATA
+
+HEIGHT, SIGMA, SHARED, SOURCE = "", "_sigma", "_shared", "_source"
+"""The layers, by what follows the model's name in theirs."""
+
+
+def layer_name(name: str, layer: str) -> str:
+    """Only the heights may be in another format."""
+    return str(PurePosixPath(name).with_suffix(".tif")) if layer else name
+
+
+@dataclass(frozen=True)
+class StepTile:
+    """The latest version of a tile, as the step `key` wrote it in `folder`.
+
+    A stored source raster counts only the steps that wrote this tile, so that no other can renumber it. `numbers`
+    gives their numbers in the whole model. `has_sigma` is false once a later survey has stated its own `old_sigma`.
+    """
+
+    key: str
+    folder: Path
+    stored: StoredTile
+    place: Window
+    numbers: tuple[int, ...]
+    has_sigma: bool = True
+
+    def file(self, layer: str) -> Path:
+        return self.folder / f"model{layer}_tiles" / layer_name(self.stored.name, layer)
+
+    def as_tile(self, layer: str) -> Tile:
+        own = np.nan if self.stored.nodata is None else self.stored.nodata
+        nodata = {HEIGHT: own, SOURCE: SOURCE_VOID}.get(layer, NODATA)
+        return Tile(str(self.file(layer)), layer_name(self.stored.name, layer), self.place, Storage(nodata))
+
+
+@dataclass(frozen=True)
+class TiledState(State):
+    """`height` is the first model, in whose cells `window` and the `tiles` lie. The latest tile comes first.
+
+    `prior` holds the `old_sigma` that goes for cells in no tile, if one was stated; `guess` is the first step's, in
+    the model's unit. In a dry run, `unknown` is where the steps that are still to do may write.
+    """
+
+    window: Window = field(default=Window(0, 0, 0, 0))
+    tiles: tuple[StepTile, ...] = ()
+    prior: dict[str, Any] = field(default_factory=dict)
+    guess: float | None = None
+    unknown: tuple[Window, ...] = ()
+
+    def with_prior_of(self, options: dict[str, Any]) -> "TiledState":
+        if "old_sigma" not in options:
+            return self
+        tiles = tuple(replace(tile, has_sigma=False) for tile in self.tiles)
+        return replace(self, tiles=tiles, prior={"old_sigma": options["old_sigma"]})
+
+    def overlay(self, first: Raster, layers: Layers, **layout: Any) -> Overlay:
+        """Of heights, unless `layout` says otherwise. `layers` lie in the first model's cells."""
+        nodata = np.nan if first.nodata is None else first.nodata
+        heights = Overlay(
+            first.grid.part(self.window),
+            first.crs,
+            np.dtype(first.output_dtype).name,
+            nodata,
+            first.z_unit.name,
+            [""],
+            without_stale_tags(first.tags),
+            layers.moved(-self.window.row, -self.window.column),
+            first.positive,
+        )
+        if not layout:
+            return heights
+        tags = {key: value for key, value in first.tags.items() if key == "AREA_OR_POINT"} | layout.pop("tags", {})
+        return replace(heights, **{"dtype": "float32", "nodata": NODATA, "positive": None, "tags": tags} | layout)
+
+
+def tiles_of(tiles: Iterable[StepTile], layer: str, keep: Callable[[StepTile], bool] = lambda _: True) -> list[Tile]:
+    return [tile.as_tile(layer) for tile in tiles if keep(tile) and (tile.has_sigma or layer in (HEIGHT, SOURCE))]

@@ -1,0 +1,59 @@
+"""The geometry of the map of a job's surveys. The job's template writes it as SVG."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from demassim.core.arrays import FloatArray
+
+_SIZE, _MARGIN = 600, 24
+_LEAST_SIDE = 6  # pixels, so that a hectare still shows in a country
+
+
+class SurveyMark(NamedTuple):
+    """`row` is the survey's place in the table, and `x` and `y` are its label's."""
+
+    row: int
+    path: str
+    x: float
+    y: float
+
+
+class SurveyMap(NamedTuple):
+    width: int
+    height: int
+    model: str
+    corners: str
+    marks: list[SurveyMark]
+
+
+def survey_map(surveys: list[list[list[float]]], bounds: Sequence[float] | None) -> SurveyMap | None:
+    """Each survey is a list of boxes: west, south, east and north. None if there is nothing to show."""
+    if bounds is None or not any(surveys):
+        return None
+    every = np.array([bounds, *(box for boxes in surveys for box in boxes)])
+    (west, south), (east, north) = every[:, :2].min(axis=0), every[:, 2:].max(axis=0)
+    scale = _SIZE / max(east - west, north - south)
+
+    def on_page(boxes: Sequence[Sequence[float]]) -> FloatArray:
+        """Left, top, width and height."""
+        own = np.array(boxes, float)
+        sides = (own[:, 2:] - own[:, :2]) * scale
+        corners = _MARGIN + np.column_stack([own[:, 0] - west, north - own[:, 3]]) * scale
+        shown = np.maximum(sides, _LEAST_SIDE)
+        return np.column_stack([corners - (shown - sides) / 2, shown])
+
+    marks = []
+    for row, boxes in enumerate(surveys):
+        if boxes:
+            drawn = on_page(boxes)
+            left, top, width, _ = drawn[drawn[:, 1].argmin()].tolist()
+            marks.append(SurveyMark(row, _path(drawn), round(left + width / 2, 1), round(top - 4, 1)))
+    width, height = (round(side * scale) + 2 * _MARGIN for side in (east - west, north - south))
+    corners = "({:.8g}, {:.8g}) to ({:.8g}, {:.8g})".format(*bounds)
+    return SurveyMap(width, height, _path(on_page([bounds])), corners, marks)
+
+
+def _path(boxes: FloatArray) -> str:
+    return "".join(f"M{x:.1f} {y:.1f}h{width:.1f}v{height:.1f}h{-width:.1f}z" for x, y, width, height in boxes.tolist())
