@@ -3,7 +3,7 @@
 #   demassim batch configs/corridor.yaml
 # Paths are relative to this file.
 model: corridor/old.tif
-output: results/corridor.tif
+output: results/corridor.tif   # for a large model, a .vrt file: only the changed tiles are then stored
 surveys:
   - files: corridor/lidar.laz
     date: 2026-04-11

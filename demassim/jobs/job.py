@@ -157,7 +157,7 @@ class Job(_Record):
     model: Path = Field(description="The model to start from. It is never modified.")
     model_date: Moment | None = Field(default=None, description="Older surveys cannot undo what it shows.")
     output: Path = Field(
-        description="The progressive model, a .tif file, or a .vrt file to store only changed tiles. All else is written beside it."
+        description="The progressive model: a .tif, or a .vrt of changed tiles. The rest goes beside it."
     )
     surveys: list[Survey] = Field(min_length=1, description="In any order; they apply by date.")
     defaults: Defaults = Defaults()

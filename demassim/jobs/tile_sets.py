@@ -3,9 +3,10 @@
 import json
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from demassim.io.atomic import StagedOutputs, staged_outputs
 from demassim.io.tile_outputs import tiles_folder
@@ -18,6 +19,16 @@ _LEFT_BY_VIEWERS = (".aux.xml", ".ovr", ".DS_Store", "Thumbs.db")
 def tile_list(vrt: Path) -> Path:
     """It gives each tile's key and SHA-256, which would swamp the ledger."""
     return beside(vrt, "_tiles.json")
+
+
+def named_apart(names: Iterable[str]) -> list[str]:
+    """Names within a folder of tiles that still differ once they all end in .tif."""
+    seen, named = Counter[str](), []
+    for name in names:
+        path = PurePosixPath(*(part for part in PurePosixPath(name).parts if part not in ("/", "..")))
+        seen[stem := str(path.with_suffix("")).casefold()] += 1
+        named.append(str(path if seen[stem] == 1 else path.with_stem(f"{path.stem}~{seen[stem]}")))
+    return named
 
 
 class TileSets:

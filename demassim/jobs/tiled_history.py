@@ -84,9 +84,10 @@ class TiledHistorian(Historian):
         return status, key, after
 
     def _recorded(self, before: TiledState, survey: DatedSurvey) -> str | None:
-        for key, step in self._steps.items():
-            alike = step.tiling is not None and step.survey_hashes == survey.hashes
-            if alike and step.tiling and self._asked(before, survey, step.tiling).key_among({key: step}) == key:
+        alike = [(key, step) for key, step in self._steps.items() if step.survey_hashes == survey.hashes]
+        # One that was applied also serves `strict`, but not the other way round.
+        for key, step in sorted(alike, key=lambda each: not each[1].applied):
+            if step.tiling and self._asked(before, survey, step.tiling).key_among({key: step}) == key:
                 return key
         return None
 
@@ -227,6 +228,8 @@ class TiledHistorian(Historian):
         folder = self._folder(survey, key)
         shutil.rmtree(folder, ignore_errors=True)
         draft.parent.replace(folder)
+        for passing, lasting in ((draft.parent, folder), (self._work / "current.vrt", self.first.path)):
+            report["warnings"] = [each.replace(str(passing), str(lasting)) for each in report["warnings"]]
 
         files = [
             tiles_folder(folder / f"model{layer}.vrt") / layer_name(stored.name, layer)

@@ -2,10 +2,9 @@
 
 import hashlib
 import shutil
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from demassim.jobs.digests import Digests
 from demassim.jobs.inputs import fingerprint
 from demassim.jobs.products import Recipe, Remarks
 from demassim.jobs.sources import SOURCE_BANDS, SOURCE_VOID, renumber_sources, source_tags
-from demassim.jobs.tile_sets import TileSets, tile_list
+from demassim.jobs.tile_sets import TileSets, named_apart, tile_list
 from demassim.jobs.tiled_history import TiledHistorian
 from demassim.jobs.tiled_state import HEIGHT, SIGMA, SOURCE, StepTile, TiledState, layer_name
 from demassim.update.account import LEAST_SIGMA
@@ -41,7 +40,8 @@ def tiled_model_recipe(
         {HEIGHT: output} | {layer: beside(output, f"{layer}.vrt") for layer in (SOURCE, SIGMA)},
     )
     vrts = {layer: vrt for layer, vrt in every.items() if state.before or layer != SIGMA}
-    sets, named = TileSets(list(every.values()), digests), _named_apart(state.tiles)
+    sets, tiles = TileSets(list(every.values()), digests), sorted(state.tiles, key=lambda tile: tile.place)
+    named = dict(zip(tiles, named_apart(tile.stored.name for tile in tiles), strict=True))
     copies = {
         layer: {
             tile: tile.as_tile(layer)._replace(file=str(tiles_folder(vrt) / own), name=own)
@@ -64,16 +64,6 @@ def tiled_model_recipe(
 
     key = fingerprint(state.key, [hashlib.sha256(text).hexdigest() for text in texts.values()])
     return Recipe(name, key, tiled_model_files(output)[: 5 if state.before else 4], publish, tiles=sets)
-
-
-def _named_apart(tiles: tuple[StepTile, ...]) -> dict[StepTile, str]:
-    """Each step names its own tiles apart, but a.asc of one and a.tif of another would share a sigma's name."""
-    seen, named = Counter[str](), {}
-    for tile in sorted(tiles, key=lambda tile: tile.place):
-        path = PurePosixPath(tile.stored.name)
-        seen[stem := str(path.with_suffix("")).casefold()] += 1
-        named[tile] = str(path if seen[stem] == 1 else path.with_stem(f"{path.stem}~{seen[stem]}"))
-    return named
 
 
 def _texts(

@@ -1,6 +1,5 @@
 """A terrain attribute of a tiled job, of which only the tiles whose heights or halo changed are computed again."""
 
-from collections import Counter
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -19,7 +18,7 @@ from demassim.jobs.inputs import fingerprint
 from demassim.jobs.job import Terrain
 from demassim.jobs.products import Remarks
 from demassim.jobs.tile_contents import TileContents, whereabouts
-from demassim.jobs.tile_sets import TileSets
+from demassim.jobs.tile_sets import TileSets, named_apart
 from demassim.surface.interpolation import HALO
 from demassim.workflows.running import running
 from demassim.workflows.terrain.command import TILE_SIZE, Attribute
@@ -32,13 +31,10 @@ def write_tiled_terrain(
     with open_raster(dem) as model, sets.replacing([vrt], []) as (staged, place):
         layout, grid, crs = attribute.layout(model), model.grid, model.crs and horizontal_part(model.crs)
         nodata = np.nan if layout["nodata"] is None else layout["nodata"]
-        contents, seen = TileContents(model, lambda file: _hashes(file, digests)), Counter[str]()
-        tiles, tasks = [], []
-        for tile in sorted(model.tiles_in(grid.window), key=lambda tile: tile.place):
-            path = PurePosixPath(*(part for part in PurePosixPath(tile.name).parts if part not in ("/", "..")))
-            stem = str(path.with_suffix(""))
-            seen[stem.casefold()] += 1
-            name = f"{stem}.tif" if seen[stem.casefold()] == 1 else f"{stem}~{seen[stem.casefold()]}.tif"
+        contents, tiles, tasks = TileContents(model, lambda file: _hashes(file, digests)), [], []
+        originals = sorted(model.tiles_in(grid.window), key=lambda tile: tile.place)
+        names = named_apart(str(PurePosixPath(tile.name).with_suffix(".tif")) for tile in originals)
+        for tile, name in zip(originals, names, strict=True):
             own = tile.place.intersection(grid.window)
             read = own.grown(HALO).intersection(grid.window)
             key = fingerprint(attribute, whereabouts(grid, read), [contents.of(each) for each in model.tiles_in(read)])
