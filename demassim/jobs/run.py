@@ -11,6 +11,7 @@ from demassim.core.progress import Progress
 from demassim.io.atomic import write_if_changed
 from demassim.io.locks import locked
 from demassim.io.raster.rasters import open_raster
+from demassim.io.raster.tile_folders import tile_files
 from demassim.io.staging_folder import remove_abandoned
 from demassim.io.yaml_files import read_yaml
 from demassim.jobs.digests import Digests
@@ -102,9 +103,10 @@ class _JobRun:
         self._model = first = open_raster(model)
         first.close()
         prior = {name: value for name, value in inputs.options(job.defaults).items() if name == "old_sigma"}
+        named = [model] if model.exists() or is_tiled(output) else tile_files(model)
         # A tiled job hashes only the tiles that its work reaches.
         self._tiles = first.files if is_tiled(output) else []
-        self._ledger.contents.model = {} if is_tiled(output) else inputs.hashes([model])
+        self._ledger.contents.model = {} if is_tiled(output) else inputs.hashes(named)
         if is_tiled(output):
             tiled = TiledHistorian(first, self._ledger, inputs, workers, progress, dry_run)
             self._historian: Historian = tiled

@@ -36,7 +36,7 @@ class TiledHistorian(Historian):
         self, first: Raster, ledger: Ledger, inputs: Inputs, workers: int | None, progress: Progress, dry_run: bool
     ) -> None:
         super().__init__(ledger, inputs, workers, progress, dry_run)
-        self.first = first
+        self.first, self.layers = first, first.layers
         self._contents = TileContents(first, lambda file: list(inputs.hashes([file]).values()))
         self._work = ledger.steps_folder / ".work"
         self._writers: dict[str, tuple[TiledState, DatedSurvey]] = {}
@@ -102,7 +102,7 @@ class TiledHistorian(Historian):
         """A fingerprint of all of the model that a step with this reach can see."""
         first, reach = self.first, self._reach(tiling)
         written = [tile for tile in before.tiles if meets(tile.place, reach)]
-        replaced = {tile.place for tile in written} if first.layers.whole is None else set()
+        replaced = {tile.place for tile in written} if self.layers.whole is None else set()
         originals = {tile.name: tile for window in reach for tile in first.tiles_in(window)}
         # Points that were dropped beyond the model's edge would count if it grew there.
         edges = [before.window] if tiling.overhangs else [window.intersection(before.window) for window in reach]
@@ -183,7 +183,7 @@ class TiledHistorian(Historian):
             overlay = (
                 before.overlay(first, Layers(tiles), descriptions=[layer[1:]])
                 if layer
-                else before.overlay(first, first.layers.under(tiles))
+                else before.overlay(first, self.layers.under(tiles))
             )
             vrt.write_bytes(overlay_text(overlay, vrt))
         chain = Chain(beside(old, "_shared.vrt"), None, beside(new, "_shared.vrt"), beside(old, "_sigma.vrt"))

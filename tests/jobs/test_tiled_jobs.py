@@ -167,6 +167,17 @@ def test_one_file_grows_and_takes_a_stated_sigma_as_a_one_file_job_does(archive)
     assert run(*surveys, model="old.tif").done == ()
 
 
+@pytest.mark.parametrize("output", ["results/current.vrt", "results/current.tif"])
+def test_the_model_may_be_a_glob_over_subfolders(archive, output):
+    write_tiles(Path("sheets"), old_heights(200), name="{row}/t_{column}.tif")
+    write_survey(Path("north.csv"), 30, 130, side=30)
+    assert applied(run("north", model='"sheets/*/*.tif"', output=output, more="terrain: slope")) == ["north"]
+    assert run("north", model='"sheets/*/*.tif"', output=output, more="terrain: slope").done == ()
+    assert Path("results/current_tiles/0/t_0.tif").exists() == output.endswith(".vrt")
+    raise_tile("sheets/0/t_0.tif")
+    assert applied(run("north", model='"sheets/*/*.tif"', output=output)) == ["north"]
+
+
 def test_res_is_refused(archive):
     with pytest.raises(SettingsError, match="`res` would change every tile"):
         run("north", defaults="res: 2")
