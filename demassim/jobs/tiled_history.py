@@ -220,7 +220,8 @@ class TiledHistorian(Historian):
                 tiles_folder(beside(draft, f"{layer}.vrt")) / layer_name(stored.name, layer)
                 for layer in (SOURCE, HEIGHT, "_change")
             )
-            write_tile_sources(source, height, change, below and below.file(SOURCE), len(below.numbers) if below else 0)
+            sources, count = (below.file(SOURCE), len(below.numbers)) if below else (None, 0)
+            write_tile_sources(source, height, change, sources, count)
         for listing in (*draft.parent.glob("*.vrt"), tile_index(draft)):
             listing.unlink(missing_ok=True)
         request = self._asked(before, survey, tiling)

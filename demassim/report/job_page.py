@@ -25,7 +25,7 @@ def job_page(
     errors = [entry["error"] for entry in (*ledger["progressive"], *ledger["conservative"]) if entry["error"]]
     errors = list(dict.fromkeys([*errors, *failures.values()]))
     outlines = [(ledger["steps"].get(entry["step"]) or {}).get("outline") for entry in ledger["progressive"]]
-    boxes = [outline["boxes"] if outline else [] for outline in outlines]
+    boxes: list[Any] = [outline["boxes"] if outline else [] for outline in outlines]
     return render_page(
         "job.html",
         job=job,
