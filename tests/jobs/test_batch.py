@@ -187,7 +187,7 @@ def test_a_second_run_on_one_output_is_turned_away(agency):
     assert batch("job.yaml").exit_code == 0
 
 
-@pytest.mark.parametrize(("text", "message"), [('{"format": 1, "steps": 3', "damaged"), ('{"format": 2}', "Upgrade")])
+@pytest.mark.parametrize(("text", "message"), [('{"format": 1, "steps": 3', "damaged"), ('{"format": 3}', "Upgrade")])
 def test_a_ledger_that_cannot_be_read_stops_the_job(agency, text, message):
     Path("results").mkdir()
     Path("results/current_ledger.json").write_text(text)

@@ -11,7 +11,7 @@ import rasterio
 import demassim
 from demassim.core.errors import DemassimError, SettingsError
 from tests.archives import old_heights, write_survey, write_tiles
-from tests.scenes import write_grid
+from tests.scenes import SOUTH, WEST, hills, scatter, write_grid, write_points
 
 PLACES = {"north": (70, 670), "south": (670, 70), "beside": (690, 90), "early": (90, 650)}
 DATES = {"north": "2026-02-01", "south": "2026-03-01", "beside": "2026-04-01", "early": "2026-01-01"}
@@ -205,3 +205,27 @@ def test_a_stored_tiled_job_carries_on(tmp_path, monkeypatch):
         job.write("  - {files: 3.csv, date: 2026-03-01}\n")
     assert applied(demassim.run_job("job.yaml")) == ["3"]
     assert set(np.unique(read("results/current_source.vrt"))) == {0, 1, 2, 3}
+
+
+def test_text_tiles_a_sigma_raster_and_an_archived_survey(archive):
+    write_tiles(Path("text"), old_heights(200), name="t_{row}_{column}.asc", driver="AAIGrid")
+    write_grid(Path("sigma.tif"), np.full((200, 200), 0.25, "f4"))
+    write_survey(Path("north.csv"), 30, 130, side=30)
+    Path("pegs.txt").write_text("x,y,z\n" + "".join(f"{WEST + n},{SOUTH + 150},100\n" for n in range(20, 90, 5)))
+    more = "conservative: {release_date: 2020-01-01}\nassess: pegs.txt\n"
+    job = {"model": "text", "defaults": "old_sigma: sigma.tif", "more": more}
+    run("north", **job)
+    sigma = read("results/current_sigma.vrt")[0]
+    assert sigma[55, 45] < 0.25 == sigma[150, 150]
+    assert sorted(path.name for path in Path("results/current_tiles").iterdir()) == ["t_0_0.asc", "t_0_0.prj"]
+    np.testing.assert_allclose(read("results/current_conservative.vrt")[0], old_heights(200), atol=1e-4)
+    Path("north.csv").unlink()
+    assert run("north", **job).done == ()
+
+
+def test_a_rejected_survey_is_judged_once_and_applied_when_strict_goes(archive):
+    east, north, noise = scatter(40, 40, 1.5, 0)
+    write_points(Path("north.csv"), east + 70, north + 670, hills(east + 70, north + 670) + 30 + 3 * noise)
+    assert run("north", "south", defaults="strict: true").rejected == ["north"]
+    assert run("north", "south", defaults="strict: true").done == ()
+    assert applied(run("north", "south")) == ["north"]
