@@ -202,7 +202,7 @@ class _JobRun:
         """Stages read the whole model, and so also the tiles that no step reaches."""
         if not (self._tiles and self._stages):
             return state.key
-        return fingerprint(state.key, [self._ledger.digests.of(file) for file in self._tiles if file.is_file()])
+        return fingerprint(state.key, self._ledger.hashes(self._tiles))
 
     def _recipe(self, stage: Stage, key: str) -> Recipe:
         earlier, digests = self._ledger.contents.products.get(stage.name), self._ledger.digests
