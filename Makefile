@@ -29,6 +29,7 @@ experiments: setup
 benchmark: setup
 	$(BIN)/pip install --quiet --editable ".[benchmark]"
 	$(BIN)/python -m benchmarks.update
+	$(BIN)/python -m benchmarks.national
 	$(BIN)/python -m benchmarks.delivery
 	$(BIN)/python -m benchmarks.surface
 	$(BIN)/python -m benchmarks.roads
