@@ -13,7 +13,12 @@ def _flag(group: str, metavar: str | None, help: str, *names: str) -> Any:
 
 
 Crs = Annotated[str | None, _flag("Survey", "CRS", "The survey's CRS, if its own is missing or wrong.", "--crs")]
-ZUnit = Annotated[str | None, _flag("Survey", "m|ft|us-ft", "The unit of its heights, likewise.")]
+ZUnit = Annotated[str | None, _flag("Survey", "m|cm|mm|ft|us-ft", "The unit of its heights, likewise.")]
+Nodata = Annotated[float | None, _flag("Survey", "V", "A stored value that marks voids, in it and in the model.")]
+AcceptBallpark = Annotated[
+    bool | None,
+    _flag("Survey", None, "Go on when no shift is known between two horizontal datums.", "--accept-ballpark"),
+]
 Geoid = Annotated[Path | None, _flag("Survey", "GRID", "Geoid heights, to convert ellipsoidal heights with.")]
 Columns = Annotated[str | None, _flag("Survey", "NAMES", "A table's columns, as in id,y,x,z or z=Level.")]
 Classes = Annotated[str | None, _flag("Survey", "N,N", "The point classes to use. Default: 2,8,11,40, ground.")]
@@ -22,6 +27,9 @@ Surface = Annotated[choices.SurfaceKind | None, _flag("Survey", None, "Bare grou
 Depths = Annotated[bool | None, _flag("Survey", None, "Its values are depths, positive down.", "--depths")]
 WaterLevel = Annotated[float | None, _flag("Survey", "M", "The height from which depths are measured. Default: 0.")]
 
+OldZUnit = Annotated[
+    str | None, _flag("Old model", "m|cm|mm|ft|us-ft", "The unit of its heights, if its own is missing or wrong.")
+]
 OldSigma = Annotated[str | None, _flag("Old model", "SIGMA|RASTER", "The sigma of its heights. Default: estimated.")]
 Cmax = Annotated[float | None, _flag("Old model", "M", "How far the trend may lie from it. Default: 1.")]
 

@@ -17,7 +17,9 @@ class UpdateSettings(BaseModel):
 
     crs: str | None = None
     z_unit: str | None = None
+    nodata: float | None = None
     geoid: Path | None = None
+    accept_ballpark: bool = False
     columns: str | None = None
     classes: tuple[Annotated[int, Field(ge=0, le=255)], ...] | None = Field(
         default=None, description="give class numbers from 0 to 255, as in 2,8"
@@ -27,6 +29,7 @@ class UpdateSettings(BaseModel):
     depths: bool = False
     water_level: float | None = None
 
+    old_z_unit: str | None = None
     old_sigma: NonNegativeFloat | Path | None = None
     cmax: PositiveFloat = 1.0
 
