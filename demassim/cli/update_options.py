@@ -14,7 +14,7 @@ def _flag(group: str, metavar: str | None, help: str, *names: str) -> Any:
 
 Crs = Annotated[str | None, _flag("Survey", "CRS", "The survey's CRS, if its own is missing or wrong.", "--crs")]
 ZUnit = Annotated[str | None, _flag("Survey", "m|cm|mm|ft|us-ft", "The unit of its heights, likewise.")]
-Nodata = Annotated[float | None, _flag("Survey", "V", "A stored value that marks voids, in it and in the model.")]
+Nodata = Annotated[float | None, _flag("Survey", "V", "A stored value that marks voids, in it or in the model.")]
 AcceptBallpark = Annotated[
     bool | None,
     _flag("Survey", None, "Go on when no shift is known between two horizontal datums.", "--accept-ballpark"),

@@ -61,5 +61,5 @@ def parse_z_unit(text: str) -> Unit:
     """The unit of heights that a person asked for."""
     unit = unit_named(text)
     if unit is None:
-        raise InputError(f"{text!r} is not a unit of height. Use m, ft or us-ft.")
+        raise InputError(f"{text!r} is not a unit of height. Use m, cm, mm, ft or us-ft.")
     return unit

@@ -60,6 +60,8 @@ def _run_job(path: Path, dry_run: bool, workers: int | None, overwrite: bool, pr
         raise SettingsError(
             f"{path}: `res` would change every tile of {output.name}. Leave it out, or write a .tif file."
         )
+    if any(survey.old_z_unit not in (None, parsed.defaults.old_z_unit) for survey in parsed.surveys):
+        raise SettingsError(f"{path}: `old_z_unit` is the model's, and not one survey's. Move it to `defaults`.")
     start = partial(_JobRun, path, parsed, output, Digests(steps_folder(output)), workers, progress, overwrite)
     if dry_run:
         return start(dry_run=True).run()
@@ -100,7 +102,7 @@ class _JobRun:
         self._records: list[dict[str, Any]] = []
 
         model = Path(inputs.pattern(str(job.model)))
-        self._model = first = open_raster(model)
+        self._model = first = open_raster(model, z_unit=job.defaults.old_z_unit, nodata=job.defaults.nodata)
         first.close()
         prior = {name: value for name, value in inputs.options(job.defaults).items() if name == "old_sigma"}
         named = [model] if model.exists() or is_tiled(output) else tile_files(model)

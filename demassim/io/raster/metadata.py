@@ -12,6 +12,8 @@ from pyproj.exceptions import ProjError
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import MemoryFile
 
+from demassim.io.raster.raster_header import scaling
+
 # By GDAL's metadata domain, of which "" is the usual one.
 Tags = dict[str, dict[str, str]]
 Byte = Annotated[int, Field(ge=0, le=255)]
@@ -67,8 +69,8 @@ def metadata_of(dataset: Any) -> RasterMetadata:
     bands = [
         BandMetadata(
             nodata=_nodata(dataset, index),
-            scale=dataset.scales[index],
-            offset=dataset.offsets[index],
+            scale=scaling(dataset, index)[0],
+            offset=scaling(dataset, index)[1],
             unit=dataset.units[index] or None,
             description=dataset.descriptions[index] or None,
             colour=dataset.colorinterp[index].name,

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rasterio.enums import MaskFlags
+from rasterio.enums import ColorInterp, MaskFlags
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.io.gdal import GDAL_ERRORS, cause_of, reading
-from demassim.io.raster import raster_header, voids
+from demassim.io.raster import collars, raster_header, voids
 from demassim.io.raster.ascii_grids import scan_ascii_grid
 from demassim.io.raster.limits import check_grid_size, check_storage
 from demassim.io.raster.sources import RasterSource, find_source, part_of_mosaic
@@ -22,6 +22,9 @@ from demassim.io.raster.vrt_coverage import covered_cells, source_rectangles
 from demassim.io.raster.vrt_mosaic import read_mosaic
 from demassim.io.raster.xyz_grids import Steps
 from demassim.io.units import METRE, Unit
+
+_LEAST_WALL = 1.0  # m, round a collar
+_HIGHEST_QUAY = 5.0  # m: zeros behind a lower wall are no cause for a warning
 
 
 @contextmanager
@@ -71,6 +74,7 @@ class RasterFile:
         self.path = path
         self._warnings, self._heights, self._band = warnings, heights, band
         self._idle_datasets: list[Any] = []
+        self._walls: dict[float, float] = {}
         with opening(path):
             self._mosaic = mosaic = read_mosaic(path)
             self._in_parts = mosaic if mosaic and mosaic.is_large else None
@@ -102,10 +106,14 @@ class RasterFile:
         self.nodata: float | None = dataset.nodatavals[index]
         self.tags: dict[str, str] = raster_header.read_tags(dataset)
         self.uncertainty_band = raster_header.uncertainty_band(dataset)
-        self._scale, self._offset = dataset.scales[index], dataset.offsets[index]
+        self._scale, self._offset = raster_header.scaling(dataset, index)
         if self._scale == 0 or not math.isfinite(self._scale + self._offset):
             raise InputError(f"{path}: its scale or offset is not a usable number. Export it again.")
-        self._has_mask = MaskFlags.per_dataset in dataset.mask_flag_enums[index]
+        flags = dataset.mask_flag_enums[index]
+        self._has_mask = MaskFlags.per_dataset in flags or (self._driver != "DMZ" and not flags)
+        # GDAL makes a mask of an alpha band only in some data types, and only where there is no nodata value.
+        alphas = [band for band, colour in enumerate(dataset.colorinterp, start=1) if colour == ColorInterp.alpha]
+        self._alpha = alphas[-1] if alphas and alphas[-1] != self._band and MaskFlags.alpha not in flags else None
         if self._mosaic:
             self._rectangles = self._mosaic.rectangles_of(self._band)
         else:
@@ -153,10 +161,14 @@ class RasterFile:
             for place in places_like(round_tile(grid), window.intersection(grid.window))
         ]
 
-    def read(self, window: Window, z_unit: Unit) -> FloatArray:
+    def read(self, window: Window, z_unit: Unit, rules: voids.VoidRules) -> FloatArray:
         """Values in the file's own unit, which is `z_unit`. Voids, and cells beyond the grid, are NaN."""
         values = self._read_unscaled(window)
+        if rules.nodata is not None:
+            with np.errstate(over="ignore"):
+                values[values == (np.float32(rules.nodata) if self._dtype == np.float32 else rules.nodata)] = np.nan
         if self._heights:
+            self._drop_collars(values, z_unit, rules)
             self._drop_undeclared_voids(values, window, z_unit)
         if (self._scale, self._offset) != (1, 0):
             values = values * self._scale + self._offset
@@ -208,6 +220,8 @@ class RasterFile:
             valid = np.isfinite(stored)
             if self._has_mask:
                 valid &= dataset.read_masks(self._band, window=inside.ranges) != 0
+            if self._alpha:
+                valid &= dataset.read(self._alpha, window=inside.ranges) > 0
         if self.nodata is not None:
             # The comparison is in the file's precision, where a nodata value that is too large overflows.
             with np.errstate(over="ignore"):
@@ -216,6 +230,20 @@ class RasterFile:
             valid &= covered_cells(self._rectangles, inside)
         np.copyto(values[inside.within(window)], stored, where=valid)
         return values
+
+    def _drop_collars(self, values: FloatArray, z_unit: Unit, rules: voids.VoidRules) -> None:
+        lowest = np.fmin.reduce(values, axis=None, initial=np.nan)
+        for filler in collars.FILLERS:
+            if not lowest <= filler or (filler == 0 and rules.zero_collars == "keep") or filler not in values:
+                continue
+            if filler not in self._walls:
+                self._walls[filler] = collars.wall_around(filler, self._read_unscaled, self.grid.window)
+            wall = self._walls[filler] * abs(self._scale) * z_unit.metres
+            if wall > _LEAST_WALL and (filler or rules.zero_collars == "void"):
+                values[values == filler] = np.nan
+                self._warn(f"{filler:.0f} is not declared as nodata, but was taken to mark voids.")
+            elif wall > _HIGHEST_QUAY:
+                self._warn(collars.ZEROS_KEPT)
 
     def _drop_undeclared_voids(self, values: FloatArray, window: Window, z_unit: Unit) -> None:
         scale, offset = self._scale * z_unit.metres, self._offset * z_unit.metres

@@ -80,6 +80,12 @@ def read_tags(dataset: Any) -> dict[str, str]:
     return {key: value for key, value in tags.items() if "#" not in key or key.startswith("NC_GLOBAL#")}
 
 
+def scaling(dataset: Any, index: int) -> tuple[float, float]:
+    """A band's scale and offset. CAD programs give cells a height of 0, which GDAL reports as the scale."""
+    scale, offset = dataset.scales[index], dataset.offsets[index]
+    return (1.0, 0.0) if scale == 0 and vertical_unit(crs_of(dataset)) else (scale, offset)
+
+
 def uncertainty_band(dataset: Any) -> int | None:
     """The number of the band that gives each height's uncertainty, as in a BAG."""
     names = [(description or "").lower() for description in dataset.descriptions]

@@ -13,18 +13,23 @@ from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
 from demassim.io.crs import (
+    compound,
+    horizontal_part,
     horizontal_transformer,
     horizontal_unit,
     longitudes_near,
     measures_depth,
     reproject,
     usual_z_unit,
+    vertical_part,
 )
 from demassim.io.ground_scale import GroundScale
+from demassim.io.raster.collars import ZEROS_KEPT
 from demassim.io.raster.overlay_vrt import Layers
 from demassim.io.raster.stores import layers_of, open_store
 from demassim.io.raster.tile_headers import alike_as_one
 from demassim.io.raster.tiles import Tile
+from demassim.io.raster.voids import VoidRules
 from demassim.io.units import METRE, Unit, parse_z_unit
 from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import HALO, Surface
@@ -33,14 +38,18 @@ _SAMPLING_BLOCK = 1024
 _ALIGNED_WITHIN_CELLS = 1e-6
 
 
-def open_raster(path: str | os.PathLike[str], *, z_unit: str | None = None, heights: bool = True) -> "Raster":
+def open_raster(
+    path: str | os.PathLike[str], *, z_unit: str | None = None, heights: bool = True, nodata: float | None = None
+) -> "Raster":
     """Open the first band of a raster, or a folder or glob of tiles. `z_unit` overrides the unit that it declares.
 
+    `nodata` is a further stored value that marks voids; 0 does so only where a wall parts the zeros from the ground.
     With `heights=False`, as for a mask, no unit is applied and only declared voids are voids.
     """
     raster = Raster(Path(path), heights=heights)
     if not heights:
         return raster
+    raster.void_rules = VoidRules.of_model(nodata)
     if raster.crs is None:
         raster.warn("it has no CRS, so its x and y were taken as metres.")
     if raster.may_hold_depths:
@@ -49,7 +58,7 @@ def open_raster(path: str | os.PathLike[str], *, z_unit: str | None = None, heig
         raster.warn("its values are called depths, but were taken as heights, positive up.")
     xy_unit = horizontal_unit(raster.crs)
     if z_unit is not None:
-        raster.z_unit, raster.z_unit_declared = parse_z_unit(z_unit), True
+        raster.relabel(parse_z_unit(z_unit))
     elif not raster.z_unit_declared and xy_unit.is_foot:
         raster.warn(f"it declares no unit for heights, so that of x and y was assumed: the {xy_unit.name}.")
     return raster
@@ -72,7 +81,15 @@ class Raster:
         self.positive, self.called_depth = store.positive, store.called_depth
         self.z_unit: Unit = store.declared_z_unit or (usual_z_unit(horizontal_unit(self.crs)) if heights else METRE)
         self.z_unit_declared = store.declared_z_unit is not None
+        self.void_rules = VoidRules()
         self._ground = GroundScale(self.grid, self.crs)
+
+    def relabel(self, z_unit: Unit) -> None:
+        """Take the heights to be in this unit. The CRS follows, so that a copy is labelled rightly."""
+        self.z_unit, self.z_unit_declared = z_unit, True
+        if self.crs and (vertical := vertical_part(self.crs)):
+            # No registered CRS is in centimetres, so the band's label must say that.
+            self.crs = compound(horizontal_part(self.crs), vertical, z_unit if z_unit.is_foot else METRE)
 
     @property
     def files(self) -> list[Path]:
@@ -97,6 +114,11 @@ class Raster:
         """Whether only its CRS says that it is positive down. Such files come with either sign, and are read as is."""
         return self.positive is None and measures_depth(self.crs)
 
+    @property
+    def has_zero_collar(self) -> bool:
+        """Whether what was read so far holds zeros that look like voids, and were kept."""
+        return any(warning.endswith(ZEROS_KEPT) for warning in self._warnings)
+
     def warn(self, sentence: str) -> None:
         warning = f"{self.path}: {sentence}"
         if warning not in self._warnings:
@@ -111,7 +133,7 @@ class Raster:
 
     def read_stored(self, window: Window) -> FloatArray:
         """As `read`, but in the file's own unit."""
-        return self._store.read(window, self.z_unit)
+        return self._store.read(window, self.z_unit, self.void_rules)
 
     def sample(self, x: ArrayLike, y: ArrayLike, crs: CRS | None = None, *, nearest: bool = False) -> FloatArray:
         """Bilinear heights in metres at points in `crs` (None: the raster's). Voids get no weight."""

@@ -16,6 +16,7 @@ from demassim.io.raster.tile_folders import TileFolder
 from demassim.io.raster.tile_listing import names_tiles
 from demassim.io.raster.tile_set import TileSet, check_place
 from demassim.io.raster.tiles import Tile, TileTable
+from demassim.io.raster.voids import VoidRules
 from demassim.io.units import Unit, unit_named
 
 _DEEPEST = 4
@@ -63,20 +64,20 @@ class OverlaidModel:
             tiles += [tile for tile in below if tile.place not in taken]
         return tiles
 
-    def read(self, window: Window, z_unit: Unit) -> FloatArray:
+    def read(self, window: Window, z_unit: Unit, rules: VoidRules) -> FloatArray:
         values = np.full((max(window.height, 0), max(window.width, 0)), np.nan)
         inside, whole, constant = window.intersection(self.grid.window), self._below.whole, self._below.constant
         if inside.is_empty:
             return values
         own = values[inside.within(window)]
-        own[:] = self._changed.read(inside, z_unit)
+        own[:] = self._changed.read(inside, z_unit, rules)
         if self._originals.tiles.files and np.isnan(own).any():
-            np.copyto(own, self._originals.read(inside, z_unit), where=np.isnan(own))
+            np.copyto(own, self._originals.read(inside, z_unit, rules), where=np.isnan(own))
         if self._whole and whole and np.isnan(own).any():
-            below = self._whole.read(inside.moved(-whole.place.row, -whole.place.column), z_unit)
+            below = self._whole.read(inside.moved(-whole.place.row, -whole.place.column), z_unit, rules)
             np.copyto(own, below, where=np.isnan(own))
         if self._mask and constant and np.isnan(own).any():
-            mask = self._mask.read(inside.moved(-constant.mask.place.row, -constant.mask.place.column), z_unit)
+            mask = self._mask.read(inside.moved(-constant.mask.place.row, -constant.mask.place.column), z_unit, rules)
             for tile in self._changed.tiles_in(inside):
                 if tile.storage.nodata is None:
                     mask[tile.place.intersection(inside).within(inside)] = np.nan

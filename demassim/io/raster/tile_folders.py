@@ -17,6 +17,7 @@ from demassim.io.raster.tile_index import TileIndex
 from demassim.io.raster.tile_listing import Listing, Shelf, list_tiles
 from demassim.io.raster.tile_set import TileSet
 from demassim.io.raster.tiles import ALIGNED_WITHIN_CELLS, Tile, TileTable, are_neighbours, places_meeting
+from demassim.io.raster.voids import VoidRules
 from demassim.io.units import Unit
 
 # Text must be read to its end to learn where it lies.
@@ -73,8 +74,8 @@ class TileFolder:
     def tiles_in(self, window: Window) -> list[Tile]:
         return self._set.tiles_in(window)
 
-    def read(self, window: Window, z_unit: Unit) -> FloatArray:
-        return self._set.read(window, z_unit)
+    def read(self, window: Window, z_unit: Unit, rules: VoidRules) -> FloatArray:
+        return self._set.read(window, z_unit, rules)
 
     def close(self) -> None:
         self._set.close()

@@ -12,6 +12,7 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
 from demassim.io.raster.raster_file import RasterFile
 from demassim.io.raster.tiles import ALIGNED_WITHIN_CELLS, Tile, TileTable, are_neighbours, places_meeting
+from demassim.io.raster.voids import VoidRules
 from demassim.io.units import Unit
 
 _AGREE_WITHIN_METRES = 0.01
@@ -44,14 +45,14 @@ class TileSet:
     def tiles_in(self, window: Window) -> list[Tile]:
         return [self.tiles[index] for index in places_meeting(self.tiles.places, window)]
 
-    def read(self, window: Window, z_unit: Unit) -> FloatArray:
+    def read(self, window: Window, z_unit: Unit, rules: VoidRules) -> FloatArray:
         """Values in the tiles' own unit, which is `z_unit`. Voids, and cells in no tile, are NaN."""
         values = np.full((max(window.height, 0), max(window.width, 0)), np.nan)
         owners = np.zeros(values.shape, dtype=np.int32)
         for index in places_meeting(self.tiles.places, window):
             place = self.tiles[index].place
             part = place.intersection(window)
-            new = self._file(index).read(part.moved(-place.row, -place.column), z_unit)
+            new = self._file(index).read(part.moved(-place.row, -place.column), z_unit, rules)
             self._note_use(index)
             so_far, owner = values[part.within(window)], owners[part.within(window)]
             if self._must_agree:

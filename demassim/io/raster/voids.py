@@ -1,6 +1,6 @@
 """Values that stand for voids in rasters that do not say so."""
 
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,23 @@ _LOW_MARKERS = (-9999.0, -10000.0, -32767.0, -32768.0, -99999.0, -999999.0, -999
 _HIGH_MARKERS = (9999.0, 32767.0, 65535.0, 99999.0, 999999.0, 1e6, 2.0**31 - 1, 2.0**32 - 1)
 # In stored units: how near a marker its neighbours must lie for it to be a real height.
 _LEVEL_STEP, _SLOPE_STEP = 3.0, 500.0
+
+
+class VoidRules(NamedTuple):
+    """What marks voids besides what a file declares: a stored value, and collars of zeros."""
+
+    nodata: float | None = None
+    zero_collars: Literal["warn", "void", "keep"] = "warn"
+
+    @classmethod
+    def of_survey(cls, nodata: float | None) -> "VoidRules":
+        """A void in a survey only leaves the model as it was, so a collar is taken for one unasked."""
+        return cls(nodata, "void" if nodata is None else "keep")
+
+    @classmethod
+    def of_model(cls, nodata: float | None) -> "VoidRules":
+        """`--nodata 0` is often meant for the survey, and must not take the model's sea with it."""
+        return cls(None, "void") if nodata == 0 else cls(nodata)
 
 
 def void_markers(dtype: np.dtype[Any], scale_metres: float, offset_metres: float) -> FloatArray:

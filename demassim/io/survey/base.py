@@ -126,6 +126,7 @@ class Survey(PointFile, ABC):
 
     kind: Literal["cloud", "grid", "table"]
     count: int
+    nodata: float | None = None
     _datum_shift: DatumShift | None = None
 
     @abstractmethod
@@ -134,6 +135,10 @@ class Survey(PointFile, ABC):
 
         `select` is called once for each batch that is read, before any work is spent on its points.
         """
+
+    def take_as_void(self, nodata: float | None) -> None:
+        """Leave out the heights that are stored as `nodata`. A cloud has no such value."""
+        self.nodata = nodata
 
     def read_as_depths(self, water_level: float | None) -> None:
         """Take the values as positive down, from `water_level` (metres in the model's datum) or their own datum."""

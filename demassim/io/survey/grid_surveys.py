@@ -11,6 +11,7 @@ from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.io.crs import horizontal_unit, longitudes_near, reproject
 from demassim.io.raster.rasters import Raster
+from demassim.io.raster.voids import VoidRules
 from demassim.io.survey.base import Declared, Survey
 from demassim.io.survey.points import GROUND_CLASS, PointChunk, Selector, noise_in_metres
 
@@ -50,6 +51,9 @@ class GridSurvey(Survey):
         misnamed = f"{self.path}: its values are called depths, but were taken as heights. If wrongly, pass --depths."
         of_name = [misnamed] if self.raster.called_depth and not self.gives_depths else []
         return list(dict.fromkeys(super().warnings + self.raster.warnings + of_noise + of_name))
+
+    def take_as_void(self, nodata: float | None) -> None:
+        self.raster.void_rules = VoidRules.of_survey(nodata)
 
     def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
         side = math.isqrt(size)

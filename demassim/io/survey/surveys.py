@@ -23,6 +23,7 @@ def open_survey(
     columns: str | None = None,
     depths: bool = False,
     water_level: float | None = None,
+    nodata: float | None = None,
 ) -> Survey:
     """Open a cloud, a table or a grid, whose points will come in the CRS of `model` (None: their own).
 
@@ -31,7 +32,8 @@ def open_survey(
     roles of a table's columns, by position (`id,y,x,z`) or by heading (`x=Easting,y=Northing,z=Level`).
 
     Points always come as heights. With `depths`, or if the file declares depths, they are `water_level` (metres,
-    0 by default) minus its values. `water_level` does nothing to a file of heights.
+    0 by default) minus its values. `water_level` does nothing to a file of heights. `nodata` is a stored value that
+    marks voids in a grid or a table.
     """
     path = Path(path)
     survey: Survey
@@ -41,6 +43,7 @@ def open_survey(
         survey = TableSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise, columns=columns, depths=depths)
     else:
         survey = GridSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise)
+    survey.take_as_void(nodata)
     if depths or survey.gives_depths:
         survey.read_as_depths(water_level)
     return survey

@@ -120,7 +120,7 @@ class TableSurvey(PlacedTable, Survey):
             if not (np.abs(z[~suspect] - marker) <= _LEVEL_STEP).any():
                 voids |= z == marker
                 self._warn(f"heights of {marker:.10g} were taken as voids.")
-        return voids
+        return voids if self.nodata is None else voids | (z == self.nodata)
 
     def _settle_order(self, layout: Layout, notations: dict[int, Notation]) -> dict[str, int]:
         order = find_order(self.path, layout, notations, self._metres_from_model)

@@ -40,6 +40,7 @@ def inspect_file(
     if against is None:
         (survey,) = open_as_set([Path(file)], None, settings.model_copy(update={"noise": None}))
         return InspectResult(plain(describe_contents(survey, settings.cmax, progress)))
-    with open_raster(against) as model, running(settings.workers, None, progress, settings.scheduler) as run:
+    model = open_raster(against, z_unit=settings.old_z_unit, nodata=settings.nodata)
+    with model, running(settings.workers, None, progress, settings.scheduler) as run:
         findings = examine(model, expand_paths([file]), settings, run).findings
         return InspectResult(plain(findings | remarks(model, run)))

@@ -120,7 +120,7 @@ def update_in_chain(
     started = time.perf_counter()
     check_creation_options(settings.co)
     with ExitStack() as stack:
-        model = stack.enter_context(open_raster(old))
+        model = stack.enter_context(open_raster(old, z_unit=settings.old_z_unit, nodata=settings.nodata))
         paths = expand_paths(as_list(new))
         outputs = UpdateOutputs.named(output or f"{stem_of(old)}_updated.tif", html=not settings.no_report)
         rasters = [outputs.height, outputs.sigma, outputs.change, *filter(None, [chain.shared])]

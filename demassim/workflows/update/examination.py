@@ -42,6 +42,7 @@ def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSet
             columns=settings.columns,
             depths=settings.depths,
             water_level=settings.water_level,
+            nodata=settings.nodata,
         )
         for path in paths
     ]
