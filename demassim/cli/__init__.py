@@ -13,6 +13,7 @@ from demassim.cli import (
     process,
     road_commands,
     simulation_commands,
+    streams,
     surface_commands,
     update_command,
 )
@@ -64,6 +65,7 @@ def _before_any_command(
     quiet: Annotated[bool, typer.Option("--quiet", "-q", hidden=True)] = False,
     verbose: Annotated[bool, typer.Option("--verbose", "-v", hidden=True)] = False,
 ) -> None:
+    streams.tolerate_any_text()
     # The two flags are taken before the command's name as well as after it.
     context.default_map = {str(context.invoked_subcommand): {"quiet": quiet, "verbose": verbose}}
 
@@ -71,6 +73,6 @@ def _before_any_command(
 def main() -> None:
     process.prepare()
     try:
-        app(prog_name="demassim")
+        app(process.arguments(), prog_name="demassim")
     finally:
         process.wind_down()

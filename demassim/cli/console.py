@@ -11,6 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
+from demassim.cli.streams import say, write
 from demassim.core.errors import DemassimError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
 
@@ -40,9 +41,7 @@ class _StageLog:
     def _write(self) -> None:
         while not self._ended.wait(_LOG_SECONDS):
             state = f"{min(self.done / self._total, 1):.0%}" if self._total else "still running"
-            sys.stderr.write(
-                f"progress: {self._stage}: {state} after {(time.monotonic() - self._started) / 60:.0f} min\n"
-            )
+            say(sys.stderr, f"progress: {self._stage}: {state} after {(time.monotonic() - self._started) / 60:.0f} min")
 
 
 class Console(Progress):
@@ -56,7 +55,7 @@ class Console(Progress):
 
     def start(self, stage: str, total: float | None) -> None:
         if self._verbose:
-            print(f"stage: {stage}", file=sys.stderr)
+            say(sys.stderr, f"stage: {stage}")
         if self._verbose or not (self._quiet or sys.stderr.isatty()):
             self.close()
             self._log = _StageLog(stage, total)
@@ -80,10 +79,10 @@ class Console(Progress):
 
     def note(self, sentence: str) -> None:
         if not self._quiet:
-            print(f"note: {_printable(sentence)}", file=sys.stderr)
+            say(sys.stderr, f"note: {sentence}")
 
     def error(self, message: str) -> None:
-        print(f"error: {_printable(message)}", file=sys.stderr)
+        say(sys.stderr, f"error: {message}")
 
     def close(self) -> None:
         if self._bar is not None:
@@ -103,11 +102,12 @@ class Console(Progress):
         for note in notes:
             self.note(note)
         for warning in warnings:
-            print(f"warning: {_printable(warning)}", file=sys.stderr)
+            say(sys.stderr, f"warning: {warning}")
         if self._json:
-            print(as_json(data), end="")
+            write(sys.stdout, as_json(data))
         elif not self._quiet:
-            sys.stdout.writelines(f"{_printable(sentence)}\n" for sentence in sentences)
+            for sentence in sentences:
+                say(sys.stdout, sentence)
 
 
 def arguments_of(context: typer.Context) -> dict[str, Any]:
@@ -131,7 +131,7 @@ def reporting(json: bool, quiet: bool, verbose: bool) -> Iterator[Console]:
         if isinstance(error, SurveyRejectedError):
             console.finish(error.report, [], error.report["warnings"])
         if verbose:
-            traceback.print_exc()
+            write(sys.stderr, traceback.format_exc())
         message, code = _explain(error)
         console.error(message)
         raise typer.Exit(code) from None
@@ -149,8 +149,3 @@ def _explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, MemoryError):
         return "out of memory. Lower --workers, or in an update --tile-size or --max-gap.", FAILED
     return f"a fault in demassim ({type(error).__name__}: {error}). Run again with -v, and report it.", FAILED
-
-
-def _printable(text: str) -> str:
-    """Names and fields come from files, and must not be able to drive the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

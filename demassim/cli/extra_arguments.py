@@ -1,9 +1,11 @@
-"""Telling a glob that the shell has expanded from other surplus arguments."""
+"""Globs that the shell has expanded: into more than one model, or into more than the surveys."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from demassim.cli import plain_help
+from demassim.cli.console import Console
 
 
 class OneModelCommand(plain_help.Command):
@@ -16,6 +18,17 @@ class OneModelCommand(plain_help.Command):
                 _about_tiles(str(self.name), given) or f"Got unexpected extra argument{plural} ({' '.join(extra)})"
             )
         return extra
+
+
+def surveys_among(arguments: Sequence[Any], console: Console) -> list[Any]:
+    """Without the files that a glob in quotes would not have matched."""
+    from demassim.io.paths import companions_among
+
+    companions = dict.fromkeys(companions_among(list(map(Path, arguments))))
+    if companions:
+        more = f" and {len(companions) - 1:,} more" if len(companions) > 1 else ""
+        console.note(f"left out {next(iter(companions))}{more}: by name, not heights but what lies beside a survey.")
+    return [argument for argument in arguments if Path(argument) not in companions]
 
 
 def _about_tiles(command: str, arguments: list[str]) -> str | None:

@@ -1,14 +1,42 @@
 """Settings for a process that runs one command and ends. A program that imports demassim gets none of them."""
 
 import gc
+import glob
 import os
+import sys
+from contextlib import suppress
+from pathlib import Path
 
 
 def prepare() -> None:
+    _restart_if_names_are_ascii()
     # The matrices are small, and starting BLAS's threads takes longer than multiplying them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The libraries create a million lasting objects as they load, which the collector would scan again and again.
     gc.set_threshold(200_000, 20, 100)
+
+
+def _restart_if_names_are_ascii() -> None:
+    """Under an ASCII locale Python can open no accented name, and only a new start can change that. GDAL uses UTF-8."""
+    program = Path(sys.argv[0])
+    is_ours = program.name == "demassim" or program.parts[-2:] == ("demassim", "__main__.py")
+    if is_ours and sys.getfilesystemencoding() == "ascii" and not sys.flags.utf8_mode:
+        environment = {"PYTHONIOENCODING": "ascii"} | dict(os.environ)
+        with suppress(OSError):
+            os.execve(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]], environment)
+
+
+def arguments() -> list[str]:
+    """Given none, typer would expand every glob on Windows, even one in quotes, and a model's tiles with it."""
+    return list(map(_as_a_shell_would, sys.argv[1:])) if sys.platform == "win32" else sys.argv[1:]
+
+
+def _as_a_shell_would(argument: str) -> str:
+    """A glob with several matches is left to the command, which knows what to leave out."""
+    argument = os.path.expandvars(os.path.expanduser(argument))  # noqa: PTH111 - it may be no path
+    is_pattern = glob.has_magic(argument) and not os.path.lexists(argument)
+    matches = glob.glob(argument, recursive=True) if is_pattern else []  # noqa: PTH207
+    return matches[0] if len(matches) == 1 else argument
 
 
 def wind_down() -> None:

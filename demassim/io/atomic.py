@@ -1,16 +1,17 @@
 """Outputs appear whole or not at all."""
 
-import errno
 import os
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from demassim.core.errors import OutputError
+from demassim.io.claims import claim, refuse_taken
 from demassim.io.paths import file_identity
 from demassim.io.publishing import publish
-from demassim.io.staging_folder import StagingFolder
+from demassim.io.sidecars import sidecars_of
+from demassim.io.staging_folder import StagingFolder, try_writing_in
+from demassim.io.write_failures import not_written
 
 PathName = str | os.PathLike[str]
 
@@ -49,8 +50,7 @@ def _check_place(output: Path, overwrite: bool) -> None:
     folder = next((parent for parent in output.absolute().parents if os.path.lexists(parent)), output.parent)
     if not folder.is_dir():
         raise OutputError(f"{output}: {folder} is not a folder. Choose another place with -o.")
-    # Permission bits say little on network drives and on Windows, so try it.
-    tempfile.TemporaryFile(dir=folder).close()
+    try_writing_in(folder)
 
 
 class StagedOutputs:
@@ -66,15 +66,21 @@ class StagedOutputs:
 
 
 @contextmanager
-def staged_outputs(targets: Iterable[PathName], tiled: Mapping[Path, Path] | None = None) -> Iterator[StagedOutputs]:
+def staged_outputs(
+    targets: Iterable[PathName], tiled: Mapping[Path, Path] | None = None, *, overwrite: bool = True
+) -> Iterator[StagedOutputs]:
     """Stage `targets`. Those that were written take their places on a clean exit; otherwise none does.
 
     `tiled` gives, for each target that is a VRT, the folder beside it that holds its tiles. That is staged too.
+    A target that another run is staging is refused, and without `overwrite` so is one that exists, now or at the end.
     """
     tiled = {vrt.absolute(): tiles.absolute() for vrt, tiles in (tiled or {}).items()}
     names = {Path(target).absolute(): Path(target) for target in (*targets, *tiled.values())}
     if not names:
         raise ValueError("there must be at least one output to stage")
+    # Tiles and sidecars go with their file, whatever was there.
+    dependent = {*tiled.values(), *(sidecar for target in names for sidecar in sidecars_of(target))}
+    fresh = [] if overwrite else [target for target in names if target not in dependent]
     folders: dict[Path, StagingFolder] = {}
     try:
         with ExitStack() as cleanup:
@@ -85,21 +91,21 @@ def staged_outputs(targets: Iterable[PathName], tiled: Mapping[Path, Path] | Non
                     by_parent[target.parent] = StagingFolder(target.parent)
                     cleanup.callback(by_parent[target.parent].remove)
                 folders[target] = by_parent[target.parent]
+            claim(folders)
+            refuse_taken(fresh)
             yield StagedOutputs(folders)
-            publish({target: f for target, f in folders.items() if (f.new / target.name).exists()}, tiled)
+            publish({target: f for target, f in folders.items() if (f.new / target.name).exists()}, tiled, fresh)
     except OSError as error:
         concerned = Path(str(error.filename)).name
         name = next((name for name in names.values() if name.name == concerned), next(iter(names.values())))
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-        fix = "Free some space" if full else "Check the folder's permissions and that the file is not in use"
-        raise OutputError(
-            f"{name}: it could not be written ({error.strerror or error}). {fix}, or choose another place."
-        ) from error
+        raise not_written(name, str(error.strerror or error), error.errno) from error
     except OutputError as error:
         # The user knows the outputs by their final names.
         message = str(error)
         for target, folder in folders.items():
             message = message.replace(str(folder.new / target.name), str(names[target]))
+            if message.startswith(f"{target}: "):
+                message = f"{names[target]}{message.removeprefix(str(target))}"
         error.args = (message,)
         raise
 

@@ -19,7 +19,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 
-from demassim.core.errors import OutputError
+from demassim.io.write_failures import not_written
 
 GDAL_ERRORS = (RasterioError, CPLE_BaseError, CRSError, OSError)
 
@@ -60,10 +60,7 @@ def writing(path: Path) -> Iterator[None]:
             yield
     # rasterio raises SystemError when GDAL fails without a message.
     except (*GDAL_ERRORS, SystemError) as error:
-        raise OutputError(
-            f"{path}: it could not be written ({cause_of(error)}). "
-            "Check that the disk is not full and that the folder can be written to."
-        ) from None
+        raise not_written(path, cause_of(error)) from None
 
 
 def crs_of(dataset: Any) -> CRS | None:

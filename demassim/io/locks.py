@@ -4,14 +4,14 @@ import errno
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from demassim.core.errors import OutputError
 
 
-def take(lock: int) -> None:
-    """Lock an open file without waiting."""
+def take(lock: int, *, shared: bool = False) -> None:
+    """Lock an open file without waiting. A `shared` lock needs no right to write, where the system has such."""
     if sys.platform == "win32":
         import msvcrt
 
@@ -19,12 +19,22 @@ def take(lock: int) -> None:
     else:
         import fcntl
 
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(lock, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
 
 
 def is_taken(error: OSError) -> bool:
     """Whether `take` failed because of another process, and not because the file system has no locks."""
     return error.errno in (errno.EAGAIN, errno.EACCES)
+
+
+def is_held(path: Path) -> bool:
+    """Whether a process, of any user, is known to have this file locked."""
+    with suppress(OSError), path.open("rb") as file:
+        try:
+            take(file.fileno(), shared=True)
+        except OSError as error:
+            return is_taken(error)
+    return False
 
 
 @contextmanager

@@ -38,6 +38,21 @@ def expand_paths(patterns: Iterable[str | os.PathLike[str]]) -> list[Path]:
     return list(unique.values())
 
 
+def companions_among(files: list[Path]) -> list[Path]:
+    """Those that only accompany another of the files, as when a shell has expanded a glob: its sigma, say."""
+    data = [file for file in files if may_hold_heights(file.name) or _ends(file, CLOUD_SUFFIXES + _TABLE_SUFFIXES)]
+    stems = {file.parent / re.sub(r"(?i)_(dem|dsm)$", "", file.stem) for file in data}
+    stems |= {file.with_suffix("") for file in data}
+
+    def accompanies(file: Path) -> bool:
+        if layer := _NOT_HEIGHTS.search(file.name):
+            return file.parent / file.name[: layer.start()] in stems
+        return _ends(file, SIDECAR_SUFFIXES) or (file.name.lower().startswith(("readme", "licen")) and is_note(file))
+
+    companions = [file for file in files if accompanies(file) and file.is_file()]
+    return companions if len(companions) < len(files) else []
+
+
 def is_glob(path: Path) -> bool:
     return glob.has_magic(str(path)) and not os.path.lexists(path)
 

@@ -5,25 +5,28 @@ import os
 import shutil
 import sys
 import uuid
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from xml.sax.saxutils import escape
 
 from demassim.core.errors import OutputError
+from demassim.io.claims import refuse_taken, taken_meanwhile
+from demassim.io.sidecars import sidecars_of
 from demassim.io.staging_folder import StagingFolder
 
-# GDAL would apply these to the new raster: old statistics, overviews and masks.
-_SIDECARS = (".aux.xml", ".ovr", ".msk")
 
+def publish(folders: dict[Path, StagingFolder], tiled: Mapping[Path, Path], fresh: Collection[Path] = ()) -> None:
+    """`folders` has the staging folder of each target, and `tiled` the folder of tiles of each that is a VRT.
 
-def publish(folders: dict[Path, StagingFolder], tiled: Mapping[Path, Path]) -> None:
-    """`folders` has the staging folder of each target, and `tiled` the folder of tiles of each that is a VRT."""
+    The `fresh` targets must not replace anything.
+    """
     tiled = {vrt: tiles for vrt, tiles in tiled.items() if vrt in folders}
     for target, folder in folders.items():
         _flush(folder.new / target.name)
         if target.is_dir() and target not in tiled.values():
             raise OutputError(f"{target}: it is a folder. Give the name of a file with -o.")
+    refuse_taken(fresh)
     # The model itself comes last, so that whoever finds it finds the rest.
     vrts = list(reversed(tiled))
     with ExitStack() as rollback:
@@ -31,11 +34,14 @@ def publish(folders: dict[Path, StagingFolder], tiled: Mapping[Path, Path]) -> N
             _replace(_bridge(vrt, tiled[vrt], folders[vrt], rollback), vrt, folders[vrt], rollback)
         for target in [*(target for target in folders if target not in tiled), *vrts]:
             folder = folders[target]
-            for sidecar in (target.with_name(target.name + suffix) for suffix in _SIDECARS):
-                if sidecar.is_file() and sidecar not in folders:
+            for sidecar in sidecars_of(target):
+                if os.path.isfile(sidecar) and sidecar not in folders:  # noqa: PTH113 - its name may be too long
                     rollback.callback(_put_back, folder.scratch / sidecar.name, sidecar)
                     sidecar.replace(folder.scratch / sidecar.name)
-            _replace(folder.new / target.name, target, folder, rollback)
+            if target in fresh:
+                _add(folder.new / target.name, target, rollback)
+            else:
+                _replace(folder.new / target.name, target, folder, rollback)
         rollback.pop_all()
     for tiles in tiled.values():
         for spare in tiles.parent.glob(f".{glob.escape(tiles.name)}-{'[0-9a-f]' * 32}"):
@@ -70,6 +76,24 @@ def _flush(path: Path) -> None:
         # A tile may belong to a worker's user, and only Windows needs the right to write.
         with each.open("rb+" if sys.platform == "win32" else "rb") as file:
             os.fsync(file.fileno())
+
+
+def _add(new: Path, target: Path, rollback: ExitStack) -> None:
+    """The system gives a name to only one of those who ask for it, even where it has no locks."""
+    try:
+        try:
+            os.link(new, target)
+        except FileExistsError:
+            raise
+        except OSError:
+            # Without hard links, an empty file holds the name for a moment.
+            target.touch(exist_ok=False)
+            rollback.callback(_remove, target)
+            new.replace(target)
+        else:
+            rollback.callback(_remove, target)
+    except FileExistsError:
+        raise taken_meanwhile(target) from None
 
 
 def _replace(new: Path, target: Path, folder: StagingFolder, rollback: ExitStack) -> None:

@@ -8,29 +8,48 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
-from demassim.io.locks import is_taken, take
+from demassim.io.locks import is_held, is_taken, take
 
 _PREFIX = ".demassim-staging-"
 _LOCK = "lock"
-_NEW, _EARLIER = "new", "earlier"
+_NEW, _EARLIER, _CLAIMS = "new", "earlier", "claims"
 
 
 class StagingFolder:
-    """Holds `new` outputs, the `earlier` ones that they replace, and `scratch` files."""
+    """Holds `new` outputs, the `earlier` ones that they replace, `scratch` files, and `claims` to names."""
 
     def __init__(self, parent: Path) -> None:
         remove_abandoned(parent)
         self.root, self._lock = _create_locked(parent)
         self.new, self.earlier, self.scratch = self.root / _NEW, self.root / _EARLIER, self.root / "scratch"
+        self.claims = self.root / _CLAIMS
         try:
-            for folder in (self.new, self.earlier, self.scratch):
+            for folder in (self.new, self.earlier, self.scratch, self.claims):
                 folder.mkdir()
         except BaseException:
             self.remove()
             raise
 
+    def has_rival(self, name: str) -> bool:
+        """Whether another live run claims an output of this name beside the folder."""
+        others = (root for root in self.root.parent.glob(_PREFIX + "*") if root != self.root)
+        return any(os.path.lexists(root / _CLAIMS / name) and is_held(root / _LOCK) for root in others)
+
     def remove(self) -> None:
         _remove(self.root, self._lock)
+
+
+def try_writing_in(folder: Path) -> None:
+    """Raises `OSError` if nothing can be made there. Permission bits say little on network drives and on Windows."""
+    # Not tempfile, which on Windows takes a refusal for a clash of names, and tries two thousand million more.
+    probe = _new_name(folder)
+    probe.mkdir()
+    with suppress(FileNotFoundError):  # another run took it for abandoned
+        probe.rmdir()
+
+
+def _new_name(parent: Path) -> Path:
+    return parent.absolute() / f"{_PREFIX}{uuid.uuid4().hex[:12]}"
 
 
 def share_with_group(scratch: Path) -> None:
@@ -57,7 +76,7 @@ def _create_locked(parent: Path) -> tuple[Path, int]:
     # Until it is locked, a new folder looks abandoned to other runs, which may remove it.
     while True:
         # Not mkdtemp, which shuts out the group and the folder's ACLs.
-        root = parent.absolute() / f"{_PREFIX}{uuid.uuid4().hex[:12]}"
+        root = _new_name(parent)
         root.mkdir()
         try:
             lock = os.open(root / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)

@@ -8,7 +8,9 @@ from typing import Any
 from demassim.core.errors import InputError, OutputError, SettingsError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs
+from demassim.io.sidecars import JOURNALS, has_pending_edits
 from demassim.io.tile_outputs import check_tiles_folder, tiles_folder
+from demassim.jobs.inputs import fingerprint
 from demassim.jobs.ledger import Choices, Ledger, Product
 from demassim.jobs.tile_sets import TileSets
 from demassim.workflows.update.outputs import is_tiled
@@ -33,13 +35,16 @@ class Publisher:
     def __init__(self, ledger: Ledger, progress: Progress, overwrite: bool) -> None:
         self._ledger, self._products = ledger, ledger.contents.products
         self._progress, self._overwrite = progress, overwrite
+        self._unclaimed: set[Path] = set()
         self.done: list[str] = []
         self.warnings: list[str] = []
 
     def check(self, outputs: list[Path], inputs: set[Path]) -> None:
         """Refuse, before any work, to write over an input or over a file that this job did not make."""
         ours = {name for product in self._products.values() for name in product.outputs}
-        check_outputs([path for path in outputs if self._ledger.name_of(path) not in ours], inputs, self._overwrite)
+        unclaimed = [path for path in outputs if self._ledger.name_of(path) not in ours]
+        check_outputs(unclaimed, inputs, self._overwrite)
+        self._unclaimed = set(unclaimed)
         check_outputs(outputs, inputs, overwrite=True)
         homes = {path.parent for path in inputs}
         for vrt in filter(is_tiled, outputs):
@@ -59,6 +64,9 @@ class Publisher:
     def publish(self, recipe: Recipe, *, quietly: bool = False) -> None:
         if self.is_current(recipe):
             return
+        # Hours may have passed since the first check.
+        check_outputs([path for path in recipe.outputs if path in self._unclaimed], [], self._overwrite)
+        self._unclaimed -= set(recipe.outputs)
         earlier = self._make_way(recipe)
         # The names are claimed first, so that a run that is killed now can tell its own files from others'.
         self._products[recipe.name] = Product(outputs={self._ledger.name_of(path): "" for path in recipe.outputs})
@@ -109,8 +117,12 @@ class Publisher:
         """Someone's edits must not be lost, and a sigma must not outlive the model that it was for."""
         for name, digest in self._ledger.hashes([self._ledger.path_of(name) for name in earlier.outputs]).items():
             path = self._ledger.path_of(name)
-            if digest != earlier.outputs[name]:
-                aside = path.replace(path.with_name(f"{path.name}.changed-{digest[:8]}"))
+            if digest != earlier.outputs[name] or has_pending_edits(path):
+                journals = [each for end in JOURNALS if (each := path.with_name(path.name + end)).is_file()]
+                mark = fingerprint(digest, *map(self._ledger.digests.of, journals)) if journals else digest
+                aside = path.replace(path.with_name(f"{path.name}.changed-{mark[:8]}"))
+                for journal in journals:
+                    journal.replace(aside.with_name(aside.name + journal.name.removeprefix(path.name)))
                 self.warnings.append(f"{path}: it was changed since the job wrote it, and was kept as {aside.name}.")
             elif name not in names:
                 path.unlink()

@@ -73,7 +73,7 @@ def compress_model(
                 f"{precision / 2:g} m, and the original cannot be restored from this file."
             )
         plan = _Plan(predictor, verify, [*(band.nodata for band in metadata.bands), None], [*steps, None])
-        with staged_outputs([target]) as staged, running(workers, staged.scratch, progress) as run:
+        with staged_outputs([target], overwrite=overwrite) as staged, running(workers, staged.scratch, progress) as run:
             tiles = ((part.layer, source.read(part)) for part in layout.parts(layout.window))
             with staged.path(target).open("wb") as file:
                 coded = run.map("compress", _encode, plan, tiles, layout.part_count)

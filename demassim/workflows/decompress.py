@@ -56,7 +56,10 @@ def decompress_model(
     metadata = source.metadata.model_copy(update={"transform": grid.part(window).transform[:6]})
     parts = list(source.layout.parts(window))
     sidecar = target.with_name(f"{target.name}.aux.xml")
-    with staged_outputs([target, sidecar]) as staged, running(workers, staged.scratch, progress) as run:
+    with (
+        staged_outputs([target, sidecar], overwrite=overwrite) as staged,
+        running(workers, staged.scratch, progress) as run,
+    ):
         decoded = run.map("decompress", DmzFile.decode, source, parts)
         pieces = (
             (Part(layer, kept.moved(-window.row, -window.column)), samples[kept.within(tile)])

@@ -50,7 +50,7 @@ def filter_model(
     with ExitStack() as stack:
         model = stack.enter_context(open_raster(dem))
         check_outputs(outputs, model.files, overwrite)
-        staged = stack.enter_context(staged_outputs(outputs))
+        staged = stack.enter_context(staged_outputs(outputs, overwrite=overwrite))
         run = stack.enter_context(running(workers, staged.scratch, progress))
         tags = model.tags | {"DEMASSIM_VERSION": __version__, "DEMASSIM_CMAX": str(cmax)}
         writers = [

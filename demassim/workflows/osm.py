@@ -79,7 +79,7 @@ def add_osm_heights(
     path, target = Path(map), output_name(output, *SUFFIXES)
     with DemStack(as_list(dems), WGS84) as stack:
         check_outputs([target], [path, *stack.files], overwrite)
-        with staged_outputs([target]) as staged, running(workers, staged.scratch, progress) as run:
+        with staged_outputs([target], overwrite=overwrite) as staged, running(workers, staged.scratch, progress) as run:
             scanned = scan_map(run, path, with_ways=correct)
             if scanned.nodes.count == 0:
                 raise InputError(f"{path}: it holds no nodes. Export the map with the nodes of its ways.")

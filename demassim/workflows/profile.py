@@ -97,7 +97,7 @@ def profile_model(
         for name in features.attributes.column_names:
             header.append(unused_name(name, header))
         attributes, places = features.rows(), 9 if model.crs is not None and model.crs.is_geographic else 3
-        with staged_outputs(outputs) as staged, running(1, staged.scratch, progress) as run:
+        with staged_outputs(outputs, overwrite=overwrite) as staged, running(1, staged.scratch, progress) as run:
             with run.stage("profile", len(parts)), csv_file(staged.path(target), header) as table:
                 for number, (part, owner) in enumerate(zip(parts, owners, strict=True), start=1):
                     distances, x, y = stations(model, shapely.get_coordinates(part), step)

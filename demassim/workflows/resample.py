@@ -72,7 +72,7 @@ def resample_model(
         else:
             grid, crs, others = _cells_of(model, Path(like))
         check_outputs([target], [*model.files, *others], overwrite)
-        with staged_outputs([target]) as staged, running(workers, staged.scratch, progress) as run:
+        with staged_outputs([target], overwrite=overwrite) as staged, running(workers, staged.scratch, progress) as run:
             scores = _cross_validate(model) if method == "auto" else {}
             if method == "auto":
                 method = min(

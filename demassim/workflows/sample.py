@@ -51,7 +51,7 @@ def sample_model(
         check_outputs([target], [*model.files, points], overwrite)
         places = open_places(Path(points), model, crs=crs, columns=columns, layer=layer)
         with (
-            staged_outputs([target]) as staged,
+            staged_outputs([target], overwrite=overwrite) as staged,
             running(1, staged.scratch, progress) as run,
             run.stage("sample"),
             csv_file(staged.path(target), [*places.header, unused_name("height_m", places.header)]) as table,

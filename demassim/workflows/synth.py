@@ -76,7 +76,7 @@ def synth(
     progress.start("Shaping the terrain", None)
     scene = simulate(recipe, seed)
     counts = {}
-    with staged_outputs(outputs) as staged:
+    with staged_outputs(outputs, overwrite=overwrite) as staged:
         for name, write in writers.items():
             counts[name] = write(staged.path(folder / name), scene, progress)
             if not counts[name]:

@@ -5,7 +5,7 @@ import json
 import os
 import stat
 import sys
-import tempfile
+import uuid
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -102,12 +102,12 @@ def _store(file: Path, entries: Entries) -> None:
     rows = [(name, stamp, numbers.setdefault(k, len(numbers)), x, y) for name, (stamp, (k, x, y)) in entries.items()]
     fields = [vars(kind) | {"z_unit": kind.z_unit and (kind.z_unit.name, kind.z_unit.metres)} for kind in numbers]
     file.parent.mkdir(parents=True, exist_ok=True)
-    handle, draft = tempfile.mkstemp(".index", dir=file.parent)
+    draft = file.with_name(f"{uuid.uuid4().hex}.index")  # not mkstemp, which shuts others out of a shared cache
     try:
-        with open(handle, "wb") as stream:
+        with draft.open("xb") as stream:
             stream.write(zlib.compress(json.dumps([fields, list(zip(*rows, strict=True))]).encode(), 1))
-        os.replace(draft, file)
+        draft.replace(file)
     finally:
-        Path(draft).unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
     for old in sorted(file.parent.glob("*.index"), key=os.path.getmtime)[:-_KEPT_INDEXES]:
         old.unlink()

@@ -16,21 +16,25 @@ from demassim.io.survey.surveys import open_survey
 from demassim.io.tables.headings import read_heading
 from demassim.io.units import Unit
 from demassim.io.vector.features import Features, read_features
+from demassim.io.vector.names import is_vector_file
 from demassim.io.vector.vectors import usable_crs
-
-_VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gml", ".kml", ".gpx")
 
 
 def holds_points(path: Path) -> bool:
     if path.is_dir():
         return False
-    return first_bytes(path, 4) == b"LASF" or path.suffix.lower() in CLOUD_SUFFIXES + _VECTOR_SUFFIXES or is_table(path)
+    return (
+        first_bytes(path, 4) == b"LASF"
+        or path.suffix.lower() in CLOUD_SUFFIXES
+        or is_vector_file(path)
+        or is_table(path)
+    )
 
 
 def open_checkpoints(
     path: Path, model: Raster, *, crs: str | None, z_unit: str | None, columns: str | None, layer: str | None
 ) -> Survey:
-    if path.suffix.lower() in _VECTOR_SUFFIXES:
+    if is_vector_file(path):
         return VectorSurvey(read_features(path, "Point", layer), model, crs, z_unit, columns)
     return open_survey(path, model, crs=crs, z_unit=z_unit, columns=columns)
 

@@ -12,6 +12,7 @@ from pyproj import CRS
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.io.csv_output import unused_name
+from demassim.io.vector.names import plain_name
 from demassim.io.vector.vectors import Geometries, reading_vectors, writing_vectors
 
 
@@ -47,14 +48,14 @@ _NOUNS = {"Point": "points", "LineString": "lines", "Polygon": "polygons"}
 
 def read_features(path: Path, kind: str, layer: str | None = None) -> Features:
     """The layer that is named, or else the only one that may hold geometries of this kind."""
-    with reading_vectors(path) as pyogrio:
-        layers = {name: type_name for name, type_name in pyogrio.list_layers(path) if type_name is not None}
+    with reading_vectors(path) as (pyogrio, source):
+        layers = {name: type_name for name, type_name in pyogrio.list_layers(source) if type_name is not None}
         if layer is None:
             fitting = [name for name, type_name in layers.items() if kind in type_name or "Curve" in type_name]
             fitting = fitting or list(layers)
             if len(fitting) > 1:
                 fitting = [
-                    name for name in fitting if pyogrio.read_info(path, name, force_feature_count=True)["features"]
+                    name for name in fitting if pyogrio.read_info(source, name, force_feature_count=True)["features"]
                 ]
             if len(fitting) != 1:
                 found = f"several layers ({', '.join(fitting)})" if fitting else f"no {_NOUNS[kind]}"
@@ -63,11 +64,11 @@ def read_features(path: Path, kind: str, layer: str | None = None) -> Features:
         elif layer not in layers:
             raise InputError(f"{path}: it has no layer {layer!r}. Give --layer one of {', '.join(layers)}.")
         # In a database the id is a column like any other, which other tables refer to.
-        is_database = path.suffix.lower() in (".gpkg", ".sqlite", ".gdb")
-        meta, table = pyogrio.raw.read_arrow(path, layer=layer, return_fids=is_database)
+        is_database = Path(source).suffix.lower() in (".gpkg", ".sqlite", ".gdb")
+        meta, table = pyogrio.raw.read_arrow(source, layer=layer, return_fids=is_database)
         column = meta["geometry_name"] or "wkb_geometry"
         with np.errstate(invalid="ignore"):
-            shapes = _shapes(pyogrio, path, layer, table[column])
+            shapes = _shapes(pyogrio, source, layer, table[column])
         table = _with_valid_text(table.drop_columns([column]))
     crs = CRS.from_user_input(meta["crs"]) if meta["crs"] else None
     return Features(path, layer, shapes, table, crs, meta["fid_column"] if is_database else None)
@@ -93,7 +94,7 @@ def write_features(path: Path, features: Features, numbers: Mapping[str, FloatAr
     with writing_vectors(path) as pyogrio:
         pyogrio.raw.write_arrow(
             pa.table(list(columns.values()), schema=pa.schema(fields)),
-            path,
+            plain_name(path),
             layer=features.layer,
             driver="GPKG",
             geometry_name=geometry,
@@ -126,9 +127,9 @@ def _decoded(cell: bytes | None) -> str | None:
         return cell.decode("cp1252", "replace")
 
 
-def _shapes(pyogrio: Any, path: Path, layer: str, column: Any) -> Geometries:
+def _shapes(pyogrio: Any, source: str, layer: str, column: Any) -> Geometries:
     try:
         return shapely.from_wkb(column.to_numpy(zero_copy_only=False), on_invalid="fix")
     except NotImplementedError:
         # Only the slower reader turns arcs into lines.
-        return shapely.from_wkb(pyogrio.raw.read(path, layer=layer, columns=[])[2], on_invalid="fix")
+        return shapely.from_wkb(pyogrio.raw.read(source, layer=layer, columns=[])[2], on_invalid="fix")

@@ -1,5 +1,6 @@
 """Vector files in and out."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,26 +12,29 @@ import shapely
 from numpy.typing import NDArray
 from pyproj import CRS
 
-from demassim.core.errors import InputError, OutputError
+from demassim.core.errors import InputError
 from demassim.io.crs import is_on_earth, parse_crs
 from demassim.io.raster.rasters import Raster
+from demassim.io.vector.names import name_to_read, plain_name
+from demassim.io.write_failures import not_written
 
 Geometries = NDArray[Any]
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}
 
 
 @contextmanager
-def reading_vectors(path: Path) -> Iterator[Any]:
-    """pyogrio, with its failures in plain words."""
+def reading_vectors(path: Path) -> Iterator[tuple[Any, str]]:
+    """pyogrio and its name for the file, with its failures in plain words."""
     import pyogrio  # a second GDAL, which most runs do not need
     from pyogrio.errors import DataLayerError, DataSourceError
 
     if not path.exists():
         raise InputError(f"{path}: there is no such file. Check the name.")
+    source = name_to_read(path)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="pyogrio|demassim")
-            yield pyogrio
+            yield pyogrio, source
     except (
         DataSourceError,
         DataLayerError,
@@ -39,17 +43,17 @@ def reading_vectors(path: Path) -> Iterator[Any]:
         OSError,
         ValueError,
     ) as error:
-        cause = str(error).split(";")[0].replace(f"'{path}' ", "").rstrip(".")
+        cause = re.sub(r"^'.*' (?=not rec)", "", str(error)).split(";")[0].rstrip(".")
         raise InputError(f"{path}: it cannot be read as a vector file ({cause}). Save it as a GeoPackage.") from None
 
 
 def read_geometries(path: Path, model: Raster, notes: list[str]) -> Geometries:
     """The single-part geometries of all layers, in two dimensions and in the model's CRS."""
     layers = [np.empty(0, object)]
-    with reading_vectors(path) as pyogrio:
-        for name, kind in pyogrio.list_layers(path):
+    with reading_vectors(path) as (pyogrio, source):
+        for name, kind in pyogrio.list_layers(source):
             if kind is not None:
-                meta, _, shapes, _ = pyogrio.raw.read(path, layer=name, columns=[], force_2d=True)
+                meta, _, shapes, _ = pyogrio.raw.read(source, layer=name, columns=[], force_2d=True)
                 parts = shapely.get_parts(shapely.get_parts(shapely.from_wkb(shapes, on_invalid="fix")))
                 parts, declared = parts[~shapely.is_empty(parts)], CRS(meta["crs"]) if meta["crs"] else None
                 layers.append(projected(path, parts, usable_crs(path, parts, declared, None, notes), model))
@@ -86,9 +90,7 @@ def writing_vectors(path: Path) -> Iterator[Any]:
     try:
         yield pyogrio
     except (DataSourceError, DataLayerError) as error:
-        raise OutputError(
-            f"{path}: it could not be written ({error}). Free some space, or choose another place."
-        ) from None
+        raise not_written(path, str(error)) from None
 
 
 def write_layer(
@@ -97,7 +99,7 @@ def write_layer(
     """Add to the one layer of a GeoPackage or GeoJSON file, which is made if need be."""
     with writing_vectors(path) as pyogrio:
         pyogrio.raw.write(
-            path,
+            plain_name(path),
             shapely.to_wkb(shapes),
             list(fields.values()),
             list(fields),

@@ -34,8 +34,8 @@ class WaterPolygon:
 
 def read_water_polygons(path: Path, model: Raster, warnings: list[str]) -> list[WaterPolygon]:
     """Those of all layers. Each part of a multi-part feature stands alone."""
-    with reading_vectors(path) as pyogrio:
-        layers = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
+    with reading_vectors(path) as (pyogrio, source):
+        layers = [name for name, kind in pyogrio.list_layers(source) if kind is not None]
     polygons = []
     for layer in layers:
         polygons += _of_layer(read_features(path, "Polygon", layer), model, len(layers) > 1, warnings)

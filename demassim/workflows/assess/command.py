@@ -77,7 +77,7 @@ def assess_model(
     report = plain({"version": __version__, "inputs": inputs} | findings | remarks)
     if not outputs:
         return AssessResult(report, None, None)
-    with staged_outputs(outputs) as staged:
+    with staged_outputs(outputs, overwrite=overwrite) as staged:
         for target, text in zip(outputs, (as_json(report), assessment_page(report, errors, overview)), strict=True):
             staged.path(target).write_text(text, encoding="utf-8")
     return AssessResult(report, outputs[0], outputs[1])

@@ -74,7 +74,7 @@ def drape_network(
     path, target = Path(network), output_name(output, ".gpkg")
     inputs = [path, *(each for each in (compare, settings.sigma) if isinstance(each, str | Path))]
     check_outputs([target], inputs, overwrite)
-    with staged_outputs([target]) as staged, running(None, staged.scratch, progress) as run:
+    with staged_outputs([target], overwrite=overwrite) as staged, running(None, staged.scratch, progress) as run:
         roads = read_roads(run, path, settings, crs, layer)
         with DemStack(as_list(dems), roads.crs) as stack:
             check_outputs([target], stack.files, overwrite)

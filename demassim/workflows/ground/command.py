@@ -44,7 +44,7 @@ def classify_ground(
     """Copy a LAS, LAZ or COPC file with its ground in class 2. `crs` and `z_unit` only say how to measure it."""
     source, target = _open(Path(cloud), crs, z_unit), _cloud_name(Path(output))
     check_outputs([target], [cloud], overwrite)
-    with staged_outputs([target]) as staged, running(workers, staged.scratch, progress) as run:
+    with staged_outputs([target], overwrite=overwrite) as staged, running(workers, staged.scratch, progress) as run:
         flags = flag_ground(source, run)
 
         def reclassify(start: int, classes: IntArray, withheld: BoolArray, synthetic: BoolArray) -> IntArray:

@@ -97,7 +97,7 @@ def derive_terrain(
     target = output_name(output, *DRIVERS) if attribute == "contours" else geotiff_name(output)
     with open_raster(dem) as model:
         check_outputs([target], model.files, overwrite)
-        with staged_outputs([target]) as staged, running(workers, staged.scratch, progress) as run:
+        with staged_outputs([target], overwrite=overwrite) as staged, running(workers, staged.scratch, progress) as run:
             if attribute == "contours":
                 interval = interval or round_interval(model, model.grid.window)
                 count = write_contours(run, model, interval, staged.path(target))

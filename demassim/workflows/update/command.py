@@ -130,7 +130,7 @@ def update_in_chain(
         for warning in warnings:
             (progress or Progress()).note(warning)
         folders = {vrt: tiles_folder(vrt) for vrt in rasters if is_tiled(vrt)}
-        staged = stack.enter_context(staged_outputs([*outputs.all(), *rasters[3:]], folders))
+        staged = stack.enter_context(staged_outputs([*outputs.all(), *rasters[3:]], folders, overwrite=overwrite))
         drafts = outputs.moved(staged.path)
         run = stack.enter_context(running(settings.workers, staged.scratch, progress, settings.scheduler))
 
