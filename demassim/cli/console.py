@@ -14,6 +14,7 @@ import typer
 from demassim.cli.streams import say, write
 from demassim.core.errors import DemassimError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
+from demassim.io.write_failures import OUT_OF_ROOM, not_written
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
@@ -148,4 +149,6 @@ def _explain(error: BaseException) -> tuple[str, int]:
         return "interrupted; nothing was left half written.", INTERRUPTED
     if isinstance(error, MemoryError):
         return "out of memory. Lower --workers, or in an update --tile-size or --max-gap.", FAILED
+    if isinstance(error, OSError) and error.errno in OUT_OF_ROOM:
+        return str(not_written(error.filename or "a scratch file", str(error.strerror), error.errno)), FAILED
     return f"a fault in demassim ({type(error).__name__}: {error}). Run again with -v, and report it.", FAILED

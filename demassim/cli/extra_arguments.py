@@ -1,4 +1,4 @@
-"""Globs that the shell has expanded: into more than one model, or into more than the surveys."""
+"""Globs that the shell has expanded: into more than one model, or into more than the files of heights."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,14 +20,14 @@ class OneModelCommand(plain_help.Command):
         return extra
 
 
-def surveys_among(arguments: Sequence[Any], console: Console) -> list[Any]:
+def heights_among(arguments: Sequence[Any], console: Console) -> list[Any]:
     """Without the files that a glob in quotes would not have matched."""
     from demassim.io.paths import companions_among
 
     companions = dict.fromkeys(companions_among(list(map(Path, arguments))))
     if companions:
         more = f" and {len(companions) - 1:,} more" if len(companions) > 1 else ""
-        console.note(f"left out {next(iter(companions))}{more}: by name, not heights but what lies beside a survey.")
+        console.note(f"left out {next(iter(companions))}{more}: by its name, it only accompanies the heights.")
     return [argument for argument in arguments if Path(argument) not in companions]
 
 

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Context, Option
 
-from demassim.cli.console import Json, Overwrite, Quiet, Verbose, arguments_of, reporting
+from demassim.cli.console import Console, Json, Overwrite, Quiet, Verbose, arguments_of, reporting
+from demassim.cli.extra_arguments import heights_among
 from demassim.cli.surface_commands import Layer
 from demassim.cli.update_options import Workers
 
@@ -48,7 +49,7 @@ def drape(
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.drape.command import drape_network
 
-        result = drape_network(**_given(context), progress=console)
+        result = drape_network(**_given(context, console), progress=console)
         console.finish(asdict(result), result.summary(), result.warnings, result.notes)
 
 
@@ -78,9 +79,10 @@ def osm(
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.osm import add_osm_heights
 
-        result = add_osm_heights(**_given(context), progress=console)
+        result = add_osm_heights(**_given(context, console), progress=console)
         console.finish(asdict(result), result.summary(), result.warnings)
 
 
-def _given(context: Context) -> dict[str, Any]:
-    return {name: value for name, value in arguments_of(context).items() if value is not None}
+def _given(context: Context, console: Console) -> dict[str, Any]:
+    given = {name: value for name, value in arguments_of(context).items() if value is not None}
+    return given | {"dems": heights_among(given["dems"], console)}

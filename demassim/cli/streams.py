@@ -7,6 +7,7 @@ import os
 import sys
 import textwrap
 from contextlib import suppress
+from pathlib import Path
 from typing import TextIO
 
 from demassim.core.errors import OutputError
@@ -18,7 +19,10 @@ _HANDLER = "demassim.spell"
 def tolerate_any_text() -> None:
     """Windows gives redirected output a code page, and most of those lack a sign that the summaries use."""
     codecs.register_error(_HANDLER, _spell)
-    for stream in (sys.stdout, sys.stderr):
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # closed from the start, as under pythonw
+            setattr(sys, name, io.StringIO())
+        stream = getattr(sys, name)
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=_HANDLER)
 
@@ -45,7 +49,7 @@ def write(stream: TextIO, text: str) -> None:
         stream.flush()
     except OSError as error:
         # Otherwise Python tries the rest again as it exits.
-        with suppress(OSError), open(os.devnull, "wb") as nowhere:
+        with suppress(OSError), Path(os.devnull).open("wb") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
         # Windows reports a closed pipe as EINVAL.
         if stream is sys.stdout and error.errno not in (errno.EPIPE, errno.EINVAL):

@@ -7,7 +7,7 @@ import typer
 
 from demassim.cli import update_options as flags
 from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
-from demassim.cli.extra_arguments import surveys_among
+from demassim.cli.extra_arguments import heights_among
 from demassim.io.survey.read_ahead import reading_ahead
 
 
@@ -71,6 +71,6 @@ def update(
 
         settings = read_settings(config) if config else None
         options = given_settings(context.params)
-        surveys = surveys_among(new, console)
+        surveys = heights_among(new, console)
         result = update_model(old, surveys, output, settings, overwrite=overwrite, progress=console, **options)
         console.finish(result.report, result.summary(), result.report["warnings"], result.report["notes"])

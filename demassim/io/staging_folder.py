@@ -44,7 +44,7 @@ def try_writing_in(folder: Path) -> None:
     # Not tempfile, which on Windows takes a refusal for a clash of names, and tries two thousand million more.
     probe = _new_name(folder)
     probe.mkdir()
-    with suppress(FileNotFoundError):  # another run took it for abandoned
+    with suppress(OSError):  # another run may take it for abandoned, now or later
         probe.rmdir()
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from demassim.core.errors import OutputError
 
+OUT_OF_ROOM = (errno.EFBIG, errno.ENOSPC, errno.EDQUOT)
 _FULL = "Free some space, or choose another place."
 _CLOSED = "Check the folder's permissions and that the file is not in use, or choose another place."
 _FIXES = {
@@ -22,7 +23,7 @@ _FIXES = {
 _UNKNOWN = "Check that the disk is not full and allows a file of this size, or choose another place."
 
 
-def not_written(path: Path, cause: str, number: int | None = None) -> OutputError:
+def not_written(path: Path | str, cause: str, number: int | None = None) -> OutputError:
     """`number` is the system's for the error. GDAL gives at most the system's words, somewhere in its `cause`."""
     fixes = (fix for each, fix in _FIXES.items() if each == number or os.strerror(each) in cause)
     return OutputError(f"{path}: it could not be written ({cause}). {next(fixes, _UNKNOWN)}")

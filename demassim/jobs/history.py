@@ -100,6 +100,9 @@ class Historian:
             try:
                 entry.status, key, following = self._advance(state, survey, conservative)
             except (InputError, SettingsError) as error:
+                named = (each for each in (first.options | survey.options).values() if isinstance(each, Path))
+                if survey.last and survey.last.applied and str(error).startswith(tuple(f"{path}: " for path in named)):
+                    raise self._lacking_a_file(survey, error) from None
                 entry.status, entry.error = "failed", with_keys(survey.naming(str(error)))
                 continue
             entry.step = key
@@ -136,10 +139,14 @@ class Historian:
             try:
                 self._inputs.described(options)
             except InputError as error:
-                raise LostStepError(
-                    f"{error}\n{survey.label} is in the model, and its options name this file. Bring it back, change "
-                    "the option, or take the survey off the list."
-                ) from None
+                raise self._lacking_a_file(survey, error) from None
+
+    @staticmethod
+    def _lacking_a_file(survey: DatedSurvey, error: Exception) -> LostStepError:
+        return LostStepError(
+            f"{error}\n{survey.label} is in the model, and its options name this file. Bring it back, change "
+            "the option, or take the survey off the list."
+        )
 
     def _advance(self, state: State, survey: DatedSurvey, conservative: bool) -> tuple[Status, str, State]:
         """What becomes of a survey, the key of its step, and the model with it."""

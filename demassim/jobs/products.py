@@ -1,6 +1,7 @@
 """The files that a job publishes. Each is written only if what it comes from has changed, or it has."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -78,6 +79,12 @@ class Publisher:
         except (InputError, SettingsError):
             if earlier is not None:  # its files are untouched, and an edit to them must still be noticed
                 self._products[recipe.name] = earlier
+            raise
+        except OutputError:
+            if earlier is None:  # another run may have taken the names, and its files are not the job's
+                del self._products[recipe.name]
+                with suppress(OutputError):
+                    self._ledger.save()
             raise
         self._products[recipe.name] = Product(
             key=recipe.key,

@@ -112,6 +112,9 @@ def _found(job: Job, given: Survey, inputs: Inputs, ledger: Ledger, is_own: Call
         if last:
             survey.hashes, survey.is_held = last.survey_hashes, last.applied
         return survey
+    if last is None:  # its files may only have moved
+        steps = ledger.contents.steps.values()
+        survey.last = next((step for step in steps if step.applied and step.survey_hashes == survey.hashes), None)
     gone = [
         name
         for name, digest in (last.inputs.items() if last else ())

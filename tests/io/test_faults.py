@@ -46,6 +46,7 @@ def test_a_full_disk_gives_one_error_and_changes_nothing(folder):
     )
     assert run.returncode == 1
     assert run.stderr.startswith("error: out/dem") and "could not be written" in run.stderr
+    assert "size limit" in run.stderr and "permissions" not in run.stderr
     assert len(run.stderr.splitlines()) <= 2
     assert outputs(folder) == before
 

@@ -13,6 +13,7 @@ from demassim.core.errors import InputError
 from demassim.io.crs import horizontal_transformer, horizontal_unit, measures_depth, usual_z_unit, vertical_unit
 from demassim.io.raster.rasters import Raster
 from demassim.io.vector.features import Features, read_features
+from demassim.io.vector.names import name_to_read
 from demassim.io.vector.vectors import projected, reading_vectors, usable_crs
 from demassim.io.vertical_datums import datum_shift
 
@@ -96,7 +97,7 @@ def _in_model_heights(
     if not z.any() or vertical_unit(crs) is None:
         return z
     # GeoJSON declares ellipsoidal heights by definition, whatever was put in it.
-    if path.suffix.lower() in (".geojson", ".json") and crs is not None and crs.is_geographic:
+    if name_to_read(path).lower().endswith((".geojson", ".json")) and crs is not None and crs.is_geographic:
         return z
     try:
         shift, doubt = datum_shift(path, crs, model, None)
