@@ -42,6 +42,10 @@ class StagingFolder:
 def try_writing_in(folder: Path) -> None:
     """Raises `OSError` if nothing can be made there. Permission bits say little on network drives and on Windows."""
     # Not tempfile, which on Windows takes a refusal for a clash of names, and tries two thousand million more.
+    if sys.platform == "linux":
+        with suppress(OSError):  # a file without a name leaves even the folder's time as it was
+            os.close(os.open(folder, os.O_TMPFILE | os.O_WRONLY))
+            return
     probe = _new_name(folder)
     probe.mkdir()
     with suppress(OSError):  # another run may take it for abandoned, now or later

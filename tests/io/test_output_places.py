@@ -105,7 +105,7 @@ def test_sidecars_go_even_where_their_file_was_deleted(name, stale, kept):
     assert {path.name for path in Path().iterdir()} == {name, *kept}
 
 
-def test_a_folder_that_refuses_new_files_is_asked_once(monkeypatch):
+def test_a_folder_that_refuses_new_files_is_not_asked_for_ever(monkeypatch):
     """On Windows, tempfile takes each refusal for a clash of names."""
     tries = []
 
@@ -115,9 +115,10 @@ def test_a_folder_that_refuses_new_files_is_asked_once(monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(OutputError, match=r"out\.tif: it cannot be written there"):
         patch.setattr(os, "mkdir", refuse)
+        patch.setattr(os, "open", refuse)
         patch.setattr(tempfile, "_get_candidate_names", None)
         check_outputs(["out.tif"], [], False)
-    assert len(tries) == 1
+    assert len(tries) <= 2
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no mode bits")
@@ -137,3 +138,17 @@ def test_the_advice_fits_the_failure(number, advice):
     with pytest.raises(OutputError, match=advice) as caught, staged_outputs(["a.tif"]):
         raise OSError(number, os.strerror(number))
     assert ("permissions" in str(caught.value)) == (number == errno.EACCES)
+
+
+def test_a_geojson_file_whose_end_does_not_fit_is_not_published(run_python):
+    resource = pytest.importorskip("resource")
+    write_grid("old.tif", hills(*centres(40, 40)))
+    demassim.derive_terrain("old.tif", "a.geojson", attribute="contours")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    script = (
+        f"import demassim, resource; resource.setrlimit(resource.RLIMIT_FSIZE, "
+        f"({Path('a.geojson').stat().st_size - 7}, {limits[1]}))\n"
+        "demassim.derive_terrain('old.tif', 'b.geojson', attribute='contours')"
+    )
+    assert "b.geojson: it could not be written (its end is missing)" in run_python(script).stderr
+    assert not Path("b.geojson").exists()

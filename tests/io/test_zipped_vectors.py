@@ -6,10 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import shapely
+from pyproj import Transformer
 
 import demassim
 from demassim.core.errors import InputError
-from tests.scenes import SOUTH, WEST, centres, read, scatter, write_features, write_grid, write_points
+from demassim.io.raster.rasters import open_raster
+from demassim.io.vector.water_polygons import read_water_polygons
+from tests.scenes import SOUTH, UTM, WEST, centres, read, scatter, write_features, write_grid, write_points
 
 PEGS = [shapely.Point(WEST + east, SOUTH + 20, 30 + east / 10 - 0.25) for east in range(5, 40, 5)]
 LINES = [shapely.LineString([(WEST + 5, SOUTH + 20), (WEST + 35, SOUTH + 20)])]
@@ -84,3 +87,12 @@ def test_an_archive_that_is_ambiguous_or_cut_short_is_refused():
     Path("data.zip").write_bytes(Path("data.zip").read_bytes()[:500])
     with pytest.raises(InputError, match=r"data\.zip: it is damaged or cut short"):
         demassim.assess_model("old.tif", "data.zip")
+
+
+def test_the_heights_of_zipped_geojson_are_not_taken_for_ellipsoidal():
+    write_grid("old.tif", read("old.tif"), crs="EPSG:25832+7837")
+    to_degrees = Transformer.from_crs(UTM, 4326, always_xy=True).transform
+    lake = shapely.force_3d(shapely.transform(WEST_HALF, lambda xy: np.column_stack(to_degrees(*xy.T))), 29.5)
+    with open_raster(Path("old.tif")) as model:
+        (polygon,) = read_water_polygons(Path(zipped(lake, inside=["lake.geojson"], crs="EPSG:4979")), model, [])
+    assert polygon.heights == pytest.approx([29.5] * 5)

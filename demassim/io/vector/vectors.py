@@ -109,3 +109,13 @@ def write_layer(
             crs=crs.to_wkt() if crs else None,
             append=path.exists(),
         )
+    if DRIVERS[path.suffix.lower()] == "GeoJSON":
+        _check_end(path)
+
+
+def _check_end(geojson: Path) -> None:
+    """GDAL writes the last of it while closing, and reports no failure then."""
+    with geojson.open("rb") as file:
+        file.seek(max(geojson.stat().st_size - 16, 0))
+        if file.read().splitlines()[-2:] != [b"]", b"}"]:
+            raise not_written(geojson, "its end is missing")
