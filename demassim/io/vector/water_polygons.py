@@ -13,6 +13,7 @@ from demassim.core.errors import InputError
 from demassim.io.crs import horizontal_transformer, horizontal_unit, measures_depth, usual_z_unit, vertical_unit
 from demassim.io.raster.rasters import Raster
 from demassim.io.vector.features import Features, read_features
+from demassim.io.vector.names import name_to_read
 from demassim.io.vector.vectors import projected, reading_vectors, usable_crs
 from demassim.io.vertical_datums import datum_shift
 
@@ -34,8 +35,8 @@ class WaterPolygon:
 
 def read_water_polygons(path: Path, model: Raster, warnings: list[str]) -> list[WaterPolygon]:
     """Those of all layers. Each part of a multi-part feature stands alone."""
-    with reading_vectors(path) as pyogrio:
-        layers = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
+    with reading_vectors(path) as (pyogrio, source):
+        layers = [name for name, kind in pyogrio.list_layers(source) if kind is not None]
     polygons = []
     for layer in layers:
         polygons += _of_layer(read_features(path, "Polygon", layer), model, len(layers) > 1, warnings)
@@ -96,7 +97,7 @@ def _in_model_heights(
     if not z.any() or vertical_unit(crs) is None:
         return z
     # GeoJSON declares ellipsoidal heights by definition, whatever was put in it.
-    if path.suffix.lower() in (".geojson", ".json") and crs is not None and crs.is_geographic:
+    if name_to_read(path).lower().endswith((".geojson", ".json")) and crs is not None and crs.is_geographic:
         return z
     try:
         shift, doubt = datum_shift(path, crs, model, None)
