@@ -63,7 +63,8 @@ def test_every_command_has_the_common_flags_and_every_flag_has_help_and_is_in_th
 
 def test_the_architecture_page_lists_the_layers_that_the_linter_holds():
     layers = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][0]["layers"]
-    assert re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE) == layers
+    opening = (ROOT / "docs/architecture.md").read_text().partition("\n## ")[0]
+    assert re.findall(r"^\| `(\w+)` \|", opening, re.MULTILINE) == layers
     assert sorted(layers) == sorted(path.parent.name for path in ROOT.glob("demassim/*/__init__.py"))
 
 

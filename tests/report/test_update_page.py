@@ -31,7 +31,7 @@ class Page(HTMLParser):
 
 
 def page_without_samples(report):
-    return Page(update_page(report, None, NONE, NONE, CrossValidation(NONE, NONE, NONE)))
+    return Page(update_page(report, None, NONE, NONE, CrossValidation(NONE, NONE, NONE, NONE)))
 
 
 @pytest.fixture(scope="module")

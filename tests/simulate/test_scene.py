@@ -24,7 +24,7 @@ def scene_with(strip=None, seed=0, **settings):
 def survey(scene):
     """All points at once, with their local positions and their height above the true ground."""
     chunks = list(scene.points())
-    names = [field.name for field in fields(chunks[0]) if getattr(chunks[0], field.name) is not None]
+    names = [field.name for field in fields(chunks[0]) if np.ndim(getattr(chunks[0], field.name))]
     points = SimpleNamespace(**{name: np.concatenate([getattr(c, name) for c in chunks]) for name in names})
     points.east, points.north = points.x - 694_000, points.y - 6_218_000
     points.error = points.z - true_heights(scene, points)
