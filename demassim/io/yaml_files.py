@@ -14,11 +14,11 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from demassim.core.errors import InputError
+from demassim.io.yaml_text import read_text
 
 Model = TypeVar("Model", bound=BaseModel)
 Location = tuple[str | int, ...]
 
-MAX_BYTES = 1 << 20
 MAX_VALUES = 100_000  # counted with aliases expanded
 MAX_DEPTH = 32
 
@@ -27,7 +27,6 @@ MAX_DEPTH = 32
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 _DECIMAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_SEPARATOR = re.compile(r"^[-\s]+|:\xa0")
 _PLAIN_TAGS = {"str", "int", "float", "bool", "null", "timestamp", "merge", "value", "seq", "map"}
 
 
@@ -52,7 +51,7 @@ class _Document:
         self.lines: dict[Location, int] = {}
         self._value_count = 0
         self._numerals: dict[Location, str] = {}
-        root = self._parse(_read_text(path))
+        root = self._parse(read_text(path))
         if root is None:
             raise InputError(f"{path}: the file is empty. Write settings as `key: value` lines.")
         self.lines[()] = _line(root)
@@ -141,40 +140,6 @@ class _Document:
                 raise self.error(_line(parent), "`<<` takes an alias of `key: value` settings.")
             content |= self._convert(parent, location, depth)
         return content
-
-
-def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as failure:
-        raise InputError(f"{path}: cannot be read ({failure.strerror}). Check the path.") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"{path}: over {MAX_BYTES >> 20} MiB, too large for settings. Give a YAML file.")
-    try:
-        text = raw.decode(_encoding(raw))
-    except UnicodeDecodeError as failure:
-        line = raw.count(b"\n", 0, failure.start) + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
-    return "\n".join(_tidy(line) for line in re.split(r"\r*\n|\r", text.lstrip("\ufeff")))
-
-
-def _tidy(line: str) -> str:
-    """Without what editors and web pages leave unseen: trailing tabs, and no-break spaces as separators."""
-    return _SEPARATOR.sub(lambda match: match[0].replace("\xa0", " "), line.rstrip(" \t"))
-
-
-def _encoding(raw: bytes) -> str:
-    """By the byte-order mark, or else by the zero bytes of a first ASCII character, as YAML prescribes."""
-    if raw.startswith((b"\0\0\xfe\xff", b"\0\0\0")):
-        return "utf-32-be"
-    if raw.startswith(b"\xff\xfe\0\0") or raw[1:4] == b"\0\0\0":
-        return "utf-32-le"
-    if raw.startswith((b"\xfe\xff", b"\0")):
-        return "utf-16-be"
-    if raw.startswith(b"\xff\xfe") or raw[1:2] == b"\0":
-        return "utf-16-le"
-    return "utf-8"
 
 
 def _line(node: yaml.Node) -> int:

@@ -5,7 +5,8 @@ import pytest
 from pydantic import BaseModel, ConfigDict, Field
 
 from demassim.core.errors import InputError
-from demassim.io.yaml_files import MAX_BYTES, read_yaml
+from demassim.io.yaml_files import read_yaml
+from demassim.io.yaml_text import MAX_BYTES
 
 
 class Strict(BaseModel):
@@ -85,7 +86,7 @@ def test_anchors_share_settings(read):
         ("```yaml\nmodel: a\n```", "line 1: a backtick"),
         ("just words", "line 1: the file should hold `key: value` settings"),
         ("# nothing\n", "the file is empty"),
-        ("\nmodel: højde".encode("cp1252"), "line 2: not UTF-8"),
+        ("\nmodel: a".encode("utf-16")[:-1], "line 2: not text in a known encoding"),
         ("model: a\x01", "line 1: a control character"),
         pytest.param("[" * 2000, "nested over", id="deep"),
         pytest.param("#" * (MAX_BYTES + 1), "too large", id="large"),
@@ -106,3 +107,23 @@ def test_aliases_cannot_multiply_without_limit(read):
 def test_a_missing_file_is_an_input_error(tmp_path):
     with pytest.raises(InputError, match="cannot be read"):
         read_yaml(tmp_path / "absent.yaml", Job)
+
+
+@pytest.mark.parametrize(
+    ("name", "page"),
+    [("højde", "cp1252"), ("Łódź", "cp1250"), ("высоты", "cp1251"), ("標高", "cp932"), ("Höhe", "cp850")],
+)
+@pytest.mark.parametrize("pattern", ["{}/old.tif", "{}/*.tif", "*/{}*.tif"])
+def test_the_code_page_is_the_one_that_spells_the_files(read, tmp_path, name, page, pattern):
+    (tmp_path / name).mkdir()
+    (tmp_path / name / f"{name}_1.tif").touch()
+    assert read(f"# {name}\r\nmodel: '{pattern.format(name)}'\r\n".encode(page)).model == pattern.format(name)
+
+
+def test_without_such_a_file_the_code_page_is_the_western_one(read, monkeypatch):
+    monkeypatch.setattr("locale.getencoding", lambda: "cp1252")
+    assert read("model: højde €.tif".encode("cp1252")).model == "højde €.tif"
+
+
+def test_a_comment_in_a_code_page_leaves_the_lines_in_utf8_alone(read):
+    assert read("model: højde.tif\n".encode("utf-8-sig") + "# målt\n".encode("cp1252")).model == "højde.tif"
