@@ -141,8 +141,8 @@ class DemStack:
         if path.is_dir() and not is_one_dataset(path):
             files = tile_files(path)
             try:
-                if not all(map(_degree_of, files)):
-                    return self._add_raster(open_raster(path))
+                if not all(map(_degree_of, files)) and not (whole := open_raster(path)).zones:
+                    return self._add_raster(whole)
             except MismatchedTilesError:
                 pass  # then each tile stands alone
             for file in files:

@@ -1,7 +1,7 @@
 """Reading rasters: heights in metres, voids as NaN, one window at a time."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Self
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyproj import CRS
 
-from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
 from demassim.io.crs import (
@@ -23,7 +23,9 @@ from demassim.io.crs import (
 from demassim.io.ground_scale import GroundScale
 from demassim.io.raster.overlay_vrt import Layers
 from demassim.io.raster.stores import layers_of, open_store
+from demassim.io.raster.tile_folders import TileFolder
 from demassim.io.raster.tile_headers import alike_as_one
+from demassim.io.raster.tile_zones import ZoneView
 from demassim.io.raster.tiles import Tile
 from demassim.io.units import METRE, Unit, parse_z_unit
 from demassim.surface.bilinear import sample_bilinear
@@ -81,6 +83,11 @@ class Raster:
     @property
     def layers(self) -> Layers:
         return layers_of(self._store)
+
+    @property
+    def zones(self) -> list[ZoneView]:
+        """For tiles whose cells differ in width, the model on the cells of each. Otherwise there are none."""
+        return self._store.views if isinstance(self._store, TileFolder) else []
 
     def tiles_in(self, window: Window) -> list[Tile]:
         """Its tiles that meet a window. One file counts as tiles of a round size."""
@@ -223,17 +230,32 @@ class Raster:
         """
         shape, column, row = column.shape, column.ravel(), row.ravel()
         result, inside = np.full((column.size, *each), np.nan), np.flatnonzero(self._holds(column, row))
-        cell_row = np.minimum(row[inside].astype(np.int64), self.grid.height - 1)
-        cell_column = np.minimum(column[inside].astype(np.int64), self.grid.width - 1)
-        block = cell_row // _SAMPLING_BLOCK * self.grid.width + cell_column // _SAMPLING_BLOCK
-        order = np.argsort(block, kind="stable")
-        for group in np.split(order, np.flatnonzero(np.diff(block[order])) + 1) if order.size else ():
-            rows, columns, points = cell_row[group], cell_column[group], inside[group]
-            top, left = int(rows.min()), int(columns.min())
-            window = Window(top, left, int(rows.max()) + 1 - top, int(columns.max()) + 1 - left).grown(halo)
-            window = window.intersection(self.grid.window)
-            result[points] = function(self.read(window), column[points] - window.column, row[points] - window.row)
+        # A height comes from its tile's own cells. Derivatives are per cell of `grid`, and so must come from those.
+        for zone in () if each else self.zones:
+            x, y = self.grid.to_world(column[inside], row[inside])
+            own = zone.holds(x, y)
+            for points, window, u, v in _by_block(zone.grid, *zone.grid.to_cells(x[own], y[own]), halo):
+                result[inside[own][points]] = function(zone.read(window, self.z_unit) * self.z_unit.metres, u, v)
+            inside = inside[~own]
+        for points, window, u, v in _by_block(self.grid, column[inside], row[inside], halo):
+            result[inside[points]] = function(self.read(window), u, v)
         return result.reshape(shape + each)
+
+
+def _by_block(
+    grid: Grid, column: FloatArray, row: FloatArray, halo: int
+) -> Iterator[tuple[IntArray, Window, FloatArray, FloatArray]]:
+    """For each block of the grid, the numbers of its points, the window that they need, and their positions in it."""
+    cell_row = np.minimum(row.astype(np.int64), grid.height - 1)
+    cell_column = np.minimum(column.astype(np.int64), grid.width - 1)
+    block = cell_row // _SAMPLING_BLOCK * grid.width + cell_column // _SAMPLING_BLOCK
+    order = np.argsort(block, kind="stable")
+    for points in np.split(order, np.flatnonzero(np.diff(block[order])) + 1) if order.size else ():
+        rows, columns = cell_row[points], cell_column[points]
+        top, left = int(rows.min()), int(columns.min())
+        window = Window(top, left, int(rows.max()) + 1 - top, int(columns.max()) + 1 - left).grown(halo)
+        window = window.intersection(grid.window)
+        yield points, window, column[points] - window.column, row[points] - window.row
 
 
 def _nearest(values: FloatArray, column: FloatArray, row: FloatArray) -> FloatArray:

@@ -1,4 +1,4 @@
-"""A folder or glob of tiles as one raster. Cells are copied from the tiles, and never resampled."""
+"""A folder or glob of tiles as one raster. Tiles with cells of one size are copied, and never resampled."""
 
 import os
 from functools import lru_cache
@@ -16,6 +16,7 @@ from demassim.io.raster.tile_headers import Header, Kind, TileFile, alike_as_one
 from demassim.io.raster.tile_index import TileIndex
 from demassim.io.raster.tile_listing import Listing, Shelf, list_tiles
 from demassim.io.raster.tile_set import TileSet
+from demassim.io.raster.tile_zones import Zone, ZoneView, by_cell_width, first_overlap
 from demassim.io.raster.tiles import ALIGNED_WITHIN_CELLS, Tile, TileTable, are_neighbours, places_meeting
 from demassim.io.units import Unit
 
@@ -28,17 +29,33 @@ class MismatchedTilesError(InputError):
 
 
 class TileFolder:
-    """It answers as a `RasterFile` does. Where tiles overlap, the first by name that has a value gives it."""
+    """It answers as a `RasterFile` does. Where tiles overlap, the first by name that has a value gives it.
+
+    If the tiles' cells differ in width, `views` has the model on the cells of each width, and `grid` has the narrowest.
+    """
 
     def __init__(self, path: Path, warnings: list[str], *, heights: bool = True) -> None:
         self.path = path
         tiles, headers = _choose(path, list_tiles(path), warnings, heights)
         files, names = [tile.file for tile in tiles], [tile.name for tile in tiles]
-        self.grid, places = place_tiles(files, headers)
+        self._zones: list[Zone] = []
+        for group in by_cell_width(headers):
+            own_files, own = [files[i] for i in group], [headers[i] for i in group]
+            grid, places = place_tiles(own_files, own)
+            table = TileTable(own_files, [names[i] for i in group], places, [header.kind.storage for header in own])
+            tile_set = TileSet(table, grid, warnings, heights=heights, band=1, must_agree=True, warned=True)
+            self._zones.append(Zone(grid, tile_set))
+        self.views: list[ZoneView] = []
+        if self._zones[1:]:
+            _check_zones(self._zones, files, headers)
+            self.views = [ZoneView.of(self._zones, own, heights=heights) for own in range(len(self._zones))]
+            warnings.append(
+                f"{path}: its tiles have cells of {len(self._zones)} widths. A point gets its height from its own "
+                "tile's cells. Where a grid is needed, the wider cells are interpolated onto the narrowest."
+            )
+        self.grid = (self.views or self._zones)[0].grid
         check_grid_size(path, self.grid)
-        table = TileTable(files, names, places, [header.kind.storage for header in headers])
-        self._set = TileSet(table, self.grid, warnings, heights=heights, band=1, must_agree=True, warned=True)
-        self._parts = [header.kind.parts for header in headers]
+        self._files, self._parts = files, [header.kind.parts for header in headers]
         pairs = zip(files, headers, strict=True)
         warnings += alike_as_one([f"{file}: {each}" for file, header in pairs for each in header.kind.warnings])
 
@@ -58,11 +75,11 @@ class TileFolder:
 
     @property
     def tiles(self) -> list[Tile]:
-        return self._set.tiles.as_list()
+        return self._on_one_grid().tiles.as_list()
 
     @property
     def files(self) -> list[Path]:
-        files = self._set.tiles.files
+        files = self._files
         parts = (
             part[1:] if part[0] == "\0" else os.path.splitext(file)[0] + part
             for file, parts in zip(files, self._parts, strict=True)
@@ -71,13 +88,23 @@ class TileFolder:
         return [self.path, *map(Path, files), *map(Path, parts)]
 
     def tiles_in(self, window: Window) -> list[Tile]:
-        return self._set.tiles_in(window)
+        return self._on_one_grid().tiles_in(window)
 
     def read(self, window: Window, z_unit: Unit) -> FloatArray:
-        return self._set.read(window, z_unit)
+        return (self.views[0] if self.views else self._zones[0].tiles).read(window, z_unit)
 
     def close(self) -> None:
-        self._set.close()
+        for zone in self._zones:
+            zone.tiles.close()
+
+    def _on_one_grid(self) -> TileSet:
+        if self.views:
+            one, other = (zone.tiles.tiles.files[0] for zone in self._zones[:2])
+            raise MismatchedTilesError(
+                f"{self.path}: the cells of {one} and {other} differ in width, so its tiles cannot be replaced in a "
+                ".vrt. Write a .tif file, or give only the tiles of one width, as a glob in quotes."
+            )
+        return self._zones[0].tiles
 
 
 def tile_files(path: Path) -> list[Path]:
@@ -151,6 +178,15 @@ def _with_steps_of_largest(index: TileIndex, tiles: list[TileFile], headers: lis
     unsure = {kind for kind in kinds if kind.is_xyz and min(kind.height, kind.width) <= 2 and kind.axes != axes}
     pairs = zip(tiles, headers, strict=True)
     return [index.reader.by_opening(t.file, (a, e)) if h.kind in unsure else h for t, h in pairs] if unsure else headers
+
+
+def _check_zones(zones: list[Zone], files: list[str], headers: list[Header]) -> None:
+    first = headers[0].kind
+    for kind, file in {header.kind: file for file, header in zip(files, headers, strict=True)}.items():
+        if difference := _other_reference(first.crs, first.z_unit, kind.crs, kind.z_unit):
+            raise _mismatch(files[0], file, difference)
+    if pair := first_overlap(zones):
+        raise _mismatch(*pair, "cell size, and overlap")
 
 
 def place_tiles(files: list[str], headers: list[Header]) -> tuple[Grid, IntArray]:

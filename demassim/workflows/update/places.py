@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from demassim.core.errors import SettingsError
+from demassim.core.grid import Window
 from demassim.io.atomic import check_outputs
 from demassim.io.raster.rasters import Raster
 from demassim.io.tile_outputs import check_tiles_folder
@@ -28,6 +29,7 @@ def check_places(
     if is_tiled(height):
         if settings.res is not None:
             raise SettingsError(f"{height}: --res would change every tile. Leave it out, or write a .tif file.")
+        model.tiles_in(Window(0, 0, 0, 0))  # Tiles that cannot be replaced are refused before any work.
         for vrt in rasters:
             check_tiles_folder(vrt, inputs, overwrite)
         return []
