@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from demassim.core.arrays import BoolArray, IntArray
 from demassim.core.errors import OutputError
+from demassim.io.survey.classes import NOISE_CLASSES
 from demassim.io.survey.clouds import CloudSurvey
 
 Reclassifier = Callable[[int, IntArray, BoolArray, BoolArray], IntArray]
@@ -27,11 +28,19 @@ _COMPRESSED = 0x80
 
 
 class WholeCloud(CloudSurvey):
-    """A cloud on its own, whose points can also be had as they are stored."""
+    """A cloud on its own, whose points can also be had as they are stored.
+
+    If all of its points but noise are flagged synthetic, none is given out as such. The stored flags stay.
+    """
 
     def __init__(self, path: Path, *, crs: str | None, z_unit: str | None) -> None:
         super().__init__(path, None, crs=crs, z_unit=z_unit, noise=None)
+        self._flag_marks_fill = not self.is_only_synthetic(set(range(256)).difference(NOISE_CLASSES))
         self._layers = DecompressionSelection.all()
+
+    def _class_and_flags(self, records: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        classes, withheld, synthetic = self._stored_flags(records)
+        return classes, withheld, synthetic & self._flag_marks_fill
 
     def reclassified(self, reclassify: Reclassifier) -> Iterator[NDArray[Any]]:
         """The bytes of the points, with their new classes."""

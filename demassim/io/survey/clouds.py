@@ -1,6 +1,6 @@
 """LAS, LAZ and COPC files as surveys."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ _NEEDED_LAYERS = (
     Layer.XY_RETURNS_CHANNEL | Layer.Z | Layer.CLASSIFICATION | Layer.FLAGS | Layer.POINT_SOURCE_ID
 ) | Layer.GPS_TIME
 _FIRST_EXTENDED_FORMAT = 6
+_PROBE_POINTS = 50_000
 
 
 class CloudSurvey(Survey):
@@ -65,6 +66,17 @@ class CloudSurvey(Survey):
             if records.size:
                 yield self._convert(records, *flags)
 
+    def is_only_synthetic(self, classes: Iterable[int]) -> bool:
+        """Whether it has points of these classes, and all are flagged synthetic, as in a cloud from images."""
+        wanted, found = list(classes), False
+        for records in self._read_records(_PROBE_POINTS):
+            codes, withheld, synthetic = self._stored_flags(records)
+            flags = synthetic[np.isin(codes, wanted) & ~withheld]
+            if not flags.all():
+                return False
+            found |= flags.size > 0
+        return found
+
     def _read_records(self, size: int) -> Iterator[NDArray[Any]]:
         with _decoding(self.path):
             reader = laspy.open(self._location, read_evlrs=False, decompression_selection=self._layers)
@@ -88,6 +100,9 @@ class CloudSurvey(Survey):
 
     def _class_and_flags(self, records: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """(classification, withheld, synthetic)"""
+        return self._stored_flags(records)
+
+    def _stored_flags(self, records: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         if self.has_extended_format:
             flags = records["classification_flags"].copy()
             return records["classification"].copy(), flags & 4 != 0, flags & 1 != 0

@@ -30,6 +30,7 @@ class StreamPlan:
 
     Without `own_noise`, a sigma that the points carry gives way to the one that the user stated.
     Water points are spilled apart, and so is one in `sample_step` of the unused points that might be ground.
+    Points that are flagged synthetic count only in `synthetic_classes`.
     """
 
     site: Site
@@ -42,11 +43,15 @@ class StreamPlan:
     progress: Progress
     own_noise: bool
     sample_step: int
+    synthetic_classes: tuple[int, ...] = ()
 
 
 @dataclass
 class Streamed:
-    """What one survey file held. `example` is the world position of one of its points of a wanted class."""
+    """What one survey file held. `example` is the world position of one of its points of a wanted class.
+
+    `synthetic` and `withheld` count by class the points that those flags left out, and `classes` all others.
+    """
 
     spilled: SpillFile | None = None
     water: SpillFile | None = None
@@ -55,6 +60,8 @@ class Streamed:
     inside: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     classes: Counter[int] = field(default_factory=Counter)
+    synthetic: Counter[int] = field(default_factory=Counter)
+    withheld: Counter[int] = field(default_factory=Counter)
     unused: Counter[int] = field(default_factory=Counter)
     example: tuple[float, float] | None = None
     several_returns: bool = False
@@ -86,17 +93,19 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
     ground, water, others = (SpillWriter(plan.folder) for _ in range(3))
     # A grid has no classes to choose from.
     wanted = class_table(range(256) if survey.kind == "grid" else plan.classes[number])
-    is_water = class_table(WATER_SURFACES)
+    is_water, is_fill = class_table(WATER_SURFACES), ~class_table(plan.synthetic_classes)
     needed, is_other = wanted | is_water, ~(wanted | class_table(NEVER_GROUND))
 
     def select(classes: IntArray, withheld: BoolArray, synthetic: BoolArray) -> BoolArray:
         stop_if_abandoned()
+        synthetic = synthetic & ~withheld & is_fill[classes] if synthetic.any() else synthetic
         flagged = withheld | synthetic
-        counts = np.bincount(classes[~flagged] if flagged.any() else classes, minlength=256)
         sampled = slice(-result.read % plan.sample_step, None, plan.sample_step)
         result.read += classes.size
-        result.classes.update({int(code): int(counts[code]) for code in np.flatnonzero(counts)})
-        result.dropped.update(withheld=int(withheld.sum()), synthetic=int((synthetic & ~withheld).sum()))
+        result.classes.update(_counted(classes[~flagged] if flagged.any() else classes))
+        result.withheld.update(_counted(classes[withheld]))
+        result.synthetic.update(_counted(classes[synthetic]))
+        result.dropped.update(withheld=int(withheld.sum()), synthetic=int(synthetic.sum()))
         plan.progress.advance(classes.size)
         kept = needed[classes]
         kept[sampled] |= is_other[classes[sampled]]
@@ -126,6 +135,10 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
     result.spilled, result.water, result.others = ground.finish(), water.finish(), others.finish()
     result.warnings = survey.warnings
     return result
+
+
+def _counted(classes: IntArray) -> dict[int, int]:
+    return {code: count for code, count in enumerate(np.bincount(classes).tolist()) if count}
 
 
 def _within(window: Window, column: FloatArray, row: FloatArray) -> BoolArray:

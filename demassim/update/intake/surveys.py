@@ -16,6 +16,8 @@ from demassim.io.raster.rasters import Raster
 from demassim.io.survey.classes import NOISE_CLASSES, UNCLASSIFIED, WATER_SURFACES, ground_classes
 from demassim.io.survey.points import GROUND_CLASS
 from demassim.io.survey.surveys import Survey
+from demassim.update.intake.flags import flag_warnings, synthetic_classes_to_use, why_only_flagged
+from demassim.update.intake.growth import room_to_grow
 from demassim.update.intake.left_out import SAMPLED_POINTS, classes_on_the_ground
 from demassim.update.intake.points import MAX_FILES, POINT
 from demassim.update.intake.spill import Spill
@@ -64,7 +66,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
     reach = extent.grown(site.cells_in(2 * (settings.max_gap or DEFAULT_MAX_GAP)) + 2)
     bucket_cells = choose_bucket_cells(surveys, site)
 
-    def stream(classes: list[tuple[int, ...]]) -> list[Streamed]:
+    def stream(classes: list[tuple[int, ...]], synthetic: tuple[int, ...] = ()) -> list[Streamed]:
         # Threads can report every chunk; a cluster's workers only whole files.
         local = isinstance(run.executor, Threads)
         plan = StreamPlan(
@@ -78,6 +80,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
             run.progress if local else Progress(),
             own_noise=not isinstance(settings.noise, float),
             sample_step=sum(survey.count for survey in surveys) // SAMPLED_POINTS + 1,
+            synthetic_classes=synthetic,
         )
         with run.stage("read", sum(survey.count for survey in surveys)):
             files = []
@@ -88,15 +91,27 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
 
     wanted = [_wanted_classes(survey, settings) for survey in surveys]
     files = stream(wanted)
+    synthetic = synthetic_classes_to_use(
+        files, wanted, named=settings.classes is not None, classifies=_by_default(settings)
+    )
+    if synthetic:
+        flagged = sum(file.synthetic[code] for file in files for code in synthetic)
+        run.warnings.append(
+            f"{name_of(surveys)}: {flagged:,} points that are flagged synthetic were taken as measured, since their "
+            "classes have no others. That is right for a cloud from images, but not for points that fill gaps."
+        )
+        files = stream(wanted, synthetic)
     unclassified = _needs_classifying(files, settings)
     if unclassified:
-        files = stream([(*UNCLASSIFIED, *own) for own in wanted])
+        files = stream([(*UNCLASSIFIED, *own) for own in wanted], synthetic)
     _check_overlap(model, surveys, files, settings, run)
+    run.warnings += [warning for each in zip(surveys, files, wanted, strict=True) for warning in flag_warnings(*each)]
     spill = Spill([file.spilled for file in files if file.spilled], POINT, bucket_cells)
     dropped = sum((file.dropped for file in files), Counter[str]())
     if settings.extent == "union":
         dropped += Counter(stray=spill.discard(stray_buckets(spill, site)))
         _check_union(spill, site, surveys)
+        extent = room_to_grow(extent, spill, site, surveys)
     site = Site.of(model, settings.res, near=_middle(spill, site))
     if unclassified:
         spill, dropped["not_ground"] = _classified(spill, site, surveys, run)
@@ -186,10 +201,9 @@ def _check_overlap(
         others = " No other file has usable points either." if len(files) > 1 else ""
         raise InputError(f"{cause}.{others} {fix}")
     run.warnings += [warning for file in files for warning in file.warnings]
-    wet = [file.has_water for file in files if file.inside == 0]
-    run.warnings += [
-        f"{cause}, so it was skipped." for (_, (cause, _)), is_wet in zip(problems, wet, strict=True) if not is_wet
-    ]
+    for (_, (cause, fix)), file in zip(problems, (file for file in files if file.inside == 0), strict=True):
+        if not file.has_water:
+            run.warnings.append(f"{cause}, so it was skipped." + f" {fix}" * bool(file.synthetic or file.withheld))
     if afloat := [survey for survey, file in zip(surveys, files, strict=True) if file.has_water and not file.inside]:
         run.warnings.append(f"{name_of(afloat)}: it shows only water, and no ground, so the old heights stay under it.")
 
@@ -211,8 +225,10 @@ def _why_unused(model: Raster, survey: Survey, file: Streamed, settings: UpdateS
         )
     if file.read == 0:
         return f"{survey.path}: it holds no points", "Check that it is the right file."
+    if flagged := why_only_flagged(survey, file, _wanted_classes(survey, settings)):
+        return flagged
     wanted = "ground points (class 2)" if _by_default(settings) else "points of the classes wanted"
-    held = f"classes {', '.join(map(str, sorted(file.classes)))}" if file.classes else "withheld or synthetic points"
+    held = f"classes {', '.join(map(str, sorted(file.classes)))}"
     return f"{survey.path}: it has no {wanted}, only {held}", "Choose the classes to use with --classes."
 
 

@@ -12,6 +12,7 @@ from demassim.geostat.accuracy import HeightErrors
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.base import Survey
 from demassim.io.survey.classes import class_table, ground_classes
+from demassim.io.survey.clouds import CloudSurvey
 from demassim.io.survey.points import Selector
 from demassim.workflows.sample import without_heights
 
@@ -23,7 +24,7 @@ def against_checkpoints(
     run: Run, model: Raster, points: Survey, method: str, sigma: float | None
 ) -> tuple[dict[str, Any], FloatArray]:
     """The report's findings, and a sample of the errors."""
-    select: Selector | None = _ground_of(points) if points.kind == "cloud" else None
+    select: Selector | None = _ground_of(points, run) if isinstance(points, CloudSurvey) else None
     errors, count, outside, no_height, variances = HeightErrors(), 0, 0, 0, np.zeros(2)
     with run.stage("checkpoints"):
         for chunk in points.heights(select=select):
@@ -35,7 +36,10 @@ def against_checkpoints(
             if chunk.noise is not None:
                 variances += np.nansum(np.square(chunk.noise[used], dtype=float)), np.isfinite(chunk.noise[used]).sum()
     if count == 0:
-        raise InputError(f"{points.path}: it has no ground points (class 2). Classify it with `demassim ground`.")
+        raise InputError(
+            f"{points.path}: it has no ground points (class 2), or only withheld ones. "
+            "Classify it with `demassim ground`, or clear that flag."
+        )
     if errors.count == 0:
         raise InputError(
             f"{points.path}: none of its heights lies on the model's. Check its CRS and axes, or pass --crs."
@@ -61,6 +65,9 @@ def against_checkpoints(
     return {"checkpoints": counts, "vertical": vertical, "volume": None, "horizontal": None}, errors.sample
 
 
-def _ground_of(cloud: Survey) -> Selector:
+def _ground_of(cloud: CloudSurvey, run: Run) -> Selector:
     is_ground = class_table(ground_classes(cloud))
-    return lambda classes, withheld, synthetic: is_ground[classes] & ~withheld & ~synthetic
+    has_fill = not cloud.is_only_synthetic(ground_classes(cloud))
+    if not has_fill:
+        run.warnings.append(f"{cloud.path}: its ground points are all flagged synthetic, and were taken as measured.")
+    return lambda classes, withheld, synthetic: is_ground[classes] & ~withheld & ~(synthetic & has_fill)
