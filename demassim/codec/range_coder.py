@@ -8,7 +8,9 @@ every result stays within its stated range, because the kernels check no bounds.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import leading_zeros
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from demassim.core.arrays import IntArray
@@ -55,9 +57,14 @@ def is_decoding(coder: Coder) -> bool:
     return coder.state[_DECODING] != 0
 
 
+@intrinsic
+def _leading_zeros(_: Any, value: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, arguments: builder.ctlz(arguments[0], ir.IntType(1)(0))
+
+
 @bare_step
 def bit_length(value: int) -> int:
-    return 64 - leading_zeros(np.int64(value))  # type: ignore[call-arg]
+    return 64 - _leading_zeros(np.int64(value))  # type: ignore[call-arg]
 
 
 @bare_step

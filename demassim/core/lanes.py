@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 16
@@ -72,8 +72,8 @@ def _broadcast(_: Any, value: Any) -> Any:
 @intrinsic
 def _sqrt(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), arguments)
+        name, kind = f"llvm.sqrt.v{WIDTH}f64", ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, kind, name), arguments)
 
     return _LANES(_LANES), generate
 
