@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Context, Option
 
 from demassim.cli.console import Json, Overwrite, Quiet, Verbose, arguments_of, reporting
-from demassim.cli.surface_commands import Layer
+from demassim.cli.surface_commands import AcceptBallpark, Layer
 from demassim.cli.update_options import Workers
 
 Dems = Annotated[list[str], Argument(metavar="DEM...", help="Files, folders or globs. The first with a height wins.")]
@@ -39,6 +39,7 @@ def drape(
         str | None, Option("--crs", metavar="CRS", help="The lines' CRS, if their own is missing or wrong.")
     ] = None,
     layer: Layer = None,
+    accept_ballpark: AcceptBallpark = False,
     overwrite: Overwrite = False,
     json: Json = False,
     quiet: Quiet = False,
@@ -68,6 +69,7 @@ def osm(
     position_error: PositionError = None,
     sigma: Sigma = None,
     curve_radius: CurveRadius = None,
+    accept_ballpark: AcceptBallpark = False,
     workers: Workers = None,
     overwrite: Overwrite = False,
     json: Json = False,

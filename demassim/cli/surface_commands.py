@@ -18,6 +18,9 @@ Crs = Annotated[
 ]
 Columns = Annotated[str | None, Option(metavar="NAMES", help="A table's columns, as in id,y,x or x=East,y=North.")]
 Layer = Annotated[str | None, Option(metavar="NAME", help="The layer of a vector file that has several.")]
+AcceptBallpark = Annotated[
+    bool, Option("--accept-ballpark", help="Go on when no shift is known between two horizontal datums.")
+]
 
 
 def resample(
@@ -29,6 +32,7 @@ def resample(
     method: Annotated[
         str, Option(metavar="NAME", help=f"auto, which cross-validates them all, or {', '.join(METHODS)}.")
     ] = DEFAULT_METHOD,
+    accept_ballpark: AcceptBallpark = False,
     workers: Workers = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -83,6 +87,7 @@ def sample(
     crs: Crs = None,
     columns: Columns = None,
     layer: Layer = None,
+    accept_ballpark: AcceptBallpark = False,
     overwrite: Overwrite = False,
     json: Json = False,
     quiet: Quiet = False,
@@ -109,6 +114,7 @@ def profile(
     refraction: Annotated[float, Option(metavar="K", help="0.25 suits radio; 1 makes the Earth flat.")] = 0.13,
     crs: Crs = None,
     layer: Layer = None,
+    accept_ballpark: AcceptBallpark = False,
     overwrite: Overwrite = False,
     json: Json = False,
     quiet: Quiet = False,
@@ -139,6 +145,7 @@ def assess(
     geoid: Annotated[Path | None, Option(metavar="GRID", help="Geoid heights, to convert ellipsoidal ones.")] = None,
     columns: Columns = None,
     layer: Layer = None,
+    accept_ballpark: AcceptBallpark = False,
     workers: Workers = None,
     overwrite: Overwrite = False,
     json: Json = False,

@@ -46,7 +46,14 @@ def horizontal_part(crs: CRS) -> CRS:
 
 
 def vertical_part(crs: CRS | None) -> CRS | None:
-    return next((part for part in crs.sub_crs_list if part.is_vertical), None) if crs else None
+    if crs is None:
+        return None
+    return next((_unbound(part) for part in _unbound(crs).sub_crs_list if part.is_vertical), None)
+
+
+def _unbound(crs: CRS) -> CRS:
+    """Without the TOWGS84 or the geoid grid that older WKT ties to it."""
+    return crs.source_crs or crs if crs.is_bound else crs
 
 
 def horizontal_unit(crs: CRS | None) -> Unit:

@@ -12,11 +12,16 @@ from rasterio.io import MemoryFile
 from demassim.io.crs import is_on_earth, linear_units, vertical_unit
 from demassim.io.gdal import GDAL_ERRORS, crs_of, open_dataset
 from demassim.io.units import Unit
+from demassim.io.vertical_systems import ELLIPSOIDAL, vertical_named_in, vertical_on_datum
 
 DIRECTORY, DOUBLES, TEXT = 34735, 34736, 34737
 
 _MODEL_TYPE, _GEOGRAPHIC_CRS, _PROJECTED_CRS, _PROJECTION, _METHOD = 1024, 2048, 3072, 3074, 3075
-_LINEAR_UNIT, _VERTICAL_CRS, _VERTICAL_UNIT = 3076, 4096, 4099
+_LINEAR_UNIT, _VERTICAL_CRS, _VERTICAL_CITATION, _VERTICAL_DATUM, _VERTICAL_UNIT = 3076, 4096, 4097, 4098, 4099
+_EPOCH = 5120
+# GeoTIFF 1.0 has its own codes for heights above an ellipsoid, and gives a datum's code for other heights.
+_ELLIPSOIDS, _VERTICAL_DATUMS, _GEODETIC_DATUMS = range(5001, 5036), range(5100, 5220), range(6001, 6905)
+_USER_DEFINED = 32767
 _PROJECTED, _GEOCENTRIC = 1, 3
 _TIFF, _BIGTIFF = 42, 43
 _ASCII, _SHORT, _LONG, _DOUBLE = 2, 3, 4, 12
@@ -25,7 +30,8 @@ _ITEM_BYTES = {_ASCII: 1, _SHORT: 2, _LONG: 4, _DOUBLE: 8}
 
 class GeoKeys:
     def __init__(self, directory: bytes, doubles: bytes = b"", text: bytes = b"") -> None:
-        entries = struct.iter_unpack("<4H", directory[8 : len(directory) // 8 * 8])
+        entries = list(struct.iter_unpack("<4H", directory[8 : len(directory) // 8 * 8]))
+        self.has_epoch = any(entry[0] == _EPOCH for entry in entries)
         # Writers pad the directory with zeros, and leave keys whose values are missing; GDAL rejects both.
         available = {0: 1 << 17, DOUBLES: len(doubles) // 8, TEXT: len(text) + 1}
         self._entries = sorted(e for e in entries if e[0] and e[2] + e[3] <= available.get(e[1], -1))
@@ -53,6 +59,22 @@ class GeoKeys:
         with suppress(CRSError, KeyError):
             crs = CRS.from_epsg(self._codes[_VERTICAL_CRS])
             return crs if crs.is_vertical and not crs.is_compound else None
+        return None
+
+    def heights(self) -> CRS | None:
+        """The datum of the heights, however it is given. Unlike `vertical_crs`, it says nothing of their unit."""
+        if (registered := self.vertical_crs()) is not None:
+            return registered
+        code, datum = self._codes.get(_VERTICAL_CRS, 0), self._codes.get(_VERTICAL_DATUM, _USER_DEFINED)
+        if code in _VERTICAL_DATUMS:
+            datum = code
+        elif code in _ELLIPSOIDS or datum in _GEODETIC_DATUMS or _is_geographic(code):
+            return ELLIPSOIDAL
+        if datum != _USER_DEFINED and (known := vertical_on_datum(datum)):
+            return known
+        for key, location, length, start in self._entries:
+            if (key, location) == (_VERTICAL_CITATION, TEXT):
+                return vertical_named_in(self._text[start : start + length].decode(errors="replace"))
         return None
 
     def horizontal_crs(self) -> CRS | None:
@@ -93,6 +115,12 @@ class GeoKeys:
         return b"II*\0" + struct.pack("<I", 8) + table + bytes(4) + values
 
 
+def _is_geographic(code: int) -> bool:
+    with suppress(CRSError):
+        return code not in (0, _USER_DEFINED) and (crs := CRS.from_epsg(code)).is_geographic and not crs.is_compound
+    return False
+
+
 def keys_of_tiff(path: Path) -> GeoKeys:
     """The numeric keys of the first image in a TIFF or BigTIFF; none for any other file."""
     with path.open("rb") as file:
@@ -103,10 +131,20 @@ def keys_of_tiff(path: Path) -> GeoKeys:
 def set_vertical_unit(path: Path, unit: Unit) -> None:
     """Correct a TIFF's unit key in place. GDAL writes metres for any vertical CRS that has no code."""
     code = next((code for code, known in linear_units().items() if known == unit), None)
+    if code is not None:
+        _set_key(path, _VERTICAL_UNIT, code)
+
+
+def set_vertical_code(path: Path, code: int) -> None:
+    """Replace the code of a TIFF's vertical CRS in place."""
+    _set_key(path, _VERTICAL_CRS, code)
+
+
+def _set_key(path: Path, key: int, code: int) -> None:
     with path.open("rb+") as file:
         order, position, shorts = _find_directory(file)
         for index in range(4, len(shorts), 4):
-            if shorts[index] == _VERTICAL_UNIT and code is not None:
+            if shorts[index] == key:
                 file.seek(position + 2 * (index + 3))
                 file.write(struct.pack(order + "H", code))
 

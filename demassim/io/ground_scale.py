@@ -16,6 +16,7 @@ _NEGLIGIBLE_DISTORTION = 0.01
 _PROBE_METRES = 10.0
 _LATTICE_CELLS = 32
 _SCALE_CELL_METRES = 30.0
+_STEPS = {"east": (1, 0), "west": (-1, 0), "north": (0, 1), "south": (0, -1)}
 
 
 def ground_lengths(crs: CRS | None, x0: FloatArray, y0: FloatArray, x1: FloatArray, y1: FloatArray) -> FloatArray:
@@ -31,8 +32,17 @@ def ground_lengths(crs: CRS | None, x0: FloatArray, y0: FloatArray, x1: FloatArr
     return np.hypot(*np.einsum("kij,jk->ik", matrices, [east, north])) / cell
 
 
+def _compass(crs: CRS | None) -> FloatArray:
+    """From steps in x and y to steps east and north. South Africa's axes point west and south, for one."""
+    directions = [axis.direction for axis in crs.axis_info] if crs else []
+    # GDAL and PROJ put the easting first where it follows a northing. Polar axes both point north, or both south.
+    if directions == ["north", "east"] or len(set(directions) & _STEPS.keys()) != 2:
+        return np.eye(2)
+    return np.array([_STEPS[direction] for direction in directions], dtype=float).T
+
+
 class GroundScale:
-    """Ground metres per cell. In a projection, east and north are those of the map."""
+    """Ground metres per cell. In a projection, east and north are those of the map, whichever way its axes point."""
 
     def __init__(self, grid: Grid, crs: CRS | None) -> None:
         self._grid = grid
@@ -41,6 +51,7 @@ class GroundScale:
         self._ellipsoid = (self._crs.get_geod() if self._crs else None) or Geod(ellps="WGS84")
         self._radians = self._geodetic.axis_info[0].unit_conversion_factor if self._geodetic else 0.0
         self._unit_metres = horizontal_unit(crs).metres
+        self._compass = _compass(self._crs)
 
     def matrices(self, column: FloatArray, row: FloatArray) -> FloatArray:
         """For each position, the 2 × 2 matrix from steps of (column, row) to metres (east, north)."""
@@ -51,7 +62,7 @@ class GroundScale:
             return np.tile(self._unit_metres * steps, (*x.shape, 1, 1))
         if self._crs.is_geographic:
             return np.stack(self.metres_per_angle(y), axis=-1)[..., None] * steps
-        return self._stretch(x, y) @ (self._unit_metres * steps)
+        return self._compass @ self._stretch(x, y) @ (self._unit_metres * steps)
 
     def areas(self, window: Window) -> FloatArray:
         """Cell areas in m², broadcastable to the window."""

@@ -13,8 +13,9 @@ from pyproj.exceptions import ProjError
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
-from demassim.io.crs import measures_depth, reproject, vertical_part, vertical_unit
+from demassim.io.crs import measures_depth, reproject, vertical_part
 from demassim.io.raster.rasters import Raster, open_raster
+from demassim.io.vertical_systems import is_ellipsoidal, vertical_datum_name
 
 _LARGEST_GEOID_HEIGHT = 120.0
 _CHART_DATUM = re.compile(r"\b(tide|water|chart|local)\b", re.IGNORECASE)
@@ -64,19 +65,19 @@ DatumShift = GeoidShift | ProjShift
 
 def datum_shift(path: Path, crs: CRS | None, model: Raster, geoid: Path | None) -> tuple[DatumShift | None, str | None]:
     """How to convert the heights of the survey at `path`, and a warning if they may differ unconverted."""
-    ours, theirs = _datum_name(crs), _datum_name(model.crs)
+    ours, theirs = vertical_datum_name(crs), vertical_datum_name(model.crs)
     if geoid is not None:
-        if _is_ellipsoidal(model.crs) and _is_ellipsoidal(crs):
+        if is_ellipsoidal(model.crs) and is_ellipsoidal(crs):
             raise InputError(f"{path}: its heights and the model's are both ellipsoidal. Leave out --geoid.")
         grid = open_raster(geoid)
         if not grid.z_unit_declared:
             grid = open_raster(geoid, z_unit="m")
         doubt = None
-        if vertical_part(crs) is not None and not _is_ellipsoidal(model.crs):
+        if vertical_part(crs) is not None and not is_ellipsoidal(model.crs):
             doubt = f"it declares the datum {ours}, but --geoid took its heights as ellipsoidal."
-        return GeoidShift(grid, model, 1 if _is_ellipsoidal(model.crs) else -1), doubt
+        return GeoidShift(grid, model, 1 if is_ellipsoidal(model.crs) else -1), doubt
     if crs is None or model.crs is None or ours is None or theirs is None or ours == theirs:
-        if _is_ellipsoidal(crs) and theirs is None:
+        if is_ellipsoidal(crs) and theirs is None:
             return None, "its heights are ellipsoidal, and the model's were taken to be too. If not, pass --geoid."
         # A model that names no datum is nearly always on a land datum, which lies metres from low water.
         if measures_depth(crs) and theirs is None and ours is not None and _CHART_DATUM.search(ours):
@@ -84,30 +85,13 @@ def datum_shift(path: Path, crs: CRS | None, model: Raster, geoid: Path | None) 
         return None, None
     if _exact_transformer(crs.srs, model.crs.srs) is not None:
         return ProjShift(crs, model.crs), None
-    if _is_ellipsoidal(crs) != _is_ellipsoidal(model.crs):
+    if is_ellipsoidal(crs) != is_ellipsoidal(model.crs):
         raise InputError(
             f"{path}: its vertical datum is {ours} and the model's is {theirs}, and PROJ has no grid between them "
             "here. Pass a geoid grid with --geoid; or, if its header is wrong, the horizontal CRS alone with --crs."
         )
     doubt = f"its vertical datum is {ours} and the model's is {theirs}. PROJ has no grid here to convert it."
     return None, doubt + _LEVEL_ADVICE * measures_depth(crs)
-
-
-def _is_ellipsoidal(crs: CRS | None) -> bool:
-    return crs is not None and vertical_unit(crs) is not None and "ellipsoid" in _vertical_names(crs)
-
-
-def _vertical_names(crs: CRS) -> str:
-    part = vertical_part(crs)
-    return f"{part.name} {part.datum and part.datum.name}".lower() if part else "ellipsoid"
-
-
-def _datum_name(crs: CRS | None) -> str | None:
-    if crs is not None and _is_ellipsoidal(crs):
-        return f"the ellipsoid of {crs.geodetic_crs.name if crs.geodetic_crs else crs.name}"
-    part = vertical_part(crs)
-    name = part.datum.name if part and part.datum else None
-    return None if name is None or name.lower().startswith("unknown") else name
 
 
 def _upward_metres(crs: CRS) -> float:

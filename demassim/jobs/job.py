@@ -122,6 +122,7 @@ class Assess(_Record):
     geoid: Path | None = None
     columns: str | None = None
     layer: str | None = None
+    accept_ballpark: bool = False
 
     @model_validator(mode="after")
     def _is_known(self) -> Self:
@@ -139,6 +140,7 @@ class Drape(DrapeSettings):
     compare: Path | None = None
     crs: str | None = None
     layer: str | None = None
+    accept_ballpark: bool = False
 
 
 class Osm(DrapeSettings):
@@ -149,6 +151,7 @@ class Osm(DrapeSettings):
     correct: bool = True
     method: Literal["smooth", "bayes"] = "smooth"
     replace_ele: bool = False
+    accept_ballpark: bool = False
 
 
 class Job(_Record):

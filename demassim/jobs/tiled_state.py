@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from demassim.core.grid import Window
+from demassim.io.raster.epochs import PLACING_TAGS
 from demassim.io.raster.output import without_stale_tags
 from demassim.io.raster.overlay_vrt import Layers, Overlay
 from demassim.io.raster.rasters import Raster
@@ -86,7 +87,7 @@ class TiledState(State):
         )
         if not layout:
             return heights
-        tags = {key: value for key, value in first.tags.items() if key == "AREA_OR_POINT"} | layout.pop("tags", {})
+        tags = {key: value for key, value in first.tags.items() if key in PLACING_TAGS} | layout.pop("tags", {})
         return replace(heights, **{"dtype": "float32", "nodata": NODATA, "positive": None, "tags": tags} | layout)
 
 

@@ -79,7 +79,7 @@ def _sigmas(run: Run, network: Network, dems: DemStack, sigma: float | Path | No
     if not isinstance(sigma, Path):
         return sigma or 0.0
     with open_raster(sigma) as raster:
-        sigmas = raster.sample(network.x, network.y, dems.crs)
+        sigmas = dems.heights_in(raster, network.x, network.y)
     run.warnings += raster.warnings
     if np.isnan(sigmas).all() or np.nanmin(sigmas) < 0:
         raise InputError(

@@ -66,6 +66,7 @@ def add_osm_heights(
     correct: bool = True,
     method: str = "smooth",
     replace_ele: bool = False,
+    accept_ballpark: bool = False,
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -77,7 +78,7 @@ def add_osm_heights(
         raise SettingsError("--method bayes is a correction, and only it takes the drape's options. Leave one out.")
     drape = _drape_settings(settings, options) if method == "bayes" else None
     path, target = Path(map), output_name(output, *SUFFIXES)
-    with DemStack(as_list(dems), WGS84) as stack:
+    with DemStack(as_list(dems), WGS84, accept_ballpark=accept_ballpark) as stack:
         check_outputs([target], [path, *stack.files], overwrite)
         with staged_outputs([target]) as staged, running(workers, staged.scratch, progress) as run:
             scanned = scan_map(run, path, with_ways=correct)

@@ -69,6 +69,7 @@ def profile_model(
     refraction: float = 0.13,
     crs: str | None = None,
     layer: str | None = None,
+    accept_ballpark: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> ProfileResult:
@@ -85,6 +86,7 @@ def profile_model(
     with open_raster(dem) as model:
         check_outputs(outputs, [*model.files, path], overwrite)
         step = step or min(model.cell_size()) / 2
+        model.accept_ballpark = accept_ballpark
         features = read_features(path, "LineString", layer)
         parts, owners = features.parts("LineString")
         own_crs = usable_crs(path, parts, features.crs, crs, warnings)

@@ -13,9 +13,12 @@ from demassim.core.grid import Grid, Window
 from demassim.core.progress import Progress
 from demassim.core.version import __version__
 from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.crs import compound, horizontal_part, horizontal_transformer, is_on_earth, vertical_part
+from demassim.io.crs import horizontal_part, horizontal_transformer, is_on_earth, vertical_part
+from demassim.io.horizontal_datums import check_datum_of_grid
+from demassim.io.raster.epochs import EPOCH_TAG
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.raster.resampling import Resampler
+from demassim.io.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, vertical_datum_name, with_heights
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.surface.cross_validation import held_out_rmse
 from demassim.workflows.naming import PathName, geotiff_name
@@ -56,6 +59,7 @@ def resample_model(
     res: float | None = None,
     like: PathName | None = None,
     method: str = DEFAULT_METHOD,
+    accept_ballpark: bool = False,
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -67,6 +71,7 @@ def resample_model(
     check_choice("method", method, (*METHODS, "auto"))
     target = geotiff_name(output)
     with open_raster(dem) as model:
+        model.accept_ballpark = accept_ballpark
         if like is None:
             grid, crs, others = _with_cell_size(model, res or 0), model.crs, list[Path]()
         else:
@@ -124,13 +129,17 @@ def _cells_of(model: Raster, like: Path) -> tuple[Grid, CRS | None, list[Path]]:
             if other.crs != model.crs:
                 model.warn(f"it or {like} has no CRS, so they were taken to share their coordinates.")
             return other.grid, model.crs or (other.crs and horizontal_part(other.crs)), other.files
-        vertical = vertical_part(model.crs)
-        if vertical_part(other.crs) not in (None, vertical):
+        model.add_warnings(check_datum_of_grid(other, model))
+        vertical = ELLIPSOIDAL if is_ellipsoidal(model.crs) else vertical_part(model.crs)
+        if vertical_datum_name(other.crs) not in (None, vertical_datum_name(model.crs)):
             model.warn(f"its heights were not converted to the vertical datum of {like}.")
         if horizontal_transformer(other.crs, model.crs) is None:
             return other.grid, model.crs, other.files
         horizontal = horizontal_part(other.crs)
-        return other.grid, compound(horizontal, vertical, model.z_unit) if vertical else horizontal, other.files
+        if EPOCH_TAG in model.tags and horizontal.datum != horizontal_part(model.crs).datum:
+            model.warn(f"its coordinate epoch was left out, since {like} is on another horizontal datum.")
+            model.tags = {key: value for key, value in model.tags.items() if key != EPOCH_TAG}
+        return other.grid, with_heights(horizontal, vertical, model.z_unit) if vertical else horizontal, other.files
 
 
 def _cross_validate(model: Raster) -> dict[str, float]:

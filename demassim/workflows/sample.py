@@ -40,6 +40,7 @@ def sample_model(
     crs: str | None = None,
     columns: str | None = None,
     layer: str | None = None,
+    accept_ballpark: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> SampleResult:
@@ -48,6 +49,7 @@ def sample_model(
     target = output_name(output, ".csv")
     count = outside = sampled = 0
     with open_raster(dem) as model:
+        model.accept_ballpark = accept_ballpark
         check_outputs([target], [*model.files, points], overwrite)
         places = open_places(Path(points), model, crs=crs, columns=columns, layer=layer)
         with (

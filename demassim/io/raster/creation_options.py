@@ -28,6 +28,7 @@ _ALLOWED = {
     "SPARSE_OK": "YES|NO|TRUE|FALSE",
     "STATISTICS": "YES|NO|AUTO",
 }
+_TOLERANCES = ("MAX_Z_ERROR", "MAX_Z_ERROR_OVERVIEW")
 _NUMBERED_PREDICTORS = {"1": "NO", "2": "STANDARD", "3": "FLOATING_POINT"}
 _HIGHEST_LEVELS = {"DEFLATE": 12, "LERC_DEFLATE": 12, "ZSTD": 22, "LERC_ZSTD": 22, "LZMA": 9}
 
@@ -57,6 +58,15 @@ def cog_options(options: Mapping[str, str], overview_resampling: str, workers: i
     if "RESAMPLING" not in chosen:
         defaults["OVERVIEW_RESAMPLING"] = overview_resampling.upper()
     return defaults | chosen
+
+
+def is_lossy(checked: Mapping[str, str]) -> bool:
+    return any(float(checked.get(key, 0)) > 0 for key in _TOLERANCES)
+
+
+def without_loss(options: Mapping[str, str]) -> dict[str, str]:
+    """For rasters beside the heights, which a tolerance that suits heights would ruin."""
+    return {key: value for key, value in check_creation_options(options).items() if key not in _TOLERANCES}
 
 
 def _check_option(key: str, value: str) -> tuple[str, str]:

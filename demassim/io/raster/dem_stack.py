@@ -16,10 +16,12 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.io.atomic import PathName
 from demassim.io.crs import WGS84, horizontal_transformer, is_on_earth, reproject, vertical_part
+from demassim.io.horizontal_datums import check_horizontal_datum
 from demassim.io.paths import expand_paths
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.raster.sources import is_one_dataset
 from demassim.io.raster.tile_folders import MismatchedTilesError, tile_files
+from demassim.io.vertical_systems import vertical_datum_name
 
 _DEGREE_TILE = re.compile(r"(?:NASADEM_HGT_)?([NS])(\d\d)([EW])(\d{3})(?:\.SRTM\w+)?(?:\.hgt)?(?:\.zip|\.gz)?", re.I)
 _OPEN_AT_ONCE = 8
@@ -41,8 +43,8 @@ class _Member:
 class DemStack:
     """Points are given in `crs`; if that is None, in the first DEM's. Any number of threads can sample it."""
 
-    def __init__(self, names: Iterable[PathName], crs: CRS | None) -> None:
-        self.crs = crs
+    def __init__(self, names: Iterable[PathName], crs: CRS | None, *, accept_ballpark: bool = False) -> None:
+        self.crs, self.accept_ballpark = crs, accept_ballpark
         self._members: list[_Member] = []
         self._recent: OrderedDict[int, None] = OrderedDict()
         self._lock = threading.Lock()
@@ -65,8 +67,10 @@ class DemStack:
     @property
     def warnings(self) -> list[str]:
         rasters = [member.raster for member in self._members if member.raster]
-        datums = {part.name: raster.path for raster in rasters if (part := vertical_part(raster.crs))}
-        mixed = [f"the DEMs have different vertical datums ({', '.join(datums)}), which were not converted."]
+        systems = {raster.crs.srs: raster.crs for raster in rasters if raster.crs}.values()
+        datums = {name: vertical_part(crs) for crs in systems if (name := vertical_datum_name(crs))}
+        names = ", ".join(part.name if part else name for name, part in datums.items())
+        mixed = [f"the DEMs have different vertical datums ({names}), which were not converted."]
         return [warning for raster in rasters for warning in raster.warnings] + (mixed if len(datums) > 1 else [])
 
     def raster(self, number: int) -> Raster:
@@ -97,9 +101,16 @@ class DemStack:
                 east, north = reproject(x[points], y[points], self.crs, WGS84)
                 points = points[(np.abs(east - west - 0.5) <= 0.5) & (np.abs(north - south - 0.5) <= 0.5)]
             if points.size:
-                heights[points] = found = self.raster(number).sample(x[points], y[points], self.crs)
+                heights[points] = found = self.heights_in(self.raster(number), x[points], y[points])
                 owners[points[np.isfinite(found)]] = number
         return heights, owners
+
+    def heights_in(self, raster: Raster, x: FloatArray, y: FloatArray) -> FloatArray:
+        """Bilinear values of one raster, once the shift to its horizontal datum has been judged."""
+        raster.accept_ballpark = self.accept_ballpark
+        x, y = raster.project(x, y, self.crs)
+        raster.add_warnings(check_horizontal_datum(raster.path, self.crs, raster, x, y))
+        return raster.sample(x, y)
 
     def covers(self, x: FloatArray, y: FloatArray) -> BoolArray:
         """Which points lie on a cell of any DEM, be it a void or not."""

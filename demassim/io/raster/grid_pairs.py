@@ -9,6 +9,7 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.io.crs import is_on_earth
+from demassim.io.horizontal_datums import check_datum_of_grid
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.resampling import Resampler
 from demassim.io.vertical_datums import datum_shift
@@ -26,6 +27,7 @@ class GridPair:
         self._resampler = Resampler(model, reference.grid, reference.crs, method, coverage=1)
         self._datum_shift, doubt = datum_shift(reference.path, reference.crs, model, geoid)
         self._doubts = [f"{reference.path}: {doubt}"] if doubt else []
+        self._doubts += check_datum_of_grid(reference, model)
         if is_on_earth(model.crs) != is_on_earth(reference.crs):
             self._doubts.append(f"{reference.path}: it or the model has no CRS, so they were taken to share one.")
 

@@ -12,6 +12,8 @@ from pyproj.exceptions import ProjError
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import MemoryFile
 
+from demassim.io.raster.epochs import epoch_of
+
 # By GDAL's metadata domain, of which "" is the usual one.
 Tags = dict[str, dict[str, str]]
 Byte = Annotated[int, Field(ge=0, le=255)]
@@ -44,6 +46,7 @@ class BandMetadata(_Record):
 class RasterMetadata(_Record):
     transform: tuple[float, float, float, float, float, float] = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
     crs: str | None = None
+    epoch: float | None = None
     tags: Tags = {}
     bands: list[BandMetadata] = []
 
@@ -78,7 +81,9 @@ def metadata_of(dataset: Any) -> RasterMetadata:
         for index in range(dataset.count)
     ]
     crs = dataset.crs.to_wkt(version="WKT2_2019") if dataset.crs else None
-    return RasterMetadata(transform=dataset.transform[:6], crs=crs, tags=_tags(dataset, 0), bands=bands)
+    return RasterMetadata(
+        transform=dataset.transform[:6], crs=crs, epoch=epoch_of(dataset), tags=_tags(dataset, 0), bands=bands
+    )
 
 
 def apply_metadata(metadata: RasterMetadata, dataset: Any) -> list[str]:

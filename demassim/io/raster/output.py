@@ -3,8 +3,8 @@
 import math
 import os
 import shutil
-import tempfile
 import threading
+import uuid
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,9 +21,10 @@ from pyproj import CRS
 from demassim.core.errors import OutputError
 from demassim.core.grid import Grid, Window
 from demassim.io.crs import vertical_unit
-from demassim.io.gdal import GDAL_ERRORS, crs_of, open_dataset, wkt_for_geotiff, writing
-from demassim.io.geokeys import set_vertical_unit
-from demassim.io.raster.creation_options import check_creation_options, cog_options
+from demassim.io.gdal import GDAL_ERRORS, crs_of, open_dataset, writing
+from demassim.io.raster.creation_options import check_creation_options, cog_options, is_lossy, without_loss
+from demassim.io.raster.epochs import EPOCH_TAG, epoch_in, srs_element
+from demassim.io.raster.tiff_crs import TiffCrs
 from demassim.io.raster.voids import NODATA_CLEARANCE
 from demassim.io.units import METRE
 
@@ -41,6 +42,7 @@ class RasterWriter:
     """Collects windows in a draft beside `path`, and turns that into a COG in `finish`.
 
     Cells that are never written are voids. A `nodata` of None, or one that `dtype` cannot hold, becomes NaN.
+    So does any under lossy compression, which would turn some voids into heights near that value.
     """
 
     def __init__(
@@ -65,20 +67,27 @@ class RasterWriter:
         if self._dtype.name not in ("float32", "float64") and (self._dtype.kind != "u" or nodata is None):
             raise ValueError(f"rasters are written as floats, or unsigned with a nodata value, not as {self._dtype}")
         fits = nodata is not None and (self._dtype.kind == "u" or abs(nodata) <= float(np.finfo(self._dtype).max))
-        self.nodata = float(np.array(nodata, self._dtype)) if fits else math.nan
-        self._options = cog_options(creation_options or {}, overview_resampling, workers)
-        self._crs_z_unit = vertical_unit(crs) or METRE
+        # Whole numbers are codes or counts, which must stay exact.
+        chosen = without_loss(creation_options or {}) if self._dtype.kind == "u" else creation_options or {}
+        self._options = cog_options(chosen, overview_resampling, workers)
+        self._lossy = is_lossy(self._options)
+        self.nodata = float(np.array(nodata, self._dtype)) if fits and not self._lossy else math.nan
+        self._crs = TiffCrs(crs)
         self._checksums: dict[tuple[int, int], dict[Window, int]] = defaultdict(dict)
         self._lock = threading.Lock()
         self._draft: Any = None
         self._folder: Path | None = None
         self._finished = False
         with self._discarding_on_failure():
-            self._folder = Path(tempfile.mkdtemp(prefix=".draft-", dir=self.path.absolute().parent))
-            self._draft = self._create_draft(self._folder / "draft.tif", crs)
+            # On Windows, a file that is moved out of a folder of mkdtemp's stays closed to other users.
+            folder = self.path.absolute().with_name(f".draft-{uuid.uuid4().hex[:12]}")
+            folder.mkdir()
+            self._folder = folder
+            self._draft = self._create_draft(folder / "draft.tif")
             kept = without_stale_tags(tags or {})
-            # These two names are arguments of update_tags, and so cannot be tags.
-            self._draft.update_tags(**{k: v for k, v in kept.items() if k not in ("bidx", "ns")})
+            self._epoch = epoch_in(kept)
+            # The first two are arguments of update_tags, and so cannot be tags.
+            self._draft.update_tags(**{k: v for k, v in kept.items() if k not in ("bidx", "ns", EPOCH_TAG)})
             for band, description in enumerate(descriptions, start=1):
                 self._draft.set_band_description(band, description)
             if unit is not None:
@@ -105,10 +114,12 @@ class RasterWriter:
             draft = self._open_draft()
             draft.close()
             result = Path(draft.name).with_name("result.tif")
+            if self._epoch is not None and self._crs.wkt:
+                sidecar = f"<PAMDataset>{srs_element(self._crs.wkt, self._epoch)}</PAMDataset>"
+                Path(f"{draft.name}.aux.xml").write_text(sidecar, encoding="utf-8")
             with open_dataset(draft.name) as source:
                 rasterio.shutil.copy(source, result, driver="COG", **self._options)
-            if self._crs_z_unit != METRE:
-                set_vertical_unit(result, self._crs_z_unit)
+            self._crs.complete(result)
             self._verify(result)
             result.replace(self.path)
             self._finished = True
@@ -124,7 +135,7 @@ class RasterWriter:
             with self._lock:
                 self._discard()
 
-    def _create_draft(self, path: Path, crs: CRS | None) -> Any:
+    def _create_draft(self, path: Path) -> Any:
         return open_dataset(
             path,
             "w",
@@ -134,7 +145,7 @@ class RasterWriter:
             count=self._bands,
             dtype=self._dtype.name,
             nodata=self.nodata,
-            crs=wkt_for_geotiff(crs),
+            crs=self._crs.wkt,
             transform=self._grid.transform,
             tiled=True,
             blockxsize=_DRAFT_BLOCK,
@@ -170,20 +181,22 @@ class RasterWriter:
             checksums = self._checksums[part.row // _DRAFT_BLOCK, part.column // _DRAFT_BLOCK]
             for earlier in [other for other in checksums if not other.intersection(part).is_empty]:
                 del checksums[earlier]
-            checksums[part] = zlib.crc32(np.ascontiguousarray(stored[:, *part.within(window)]).data)
+            checksums[part] = self._checksum(stored[:, *part.within(window)])
+
+    def _checksum(self, stored: NDArray[Any]) -> int:
+        """Of all that must come back exactly: the values or, under lossy compression, the voids."""
+        return zlib.crc32(np.ascontiguousarray(np.isnan(stored) if self._lossy else stored).data)
 
     def _verify(self, path: Path) -> None:
         """Read the result back, because GDAL loses the errors of writes that it had put off."""
         sidecar = path.with_name(path.name + ".aux.xml")
         crs_in_sidecar = sidecar.exists() and b"<SRS" in sidecar.read_bytes()
-        lossless = float(self._options.get("MAX_Z_ERROR", 0)) == 0
         with open_dataset(path) as dataset:
-            if crs_in_sidecar or not self._crs_z_unit.agrees_with(vertical_unit(crs_of(dataset)) or METRE):
+            if crs_in_sidecar or not self._crs.z_unit.agrees_with(vertical_unit(crs_of(dataset)) or METRE):
                 raise OutputError(f"{self.path}: a GeoTIFF cannot hold the model's CRS. Reproject the model.")
             for _, checksums in sorted(self._checksums.items()):
                 for window, checksum in checksums.items():
-                    found = zlib.crc32(dataset.read(window=window.ranges))
-                    if lossless and found != checksum:
+                    if self._checksum(dataset.read(window=window.ranges)) != checksum:
                         raise OSError("what was read back differs from what was written")
             levels = len(dataset.overviews(1))
         for level in range(levels):

@@ -15,6 +15,7 @@ from pyproj.exceptions import ProjError
 
 from demassim.core.errors import InputError, OutputError
 from demassim.core.grid import Grid, Window
+from demassim.io.raster.epochs import epoch_in, srs_element
 from demassim.io.raster.tiles import Storage, Tile
 
 _VERSION = 1
@@ -87,7 +88,7 @@ def overlay_text(overlay: Overlay, path: Path) -> bytes:
         "positive": overlay.positive,
     }
     lines = [f'<VRTDataset rasterXSize="{grid.width}" rasterYSize="{grid.height}">']
-    lines += [f"<SRS>{escape(overlay.crs.to_wkt())}</SRS>"] if overlay.crs else []
+    lines += [srs_element(overlay.crs.to_wkt(), epoch_in(overlay.tags))] if overlay.crs else []
     lines += [
         f"<GeoTransform>{', '.join(repr(float(each)) for each in grid.transform.to_gdal())}</GeoTransform>",
         f"<Metadata>{''.join(_item(key, value) for key, value in overlay.tags.items())}</Metadata>",

@@ -1,6 +1,7 @@
 """What an open raster says about itself, and whether that can be a grid of heights."""
 
 import math
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,12 +10,22 @@ from rasterio.enums import ColorInterp
 
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid
-from demassim.io.crs import WGS84, compound, horizontal_part, vertical_part, vertical_unit
+from demassim.io.crs import (
+    WGS84,
+    compound,
+    horizontal_part,
+    horizontal_unit,
+    usual_z_unit,
+    vertical_part,
+    vertical_unit,
+)
 from demassim.io.gdal import crs_of
 from demassim.io.geokeys import keys_of_tiff
+from demassim.io.raster.epochs import EPOCH_TAG, epoch_of
 from demassim.io.raster.local_sources import parse_vrt
 from demassim.io.raster.sources import RasterSource
 from demassim.io.units import METRE, Unit, unit_named
+from demassim.io.vertical_systems import completed, vertical_datum_name, vertical_in_wkt
 
 Direction = Literal["up", "down"]
 
@@ -46,6 +57,8 @@ def read_crs(path: Path, source: RasterSource, dataset: Any, warnings: list[str]
     if crs is None and dataset.driver == "netCDF" and _has_longitudes(dataset):
         warnings.append(f"{path}: it has longitudes and latitudes but no CRS, so WGS 84 was assumed.")
         return WGS84
+    if crs is not None and not _names_datum(crs.srs):
+        crs = _with_datum_passed_over(crs, source, dataset)
     vertical = vertical_part(crs)
     if crs is None or vertical is None or dataset.driver != "GTiff":
         return crs
@@ -55,6 +68,36 @@ def read_crs(path: Path, source: RasterSource, dataset: Any, warnings: list[str]
     if keys.z_unit in (None, METRE, vertical_unit(crs)) or keys.vertical_crs() != vertical:
         return crs
     return compound(horizontal_part(crs), vertical, keys.z_unit or METRE)
+
+
+@cache
+def _names_datum(wkt: str) -> bool:
+    return vertical_datum_name(CRS(wkt)) is not None
+
+
+def _with_datum_passed_over(crs: CRS, source: RasterSource, dataset: Any) -> CRS:
+    """GDAL misses a vertical datum in some GeoTIFF keys, in a .prj file, and in an extension of the WKT."""
+    vertical, unit = vertical_in_wkt(crs.srs) if "geoidgrids" in crs.srs else None, None
+    files = [file for file in map(Path, getattr(dataset, "files", ())) if file.suffix.lower() in (".prj", ".xml")]
+    texts = {file.suffix.lower(): file.read_text("utf-8", "replace") for file in files if file.is_file()}
+    if "<SRS" in texts.get(".xml", ""):
+        pass  # it overrules the file's own
+    elif dataset.driver == "GTiff":
+        with source.stored_file() as file:
+            keys = keys_of_tiff(file)
+        vertical, unit = keys.heights() or vertical, keys.z_unit
+    elif ".prj" in texts:
+        vertical = vertical_in_wkt(texts[".prj"])
+        unit = vertical_unit(vertical)
+    if vertical is None:
+        return crs
+    unit = unit or vertical_unit(crs) or unit_named(dataset.units[0] or "") or usual_z_unit(horizontal_unit(crs))
+    return _completed(crs.srs, vertical, unit)
+
+
+@cache
+def _completed(wkt: str, vertical: CRS, unit: Unit) -> CRS:
+    return completed(CRS(wkt), vertical, unit)
 
 
 def _shared_crs(dataset: Any) -> CRS | None:
@@ -75,6 +118,8 @@ def _has_longitudes(dataset: Any) -> bool:
 def read_tags(dataset: Any) -> dict[str, str]:
     """The tags that stay true of an updated copy, unlike those that say how netCDF packed a variable."""
     tags = dataset.tags()
+    if (epoch := epoch_of(dataset)) is not None:
+        tags[EPOCH_TAG] = str(epoch)
     if dataset.driver != "netCDF":
         return tags
     return {key: value for key, value in tags.items() if "#" not in key or key.startswith("NC_GLOBAL#")}

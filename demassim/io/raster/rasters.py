@@ -62,6 +62,9 @@ def all_voids(path: str | os.PathLike[str]) -> InputError:
 class Raster:
     """A raster on disk, in one file or a folder of tiles. It can be pickled, and read from many threads at once."""
 
+    # Whether other files may be laid on it with no shift between their horizontal datum and its own.
+    accept_ballpark = False
+
     def __init__(self, path: Path, *, heights: bool = True, band: int = 1) -> None:
         self.path = path
         self._warnings: list[str] = []
@@ -98,9 +101,11 @@ class Raster:
         return self.positive is None and measures_depth(self.crs)
 
     def warn(self, sentence: str) -> None:
-        warning = f"{self.path}: {sentence}"
-        if warning not in self._warnings:
-            self._warnings.append(warning)
+        self.add_warnings([f"{self.path}: {sentence}"])
+
+    def add_warnings(self, warnings: list[str]) -> None:
+        """Whole ones, which may be about a file that was laid on it."""
+        self._warnings.extend(warning for warning in warnings if warning not in self._warnings)
 
     def read(self, window: Window) -> FloatArray:
         """Heights in metres. Voids, and cells beyond the grid, are NaN."""

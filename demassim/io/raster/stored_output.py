@@ -10,13 +10,13 @@ import rasterio
 import rasterio.shutil
 from numpy.typing import NDArray
 from pyproj import CRS
+from rasterio.dtypes import dtype_rev, typename_fwd
 
 from demassim.codec.container import Layout, Part
-from demassim.io.crs import vertical_unit
-from demassim.io.gdal import open_dataset, wkt_for_geotiff, writing
-from demassim.io.geokeys import set_vertical_unit
+from demassim.io.gdal import open_dataset, writing
+from demassim.io.raster.epochs import srs_element
 from demassim.io.raster.metadata import BandMetadata, RasterMetadata, apply_metadata
-from demassim.io.units import METRE
+from demassim.io.raster.tiff_crs import TiffCrs
 
 
 def write_stored(
@@ -24,13 +24,13 @@ def write_stored(
 ) -> list[str]:
     """Returns what a GeoTIFF could not take. GDAL may put some of the metadata in PATH.aux.xml."""
     nodata = metadata.bands[0].nodata
-    crs, losses = CRS.from_wkt(metadata.crs) if metadata.crs else None, []
+    crs, losses = TiffCrs(CRS.from_wkt(metadata.crs) if metadata.crs else None), []
     if len({repr(band.nodata) for band in metadata.bands}) > 1:
         losses.append("a GeoTIFF has one nodata value, so all bands got the first one's.")
     if nodata is not None and not _holds(layout.dtype, nodata):
         losses.append(f"the nodata value {nodata:g} does not fit {layout.dtype}, and was left out.")
         nodata = None
-    profile = tiff_profile(layout) | {"crs": wkt_for_geotiff(crs), "transform": metadata.affine, "nodata": nodata}
+    profile = tiff_profile(layout) | {"crs": crs.wkt, "transform": metadata.affine, "nodata": nodata}
     if any(_has_transparency(band) for band in metadata.bands):
         losses.append("a GeoTIFF's palette has no transparency, so its colours became opaque.")
     # GDAL's threads print errors when they compress the mask of several bands.
@@ -41,7 +41,7 @@ def write_stored(
     metadata = metadata.model_copy(update={"tags": metadata.tags | {"": usual_tags}})
     checksums = {}
     with writing(path), rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True):
-        with _created(path, profile, threads) as dataset:
+        with _created(path, profile, metadata.epoch, threads) as dataset:
             losses += [f"the tag {name} could not be written." for name in apply_metadata(metadata, dataset)]
             for part, samples in parts:
                 if part.layer < layout.bands:
@@ -52,8 +52,7 @@ def write_stored(
                 checksums[part] = zlib.crc32(samples.tobytes())
             if nodata_values is not None:
                 dataset.update_tags(NODATA_VALUES=nodata_values)
-        if (unit := vertical_unit(crs) or METRE) != METRE:
-            set_vertical_unit(path, unit)
+        crs.complete(path)
         _verify(path, layout, checksums)
     return losses
 
@@ -74,19 +73,21 @@ def tiff_profile(layout: Layout, compression: str = "deflate") -> dict[str, Any]
     }
 
 
-def _created(path: Path, profile: dict[str, Any], threads: int) -> Any:
-    kind, nodata = {"int64": "Int64", "uint64": "UInt64"}.get(profile["dtype"]), profile["nodata"]
-    if kind is None or nodata is None or abs(nodata) < 2**53:
+def _created(path: Path, profile: dict[str, Any], epoch: float | None, threads: int) -> Any:
+    kind, nodata = typename_fwd[dtype_rev[profile["dtype"]]], profile["nodata"]
+    is_wide = kind in ("Int64", "UInt64") and nodata is not None and abs(nodata) >= 2**53
+    if epoch is None and not is_wide:
         return open_dataset(path, "w", num_threads=threads, **profile)
-    # rasterio would write this nodata value as -9.2e+18, which GDAL reads as -9. A copy of an empty VRT keeps it whole.
-    bands = f'<VRTRasterBand dataType="{kind}"><NoDataValue>{int(nodata)}</NoDataValue></VRTRasterBand>'
+    # rasterio cannot set an epoch, and would write a wide nodata value as -9.2e+18, which GDAL reads as -9.
+    # A copy of an empty VRT keeps both.
+    voids = "" if nodata is None else f"<NoDataValue>{int(nodata) if is_wide else nodata}</NoDataValue>"
+    bands = f'<VRTRasterBand dataType="{kind}">{voids}</VRTRasterBand>'
+    srs = srs_element(profile["crs"], epoch) if profile["crs"] else ""
     size = f'rasterXSize="{profile["width"]}" rasterYSize="{profile["height"]}"'
     options = {key: profile[key] for key in ("tiled", "interleave", "photometric", "compress", "predictor", "bigtiff")}
-    with open_dataset(f"<VRTDataset {size}>{bands * profile['count']}</VRTDataset>") as empty:
+    with open_dataset(f"<VRTDataset {size}>{srs}{bands * profile['count']}</VRTDataset>") as empty:
         rasterio.shutil.copy(empty, path, driver="GTiff", sparse_ok=True, **options)
     dataset = open_dataset(path, "r+", num_threads=threads)
-    if profile["crs"]:
-        dataset.crs = profile["crs"]
     if not profile["transform"].is_identity:
         dataset.transform = profile["transform"]
     return dataset

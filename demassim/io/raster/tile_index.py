@@ -17,7 +17,7 @@ from demassim.io.raster.tile_headers import Header, HeaderReader, Kind, TileFile
 from demassim.io.raster.tiles import Storage
 from demassim.io.units import Unit
 
-_FORMAT = 1
+_FORMAT = 2
 _MANY_TILES = 100
 _KEPT_INDEXES = 64
 

@@ -20,6 +20,7 @@ from demassim.io.gdal import GDAL_ERRORS, open_dataset
 from demassim.io.paths import is_table
 from demassim.io.raster.tiles import ALIGNED_WITHIN_CELLS
 from demassim.io.tables.layout import holds_rows
+from demassim.io.vertical_systems import completed, vertical_in_wkt
 
 Steps = tuple[float, float]
 """From one column to the next in x, and from one row to the next in y."""
@@ -112,7 +113,8 @@ def _upside_down(cells: _Cells) -> tuple[NDArray[np.float32], Affine]:
 
 def _crs_in(prj: Path) -> str:
     try:
-        return CRS.from_user_input(prj.read_text(encoding="utf-8-sig", errors="replace").strip()).to_wkt()
+        text = prj.read_text(encoding="utf-8-sig", errors="replace").strip()
+        return completed(CRS.from_user_input(text), vertical_in_wkt(text)).to_wkt()
     except ProjError:
         raise InputError(f"{prj}: it holds no CRS that is known. Write the CRS there as WKT, or remove it.") from None
 

@@ -12,6 +12,7 @@ from pyproj import CRS
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.io.crs import (
+    horizontal_part,
     horizontal_transformer,
     horizontal_unit,
     is_on_earth,
@@ -20,10 +21,12 @@ from demassim.io.crs import (
     usual_z_unit,
     vertical_unit,
 )
+from demassim.io.horizontal_datums import check_horizontal_datum
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.points import PointChunk, Selector
 from demassim.io.units import METRE, Unit, parse_z_unit
 from demassim.io.vertical_datums import DatumShift, datum_shift
+from demassim.io.vertical_systems import with_heights
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Declared:
     z_unit: Unit | None = None
     unreadable: bool = False
     depths: bool | None = None
+    vertical: CRS | None = None  # which a file may give with no CRS for x and y
 
 
 class PointFile:
@@ -56,6 +60,8 @@ class PointFile:
         self.xy_unit: Unit = horizontal_unit(self.crs) if self.crs else declared.xy_unit or METRE
         if own is None:
             self._warn_of_missing_crs(declared)
+            if declared.vertical is not None and self.crs is not None and is_on_earth(self.crs):
+                self.crs = with_heights(horizontal_part(self.crs), declared.vertical, METRE)
         elif model is not None:
             self._check_against(model, own)
 
@@ -78,7 +84,10 @@ class PointFile:
         self._warnings.append(f"{self.path}: {sentence}")
 
     def _to_model(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return (x, y) if self._model is None else self._model.project(x, y, self.crs)
+        if self._model is not None:
+            x, y = self._model.project(x, y, self.crs)
+            self._warnings += check_horizontal_datum(self.path, self.crs, self._model, x, y)
+        return x, y
 
     def _warn_of_missing_crs(self, declared: Declared) -> None:
         cause = "its CRS record cannot be understood" if declared.unreadable else "it has no CRS"

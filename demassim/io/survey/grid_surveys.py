@@ -10,6 +10,7 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.io.crs import horizontal_unit, longitudes_near, reproject
+from demassim.io.horizontal_datums import check_datum_of_grid
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.base import Declared, Survey
 from demassim.io.survey.points import GROUND_CLASS, PointChunk, Selector, noise_in_metres
@@ -41,6 +42,8 @@ class GridSurvey(Survey):
             self._noise = Raster(path, band=raster.uncertainty_band)
         if self._noise is not None and (noise is None or not self._noise.z_unit_declared):
             self._noise.z_unit = self.z_unit
+        if self._noise is not None and model is not None and self._noise.crs != raster.crs:
+            self._warnings += check_datum_of_grid(self._noise, model)
         self._window = raster.grid.window if model is None else self._window_near(model)
         self.count = self._window.height * self._window.width
 

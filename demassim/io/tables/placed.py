@@ -63,7 +63,7 @@ class PlacedTable(PointFile):
         if self._model is None:
             return math.inf
         grid = self._model.grid
-        column, row = grid.to_cells(*self._to_model(x, y))
+        column, row = grid.to_cells(*self._model.project(x, y, self.crs))
         beyond = np.array([column - np.clip(column, 0, grid.width), row - np.clip(row, 0, grid.height)])
         metres = np.hypot(*self._model.ground_matrix(grid.width / 2, grid.height / 2) @ beyond)
         return float(np.fmin.reduce(metres, initial=math.inf))

@@ -10,6 +10,7 @@ import shapely
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError, SettingsError
 from demassim.io.csv_output import unused_name
+from demassim.io.horizontal_datums import check_horizontal_datum
 from demassim.io.paths import first_bytes, is_table
 from demassim.io.raster.rasters import Raster
 from demassim.io.tables.positions import PositionTable
@@ -40,7 +41,9 @@ class VectorPoints:
         cells = [
             [*rows[owners[index]], *([None] * 2 if index >= len(points) else xy[index].tolist())] for index in order
         ]
-        yield cells, *self._model.project(xy[order, 0], xy[order, 1], self._crs)
+        x, y = self._model.project(xy[order, 0], xy[order, 1], self._crs)
+        self.warnings += check_horizontal_datum(self._features.path, self._crs, self._model, x, y)
+        yield cells, x, y
 
 
 def open_places(

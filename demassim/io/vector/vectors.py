@@ -13,6 +13,7 @@ from pyproj import CRS
 
 from demassim.core.errors import InputError, OutputError
 from demassim.io.crs import is_on_earth, parse_crs
+from demassim.io.horizontal_datums import check_horizontal_datum
 from demassim.io.raster.rasters import Raster
 
 Geometries = NDArray[Any]
@@ -72,8 +73,10 @@ def usable_crs(path: Path, shapes: Geometries, declared: CRS | None, given: str 
 
 def projected(path: Path, shapes: Geometries, crs: CRS | None, model: Raster) -> Geometries:
     shapes = shapely.transform(shapes, lambda xy: np.column_stack(model.project(xy[:, 0].copy(), xy[:, 1].copy(), crs)))
-    if not np.isfinite(shapely.get_coordinates(shapes)).all():
+    xy = shapely.get_coordinates(shapes)
+    if not np.isfinite(xy).all():
         raise InputError(f"{path}: some of its coordinates cannot be converted to the model's CRS. Check its CRS.")
+    model.add_warnings(check_horizontal_datum(path, crs, model, *xy.T))
     return shapes
 
 

@@ -8,6 +8,7 @@ import shapely
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
+from demassim.io.horizontal_datums import check_datum_of_grid
 from demassim.io.raster.rasters import open_raster
 from demassim.io.vector.vectors import read_geometries
 from demassim.update.settings import UpdateSettings
@@ -36,6 +37,7 @@ def _open(path: Path, site: Site, notes: list[str]) -> StableMask:
         if path.suffix.lower() in _GRID_ONLY_SUFFIXES:
             raise
         return _polygon_mask(path, site, notes)
+    site.model.add_warnings(check_datum_of_grid(raster, site.model))
 
     def contains(x: FloatArray, y: FloatArray) -> BoolArray:
         with raster:

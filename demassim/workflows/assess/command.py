@@ -47,6 +47,7 @@ def assess_model(
     geoid: PathName | None = None,
     columns: str | None = None,
     layer: str | None = None,
+    accept_ballpark: bool = False,
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -62,6 +63,7 @@ def assess_model(
     )
     with open_raster(dem) as model, running(workers, None, progress) as run:
         check_outputs(outputs, [*model.files, path], overwrite)
+        model.accept_ballpark = accept_ballpark
         if holds_points(path):
             _refuse_unused("checkpoints", contour_interval=contour_interval)
             points = open_checkpoints(path, model, crs=crs, z_unit=z_unit, columns=columns, layer=layer)

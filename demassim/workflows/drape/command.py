@@ -65,6 +65,7 @@ def drape_network(
     compare: PathName | None = None,
     crs: str | None = None,
     layer: str | None = None,
+    accept_ballpark: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
     **options: Any,
@@ -76,7 +77,7 @@ def drape_network(
     check_outputs([target], inputs, overwrite)
     with staged_outputs([target]) as staged, running(None, staged.scratch, progress) as run:
         roads = read_roads(run, path, settings, crs, layer)
-        with DemStack(as_list(dems), roads.crs) as stack:
+        with DemStack(as_list(dems), roads.crs, accept_ballpark=accept_ballpark) as stack:
             check_outputs([target], stack.files, overwrite)
             roads = _in_assumed_unit(roads, stack)
             drape = drape_lines(run, path, roads.lines, stack, settings)

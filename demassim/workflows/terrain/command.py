@@ -15,6 +15,7 @@ from demassim.core.progress import Progress
 from demassim.core.version import __version__
 from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.crs import horizontal_part
+from demassim.io.raster.epochs import PLACING_TAGS
 from demassim.io.raster.rasters import Raster, all_voids, open_raster
 from demassim.io.vector.vectors import DRIVERS
 from demassim.surface.attributes import Shape
@@ -68,7 +69,8 @@ class Attribute(NamedTuple):
 
     def layout(self, model: Raster) -> dict[str, Any]:
         """The arguments of its `RasterWriter`."""
-        tags = {"DEMASSIM_VERSION": __version__, "AREA_OR_POINT": model.tags.get("AREA_OR_POINT", "Area")}
+        tags = {"DEMASSIM_VERSION": __version__, "AREA_OR_POINT": "Area"}
+        tags |= {key: value for key, value in model.tags.items() if key in PLACING_TAGS}
         usual = {"dtype": np.float32, "nodata": None, "descriptions": [self.name], "tags": tags}
         return usual | _LAYOUTS.get(self.name, {"unit": "1/m"})
 

@@ -17,6 +17,7 @@ from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.core.version import __version__
 from demassim.io.atomic import StagedOutputs, staged_outputs
+from demassim.io.horizontal_datums import check_datum_of_grid
 from demassim.io.raster.creation_options import check_creation_options
 from demassim.io.raster.rasters import open_raster
 from demassim.io.survey.surveys import expand_paths
@@ -134,6 +135,8 @@ def update_in_chain(
         drafts = outputs.moved(staged.path)
         run = stack.enter_context(running(settings.workers, staged.scratch, progress, settings.scheduler))
 
+        model.accept_ballpark = settings.accept_ballpark
+        run.warnings += check_datum_of_grid(stated.raster, model) if stated.raster else []
         polygons = read_water_polygons(settings.water, model, run.warnings) if settings.water else []
         run.warnings += warnings
         examined = examine(model, paths, settings, run)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from demassim.core.arrays import FloatArray
+from demassim.io.raster.creation_options import without_loss
+from demassim.io.raster.epochs import PLACING_TAGS
 from demassim.update.fuse.merging import MergedTile, MergePlan
 from demassim.update.settings import UpdateSettings
 
@@ -17,12 +19,17 @@ def layouts_of(plan: MergePlan, tags: dict[str, str], settings: UpdateSettings) 
     common: dict[str, Any] = {
         "dtype": np.float32,
         "nodata": NODATA,
-        "tags": {key: value for key, value in model.tags.items() if key == "AREA_OR_POINT"} | tags,
+        "tags": {key: value for key, value in model.tags.items() if key in PLACING_TAGS} | tags,
         "unit": model.z_unit.name,
-        "creation_options": settings.co,
+        "creation_options": without_loss(settings.co),
     }
     own: list[dict[str, Any]] = [
-        {"dtype": model.output_dtype, "nodata": model.nodata, "tags": model.tags | tags},
+        {
+            "dtype": model.output_dtype,
+            "nodata": model.nodata,
+            "tags": model.tags | tags,
+            "creation_options": settings.co,
+        },
         {"descriptions": ["standard deviation"]},
         {"descriptions": ["updated minus old", "significant change"], "bands": 2, "overview_resampling": "nearest"},
         {"descriptions": ["the part of sigma that does not average out"]},

@@ -12,6 +12,7 @@ import numpy as np
 from demassim.core.arrays import BoolArray
 from demassim.core.grid import Window
 from demassim.io.raster.ascii_output import ASCII_NODATA, write_ascii_copy
+from demassim.io.raster.creation_options import without_loss
 from demassim.io.raster.output import RasterWriter
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.tiles import Storage, Tile, name_by_corner, places_like
@@ -86,6 +87,8 @@ def write_tile(plan: TilePlan, replacement: Replacement) -> Written | None:
 
     is_ascii, nodata = replacement.name.lower().endswith(".asc"), tile.storage.nodata
     layouts = [plan.layouts[0] | {"nodata": ASCII_NODATA if is_ascii and nodata is None else nodata}, *plan.layouts[1:]]
+    if is_ascii:
+        layouts[0]["creation_options"] = without_loss(layouts[0]["creation_options"])
     files, cells = [plan.scratch / f"{uuid.uuid4().hex}.tif" for _ in layouts], 0
     patches, size = {patch.tile: patch for patch in replacement.patches}, plan.tile_size
     with ExitStack() as stack:

@@ -1,0 +1,133 @@
+"""Whether positions can be trusted after PROJ has moved them from one horizontal datum to another."""
+
+import warnings
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
+
+from demassim.core.arrays import FloatArray
+from demassim.core.errors import InputError
+from demassim.io.crs import WGS84, horizontal_part, horizontal_transformer, reproject
+from demassim.io.raster.rasters import Raster
+
+# Datums that were realised by satellite, such as NAD83, ETRS89 and CGCS2000, lie about this near to each other.
+_MODERN_DATUMS_METRES = 2.0
+# A missing shift can put points this far beside the model.
+_LARGEST_SHIFT_METRES = 1000.0
+_PROBES_A_SIDE = 9
+
+
+class _Shift(NamedTuple):
+    """`metres` is how far off a position may be, if anything tells."""
+
+    is_ballpark: bool
+    metres: float | None
+
+
+def check_horizontal_datum(path: Path, crs: CRS | None, model: Raster, x: FloatArray, y: FloatArray) -> list[str]:
+    """Judge the transformation that brought points of the file `path` from `crs` to (x, y) in the model's CRS.
+
+    PROJ chooses a transformation for each point, so it is judged at the outermost points near the model.
+    Returns a warning if its stated accuracy is over a cell. Raises `InputError` if it is a ballpark one, which
+    leaves out the shift between two datums, unless `model.accept_ballpark` is set: that is then a warning too.
+    """
+    if crs is None or model.crs is None or horizontal_transformer(crs, model.crs) is None:
+        return []
+    cell = max(model.cell_size())
+    places = reproject(*_outermost(model, np.ravel(x), np.ravel(y)), model.crs, crs)
+    shifts = [_shift_at(crs.srs, model.crs.srs, *place) for place in zip(*places, strict=True) if np.isfinite(place[0])]
+    is_ballpark, metres = max(shifts, key=lambda each: (each.is_ballpark, each.metres or 0), default=(False, None))
+    pair = f"between the horizontal datums {_datum_name(crs)} and {_datum_name(model.crs)}"
+    if is_ballpark:
+        off = f"about {float(f'{metres:.2g}'):,.0f} m" if metres else "perhaps hundreds of metres"
+        if model.accept_ballpark:
+            return [f"{path}: no shift was applied {pair}, so positions are {off} off."]
+        raise InputError(
+            f"{path}: PROJ knows no shift here {pair}, so positions would be {off} off. Install PROJ's grid for "
+            "them, or bring the files to one datum first. To go on without a shift, pass --accept-ballpark."
+        )
+    if metres is not None and metres > round(cell, 2):
+        return [f"{path}: the shift {pair} is only good to {metres:.3g} m, more than a cell of {cell:.3g} m."]
+    return []
+
+
+def check_datum_of_grid(other: Raster, model: Raster) -> list[str]:
+    """As `check_horizontal_datum`, where two rasters overlap."""
+    if horizontal_transformer(other.crs, model.crs) is None:
+        return []
+    ours, theirs = (each.grid.to_world(*each.grid.probes(_PROBES_A_SIDE)) for each in (model, other))
+    shared = other.covers(*other.project(*ours, model.crs))
+    x, y = model.project(*theirs, other.crs)
+    x, y = np.r_[x.ravel(), ours[0][shared]], np.r_[y.ravel(), ours[1][shared]]
+    return check_horizontal_datum(other.path, other.crs, model, x, y)
+
+
+def _outermost(model: Raster, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Of the points on the model or, if there are none, of those beside it."""
+    grid = model.grid
+    column, row = grid.to_cells(x, y)
+    beyond = np.maximum(
+        np.abs(column - grid.width / 2) - grid.width / 2, np.abs(row - grid.height / 2) - grid.height / 2
+    )
+    near = beyond <= (0 if (beyond <= 0).any() else _LARGEST_SHIFT_METRES / min(model.cell_size()))
+    x, y = x[near], y[near]
+    chosen = sorted({x.argmin(), x.argmax(), y.argmin(), y.argmax(), x.size // 2}) if x.size else []
+    return x[chosen], y[chosen]
+
+
+def _shift_at(source_text: str, target_text: str, x: float, y: float) -> _Shift:
+    source, target = _horizontal(source_text), _horizontal(target_text)
+    used = horizontal_transformer(source, target)
+    if used is None:
+        return _Shift(False, None)
+    moved = used.transform(x, y)
+    # A transformer that has only one operation is that operation.
+    with suppress(ProjError):
+        used = used.get_last_used_operation()
+    if "ballpark" not in used.description.lower():
+        return _Shift(False, used.accuracy if used.accuracy >= 0 else None)
+    # PROJ has no direct shift even between NAD83 and NAD83(2011). The way over WGS 84 shows what is left out.
+    before, after = _in_wgs84(source, x, y), _in_wgs84(target, *moved)
+    if before is None or after is None:
+        # A PROJ string names only an ellipsoid, and nothing then says that the datums differ.
+        unnamed = any(_datum_name(crs).lower().startswith(("unknown", "not specified")) for crs in (source, target))
+        return _Shift(not (unnamed and _same_ellipsoid(source, target)), None)
+    geod = WGS84.get_geod()
+    assert geod is not None
+    missed = geod.inv(*before, *after)[2]
+    return _Shift(missed > _MODERN_DATUMS_METRES, max(missed, _MODERN_DATUMS_METRES))
+
+
+def _in_wgs84(crs: CRS, x: float, y: float) -> tuple[float, float] | None:
+    transformer = _to_wgs84(crs.srs)
+    place = transformer.transform(x, y) if transformer else None
+    return place if place and np.isfinite(place).all() else None
+
+
+@lru_cache(maxsize=64)
+def _to_wgs84(text: str) -> Transformer | None:
+    crs = CRS(text)
+    with suppress(ProjError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return Transformer.from_crs(crs, WGS84, always_xy=True, allow_ballpark=False)
+    # The few datums on this ellipsoid that are not centred on the Earth have a registered shift.
+    return Transformer.from_crs(crs, WGS84, always_xy=True) if _same_ellipsoid(crs, WGS84) else None
+
+
+@lru_cache(maxsize=64)
+def _horizontal(text: str) -> CRS:
+    return horizontal_part(CRS(text))
+
+
+def _same_ellipsoid(first: CRS, second: CRS) -> bool:
+    a, b = first.get_geod(), second.get_geod()
+    return a is not None and b is not None and max(abs(a.a - b.a), abs(a.b - b.b)) < 0.01
+
+
+def _datum_name(crs: CRS) -> str:
+    return (_horizontal(crs.srs).geodetic_crs or crs).name

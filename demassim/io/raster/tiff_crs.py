@@ -1,0 +1,39 @@
+"""Getting a whole CRS into a GeoTIFF's keys, where GDAL alone would drop a part or put it in a second file."""
+
+from pathlib import Path
+
+from pyproj import CRS
+
+from demassim.io.crs import compound, horizontal_part, vertical_part, vertical_unit
+from demassim.io.gdal import wkt_for_geotiff
+from demassim.io.geokeys import set_vertical_code, set_vertical_unit
+from demassim.io.units import METRE
+from demassim.io.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, vertical_datum_name, vertical_on_grid
+
+_STAND_IN = 3855
+
+
+class TiffCrs:
+    """Create the file with `wkt`, and call `complete` once it is closed."""
+
+    def __init__(self, crs: CRS | None) -> None:
+        self.z_unit = vertical_unit(crs) or METRE
+        self._code: int | None = None
+        if crs is not None and is_ellipsoidal(crs) and crs.is_projected and vertical_part(crs) is None:
+            horizontal = horizontal_part(crs)
+            if self.z_unit == METRE and horizontal.geodetic_crs is not None:
+                self._code = horizontal.geodetic_crs.to_3d().to_epsg()
+            # GDAL reads the code of a geographic 3D CRS as ellipsoidal heights, but writes only vertical CRSs.
+            vertical = CRS.from_epsg(_STAND_IN) if self._code else ELLIPSOIDAL
+            definition = compound(horizontal, vertical, self.z_unit).to_json_dict()
+            crs = CRS.from_json_dict(definition | {"name": crs.name})
+        elif crs is not None and (part := vertical_part(crs)) and vertical_datum_name(part) != vertical_datum_name(crs):
+            # Only a geoid grid names its datum, and no key holds one.
+            crs = compound(horizontal_part(crs), vertical_on_grid(crs.to_wkt()) or part, self.z_unit)
+        self.wkt = wkt_for_geotiff(crs)
+
+    def complete(self, path: Path) -> None:
+        if self._code is not None:
+            set_vertical_code(path, self._code)
+        if self.z_unit != METRE:
+            set_vertical_unit(path, self.z_unit)

@@ -1,0 +1,127 @@
+"""Vertical CRSs from what files give in their place: a datum's code, a name, or WKT that PROJ passes over."""
+
+import re
+from contextlib import suppress
+from functools import cache
+
+from pyproj import CRS
+from pyproj.database import query_crs_info
+from pyproj.enums import PJType
+from pyproj.exceptions import CRSError
+
+from demassim.io.crs import compound, horizontal_part, is_on_earth, vertical_part, vertical_unit
+from demassim.io.units import METRE, Unit
+
+_VERTICAL_NODE = re.compile(r"\bVERT_?(?:CS|CRS)\s*\[")
+_GEOID_GRID = re.compile(r'\+geoidgrids=@?([^\s",]+)|"Geoid \(height correction\) model file","@?([^",]+)')
+
+
+def vertical_called(name: str) -> CRS:
+    """Heights in metres on a datum that has no code."""
+    return CRS.from_wkt(f'VERT_CS["{name}",VERT_DATUM["{name}",2005],UNIT["metre",1],AXIS["Up",UP]]')
+
+
+ELLIPSOIDAL = vertical_called("ellipsoidal height")
+
+
+def with_heights(horizontal: CRS, vertical: CRS, unit: Unit) -> CRS:
+    """As `compound`, but a CRS of three axes for `ELLIPSOIDAL`, which is the form that PROJ can convert."""
+    if vertical is not ELLIPSOIDAL:
+        return compound(horizontal, vertical, unit)
+    definition = horizontal.to_3d().to_json_dict()
+    if unit != METRE:
+        own = definition.get("source_crs", definition)
+        own.pop("id", None)
+        axis = own["coordinate_system"]["axis"][2]
+        axis["unit"] = {"type": "LinearUnit", "name": unit.name, "conversion_factor": unit.metres}
+    return CRS(CRS.from_json_dict(definition).to_wkt())
+
+
+def is_ellipsoidal(crs: CRS | None) -> bool:
+    if crs is None or vertical_unit(crs) is None:
+        return False
+    part = vertical_part(crs)
+    return part is None or "ellipsoid" in f"{part.name} {_own_datum_name(part)}".lower()
+
+
+def vertical_datum_name(crs: CRS | None) -> str | None:
+    """None if `crs` says nothing of the datum of its heights."""
+    if crs is not None and is_ellipsoidal(crs):
+        return f"the ellipsoid of {crs.geodetic_crs.name if crs.geodetic_crs else crs.name}"
+    part = vertical_part(crs)
+    if crs is None or part is None:
+        return None
+    name = _own_datum_name(part)
+    if name and not name.lower().startswith("unknown"):
+        return name
+    known = vertical_named_in(part.name) or vertical_on_grid(crs.to_wkt())
+    return _own_datum_name(known) if known else None
+
+
+def _own_datum_name(vertical: CRS) -> str:
+    definition = vertical.to_json_dict()
+    definition = definition.get("base_crs", definition)
+    datum = definition.get("datum") or definition.get("datum_ensemble") or {}
+    return str(datum.get("name", "")).removesuffix(" ensemble")
+
+
+@cache
+def vertical_on_datum(code: int) -> CRS | None:
+    """A registered CRS of heights on the vertical datum that has this EPSG code."""
+    for crs in map(CRS.from_epsg, _registered_heights().values()):
+        if crs.datum is not None and crs.datum.to_json_dict().get("id", {}).get("code") == code:
+            return crs
+    return None
+
+
+def vertical_named_in(text: str) -> CRS | None:
+    """The CRS that a description begins with, as in "NAVD88 - Geoid12B (Meters)"."""
+    words = _words(text)
+    names = [name for name in _registered_heights() if words.startswith(name)]
+    if names:
+        return CRS.from_epsg(_registered_heights()[max(names, key=len)])
+    return ELLIPSOIDAL if "ellipsoid" in words and "geoid" not in words else None
+
+
+@cache
+def _registered_heights() -> dict[str, str]:
+    entries = query_crs_info("EPSG", PJType.VERTICAL_CRS)
+    return {_words(e.name.removesuffix(" height")): e.code for e in entries if e.name.endswith(" height")}
+
+
+def _words(text: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", text.lower())) + " "
+
+
+def vertical_on_grid(wkt: str) -> CRS | None:
+    match = _GEOID_GRID.search(wkt)
+    if match is None:
+        return None
+    grid = re.split(r"[/\\]", match[1] or match[2])[-1]
+    return vertical_named_in(grid) or vertical_called(f"the geoid of {grid}")
+
+
+def vertical_in_wkt(text: str) -> CRS | None:
+    """The vertical CRS anywhere in some WKT: inside or after the horizontal one, or as a grid in an extension."""
+    start = _VERTICAL_NODE.search(text)
+    if start is None:
+        return vertical_on_grid(text)
+    depth = 0
+    for token in re.compile(r'"[^"]*"|[][]').finditer(text, start.start()):
+        depth += {"[": 1, "]": -1}.get(token[0], 0)
+        if depth == 0:
+            node = text[start.start() : token.end()]
+            # Type 2002 in OGC's WKT, and a geodetic datum in Esri's.
+            if re.search(r'VERT_DATUM\s*\[\s*"[^"]*"\s*,\s*2002|SPHEROID', node):
+                return ELLIPSOIDAL
+            with suppress(CRSError):
+                return CRS.from_wkt(node)
+            break
+    return vertical_named_in(text[start.end() :].lstrip(' "').partition('"')[0])
+
+
+def completed(crs: CRS, vertical: CRS | None, unit: Unit | None = None) -> CRS:
+    """`crs`, with heights on `vertical` if it names no datum for them itself."""
+    if vertical is None or not is_on_earth(crs) or vertical_datum_name(crs) is not None:
+        return crs
+    return with_heights(horizontal_part(crs), vertical, unit or vertical_unit(crs) or vertical_unit(vertical) or METRE)
