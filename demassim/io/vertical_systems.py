@@ -12,6 +12,7 @@ from pyproj.exceptions import CRSError
 from demassim.io.crs import compound, horizontal_part, is_on_earth, vertical_part, vertical_unit
 from demassim.io.units import METRE, Unit
 
+_OF_GRID = "the geoid of "
 _VERTICAL_NODE = re.compile(r"\bVERT_?(?:CS|CRS)\s*\[")
 _GEOID_GRID = re.compile(r'\+geoidgrids=@?([^\s",]+)|"Geoid \(height correction\) model file","@?([^",]+)')
 
@@ -48,14 +49,19 @@ def vertical_datum_name(crs: CRS | None) -> str | None:
     """None if `crs` says nothing of the datum of its heights."""
     if crs is not None and is_ellipsoidal(crs):
         return f"the ellipsoid of {crs.geodetic_crs.name if crs.geodetic_crs else crs.name}"
-    part = vertical_part(crs)
-    if crs is None or part is None:
-        return None
-    name = _own_datum_name(part)
-    if name and not name.lower().startswith("unknown"):
-        return name
-    known = vertical_named_in(part.name) or vertical_on_grid(crs.to_wkt())
+    known = named_vertical(crs) if crs is not None else None
     return _own_datum_name(known) if known else None
+
+
+def named_vertical(crs: CRS) -> CRS | None:
+    """Its vertical part. If that has an unknown datum, the one that its name or its geoid grid points to."""
+    part = vertical_part(crs)
+    if part is None or not (_own_datum_name(part) or "unknown").lower().startswith("unknown"):
+        return part
+    # A GeoTIFF keeps the name of a vertical CRS that has no code, but not the name of its datum.
+    if part.name.startswith(_OF_GRID):
+        return vertical_called(part.name)
+    return vertical_named_in(part.name) or _vertical_on_grid(crs.to_wkt())
 
 
 def _own_datum_name(vertical: CRS) -> str:
@@ -93,19 +99,19 @@ def _words(text: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", text.lower())) + " "
 
 
-def vertical_on_grid(wkt: str) -> CRS | None:
+def _vertical_on_grid(wkt: str) -> CRS | None:
     match = _GEOID_GRID.search(wkt)
     if match is None:
         return None
     grid = re.split(r"[/\\]", match[1] or match[2])[-1]
-    return vertical_named_in(grid) or vertical_called(f"the geoid of {grid}")
+    return vertical_named_in(grid) or vertical_called(_OF_GRID + grid)
 
 
 def vertical_in_wkt(text: str) -> CRS | None:
     """The vertical CRS anywhere in some WKT: inside or after the horizontal one, or as a grid in an extension."""
     start = _VERTICAL_NODE.search(text)
     if start is None:
-        return vertical_on_grid(text)
+        return _vertical_on_grid(text)
     depth = 0
     for token in re.compile(r'"[^"]*"|[][]').finditer(text, start.start()):
         depth += {"[": 1, "]": -1}.get(token[0], 0)
@@ -124,4 +130,8 @@ def completed(crs: CRS, vertical: CRS | None, unit: Unit | None = None) -> CRS:
     """`crs`, with heights on `vertical` if it names no datum for them itself."""
     if vertical is None or not is_on_earth(crs) or vertical_datum_name(crs) is not None:
         return crs
-    return with_heights(horizontal_part(crs), vertical, unit or vertical_unit(crs) or vertical_unit(vertical) or METRE)
+    horizontal = horizontal_part(crs)
+    if "+geoidgrids" in horizontal.srs:
+        # PROJ would need the grid even to move x and y.
+        horizontal = CRS(re.sub(r' ?\+geoidgrids=[^\s"]+', "", horizontal.srs))
+    return with_heights(horizontal, vertical, unit or vertical_unit(crs) or vertical_unit(vertical) or METRE)

@@ -1,6 +1,7 @@
 """No position is moved between datums without a shift, and directions hold whichever way the axes point."""
 
 import json
+import math
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,8 @@ from demassim.workflows.sample import sample_model
 from demassim.workflows.terrain.command import derive_terrain
 from demassim.workflows.update.command import update_model
 
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 GROUND = (100 + np.add.outer(np.sin(np.arange(60) / 9), np.arange(60) / 20)).astype("float32")
 MELBOURNE = Affine(5, 0, 324_000, 0, -5, 5_815_000)
 COMMANDS = {
@@ -37,7 +40,7 @@ COMMANDS = {
 
 
 @pytest.fixture
-def melbourne(make_raster):
+def melbourne(make_raster, in_an_empty_folder):
     make_raster(GROUND, "agd66.tif", crs="EPSG:20255", transform=MELBOURNE)
     for name, code in (("gda2020.tif", 7855), ("new.tif", 20255)):
         noise = np.random.default_rng(0).normal(0, 0.02, (30, 30))
@@ -53,8 +56,12 @@ def melbourne(make_raster):
 @pytest.mark.usefixtures("melbourne")
 @pytest.mark.parametrize("command", COMMANDS)
 def test_a_ballpark_transformation_is_refused_unless_accepted(command):
-    # EPSG's steps from AGD66 over GDA94 to GDA2020 move this place by 218 m.
-    with pytest.raises(InputError, match=r"about 2[12]0 m off.*--accept-ballpark"):
+    to_gda94, to_gda2020 = (
+        Transformer.from_crs(*pair, allow_ballpark=False) for pair in ((20255, 28355), (28355, 7855))
+    )
+    unshifted = Transformer.from_crs(20255, 7855).transform(MELBOURNE.c, MELBOURNE.f)
+    missed = math.dist(unshifted, to_gda2020.transform(*to_gda94.transform(MELBOURNE.c, MELBOURNE.f)))
+    with pytest.raises(InputError, match=f"about {round(missed, -1):.0f} m off.*--accept-ballpark"):
         COMMANDS[command]()
     assert not list(Path().glob("out*"))
     assert sum("no shift was applied" in warning for warning in COMMANDS[command](accept_ballpark=True)) == 1
@@ -64,8 +71,8 @@ def test_a_ballpark_transformation_is_refused_unless_accepted(command):
 def test_a_job_can_accept_a_ballpark_transformation():
     job = {"model": "agd66.tif", "output": "out.tif", "surveys": [{"files": "gda2020.tif", "date": "2020-01-01"}]}
     Path("job.yaml").write_text(json.dumps(job))
-    with pytest.raises(InputError, match="ballpark"):
-        run_job("job.yaml")
+    assert "set `accept_ballpark`" in str(run_job("job.yaml"))
+    assert not Path("out.tif").exists()
     accepted = {"accept_ballpark": True}
     more = {"assess": {"reference": "gda2020.tif"} | accepted, "drape": {"network": "line.geojson"} | accepted}
     Path("job.yaml").write_text(json.dumps(job | {"defaults": accepted} | more))

@@ -22,6 +22,8 @@ from demassim.workflows.decompress import decompress_model
 from demassim.workflows.resample import resample_model
 from demassim.workflows.update.command import update_model
 
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 UTM, NAVD88 = CRS(32632).to_wkt("WKT1_GDAL"), "North American Vertical Datum 1988"
 GROUND = (100 + np.add.outer(np.sin(np.arange(60) / 9), np.arange(60) / 20)).astype("float32")
 
@@ -75,7 +77,7 @@ def survey(make_cloud):
 )
 def test_a_cloud_on_the_ellipsoid_is_refused_against_a_geoid(model, make_cloud, declared):
     with pytest.raises(InputError, match="--geoid"):
-        assess_model(model, make_cloud(classification=2, **declared))
+        assess_model(model, make_cloud(classification=[2] * 3, **declared))
 
 
 @pytest.mark.parametrize(
@@ -92,7 +94,7 @@ def test_a_cloud_on_the_ellipsoid_is_refused_against_a_geoid(model, make_cloud, 
         ({"wkt": compound(vertical("unknown", "unknown", grid="site.gtx"))}, "the geoid of site.gtx"),
         ({"wkt": f"{UTM[:-1]},{vertical('NAVD88 height', NAVD88)}]"}, NAVD88),
         (
-            {"wkt": f'{UTM[:-1]},EXTENSION["PROJ4","+proj=utm +zone=32 +datum=WGS84 +geoidgrids=egm96_15.gtx"]]'},
+            {"wkt": f'{UTM[:-1]},EXTENSION["PROJ4","+proj=utm +zone=32 +geoidgrids=egm96_15.gtx"]]'},
             "EGM96",
         ),
         ({"wkt": CRS("EPSG:32632+5703").to_wkt("WKT1_ESRI")}, NAVD88),
@@ -144,8 +146,9 @@ def test_a_projected_model_on_the_ellipsoid_is_updated(make_raster, survey, tmp_
         CRS("+proj=utm +zone=17 +datum=NAD83 +vunits=us-ft").to_wkt(),
         compound(vertical("NAVD88 height", NAVD88, grid="g2012a_conus.gtx")),
         compound(vertical("unknown", "unknown", grid="egm96_15.gtx")),
+        compound(vertical("unknown", "unknown", grid="site.gtx")),
     ],
-    ids=["ETRS89", "geographic", "feet", "extension", "grid"],
+    ids=["ETRS89", "geographic", "feet", "extension", "grid", "own grid"],
 )
 def test_outputs_keep_the_vertical_datum(make_raster, tmp_path, wkt):
     place = {"transform": rasterio.Affine(1e-4, 0, 9, 0, -1e-4, 54)} if CRS(wkt).is_geographic else {}

@@ -8,7 +8,7 @@ from demassim.io.crs import compound, horizontal_part, vertical_part, vertical_u
 from demassim.io.gdal import wkt_for_geotiff
 from demassim.io.geokeys import set_vertical_code, set_vertical_unit
 from demassim.io.units import METRE
-from demassim.io.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, vertical_datum_name, vertical_on_grid
+from demassim.io.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, named_vertical, vertical_called
 
 _STAND_IN = 3855
 
@@ -27,9 +27,10 @@ class TiffCrs:
             vertical = CRS.from_epsg(_STAND_IN) if self._code else ELLIPSOIDAL
             definition = compound(horizontal, vertical, self.z_unit).to_json_dict()
             crs = CRS.from_json_dict(definition | {"name": crs.name})
-        elif crs is not None and (part := vertical_part(crs)) and vertical_datum_name(part) != vertical_datum_name(crs):
-            # Only a geoid grid names its datum, and no key holds one.
-            crs = compound(horizontal_part(crs), vertical_on_grid(crs.to_wkt()) or part, self.z_unit)
+        elif crs is not None and any(part.is_bound and part.is_vertical for part in crs.sub_crs_list):
+            # No key holds the geoid grid that its heights are tied to.
+            vertical = named_vertical(crs) or vertical_called("unknown")
+            crs = compound(horizontal_part(crs), vertical, self.z_unit)
         self.wkt = wkt_for_geotiff(crs)
 
     def complete(self, path: Path) -> None:

@@ -41,6 +41,5 @@ def inspect_file(
         (survey,) = open_as_set([Path(file)], None, settings.model_copy(update={"noise": None}))
         return InspectResult(plain(describe_contents(survey, settings.cmax, progress)))
     with open_raster(against) as model, running(settings.workers, None, progress, settings.scheduler) as run:
-        model.accept_ballpark = settings.accept_ballpark
         findings = examine(model, expand_paths([file]), settings, run).findings
         return InspectResult(plain(findings | remarks(model, run)))

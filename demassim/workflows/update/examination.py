@@ -32,6 +32,8 @@ class Examination:
 
 def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSettings) -> list[Survey]:
     """A survey's files, read as the settings say."""
+    if model is not None:
+        model.accept_ballpark = settings.accept_ballpark
     surveys = [
         open_survey(
             path,
