@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import cache
 
 from pyproj import CRS
+from pyproj.crs import Datum
 from pyproj.database import query_crs_info
 from pyproj.enums import PJType
 from pyproj.exceptions import CRSError
@@ -71,13 +72,22 @@ def _own_datum_name(vertical: CRS) -> str:
     return str(datum.get("name", "")).removesuffix(" ensemble")
 
 
-@cache
 def vertical_on_datum(code: int) -> CRS | None:
     """A registered CRS of heights on the vertical datum that has this EPSG code."""
-    for crs in map(CRS.from_epsg, _registered_heights().values()):
-        if crs.datum is not None and crs.datum.to_json_dict().get("id", {}).get("code") == code:
-            return crs
+    with suppress(CRSError):
+        return _heights_by_datum().get(Datum.from_epsg(code).name.removesuffix(" ensemble"))
     return None
+
+
+def registered_heights(vertical: CRS) -> CRS | None:
+    """A registered CRS of heights on the same datum."""
+    return _heights_by_datum().get(_own_datum_name(vertical))
+
+
+@cache
+def _heights_by_datum() -> dict[str, CRS]:
+    codes = sorted(_registered_heights().values(), key=int, reverse=True)
+    return {_own_datum_name(crs): crs for crs in map(CRS.from_epsg, codes)}
 
 
 def vertical_named_in(text: str) -> CRS | None:

@@ -4,11 +4,17 @@ from pathlib import Path
 
 from pyproj import CRS
 
-from demassim.io.crs import compound, horizontal_part, vertical_part, vertical_unit
+from demassim.io.crs import compound, horizontal_part, measures_depth, vertical_part, vertical_unit
 from demassim.io.gdal import wkt_for_geotiff
 from demassim.io.geokeys import set_vertical_code, set_vertical_unit
 from demassim.io.units import METRE
-from demassim.io.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, named_vertical, vertical_called
+from demassim.io.vertical_systems import (
+    ELLIPSOIDAL,
+    is_ellipsoidal,
+    named_vertical,
+    registered_heights,
+    vertical_called,
+)
 
 _STAND_IN = 3855
 
@@ -27,10 +33,8 @@ class TiffCrs:
             vertical = CRS.from_epsg(_STAND_IN) if self._code else ELLIPSOIDAL
             definition = compound(horizontal, vertical, self.z_unit).to_json_dict()
             crs = CRS.from_json_dict(definition | {"name": crs.name})
-        elif crs is not None and any(part.is_bound and part.is_vertical for part in crs.sub_crs_list):
-            # No key holds the geoid grid that its heights are tied to.
-            vertical = named_vertical(crs) or vertical_called("unknown")
-            crs = compound(horizontal_part(crs), vertical, self.z_unit)
+        elif crs is not None and (vertical_to_write := _replacement_of_vertical(crs)) is not None:
+            crs = compound(horizontal_part(crs), vertical_to_write, self.z_unit)
         self.wkt = wkt_for_geotiff(crs)
 
     def complete(self, path: Path) -> None:
@@ -38,3 +42,15 @@ class TiffCrs:
             set_vertical_code(path, self._code)
         if self.z_unit != METRE:
             set_vertical_unit(path, self.z_unit)
+
+
+def _replacement_of_vertical(crs: CRS) -> CRS | None:
+    """Without a code, GDAL guesses the datum from a name when it reads the file. No key holds a geoid grid."""
+    part = vertical_part(crs)
+    if part is None or "id" in crs.to_json_dict():
+        return None
+    named = named_vertical(crs)
+    if named and "id" not in part.to_json_dict() and not measures_depth(crs) and (coded := registered_heights(named)):
+        return coded
+    has_grid = any(each.is_bound and each.is_vertical for each in crs.sub_crs_list)
+    return (named or vertical_called("unknown")) if has_grid else None
