@@ -15,6 +15,7 @@ from demassim.jobs.run import run_job
 from demassim.workflows.assess.command import assess_model
 from demassim.workflows.drape.command import drape_network
 from demassim.workflows.inspect.command import inspect_file
+from demassim.workflows.osm import add_osm_heights
 from demassim.workflows.profile import profile_model
 from demassim.workflows.resample import resample_model
 from demassim.workflows.sample import sample_model
@@ -124,6 +125,15 @@ def test_a_transformation_is_judged_where_the_points_lie(make_raster):
     assert sample_model(model, "europe.csv", "out.csv", crs="EPSG:4230").warnings == ()
     with pytest.raises(InputError, match="--accept-ballpark"):
         sample_model(model, "pacific.csv", "other.csv", crs="EPSG:4230")
+
+
+def test_a_map_is_not_laid_on_a_datum_without_a_shift(make_raster):
+    model = make_raster(GROUND, crs="+proj=longlat +ellps=bessel", transform=Affine(0.001, 0, 9, 0, -0.001, 55))
+    Path("map.osm").write_text('<osm version="0.6"><node id="1" version="1" lat="54.98" lon="9.02"/></osm>')
+    with pytest.raises(InputError, match="--accept-ballpark"):
+        add_osm_heights("map.osm", model, "out.osm")
+    (warning,) = add_osm_heights("map.osm", model, "out.osm", accept_ballpark=True).warnings
+    assert "no shift was applied" in warning
 
 
 @pytest.mark.parametrize(

@@ -139,3 +139,11 @@ def test_a_full_disk_is_noticed_at_every_stage(run_python, tmp_path):
     result = run_python(FILLING_DISK)
     assert result.stdout.count("a.tif: it could not be written") == 5, result.stderr
     assert list(tmp_path.iterdir()) == []
+
+
+def test_the_folder_of_a_draft_has_the_rights_of_any_other(tmp_path):
+    """On Windows a file keeps the rights of the folder that it was made in."""
+    (usual := tmp_path / "usual").mkdir()
+    with RasterWriter(tmp_path / "out.tif", Grid(Affine.scale(2, -2), 4, 4), None, dtype="float32", nodata=None):
+        (draft,) = tmp_path.glob(".draft-*")
+        assert draft.stat().st_mode == usual.stat().st_mode
