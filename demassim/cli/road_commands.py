@@ -8,7 +8,7 @@ from typer import Argument, Context, Option
 
 from demassim.cli.console import Console, Json, Overwrite, Quiet, Verbose, arguments_of, reporting
 from demassim.cli.extra_arguments import heights_among
-from demassim.cli.surface_commands import Layer
+from demassim.cli.surface_commands import AcceptBallpark, Layer
 from demassim.cli.update_options import Workers
 
 Dems = Annotated[list[str], Argument(metavar="DEM...", help="Files, folders or globs. The first with a height wins.")]
@@ -40,6 +40,7 @@ def drape(
         str | None, Option("--crs", metavar="CRS", help="The lines' CRS, if their own is missing or wrong.")
     ] = None,
     layer: Layer = None,
+    accept_ballpark: AcceptBallpark = False,
     overwrite: Overwrite = False,
     json: Json = False,
     quiet: Quiet = False,
@@ -69,6 +70,7 @@ def osm(
     position_error: PositionError = None,
     sigma: Sigma = None,
     curve_radius: CurveRadius = None,
+    accept_ballpark: AcceptBallpark = False,
     workers: Workers = None,
     overwrite: Overwrite = False,
     json: Json = False,
