@@ -49,7 +49,7 @@ class VectorSurvey(Survey):
     ) -> None:
         points, owners = features.parts("Point")
         self._xyz, self.count, unit = shapely.get_coordinates(points, include_z=True), len(points), None
-        depths = None
+        self.features, self.owners, depths = features, owners, None
         if columns is not None and columns.startswith("depth="):
             columns, depths = columns.removeprefix("depth="), True
         # Many two-dimensional files are stored with z = 0.

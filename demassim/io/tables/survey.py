@@ -47,7 +47,7 @@ class TableSurvey(PlacedTable, Survey):
         depths: bool = False,
     ) -> None:
         self._location = path.absolute()
-        layout = find_layout(path)
+        self.layout = layout = find_layout(path)
         known_crs = parse_crs(crs) if crs is not None else model.crs if model else None
         depths = depths or (crs is not None and measures_depth(known_crs))
         in_degrees = known_crs is not None and known_crs.is_geographic
@@ -85,6 +85,16 @@ class TableSurvey(PlacedTable, Survey):
                     part = {role: column[kept] for role, column in part.items()}
                 if part["z"].size:
                     yield self._convert(part)
+
+    @property
+    def used_columns(self) -> set[int]:
+        return set(self._schema.positions.values())
+
+    def rows(self) -> Iterator[list[str]]:
+        """The cells of each point, as text."""
+        from demassim.io.tables.rows import RowReader
+
+        return (cells for cells, _ in RowReader(self.path, self._schema, self._warn).read_with_cells(self._location))
 
     def _convert(self, values: Values) -> PointChunk:
         size = values["z"].size

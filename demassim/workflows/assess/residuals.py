@@ -1,0 +1,118 @@
+"""Checkpoints one by one: their residuals by name and by group, and the likely blunders among them."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.errors import SettingsError
+from demassim.core.robust import nmad
+from demassim.geostat.accuracy import HeightErrors
+from demassim.io.csv_output import csv_file
+
+_FALSE_ALARMS = 0.01  # the share of sets with normal errors in which a point is marked
+_NMAD_EFFICIENCY = 0.37  # it is as certain as a standard deviation from this share of the points
+_LEAST_BLUNDER, _LEAST_POINTS = 0.1, 4
+_VEGETATION = re.compile(
+    r"\b(vva|veg|vegetat\w*|forest\w*|wood(s|ed|land)?|trees?|canopy|brush\w*|bush(es)?|s(c|h)rub\w*|crops?|weeds?"
+    r"|(tall|high|long) ?grass)\b"
+)
+_NEGATION = re.compile(r"\b(no|non|not|un|without|free|nva|bare|open)\b")
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Every checkpoint that was read. x and y are in the model's CRS, and heights are metres, or NaN."""
+
+    names: list[str]
+    groups: list[str] | None
+    vegetated: BoolArray
+    x: FloatArray
+    y: FloatArray
+    z: FloatArray
+    model: FloatArray
+    slopes: FloatArray
+    covered: BoolArray
+
+    @cached_property
+    def differences(self) -> FloatArray:
+        return self.model - self.z
+
+    @cached_property
+    def used(self) -> BoolArray:
+        return np.isfinite(self.differences)
+
+    @cached_property
+    def blunders(self) -> BoolArray:
+        """Errors are larger under vegetation, so those points are held only against each other."""
+        marked = np.zeros(self.z.size, bool)
+        for members in (self.used & self.vegetated, self.used & ~self.vegetated):
+            marked[members] = likely_blunders(self.differences[members])
+        return marked
+
+    def statistics(self, among: BoolArray) -> dict[str, Any] | None:
+        errors, members = HeightErrors(), among & self.used
+        errors.add(self.differences[members], self.slopes[members])
+        return errors.statistics() if errors.count else None
+
+    def by_group(self) -> list[dict[str, Any]]:
+        groups, found = np.array(self.groups or []), []
+        for name in dict.fromkeys(self.groups or []):
+            if figures := self.statistics(members := groups == name):
+                found.append({"name": name, "vegetated": self.vegetated[members][0]} | figures)
+        return found
+
+    def listed(self) -> list[dict[str, Any]]:
+        status = np.select([self.used, ~self.covered, np.isnan(self.z)], ["used", "outside", "no height"], "on a void")
+        columns = {
+            "name": self.names,
+            "group": self.groups or [None] * len(self.names),
+            "x": self.x,
+            "y": self.y,
+            "checkpoint_m": self.z,
+            "model_m": self.model,
+            "difference_m": self.differences,
+            "status": status,
+            "vegetated": self.vegetated,
+            "blunder": self.blunders,
+        }
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def likely_blunders(differences: FloatArray) -> BoolArray:
+    """Those too far from the median for normal errors. A bias that all of them share marks none."""
+    if differences.size < _LEAST_POINTS:
+        return np.zeros(differences.size, bool)
+    spreads = stdtrit(_NMAD_EFFICIENCY * differences.size, 1 - _FALSE_ALARMS / 2 / differences.size)
+    return np.abs(differences - np.median(differences)) > max(spreads * nmad(differences), _LEAST_BLUNDER)
+
+
+def vegetated_among(groups: list[str], named: str | None) -> BoolArray:
+    """`named` lists the vegetated groups, between commas. Without it, their names tell."""
+    known = {group.casefold(): group for group in groups}
+    if named is None:
+        words = {group: re.sub(r"[\W_]+", " ", group) for group in known}
+        chosen = {group for group in known if _VEGETATION.search(words[group]) and not _NEGATION.search(words[group])}
+    else:
+        wanted = [named] if named.casefold() in known else [] if named.lower() == "none" else named.split(",")
+        chosen = {name.strip().casefold() for name in wanted}
+        if unknown := sorted(chosen - known.keys()):
+            raise SettingsError(
+                f"--vegetated cannot be {unknown[0]!r}: give none, or some of {', '.join(list(known.values())[:30])}."
+            )
+    return np.array([group.casefold() in chosen for group in groups])
+
+
+def write_residuals(path: Path, listed: list[dict[str, Any]]) -> None:
+    def cell(key: str, value: Any) -> Any:
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        return f"{value:z.4f}" if key.endswith("_m") and value is not None else value
+
+    with csv_file(path, list(listed[0])) as table:
+        table.write([cell(key, value) for key, value in row.items()] for row in listed)
