@@ -2,12 +2,31 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from demassim.core.arrays import FloatArray
 from demassim.report.round_numbers import round_down
+
+
+class Tick(NamedTuple):
+    """Where a coordinate's line meets the labelled edge and the opposite one, as shares from the left or the top."""
+
+    at: float
+    opposite: float
+    label: str
+
+
+class Coordinates(NamedTuple):
+    """`turned` says that the lines of x and y do not run along the edges, and `axes` which edge has which."""
+
+    bottom: list[Tick]
+    left: list[Tick]
+    turned: bool
+    axes: str
+    unit: str | None
 
 
 @dataclass(frozen=True)
@@ -20,6 +39,7 @@ class MapFrame:
     down: FloatArray
     pixel: tuple[float, float]
     size: tuple[float, float]
+    coordinates: Coordinates | None = None
 
     @classmethod
     def of(cls, to_ground: FloatArray, pixel: tuple[float, float], shape: tuple[int, ...]) -> "MapFrame":

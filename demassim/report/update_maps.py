@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from demassim.report.map_coordinates import with_coordinates
 from demassim.report.map_frame import MapFrame
 from demassim.report.map_images import (
     Classes,
@@ -36,6 +37,7 @@ class UpdateMaps:
 
 def draw_maps(maps: Maps, largest: list[dict[str, Any]]) -> UpdateMaps:
     frame, change = MapFrame.of(maps.site.to_ground, maps.pixel, maps.height.shape), maps.change
+    frame = with_coordinates(frame, maps.site.grid, maps.window, maps.site.model.crs, maps.steps)
     exaggeration = relief_exaggeration(maps.height, frame)
     of_change, of_sigma = change_classes(change), sigma_classes(maps.sigma)
     x, y = maps.site.from_world(np.array([area["x"] for area in largest]), np.array([area["y"] for area in largest]))

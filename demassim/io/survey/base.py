@@ -57,6 +57,7 @@ class PointFile:
         own = given or (declared.crs if is_on_earth(declared.crs) else None)
         self.crs: CRS | None = own or (model.crs if model else None)
         self.crs_declared = own is not None
+        self.may_declare_datum = own is not None or declared.vertical is not None
         self.xy_unit: Unit = horizontal_unit(self.crs) if self.crs else declared.xy_unit or METRE
         if own is None:
             self._warn_of_missing_crs(declared)

@@ -18,7 +18,7 @@ from demassim.io.crs import horizontal_unit, usual_z_unit, vertical_unit
 from demassim.io.survey.points import PointChunk
 
 # Today's date would make the files of two equal runs differ.
-_CREATION_DATE = date(2000, 1, 1)
+CREATION_DATE = date(2000, 1, 1)
 _STEP, _ANGULAR_STEP = 0.001, 1e-8
 
 
@@ -53,7 +53,7 @@ def write_cloud(path: str | os.PathLike[str], chunks: Iterable[PointChunk], crs:
 
 def _header(first: PointChunk | None, crs: CRS | None) -> laspy.LasHeader:
     header = laspy.LasHeader(version="1.4", point_format=6)
-    header.creation_date = _CREATION_DATE
+    header.creation_date = CREATION_DATE
     header.generating_software = "demassim"
     header.global_encoding.wkt = True
     angular = crs is not None and crs.is_geographic

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,8 @@ _NEEDED_LAYERS = (
 ) | Layer.GPS_TIME
 _FIRST_EXTENDED_FORMAT = 6
 _PROBE_POINTS = 50_000
+_DATED_POINTS = 4096  # of each batch
+_GPS_ADJUSTMENT, _DAY = 1e9, 86_400
 
 
 class CloudSurvey(Survey):
@@ -38,6 +41,9 @@ class CloudSurvey(Survey):
             file.seek(0)
             header = laspy.LasHeader.read_from(file)
         self.count = header.point_count
+        self.creation_date: date | None = header.creation_date
+        self.marks_time_absolute = bool(header.global_encoding.gps_time_type)
+        self._gps_days: set[float] | None = None if "gps_time" in header.point_format.dimension_names else set()
         self._file_source = header.file_source_id
         self._scales, self._offsets = header.scales, header.offsets
         if not (np.isfinite(self._scales + self._offsets).all() and self._scales.all()):
@@ -55,7 +61,10 @@ class CloudSurvey(Survey):
         self._layers = _NEEDED_LAYERS if self._noise is None else _NEEDED_LAYERS | self._noise.layers
 
     def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
+        days: set[float] = set()
         for records in self._read_records(size):
+            if self._gps_days is None:
+                days |= _gps_days(records)
             flags = self._class_and_flags(records)
             if select is not None:
                 kept = np.flatnonzero(select(*flags))
@@ -65,6 +74,14 @@ class CloudSurvey(Survey):
                 flags = flags[0][kept], flags[1][kept], flags[2][kept]
             if records.size:
                 yield self._convert(records, *flags)
+        if self._gps_days is None:
+            self._gps_days = days
+
+    def gps_days(self) -> set[float]:
+        """The days since the GPS epoch of a sample of its points, if their times are adjusted standard GPS time."""
+        if self._gps_days is None:
+            self._gps_days = set().union(*map(_gps_days, self._read_records(1_000_000)))
+        return self._gps_days
 
     def is_only_synthetic(self, classes: Iterable[int]) -> bool:
         """Whether it has points of these classes, and all are flagged synthetic, as in a cloud from images."""
@@ -173,6 +190,11 @@ class _NoiseField:
         if self._no_data is not None:
             values[stored == self._no_data[0]] = np.nan
         return values
+
+
+def _gps_days(records: NDArray[Any]) -> set[float]:
+    times = records["gps_time"][:: max(records.size // _DATED_POINTS, 1)]
+    return set(np.unique((times[np.isfinite(times)] + _GPS_ADJUSTMENT) // _DAY).tolist())
 
 
 @contextmanager

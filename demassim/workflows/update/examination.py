@@ -11,6 +11,7 @@ from demassim.core.version import __version__
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey, open_survey
 from demassim.report import update_report
+from demassim.report.provenance import describe_provenance
 from demassim.update.checks.acceptance import check_survey
 from demassim.update.intake.surveys import name_of
 from demassim.update.pipeline import Study, study
@@ -83,6 +84,7 @@ def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run:
     ]
     findings = {
         "version": __version__,
+        "provenance": describe_provenance({"model": model, "survey": surveys}),
         "inputs": update_report.describe_inputs(studied),
         "acceptance": acceptance,
         "points": update_report.describe_points(studied),

@@ -1,0 +1,48 @@
+"""What every report says of itself: the day of the run, and the dates and vertical datums of its inputs."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+from typing import Any
+
+from demassim.io.raster.rasters import Raster
+from demassim.io.survey.base import Survey
+from demassim.io.survey.dates import Dated, date_of
+from demassim.io.vertical_systems import vertical_datum_name
+
+Source = Raster | Survey
+
+
+def describe_provenance(
+    sources: Mapping[str, Source | Sequence[Source] | None], dates: Mapping[str, Dated] | None = None
+) -> dict[str, Any]:
+    """A report's `provenance`, which the template `provenance.html` shows.
+
+    `sources` gives the file or files of each role, as in `{"model": raster, "survey": clouds}`. Files of a role that
+    agree in datum and in the kind of their date share an entry. `dates` overrules the files' own, by role.
+    """
+    entries = []
+    for role, given in sources.items():
+        groups: dict[tuple[str | None, str | None, bool], list[tuple[Source, Dated | None]]] = {}
+        for source in [given] if isinstance(given, Raster | Survey) else given or []:
+            dated = (dates or {}).get(role) or date_of(source)
+            groups.setdefault((dated.basis if dated else None, *_datum(source)), []).append((source, dated))
+        for (basis, datum, converted), members in groups.items():
+            days = [day.isoformat() for _, dated in members if dated for day in (dated.first, dated.last)]
+            entries.append(
+                {
+                    "role": role,
+                    "paths": [str(source.path) for source, _ in members],
+                    "first_date": min(days, default=None),
+                    "last_date": max(days, default=None),
+                    "date_basis": basis,
+                    "vertical_datum": datum,
+                    "datum_converted": converted,
+                }
+            )
+    return {"run_date": date.today().isoformat(), "sources": entries}
+
+
+def _datum(source: Source) -> tuple[str | None, bool]:
+    if isinstance(source, Raster):
+        return vertical_datum_name(source.crs), False
+    return vertical_datum_name(source.crs) if source.may_declare_datum else None, source.datum_converted
