@@ -35,6 +35,6 @@ def batch(
         console.finish(asdict(result) | {"errors": result.errors}, result.summary(), result.warnings)
         for error in result.errors:
             console.error(error)
-        if result.errors or result.rejected:
+        if result.errors or result.rejected or result.failed_assessment:
             raise Exit(FAILED if result.errors else REJECTED)
     return None

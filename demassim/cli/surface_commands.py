@@ -130,18 +130,29 @@ def profile(
 
 def assess(
     context: Context,
-    dem: Dem,
+    dem: Annotated[Path, Argument(help="A model, or a cloud as delivered, or a folder of either.", readable=False)],
     reference: Annotated[
         Path, Argument(help="A grid, or checkpoints in a table, vector file or cloud.", readable=False)
     ],
     output: Annotated[
-        Path | None, Option("--output", "-o", metavar="REPORT.html", help="Write the report, and REPORT.json.")
+        Path | None, Option("--output", "-o", metavar="REPORT.html", help="Also REPORT.json and REPORT_residuals.csv.")
+    ] = None,
+    tolerance: Annotated[float | None, Option(metavar="M", help="The largest RMSE that passes.")] = None,
+    strict: Annotated[bool, Option("--strict", help="Exit with 3 if it fails the tolerance.")] = False,
+    group: Annotated[str | None, Option(metavar="FIELD", help="Split the checkpoints, as by land cover.")] = None,
+    vegetated: Annotated[
+        str | None, Option(metavar="GROUPS", help="Those that are not judged, or none. Default: by their names.")
+    ] = None,
+    max_gap: Annotated[
+        float | None, Option(metavar="M", help="A cloud has no height in wider gaps. Default: 5, or more if sparse.")
     ] = None,
     contour_interval: Annotated[float | None, Option(metavar="M", help="Default: by the relief.")] = None,
     checkpoint_sigma: Annotated[float | None, Option(metavar="M", help="The checkpoints' own error.")] = None,
     method: Method = DEFAULT_METHOD,
     crs: Crs = None,
     z_unit: Annotated[str | None, Option(metavar="m|ft|us-ft", help="The unit of the reference's heights.")] = None,
+    model_z_unit: Annotated[str | None, Option(metavar="m|ft|us-ft", help="That of the model's or cloud's.")] = None,
+    nodata: Annotated[float | None, Option(metavar="V", help="A stored value that marks voids, in either.")] = None,
     geoid: Annotated[Path | None, Option(metavar="GRID", help="Geoid heights, to convert ellipsoidal ones.")] = None,
     columns: Columns = None,
     layer: Layer = None,
@@ -152,7 +163,7 @@ def assess(
     quiet: Quiet = False,
     verbose: Verbose = False,
 ) -> None:
-    """Measure a model's vertical and horizontal accuracy against a reference."""
+    """Measure the accuracy of a model or a cloud, against checkpoints or a grid."""
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.assess.command import assess_model
 

@@ -114,6 +114,12 @@ class Assess(_Record):
     """A reference grid or checkpoints, with options of `demassim assess`."""
 
     reference: Path
+    tolerance: PositiveFloat | None = None
+    strict: bool = Field(default=False, description="The run exits with 3 while the model fails the tolerance.")
+    group: Annotated[str | None, Field(coerce_numbers_to_str=True)] = None
+    vegetated: OneOrMore[Annotated[str, Field(coerce_numbers_to_str=True)]] = []
+    residuals: bool = Field(default=False, description="Also write the checkpoints' residuals as CSV.")
+    nodata: float | None = None
     contour_interval: PositiveFloat | None = None
     checkpoint_sigma: NonNegativeFloat | None = None
     method: str = DEFAULT_METHOD
@@ -127,6 +133,8 @@ class Assess(_Record):
     @model_validator(mode="after")
     def _is_known(self) -> Self:
         _as_value_errors(check_choice, "method", self.method, METHODS)
+        if self.strict and self.tolerance is None:
+            raise ValueError("strict has nothing to judge by. Give a tolerance")
         return self
 
 

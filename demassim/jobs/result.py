@@ -9,7 +9,8 @@ from typing import Any
 class JobResult:
     """`surveys` and `conservative` have a record for each survey, in date order, and `stages` one for each stage.
 
-    Each has a `name`, a `status` and an `error`. `done` names the work of this run.
+    Each has a `name`, a `status` and an `error`. `done` names the work of this run. `failed_assessment` is set
+    only under the `strict` of the `assess` stage.
     """
 
     output: Path
@@ -21,6 +22,7 @@ class JobResult:
     stages: tuple[dict[str, Any], ...]
     done: tuple[str, ...]
     warnings: tuple[str, ...]
+    failed_assessment: bool = False
 
     @property
     def errors(self) -> list[str]:
@@ -41,6 +43,7 @@ class JobResult:
                 f"  {survey['status']:<11}{survey['date']} {survey['name']}" + "".join(f"; {r}" for r in remarks)
             )
         lines += [f"  {stage['status']:<11}{stage['output']}" for stage in self.stages]
+        lines += ["The model fails the tolerance of its assessment."] * self.failed_assessment
         if self.dry_run:
             return ["The plan:", *lines, "Nothing was written."]
         idle = "" if self.done or self.errors else "There was nothing new to do. "

@@ -23,7 +23,7 @@ from demassim.jobs.messages import for_the_record, with_keys
 from demassim.jobs.outlines import complete_outlines
 from demassim.jobs.products import Publisher, Recipe
 from demassim.jobs.result import JobResult
-from demassim.jobs.stages import Stage, model_files, model_recipe, stages_of
+from demassim.jobs.stages import Stage, fails_assessment, model_files, model_recipe, stages_of
 from demassim.jobs.surveys import check_survey, dated_surveys
 from demassim.jobs.tiled_history import TiledHistorian
 from demassim.jobs.tiled_model import tiled_model_files, tiled_model_recipe
@@ -169,6 +169,9 @@ class _JobRun:
         if not self._dry_run:
             self._finish(progressive + conservative, warnings)
         warnings = [*losses, *self._historian.warnings, *self._publisher.warnings, *warnings]
+        is_assessed = not self._dry_run and any(
+            each["name"] == "assess" and not each["error"] for each in self._records
+        )
         return JobResult(
             output=self._output,
             ledger=self._ledger.path,
@@ -179,6 +182,7 @@ class _JobRun:
             stages=tuple(self._records),
             done=(*self._historian.done, *(name for name in self._publisher.done if name != "report")),
             warnings=tuple(dict.fromkeys(map(with_keys, warnings))),
+            failed_assessment=is_assessed and fails_assessment(job, self._output),
         )
 
     def _stored(self, message: str) -> str:

@@ -1,5 +1,6 @@
 """What a job makes from its model: the published copies, and the stages downstream."""
 
+import json
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -107,8 +108,10 @@ def stages_of(job: Job, output: Path) -> list[Stage]:
         for name in [each.usual_name]
         for ends in [[".gpkg"] if name == "contours" else endings]
     ]
+    assessed = ["_assessment.html", "_assessment.json"]
+    assessed += ["_assessment_residuals.csv"] if job.assess and job.assess.residuals else []
     others: list[tuple[str, BaseModel | None, list[str], Callable[..., Any]]] = [
-        ("assess", job.assess, ["_assessment.html", "_assessment.json"], _assess),
+        ("assess", job.assess, assessed, _assess),
         ("drape", job.drape, ["_roads.gpkg"], _drape),
         ("osm", job.osm, [".osm.pbf"], _osm),
         ("compress", job.compress, [".dmz"], compress_model),
@@ -118,8 +121,17 @@ def stages_of(job: Job, output: Path) -> list[Stage]:
     ]
 
 
-def _assess(model: Path, output: Path, *, reference: Path, **options: Any) -> Any:
+def _assess(model: Path, output: Path, *, reference: Path, vegetated: Any = (), **options: Any) -> Any:
+    # The report is published whatever its verdict; `fails_assessment` then reads that.
+    options = {"residuals": False} | options | {"strict": False, "vegetated": ",".join(vegetated) or None}
     return assess_model(model, reference, output, **options)
+
+
+def fails_assessment(job: Job, output: Path) -> bool:
+    """Under `strict`. The verdict stands in later runs, which do not assess again."""
+    if not (job.assess and job.assess.strict):
+        return False
+    return bool(json.loads(beside(output, "_assessment.json").read_bytes()).get("verdict") == "fail")
 
 
 def _drape(model: Path, output: Path, *, network: Path, workers: int | None, dems: Any = (), **options: Any) -> Any:

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw
+from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
-from demassim.core.grid import Window
+from demassim.core.grid import Grid, Window
+from demassim.report.map_coordinates import with_coordinates
 from demassim.report.map_frame import MapFrame
 from demassim.report.map_images import Classes, change_classes, classed_map, hillshade, relief_exaggeration
 from demassim.report.maps import Thinned
@@ -30,6 +32,10 @@ class Overview(Thinned):
         mine, theirs = self.shared_with(tile)
         self.heights[mine], self.differences[mine] = heights[theirs], differences[theirs]
 
+    def locate(self, grid: Grid, crs: CRS | None) -> None:
+        """Give its maps coordinates. `grid` is the one that its window is of."""
+        self.frame = with_coordinates(self.frame, grid, self.window, crs, self.steps)
+
 
 @dataclass(frozen=True)
 class AssessmentMaps:
@@ -44,10 +50,7 @@ class AssessmentMaps:
 
 def draw_assessment(overview: Overview, blocks: list[dict[str, Any]]) -> AssessmentMaps:
     frame, classes = overview.frame, change_classes(overview.differences)
-    pixel = max(frame.size) / _SIDE_PIXELS
-    shaded = hillshade(overview.heights, frame, relief_exaggeration(overview.heights, frame))
-    width, height = (max(round(side / pixel), 1) for side in frame.size)
-    image = shaded.point(lambda grey: 128 + grey // 2).resize((width, height)).convert("RGB")
+    pixel, image = max(frame.size) / _SIDE_PIXELS, pale_relief(overview)
     sizes = [math.hypot(block["east_m"], block["north_m"]) for block in blocks]
     magnification = round_down(_ARROW_PIXELS * pixel / max(float(np.percentile(sizes or [0], 90)), 0.01))
     for block in blocks:
@@ -56,6 +59,14 @@ def draw_assessment(overview: Overview, blocks: list[dict[str, Any]]) -> Assessm
         shift = np.array([frame.right, frame.down]) @ [block["east_m"], block["north_m"]]
         _arrow(ImageDraw.Draw(image), complex(*middle), complex(*shift) * magnification / pixel)
     return AssessmentMaps(frame, classed_map(overview.differences, frame, classes), classes, image, magnification)
+
+
+def pale_relief(overview: Overview) -> Image.Image:
+    """A background to draw on."""
+    frame = overview.frame
+    shaded = hillshade(overview.heights, frame, relief_exaggeration(overview.heights, frame))
+    width, height = (max(round(side / max(frame.size) * _SIDE_PIXELS), 1) for side in frame.size)
+    return shaded.point(lambda grey: 128 + grey // 2).resize((width, height)).convert("RGB")
 
 
 def _arrow(draw: ImageDraw.ImageDraw, middle: complex, vector: complex) -> None:

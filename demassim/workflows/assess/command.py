@@ -1,4 +1,4 @@
-"""`demassim assess`: a model's accuracy against a reference grid or checkpoints."""
+"""`demassim assess`: the accuracy of a model or a cloud, against a reference grid or checkpoints."""
 
 import math
 from dataclasses import dataclass
@@ -6,32 +6,48 @@ from pathlib import Path
 from typing import Any
 
 from demassim.core.checks import check_choice, check_positive, flag_of
-from demassim.core.errors import SettingsError
+from demassim.core.errors import InputError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
+from demassim.core.run import Run
 from demassim.core.version import __version__
 from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.raster.rasters import open_raster
+from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.survey.checkpoints import holds_points, open_checkpoints
 from demassim.report.as_json import as_json, plain
-from demassim.report.assessment_page import assessment_page, summarise_assessment
+from demassim.report.assessment_maps import Overview, draw_assessment
+from demassim.report.assessment_page import assessment_page, blunders_named, summarise_assessment, verdict_reason
+from demassim.report.checkpoint_maps import draw_checkpoints
+from demassim.report.provenance import describe_provenance
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
+from demassim.workflows.assess.delivery import Delivery, clouds_at
 from demassim.workflows.assess.grid import against_grid
-from demassim.workflows.assess.points import against_checkpoints
+from demassim.workflows.assess.points import Checked, CheckpointOptions, against_checkpoints, relief_around
+from demassim.workflows.assess.residuals import write_residuals
+from demassim.workflows.assess.units import UnitCheck
+from demassim.workflows.assess.verdict import judge, last_update
 from demassim.workflows.naming import PathName, beside, output_name
 from demassim.workflows.running import running
+
+# Every report has these keys, whatever was compared.
+_MAY_BE_NULL = (
+    *("verdict", "judged", "checkpoints", "vertical", "without_blunders", "blunders", "groups"),
+    *("volume", "horizontal", "cloud", "residuals"),
+)
 
 
 @dataclass(frozen=True)
 class AssessResult:
-    """`report` is plain data, with `vertical`, `volume` and `horizontal`. The last two are None for checkpoints."""
+    """`report` is plain data, with the keys that docs/assessment.md lists. What does not apply is None."""
 
     report: dict[str, Any]
     report_json: Path | None
     report_html: Path | None
+    residuals_csv: Path | None = None
 
     def summary(self) -> list[str]:
         wrote = f"The report is {self.report_html}." if self.report_html else "Pass -o REPORT.html for maps and plots."
-        return [*summarise_assessment(self.report), wrote]
+        table = [f"The residuals are in {self.residuals_csv}."] if self.residuals_csv else []
+        return [*summarise_assessment(self.report), *table, wrote]
 
 
 def assess_model(
@@ -39,11 +55,19 @@ def assess_model(
     reference: PathName,
     output: PathName | None = None,
     *,
+    tolerance: float | None = None,
+    strict: bool = False,
+    group: str | None = None,
+    vegetated: str | None = None,
+    residuals: bool | None = None,
+    max_gap: float | None = None,
     contour_interval: float | None = None,
     checkpoint_sigma: float | None = None,
     method: str = DEFAULT_METHOD,
     crs: str | None = None,
     z_unit: str | None = None,
+    model_z_unit: str | None = None,
+    nodata: float | None = None,
     geoid: PathName | None = None,
     columns: str | None = None,
     layer: str | None = None,
@@ -52,40 +76,101 @@ def assess_model(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> AssessResult:
-    """Differences are the model minus the reference. With `output`, the report is written as HTML and as JSON."""
+    """Compare `dem`, which is a grid, a cloud or a folder of either, with checkpoints or a reference grid.
+
+    Differences are the model minus the reference, and lengths are metres. With `output`, the report is written as
+    HTML and as JSON, and checkpoints' residuals as CSV unless `residuals` is False.
+
+    `tolerance` is the largest RMSE that passes. Under `strict`, a failure raises `SurveyRejectedError` once the
+    report is written. `group` is the checkpoints' field of land cover, and `vegetated` lists those of its values that
+    are not judged. `max_gap` is the longest side of a cloud's triangle that gives a height. `crs`, `z_unit`, `geoid`,
+    `columns` and `layer` describe the reference, `model_z_unit` the model, and `nodata` both.
+    """
     check_choice("method", method, METHODS)
-    check_positive(contour_interval=contour_interval)
+    check_positive(contour_interval=contour_interval, tolerance=tolerance, max_gap=max_gap)
     if checkpoint_sigma is not None and not 0 <= checkpoint_sigma < math.inf:
         raise SettingsError(f"--checkpoint-sigma cannot be {checkpoint_sigma!r}: give a standard deviation in metres.")
-    path, geoid = Path(reference), None if geoid is None else Path(geoid)
-    outputs = (
-        [] if output is None else [beside(output_name(output, ".html", ".json"), end) for end in (".json", ".html")]
-    )
-    with open_raster(dem) as model, running(workers, None, progress) as run:
-        check_outputs(outputs, [*model.files, path], overwrite)
+    if strict and tolerance is None:
+        raise SettingsError("--strict has nothing to judge by. Give the largest RMSE that passes with --tolerance.")
+    if group is None:
+        _refuse_unused("there is no --group", vegetated=vegetated)
+    path, geoid, clouds = Path(reference), None if geoid is None else Path(geoid), clouds_at(Path(dem))
+    at_points, units = holds_points(path), UnitCheck(model_z_unit is not None, z_unit is not None)
+    if at_points:
+        _refuse_unused("the reference is checkpoints", contour_interval=contour_interval)
+    elif clouds:
+        raise InputError(f"{path}: a cloud is assessed at checkpoints, not on a grid. To compare them, name it first.")
+    else:
+        unused = {"checkpoint_sigma": checkpoint_sigma, "crs": crs, "columns": columns, "layer": layer}
+        _refuse_unused("the reference is a grid", **unused, group=group, residuals=residuals or None)
+    if not clouds:
+        _refuse_unused("the model is a grid", max_gap=max_gap)
+    ends = [".json", ".html"] + ["_residuals.csv"] * (at_points and residuals is not False)
+    outputs = [] if output is None else [beside(output_name(output, ".html", ".json"), end) for end in ends]
+    check_outputs(outputs, [*clouds, path], overwrite)
+
+    with running(workers, None, progress) as run, _opened(run, Path(dem), clouds, model_z_unit, nodata) as model:
+        check_outputs(outputs, model.files, overwrite)
         model.accept_ballpark = accept_ballpark
-        if holds_points(path):
-            _refuse_unused("checkpoints", contour_interval=contour_interval)
-            points = open_checkpoints(path, model, crs=crs, z_unit=z_unit, columns=columns, layer=layer)
+        sources: dict[str, Any] = {"cloud": model.clouds} if isinstance(model, Delivery) else {"model": model}
+        if at_points:
+            sources["checkpoints"] = points = open_checkpoints(
+                path, model, crs=crs, z_unit=z_unit, columns=columns, layer=layer
+            )
+            points.take_as_void(nodata)
             points.adopt_model_datum(geoid)
-            findings, errors = against_checkpoints(run, model, points, method, checkpoint_sigma)
-            overview = None
+            options = CheckpointOptions(method, checkpoint_sigma, tolerance, columns, group, vegetated, max_gap, units)
+            checked = against_checkpoints(run, model, points, options)
+            findings, errors = checked.findings, checked.errors.sample
+            maps = _checkpoint_maps(model, checked) if outputs else {}
         else:
-            _refuse_unused("a grid", checkpoint_sigma=checkpoint_sigma, crs=crs, columns=columns, layer=layer)
-            with open_raster(path, z_unit=z_unit) as grid:
-                findings, errors, overview = against_grid(run, model, grid, method, contour_interval, geoid)
-    inputs = {"model": model.path, "reference": path, "method": method}
+            with open_raster(path, z_unit=z_unit, nodata=nodata) as grid:
+                findings, errors, overview = against_grid(run, model, grid, method, contour_interval, geoid, units)
+            findings |= judge(run, findings["vertical"], None, tolerance)
+            sources["reference"], maps = grid, _grid_maps(grid, overview, findings) if outputs else {}
+        history = {"updated_from": last_update(run, model, path), "provenance": describe_provenance(sources)}
+    inputs = {"model": model.path, "reference": path, "method": "tin" if clouds else method}
     remarks = {"warnings": list(dict.fromkeys([*model.warnings, *run.warnings])), "notes": run.notes}
-    report = plain({"version": __version__, "inputs": inputs} | findings | remarks)
-    if not outputs:
-        return AssessResult(report, None, None)
+    report = plain(
+        {"version": __version__, "inputs": inputs} | dict.fromkeys(_MAY_BE_NULL) | findings | history | remarks
+    )
+    result = AssessResult(report, None, None)
+    if outputs:
+        result = _written(report, assessment_page(report, errors, **maps), outputs, overwrite)
+    if strict and report["verdict"] == "fail":
+        more = [*blunders_named(report), *([f"The report is {result.report_html}."] if outputs else [])]
+        raise SurveyRejectedError("\n".join([f"{dem}: it fails. {verdict_reason(report)}", *more]), report)
+    return result
+
+
+def _opened(run: Run, path: Path, clouds: list[Path], z_unit: str | None, nodata: float | None) -> Raster:
+    return Delivery(path, clouds, z_unit, run) if clouds else open_raster(path, z_unit=z_unit, nodata=nodata)
+
+
+def _checkpoint_maps(model: Raster, checked: Checked) -> dict[str, Any]:
+    if not (listed := plain(checked.findings.get("residuals"))):
+        return {}
+    relief = checked.relief or relief_around(model, listed)
+    relief.locate(model.grid, model.crs)
+    return {"points": draw_checkpoints(relief, model.grid, listed, checked.layers)}
+
+
+def _grid_maps(reference: Raster, overview: Overview, findings: dict[str, Any]) -> dict[str, Any]:
+    overview.locate(reference.grid, reference.crs)
+    return {"maps": draw_assessment(overview, findings["horizontal"]["shift_map"])}
+
+
+def _written(report: dict[str, Any], page: str, outputs: list[Path], overwrite: bool) -> AssessResult:
+    """The table of residuals is written even if it is empty, so that none of an earlier run stays beside the page."""
     with staged_outputs(outputs, overwrite=overwrite) as staged:
-        for target, text in zip(outputs, (as_json(report), assessment_page(report, errors, overview)), strict=True):
-            staged.path(target).write_text(text, encoding="utf-8")
-    return AssessResult(report, outputs[0], outputs[1])
+        staged.path(outputs[0]).write_text(as_json(report), encoding="utf-8")
+        staged.path(outputs[1]).write_text(page, encoding="utf-8")
+        for table in outputs[2:]:
+            write_residuals(staged.path(table), report["residuals"] or [])
+    return AssessResult(report, outputs[0], outputs[1], outputs[2] if outputs[2:] and report["residuals"] else None)
 
 
-def _refuse_unused(reference: str, **options: Any) -> None:
+def _refuse_unused(where: str, **options: Any) -> None:
     for name, value in options.items():
         if value is not None:
-            raise SettingsError(f"{flag_of(name)} has no meaning where the reference is {reference}. Leave it out.")
+            raise SettingsError(f"{flag_of(name)} has no meaning where {where}. Leave it out.")

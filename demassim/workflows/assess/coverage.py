@@ -9,7 +9,8 @@ from demassim.core.robust import rms
 from demassim.io.survey.points import PointChunk
 from demassim.report.assessment_maps import Overview
 from demassim.report.checkpoint_maps import CloudLayers
-from demassim.update.register.lines import turn_times
+from demassim.update.intake.points import Points
+from demassim.update.register.lines import find_parts
 from demassim.workflows.assess.delivery import Delivery
 
 _LEAST_POINTS = 6
@@ -26,12 +27,16 @@ class Coverage:
         self._cells = self._shape[0] * self._shape[1]
         self._counts, self._heights = np.zeros((2, self._cells))
         self._keys, self._sums = np.empty(0, np.int64), np.empty((0, 9))
-        source, time = delivery.sample_points[:, 2:].T
-        self._turns = {int(each): turn_times(time[source == each]) for each in np.unique(source)}
+        x, y, source, time = delivery.sample_points.T
+        sample = Points(x, y, x * np.nan, x * np.nan, time, source.astype(np.int64), np.zeros(x.size, np.int64))
+        parts = find_parts(sample, np.zeros(1, bool), np.zeros(1, np.int64))
+        # For each point source id, the GPS times at which a further line begins.
+        keys = np.unique(sample.source).tolist()
+        self._turns = {key: parts.start[parts.first[key] + 1 : parts.first[key + 1]] for key in keys}
         self._names = [
-            f"{each}.{run + 1}" if turns else str(each)
-            for each, turns in self._turns.items()
-            for run in range(len(turns) + 1)
+            f"{key}.{run + 1}" if turns.size else str(key)
+            for key, turns in self._turns.items()
+            for run in range(turns.size + 1)
         ]
 
     def add(self, chunk: PointChunk) -> None:

@@ -66,7 +66,7 @@ class Delivery(Raster):
 
     def __init__(self, path: Path, files: list[Path], z_unit: str | None, run: Run) -> None:
         self._run, self._files, self._given_unit = run, files, z_unit
-        clouds = [open_survey(file, None, z_unit=z_unit) for file in files]
+        self.clouds = clouds = [open_survey(file, None, z_unit=z_unit) for file in files]
         first = next((cloud for cloud in clouds if cloud.crs is not None), clouds[0])
         self.sample_points, self.count, bounds = _first_look(path, clouds, first, run)
         middle = np.median(self.sample_points[:, :2], axis=0)
@@ -85,7 +85,6 @@ class Delivery(Raster):
         corner = np.array([bounds[0, 0], bounds[1, 1]])
         super().__init__(_empty_grid(run.scratch / "delivery.tif", first, corner, cell, (height, width)))
         self.path, self.crs, self.z_unit, self.z_unit_declared = path, first.crs, first.z_unit, first.z_unit_declared
-        self.xy_unit = first.xy_unit
         if first.crs is None:
             self.warn(f"it has no CRS, so the unit of its x and y was taken as the {first.xy_unit.name}.")
 
@@ -129,7 +128,10 @@ def _first_look(path: Path, clouds: list[Survey], first: Survey, run: Run) -> tu
                 points = np.column_stack([x, y, chunk.source, chunk.time])[np.isfinite(x + y)]
                 lowest = np.minimum(lowest, points[:, :2].min(axis=0, initial=np.inf))
                 highest = np.maximum(highest, points[:, :2].max(axis=0, initial=-np.inf))
-                sample, count = np.concatenate([sample, points[random.random(len(points)) < share]]), count + len(points)
+                sample, count = (
+                    np.concatenate([sample, points[random.random(len(points)) < share]]),
+                    count + len(points),
+                )
                 while len(sample) > _SAMPLE_POINTS:
                     sample, share = sample[random.random(len(sample)) < 0.5], share / 2
             run.progress.advance()

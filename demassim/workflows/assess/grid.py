@@ -19,6 +19,7 @@ from demassim.surface.displacement import Displacement, contour_pairs
 from demassim.surface.interpolation import Surface
 from demassim.surface.volumes import cut_and_fill
 from demassim.workflows.assess.shift import ShiftMap
+from demassim.workflows.assess.units import UnitCheck
 from demassim.workflows.terrain.contours import round_interval
 
 _TILE_SIZE, _HALO = 512, 8
@@ -34,7 +35,13 @@ class _Compared:
 
 
 def against_grid(
-    run: Run, model: Raster, reference: Raster, method: str, interval: float | None, geoid: Path | None
+    run: Run,
+    model: Raster,
+    reference: Raster,
+    method: str,
+    interval: float | None,
+    geoid: Path | None,
+    units: UnitCheck,
 ) -> tuple[dict[str, Any], FloatArray, Overview]:
     """The report's findings, a sample of the errors, and a picture."""
     pair = GridPair(model, reference, method, geoid)
@@ -59,6 +66,7 @@ def against_grid(
             shifts.add(tile, compared)
     if errors.count == 0:
         raise apart
+    units.apply(run, model, reference, overview.heights, overview.differences)
     with run.stage("shift"):
         horizontal = {"contour_interval_m": interval} | displacement.statistics() | shifts.fit(run.notes)
     if horizontal["mean_displacement_m"] is None:
@@ -67,7 +75,7 @@ def against_grid(
         run.notes.append("no shift could be found: the ground is too even, or the grids are too unlike or far apart.")
     run.warnings += pair.warnings
     volume = dict(zip(("area_m2", "cut_m3", "fill_m3"), totals, strict=True)) | {"net_m3": totals[2] - totals[1]}
-    findings = {"checkpoints": None, "vertical": errors.statistics(), "volume": volume, "horizontal": horizontal}
+    findings = {"vertical": errors.statistics(), "volume": volume, "horizontal": horizontal}
     return findings, errors.sample, overview
 
 

@@ -15,6 +15,7 @@ from demassim.core.robust import nmad
 from demassim.geostat.accuracy import HeightErrors
 from demassim.io.csv_output import csv_file
 
+_COLUMNS = ("name", "group", "x", "y", "checkpoint_m", "model_m", "difference_m", "status", "vegetated", "blunder")
 _FALSE_ALARMS = 0.01  # the share of sets with normal errors in which a point is marked
 _NMAD_EFFICIENCY = 0.37  # it is as certain as a standard deviation from this share of the points
 _LEAST_BLUNDER, _LEAST_POINTS = 0.1, 4
@@ -69,19 +70,9 @@ class Residuals:
 
     def listed(self) -> list[dict[str, Any]]:
         status = np.select([self.used, ~self.covered, np.isnan(self.z)], ["used", "outside", "no height"], "on a void")
-        columns = {
-            "name": self.names,
-            "group": self.groups or [None] * len(self.names),
-            "x": self.x,
-            "y": self.y,
-            "checkpoint_m": self.z,
-            "model_m": self.model,
-            "difference_m": self.differences,
-            "status": status,
-            "vegetated": self.vegetated,
-            "blunder": self.blunders,
-        }
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        labels, heights = (self.names, self.groups or [None] * self.z.size), (self.z, self.model, self.differences)
+        rows = zip(*labels, self.x, self.y, *heights, status, self.vegetated, self.blunders, strict=True)
+        return [dict(zip(_COLUMNS, row, strict=True)) for row in rows]
 
 
 def likely_blunders(differences: FloatArray) -> BoolArray:
@@ -114,5 +105,5 @@ def write_residuals(path: Path, listed: list[dict[str, Any]]) -> None:
             return "yes" if value else "no"
         return f"{value:z.4f}" if key.endswith("_m") and value is not None else value
 
-    with csv_file(path, list(listed[0])) as table:
+    with csv_file(path, _COLUMNS) as table:
         table.write([cell(key, value) for key, value in row.items()] for row in listed)

@@ -25,7 +25,7 @@ def judge(run: Run, figures: dict[str, Any], sigma: float | None, tolerance: flo
         )
     if sigma is not None and sigma > _CHECKPOINT_SHARE * tolerance:
         run.warnings.append(
-            f"the checkpoints' own error of {sigma:.3f} m is over half of the tolerance, so they are too poor to test it."
+            f"the checkpoints' own error of {sigma:.3f} m is over half the tolerance, which is too poor to test it."
         )
     judged = {"tolerance_m": tolerance, "count": figures["count"], "rmse_m": rmse, "bias_m": bias, "biased": is_biased}
     return {"verdict": "pass" if rmse <= tolerance else "fail", "judged": judged}
