@@ -13,6 +13,7 @@ from demassim.report.map_frame import MapFrame
 from demassim.report.map_images import OUTLINE, Classes, change_classes, classed_map, sigma_classes
 
 _MOST_LABELS = 60
+_LEAST_STEP = 0.009  # m: classes below a centimetre would show only noise
 _LARGEST_DOT, _LEAST_DOT = 10, 3
 
 
@@ -64,7 +65,9 @@ def draw_checkpoints(
         if point["blunder"] or len(shown) <= _MOST_LABELS:
             places.append(place)
             names.append(point["name"])
-    density, steps = (_of_sizes(values, frame) for values in layers) if layers else (None, None)
+    density, steps = None, None
+    if layers:
+        density, steps = _of_sizes(layers.density, frame), _of_sizes(np.maximum(layers.steps, _LEAST_STEP), frame)
     return CheckpointMaps(
         frame, ClassedMap(image, classes), places[-_MOST_LABELS:], names[-_MOST_LABELS:], density, steps
     )

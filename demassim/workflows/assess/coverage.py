@@ -16,6 +16,8 @@ from demassim.workflows.assess.delivery import Delivery
 _LEAST_POINTS = 6
 # A line that only clips a patch would be extrapolated to its middle. In variances of its points' positions:
 _FARTHEST_MIDDLE = 0.5
+# Over a ditch or a kerb, a plane depends on where the points fell. In a line's median scatter, and in metres:
+_ROUGHEST, _LEAST_SCATTER = 1.5, 0.01
 _STEEPEST = np.tan(np.radians(20))  # beyond this, an error of position passes for one of height
 
 
@@ -26,7 +28,7 @@ class Coverage:
         self._delivery, self._shape = delivery, delivery.grid.window.shape
         self._cells = self._shape[0] * self._shape[1]
         self._counts, self._heights = np.zeros((2, self._cells))
-        self._keys, self._sums = np.empty(0, np.int64), np.empty((0, 9))
+        self._keys, self._sums = np.empty(0, np.int64), np.empty((0, 10))
         x, y, source, time = delivery.sample_points.T
         sample = Points(x, y, x * np.nan, x * np.nan, time, source.astype(np.int64), np.zeros(x.size, np.int64))
         parts = find_parts(sample, np.zeros(1, bool), np.zeros(1, np.int64))
@@ -52,7 +54,7 @@ class Coverage:
         lines = self._lines(chunk.source[inside], chunk.time[inside])
         kept = (np.maximum(np.abs(u), np.abs(v)) <= self._delivery.patch / 2) & (lines >= 0)
         u, v, z = u[kept], v[kept], z[kept]
-        terms = np.column_stack([np.ones(z.size), u, v, z, u * u, u * v, v * v, u * z, v * z])
+        terms = np.column_stack([np.ones(z.size), u, v, z, u * u, u * v, v * v, u * z, v * z, z * z])
         keys = np.r_[self._keys, cells[kept] * len(self._names) + lines[kept]]
         self._keys, places = np.unique(keys, return_inverse=True)
         self._sums = np.column_stack([np.bincount(places, term) for term in np.concatenate([self._sums, terms]).T])
@@ -66,7 +68,7 @@ class Coverage:
 
     def findings(self) -> tuple[dict[str, Any], CloudLayers]:
         density = np.where(self._counts, self._counts / self._delivery.map_cell**2, np.nan)
-        levels = _levels(self._sums)
+        levels = _levels(self._sums, self._keys % len(self._names))
         cells, lines = np.divmod(self._keys[np.isfinite(levels)], len(self._names))
         levels = levels[np.isfinite(levels)]
         first, second = _pairs_in_one_cell(cells)
@@ -101,14 +103,18 @@ class Coverage:
         return lines
 
 
-def _levels(sums: FloatArray) -> FloatArray:
+def _levels(sums: FloatArray, lines: IntArray) -> FloatArray:
     """The height of each plane in the middle of its patch, or NaN if it says little about that."""
-    u, v, z, uu, uv, vv, uz, vz = sums[:, 1:].T / sums[:, 0]
+    u, v, z, uu, uv, vv, uz, vz, zz = sums[:, 1:].T / sums[:, 0]
     uu, uv, vv, uz, vz = uu - u * u, uv - u * v, vv - v * v, uz - u * z, vz - v * z
     determinant = np.where(uu * vv - uv**2 > 0.01 * (uu + vv) ** 2, uu * vv - uv**2, np.nan)
     along_u, along_v = (uz * vv - vz * uv) / determinant, (vz * uu - uz * uv) / determinant
     off_middle = (vv * u * u - 2 * uv * u * v + uu * v * v) / determinant
     sound = (sums[:, 0] >= _LEAST_POINTS) & (off_middle < _FARTHEST_MIDDLE) & (np.hypot(along_u, along_v) < _STEEPEST)
+    scatter = np.sqrt(np.maximum(zz - z * z - along_u * uz - along_v * vz, 0))
+    for line in np.unique(lines[sound]):
+        own = sound & (lines == line)
+        sound[own] = scatter[own] <= max(_ROUGHEST * np.median(scatter[own]), _LEAST_SCATTER)
     return np.where(sound, z - along_u * u - along_v * v, np.nan)
 
 

@@ -23,6 +23,7 @@ from demassim.workflows.assess.units import UnitCheck
 from demassim.workflows.terrain.contours import round_interval
 
 _TILE_SIZE, _HALO = 512, 8
+_PATCHES_A_SIDE, _PATCH = 4, 4
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ def against_grid(
     )
     if window.is_empty:
         raise apart
+    # Heights in the wrong unit would otherwise first be noticed as too many contours.
+    units.apply(run, model, reference, *_glance(pair))
     interval = interval or round_interval(reference, window)
     errors, displacement, totals = HeightErrors(), Displacement(), np.zeros(3)
     model_cell = np.linalg.norm(model.ground_matrix(model.grid.width / 2, model.grid.height / 2), axis=0).max()
@@ -77,6 +80,16 @@ def against_grid(
     volume = dict(zip(("area_m2", "cut_m3", "fill_m3"), totals, strict=True)) | {"net_m3": totals[2] - totals[1]}
     findings = {"vertical": errors.statistics(), "volume": volume, "horizontal": horizontal}
     return findings, errors.sample, overview
+
+
+def _glance(pair: GridPair) -> tuple[FloatArray, FloatArray]:
+    """The reference's heights and the differences, in a few small patches."""
+    window = pair.window
+    rows = np.linspace(window.row, window.end_row, _PATCHES_A_SIDE + 2, dtype=int)[1:-1].tolist()
+    columns = np.linspace(window.column, window.end_column, _PATCHES_A_SIDE + 2, dtype=int)[1:-1].tolist()
+    patches = [pair.read(Window(row, column, _PATCH, _PATCH)) for row in rows for column in columns]
+    model, reference = np.stack(patches, axis=1)
+    return reference, model - reference
 
 
 def _compare(shared: tuple[GridPair, float], tile: Window) -> _Compared | None:
