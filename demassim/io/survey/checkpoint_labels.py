@@ -49,7 +49,7 @@ def _cell(row: Any, column: int | None) -> str:
     value = None if column is None or column >= len(row) else row[column]
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return "" if value is None else " ".join(str(value).split())
+    return "" if value is None else re.sub(r"[\s\x00-\x1f\x7f-\x9f]+", " ", str(value)).strip()
 
 
 def _name_column(table: TableSurvey, columns: str | None) -> int | None:

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -70,8 +71,8 @@ class Residuals:
 
     def listed(self) -> list[dict[str, Any]]:
         status = np.select([self.used, ~self.covered, np.isnan(self.z)], ["used", "outside", "no height"], "on a void")
-        labels, heights = (self.names, self.groups or [None] * self.z.size), (self.z, self.model, self.differences)
-        rows = zip(*labels, self.x, self.y, *heights, status, self.vegetated, self.blunders, strict=True)
+        groups, heights = self.groups or repeat(None, self.z.size), (self.z, self.model, self.differences)
+        rows = zip(self.names, groups, self.x, self.y, *heights, status, self.vegetated, self.blunders, strict=True)
         return [dict(zip(_COLUMNS, row, strict=True)) for row in rows]
 
 
