@@ -200,7 +200,7 @@ class Historian:
         outputs, applied = UpdateOutputs.named(state.height, html=not state.options.get("no_report")), True
         try:
             given = self._settings(prior | state.options, strict)
-            chain = _chain(before, state)
+            chain = _chain(before, state)._replace(survey_date=survey.date.date())
             report = update_in_chain(
                 before.height, survey.paths, state.height, given, True, self._progress, chain
             ).report

@@ -126,6 +126,7 @@ class Contents(BaseModel):
     conservative: list[Entry] = []
     steps: dict[str, Step] = {}
     products: dict[str, Product] = {}
+    provenance: dict[str, Any] | None = None
 
 
 class Ledger:

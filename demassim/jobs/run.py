@@ -1,5 +1,6 @@
 """`demassim batch`: bring a job's outputs up to date."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -29,6 +30,7 @@ from demassim.jobs.tiled_history import TiledHistorian
 from demassim.jobs.tiled_model import tiled_model_files, tiled_model_recipe
 from demassim.jobs.tiled_state import TiledState
 from demassim.report.job_page import job_page
+from demassim.report.provenance import describe_provenance
 from demassim.workflows.naming import PathName, beside, geotiff_name, output_name
 from demassim.workflows.update.outputs import is_tiled
 
@@ -233,17 +235,30 @@ class _JobRun:
         for work in (*contents["steps"].values(), *contents["products"].values()):
             work |= {part: list(map(with_keys, work[part])) for part in ("summary", "warnings")}
         name = Path(self._job.model.name or next(iter(contents["model"]), "."))
-        page = job_page(
-            self._path, contents, made, failures, list(map(self._stored, warnings)), name, self._model.grid.bounds
+        stored = list(map(self._stored, warnings))
+        draw = partial(
+            job_page, self._path, contents, made, failures, stored, name, self._model.grid.bounds, self._model.crs
         )
-
-        def write_page() -> tuple[list[str], list[str]]:
-            write_if_changed(self._page, page)
-            return [], []
-
-        self._publisher.publish(Recipe("report", fingerprint(page), [self._page], write_page), quietly=True)
+        self._publish_page(draw, name)
         # While a survey fails, the steps that came after it are kept, since it may be back tomorrow.
         if not any(entry.error for entry in entries):
             self._historian.forget_others(entries)
         self._ledger.save()
         self._ledger.digests.save()
+
+    def _publish_page(self, draw: Callable[[dict[str, Any]], str], model_name: Path) -> None:
+        """The page bears the date of the last run that changed it, so that an idle run leaves it alone."""
+        contents, dated = self._ledger.contents, self._job.model_date
+        today = describe_provenance({"first_model": self._model}, {"first_model": dated and dated.date()})
+        today["sources"][0]["paths"] = [str(model_name)]
+        earlier = today | {"run_date": (contents.provenance or today).get("run_date")}
+        if not self._publisher.is_current(self._page_recipe(draw(earlier))):
+            contents.provenance = today
+            self._publisher.publish(self._page_recipe(draw(today)), quietly=True)
+
+    def _page_recipe(self, page: str) -> Recipe:
+        def write_page() -> tuple[list[str], list[str]]:
+            write_if_changed(self._page, page)
+            return [], []
+
+        return Recipe("report", fingerprint(page), [self._page], write_page)

@@ -187,6 +187,7 @@ class TiledHistorian(Historian):
             )
             vrt.write_bytes(overlay_text(overlay, vrt))
         chain = Chain(beside(old, "_shared.vrt"), None, beside(new, "_shared.vrt"), beside(old, "_sigma.vrt"))
+        chain = chain._replace(survey_date=survey.date.date())
         settings = self._settings(before.prior | survey.options, strict)
         try:
             report = update_in_chain(old, survey.paths, new, settings, True, self._progress, chain).report

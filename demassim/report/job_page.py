@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from pyproj import CRS
+
 from demassim.core.version import __version__
 from demassim.report.pages import render_page
 from demassim.report.survey_map import survey_map
@@ -17,10 +19,12 @@ def job_page(
     warnings: list[str],
     first_model: Path,
     bounds: Sequence[float] | None = None,
+    crs: CRS | None = None,
+    provenance: dict[str, Any] | None = None,
 ) -> str:
     """`made` names the ledger's products that are current, and `failures` gives the errors of the others.
 
-    `bounds` are the first model's west, south, east and north.
+    `bounds` are the first model's west, south, east and north, in `crs`.
     """
     errors = [entry["error"] for entry in (*ledger["progressive"], *ledger["conservative"]) if entry["error"]]
     errors = list(dict.fromkeys([*errors, *failures.values()]))
@@ -30,9 +34,9 @@ def job_page(
         "job.html",
         job=job,
         first_model=first_model,
-        **ledger,
+        **ledger | {"provenance": provenance},
         made=made,
-        map=survey_map(boxes, bounds),
+        map=survey_map(boxes, bounds, crs),
         errors=errors,
         warnings=warnings,
         notes=[],

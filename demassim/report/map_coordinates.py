@@ -12,9 +12,9 @@ from demassim.io.crs import horizontal_unit
 from demassim.report.map_frame import Coordinates, MapFrame, Tick
 from demassim.report.round_numbers import ticks
 
-_MOST_STEPS = 4
+_MOST_STEPS = 4, 6  # the second, if the first gives one tick
 _CORNER = 0.05  # the share of an edge, at each end, where a label would stick out
-_SHORT_EDGE = 0.6  # of the longer one; below it, there is room for one label
+_LABEL = 0.18  # the room that one needs, as a share of the longer edge
 _TURNED = 0.002
 
 
@@ -43,12 +43,19 @@ def coordinates_between(x: FloatArray, y: FloatArray, aspect: float, crs: CRS | 
 def _along(edges: FloatArray, length: float, angle: str | None) -> list[Tick]:
     """`edges` has the values at the ends of the labelled edge, then those of the opposite one."""
     (start, end), (opposite, _) = edges.tolist()
-    found = [
-        Tick((value - start) / (end - start), (value - opposite) / (end - start), _label(value, text, angle))
-        for value, text in ticks(min(start, end), max(start, end), _MOST_STEPS)
-    ]
-    found = [tick for tick in found if _CORNER <= tick.at <= 1 - _CORNER]
-    return found if length >= _SHORT_EDGE else sorted(found, key=lambda tick: abs(tick.at - 0.5))[:1]
+    for most in _MOST_STEPS:
+        found = [
+            Tick((value - start) / (end - start), (value - opposite) / (end - start), _label(value, text, angle))
+            for value, text in ticks(min(start, end), max(start, end), most)
+        ]
+        found = [tick for tick in found if _CORNER <= tick.at <= 1 - _CORNER]
+        if len(found) > 1:
+            break
+    if len(found) < 2:
+        return found
+    apart = abs(found[1].at - found[0].at) * min(length, 1)
+    spaced = found[:: math.ceil(_LABEL / apart)]
+    return spaced if len(spaced) > 1 else [found[len(found) // 2]]
 
 
 def _label(value: float, text: str, angle: str | None) -> str:

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
 from demassim.core.version import __version__
@@ -37,9 +38,12 @@ def profile_page(
     charts: list[Chart],
     sight: dict[str, float] | None,
     warnings: list[str],
+    provenance: dict[str, Any] | None = None,
+    crs: CRS | None = None,
 ) -> str:
     values = {"lines": lines, "charts": charts, "sight": sight, "warnings": warnings, "notes": []}
-    return render_page("profile.html", model=model, source=source, version=__version__, **values)
+    placing = {"provenance": provenance, "crs": crs and crs.name, "places": 6 if crs and crs.is_geographic else 2}
+    return render_page("profile.html", model=model, source=source, version=__version__, **values, **placing)
 
 
 def _outline(heights: FloatArray) -> np.ndarray:

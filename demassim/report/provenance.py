@@ -13,18 +13,19 @@ Source = Raster | Survey
 
 
 def describe_provenance(
-    sources: Mapping[str, Source | Sequence[Source] | None], dates: Mapping[str, Dated] | None = None
+    sources: Mapping[str, Source | Sequence[Source] | None], job_dates: Mapping[str, date | None] | None = None
 ) -> dict[str, Any]:
     """A report's `provenance`, which the template `provenance.html` shows.
 
     `sources` gives the file or files of each role, as in `{"model": raster, "survey": clouds}`. Files of a role that
-    agree in datum and in the kind of their date share an entry. `dates` overrules the files' own, by role.
+    agree in datum and in the kind of their date share an entry. `job_dates`, by role, overrule the files' own.
     """
     entries = []
     for role, given in sources.items():
+        stated = (job_dates or {}).get(role)
         groups: dict[tuple[str | None, str | None, bool], list[tuple[Source, Dated | None]]] = {}
         for source in [given] if isinstance(given, Raster | Survey) else given or []:
-            dated = (dates or {}).get(role) or date_of(source)
+            dated = Dated(stated, stated, "job") if stated else date_of(source)
             groups.setdefault((dated.basis if dated else None, *_datum(source)), []).append((source, dated))
         for (basis, datum, converted), members in groups.items():
             days = [day.isoformat() for _, dated in members if dated for day in (dated.first, dated.last)]

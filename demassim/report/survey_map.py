@@ -4,10 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
+from demassim.report.map_coordinates import coordinates_between
+from demassim.report.map_frame import Coordinates
 
 _SIZE, _MARGIN = 600, 24
+_LABEL, _LISTED = 16, 6
 _LEAST_SIDE = 6  # pixels, so that a hectare still shows in a country
 
 
@@ -18,17 +22,20 @@ class SurveyMark(NamedTuple):
     path: str
     x: float
     y: float
+    label: str = ""
 
 
 class SurveyMap(NamedTuple):
     width: int
     height: int
     model: str
-    corners: str
+    coordinates: Coordinates
     marks: list[SurveyMark]
 
 
-def survey_map(surveys: list[list[list[float]]], bounds: Sequence[float] | None) -> SurveyMap | None:
+def survey_map(
+    surveys: list[list[list[float]]], bounds: Sequence[float] | None, crs: CRS | None = None
+) -> SurveyMap | None:
     """Each survey is a list of boxes: west, south, east and north. None if there is nothing to show."""
     if bounds is None or not any(surveys):
         return None
@@ -51,8 +58,22 @@ def survey_map(surveys: list[list[list[float]]], bounds: Sequence[float] | None)
             left, top, width, _ = drawn[drawn[:, 1].argmin()].tolist()
             marks.append(SurveyMark(row, _path(drawn), round(left + width / 2, 1), round(top - 4, 1)))
     width, height = (round(side * scale) + 2 * _MARGIN for side in (east - west, north - south))
-    corners = "({:.8g}, {:.8g}) to ({:.8g}, {:.8g})".format(*bounds)
-    return SurveyMap(width, height, _path(on_page([bounds])), corners, marks)
+    across, down = np.meshgrid([-_MARGIN, width - _MARGIN], [-_MARGIN, height - _MARGIN])
+    coordinates = coordinates_between(west + across / scale, north - down / scale, width / height, crs)
+    return SurveyMap(width, height, _path(on_page([bounds])), coordinates, _labelled(marks))
+
+
+def _labelled(marks: list[SurveyMark]) -> list[SurveyMark]:
+    """Of marks whose numbers would hide each other, the one that is drawn last bears them all."""
+    labelled, waiting = [], list(reversed(marks))
+    while waiting:
+        top = waiting[0]
+        near = [mark for mark in waiting if max(abs(mark.x - top.x), abs(mark.y - top.y)) < _LABEL]
+        numbers = [str(mark.row + 1) for mark in reversed(near)]
+        label = ", ".join(numbers) if len(numbers) <= _LISTED else f"{numbers[0]} and {len(numbers) - 1} more"
+        labelled += [top._replace(label=label), *near[1:]]
+        waiting = [mark for mark in waiting if mark not in near]
+    return sorted(labelled)
 
 
 def _path(boxes: FloatArray) -> str:

@@ -47,7 +47,7 @@ def update_page(
         drawn = draw_maps(maps, report["change"].get("largest", []))
     return render_page(
         "update/page.html",
-        **report,
+        **{"assumptions": []} | report,  # a stored report may have none
         method=method,
         gridded=gridded,
         level_sources=LEVEL_SOURCES,

@@ -24,6 +24,8 @@ def describe_inputs(study: Study) -> dict[str, Any]:
             "crs": survey.crs.name if survey.crs else None,
             "xy_unit": survey.xy_unit.name,
             "z_unit": survey.z_unit.name,
+            "crs_declared": survey.crs_declared,
+            "z_unit_declared": survey.z_unit_declared,
             "datum_converted": survey.datum_converted,
             "depths": survey.gives_depths,
             "water_level_m": survey.water_level,
@@ -32,7 +34,7 @@ def describe_inputs(study: Study) -> dict[str, Any]:
     ]
     crs = model.crs.name if model.crs else None
     old = {"path": str(model.path), "crs": crs, "z_unit": model.z_unit.name, "cell_m": intake.site.model_cell}
-    return {"model": old, "surveys": surveys}
+    return {"model": old | {"z_unit_declared": model.z_unit_declared}, "surveys": surveys}
 
 
 def describe_points(study: Study) -> dict[str, Any]:
@@ -49,8 +51,10 @@ def describe_points(study: Study) -> dict[str, Any]:
         for number, (spacing, layout) in enumerate(zip(study.strata.spacing, study.strata.layouts, strict=True))
     ]
     counts = {"read": intake.read, "used": intake.read - dropped.total(), "dropped": dict(sorted(dropped.items()))}
+    classes = {"classes": list(intake.classes), "classified_here": intake.classified_here}
     files = [{"files": np.flatnonzero(study.strata.files_of(number)).tolist()} for number in range(len(strata))]
-    return counts | strata[study.strata.main] | {"strata": [a | b for a, b in zip(files, strata, strict=True)]}
+    each = {"strata": [a | b for a, b in zip(files, strata, strict=True)]}
+    return counts | classes | strata[study.strata.main] | each
 
 
 def describe_covariance(study: Study) -> dict[str, Any]:

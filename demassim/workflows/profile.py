@@ -19,6 +19,7 @@ from demassim.io.vector.features import read_features
 from demassim.io.vector.tracks import stations
 from demassim.io.vector.vectors import projected, usable_crs
 from demassim.report.profile_page import MOST_CHARTS, profile_chart, profile_page
+from demassim.report.provenance import describe_provenance
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.surface.sight import Sight, line_of_sight
 from demassim.workflows.naming import PathName, beside, output_name
@@ -33,7 +34,7 @@ _LINES_SUMMARISED = 10
 class ProfileResult:
     """`lines` has a record for each: its `length_m`, `ascent_m` and `descent_m`, and what the sight line found.
 
-    Ascent and descent are None where a height is missing.
+    Ascent and descent are None where a height is missing. Its `start` and `end` are x and y in the model's CRS.
     """
 
     output: Path
@@ -43,6 +44,7 @@ class ProfileResult:
     outside: int
     on_voids: int
     warnings: tuple[str, ...]
+    provenance: dict[str, Any] | None = None
 
     def summary(self) -> list[str]:
         answers = {True: "can be seen", False: "is hidden", None: "may be hidden: the model has no heights on the way"}
@@ -108,16 +110,18 @@ def profile_model(
                     columns = [decimals(distances, 3), decimals(x, places), decimals(y, places), decimals(heights, 4)]
                     columns += [decimals(view.visible, 0), decimals(view.ray, 4)] if view else []
                     table.write([number, *cells, *attributes[owner]] for cells in zip(*columns, strict=True))
-                    records.append(_record(number, distances, heights, view))
+                    ends = {"start": [float(x[0]), float(y[0])], "end": [float(x[-1]), float(y[-1])]}
+                    records.append(_record(number, distances, heights, view) | ends)
                     charts += [profile_chart(number, distances, heights, view)] if number <= MOST_CHARTS else []
                     counts += x.size, (~model.covers(x, y)).sum(), np.isnan(heights).sum()
                     run.progress.advance()
             count, outside, on_voids = counts[0].item(), counts[1].item(), (counts[2] - counts[1]).item()
             warnings = [*model.warnings, *warnings, *without_heights(path, "points", count, outside, on_voids)]
             sighting = {"eye": eye_height, "target": target_height, "refraction": refraction} if sight else None
-            page = profile_page(model.path, path, records, charts, sighting, warnings)
+            provenance = describe_provenance({"model": model})
+            page = profile_page(model.path, path, records, charts, sighting, warnings, provenance, model.crs)
             staged.path(outputs[1]).write_text(page, encoding="utf-8")
-    return ProfileResult(target, outputs[1], tuple(records), count, outside, on_voids, tuple(warnings))
+    return ProfileResult(target, outputs[1], tuple(records), count, outside, on_voids, tuple(warnings), provenance)
 
 
 def _straightened(path: Path, model: Raster, lines: Any, warnings: list[str]) -> Any:

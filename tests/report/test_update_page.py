@@ -54,8 +54,22 @@ def test_the_page_is_one_file_with_its_parts_in_order(result, html_file):
     page = Page(html)
     assert "script" not in page.tags and "url(" not in html and "@import" not in html
     assert page.tags.count("img") == 4 and all(link.startswith("data:") for link in page.links)
-    parts = ["Verdict", "Summary", "Before.", "After.", "Change.", "Sigma.", "Volumes", "Height removed", "QQ plot"]
-    places = [page.text.index(part) for part in [*parts, "Covariance (m²)", "Cross-validation", "Settings"]]
+    parts = [
+        "Vertical datum",
+        "What was assumed",
+        "Verdict",
+        "Summary",
+        "Before.",
+        "After.",
+        "Change.",
+        "Sigma.",
+        "Volumes",
+        "Height removed",
+        "QQ plot",
+    ]
+    places = [
+        page.text.index(part) for part in [*parts, "Covariance (m²)", "Cross-validation", "Settings", "Signature"]
+    ]
     assert places == sorted(places)
     assert "checkpoint" not in page.text.lower()
     change = result.report["change"]

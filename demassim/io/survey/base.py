@@ -28,6 +28,8 @@ from demassim.io.units import METRE, Unit, parse_z_unit
 from demassim.io.vertical_datums import DatumShift, datum_shift
 from demassim.io.vertical_systems import with_heights
 
+_DATED_POINTS, _DAY = 4096, 86_400
+
 
 @dataclass(frozen=True)
 class Declared:
@@ -137,6 +139,8 @@ class Survey(PointFile, ABC):
     kind: Literal["cloud", "grid", "table"]
     count: int
     nodata: float | None = None
+    days_seen: set[float] | None = None
+    """What `days` gives, once it is known. Reading the file to its end settles it."""
     _datum_shift: DatumShift | None = None
 
     @abstractmethod
@@ -145,6 +149,13 @@ class Survey(PointFile, ABC):
 
         `select` is called once for each batch that is read, before any work is spent on its points.
         """
+
+    def days(self) -> set[float]:
+        """The whole days, from the zero of its own clock, on which a sample of its points' times fall."""
+        if self.days_seen is None:
+            for _ in self.chunks():
+                pass
+        return self.days_seen or set()
 
     def take_as_void(self, nodata: float | None) -> None:
         """Leave out the heights that are stored as `nodata`. A cloud has no such value."""
@@ -196,6 +207,12 @@ class Survey(PointFile, ABC):
             if ((column >= 0) & (column <= grid.width) & (row >= 0) & (row <= grid.height)).any():
                 raise InputError(f"{self.path}: {self._datum_shift.failure}")
             yield replace(chunk, z=z)
+
+
+def days_of(seconds: FloatArray, zero: float = 0.0) -> set[float]:
+    """The days of a sample of times, on a clock that is `zero` seconds ahead of theirs."""
+    sample = seconds[:: max(seconds.size // _DATED_POINTS, 1)]
+    return set(np.unique((sample[np.isfinite(sample)] + zero) // _DAY).tolist())
 
 
 def _holds_heights(model: Raster, chunk: PointChunk) -> bool:

@@ -15,7 +15,7 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import DemassimError, InputError
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey import read_ahead
-from demassim.io.survey.base import Survey
+from demassim.io.survey.base import Survey, days_of
 from demassim.io.survey.cloud_crs import declared_by
 from demassim.io.survey.las_layout import damaged, read_layout
 from demassim.io.survey.points import PointChunk, Selector, noise_in_metres
@@ -25,8 +25,7 @@ _NEEDED_LAYERS = (
 ) | Layer.GPS_TIME
 _FIRST_EXTENDED_FORMAT = 6
 _PROBE_POINTS = 50_000
-_DATED_POINTS = 4096  # of each batch
-_GPS_ADJUSTMENT, _DAY = 1e9, 86_400
+_GPS_ADJUSTMENT = 1e9  # s: what LAS takes off GPS time
 
 
 class CloudSurvey(Survey):
@@ -43,7 +42,7 @@ class CloudSurvey(Survey):
         self.count = header.point_count
         self.creation_date: date | None = header.creation_date
         self.marks_time_absolute = bool(header.global_encoding.gps_time_type)
-        self._gps_days: set[float] | None = None if "gps_time" in header.point_format.dimension_names else set()
+        self.days_seen = None if "gps_time" in header.point_format.dimension_names else set()
         self._file_source = header.file_source_id
         self._scales, self._offsets = header.scales, header.offsets
         if not (np.isfinite(self._scales + self._offsets).all() and self._scales.all()):
@@ -63,8 +62,8 @@ class CloudSurvey(Survey):
     def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
         days: set[float] = set()
         for records in self._read_records(size):
-            if self._gps_days is None:
-                days |= _gps_days(records)
+            if self.days_seen is None:
+                days |= days_of(records["gps_time"], _GPS_ADJUSTMENT)
             flags = self._class_and_flags(records)
             if select is not None:
                 kept = np.flatnonzero(select(*flags))
@@ -74,14 +73,8 @@ class CloudSurvey(Survey):
                 flags = flags[0][kept], flags[1][kept], flags[2][kept]
             if records.size:
                 yield self._convert(records, *flags)
-        if self._gps_days is None:
-            self._gps_days = days
-
-    def gps_days(self) -> set[float]:
-        """The days since the GPS epoch of a sample of its points, if their times are adjusted standard GPS time."""
-        if self._gps_days is None:
-            self._gps_days = set().union(*map(_gps_days, self._read_records(1_000_000)))
-        return self._gps_days
+        if self.days_seen is None:
+            self.days_seen = days
 
     def is_only_synthetic(self, classes: Iterable[int]) -> bool:
         """Whether it has points of these classes, and all are flagged synthetic, as in a cloud from images."""
@@ -190,11 +183,6 @@ class _NoiseField:
         if self._no_data is not None:
             values[stored == self._no_data[0]] = np.nan
         return values
-
-
-def _gps_days(records: NDArray[Any]) -> set[float]:
-    times = records["gps_time"][:: max(records.size // _DATED_POINTS, 1)]
-    return set(np.unique((times[np.isfinite(times)] + _GPS_ADJUSTMENT) // _DAY).tolist())
 
 
 @contextmanager

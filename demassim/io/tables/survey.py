@@ -11,7 +11,7 @@ from demassim.core.errors import InputError
 from demassim.io.crs import measures_depth, parse_crs
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.voids import HUGE, void_markers
-from demassim.io.survey.base import Survey
+from demassim.io.survey.base import Survey, days_of
 from demassim.io.survey.points import GROUND_CLASS, PointChunk, Selector, noise_in_metres
 from demassim.io.tables.cells import Notation
 from demassim.io.tables.columns import name_columns
@@ -68,13 +68,18 @@ class TableSurvey(PlacedTable, Survey):
         self._check_unit_hints(layout, positions["z"])
 
         self._schema = Schema.of(layout, positions, notations)
+        # A time that is a number may be on any clock.
+        self.days_seen = None if self._schema.time_is_text else set()
         self._sigma_unit = unit_of(layout, positions.get("sigma")) or self.z_unit
         self.count = max(len(layout.sample), round(path.stat().st_size / layout.bytes_per_row))
 
     def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
         from demassim.io.tables.rows import RowReader  # Arrow is slow to import
 
+        days: set[float] = set()
         for values in RowReader(self.path, self._schema, self._warn).read(self._location):
+            if self.days_seen is None:
+                days |= days_of(values["time"])
             values["z"] = np.where(self._voids(values["z"]), np.nan, values["z"])
             values["class"] = np.nan_to_num(values.get("class", np.full(values["z"].size, GROUND_CLASS)))
             for start in range(0, values["z"].size, size):
@@ -85,6 +90,8 @@ class TableSurvey(PlacedTable, Survey):
                     part = {role: column[kept] for role, column in part.items()}
                 if part["z"].size:
                     yield self._convert(part)
+        if self.days_seen is None:
+            self.days_seen = days
 
     def _convert(self, values: Values) -> PointChunk:
         size = values["z"].size

@@ -65,6 +65,7 @@ class Streamed:
     unused: Counter[int] = field(default_factory=Counter)
     example: tuple[float, float] | None = None
     several_returns: bool = False
+    days: set[float] | None = None
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -133,7 +134,7 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
         if is_other[code]:
             result.unused[code] = count
     result.spilled, result.water, result.others = ground.finish(), water.finish(), others.finish()
-    result.warnings = survey.warnings
+    result.warnings, result.days = survey.warnings, survey.days_seen
     return result
 
 

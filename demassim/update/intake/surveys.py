@@ -36,6 +36,7 @@ class Intake:
     """The spilled points. Cells of `extent` may be updated; `dropped` counts the other points by reason.
 
     `water` holds the points on water, from the files that `have_water`. Those of `water_classes` are not in `spill`.
+    `classes` are the wanted ones that the files hold.
     """
 
     site: Site
@@ -48,6 +49,8 @@ class Intake:
     water: Spill
     water_classes: tuple[int, ...]
     have_water: BoolArray
+    classes: tuple[int, ...] = ()
+    classified_here: bool = False
 
     @property
     def name(self) -> str:
@@ -85,6 +88,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
         with run.stage("read", sum(survey.count for survey in surveys)):
             files = []
             for file in run.executor.map(stream_survey, plan, range(len(surveys))):
+                surveys[len(files)].days_seen = file.days  # a cluster's worker read only a copy
                 files.append(file)
                 run.progress.advance(0 if local else file.read)
         return files
@@ -122,7 +126,23 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
     water = Spill([file.water for file in files if file.water], POINT, bucket_cells)
     water_classes = tuple(code for code in WATER_SURFACES if code not in wanted[0])
     have_water = np.array([file.has_water for file in files])
-    return Intake(site, surveys, spill, extent, read, dropped, several_returns, water, water_classes, have_water)
+    classes = tuple(
+        sorted({code for file, own in zip(files, wanted, strict=True) for code in own if code in file.classes})
+    )
+    return Intake(
+        site,
+        surveys,
+        spill,
+        extent,
+        read,
+        dropped,
+        several_returns,
+        water,
+        water_classes,
+        have_water,
+        classes,
+        unclassified,
+    )
 
 
 def name_of(surveys: list[Survey]) -> str:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from demassim.io.survey.surveys import expand_paths
 from demassim.io.tile_outputs import tiles_folder
 from demassim.io.vector.water_polygons import WaterPolygon, read_water_polygons
 from demassim.report.as_json import as_json, plain
+from demassim.report.assumptions import describe_assumptions
 from demassim.report.maps import Maps
 from demassim.report.summary import summarise_update
 from demassim.report.update_report import describe_change, describe_water
@@ -75,6 +77,7 @@ class Chain(NamedTuple):
     earlier_sources: Path | None = None
     shared: Path | None = None
     earlier_sigma: Path | None = None
+    survey_date: date | None = None
 
 
 class _OverlaidSigma(StatedSigma):
@@ -139,7 +142,7 @@ def update_in_chain(
         run.warnings += check_datum_of_grid(stated.raster, model) if stated.raster else []
         polygons = read_water_polygons(settings.water, model, run.warnings) if settings.water else []
         run.warnings += warnings
-        examined = examine(model, paths, settings, run)
+        examined = examine(model, paths, settings, run, chain.survey_date)
         rejected = settings.strict and examined.findings["acceptance"]["verdict"] == "fail"
         written = {role: p.name for role, p in vars(outputs).items() if p and (not rejected or "report" in role)}
         applying = (
@@ -150,6 +153,7 @@ def update_in_chain(
         with applying as (results, maps, differences):
             closing = {"outputs": written, "timings": run.timings, "settings": settings.model_dump(mode="json")}
             report = plain(examined.findings | results | remarks(model, run) | closing)
+            report["assumptions"] = describe_assumptions(report)
             if drafts.report_html:
                 with run.stage("report"):
                     _write_page(drafts.report_html, report, examined.study, maps, differences)

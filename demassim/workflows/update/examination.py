@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +60,10 @@ def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSet
     return surveys
 
 
-def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run: Run) -> Examination:
+def examine(
+    model: Raster, paths: Iterable[Path], settings: UpdateSettings, run: Run, survey_date: date | None = None
+) -> Examination:
+    """`survey_date` is the one that a job gives."""
     paths = list(paths)
     check_not_tiles(model, paths, settings.extent == "union", run.warnings)
     surveys = open_as_set(paths, model, settings)
@@ -84,7 +88,7 @@ def examine(model: Raster, paths: Iterable[Path], settings: UpdateSettings, run:
     ]
     findings = {
         "version": __version__,
-        "provenance": describe_provenance({"model": model, "survey": surveys}),
+        "provenance": describe_provenance({"model": model, "survey": surveys}, {"survey": survey_date}),
         "inputs": update_report.describe_inputs(studied),
         "acceptance": acceptance,
         "points": update_report.describe_points(studied),
