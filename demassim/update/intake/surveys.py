@@ -86,7 +86,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
             synthetic_classes=synthetic,
         )
         with run.stage("read", sum(survey.count for survey in surveys)):
-            files = []
+            files: list[Streamed] = []
             for file in run.executor.map(stream_survey, plan, range(len(surveys))):
                 surveys[len(files)].days_seen = file.days  # a cluster's worker read only a copy
                 files.append(file)
