@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from demassim.workflows.synth import SynthResult, synth
     from demassim.workflows.terrain.command import TerrainResult, derive_terrain
     from demassim.workflows.update.command import UpdateResult, update_model
+    from demassim.workflows.volume.command import VolumeResult, measure_volume
 
 __all__ = [
     "AssessResult",
@@ -68,6 +69,7 @@ __all__ = [
     "TerrainResult",
     "UpdateResult",
     "UpdateSettings",
+    "VolumeResult",
     "__version__",
     "add_osm_heights",
     "assess_model",
@@ -90,6 +92,7 @@ __all__ = [
     "job_schema",
     "krige_points",
     "kriging_weights",
+    "measure_volume",
     "profile_model",
     "resample_model",
     "run_job",
@@ -130,6 +133,7 @@ _HOMES = {
     "workflows.synth": ("SynthResult", "synth"),
     "workflows.terrain.command": ("TerrainResult", "derive_terrain"),
     "workflows.update.command": ("UpdateResult", "update_model"),
+    "workflows.volume.command": ("VolumeResult", "measure_volume"),
 }
 
 

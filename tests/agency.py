@@ -77,6 +77,8 @@ def write_examples(folder):
         header="Easting,Northing,Level,VRMS",
         comments="",
     )
+    piles = [shapely.Point(WEST + x, SOUTH + y).buffer(14) for x, y in (HEAP, PIT)]
+    write_features(folder / "zones.gpkg", piles, name=["heap", "pit"])
     write_tiles(folder / "tiles", read(folder / "old.tif"), SIZE // 2)
     east, north = (axis.ravel() for axis in np.meshgrid(np.arange(5, SIZE, 15), np.arange(10, 50)))
     sections = np.c_[east + WEST, north + SOUTH, ground(2022.4, east, north)]

@@ -16,6 +16,7 @@ from demassim.cli import (
     streams,
     surface_commands,
     update_command,
+    volume_command,
 )
 from demassim.cli.extra_arguments import OneModelCommand
 from demassim.core.version import __version__
@@ -40,6 +41,7 @@ for _command in (
     surface_commands.sample,
     surface_commands.profile,
     surface_commands.assess,
+    volume_command.volume,
     road_commands.drape,
     road_commands.osm,
     codec_commands.compress,

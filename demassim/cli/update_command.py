@@ -53,6 +53,7 @@ def update(
     res: flags.Res = None,
     extent: flags.Extent = None,
     co: flags.Co = None,
+    zones: flags.Zones = None,
     no_report: flags.NoReport = None,
     workers: flags.Workers = None,
     tile_size: flags.TileSize = None,

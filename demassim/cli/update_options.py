@@ -93,6 +93,7 @@ Output = Annotated[
 Res = Annotated[float | None, _flag("Output", "M", "The result's cell size. Default: the old model's.")]
 Extent = Annotated[choices.Extent | None, _flag("Output", None, "union grows the model to hold the survey.")]
 Co = Annotated[list[str] | None, _flag("Output", "KEY=VALUE", "A GDAL COG creation option; repeatable.")]
+Zones = Annotated[Path | None, _flag("Output", "POLYGONS", "Also give the volume of change in each of these.")]
 NoReport = Annotated[bool | None, _flag("Output", None, "Skip the HTML report.", "--no-report")]
 
 Workers = Annotated[int | None, _flag("Running", "N", "Default: one for each core.")]

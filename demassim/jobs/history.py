@@ -116,6 +116,11 @@ class Historian:
         if state.before is not None and not (step and step.applied and self._ledger.is_intact(step.outputs)):
             self._run(state, strict=False)
 
+    def model_of(self, state: State, scratch: Path) -> Path:
+        """A file with a state's heights, and its sigma beside it."""
+        self.restore(state)
+        return state.height
+
     def forget_others(self, entries: list[Entry]) -> None:
         """Drop the steps that no model leads through any more."""
         keys = {entry.step for entry in entries}

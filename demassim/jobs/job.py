@@ -138,6 +138,16 @@ class Assess(_Record):
         return self
 
 
+class Volume(_Record):
+    """Polygons in which to give the volume after each survey, with options of `demassim volume`."""
+
+    zones: Path
+    base: Literal["model", "rim", "plane"] | float = Field(default="model", description="`model` is the first one.")
+    density: Annotated[float, Field(gt=0, le=25)] | None = Field(default=None, description="In tonnes per m³.")
+    name_field: str | None = None
+    layer: str | None = None
+
+
 class Drape(DrapeSettings):
     """Lines to drape, with options of `demassim drape`. By default, sigma is the updated model's."""
 
@@ -175,6 +185,7 @@ class Job(_Record):
     conservative: Annotated[Conservative | None, _shorthand(Conservative, None)] = None
     terrain: OneOrMore[Annotated[Terrain, _shorthand(Terrain, "attribute", optional=False)]] = []
     assess: Annotated[Assess | None, _shorthand(Assess, "reference")] = None
+    volume: Annotated[Volume | None, _shorthand(Volume, "zones")] = None
     drape: Annotated[Drape | None, _shorthand(Drape, "network")] = None
     osm: Annotated[Osm | None, _shorthand(Osm, "map")] = None
     compress: Annotated[Compress | None, _shorthand(Compress, None)] = None

@@ -29,6 +29,7 @@ from demassim.jobs.surveys import check_survey, dated_surveys
 from demassim.jobs.tiled_history import TiledHistorian
 from demassim.jobs.tiled_model import tiled_model_files, tiled_model_recipe
 from demassim.jobs.tiled_state import TiledState
+from demassim.jobs.volumes import stored_rows
 from demassim.report.job_page import job_page
 from demassim.report.provenance import describe_provenance
 from demassim.workflows.naming import PathName, beside, geotiff_name, output_name
@@ -100,7 +101,8 @@ class _JobRun:
         self._workers, self._ledger = workers or job.defaults.workers, Ledger(output, digests)
         self._inputs = inputs = Inputs(path.parent, self._ledger)
         self._publisher = Publisher(self._ledger, progress, overwrite)
-        self._stages, self._page = stages_of(job, output), beside(output, "_report.html")
+        self._stages = stages_of(job, output, lambda: (self._historian, self._last))
+        self._page = beside(output, "_report.html")
         self._records: list[dict[str, Any]] = []
 
         model = Path(inputs.pattern(str(job.model)))
@@ -145,6 +147,7 @@ class _JobRun:
         warnings = self._check_surveys() if self._dry_run else []
         losses = [survey.loss for survey in self._surveys if survey.loss]
         state, progressive = self._historian.follow(self._first, self._surveys)
+        self._last: State = state
         conservative: list[Entry] = []
         if state is not self._first:
             self._publish(self._model_recipe("model", state, self._output))
@@ -239,6 +242,7 @@ class _JobRun:
         for work in (*contents["steps"].values(), *contents["products"].values()):
             work |= {part: list(map(with_keys, work[part])) for part in ("summary", "warnings")}
         name = Path(self._job.model.name or next(iter(contents["model"]), "."))
+        contents["zone_rows"] = stored_rows(self._output) if "volume" in made else []
         stored = list(map(self._stored, warnings))
         draw = partial(
             job_page, self._path, contents, made, failures, stored, name, self._model.grid.bounds, self._model.crs

@@ -23,6 +23,7 @@ from demassim.jobs.products import Recipe, Remarks
 from demassim.jobs.sources import write_sources
 from demassim.jobs.tile_sets import TileSets
 from demassim.jobs.tiled_terrain import write_tiled_terrain
+from demassim.jobs.volumes import volumes_by_date
 from demassim.workflows.assess.command import assess_model
 from demassim.workflows.compress import compress_model
 from demassim.workflows.drape.command import drape_network
@@ -99,7 +100,7 @@ class Stage:
         return Recipe(self.name, key, self.outputs, make, settings, hashes, request.choices(), sets)
 
 
-def stages_of(job: Job, output: Path) -> list[Stage]:
+def stages_of(job: Job, output: Path, history: Callable[[], tuple[Historian, State]]) -> list[Stage]:
     named = partial(beside, output)
     endings = [".vrt", "_tiles.json"] if is_tiled(output) else [".tif"]
     stages = [
@@ -112,6 +113,7 @@ def stages_of(job: Job, output: Path) -> list[Stage]:
     assessed += ["_assessment_residuals.csv"] if job.assess and job.assess.residuals else []
     others: list[tuple[str, BaseModel | None, list[str], Callable[..., Any]]] = [
         ("assess", job.assess, assessed, _assess),
+        ("volume", job.volume, ["_volumes.csv", "_volumes.json"], partial(volumes_by_date, history, job.defaults)),
         ("drape", job.drape, ["_roads.gpkg"], _drape),
         ("osm", job.osm, [".osm.pbf"], _osm),
         ("compress", job.compress, [".dmz"], compress_model),

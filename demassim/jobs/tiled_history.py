@@ -58,6 +58,23 @@ class TiledHistorian(Historian):
         if earlier and step.tiling and earlier.tiles != step.tiling.tiles:
             raise LostStepError(f"{tile.folder}: it was made again, and now has other tiles. Run the job once more.")
 
+    def model_of(self, state: State, scratch: Path) -> Path:
+        assert isinstance(state, TiledState)
+        for tile in state.tiles:
+            self.restore_tile(tile)
+        self._write_vrts(state, scratch / "model.vrt", set())
+        return scratch / "model.vrt"
+
+    def _write_vrts(self, state: TiledState, path: Path, lost: set[Window]) -> None:
+        for layer in (HEIGHT, SIGMA, SHARED):
+            tiles, vrt = tiles_of(state.tiles, layer, lambda tile: tile.place not in lost), beside(path, f"{layer}.vrt")
+            overlay = (
+                state.overlay(self.first, Layers(tiles), descriptions=[layer[1:]])
+                if layer
+                else state.overlay(self.first, self.layers.under(tiles))
+            )
+            vrt.write_bytes(overlay_text(overlay, vrt))
+
     def _advance(self, state: State, survey: DatedSurvey, conservative: bool) -> tuple[Status, str, State]:
         assert isinstance(state, TiledState)
         if not survey.hashes:
@@ -177,15 +194,8 @@ class TiledHistorian(Historian):
         """The VRTs of the model before and after last only while the step runs: they list every tile."""
         shutil.rmtree(self._work, ignore_errors=True)
         self._work.mkdir(parents=True)
-        first, old, new = self.first, self._work / "current.vrt", self._work / "step" / "model.vrt"
-        for layer in (HEIGHT, SIGMA, SHARED):
-            tiles, vrt = tiles_of(before.tiles, layer, lambda tile: tile.place not in lost), beside(old, f"{layer}.vrt")
-            overlay = (
-                before.overlay(first, Layers(tiles), descriptions=[layer[1:]])
-                if layer
-                else before.overlay(first, self.layers.under(tiles))
-            )
-            vrt.write_bytes(overlay_text(overlay, vrt))
+        old, new = self._work / "current.vrt", self._work / "step" / "model.vrt"
+        self._write_vrts(before, old, lost)
         chain = Chain(beside(old, "_shared.vrt"), None, beside(new, "_shared.vrt"), beside(old, "_sigma.vrt"))
         chain = chain._replace(survey_date=survey.date.date())
         settings = self._settings(before.prior | survey.options, strict)

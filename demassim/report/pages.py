@@ -10,6 +10,7 @@ from jinja2.bccache import Bucket
 
 from demassim.core.version import __version__
 from demassim.report.map_images import BLANK, data_url
+from demassim.report.volume_table import decimals_for
 
 _UNKNOWN = "–"
 
@@ -67,6 +68,7 @@ def _environment() -> Environment:
         number=number,
         percent=percent,
         setting=setting,
+        decimals_for=decimals_for,
         data_url=data_url,
         file_name=lambda path: PurePath(path).name,
         label=lambda key: (key[:1].upper() + key[1:]).replace("_", " "),

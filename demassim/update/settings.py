@@ -63,6 +63,7 @@ class UpdateSettings(BaseModel):
     res: PositiveFloat | None = None
     extent: Extent = "old"
     co: dict[str, str] = {}
+    zones: Path | None = None
     no_report: bool = False
 
     workers: Annotated[int, Field(ge=1, le=1024)] | None = None

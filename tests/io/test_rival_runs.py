@@ -28,6 +28,7 @@ COMMANDS = {
     "sample old.tif pegs.csv -o OUT/a.csv": "a.csv",
     "profile old.tif roads.gpkg -o OUT/a.csv": "a.csv",
     "assess old.tif checkpoints.csv -o OUT/a.html": "a.html",
+    "volume old.tif reference.tif -o OUT/a.csv": "a.csv",
     "drape roads.gpkg old.tif -o OUT/a.gpkg": "a.gpkg",
     "osm map.osm.pbf old.tif -o OUT/a.osm.pbf": "a.osm.pbf",
     "compress old.tif -o OUT/a.dmz": "a.dmz",

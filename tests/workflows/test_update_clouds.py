@@ -127,7 +127,7 @@ def test_undeclared_feet_are_refused_naming_the_flag(tmp_path, expected, level):
 
 
 def test_a_model_in_undeclared_feet_is_named(tmp_path):
-    with pytest.raises(InputError, match=r"old\.tif is in feet, pass --old-z-unit"):
+    with pytest.raises(InputError, match=r"old\.tif: its heights are 3\.28 times.*look like feet\.\nPass --old-z-unit"):
         update(tmp_path, write_points(tmp_path / "new.laz", X, Y, Z), OLD / FOOT)
 
 

@@ -14,6 +14,7 @@ from demassim.io.crs import horizontal_transformer, horizontal_unit, measures_de
 from demassim.io.raster.rasters import Raster
 from demassim.io.vector.features import Features, read_features
 from demassim.io.vector.names import name_to_read
+from demassim.io.vector.polygons import names_of, polygon_parts, repaired
 from demassim.io.vector.vectors import projected, reading_vectors, usable_crs
 from demassim.io.vertical_datums import datum_shift
 
@@ -46,42 +47,18 @@ def read_water_polygons(path: Path, model: Raster, warnings: list[str]) -> list[
 
 
 def _of_layer(features: Features, model: Raster, one_of_several: bool, warnings: list[str]) -> list[WaterPolygon]:
-    path, (parts, owners) = features.path, _polygon_parts(features.shapes)
+    path, (parts, owners) = features.path, polygon_parts(features.shapes)
     if parts.size == 0:
         return []
     crs = usable_crs(path, parts, features.crs, None, warnings)
-    names = _names(features, f"{features.layer} " if one_of_several else "polygon ")
+    names = names_of(features, "name", f"{features.layer} " if one_of_several else "polygon ")
     polygons = []
     for part, flat, owner in zip(parts, projected(path, parts, crs, model), owners.tolist(), strict=True):
         z = shapely.get_coordinates(part, include_z=True)[:, 2]
         heights = _in_model_heights(path, shapely.get_coordinates(flat), z, crs, model, warnings)
-        for outline in _polygon_parts(np.array([_repaired(flat)]))[0]:
+        for outline in polygon_parts(np.array([repaired(flat)]))[0]:
             polygons.append(WaterPolygon(names[owner], outline, heights, not z.any()))
     return polygons
-
-
-def _polygon_parts(shapes: Any) -> tuple[Any, Any]:
-    owners = np.arange(len(shapes))
-    for _ in range(2):  # a collection may hold multi-part geometries
-        shapes, inner = shapely.get_parts(shapes, return_index=True)
-        owners = owners[inner]
-    wanted = (shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)
-    return shapes[wanted], owners[wanted]
-
-
-def _repaired(polygon: Any) -> Any:
-    """Ring by ring, so that islands which overlap each other or the shore stay islands."""
-    if polygon.is_valid:
-        return polygon
-    rings = shapely.make_valid(shapely.polygons(shapely.get_rings(polygon)))
-    return shapely.difference(*(shapely.union_all(_polygon_parts(each)[0]) for each in (rings[:1], rings[1:])))
-
-
-def _names(features: Features, prefix: str) -> list[str]:
-    column = next((name for name in features.attributes.column_names if name.lower() == "name"), None)
-    given = features.attributes[column].to_pylist() if column else [None] * len(features.shapes)
-    printable = ("".join(c if c.isprintable() else " " for c in str(name or "")).strip() for name in given)
-    return [name or f"{prefix}{number}" for number, name in enumerate(printable, 1)]
 
 
 def _in_model_heights(

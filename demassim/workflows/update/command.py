@@ -24,11 +24,13 @@ from demassim.io.raster.rasters import open_raster
 from demassim.io.survey.surveys import expand_paths
 from demassim.io.tile_outputs import tiles_folder
 from demassim.io.vector.water_polygons import WaterPolygon, read_water_polygons
+from demassim.io.vector.zones import Zone, read_zones
 from demassim.report.as_json import as_json, plain
 from demassim.report.assumptions import describe_assumptions
 from demassim.report.maps import Maps
 from demassim.report.summary import summarise_update
 from demassim.report.update_report import describe_change, describe_water
+from demassim.report.volume_table import volume_lines
 from demassim.update.fuse.areas import join_parts
 from demassim.update.fuse.merging import StatedSigma
 from demassim.update.fuse.volumes import Sums, describe_all
@@ -50,6 +52,7 @@ from demassim.workflows.update.tiled import write_tiled
 _Applied = tuple[dict[str, Any], Maps | None, FloatArray]
 """The report's `cells`, `change`, `water`, `tiles` and `footprint`, the maps, and a sample of survey minus model."""
 
+_NO_ZONES = {"zones": None, "zones_total": None}
 _MAP_MARGIN = 0.2  # of the survey's shorter side, to show how it sits in the model
 
 
@@ -64,7 +67,12 @@ class UpdateResult(UpdateOutputs):
         if self.report.get("tiles"):
             count = len(self.report["tiles"]["written"])
             wrote += f" {count:,} changed tile{' is' if count == 1 else 's are'} in {tiles_folder(self.height)}."
-        return [*summarise_update(self.report), f"{wrote} The report is {self.report_html or self.report_json}."]
+        in_zones = []
+        if self.report.get("zones"):
+            table = volume_lines({"zones": self.report["zones"], "total": self.report["zones_total"]})
+            in_zones = ["The updated model above the old one:", *table]
+        wrote += f" The report is {self.report_html or self.report_json}."
+        return [*summarise_update(self.report), *in_zones, wrote]
 
 
 class Chain(NamedTuple):
@@ -141,6 +149,7 @@ def update_in_chain(
         model.accept_ballpark = settings.accept_ballpark
         run.warnings += check_datum_of_grid(stated.raster, model) if stated.raster else []
         polygons = read_water_polygons(settings.water, model, run.warnings) if settings.water else []
+        zones = read_zones(settings.zones, model, run.warnings) if settings.zones else None
         run.warnings += warnings
         examined = examine(model, paths, settings, run, chain.survey_date)
         rejected = settings.strict and examined.findings["acceptance"]["verdict"] == "fail"
@@ -148,7 +157,7 @@ def update_in_chain(
         applying = (
             nullcontext(_nothing_applied(examined))
             if rejected
-            else _applying(examined.study, stated, polygons, drafts, rasters, staged, settings, run)
+            else _applying(examined.study, stated, polygons, zones, drafts, rasters, staged, settings, run)
         )
         with applying as (results, maps, differences):
             closing = {"outputs": written, "timings": run.timings, "settings": settings.model_dump(mode="json")}
@@ -192,7 +201,7 @@ def _nothing_applied(examined: Examination) -> _Applied:
     intake = examined.study.intake
     footprint = _boxes(intake.site, map(intake.spill.window, intake.spill.counts))
     return (
-        {"cells": None, "change": None, "water": None, "tiles": None, "footprint": footprint},
+        {"cells": None, "change": None, "water": None, "tiles": None, "footprint": footprint} | _NO_ZONES,
         None,
         sample.differences - warps.at(sample.points)[0],
     )
@@ -203,6 +212,7 @@ def _applying(
     study: Study,
     stated: StatedSigma,
     polygons: list[WaterPolygon],
+    zones: list[Zone] | None,
     drafts: UpdateOutputs,
     rasters: list[Path],
     staged: StagedOutputs,
@@ -238,7 +248,12 @@ def _applying(
         change = describe_change(areas, site) | {"all": describe_all(Sums(*totals.sums), error.seen)}
         run.warnings += totals.water.warnings(study.intake.name, site.cell_size**2)
         water = describe_water(totals.water, levels)
-        results = {"cells": cells, "change": change, "water": water, "tiles": totals.tiles}
+        results = {"cells": cells, "change": change, "water": water, "tiles": totals.tiles} | _NO_ZONES
+        if zones is not None:
+            from demassim.workflows.update.zones import volumes_in_zones  # most runs need none of it
+
+            in_zones = volumes_in_zones(plan, zones, study.intake.name, run)
+            results |= {"zones": in_zones["zones"], "zones_total": in_zones["total"]}
         yield results | {"footprint": _boxes(site, plan.estimates.windows)}, maps, error.differences
 
 

@@ -1,0 +1,58 @@
+"""`volume`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, BadParameter, Context, Option
+
+from demassim.cli.console import Json, Overwrite, Quiet, Verbose, arguments_of, reporting
+from demassim.cli.surface_commands import AcceptBallpark, Columns, Layer
+from demassim.cli.update_options import Workers
+
+_UNITS = "m|cm|mm|ft|us-ft"
+
+
+def volume(
+    context: Context,
+    surface: Annotated[Path, Argument(help="A grid, a cloud or a point table, or a folder of them.", readable=False)],
+    base_file: Annotated[
+        Path | None, Argument(metavar="[BASE]", help="The surface below, in any of those forms.", readable=False)
+    ] = None,
+    zones: Annotated[Path | None, Option(metavar="POLYGONS", help="Outlines. Default: the whole overlap.")] = None,
+    base: Annotated[
+        str | None, Option(metavar="rim|plane|HEIGHT", help="The floor, where there is no BASE. Default: rim.")
+    ] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="OUT", help="A .csv, a .gpkg, or an .html page with a map.")
+    ] = None,
+    density: Annotated[float | None, Option(metavar="T", help="Tonnes per m³, to give tonnes too.")] = None,
+    name_field: Annotated[str | None, Option(metavar="FIELD", help="The field that names the zones.")] = None,
+    layer: Layer = None,
+    sigma: Annotated[str | None, Option(metavar="M|RASTER", help="The error of the surface's heights.")] = None,
+    base_sigma: Annotated[str | None, Option(metavar="M|RASTER", help="The same for BASE.")] = None,
+    crs: Annotated[str | None, Option("--crs", metavar="CRS", help="That of the surface's points, if need be.")] = None,
+    base_crs: Annotated[str | None, Option(metavar="CRS", help="The same for BASE.")] = None,
+    z_unit: Annotated[str | None, Option(metavar=_UNITS, help="The unit of the surface's heights.")] = None,
+    base_z_unit: Annotated[str | None, Option(metavar=_UNITS, help="The same for BASE.")] = None,
+    geoid: Annotated[Path | None, Option(metavar="GRID", help="Geoid heights, to convert ellipsoidal ones.")] = None,
+    columns: Columns = None,
+    classes: Annotated[str | None, Option(metavar="N,N", help="A cloud's classes to use. Default: ground.")] = None,
+    nodata: Annotated[float | None, Option(metavar="V", help="A stored value that marks voids.")] = None,
+    max_gap: Annotated[float | None, Option(metavar="M", help="The widest gap between points to bridge.")] = None,
+    accept_ballpark: AcceptBallpark = False,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Measure stockpiles, pits and earthworks: cut and fill in polygons, with a sigma."""
+    if base_file is not None and base is not None:
+        raise BadParameter("give either a BASE file or --base, and not both.", param_hint="--base")
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.volume.command import measure_volume
+
+        arguments = arguments_of(context)
+        arguments["base"] = arguments.pop("base_file") or base
+        result = measure_volume(**arguments, progress=console)
+        console.finish(result.report, result.summary(), result.report["warnings"], result.report["notes"])

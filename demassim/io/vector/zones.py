@@ -1,0 +1,78 @@
+"""The polygons in which volumes are wanted."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+from demassim.core.errors import InputError
+from demassim.io.crs import horizontal_transformer
+from demassim.io.raster.rasters import Raster
+from demassim.io.vector.features import Features, read_features
+from demassim.io.vector.polygons import field_named, names_of, polygon_parts, repaired
+from demassim.io.vector.vectors import projected, usable_crs
+
+_NAME_FIELDS = ("name", "zone", "label", "title", "pile", "id")
+_PIECES = 100  # of an outline, so that its sides bend as they should in another CRS
+_SLIVER = 1e-3  # of the smaller zone: neighbours that were drawn by hand share this much
+_MOST_NAMED = 5
+
+
+class Zone(NamedTuple):
+    """`outline` is a valid MultiPolygon in the model's CRS, and empty if the feature has no area."""
+
+    name: str
+    outline: Any
+
+
+def read_zones(
+    path: Path, model: Raster, warnings: list[str], layer: str | None = None, name_field: str | None = None
+) -> list[Zone]:
+    """One for each feature, in the file's order. Closed lines count, since that is how CAD programs give outlines."""
+    features = read_features(path, "Polygon", layer)
+    shapes = np.array([_as_area(shape) for shape in shapely.force_2d(features.shapes)], object)
+    parts, owners = polygon_parts(shapes)
+    if parts.size == 0:
+        raise InputError(f"{path}: it holds no polygons or closed lines. Give the zones' outlines as polygons.")
+    crs = usable_crs(path, parts, features.crs, None, warnings)
+    if horizontal_transformer(crs, model.crs) is not None:
+        parts = shapely.segmentize(parts, np.maximum(shapely.length(parts), 1e-9) / _PIECES)
+    parts, zones = projected(path, parts, crs, model), []
+    for number, name in enumerate(names_of(features, _name_field(features, name_field), "zone ")):
+        own = parts[owners == number]
+        whole = shapely.union_all([repaired(part) for part in own])
+        zones.append(Zone(name, shapely.MultiPolygon(list(polygon_parts(np.array([whole], object))[0]))))
+        if zones[-1].outline.is_empty:
+            warnings.append(f"{path}: {name} encloses no area, so it has no volume.")
+        elif not shapely.is_valid(own).all():
+            warnings.append(f"{path}: the outline of {name} crosses itself. All that it encloses was counted once.")
+    warnings += _overlaps(path, zones)
+    return zones
+
+
+def _as_area(shape: Any) -> Any:
+    if shape is None or shapely.get_dimensions(shape) != 1:
+        return shape
+    rings = [line for line in shapely.get_parts(shape) if line.is_closed and len(line.coords) > 3]
+    return shapely.MultiPolygon([shapely.Polygon(ring.coords) for ring in rings])
+
+
+def _name_field(features: Features, given: str | None) -> str:
+    if given is not None and field_named(features, given) is None:
+        known = ", ".join(features.attributes.column_names) or "none"
+        raise InputError(f"{features.path}: it has no field {given!r}. Give --name-field one of its fields: {known}.")
+    return given or next((name for name in _NAME_FIELDS if field_named(features, name)), "name")
+
+
+def _overlaps(path: Path, zones: list[Zone]) -> list[str]:
+    outlines = np.array([zone.outline for zone in zones], object)
+    pairs = shapely.STRtree(outlines).query(outlines, "intersects")
+    first, second = pairs[:, pairs[0] < pairs[1]]
+    areas, shared = shapely.area(outlines), shapely.area(shapely.intersection(outlines[first], outlines[second]))
+    real = shared > _SLIVER * np.minimum(areas[first], areas[second])
+    named = [f"{zones[a].name} and {zones[b].name}" for a, b in zip(first[real], second[real], strict=True)]
+    if not named:
+        return []
+    listed = "; ".join(named[:_MOST_NAMED]) + f"; and {len(named) - _MOST_NAMED} more" * (len(named) > _MOST_NAMED)
+    return [f"{path}: some zones overlap ({listed}). Each was measured whole, so the total counts that ground twice."]

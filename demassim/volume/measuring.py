@@ -1,0 +1,170 @@
+"""The volume in one polygon."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import shapely
+from scipy import ndimage
+
+from demassim.core.arrays import FloatArray
+from demassim.core.executors import stop_if_abandoned
+from demassim.core.grid import Window
+from demassim.volume import errors
+from demassim.volume.lattice import Lattice, box_of, shares_in, window_around
+from demassim.volume.pictures import Picture
+from demassim.volume.rims import Rim
+from demassim.volume.surfaces import TILE, Cells, Heights
+
+Base = Heights | float | Literal["rim", "plane"]
+SURROUNDINGS = 1024  # cells, at most
+_LEAST_SURROUNDINGS = 32
+_LEAST_RIM = 0.5
+_WORST_USUAL = 0.3  # m, for cells of 1 m: above a level, more than this is taken for relief. It grows with their root.
+
+
+@dataclass(frozen=True)
+class Setting:
+    """`zones` is a tree of all polygons, in cells. With `whole`, there is one, and it stands for all the overlap."""
+
+    lattice: Lattice
+    surface: Heights
+    base: Base
+    zones: Any
+    whole: bool = False
+    spacing: float = 1.0  # in cells, between the surface's points
+
+    @property
+    def other(self) -> Heights | None:
+        return None if isinstance(self.base, float | str) else self.base
+
+    @property
+    def window(self) -> Window:
+        return self.surface.window.intersection((self.other or self.surface).window)
+
+
+@dataclass
+class Measure:
+    """In m² and m³. `shore` is the count of the cells beside voids, and the sum of their heights above the base.
+
+    `usual_difference` is that of unchanged ground, and `rim_known` the share of the rim that has heights.
+    """
+
+    area: float = 0.0
+    measured: float = 0.0
+    bridged: float = 0.0
+    cut: float = 0.0
+    fill: float = 0.0
+    doubt: float = 0.0
+    shore: FloatArray = field(default_factory=lambda: np.zeros(2))
+    variance: float = 0.0
+    shared_sigma: float = 0.0
+    sigma_from: Literal["surroundings", "zone", "stated"] = "zone"
+    usual_difference: float = 0.0
+    rim_known: float = 1.0
+    pairs: list[FloatArray] = field(default_factory=list)
+    rim: Rim | None = None
+
+
+def measure(setting: Setting, polygon: Any) -> Measure:
+    lattice, own = setting.lattice, window_around(polygon)
+    found = Measure(area=polygon.area * lattice.cell_area(own))
+    if own.intersection(setting.window).is_empty:
+        return found
+    margin = int(np.clip(2.5 * math.sqrt(polygon.area), _LEAST_SURROUNDINGS, SURROUNDINGS))
+    window = own.grown(margin).intersection(setting.window)
+    if isinstance(setting.base, str):
+        found.rim = Rim(polygon, setting.surface, setting.spacing, setting.base == "plane")
+        found.rim_known = found.rim.known
+        if found.rim_known < _LEAST_RIM:
+            return found
+    picture, found.area = Picture(window), shapely.difference(polygon, box_of(window)).area * lattice.cell_area(own)
+    for tile in window.tiles(TILE):
+        stop_if_abandoned()
+        if shapely.dwithin(polygon, box_of(tile), margin):
+            _add_tile(setting, polygon, tile, picture, found)
+    if setting.whole:
+        found.area = found.measured
+    if found.measured:
+        _add_sigma(setting, picture, found, math.sqrt(lattice.cell_area(own)) * picture.cells)
+    return found
+
+
+def _add_tile(setting: Setting, polygon: Any, tile: Window, picture: Picture, found: Measure) -> None:
+    wide = tile.grown(1)
+    core, top = tile.within(wide), setting.surface.read(wide)
+    shares = np.ones(wide.shape) if setting.whole else shares_in(polygon, wide)
+    cell_areas = setting.lattice.areas(wide)
+    found.area += float((shares * cell_areas)[core].sum())
+    if np.isnan(top.height).all():
+        return
+    bottom = setting.other.read(wide) if setting.other else Cells(np.zeros(wide.shape))
+    values = top.height - bottom.height
+    # Data that were clipped to the same outline lack the cells that it only grazes.
+    heights = np.where(np.isnan(values) & (shares < 1), _mean_around(values), values)
+    areas = np.zeros(wide.shape)
+    areas[core] = (shares * cell_areas * np.isfinite(heights))[core]
+    rows, columns = inside = np.nonzero(areas)
+    above = heights[inside] - (setting.base if isinstance(setting.base, float) else 0.0)
+    if found.rim and above.size:
+        above -= found.rim.floor_at(columns + wide.column + 0.5, rows + wide.row + 0.5, areas[inside])
+
+    found.measured += float(areas.sum())
+    found.cut += float(np.maximum(-above, 0) @ areas[inside])
+    found.fill += float(np.maximum(above, 0) @ areas[inside])
+    found.bridged += float((areas * (top.bridged | bottom.bridged)).sum())
+    found.doubt += float((areas * (top.doubt - bottom.doubt)).sum())
+    beside_void = ndimage.binary_dilation(np.isnan(heights) & (shares > 0))[inside]
+    found.shore += beside_void.sum(), above[beside_void].sum()
+    if setting.other:
+        pairs = np.array([top.height[::5, ::5].ravel(), bottom.height[::5, ::5].ravel()])
+        found.pairs = [*found.pairs[-8:], pairs[:, np.isfinite(pairs).all(axis=0)]]
+        # Where one surface is a copy of the other, as beyond an update, nothing shows of their errors.
+        values = np.where(ndimage.minimum_filter(values == 0, 3), np.nan, values)
+    sigma = np.broadcast_to(np.sqrt(np.nan_to_num(top.variance + bottom.variance)), wide.shape)
+    picture.add(tile, values[core], areas[core], sigma[core])
+
+
+def _mean_around(values: FloatArray) -> FloatArray:
+    sums, counts = (
+        ndimage.uniform_filter(each, 3, mode="constant") for each in (np.nan_to_num(values), np.isfinite(values) * 1.0)
+    )
+    return np.where(counts > 0.05, sums / np.maximum(counts, 0.05), np.nan)
+
+
+def _add_sigma(setting: Setting, picture: Picture, found: Measure, pixel: float) -> None:
+    size, cells = math.sqrt(found.measured) / pixel, picture.cells
+    values, weights, stated = picture.values(0.5 if setting.other else 1), picture.areas, picture.stated
+    around = np.where(_in_zones(setting, picture), np.nan, values)
+    is_seen = errors.is_enough(np.isfinite(around))
+    if setting.other:
+        mixture, found.usual_difference = (
+            errors.from_differences(around, size) if is_seen else errors.from_changed_ground(values, pixel)
+        )
+    elif found.rim:
+        mixture = errors.from_relief(around, size) if is_seen else errors.from_rim(found.rim.misfits, size, cells)
+        rim = picture.placed(found.rim.places, found.rim.weights)
+        weights, stated = weights - rim, stated - rim * stated.sum() / weights.sum()
+    else:
+        mixture = errors.from_relief(around if is_seen else values, size)
+        mixture = mixture.at_most(0 if stated.any() else _WORST_USUAL**2 * pixel / cells)
+    found.sigma_from = "surroundings" if is_seen else "zone"
+    own, shared = mixture.of_sum(weights)
+    if found.rim:
+        # Its heights are those of single cells, and not the means of pixels.
+        own += (mixture.per_cell(cells) - mixture.variances.sum()) * float(np.square(found.rim.weights).sum())
+    if stated.any():
+        shape = errors.usual_mixture(pixel, cells) if mixture.is_negligible or not is_seen else mixture
+        by_statement = np.array(shape.of_sum(stated)) / shape.per_cell(cells)
+        if by_statement.sum() > own + shared:
+            (own, shared), found.sigma_from = by_statement, "stated"
+    # The doubt holds the points' noise as well, so it is not added to it.
+    found.variance, found.shared_sigma = max(own, found.doubt**2 - shared), math.sqrt(shared)
+
+
+def _in_zones(setting: Setting, picture: Picture) -> Any:
+    covered, (columns, rows) = picture.areas > 0, picture.centres()
+    for polygon in setting.zones.geometries.take(setting.zones.query(box_of(picture.window))):
+        covered |= shapely.contains_xy(polygon, columns, rows)
+    return ndimage.binary_dilation(covered)

@@ -1,0 +1,93 @@
+"""The floor under a zone, from the heights along its outline."""
+
+import math
+from typing import Any
+
+import numpy as np
+import shapely
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from demassim.core.arrays import FloatArray
+from demassim.geostat.mesh import triangulate
+from demassim.volume.surfaces import Heights, heights_at
+from demassim.volume.triangles import corners_at
+
+_FEWEST, _MOST = 32, 4000  # points on a rim, which are otherwise a cell apart
+_CLEAR = 1.5  # spacings: from this far off, nothing beyond the outline bears on a height
+_STRETCHES = 6  # of a rim, each of which may lie on a kink or not
+_KINK_SIGMAS = 3.0
+
+
+class Rim:
+    """Holes in the polygon are no part of it, since they mostly lie on the heap. `known` is the share with a height.
+
+    The floor is a plane through it, plus, unless it is to be `plane`, triangles through what the plane misses.
+    The surface's own cells or points lie `spacing` cells apart.
+    """
+
+    def __init__(self, polygon: Any, surface: Heights, spacing: float, plane: bool) -> None:
+        ring = polygon.exterior
+        count = int(np.clip(math.ceil(ring.length), _FEWEST, _MOST))
+        places = shapely.get_coordinates(
+            shapely.line_interpolate_point(ring, np.arange(count) / count, normalized=True)
+        )
+        heights = _heights_on(places, surface, spacing)
+        found = np.isfinite(heights)
+        self.known, self.places, self.heights = float(found.mean()), places[found], heights[found]
+        self._middle = places.mean(axis=0)
+        self._fit = np.linalg.pinv(self._terms(*self.places.T))
+        self.misfits = self.heights - self._terms(*self.places.T) @ (self._fit @ self.heights)
+        self._moments, self._weights = np.zeros(3), np.zeros(self.heights.size)
+        self._distinct = np.unique((self.places @ [1, 1j]).round(6), return_index=True)[1]
+        own = self.places[self._distinct] - self._middle
+        self._mesh = None if plane or len(own) < 3 else triangulate(own[:, 0], own[:, 1], 10 * ring.length)
+        self._nearest = KDTree(own)
+
+    @property
+    def weights(self) -> FloatArray:
+        """The area in m² for which each of its heights has answered so far."""
+        return self._weights + (self._moments - self._weights @ self._terms(*self.places.T)) @ self._fit
+
+    def floor_at(self, column: FloatArray, row: FloatArray, areas: FloatArray | None = None) -> FloatArray:
+        """The `areas` count towards `weights`."""
+        terms, areas = self._terms(column, row), 0 * column if areas is None else areas
+        self._moments += areas @ terms
+        floor = terms @ (self._fit @ self.heights)
+        if self._mesh is None:
+            return floor
+        corners = corners_at(self._mesh, terms[:, 1].copy(), terms[:, 2].copy())
+        points, weights = np.zeros((column.size, 3), np.int64), np.full((column.size, 3), 1 / 3)
+        points[corners.inside], weights[corners.inside] = corners.points, corners.weights
+        points[~corners.inside] = self._nearest.query(terms[~corners.inside, 1:])[1][:, None]
+        points = self._distinct[points]
+        self._weights += np.bincount(points.ravel(), (weights * areas[:, None]).ravel(), self.heights.size)
+        return floor + (self.misfits[points] * weights).sum(axis=1)
+
+    def _terms(self, column: FloatArray, row: FloatArray) -> FloatArray:
+        return np.column_stack([np.ones(column.size), column - self._middle[0], row - self._middle[1]])
+
+
+def _heights_on(places: FloatArray, surface: Heights, spacing: float) -> FloatArray:
+    """Cells round off the kink at a heap's toe, and would lift the whole floor.
+
+    So the slopes on both sides are continued to the outline. Where both miss it alike, they are believed.
+    """
+    along = (np.roll(places, -1, axis=0) - np.roll(places, 1, axis=0)) @ [1, 1j]
+    steps = np.array([0, -spacing, spacing, -1, 1]) * _CLEAR * 1j * np.exp(1j * np.angle(along))[:, None]
+    probes = (places @ [1, 1j])[:, None] + np.array([steps, 2 * steps])
+    near, far = heights_at(surface, probes.real, probes.imag)
+    on, *sides = (2 * near - far).T
+    misses, kink = np.array(sides[:2]) - on, np.zeros(on.size)
+    for width in (on.size, max(on.size // _STRETCHES, _FEWEST // 2)):
+        count, total, squares = (
+            ndimage.uniform_filter1d(np.nan_to_num(each), width, mode="wrap") * width
+            for each in (1 + 0 * misses, misses, np.square(misses))
+        )
+        count = np.maximum(count, 1)
+        means = total / count
+        chance = _KINK_SIGMAS * np.sqrt(np.abs(squares / count - np.square(means)) / count)
+        is_clear = (np.abs(means) > chance).all(axis=0) & (means.prod(axis=0) > 0) & (count > width / 3).all(axis=0)
+        kink = np.where(is_clear, np.sign(means[0]) * np.abs(means).min(axis=0), kink)
+    # At the edge of the data there is only one side.
+    return np.where(np.isnan(on), np.fmax(sides[2], sides[3]), on + kink)

@@ -1,0 +1,208 @@
+"""`demassim volume`: cut and fill in polygons, between two surfaces or above a rim."""
+
+import math
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from demassim.core.checks import check_positive, flag_of
+from demassim.core.errors import InputError, SettingsError
+from demassim.core.grid import Window
+from demassim.core.progress import Progress
+from demassim.core.run import Run
+from demassim.core.version import __version__
+from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.vector.features import read_features
+from demassim.io.vector.zones import Zone, read_zones
+from demassim.io.wrong_units import find_wrong_unit
+from demassim.report.as_json import plain
+from demassim.report.provenance import describe_provenance
+from demassim.report.volume_table import summarise_volumes
+from demassim.update.settings import UpdateSettings
+from demassim.volume.lattice import Lattice, window_around
+from demassim.volume.measuring import SURROUNDINGS, Base
+from demassim.volume.table import Volumes, measure_zones
+from demassim.workflows.naming import PathName, output_name
+from demassim.workflows.options import with_options
+from demassim.workflows.running import running
+from demassim.workflows.volume.inputs import Source, conversion_of, stand_in_for
+from demassim.workflows.volume.outputs import write_volumes
+
+_DENSEST = 25.0  # t/m³: no ore is heavier, so more is a figure in kg/m³
+
+
+@dataclass(frozen=True)
+class VolumeResult:
+    """`report` is plain data, with `zones` and their `total`. `output` is the file that was written, if any."""
+
+    report: dict[str, Any]
+    output: Path | None
+
+    @property
+    def zones(self) -> list[dict[str, Any]]:
+        """A record for each polygon, in the file's order. Volumes are None where there are no data."""
+        return self.report["zones"]
+
+    def summary(self) -> list[str]:
+        return [*summarise_volumes(self.report), *([f"Wrote {self.output}."] if self.output else [])]
+
+
+def measure_volume(
+    surface: PathName,
+    base: PathName | float | None = None,
+    output: PathName | None = None,
+    *,
+    zones: PathName | None = None,
+    name_field: str | None = None,
+    layer: str | None = None,
+    density: float | None = None,
+    sigma: PathName | float | None = None,
+    base_sigma: PathName | float | None = None,
+    crs: str | None = None,
+    base_crs: str | None = None,
+    z_unit: str | None = None,
+    base_z_unit: str | None = None,
+    geoid: PathName | None = None,
+    columns: str | None = None,
+    classes: str | Iterable[int] | None = None,
+    nodata: float | None = None,
+    max_gap: float | None = None,
+    accept_ballpark: bool = False,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> VolumeResult:
+    """The volumes of `surface` above `base`: a second surface, "rim" (the default), "plane" or a height in metres."""
+    check_positive(max_gap=max_gap)
+    check_density(density)
+    floor, target = parse_base(base), None if output is None else output_name(output, ".csv", ".gpkg", ".html")
+    common = (columns, with_options(UpdateSettings, None, {"classes": classes}).classes, nodata)
+    top = Source(Path(surface), "--", crs, z_unit, _sigma("sigma", sigma), *common)
+    bottom = None
+    if isinstance(floor, Path):
+        bottom = Source(floor, "--base-", base_crs, base_z_unit, _sigma("base_sigma", base_sigma), *common)
+    else:
+        _refuse("BASE file", base_sigma=base_sigma, base_crs=base_crs, base_z_unit=base_z_unit, geoid=geoid)
+    if zones is None:
+        _refuse("--zones", name_field=name_field, layer=layer)
+    sources, grid = [top, *filter(None, [bottom])], None if geoid is None else Path(geoid)
+
+    with ExitStack() as stack:
+        for source in sources:
+            source.open(stack)
+        targets = [target] if target else []
+        check_outputs(targets, [*(f for each in sources for f in each.files), *filter(None, [zones, grid])], overwrite)
+        staged = stack.enter_context(staged_outputs(targets, overwrite=overwrite)) if target else None
+        run = stack.enter_context(running(workers, staged.scratch if staged else None, progress))
+
+        lattice = _lattice(sources, zones, layer, grid, accept_ballpark, run)
+        polygons = None if zones is None else read_zones(Path(zones), lattice.model, run.warnings, layer, name_field)
+        wanted, datum = _reach(lattice, polygons), conversion_of(top, bottom, grid, run) if bottom else None
+        heights = [
+            each.with_sigma(each.heights(lattice, wanted, datum if each is top else None, max_gap, run), lattice, stack)
+            for each in sources
+        ]
+        below: Base = heights[1] if isinstance(floor, Path) else floor
+        spacing = top.density.spacing / top.density.cell if top.density else 1.0
+        volumes = measure_zones(lattice, heights[0], below, polygons, run, spacing)
+        _check(volumes, top, bottom, zones, run)
+
+        run.notes += [
+            f"{each.sigma} was taken as the sigma of {each.path}." for each in sources if each.found_its_sigma
+        ]
+        said = [*(w for each in sources for w in each.warnings), *lattice.model.warnings, *run.warnings]
+        roles = {"surface": top.raster or top.surveys, "base": (bottom.raster or bottom.surveys) if bottom else None}
+        inputs = {"surface": top.path, "base": floor, "zones": zones and Path(zones), "density_t_m3": density}
+        report = plain(
+            {"version": __version__, "provenance": describe_provenance(roles)}
+            | {"inputs": inputs | {"cell_m": math.sqrt(lattice.cell_area(volumes.setting.window))}}
+            | volumes.describe(density)
+            | {"warnings": list(dict.fromkeys(said + volumes.warnings(str(top.path)))), "notes": run.notes}
+        )
+        if staged and target:
+            write_volumes(staged.path(target), report, volumes)
+    return VolumeResult(report, target)
+
+
+def parse_base(base: PathName | float | None) -> Path | float | Literal["rim", "plane"]:
+    if base is None or base == "rim":
+        return "rim"
+    if base == "plane":
+        return "plane"
+    found = _number_or_file(base)
+    if isinstance(found, float) and not math.isfinite(found):
+        raise SettingsError(f"--base cannot be {base!r}: give rim, plane or a height in metres.")
+    return found
+
+
+def check_density(density: float | None) -> None:
+    check_positive(density=density)
+    if density is not None and density > _DENSEST:
+        raise SettingsError(f"--density cannot be {density:g}: give tonnes per m³, such as {density / 1000:g}.")
+
+
+def _number_or_file(value: PathName | float) -> Path | float:
+    if isinstance(value, int | float):
+        return float(value)
+    try:
+        return float(value) if isinstance(value, str) else Path(value)
+    except ValueError:
+        return Path(value)
+
+
+def _sigma(name: str, value: PathName | float | None) -> Path | float | None:
+    found = None if value is None else _number_or_file(value)
+    if isinstance(found, float) and not 0 <= found < math.inf:
+        raise SettingsError(f"{flag_of(name)} cannot be {value!r}: give a standard deviation in metres, or a raster.")
+    return found
+
+
+def _refuse(lacking: str, **options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise SettingsError(f"{flag_of(name)} has no meaning without a {lacking}. Leave it out.")
+
+
+def _lattice(
+    sources: list[Source], zones: PathName | None, layer: str | None, geoid: Path | None, ballpark: bool, run: Run
+) -> Lattice:
+    """The first grid's cells, divided until they suit the finer surface."""
+    for source in sources:
+        if source.raster:
+            source.raster.accept_ballpark = ballpark
+    grid = next((source.raster for source in sources if source.raster), None)
+    of_zones = None if grid or zones is None else read_features(Path(zones), "Polygon", layer).crs
+    model = grid or stand_in_for(sources[::-1], of_zones, run.scratch)
+    model.accept_ballpark = ballpark
+    for source in sources:
+        source.place_on(model, geoid if grid or source is sources[0] else None, run)
+    step = min(source.cell() for source in sources) / math.sqrt(math.prod(model.cell_size()))
+    return Lattice.of(model, 1 / max(round(1 / step), 1) if grid else step)
+
+
+def _reach(lattice: Lattice, zones: list[Zone] | None) -> Window | None:
+    windows = [window_around(lattice.in_cells(zone.outline)) for zone in zones or [] if not zone.outline.is_empty]
+    return reduce(Window.union, windows).grown(SURROUNDINGS) if windows else None
+
+
+def _check(volumes: Volumes, top: Source, bottom: Source | None, zones: PathName | None, run: Run) -> None:
+    if not any(found.measured for found in volumes.measures):
+        if any(0 < found.rim_known < 1 for found in volumes.measures):
+            raise InputError(
+                f"{top.path}: most of the rim has no heights. Redraw the zone, or give a BASE or a height."
+            )
+        places = ([f"where {bottom.path} has"] if bottom else []) + ([f"in the zones of {zones}"] if zones else [])
+        where = " and ".join(places)
+        raise InputError(f"{top.path}: it has no heights {where or 'to measure'}. Check their places, and their CRS.")
+    if bottom is not None:
+        new, old = np.hstack([pairs for found in volumes.measures for pairs in found.pairs])
+        step = new.size // 5000 + 1
+        wrong = find_wrong_unit(new[::step], old[::step], top.claim, bottom.claim) if new.size else None
+        if wrong and wrong.is_sure:
+            raise InputError(f"{wrong.cause}.\n{wrong.fix}{wrong.way_round}".replace("the model's", "the base's"))
+        run.warnings += [f"{wrong.cause}. If so: {wrong.fix}".replace("the model's", "the base's")] if wrong else []
