@@ -34,6 +34,7 @@ cpu.CPUTargetOptions = known
 def twice(number):
     return 2 * number
 
+numba.njit = real
 print(twice.run(21))
 """)
     assert int(subprocess.check_output([sys.executable, "later_numba.py"], cwd=tmp_path)) == 42

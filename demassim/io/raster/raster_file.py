@@ -237,13 +237,20 @@ class RasterFile:
             if not lowest <= filler or (filler == 0 and rules.zero_collars == "keep") or filler not in values:
                 continue
             if filler not in self._walls:
-                self._walls[filler] = collars.wall_around(filler, self._read_unscaled, self.grid.window)
+                self._walls[filler] = collars.wall_around(filler, self._glance, self.grid.window)
             wall = self._walls[filler] * abs(self._scale) * z_unit.metres
             if wall > _LEAST_WALL and (filler or rules.zero_collars == "void"):
                 values[values == filler] = np.nan
                 self._warn(f"{filler:.0f} is not declared as nodata, but was taken to mark voids.")
             elif wall > _HIGHEST_QUAY:
                 self._warn(collars.ZEROS_KEPT)
+
+    def _glance(self, window: Window) -> FloatArray:
+        """A damaged part, or a mosaic's missing source, is an error only where its heights are wanted."""
+        try:
+            return self._read_unscaled(window)
+        except InputError:
+            return np.full(window.shape, np.nan)
 
     def _drop_undeclared_voids(self, values: FloatArray, window: Window, z_unit: Unit) -> None:
         scale, offset = self._scale * z_unit.metres, self._offset * z_unit.metres
