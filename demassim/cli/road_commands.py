@@ -24,9 +24,12 @@ CurveRadius = Annotated[float | None, Option(metavar="M", help="Also prefer vert
 
 def drape(
     context: Context,
-    network: Annotated[Path, Argument(help="A vector file of lines, or an OpenStreetMap file.", readable=False)],
+    network: Annotated[Path, Argument(help="A vector file of lines, GPX, or an OpenStreetMap file.", readable=False)],
     dems: Dems,
-    output: Annotated[Path, Option("--output", "-o", metavar="OUT.gpkg", help="The lines, with heights and climbs.")],
+    output: Annotated[
+        Path,
+        Option("--output", "-o", metavar="OUT.gpkg", help="The lines with heights. Or .geojson, .fgb, .shp or .gpx."),
+    ],
     mean_slope: MeanSlope = None,
     continuity: Continuity = None,
     error_scale: ErrorScale = None,

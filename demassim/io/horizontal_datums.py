@@ -40,12 +40,27 @@ def check_horizontal_datum(path: Path, crs: CRS | None, model: Raster, x: FloatA
         return []
     cell = max(model.cell_size())
     places = reproject(*_outermost(model, np.ravel(x), np.ravel(y)), model.crs, crs)
-    shifts = [_shift_at(crs.srs, model.crs.srs, *place) for place in zip(*places, strict=True) if np.isfinite(place[0])]
+    return _judge(path, crs, model.crs, places, cell, model.accept_ballpark)
+
+
+def check_ballpark(
+    path: Path, source: CRS | None, target: CRS | None, x: FloatArray, y: FloatArray, accept_ballpark: bool
+) -> list[str]:
+    """As `check_horizontal_datum`, for points (x, y) in `source` that go to no grid, so that no cell sets a limit."""
+    if source is None or target is None or horizontal_transformer(source, target) is None:
+        return []
+    return _judge(path, source, target, _extremes(x, y), np.inf, accept_ballpark)
+
+
+def _judge(
+    path: Path, source: CRS, target: CRS, places: tuple[FloatArray, FloatArray], cell: float, accept_ballpark: bool
+) -> list[str]:
+    shifts = [_shift_at(source.srs, target.srs, *place) for place in zip(*places, strict=True) if np.isfinite(place[0])]
     is_ballpark, metres = max(shifts, key=lambda each: (each.is_ballpark, each.metres or 0), default=(False, None))
-    pair = f"between the horizontal datums {_datum_name(crs)} and {_datum_name(model.crs)}"
+    pair = f"between the horizontal datums {_datum_name(source)} and {_datum_name(target)}"
     if is_ballpark:
         off = f"about {float(f'{metres:.2g}'):,.0f} m" if metres else "perhaps hundreds of metres"
-        if model.accept_ballpark:
+        if accept_ballpark:
             return [f"{path}: no shift was applied {pair}, so positions are {off} off."]
         raise InputError(
             f"{path}: PROJ knows no shift here {pair}, so positions would be {off} off. Install PROJ's grid for "
@@ -75,7 +90,10 @@ def _outermost(model: Raster, x: FloatArray, y: FloatArray) -> tuple[FloatArray,
         np.abs(column - grid.width / 2) - grid.width / 2, np.abs(row - grid.height / 2) - grid.height / 2
     )
     near = beyond <= (0 if (beyond <= 0).any() else _LARGEST_SHIFT_METRES / min(model.cell_size()))
-    x, y = x[near], y[near]
+    return _extremes(x[near], y[near])
+
+
+def _extremes(x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
     chosen = sorted({x.argmin(), x.argmax(), y.argmin(), y.argmax(), x.size // 2}) if x.size else []
     return x[chosen], y[chosen]
 

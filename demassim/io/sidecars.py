@@ -11,6 +11,8 @@ _OF_RASTERS = (
     *(".aux.xml", ".aux", ".ovr", ".OVR", ".ovr.aux.xml", ".msk", ".MSK", ".msk.ovr", ".msk.aux.xml"),
     *(".vat.dbf", ".vat.cpg"),
 )
+# A shapefile's indexes, and the CRS that old QGIS preferred to its .prj.
+_OF_SHAPEFILES = (".qix", ".sbn", ".sbx", ".fbn", ".fbx", ".ain", ".aih", ".ixs", ".mxs", ".idm", ".ind", ".qpj")
 _CLOUD_INDEXES = (".lax", ".lasx")
 
 
@@ -22,6 +24,8 @@ def sidecars_of(file: Path) -> list[Path]:
         twins = (file.with_suffix(suffix) for suffix in CLOUD_SUFFIXES if suffix != file.suffix.lower())
         if not any(map(Path.exists, twins)):
             names += map(file.with_suffix, _CLOUD_INDEXES)
+    if file.suffix.lower() == ".shp":
+        names += map(file.with_suffix, (*_OF_SHAPEFILES, *map(str.upper, _OF_SHAPEFILES), ".prj", ".shp.xml"))
     return names
 
 

@@ -1,7 +1,8 @@
 """One layer of a vector file, whole: every feature, with its attributes in their own types."""
 
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,15 @@ from demassim.core.errors import InputError
 from demassim.io.csv_output import unused_name
 from demassim.io.vector.names import plain_name
 from demassim.io.vector.vectors import Geometries, reading_vectors, writing_vectors
+from demassim.io.write_failures import not_written
 
 
 @dataclass(frozen=True)
 class Features:
-    """`shapes` holds None where a feature has no geometry. `attributes` is an Arrow table."""
+    """`shapes` holds None where a feature has no geometry. `attributes` is an Arrow table.
+
+    `id_column` names the field of the features' ids. GeoJSON's may be of mixed types, and `ids` has them as given.
+    """
 
     path: Path
     layer: str
@@ -26,6 +31,7 @@ class Features:
     attributes: Any
     crs: CRS | None
     id_column: str | None = None
+    ids: list[Any] | None = None
 
     def rows(self) -> list[tuple[Any, ...]]:
         columns = [column.to_pylist() for column in self.attributes.columns]
@@ -74,8 +80,18 @@ def read_features(path: Path, kind: str, layer: str | None = None) -> Features:
     return Features(path, layer, shapes, table, crs, meta["fid_column"] if is_database else None)
 
 
-def write_features(path: Path, features: Features, numbers: Mapping[str, FloatArray]) -> None:
-    """As a GeoPackage, with more fields of numbers. No field of the user's is replaced."""
+def with_numbers(features: Features, numbers: Mapping[str, FloatArray]) -> Features:
+    """With more fields. No field of the user's is replaced."""
+    import pyarrow as pa
+
+    table = features.attributes
+    for name, values in numbers.items():
+        table = table.append_column(unused_name(name, table.column_names), pa.array(values, from_pandas=True))
+    return replace(features, attributes=table)
+
+
+def write_features(path: Path, features: Features, driver: str) -> None:
+    """In their order. `driver` is GDAL's name for a GeoPackage, FlatGeobuf or a shapefile."""
     import pyarrow as pa
 
     table = features.attributes
@@ -85,23 +101,47 @@ def write_features(path: Path, features: Features, numbers: Mapping[str, FloatAr
         # A GeoPackage cannot tell names apart by their case.
         fields.append(field.with_name(unused_name(field.name, columns)))
         columns[fields[-1].name] = values
-    for name, values in numbers.items():
-        columns[unused_name(name, columns)] = pa.array(values, from_pandas=True)
     geometry = unused_name("geom", columns)
     columns[geometry] = pa.array(shapely.to_wkb(features.shapes, flavor="iso"), pa.binary())
-    fields += [pa.field(name, column.type) for name, column in list(columns.items())[len(fields) :]]
-    kinds = {shape.geom_type + " Z" * shape.has_z for shape in features.shapes if shape is not None}
-    with writing_vectors(path) as pyogrio:
+    kinds = {_type_name(shape) for shape in features.shapes if shape is not None}
+    options = {
+        "GPKG": {"FID": _key_column(features) or unused_name("fid", columns), "GEOMETRY_NAME": geometry},
+        "FlatGeobuf": {"SPATIAL_INDEX": "NO"},  # which would sort the features, and refuse those with no geometry
+        "ESRI Shapefile": {"ENCODING": "UTF-8", "RESIZE": "YES"},
+    }
+    # GDAL makes a folder of a name that ends in .FGB.
+    written = path.with_suffix(".fgb") if driver == "FlatGeobuf" else path
+    with writing_vectors(path) as pyogrio, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Measured|Value .* of field")  # the latter is found by reading it back
         pyogrio.raw.write_arrow(
-            pa.table(list(columns.values()), schema=pa.schema(fields)),
-            plain_name(path),
+            pa.table(list(columns.values()), schema=pa.schema([*fields, pa.field(geometry, pa.binary())])),
+            plain_name(written),
             layer=features.layer,
-            driver="GPKG",
+            driver=driver,
             geometry_name=geometry,
             geometry_type=kinds.pop() if len(kinds) == 1 else "Unknown",
             crs=features.crs.to_wkt() if features.crs else None,
-            layer_options={"FID": features.id_column or unused_name("fid", columns), "GEOMETRY_NAME": geometry},
+            layer_options=options[driver],
         )
+        # GDAL writes the last of these files while closing, and reports no failure then.
+        if driver != "GPKG":
+            stored = pyogrio.raw.read(plain_name(written), columns=[])[2]
+            if [each is None for each in stored] != shapely.is_missing(features.shapes).tolist():
+                raise not_written(path, "some features are missing from it")
+    written.replace(path)
+
+
+def _type_name(shape: Any) -> str:
+    if shape.has_m and shape.has_z:
+        return f"Measured 3D {shape.geom_type}"
+    return shape.geom_type + " Z" * shape.has_z
+
+
+def _key_column(features: Features) -> str | None:
+    """A GeoPackage sorts by its key, so ids that are not rising whole numbers stay an ordinary field."""
+    ids = features.attributes[features.id_column].to_pylist() if features.id_column else [None]
+    is_key = all(isinstance(each, int) and each != -1 for each in ids) and ids == sorted(set(ids))
+    return features.id_column if is_key else None
 
 
 def _with_valid_text(table: Any) -> Any:

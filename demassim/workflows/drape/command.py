@@ -6,23 +6,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import shapely
 
 from demassim.core.errors import InputError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.crs import vertical_part, vertical_unit
+from demassim.io.crs import vertical_unit
 from demassim.io.raster.dem_stack import DemStack
-from demassim.io.vector.features import write_features
-from demassim.io.vector.vectors import Geometries
 from demassim.report.as_json import plain
-from demassim.roads.climbs import Climbs, climbs_of
-from demassim.roads.draping import Drape, drape_lines
+from demassim.roads.climbs import climbs_of
+from demassim.roads.draping import drape_lines
 from demassim.roads.lines import FIXED
 from demassim.roads.settings import DrapeSettings
 from demassim.workflows.drape.comparison import compare_climbs
 from demassim.workflows.drape.inputs import Roads, read_roads
-from demassim.workflows.naming import PathName, as_list, output_name
+from demassim.workflows.drape.outputs import datum_doubts, files_of, output_for, write_draped
+from demassim.workflows.naming import PathName, as_list
 from demassim.workflows.options import with_options
 from demassim.workflows.running import running
 
@@ -70,18 +68,22 @@ def drape_network(
     progress: Progress | None = None,
     **options: Any,
 ) -> DrapeResult:
-    """`options` are the fields of `DrapeSettings`. The first DEM that has a height at a vertex gives it."""
+    """`options` are the fields of `DrapeSettings`. The first DEM that has a height at a vertex gives it.
+
+    The suffix of `output` chooses its format: .gpkg, .geojson, .fgb, .shp or, if `network` is GPX, .gpx.
+    """
     settings = with_options(DrapeSettings, settings, options)
-    path, target = Path(network), output_name(output, ".gpkg")
+    path, target = Path(network), output_for(Path(network), output)
     inputs = [path, *(each for each in (compare, settings.sigma) if isinstance(each, str | Path))]
-    check_outputs([target], inputs, overwrite)
-    with staged_outputs([target], overwrite=overwrite) as staged, running(None, staged.scratch, progress) as run:
+    targets = files_of(target)
+    check_outputs(targets[::-1], [file for each in inputs for file in files_of(Path(each))], overwrite)
+    with staged_outputs(targets, overwrite=overwrite) as staged, running(None, staged.scratch, progress) as run:
         roads = read_roads(run, path, settings, crs, layer)
         with DemStack(as_list(dems), roads.crs, accept_ballpark=accept_ballpark) as stack:
-            check_outputs([target], stack.files, overwrite)
+            check_outputs(targets, stack.files, overwrite)
             roads = _in_assumed_unit(roads, stack)
             drape = drape_lines(run, path, roads.lines, stack, settings)
-        run.warnings += _datum_doubts(path, stack)
+        run.warnings += datum_doubts(path, target, stack)
         unfixed = drape.lines.kinds[drape.lines.line] != FIXED
         missing, count = int(np.isnan(drape.heights).sum()), len(roads.features.shapes)
         if missing and missing == unfixed.sum():
@@ -91,16 +93,16 @@ def drape_network(
         if missing:
             run.warnings.append(
                 f"{path}: {missing:,} vertices lie outside the DEMs or on voids. "
-                "Their z is NaN, and their links' climbs are empty."
+                "They have no height, and their links' climbs are empty."
             )
         climbs = {
             name: climbs_of(drape.lines, heights, stack.crs, roads.links, count)
             for name, heights in (("plain", drape.plain), ("bayes", drape.heights))
         }
-        comparison = None if compare is None else plain(compare_climbs(run, Path(compare), roads, stack.crs, climbs))
+        comparison = None if compare is None else plain(compare_climbs(run, Path(compare), roads, stack, climbs))
         with run.stage("write"):
-            features = replace(roads.features, shapes=_shapes(roads, drape), crs=stack.crs)
-            write_features(staged.path(target), features, _fields(climbs["bayes"]))
+            losses = write_draped(staged.path(target), roads, drape, climbs["bayes"], stack)
+        run.warnings += [f"{target}: {loss}" for loss in losses]
     return DrapeResult(
         output=target,
         links=count,
@@ -125,47 +127,6 @@ def _in_assumed_unit(roads: Roads, stack: DemStack) -> Roads:
     if roads.crs is not None or unit is None:
         return roads
     return replace(roads, z_unit=unit, lines=replace(roads.lines, z=roads.lines.z * unit.metres))
-
-
-def _datum_doubts(path: Path, stack: DemStack) -> list[str]:
-    """The output keeps the lines' CRS, which may say something untrue of its new heights."""
-    if stack.crs is None or vertical_unit(stack.crs) is None:
-        return []
-    own, theirs = vertical_part(stack.crs), [crs for crs in stack.systems if vertical_unit(crs)]
-    datums = [part and part.datum for part in map(vertical_part, theirs)]
-    # A DEM that names no datum is seldom on the ellipsoid.
-    if all(datum == (own and own.datum) for datum in datums) and (own or datums):
-        return []
-    return [
-        f"{path}: its CRS declares {own.name if own else 'ellipsoidal heights'}, but the output's z is on the DEMs' "
-        "datum, unconverted. To declare none, pass the horizontal CRS alone with --crs."
-    ]
-
-
-def _shapes(roads: Roads, drape: Drape) -> Geometries:
-    """Each feature's geometry, of the type that it had."""
-    lines, shapes = drape.lines, roads.features.shapes.copy()
-    parts = shapely.linestrings(lines.x, lines.y, drape.heights / roads.z_unit.metres, indices=lines.line)
-    kinds = shapely.get_type_id(shapes)[roads.links]
-    single = (kinds <= shapely.GeometryType.LINESTRING) & (np.bincount(roads.links)[roads.links] == 1)
-    shapes[roads.links[single]] = parts[single]
-    mixed = kinds == shapely.GeometryType.GEOMETRYCOLLECTION
-    shapely.multilinestrings(parts[~single & ~mixed], indices=roads.links[~single & ~mixed], out=shapes)
-    for link in np.unique(roads.links[mixed]):
-        others = [part for part in shapely.get_parts(shapely.get_parts(shapes[link])) if part.geom_type != "LineString"]
-        shapes[link] = shapely.GeometryCollection([*parts[roads.links == link], *others])
-    return shapes
-
-
-def _fields(climbs: Climbs) -> dict[str, Any]:
-    mean = np.divide(climbs.total, climbs.length, out=0 * climbs.total, where=climbs.length > 0)
-    return {
-        "length_m": climbs.length,
-        "ascent_m": climbs.ascent,
-        "descent_m": climbs.descent,
-        "mean_grade_pct": 100 * mean,
-        "max_grade_pct": 100 * climbs.steepest,
-    }
 
 
 def _comparison_table(comparison: dict[str, Any]) -> list[str]:

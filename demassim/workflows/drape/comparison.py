@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import shapely
-from pyproj import CRS
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.core.run import Run
 from demassim.io.crs import reproject
 from demassim.io.ground_scale import ground_lengths
+from demassim.io.horizontal_datums import check_ballpark
+from demassim.io.raster.dem_stack import DemStack
 from demassim.roads.climbs import Climbs, climb_errors, climbs_of
 from demassim.roads.lines import Lines
 from demassim.roads.settings import DrapeSettings
@@ -21,12 +22,14 @@ from demassim.workflows.drape.inputs import Roads, read_roads
 _SAME_ENDS_METRES, _SAME_LENGTH_SHARE = 15.0, 0.2
 
 
-def compare_climbs(run: Run, path: Path, roads: Roads, crs: CRS | None, drapes: dict[str, Climbs]) -> dict[str, Any]:
+def compare_climbs(run: Run, path: Path, roads: Roads, stack: DemStack, drapes: dict[str, Climbs]) -> dict[str, Any]:
     """A link's truth is the line whose middle is nearest to its own, if their ends and lengths agree too."""
     # The notes on reading lines are advice for draping them.
     truth = read_roads(replace(run, notes=[]), path, DrapeSettings(), None, None)
     if not np.nan_to_num(truth.lines.z).any():
         raise InputError(f"{path}: its lines have no heights. Give --compare three-dimensional lines.")
+    crs = stack.crs
+    run.warnings += check_ballpark(path, truth.crs, crs, truth.lines.x, truth.lines.y, stack.accept_ballpark)
     true = climbs_of(truth.lines, truth.lines.z, truth.crs or crs, truth.links, len(truth.features.shapes))
     links, ours = _landmarks(roads.lines.x, roads.lines.y, roads.lines, roads.links)
     true_links, theirs = _landmarks(*reproject(truth.lines.x, truth.lines.y, truth.crs, crs), truth.lines, truth.links)

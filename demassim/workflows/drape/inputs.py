@@ -18,6 +18,9 @@ from demassim.io.osm.elements import HIGHWAY
 from demassim.io.osm.maps import scan_map
 from demassim.io.units import METRE, Unit
 from demassim.io.vector.features import Features, read_features
+from demassim.io.vector.geojson import with_geojson_ids
+from demassim.io.vector.gpx import Gpx, is_gpx, read_gpx
+from demassim.io.vector.names import name_to_read
 from demassim.io.vector.vectors import usable_crs
 from demassim.roads.lines import DECOUPLED, FIXED, ORDINARY, Lines, nodes_by_place
 from demassim.roads.map_ways import MapWays
@@ -36,6 +39,7 @@ class Roads:
     links: IntArray
     crs: CRS | None
     z_unit: Unit
+    gpx: Gpx | None = None
 
 
 def read_roads(run: Run, path: Path, settings: DrapeSettings, crs: str | None, layer: str | None) -> Roads:
@@ -60,7 +64,12 @@ def read_roads(run: Run, path: Path, settings: DrapeSettings, crs: str | None, l
 
 
 def _from_features(run: Run, path: Path, crs: str | None, layer: str | None) -> Roads:
-    features = read_features(path, "LineString", layer)
+    gpx = read_gpx(path, layer) if is_gpx(path) else None
+    features = gpx.features() if gpx else with_geojson_ids(read_features(path, "LineString", layer))
+    if is_gpx(Path(name_to_read(path))) and "highway" not in features.attributes.column_names:
+        # A track follows the land, and is no graded road.
+        kinds = pa.array(["path"] * len(features.shapes))
+        features = replace(features, attributes=features.attributes.append_column("highway", kinds))
     parts, links = features.parts("LineString")
     own_crs = usable_crs(path, parts, features.crs, crs, run.warnings)
     xyz, line = shapely.get_coordinates(parts, include_z=True, return_index=True)
@@ -73,7 +82,7 @@ def _from_features(run: Run, path: Path, crs: str | None, layer: str | None) -> 
     if horizontal_unit(own_crs).is_foot and vertical_unit(own_crs) is None:
         run.notes.append(f"{path}: its CRS has no unit for heights, so they are in metres, though x and y are in feet.")
     lines = Lines(x, y, z * z_unit.metres, line, nodes_by_place(x, y), np.full(len(parts), ORDINARY))
-    return Roads(replace(features, crs=own_crs), lines, links, own_crs, z_unit)
+    return Roads(replace(features, crs=own_crs), lines, links, own_crs, z_unit, gpx)
 
 
 def _from_map(run: Run, path: Path) -> Roads:
