@@ -94,7 +94,9 @@ def _outermost(model: Raster, x: FloatArray, y: FloatArray) -> tuple[FloatArray,
 
 
 def _extremes(x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
-    chosen = sorted({x.argmin(), x.argmax(), y.argmin(), y.argmax(), x.size // 2}) if x.size else []
+    if x.size == 0:
+        return x, y
+    chosen = np.unique([x.argmin(), x.argmax(), y.argmin(), y.argmax(), x.size // 2])
     return x[chosen], y[chosen]
 
 

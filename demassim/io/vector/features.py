@@ -71,6 +71,8 @@ def read_features(path: Path, kind: str, layer: str | None = None) -> Features:
             raise InputError(f"{path}: it has no layer {layer!r}. Give --layer one of {', '.join(layers)}.")
         # In a database the id is a column like any other, which other tables refer to.
         is_database = Path(source).suffix.lower() in (".gpkg", ".sqlite", ".gdb")
+        # GDAL's own fast reader of FlatGeobuf garbles the geometries around a missing one.
+        pyogrio.set_gdal_config_options({"OGR_FLATGEOBUF_STREAM_BASE_IMPL": True})
         meta, table = pyogrio.raw.read_arrow(source, layer=layer, return_fids=is_database)
         column = meta["geometry_name"] or "wkb_geometry"
         with np.errstate(invalid="ignore"):
@@ -139,7 +141,7 @@ def _type_name(shape: Any) -> str:
 
 def _key_column(features: Features) -> str | None:
     """A GeoPackage sorts by its key, so ids that are not rising whole numbers stay an ordinary field."""
-    ids = features.attributes[features.id_column].to_pylist() if features.id_column else [None]
+    ids: list[Any] = features.attributes[features.id_column].to_pylist() if features.id_column else [None]
     is_key = all(isinstance(each, int) and each != -1 for each in ids) and ids == sorted(set(ids))
     return features.id_column if is_key else None
 

@@ -55,7 +55,7 @@ def write_geojson(path: Path, features: Features) -> list[str]:
         file.write(f'{{"type": "FeatureCollection", "name": {json.dumps(features.layer)}, "features": [')
         for index, shape in enumerate(features.shapes):
             member: dict[str, Any] = {"type": "Feature"} | (
-                {"id": ids[index]} if ids and ids[index] is not None else {}
+                {"id": as_json(ids[index])} if ids and ids[index] is not None else {}
             )
             member |= {"properties": {name: cells[index] for name, cells in columns.items()}, "geometry": None}
             if shape is not None and not shape.is_empty:

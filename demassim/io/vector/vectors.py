@@ -34,7 +34,7 @@ def reading_vectors(path: Path) -> Iterator[tuple[Any, str]]:
     source = name_to_read(path)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pyogrio|demassim")
+            warnings.filterwarnings("ignore", module="pyogrio|demassim|contextlib")
             yield pyogrio, source
     except (
         DataSourceError,
