@@ -59,11 +59,12 @@ def osm(
     map: Annotated[Path, Argument(help="An OpenStreetMap file: PBF or XML.", readable=False)],
     dems: Dems,
     output: Annotated[Path, Option("--output", "-o", metavar="OUT.osm.pbf", help="Or .osm, .osm.gz or .osm.bz2.")],
-    correct: Annotated[bool, Option(help="Correct roads, bridges, tunnels and rivers.")] = True,
+    correct: Annotated[bool, Option(help="Correct roads, bridges, tunnels, ferries and rivers.")] = True,
     method: Annotated[
         str, Option(metavar="smooth|bayes", help="For roads. bayes takes the options of drape.")
     ] = "smooth",
     replace_ele: Annotated[bool, Option("--replace-ele", help="Also replace the ele tags that exist.")] = False,
+    geoid: Annotated[Path | None, Option(metavar="GRID", help="Geoid heights, for an ellipsoidal DEM.")] = None,
     mean_slope: MeanSlope = None,
     continuity: Continuity = None,
     error_scale: ErrorScale = None,

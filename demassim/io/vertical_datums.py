@@ -63,16 +63,19 @@ class ProjShift:
 DatumShift = GeoidShift | ProjShift
 
 
+def open_geoid(path: Path) -> Raster:
+    """In metres unless it says otherwise, whatever the unit of its coordinates."""
+    grid = open_raster(path)
+    return grid if grid.z_unit_declared else open_raster(path, z_unit="m")
+
+
 def datum_shift(path: Path, crs: CRS | None, model: Raster, geoid: Path | None) -> tuple[DatumShift | None, str | None]:
     """How to convert the heights of the survey at `path`, and a warning if they may differ unconverted."""
     ours, theirs = vertical_datum_name(crs), vertical_datum_name(model.crs)
     if geoid is not None:
         if is_ellipsoidal(model.crs) and is_ellipsoidal(crs):
             raise InputError(f"{path}: its heights and the model's are both ellipsoidal. Leave out --geoid.")
-        grid = open_raster(geoid)
-        if not grid.z_unit_declared:
-            grid = open_raster(geoid, z_unit="m")
-        doubt = None
+        grid, doubt = open_geoid(geoid), None
         if vertical_part(crs) is not None and not is_ellipsoidal(model.crs):
             doubt = f"it declares the datum {ours}, but --geoid took its heights as ellipsoidal."
         return GeoidShift(grid, model, 1 if is_ellipsoidal(model.crs) else -1), doubt

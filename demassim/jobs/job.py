@@ -169,6 +169,7 @@ class Osm(DrapeSettings):
     correct: bool = True
     method: Literal["smooth", "bayes"] = "smooth"
     replace_ele: bool = False
+    geoid: Path | None = Field(default=None, description="Geoid heights, for a model of ellipsoidal heights.")
     accept_ballpark: bool = False
 
 

@@ -9,29 +9,29 @@ from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.run import Run
 from demassim.io.osm.elements import RIVER, ROAD, STRUCTURE, WATERWAY, Routes
 from demassim.io.raster.dem_stack import DemStack
+from demassim.roads.crossings import float_ferries, hang_cables
 from demassim.roads.draping import drape_lines
 from demassim.roads.lines import ADDED
 from demassim.roads.map_ways import MapWays
-from demassim.roads.rivers import lower_downstream
+from demassim.roads.rivers import fit_rivers
 from demassim.roads.routes import find_paths
 from demassim.roads.settings import DrapeSettings
 from demassim.roads.smoothing import smooth_along
 from demassim.roads.structures import span_structures
 
-_SUSPECT_LOWERING_METRES = 50.0
 _WAYS_NAMED = 3
 
 
 @dataclass(frozen=True)
 class Corrected:
-    """`heights` is for each of the ordered `node_ids`. The counts are of ways, and of the nodes that rivers lowered."""
+    """`heights` is for each of the ordered `node_ids`. The counts are of ways, and `backwards` holds ids of ways."""
 
     node_ids: IntArray
     heights: FloatArray
     roads: int
     structures: int
     rivers: int
-    lowered: int
+    backwards: tuple[int, ...]
 
 
 def correct(
@@ -45,16 +45,20 @@ def correct(
     else:
         heights, structures = _by_the_drape(run, name, ways, roads, dems, drape)
     heights[np.isnan(ways.heights)] = np.nan
+    heights, adrift = float_ferries(ways, hang_cables(ways, routes.supports, heights))
+    heights[np.isnan(ways.heights)] = np.nan
     with run.stage("rivers"):
         members = ways.numbered(routes.streams)
         rivers = np.union1d(ways.flagged(RIVER), np.intersect1d(members, ways.flagged(WATERWAY)))
-        nodes, river = ways.vertices(rivers)
-        flows = river[1:] == river[:-1]
-        lowered = lower_downstream(heights, nodes[:-1][flows], nodes[1:][flows])
-    suspects = rivers[np.unique(river[(heights - lowered)[nodes] > _SUSPECT_LOWERING_METRES])]
-    doubt = f"were lowered by over {_SUSPECT_LOWERING_METRES:g} m so as not to rise. They may be drawn against the flow"
-    _warn(run, name, ways, suspects, "waterways", doubt)
-    return Corrected(ways.node_ids, lowered, roads.size, structures, rivers.size, int((lowered < heights).sum()))
+        fitted = fit_rivers(ways, rivers, heights)
+    for which, noun, sentence in (
+        (adrift, "ferries", "meet no road on the DEMs, so they run level with the ground at their highest end"),
+        (fitted.far, "waterways", "were moved by over 50 m so as not to rise. Check the DEMs there"),
+        (fitted.backwards, "waterways", "seem to be drawn against the flow, and were left to rise with the ground"),
+    ):
+        _warn(run, name, ways, which, noun, sentence)
+    backwards = tuple(ways.way_ids[fitted.backwards].tolist())
+    return Corrected(ways.node_ids, fitted.heights, roads.size, structures, rivers.size, backwards)
 
 
 def _by_the_thesis(run: Run, name: Path, ways: MapWays, roads: IntArray, routes: Routes) -> tuple[FloatArray, int]:

@@ -43,6 +43,14 @@ class MapWays:
         counts = np.diff(self.starts)[ways]
         return self.nodes[ranges(self.starts[ways], counts)], owners(counts)
 
+    def segments(self, ways: IntArray) -> tuple[IntArray, IntArray, IntArray]:
+        """The tail, head and way of each. They pass over the nodes that the file lacks."""
+        nodes, way = self.vertices(ways)
+        located = np.isfinite(self.longitudes[nodes])
+        nodes, way = nodes[located], way[located]
+        joined = (way[1:] == way[:-1]) & (nodes[1:] != nodes[:-1])
+        return nodes[:-1][joined], nodes[1:][joined], ways[way[1:][joined]]
+
     def distances(self, tails: IntArray, heads: IntArray) -> FloatArray:
         """A part at a time, since the formula needs a dozen temporary arrays."""
         x, y, lengths = self.longitudes, self.latitudes, np.empty(tails.size)

@@ -50,10 +50,10 @@ def span_structures(paths: Paths, flags: IntArray, heights: FloatArray) -> Spann
     free[portals[~touches_ground[portals]]] = True
     free[paths.nodes[ranges(before + 1, after - before - 1)]] = True
     tails, heads = paths.nodes[edges], paths.nodes[edges + 1]
-    lengths = np.maximum(paths.distances[edges + 1] - paths.distances[edges], _SHORTEST_METRES)
+    lengths = paths.distances[edges + 1] - paths.distances[edges]
     # Paths overlap, and an edge must count once.
     unique = np.unique(np.minimum(tails, heads) * heights.size + np.maximum(tails, heads), return_index=True)[1]
-    result, solved, loose = _between_anchors(heights, free, tails[unique], heads[unique], lengths[unique])
+    result, solved, loose = between_anchors(heights, free, tails[unique], heads[unique], lengths[unique])
 
     spanned, on_own_ends = (np.unique(paths.ways[edges[raised[edges] & each[tails]]]) for each in (solved, loose))
     return Spanned(result, spanned, np.setdiff1d(ramp_ways, spanned), on_own_ends)
@@ -70,8 +70,14 @@ def _anchors(
     return np.maximum(before, earliest), np.minimum(after, latest)
 
 
-def _between_anchors(
-    heights: FloatArray, free: BoolArray, tails: IntArray, heads: IntArray, lengths: FloatArray
+def between_anchors(
+    heights: FloatArray,
+    free: BoolArray,
+    tails: IntArray,
+    heads: IntArray,
+    lengths: FloatArray,
+    *,
+    ends_anchor: bool = True,
 ) -> tuple[FloatArray, BoolArray, BoolArray]:
     """New heights, the nodes of the groups that were solved, and of those that needed their dead ends as anchors."""
     nodes, ends = np.unique(np.r_[tails, heads], return_inverse=True)
@@ -79,12 +85,13 @@ def _between_anchors(
     groups, known = components(tails, heads, nodes.size), np.isfinite(heights[nodes])
     anchors = known & ~free[nodes]
     # An extract often ends at a tunnel's far portal.
-    loose = np.bincount(groups, anchors)[groups] < 2
+    loose = ends_anchor & (np.bincount(groups, anchors)[groups] < 2)
     anchors |= loose & known & (np.bincount(ends) == 1)
     anchored = np.bincount(groups, anchors)[groups] >= 1
     unknown, kept = np.flatnonzero(anchored & ~anchors), anchored[tails]
     rises, start = differences(tails[kept], heads[kept], nodes.size), np.nan_to_num(heights[nodes])
-    problem = Problem(rises[:, unknown], rises @ start, 1 / lengths[kept], rises[:0, unknown], np.empty(0), 0.0)
+    weights = 1 / np.maximum(lengths[kept], _SHORTEST_METRES)
+    problem = Problem(rises[:, unknown], rises @ start, weights, rises[:0, unknown], np.empty(0), 0.0)
     result, (solved, on_own_ends) = heights.copy(), np.zeros((2, heights.size), bool)
     result[nodes[unknown]] = start[unknown] + minimise(problem).x
     solved[nodes[anchored]], on_own_ends[nodes[loose]] = True, True

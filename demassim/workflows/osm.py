@@ -17,7 +17,7 @@ from demassim.io.crs import WGS84
 from demassim.io.osm.conversion import SUFFIXES
 from demassim.io.osm.elements import Nodes, places_in
 from demassim.io.osm.maps import scan_map, write_map
-from demassim.io.raster.dem_stack import DemStack
+from demassim.io.raster.sea_level_stack import SeaLevelStack
 from demassim.workflows.naming import PathName, as_list, output_name
 from demassim.workflows.running import running
 
@@ -32,7 +32,8 @@ METHODS = ("smooth", "bayes")
 class OsmResult:
     """Of the `nodes`, some were `tagged`, some `kept` their own `ele`, and the rest are `without_height`.
 
-    `roads`, `structures` and `rivers` count the ways that were corrected.
+    `roads`, `structures` and `rivers` count the ways that were corrected. `drawn_backwards` has the ids of the
+    waterways that seem to be drawn against their flow, and were left to rise.
     """
 
     output: Path
@@ -44,6 +45,7 @@ class OsmResult:
     structures: int
     rivers: int
     warnings: tuple[str, ...]
+    drawn_backwards: tuple[int, ...] = ()
 
     def summary(self) -> list[str]:
         lines = [
@@ -66,19 +68,25 @@ def add_osm_heights(
     correct: bool = True,
     method: str = "smooth",
     replace_ele: bool = False,
+    geoid: PathName | None = None,
     accept_ballpark: bool = False,
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
     **options: Any,
 ) -> OsmResult:
-    """The first DEM that has a height at a node gives it. `settings` and `options` serve `method="bayes"`."""
+    """The first DEM that has a height at a node gives it. `settings` and `options` serve `method="bayes"`.
+
+    `geoid` is a grid of the geoid's height above the ellipsoid. A DEM of ellipsoidal heights raises `InputError`
+    without it, since `ele` is above sea level.
+    """
     check_choice("method", method, METHODS)
     if (method == "bayes" and not correct) or (method != "bayes" and (settings or options)):
         raise SettingsError("--method bayes is a correction, and only it takes the drape's options. Leave one out.")
     drape = _drape_settings(settings, options) if method == "bayes" else None
     path, target = Path(map), output_name(output, *SUFFIXES)
-    with DemStack(as_list(dems), WGS84, accept_ballpark=accept_ballpark) as stack:
+    grid = None if geoid is None else Path(geoid)
+    with SeaLevelStack(as_list(dems), WGS84, grid, accept_ballpark=accept_ballpark) as stack:
         check_outputs([target], [path, *stack.files], overwrite)
         with staged_outputs([target], overwrite=overwrite) as staged, running(workers, staged.scratch, progress) as run:
             scanned = scan_map(run, path, with_ways=correct)
@@ -101,9 +109,8 @@ def add_osm_heights(
     if missing:
         run.warnings.append(f"{path}: {missing:,} of its nodes lie outside the DEMs or on voids, and got no height.")
     ways_corrected = (corrected.roads, corrected.structures, corrected.rivers) if corrected else (0, 0, 0)
-    return OsmResult(
-        target, scanned.nodes.count, tagged, kept, missing, *ways_corrected, (*stack.warnings, *run.warnings)
-    )
+    warnings, backwards = (*stack.warnings, *run.warnings), corrected.backwards if corrected else ()
+    return OsmResult(target, scanned.nodes.count, tagged, kept, missing, *ways_corrected, warnings, backwards)
 
 
 def _drape_settings(settings: "DrapeSettings | None", options: dict[str, Any]) -> "DrapeSettings":

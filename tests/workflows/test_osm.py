@@ -206,14 +206,9 @@ def test_rivers_never_rise_through_side_streams_loops_gaps_and_fords():
     heights, _ = tagged(map_, lambda east, north: 100 + 9 * np.cos(east / 100 * np.pi) + east / 100 - north / 5)
     for nodes in ([1000, 900, 800, (700, 100), 600], [800, 700, 600, 500, 400, 300, 350, 400]):
         assert all(heights[upper] >= heights[lower] for upper, lower in pairwise(nodes))
-    assert (heights[1000], heights[300]) == pytest.approx((119, 78), abs=0.2)
+    assert heights[1000] == pytest.approx(119, abs=0.2)
+    assert heights[300] == heights[350] == heights[400]
     assert 5000 not in heights
-
-
-def test_a_river_drawn_uphill_is_reported():
-    map_ = Map()
-    map_.way([0, 1500], waterway="river")
-    assert "against the flow" in tagged(map_, slope)[1].warnings[0]
 
 
 def test_a_way_whose_nodes_are_partly_missing_is_corrected_in_pieces():
@@ -267,8 +262,12 @@ def test_real_extracts(data, name, tile):
         )
     assert {old[0][1] for (old, _), share in zip(nodes, covered, strict=True) if share > 1e-6} <= written.keys()
     assert len(written) == result.tagged > 0.95 * len(nodes)
-    for _, members, tags in before:
+    demassim.add_osm_heights(source, source.parent, "plain.pbf", correct=False, replace_ele=True)
+    plain = heights_in("plain.pbf")
+    assert len(result.drawn_backwards) <= 5
+    for (_, way, *_), members, tags in before:
         if dict(tags).get("waterway") in ("river", "stream") and isinstance(members, list):
-            assert all(
+            assert all(abs(written[node] - plain[node]) < 50 for node in members if node in written)
+            assert way in result.drawn_backwards or all(
                 upper >= lower for upper, lower in pairwise(written[node] for node in members if node in written)
             )

@@ -15,12 +15,15 @@ from demassim.io.osm.protobuf import Bytes, MalformedError, Message, integers
 STRING_TABLE, GROUP, _GRANULARITY, _LATITUDE_OFFSET, _LONGITUDE_OFFSET = 1, 2, 17, 19, 20
 STRING = 1
 _PLAIN_NODES, DENSE_NODES, _WAYS, _RELATIONS = 1, 2, 3, 4
-_IDS, _LATITUDES, _LONGITUDES = 1, 8, 9
+_IDS, _LATITUDES, _LONGITUDES, _NODE_TAGS = 1, 8, 9, 10
 _KEYS, _VALUES, _NODES, _ROLES, _MEMBERS, _MEMBER_TYPES, _WAY_TYPE = 2, 3, 8, 8, 9, 10, 1
 
 _ROAD_CLASSES = "motorway trunk primary secondary tertiary residential service track path footway cycleway steps rail"
+# Drag lifts are not among them, since their riders stay on the ground.
+_CABLES = ("cable_car", "gondola", "mixed_lift", "chair_lift", "goods", "zip_line")
 _WORDS = (
     *("", "ele", "highway", "railway", "waterway", "bridge", "tunnel", "embankment", "incline", "area", "type"),
+    *("ferry", "aerialway", "pylon", "station", *_CABLES),
     *("yes", "no", "0", "0%", "river", "stream", "route", "forward", "backward", "main_stream", "side_stream"),
     *_ROAD_CLASSES.split(),
 )
@@ -62,7 +65,7 @@ class Block:
         return Nodes(ids, longitudes, latitudes, np.broadcast_to(np.nan, ids.size))
 
     def ways(self) -> Ways:
-        """The roads, railways and waterways."""
+        """The roads, railways, waterways, ferries and cable cars."""
         spans, data = self._spans(_WAYS), self.message.data
         if len(spans) == 0:
             return joined(Ways, [])
@@ -76,6 +79,8 @@ class Block:
         flags += elements.WATERWAY * has("waterway") + elements.RIVER * np.isin(
             tags[WORD["waterway"]], [WORD["river"], WORD["stream"]]
         )
+        flags += elements.FERRY * (tags[WORD["route"]] == WORD["ferry"])
+        flags += elements.CABLE * np.isin(tags[WORD["aerialway"]], [WORD[word] for word in _CABLES])
         wanted = flags != 0
         flags += elements.STRUCTURE * (has("bridge") | has("tunnel"))
         flags += elements.RAMP * (has("embankment") | has("incline", "0", "0%"))
@@ -111,7 +116,19 @@ class Block:
             roles, [WORD[word] for word in ("", "main_stream", "side_stream")]
         )
         flowing &= np.isin(tags[WORD["waterway"]], [WORD["river"], WORD["stream"]])[relation]
-        return Routes(np.bincount(relation[on_route]), members[on_route], directions[on_route], members[flowing])
+        counts, no_supports = np.bincount(relation[on_route]), members[:0]
+        return Routes(counts, members[on_route], directions[on_route], members[flowing], no_supports)
+
+    def supports(self) -> IntArray:
+        """The ids of the pylons and stations of aerial ways. Tags are read only in the rare block that has the key."""
+        found: list[IntArray] = [np.empty(0, np.int64)]
+        data = self.message.data
+        if b"aerialway" in self.message.strings(STRING_TABLE)[0]:
+            for span in self._spans(DENSE_NODES):
+                ids, tags = integers(data, span[None], _IDS, deltas=True)[0], integers(data, span[None], _NODE_TAGS)[0]
+                nodes = _supports_among(tags, self._words_of(tags), WORD["aerialway"], WORD["pylon"], WORD["station"])
+                found.append(ids[nodes[nodes < ids.size]])
+        return np.concatenate(found)
 
     def _spans(self, kind: int) -> IntArray:
         return np.concatenate([np.empty((0, 2), np.int64), *(group.spans(kind) for group in self.groups)])
@@ -129,6 +146,21 @@ class Block:
         keys, tags = self._words_of(keys), np.full((len(WORD), len(spans)), _ABSENT, np.int8)
         tags[keys[keys >= 0], owners(counts)[keys >= 0]] = self._words_of(values)[keys >= 0]
         return tags
+
+
+@kernel
+def _supports_among(tags: IntArray, words: IntArray, key: int, pylon: int, station: int) -> IntArray:
+    """The nodes' places in their group. Tags are pairs of strings, with a 0 after each node's."""
+    places, count, node, read = np.empty(tags.size, np.int64), 0, 0, 0
+    while read + 1 < tags.size:
+        if tags[read] == 0:
+            node, read = node + 1, read + 1
+            continue
+        if words[read] == key and (words[read + 1] == pylon or words[read + 1] == station):
+            places[count] = node
+            count += 1
+        read += 2
+    return places[:count]
 
 
 @kernel

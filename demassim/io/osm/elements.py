@@ -9,6 +9,7 @@ from demassim.core.arrays import FloatArray, IntArray
 
 # A way's flags. RIVER is a waterway whose direction is surely that of its flow.
 HIGHWAY, RAILWAY, STRUCTURE, RAMP, WATERWAY, RIVER = (1 << bit for bit in range(6))
+FERRY, CABLE = 1 << 6, 1 << 7
 ROAD = HIGHWAY | RAILWAY
 BOTH_WAYS, FORWARD, BACKWARD = range(3)
 
@@ -31,12 +32,16 @@ class Ways(NamedTuple):
 
 
 class Routes(NamedTuple):
-    """Each route has `counts` of the `ways`, with their `roles`. `streams` are the ways of waterway relations."""
+    """Each route has `counts` of the `ways`, with their `roles`. `streams` are the ways of waterway relations.
+
+    `supports` are the nodes that carry cables: pylons and stations.
+    """
 
     counts: IntArray
     ways: IntArray
     roles: IntArray
     streams: IntArray
+    supports: IntArray
 
 
 Record = TypeVar("Record", Nodes, Ways, Routes)

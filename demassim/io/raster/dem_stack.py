@@ -67,7 +67,7 @@ class DemStack:
     @property
     def warnings(self) -> list[str]:
         rasters = [member.raster for member in self._members if member.raster]
-        systems = {raster.crs.srs: raster.crs for raster in rasters if raster.crs}.values()
+        systems = {crs.srs: crs for crs in self.systems if crs}.values()
         datums = {name: vertical_part(crs) for crs in systems if (name := vertical_datum_name(crs))}
         names = ", ".join(part.name if part else name for name, part in datums.items())
         mixed = [f"the DEMs have different vertical datums ({names}), which were not converted."]
