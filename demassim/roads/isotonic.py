@@ -7,6 +7,8 @@ from demassim.core.compiled import bare_step, kernel
 from demassim.core.executors import stop_if_abandoned
 from demassim.core.runs import offsets
 
+_NEAR_NODES = 200
+
 
 def never_rising(heights: FloatArray, weights: IntArray, tails: IntArray, heads: IntArray) -> FloatArray:
     """The z that minimises Σ weights |z - heights| with z[tails] >= z[heads], through forks and loops.
@@ -55,13 +57,16 @@ def _upstream_first(inflows: IntArray, firsts: IntArray, arcs: IntArray, others:
 
 
 @bare_step
-def _only_outflow(node: int, groups: IntArray, firsts: IntArray, arcs: IntArray, others: IntArray) -> int:
-    """The edge by which alone the node drains within its group, or -1."""
+def _outflow(
+    node: int, groups: IntArray, held: BoolArray, firsts: IntArray, arcs: IntArray, others: IntArray
+) -> tuple[int, int]:
+    """An edge by which the node drains within its group, or -1; and how many there are."""
     found, count = -1, 0
     for place in range(firsts[node], firsts[node + 1]):
-        if arcs[place] < arcs.size // 2 and groups[others[arcs[place]]] == groups[node]:
-            found, count = arcs[place], count + 1
-    return found if count == 1 else -1
+        arc = arcs[place]
+        if arc < arcs.size // 2 and groups[others[arc]] == groups[node] and not held[others[arc]]:
+            found, count = arc, count + 1
+    return found, count
 
 
 @kernel
@@ -77,17 +82,14 @@ def _held_down(
     queue, came_by, seen, search = np.empty(count, np.int64), np.empty(count, np.int64), np.zeros(count, np.int64), 0
     for turn in range(2 * count):
         source = sources[turn % count]
-        # A first sweep hands pulls on where there is no choice. Searching for each would take quadratic time.
-        if turn < count and pulls[source] > 0 and not held[source]:
-            arc = _only_outflow(source, groups, firsts, arcs, others)
-            if arc >= 0 and not held[others[arc]]:
-                amount, pulls[source] = pulls[source], 0
-                flows[arc] += amount
-                pulls[others[arc]] += amount
+        # Searching far for every pull would take quadratic time. So a first sweep hands each on to the next node,
+        # at a fork after serving what is near. The second sweep takes back whatever went the wrong way.
+        onward, choices = _outflow(source, groups, held, firsts, arcs, others)
+        limit = count if turn >= count or choices == 0 else _NEAR_NODES if choices > 1 else 0
         while pulls[source] > 0 and not held[source]:
             search += 1
             queue[0], seen[source], read, written = source, search, 0, 1
-            while read < written and pulls[queue[read]] >= 0:
+            while read < min(written, limit) and pulls[queue[read]] >= 0:
                 node, read = queue[read], read + 1
                 for place in range(firsts[node], firsts[node + 1]):
                     arc = arcs[place]
@@ -99,6 +101,11 @@ def _held_down(
             if read == written:
                 for place in range(written):
                     held[queue[place]] = True
+                break
+            if read == limit:
+                amount, pulls[source] = pulls[source], 0
+                flows[onward] += amount
+                pulls[others[onward]] += amount
                 break
             node = sink = queue[read]
             amount = min(pulls[source], -pulls[sink])

@@ -5,13 +5,13 @@ from scipy import optimize
 from demassim.roads.isotonic import never_rising
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_the_fit_is_the_optimum_of_a_linear_program_through_forks_loops_and_voids(seed):
-    chance, count = np.random.default_rng(seed), 60
-    tails = chance.integers(0, count, 80)
+@pytest.mark.parametrize(("seed", "count"), list(enumerate([60] * 16 + [500] * 4)))
+def test_the_fit_is_the_optimum_of_a_linear_program_through_forks_loops_and_voids(seed, count):
+    chance = np.random.default_rng(seed)
+    tails = np.r_[chance.integers(0, count, count // 3), np.arange(count)]
     heads = (tails + chance.choice([-2, 1, 1, 1, 2, 3, 5], tails.size)).clip(0, count - 1)
     heights, weights = (
-        (chance.normal(0, 5, count) - np.arange(count) / 4).round(seed % 3),
+        (chance.normal(0, 5, count) - np.arange(count) / 4 * (count < 100)).round(seed % 3),
         chance.integers(1, 99, count),
     )
     heights[chance.choice(count, seed % 4 * 3)] = np.nan
