@@ -25,8 +25,8 @@ def terrain(path):
     return np.where(np.isnan(heights), np.nanmedian(heights), heights), cell
 
 
-def comparison(heights, cell, links, offset=(0, 0), **options):
-    """What `drape --compare` finds for lines that lie `offset` metres from these links."""
+def comparison(heights, cell, links, offset=(0, 0), highway=None, **options):
+    """What `drape --compare` finds for lines that lie `offset` metres from these links, and are of this kind."""
     with tempfile.TemporaryDirectory() as scratch:
         dem, lines, truth = (Path(scratch, name) for name in ("dem.tif", "lines.gpkg", "truth.gpkg"))
         layout = {"height": heights.shape[0], "width": heights.shape[1], "count": 1, "dtype": "float64"}
@@ -36,7 +36,8 @@ def comparison(heights, cell, links, offset=(0, 0), **options):
             file.write(heights, 1)
         surveyed, crs = np.array(links) + np.array([*_CORNER, 0]), rasterio.CRS.from_epsg(25832)
         write_layer(truth, "roads", "LineString Z", shapely.linestrings(surveyed), {}, crs)
-        write_layer(lines, "roads", "LineString", shapely.linestrings(surveyed[..., :2] + offset), {}, crs)
+        fields = {"highway": np.full(len(links), highway, object)} if highway else {}
+        write_layer(lines, "roads", "LineString", shapely.linestrings(surveyed[..., :2] + offset), fields, crs)
         return demassim.drape_network(lines, dem, Path(scratch, "out.gpkg"), compare=truth, **options).comparison
 
 
@@ -68,7 +69,9 @@ def main():
     for name in TERRAINS:
         heights, cell = terrain(Path(os.environ["DEMASSIM_DATA"], name))
         cases = [("50 m cells", on_coarse_cells, {}, "0.68")]
-        cases.append(("50 m cells, ungraded lanes", on_coarse_cells, {"lay": lay_lanes}, "no figure"))
+        for kind in ("track", "path", None):
+            lanes = {"lay": lay_lanes, "highway": kind}
+            cases.append((f"50 m cells, ungraded, {kind or 'no kind'}", on_coarse_cells, lanes, "no figure"))
         if cell == 1:
             cases.append(("1 m cells, 3 m off", on_lidar_cells, {}, "no figure"))
             cases.append(("the same, no position error", on_lidar_cells, {"position_error": 0}, "no figure"))

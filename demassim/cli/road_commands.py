@@ -12,10 +12,11 @@ from demassim.cli.surface_commands import AcceptBallpark, Layer
 from demassim.cli.update_options import Workers
 
 Dems = Annotated[list[str], Argument(metavar="DEM...", help="Files, folders or globs. The first with a height wins.")]
-MeanSlope = Annotated[str | None, Option(metavar="DEG|auto", help="The roads' mean slope. Default: 2.66.")]
+MeanSlope = Annotated[str | None, Option(metavar="DEG|auto", help="The mean slope. Default: by kind; 2.66 on roads.")]
 Continuity = Annotated[float | None, Option(metavar="A", help="From 0 to 1: how even grades are. Default: 0.5.")]
 ErrorScale = Annotated[
-    float | None, Option(metavar="S", help="How far roads may leave the DEM; 0 is the plain drape. Default: 0.25.")
+    float | None,
+    Option(metavar="S", help="How far ways may leave the DEM; 0 is the plain drape. Default: by kind; 0.25 on roads."),
 ]
 PositionError = Annotated[float | None, Option(metavar="M", help="How far off the lines may lie. Default: 5.")]
 Sigma = Annotated[str | None, Option(metavar="RASTER|M", help="The DEM's own error, such as an update's sigma.")]
@@ -35,6 +36,9 @@ def drape(
     curve_radius: CurveRadius = None,
     fixed: Annotated[str | None, Option(metavar="FIELD", help="Marks the features that keep their own z.")] = None,
     decouple: Annotated[str | None, Option(metavar="FIELD", help="Marks bridges and tunnels; or FIELD,FIELD.")] = None,
+    kind: Annotated[
+        str | None, Option(metavar="FIELD", help="Holds the kind of way, such as track. Default: highway or railway.")
+    ] = None,
     compare: Annotated[Path | None, Option(metavar="TRUTH", help="Measure the errors against surveyed lines.")] = None,
     crs: Annotated[
         str | None, Option("--crs", metavar="CRS", help="The lines' CRS, if their own is missing or wrong.")

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from demassim.jobs.inputs import WITHOUT_EFFECT, fingerprint
 from demassim.jobs.ledger import Choices, Work
+from demassim.roads.settings import SET_BY_KIND, DrapeSettings
 
 _OF_DRAPES = {"mean_slope": 2.66, "continuity": 0.5, "error_scale": 0.25, "position_error": 5.0, "dems": []}
 # Version 0.1.0 left these values, and None, out of its keys. They are history, and never change.
@@ -58,7 +59,9 @@ class Request:
             work.choices = self._choices_over(defaults)
 
     def _defaults(self) -> dict[str, Any]:
-        fields = {name: field for name, field in self.kind.model_fields.items() if name not in WITHOUT_EFFECT}
+        # These have no one default, so stating the paper's value asks for other work than leaving them out.
+        left_out = {*WITHOUT_EFFECT, *(SET_BY_KIND if issubclass(self.kind, DrapeSettings) else ())}
+        fields = {name: field for name, field in self.kind.model_fields.items() if name not in left_out}
         return {name: field.default for name, field in fields.items() if not field.is_required()}
 
     def _choices_over(self, defaults: dict[str, Any]) -> Choices:

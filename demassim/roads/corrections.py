@@ -66,7 +66,7 @@ def _by_the_thesis(run: Run, name: Path, ways: MapWays, roads: IntArray, routes:
         (found.loose, "do not join two roads, so their ends were laid on the ground"),
     ):
         _warn(run, name, ways, np.intersect1d(which, on_the_dem), "bridges or tunnels", sentence)
-    return smooth_along(paths, found.heights), found.spanned.size
+    return smooth_along(paths, found.heights, ways.way_kinds()), found.spanned.size
 
 
 def _by_the_drape(

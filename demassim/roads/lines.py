@@ -30,6 +30,7 @@ class Lines:
     line: IntArray
     node: IntArray
     kinds: IntArray  # of each line
+    way_kinds: IntArray | None = None  # of each line: its place in kinds.KINDS
 
     def segments(self) -> IntArray:
         """The vertex at which each segment starts."""

@@ -8,7 +8,9 @@ from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.runs import offsets, owners, ranges
 from demassim.io.crs import WGS84
 from demassim.io.ground_scale import ground_lengths
+from demassim.io.osm.blocks import CLASS_NAMES
 from demassim.io.osm.elements import STRUCTURE, Nodes, Ways, places_in
+from demassim.roads.kinds import kinds_named
 from demassim.roads.lines import DECOUPLED, ORDINARY, Lines
 
 _SEGMENTS_AT_ONCE = 100_000
@@ -29,6 +31,10 @@ class MapWays:
 
     def flagged(self, flag: int) -> IntArray:
         return np.flatnonzero(self.flags & flag)
+
+    def way_kinds(self) -> IntArray:
+        classes, places = np.unique(self.classes, return_inverse=True)
+        return kinds_named(CLASS_NAMES.get(each) for each in classes.tolist())[places]
 
     def numbered(self, way_ids: IntArray) -> IntArray:
         """-1 for a way that is not here."""
@@ -60,6 +66,5 @@ class MapWays:
         _, firsts, line = np.unique(piece[kept], return_index=True, return_inverse=True)
         nodes, links = nodes[kept], way[kept][firsts]
         kinds = np.where(self.flags[ways[links]] & STRUCTURE, DECOUPLED, ORDINARY)
-        return Lines(
-            self.longitudes[nodes], self.latitudes[nodes], np.full(nodes.size, np.nan), line, nodes, kinds
-        ), links
+        x, y, z = self.longitudes[nodes], self.latitudes[nodes], np.full(nodes.size, np.nan)
+        return Lines(x, y, z, line, nodes, kinds, self.way_kinds()[ways[links]]), links

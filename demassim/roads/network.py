@@ -11,11 +11,16 @@ from demassim.core.graphs import components
 from demassim.io.ground_scale import ground_lengths
 from demassim.io.raster.dem_stack import DemStack
 from demassim.io.raster.rasters import Raster
+from demassim.roads.bumps import bump_heights
 from demassim.roads.lines import ADDED, DECOUPLED, FIXED, ORDINARY, Lines, crossings, nodes_by_place, well_apart
 from demassim.roads.relief import NUDGE, ranges_within, tile_ranges
 
 # Two nodes of a map may lie on one spot.
 _SHORTEST_METRES = 1e-4
+# Larger cells blend a road with its banks, so a smooth profile proves nothing there.
+_FINE_CELL_METRES = 10.0
+# At the paper's error scale, this gives the ground the variance of an error spread evenly over the bumps' height.
+_RELIEF_PER_BUMP = 4.0
 
 
 @dataclass(frozen=True)
@@ -54,12 +59,8 @@ def build_network(lines: Lines, dems: DemStack, position_error: float) -> Networ
     vertex[order] = np.cumsum(is_first) - 1
     x, y, kinds = lines.x[leaders], lines.y[leaders], kinds[leaders]
 
-    heights, owners = dems.sample(x, y)
-    relief = np.zeros(x.size)
-    for number in np.unique(owners[owners >= 0]):
-        own = owners == number
-        relief[own] = _relief(dems, number, x[own], y[own], position_error)
-    heights = np.where(kinds == FIXED, lines.z[leaders], heights)
+    ground, owners = dems.sample(x, y)
+    heights = np.where(kinds == FIXED, lines.z[leaders], ground)
     # A bridge may span a void, but not leave the DEM.
     usable = np.isfinite(heights)
     spanning = np.flatnonzero(~usable & (kinds == DECOUPLED))
@@ -70,6 +71,18 @@ def build_network(lines: Lines, dems: DemStack, position_error: float) -> Networ
     kept = (tails != heads) & usable[tails] & usable[heads]
     starts, tails, heads = starts[kept], tails[kept], heads[kept]
     lengths = np.maximum(ground_lengths(dems.crs, x[tails], y[tails], x[heads], y[heads]), _SHORTEST_METRES)
+    relief, cells = np.zeros((2, x.size))
+    for number in np.unique(owners[owners >= 0]):
+        own = owners == number
+        cells[own] = _cell_metres(dems.raster(number))
+        relief[own] = _relief(dems, number, x[own], y[own], position_error)
+    # The banks beside a line say nothing of its error if the ground along it is as smooth as a road.
+    if (fine := (owners >= 0) & (cells < min(_FINE_CELL_METRES, 2 * position_error))).any():
+        line, ends = lines.line[starts], np.c_[tails, heads]
+        laid = (lines.kinds[line] == ORDINARY) & np.isfinite(ground[ends]).all(axis=1)
+        bumps = bump_heights(x, y, ground, ends[laid], lengths[laid], line[laid])
+        relief[fine] = np.minimum(relief, _RELIEF_PER_BUMP * bumps)[fine]
+    relief += NUDGE * cells
     loose = _ground_loose_structures(kinds, usable, np.isfinite(heights), tails, heads)
     kept = usable[tails]
     segments = starts[kept], tails[kept], heads[kept], lengths[kept]
@@ -112,7 +125,7 @@ def _relief(dems: DemStack, number: int, x: FloatArray, y: FloatArray, position_
     cell, (along, down) = _cell_metres(raster), (position_error / size for size in raster.cell_size())
     measure = partial(ranges_within, along, down) if position_error > cell / 2 else tile_ranges
     columns, rows = raster.grid.to_cells(*raster.project(x, y, dems.crs))
-    return raster.evaluate(columns, rows, measure, math.ceil(max(along, down)) + 2) + NUDGE * cell
+    return raster.evaluate(columns, rows, measure, math.ceil(max(along, down)) + 2)
 
 
 def _ground_loose_structures(

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.roads.graphs import differences
+from demassim.roads.kinds import usual
 from demassim.roads.lines import DECOUPLED, ORDINARY
 from demassim.roads.network import Network
 from demassim.roads.settings import DrapeSettings
@@ -21,7 +22,10 @@ _LEAST_MEAN_SLOPE_DEGREES = 0.1
 
 @dataclass(frozen=True)
 class Objective:
-    """The unknowns of `problem` are what to add to `start` at the `free` vertices."""
+    """The unknowns of `problem` are what to add to `start` at the `free` vertices.
+
+    `mean_slope` is the prior's, averaged along the lines.
+    """
 
     problem: Problem
     start: FloatArray
@@ -37,13 +41,16 @@ class Objective:
 def state_objective(network: Network, settings: DrapeSettings, sigmas: FloatArray | float) -> Objective:
     """F = Σ d (a |g| + b g²) + Σ w (z - z0)² / (2 variance), over segments of length d and grade g, and vertices."""
     tails, heads, lengths, count = network.tails, network.heads, network.lengths, network.heights.size
-    mean_slope = measured_slope(network) if settings.mean_slope == "auto" else settings.mean_slope
-    grade, continuity = math.tan(math.radians(mean_slope)), np.full(lengths.size, settings.continuity)
+    slopes, scales = (_by_segment(network, settings, name) for name in ("mean_slope", "error_scale"))
+    grade, continuity = np.tan(np.radians(slopes)), np.full(lengths.size, settings.continuity)
     decoupled = network.kinds == DECOUPLED
     continuity[decoupled[tails] | decoupled[heads]] = max(settings.continuity, _LEAST_CONTINUITY_OF_STRUCTURES)
 
     shares = np.bincount(np.r_[tails, heads], np.r_[lengths, lengths], count) / 2
-    variances = (settings.error_scale * network.relief) ** 2 / 12 + np.square(sigmas)
+    # Where a path meets a road, the junction is on the road.
+    scale = np.zeros(count)
+    np.maximum.at(scale, np.r_[tails, heads], np.r_[scales, scales])
+    variances = (scale * network.relief) ** 2 / 12 + np.square(sigmas)
     movable = (network.kinds == ORDINARY) & (variances > 1e-18) & (shares > 0)
     free, anchored = np.flatnonzero(movable | (decoupled & (shares > 0))), np.flatnonzero(movable)
     start = np.where(np.isnan(network.heights) & network.usable, 0, network.heights)
@@ -65,7 +72,16 @@ def state_objective(network: Network, settings: DrapeSettings, sigmas: FloatArra
         at_start[0],
         (1 - settings.continuity) / grade,
     )
-    return Objective(problem, start, free, mean_slope)
+    mean_slope = np.average(slopes, weights=lengths) if slopes.size else DrapeSettings().mean_slope
+    return Objective(problem, start, free, round(float(mean_slope), 10))
+
+
+def _by_segment(network: Network, settings: DrapeSettings, name: str) -> FloatArray:
+    """An option that was given holds for every line, even if it equals the default."""
+    lines, value = network.lines, getattr(settings, name)
+    if name in settings.model_fields_set or lines.way_kinds is None:
+        return np.full(network.starts.size, measured_slope(network) if value == "auto" else value, float)
+    return usual(name, lines.way_kinds)[lines.line[network.starts]]
 
 
 def measured_slope(network: Network) -> float:

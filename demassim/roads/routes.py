@@ -84,8 +84,13 @@ def _straight_on(ways: MapWays, roads: IntArray) -> tuple[IntArray, IntArray]:
     ends, inner = (ways.nodes[np.stack(pair, axis=1).ravel()] for pair in ((firsts, lasts), (firsts + 1, lasts - 1)))
     east = (ways.longitudes[inner] - ways.longitudes[ends]) * np.cos(np.radians(ways.latitudes[ends]))
     bearings = np.nan_to_num(np.arctan2(east, ways.latitudes[inner] - ways.latitudes[ends]))
-    steps, counts = _chains(_partners(ends, np.argsort(ends, kind="stable"), bearings, ways.classes[roads].repeat(2)))
+    steps, counts = chains_of(ends, bearings, ways.classes[roads].repeat(2))
     return 2 * roads[steps // 2] + steps % 2, counts
+
+
+def chains_of(nodes: IntArray, bearings: FloatArray, classes: IntArray) -> tuple[IntArray, IntArray]:
+    """Joins pieces end to end. Piece k has the ends 2k and 2k + 1, and each argument has a value for every end."""
+    return _chains(_partners(nodes, np.argsort(nodes, kind="stable"), bearings, classes))
 
 
 @kernel

@@ -6,9 +6,15 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, field_validator
 
+SET_BY_KIND = ("mean_slope", "error_scale")
+
 
 class DrapeSettings(BaseModel):
-    """The defaults are the paper's. Lengths are metres, and `mean_slope` is degrees."""
+    """The defaults are the paper's. Lengths are metres, and `mean_slope` is degrees.
+
+    Unless they are given, `mean_slope` and `error_scale` follow each line's kind of way, such as track or steps.
+    `kind` names the field that holds it; by default that is `highway`, or else `railway`.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -28,6 +34,7 @@ class DrapeSettings(BaseModel):
     )
     fixed: str | None = None
     decouple: str | None = None
+    kind: str | None = None
 
     @field_validator("sigma", mode="before")
     @classmethod

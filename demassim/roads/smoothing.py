@@ -4,23 +4,24 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.compiled import bare_step, kernel
+from demassim.roads.kinds import usual
 from demassim.roads.routes import Paths
 
-_REACH_METRES = 30.0
 
-
-def smooth_along(paths: Paths, heights: FloatArray) -> FloatArray:
+def smooth_along(paths: Paths, heights: FloatArray, way_kinds: IntArray) -> FloatArray:
     """A node on several paths gets the mean of their results, each counting by the length that it averaged over.
 
-    Near a path's end the window narrows on both sides alike, so an even slope stays as it is.
+    Near a path's end the window narrows on both sides alike, so an even slope stays as it is. Each way's kind
+    sets how far the window reaches, and where two ways join, the longer reach holds.
     """
-    sums, weights = _sum_windows(paths.nodes, paths.path, paths.distances, heights[paths.nodes], heights.size)
+    reaches = usual("reach", way_kinds)[paths.ways]
+    sums, weights = _sum_windows(paths.nodes, paths.path, paths.distances, heights[paths.nodes], reaches, heights.size)
     return np.divide(sums, weights, out=heights.copy(), where=weights > 1e-3)
 
 
 @kernel
 def _sum_windows(
-    nodes: IntArray, path: IntArray, distances: FloatArray, heights: FloatArray, count: int
+    nodes: IntArray, path: IntArray, distances: FloatArray, heights: FloatArray, reaches: FloatArray, count: int
 ) -> tuple[FloatArray, FloatArray]:
     """For each node, the integrals over its windows and their widths. A vertex with no height cuts its path."""
     integrals, widths, first = np.zeros(count), np.zeros(count), 0
@@ -31,7 +32,8 @@ def _sum_windows(
         ):
             last += 1
         for vertex in range(first + 1, last):
-            reach = min(_REACH_METRES, distances[vertex] - distances[first], distances[last] - distances[vertex])
+            reach = max(reaches[vertex - 1], reaches[vertex])
+            reach = min(reach, distances[vertex] - distances[first], distances[last] - distances[vertex])
             integrals[nodes[vertex]] += _integral(distances, heights, vertex, first, -1, reach)
             integrals[nodes[vertex]] += _integral(distances, heights, vertex, last, 1, reach)
             widths[nodes[vertex]] += 2 * reach

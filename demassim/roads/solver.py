@@ -17,9 +17,9 @@ _TO_BOUNDARY = 0.995
 
 @dataclass(frozen=True)
 class Problem:
-    """F(x) = Σ weights (squared x + squared_at_zero)² + price Σ |rises x + rises_at_zero|.
+    """F(x) = Σ weights (squared x + squared_at_zero)² + Σ price |rises x + rises_at_zero|.
 
-    The squares alone must determine x.
+    The squares alone must determine x. `price` is one number, or one for each rise; all are positive, or all 0.
     """
 
     squared: Any
@@ -27,11 +27,11 @@ class Problem:
     weights: FloatArray
     rises: Any
     rises_at_zero: FloatArray
-    price: float
+    price: float | FloatArray
 
     def value(self, x: FloatArray) -> float:
         squares = self.weights @ np.square(self.squared @ x + self.squared_at_zero)
-        return float(squares + self.price * np.abs(self.rises @ x + self.rises_at_zero).sum())
+        return float(squares + (self.price * np.abs(self.rises @ x + self.rises_at_zero)).sum())
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def minimise(problem: Problem) -> Solution:
     signs = np.array([[1.0], [-1.0]])
     parts, rooms = np.maximum(signs * rise, 0) + 0.1 * np.abs(rise).sum() / max(rise.size, 1) + 1e-6, price - signs * y
     wanted, steps = _RELATIVE_GAP * max(problem.value(x), 1), 0
-    while price and steps < _MOST_STEPS and (duality := float(np.vdot(parts, rooms))) > wanted:
+    while np.any(price) and steps < _MOST_STEPS and (duality := float(np.vdot(parts, rooms))) > wanted:
         stop_if_abandoned()
         ratios = parts / rooms
         stiffness = 1 / ratios.sum(axis=0)

@@ -111,8 +111,8 @@ def _drape_settings(settings: "DrapeSettings | None", options: dict[str, Any]) -
     from demassim.workflows.options import with_options
 
     settings = with_options(DrapeSettings, settings, options)
-    if settings.fixed or settings.decouple:
-        raise SettingsError("fixed and decouple name fields, which a map does not have. Leave them out.")
+    if settings.fixed or settings.decouple or settings.kind:
+        raise SettingsError("fixed, decouple and kind name fields, which a map does not have. Leave them out.")
     return settings
 
 

@@ -170,7 +170,7 @@ def test_a_bridge_that_touches_nothing_has_heights_and_a_warning(method):
 
 def test_smoothing_is_the_mean_over_sixty_metres_however_the_nodes_are_spaced():
     places, map_ = np.unique(np.r_[0, np.random.default_rng(0).integers(1, 900, 90), 900]), Map()
-    map_.way(places[:40], highway="track")
+    map_.way(places[:40], highway="primary")
     map_.way(places[:38:-1], railway="rail")
     raw, smoothed = (
         tagged(map_, lambda east, north: 90 * np.sin(east / 30), correct=each)[0] for each in (False, True)

@@ -19,6 +19,7 @@ _IDS, _LATITUDES, _LONGITUDES = 1, 8, 9
 _KEYS, _VALUES, _NODES, _ROLES, _MEMBERS, _MEMBER_TYPES, _WAY_TYPE = 2, 3, 8, 8, 9, 10, 1
 
 _ROAD_CLASSES = "motorway trunk primary secondary tertiary residential service track path footway cycleway steps rail"
+_ROAD_CLASSES += " bridleway via_ferrata funicular"
 _WORDS = (
     *("", "ele", "highway", "railway", "waterway", "bridge", "tunnel", "embankment", "incline", "area", "type"),
     *("yes", "no", "0", "0%", "river", "stream", "route", "forward", "backward", "main_stream", "side_stream"),
@@ -26,6 +27,8 @@ _WORDS = (
 )
 WORD = {word: code for code, word in enumerate(_WORDS)}
 _OTHER, _ABSENT = -1, -2
+_RAILWAYS = len(WORD) + 2
+CLASS_NAMES = {first + WORD[word]: word for first in (0, _RAILWAYS) for word in _ROAD_CLASSES.split()}
 _LETTERS = np.frombuffer("".join(_WORDS).encode(), np.uint8)
 _WORD_STARTS = offsets(np.array([len(word) for word in _WORDS]))
 
@@ -79,7 +82,7 @@ class Block:
         wanted = flags != 0
         flags += elements.STRUCTURE * (has("bridge") | has("tunnel"))
         flags += elements.RAMP * (has("embankment") | has("incline", "0", "0%"))
-        classes = np.where(has("highway"), tags[WORD["highway"]], len(WORD) + 2 + tags[WORD["railway"]])
+        classes = np.where(has("highway"), tags[WORD["highway"]], _RAILWAYS + tags[WORD["railway"]])
         (ids, singles), (nodes, counts) = (
             integers(data, spans[wanted], _IDS),
             integers(data, spans[wanted], _NODES, deltas=True),

@@ -22,6 +22,7 @@ from demassim.io.vector.vectors import usable_crs
 from demassim.roads.lines import DECOUPLED, FIXED, ORDINARY, Lines, nodes_by_place
 from demassim.roads.map_ways import MapWays
 from demassim.roads.settings import DrapeSettings
+from demassim.workflows.drape.kind_fields import field_called, read_way_kinds
 
 _TAG_COLUMNS = ("highway", "name", "ref", "bridge", "tunnel")
 _NOES = ("", "0", "0.0", "no", "n", "false", "f", "none", "null", "nan")
@@ -56,7 +57,8 @@ def read_roads(run: Run, path: Path, settings: DrapeSettings, crs: str | None, l
         raise InputError(f"{path}: some features that --fixed marks have no heights. Give them z, or unmark them.")
     if fixed.size and not fixed.any():
         run.warnings.append(f"{path}: every height of the features that --fixed marks is 0, and stays so.")
-    return replace(roads, lines=replace(lines, kinds=kinds))
+    way_kinds = read_way_kinds(run, features, settings.kind)[roads.links]
+    return replace(roads, lines=replace(lines, kinds=kinds, way_kinds=way_kinds))
 
 
 def _from_features(run: Run, path: Path, crs: str | None, layer: str | None) -> Roads:
@@ -95,9 +97,7 @@ def _marked(features: Features, names: str, option: str) -> BoolArray:
     """Where any of the fields holds anything but nothing, zero, "no" or "false"."""
     fields, marked = features.attributes.column_names, np.zeros(len(features.shapes), bool)
     for name in [names] if names in fields else names.split(","):
-        field = (
-            name if name in fields else next((each for each in fields if each.lower() == name.strip().lower()), None)
-        )
+        field = field_called(features, name)
         if field is None:
             raise InputError(f"{features.path}: it has no field {name!r}. Give --{option} one of {', '.join(fields)}.")
         marked |= [str(value).strip().lower() not in _NOES for value in features.attributes[field].to_pylist()]
