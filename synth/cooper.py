@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from affine import Affine
 import demassim
 from demassim.io.raster.rasters import open_raster
 from demassim.io.vector.vectors import write_layer
-from synth.graded_roads import apart, cut_in, lay_lanes, peg_roads
+from synth.graded_roads import apart, cut_in, lay_lanes, lay_trails, peg_roads
 from synth.table import row
 
 TERRAINS = ("dems/slovenia_cm.tif", "pairs/hawaii/old_1m.tif", "pairs/ign/model_5m.tif", "dems/prairie_float32.tif")
@@ -69,9 +70,9 @@ def main():
     for name in TERRAINS:
         heights, cell = terrain(Path(os.environ["DEMASSIM_DATA"], name))
         cases = [("50 m cells", on_coarse_cells, {}, "0.68")]
-        for kind in ("track", "path", None):
-            lanes = {"lay": lay_lanes, "highway": kind}
-            cases.append((f"50 m cells, ungraded, {kind or 'no kind'}", on_coarse_cells, lanes, "no figure"))
+        for (ways, lay), kind in product({"lanes": lay_lanes, "trails": lay_trails}.items(), ("track", None)):
+            options = {"lay": lay, "highway": kind}
+            cases.append((f"50 m cells, {ways}, {kind or 'no kind'}", on_coarse_cells, options, "no figure"))
         if cell == 1:
             cases.append(("1 m cells, 3 m off", on_lidar_cells, {}, "no figure"))
             cases.append(("the same, no position error", on_lidar_cells, {"position_error": 0}, "no figure"))

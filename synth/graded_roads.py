@@ -65,6 +65,11 @@ def lay_lanes(heights, cell, count, seed=0):
     return links[:count]
 
 
+def lay_trails(heights, cell, count, seed=0):
+    """The lanes' courses, on the bare ground with all its bumps."""
+    return [np.c_[link[:, :2], sampled(heights, cell, link)] for link in lay_lanes(heights, cell, count, seed)]
+
+
 def cut_in(heights, cell, links, width):
     """The terrain with a level carriageway along each link, and banks of 2 in 3 beside it."""
     deck = np.full(heights.shape, np.nan)

@@ -21,17 +21,18 @@ class WayKind(NamedTuple):
 _PAPER = DrapeSettings()
 _GRADED = (
     "motorway motorway_link trunk trunk_link primary primary_link secondary secondary_link tertiary tertiary_link "
-    "unclassified residential living_street service pedestrian busway road rail light_rail narrow_gauge subway tram"
+    "unclassified residential living_street service pedestrian busway cycleway road "
+    "rail light_rail narrow_gauge subway tram"
 )
 KINDS = (
     # The paper and the thesis were made for these.
     WayKind(_PAPER.mean_slope, _PAPER.error_scale, 30, _GRADED),
-    # A grade of 10% is usual, and a machine has taken off the bumps but cut through no hill.
-    WayKind(6, 0.1, 10, "track cycleway"),
-    # These lie on the ground, and are as steep as people care to walk.
-    WayKind(10, 0.05, 0, "path footway bridleway"),
+    # A grade of 10% is usual, and at most a blade has taken off the bumps.
+    WayKind(6, 0.03, 0, "track"),
+    # These lie on the ground, and are as steep as people care to walk. Only a sigma lets them move.
+    WayKind(10, 0, 0, "path footway bridleway"),
     # A stair rises 1 in 2.
-    WayKind(27, 0.05, 0, "steps via_ferrata"),
+    WayKind(27, 0, 0, "steps via_ferrata"),
     # As steep as a hillside, but graded.
     WayKind(20, _PAPER.error_scale, 30, "funicular"),
 )

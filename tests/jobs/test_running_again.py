@@ -3,12 +3,15 @@
 import shutil
 from pathlib import Path
 
+import pyogrio
 import pytest
+import shapely
 
 import demassim
 from demassim.jobs.messages import with_keys
 from tests.agency import write_survey
 from tests.jobs.test_batch import stamps
+from tests.scenes import write_features
 
 PEGS, CHECKS = "{files: pegs.csv, date: 2026-01-01}", "{files: checkpoints.csv, date: 2026-02-01}"
 
@@ -128,3 +131,12 @@ def test_messages_name_the_survey_and_the_jobs_keys(agency):
     assert with_keys("pass --z-unit. --drift off keeps it. Pass --overwrite.") == (
         "set `z_unit`. `drift: off` keeps it. Pass --overwrite."
     )
+
+
+def test_stating_the_papers_slope_drapes_tracks_again(agency):
+    def mean_slope(options):
+        run(PEGS, more=f"drape: {{network: tracks.gpkg, kind: type{options}}}")
+        return Path("results/current_ledger.json").read_text().partition("a mean slope of ")[2][:4]
+
+    write_features("tracks.gpkg", shapely.from_wkb(pyogrio.raw.read("roads.gpkg")[2]), type=["track"] * 3)
+    assert [mean_slope(each) for each in ("", ", mean_slope: 2.66", "")] == ["6.00", "2.66", "6.00"]

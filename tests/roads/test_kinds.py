@@ -6,21 +6,21 @@ from demassim.io.osm.blocks import CLASS_NAMES
 from demassim.roads.bumps import bump_heights
 from demassim.roads.kinds import KINDS
 from synth import cooper
-from synth.graded_roads import lay_lanes
+from synth.graded_roads import lay_lanes, lay_trails
 from tests.maps import Map
 from tests.scenes import SOUTH, centres, write_grid
 from tests.workflows.test_drape import draped, ground, line
 from tests.workflows.test_osm import tagged
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
-ROAD, TRACK, PATH, STEPS = (2.66, 0.25), (6, 0.1), (10, 0.05), (27, 0.05)
+ROAD, TRACK, PATH, STEPS = (2.66, 0.25), (6, 0.03), (10, 0), (27, 0)
 
 
 def likeliest_rise(mean_slope, error_scale):
     """The closed form for one segment of 40 m on ground that rises by 8 m, and by 10 m a cell."""
     grade = np.tan(np.radians(mean_slope))
-    a, b, c = 0.5 / grade, 0.5 / (np.pi * grade**2) / 40, 6 * 20 / (error_scale * 10.5) ** 2
-    return (8 * c - a) / (c + 2 * b)
+    a, b, slack = 0.5 / grade, 0.5 / (np.pi * grade**2) / 40, (error_scale * 10.5) ** 2 / (6 * 20)
+    return (8 - a * slack) / (1 + 2 * b * slack)
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,7 @@ def likeliest_rise(mean_slope, error_scale):
         ({"highway": ["motorway", "track", "steps"]}, {}, [ROAD, TRACK, STEPS]),
         ({"HIGHWAY": [None, " Path", "raceway"], "railway": ["funicular", "rail", None]}, {}, [(20, 0.25), PATH, ROAD]),
         ({"highway": ["steps"] * 3, "fclass": ["path", None, "track"]}, {"kind": "FClass"}, [PATH, ROAD, TRACK]),
-        ({"highway": ["primary", "track", "steps"]}, {"mean_slope": 2.66}, [ROAD, (2.66, 0.1), (2.66, 0.05)]),
+        ({"highway": ["primary", "track", "steps"]}, {"mean_slope": 2.66}, [ROAD, (2.66, 0.03), (2.66, 0)]),
         ({"highway": ["primary", "track", "steps"]}, {"error_scale": 0.25}, [ROAD, (6, 0.25), (27, 0.25)]),
         ({"highway": ["path"] * 3}, {"settings": demassim.DrapeSettings(error_scale=0.25)}, [(10, 0.25)] * 3),
     ],
@@ -75,7 +75,7 @@ def crest_after_osm(method, **tags):
     [
         ({"highway": "primary"}, 30),
         ({"railway": "tram"}, 30),
-        ({"highway": "track"}, 10),
+        ({"highway": "track"}, 0),
         ({"highway": "bridleway"}, 0),
     ],
 )
@@ -85,14 +85,14 @@ def test_osm_smooths_each_kind_over_its_own_reach(tags, reach):
 
 
 def test_osms_drape_cuts_a_road_through_a_crest_that_a_path_crosses():
-    assert crest_after_osm("bayes", highway="primary") < 99.8 < crest_after_osm("bayes", highway="path")
+    assert crest_after_osm("bayes", highway="primary") < crest_after_osm("bayes", highway="path") == 100
 
 
 @pytest.mark.parametrize("pieces", [1, 19])
 def test_a_line_on_a_road_between_banks_stays_and_one_on_the_bank_is_smoothed(pieces):
     east, north = centres(100, 200)
     bank = np.maximum(np.abs(north - 50) - 2, 0) * (1 + 0.3 * np.sin(east / 2))
-    write_grid("dem.tif", 0.06 * east + bank)
+    write_grid("dem.tif", -0.06 * np.abs(east - 100.5) + bank)
     cuts = np.linspace(5, 195, pieces + 1)
 
     def along(north):
@@ -100,22 +100,24 @@ def test_a_line_on_a_road_between_banks_stays_and_one_on_the_bank_is_smoothed(pi
         return draped(lines)
 
     east, z = np.hstack(along(50)[1])
-    assert z == pytest.approx(0.06 * east, abs=0.002)
+    assert z == pytest.approx(-0.06 * np.abs(east - 100.5), abs=0.002)
     beside = along(54)[0]
     assert beside.ascent_m < 0.6 * beside.plain_ascent_m
 
 
-def test_a_bump_is_felt_for_thirty_metres_however_the_segments_are_ordered():
+def test_a_bump_is_felt_for_fifty_metres_however_the_segments_are_ordered():
     x, random = np.arange(201.0), np.random.default_rng(0)
     ends = random.permuted(random.permutation(np.c_[np.arange(200), np.arange(1, 201)]), axis=1)
     bumps = bump_heights(x, 0 * x + SOUTH, x / 10 + (x == 100), ends, np.ones(200), np.arange(200))
-    assert bumps == pytest.approx(0.9 * ((x > 70) & (x <= 130)))
+    assert bumps[60:141] == pytest.approx(0.9)
+    assert not bumps[np.abs(x - 100) > 52].any()
 
 
 @pytest.mark.parametrize("name", cooper.TERRAINS)
-def test_tracks_that_follow_real_terrain_are_no_worse_than_plainly_draped(data, name):
+@pytest.mark.parametrize("lay", [lay_lanes, lay_trails])
+def test_tracks_that_follow_real_terrain_are_no_worse_than_plainly_draped(data, name, lay):
     terrain = cooper.terrain(data / name)
-    found = [cooper.on_coarse_cells(*terrain, seed, lay_lanes, highway="track") for seed in range(2)]
+    found = [cooper.on_coarse_cells(*terrain, seed, lay, highway="track") for seed in range(2)]
     assert cooper.share_of_plain(found) <= 1.05
 
 
