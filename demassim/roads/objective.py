@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.roads.graphs import differences
@@ -18,6 +19,7 @@ from demassim.roads.solver import Problem
 # With no continuity at all, every bridge that does not dip would be equally likely. This much makes it straight.
 _LEAST_CONTINUITY_OF_STRUCTURES = 1e-3
 _LEAST_MEAN_SLOPE_DEGREES = 0.1
+_RAMP_METRES = 60.0
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,7 @@ def state_objective(network: Network, settings: DrapeSettings, sigmas: FloatArra
     continuity[decoupled[tails] | decoupled[heads]] = max(settings.continuity, _LEAST_CONTINUITY_OF_STRUCTURES)
 
     shares = np.bincount(np.r_[tails, heads], np.r_[lengths, lengths], count) / 2
-    # Where a path meets a road, the junction is on the road.
-    scale = np.zeros(count)
-    np.maximum.at(scale, np.r_[tails, heads], np.r_[scales, scales])
-    variances = (scale * network.relief) ** 2 / 12 + np.square(sigmas)
+    variances = (_scales_of_vertices(network, scales) * network.relief) ** 2 / 12 + np.square(sigmas)
     movable = (network.kinds == ORDINARY) & (variances > 1e-18) & (shares > 0)
     free, anchored = np.flatnonzero(movable | (decoupled & (shares > 0))), np.flatnonzero(movable)
     start = np.where(np.isnan(network.heights) & network.usable, 0, network.heights)
@@ -82,6 +81,20 @@ def _by_segment(network: Network, settings: DrapeSettings, name: str) -> FloatAr
     if name in settings.model_fields_set or lines.way_kinds is None:
         return np.full(network.starts.size, measured_slope(network) if value == "auto" else value, float)
     return usual(name, lines.way_kinds)[lines.line[network.starts]]
+
+
+def _scales_of_vertices(network: Network, scales: FloatArray) -> FloatArray:
+    """A path that meets a road must get down into its cutting, so the road's error scale fades out along the path."""
+    count, ends = network.heights.size, np.stack([network.tails, network.heads])
+    levels = np.unique(scales)
+    result = np.full(count, levels[0] if levels.size else 0.0)
+    for level in levels[1:]:
+        others = scales < level
+        graph = sparse.csr_matrix((network.lengths[others], tuple(ends[:, others])), (count, count))
+        sources = np.unique(ends[:, scales == level])
+        distances = dijkstra(graph, directed=False, indices=sources, limit=_RAMP_METRES, min_only=True)
+        result = np.maximum(result, level * (1 - distances / _RAMP_METRES))
+    return result
 
 
 def measured_slope(network: Network) -> float:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import shapely
 
 import demassim
 from demassim.io.osm.blocks import CLASS_NAMES
@@ -8,7 +9,7 @@ from demassim.roads.kinds import KINDS
 from synth import cooper
 from synth.graded_roads import lay_lanes, lay_trails
 from tests.maps import Map
-from tests.scenes import SOUTH, centres, write_grid
+from tests.scenes import SOUTH, WEST, centres, write_grid
 from tests.workflows.test_drape import draped, ground, line
 from tests.workflows.test_osm import tagged
 
@@ -53,10 +54,13 @@ def test_a_named_field_must_hold_kinds_and_strange_ones_are_reported():
 
 def test_a_path_does_not_hold_the_road_that_it_meets_on_a_knoll():
     ground(0, 0, 5, 0, 0)
-    road, path = line(30, 125, 220), line(125, 125.01)
+    road = line(30, 125, 220)
+    path = shapely.LineString([(WEST + 125, SOUTH + north) for north in (75, 76, 190)])
     alone = draped([road])[1][0][1]
     assert alone.max() < 4.9
-    assert draped([path, road], fields={"highway": ["path", "primary"]})[1][1][1] == pytest.approx(alone, abs=0.02)
+    (_, on_path), (_, on_road) = draped([path, road], fields={"highway": ["path", "primary"]})[1]
+    assert on_road == pytest.approx(alone, abs=0.02)
+    assert on_road.max() == on_path[0] < on_path[1] < on_path[-1] == 5
 
 
 def test_maps_tell_apart_every_kind_that_is_no_graded_road():
