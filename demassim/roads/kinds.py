@@ -26,7 +26,7 @@ _GRADED = (
 )
 KINDS = (
     # The paper and the thesis were made for these.
-    WayKind(_PAPER.mean_slope, _PAPER.error_scale, 30, _GRADED),
+    WayKind(float(_PAPER.mean_slope), _PAPER.error_scale, 30, _GRADED),
     # A grade of 10% is usual, and at most a blade has taken off the bumps.
     WayKind(6, 0.03, 0, "track"),
     # These lie on the ground, and are as steep as people care to walk. Only a sigma lets them move.
