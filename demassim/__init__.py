@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from demassim.update.register.arrays import estimate_drift
     from demassim.update.settings import UpdateSettings
     from demassim.workflows.assess.command import AssessResult, assess_model
+    from demassim.workflows.compile.command import CompileResult, compile_kernels
     from demassim.workflows.compress import CompressResult, compress_model
     from demassim.workflows.decompress import DecompressResult, decompress_model
     from demassim.workflows.demo import DemoResult, demo
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AssessResult",
+    "CompileResult",
     "CompressResult",
     "DecompressResult",
     "DemassimError",
@@ -76,6 +78,7 @@ __all__ = [
     "bcf",
     "classify_ground",
     "compare_predictors",
+    "compile_kernels",
     "compress_array",
     "compress_model",
     "decompress_array",
@@ -118,6 +121,7 @@ _HOMES = {
     "ground.classifier": ("find_ground",),
     "update.settings": ("UpdateSettings",),
     "workflows.assess.command": ("AssessResult", "assess_model"),
+    "workflows.compile.command": ("CompileResult", "compile_kernels"),
     "workflows.compress": ("CompressResult", "compress_model"),
     "workflows.decompress": ("DecompressResult", "decompress_model"),
     "workflows.demo": ("DemoResult", "demo"),

@@ -7,6 +7,7 @@ import typer
 from demassim.cli import (
     batch_command,
     codec_commands,
+    compile_command,
     ground_command,
     model_commands,
     plain_help,
@@ -48,6 +49,7 @@ for _command in (
     codec_commands.decompress,
     simulation_commands.demo,
     simulation_commands.synth,
+    compile_command.compile_,
 ):
     app.command(_command.__name__.rstrip("_"), cls=OneModelCommand)(_command)
 

@@ -1,21 +1,20 @@
 """The decorators behind every compiled kernel: cached on disk, and free of the GIL."""
 
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import is_jitted
+from numba.extending import register_jitable
+
+from demassim.core.kernel_cache import adapt_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", **_if_known(no_cfunc_wrapper=True)}
 
     def decorate(function: Function) -> Function:
         try:
@@ -23,49 +22,34 @@ def _compiler(**options: Any) -> Callable[[Function], Function]:
         except RuntimeError:
             # Neither the package's folder nor the user's cache can be written, so each run compiles.
             return cast(Function, numba.njit(**options)(function))
-        _watch_folders(compiled, function)
+        adapt_cache(compiled, function)
         return cast(Function, compiled)
 
     return decorate
 
 
-def _watch_folders(compiled: Any, function: Callable[..., Any]) -> None:
-    """Numba watches only a kernel's own file, though the kernels and constants of others are compiled into it.
-
-    These names are private. Without them its own rule holds, which is enough for users: an upgrade rewrites every file.
-    """
-    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
-    if index is not None and hasattr(index, "_source_stamp"):
-        index._source_stamp = [_stamp(folder) for folder in _folders_behind(function)]
-
-
-def _without_reference_counts() -> dict[str, bool]:
-    """The option is private. Without it kernels are slower, and give the same results."""
+def _if_known(**options: bool) -> dict[str, bool]:
+    """These options are private. Without them kernels compile or run more slowly, and give the same results."""
     try:
         from numba.core.cpu import CPUTargetOptions
     except ImportError:
         return {}
-    return {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
-
-
-def _folders_behind(function: Callable[..., Any]) -> list[Path]:
-    kernels = [value.py_func for value in function.__globals__.values() if is_jitted(value)]
-    return sorted({Path(__file__).parent, *(Path(each.__code__.co_filename).parent for each in (function, *kernels))})
-
-
-@cache
-def _stamp(folder: Path) -> int:
-    return zlib.crc32(b"".join(file.read_bytes() for file in sorted(folder.glob("*.py"))))
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
 kernel = _compiler()
 inlined = _compiler(inline="always")
 # For a hot loop that allocates nothing: without reference counts, which cost an atomic operation each.
-bare_kernel = _compiler(**_without_reference_counts())
+bare_kernel = _compiler(**_if_known(_nrt=False))
 # A step of such a loop. LLVM inlines it, which compiles much sooner than when Numba does.
-bare_step = _compiler(**_without_reference_counts(), forceinline=True)
+bare_step = _compiler(**_if_known(_nrt=False), forceinline=True)
 # Fused multiply-adds only: sums keep their order, and NaN keeps its meaning.
 fused_kernel = _compiler(fastmath={"contract"})
+
+
+def bare_part(function: Function) -> Function:
+    """For what only kernels of the same folder call. It needs no entry from Python, and is cached as part of them."""
+    return cast(Function, register_jitable(error_model="numpy", **_if_known(_nrt=False))(function))
 
 
 class _FirstCompilation(event.Listener):

@@ -10,7 +10,7 @@ from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -78,22 +78,29 @@ def _sqrt(_: Any, value: Any) -> Any:
     return _LANES(_LANES), generate
 
 
-def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pair = (_as_vector(context, builder, *given) for given in zip(arguments, signature.args, strict=True))
-            return emit(builder, *pair)
+def _as_vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    return [_as_vector(context, builder, *given) for given in zip(arguments, signature.args, strict=True)]
 
-        return _LANES(left, right), generate
 
-    return apply
+@intrinsic
+def _maximum(_: Any, left: Any, right: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pair = _as_vectors(context, builder, signature, arguments)
+        return builder.select(builder.fcmp_ordered(">", *pair), *pair)
+
+    return _LANES(left, right), generate
 
 
 def _define(instruction: str, *symbols: Any) -> None:
-    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    """The instruction is emitted in place. An overload would be a function to compile for each pair of types."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*_as_vectors(context, builder, signature, arguments), flags=["contract"])
+
     for symbol in symbols:
-        overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if _LANES in (a, b) else None)
+        type_callable(symbol)(lambda _: lambda a, b: _LANES if _LANES in (a, b) else None)
+        for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+            lower_builtin(symbol, *pair)(generate)
 
 
 _define("fadd", operator.add, operator.iadd)
@@ -107,4 +114,4 @@ load = cast(Callable[[Any, int], Lanes], _load)
 store = cast(Callable[[Any, int, Lanes], None], _store)
 broadcast = cast(Callable[[float], Lanes], _broadcast)
 sqrt = cast(Callable[[Lanes], Lanes], _sqrt)
-maximum: Callable[[Lanes, Lanes], Lanes] = _binary(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+maximum = cast(Callable[[Lanes, Lanes], Lanes], _maximum)

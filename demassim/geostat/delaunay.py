@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.core.compiled import bare_kernel, inlined, kernel
+from demassim.core.compiled import bare_kernel, bare_part, kernel
 
 _SIDE_ERROR = 3.4e-16
 _CIRCLE_ERROR = 1.2e-15
@@ -19,11 +19,15 @@ _POINTS_PER_BIN = 4
 _MAX_FLIPS_WAITING = 4096
 
 
-@kernel
 def insertion_order(x: FloatArray, y: FloatArray) -> IntArray:
     """Random rounds, each four times the last, and each in a serpentine: short walks, and few flips."""
     west, south = x.min(), y.min()
     width, height = x.max() - west + 1e-9, y.max() - south + 1e-9
+    return _in_rounds(x, y, west, south, width, height)
+
+
+@kernel
+def _in_rounds(x: FloatArray, y: FloatArray, west: float, south: float, width: float, height: float) -> IntArray:
     columns, rows, firsts = np.empty(_ROUNDS, np.int64), np.empty(_ROUNDS, np.int64), np.empty(_ROUNDS, np.int64)
     bins = 0
     for level in range(_ROUNDS - 1, -1, -1):
@@ -50,14 +54,14 @@ def insertion_order(x: FloatArray, y: FloatArray) -> IntArray:
     return order
 
 
-@inlined
+@bare_part
 def _side(ax: float, ay: float, bx: float, by: float) -> float:
     """Positive if the origin lies left of a to b, negative if right, and zero if that is in doubt."""
     left, right = ax * by, ay * bx
     return left - right if abs(left - right) > _SIDE_ERROR * (abs(left) + abs(right)) else 0.0
 
 
-@inlined
+@bare_part
 def _circle(ax: float, ay: float, bx: float, by: float, cx: float, cy: float) -> float:
     """Positive if the origin lies in the circle through anticlockwise a, b and c; zero if in doubt."""
     a, b, c = ax * ax + ay * ay, bx * bx + by * by, cx * cx + cy * cy
@@ -66,7 +70,6 @@ def _circle(ax: float, ay: float, bx: float, by: float, cx: float, cy: float) ->
     return determinant if abs(determinant) > _CIRCLE_ERROR * (a * b + b * c + c * a) else 0.0
 
 
-@kernel
 def delaunay(x: FloatArray, y: FloatArray, order: IntArray) -> tuple[IntArray, IntArray]:
     """Corners and neighbours as in `Mesh`; both empty if a sign was in doubt.
 
@@ -77,11 +80,17 @@ def delaunay(x: FloatArray, y: FloatArray, order: IntArray) -> tuple[IntArray, I
     table, waiting = np.empty(8 * (2 * count + 3), np.uint32), np.empty(_MAX_FLIPS_WAITING, np.uint32)
     triangles = 2 * count + 2 if _insert_all(x, y, order, table, waiting) else 0
     corners, across = np.empty((triangles, 3), np.int32), np.empty((triangles, 3), np.int32)
+    _unpack(table, corners, across)
+    return corners, across
+
+
+@bare_kernel
+def _unpack(table: IntArray, corners: IntArray, across: IntArray) -> None:
+    triangles = len(corners)
     for triangle in range(triangles):
         for k in range(3):
             beyond = table[8 * triangle + 4 + k] >> 3
             corners[triangle, k], across[triangle, k] = table[8 * triangle + k], -1 if beyond == triangles else beyond
-    return corners, across
 
 
 @bare_kernel
@@ -148,6 +157,6 @@ def _insert_all(x: FloatArray, y: FloatArray, order: IntArray, table: IntArray, 
     return True
 
 
-@inlined
+@bare_part
 def _join(twin: IntArray, edge: Any, other: Any) -> None:
     twin[np.uint32(edge)], twin[np.uint32(other)] = other, edge

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.core.compiled import bare_kernel, inlined, kernel
+from demassim.core.compiled import bare_kernel, bare_part
 from demassim.core.lanes import WIDTH, Lanes, broadcast, load, maximum, sqrt, store
 
 if TYPE_CHECKING:
@@ -57,25 +57,30 @@ class _Batch(NamedTuple):
     lane: FloatArray
 
 
-@kernel
 def solve_neighbourhoods(observations: Observations, targets: Targets, terms: Terms, local: Local) -> FloatArray:
     """Rows of height, variance, the noise's part of it, hidden variance and misfit."""
     count, size = targets.neighbours.shape
     found = np.full((_RESULT_ROWS, count), np.nan)
-    rows = size + 1
-    batch = _Batch(
-        _table(rows),
-        _table(rows),
-        _table(rows),
-        _table(rows),
-        _table(rows),
-        _table(rows),
-        _table(rows),
-        _table(_LANE_ROWS),
-    )
-    matrix, smooth, rough = _table((size + 3) * (size + 4) // 2), _table(_PIVOTS + size), _table(_PIVOTS + size)
-    wanted, result = np.flatnonzero(targets.neighbours[:, 0] >= 0), _table(_RESULT_ROWS)
+    batch = _Batch._make([*np.zeros((len(_Batch._fields) - 1, size + 1, WIDTH)), np.zeros((_LANE_ROWS, WIDTH))])
+    heights = (size + 3) * (size + 4) // 2, _PIVOTS + size, _PIVOTS + size, _RESULT_ROWS
+    tables = tuple(np.zeros((rows, WIDTH)) for rows in heights)
+    wanted = np.flatnonzero(targets.neighbours[:, 0] >= 0)
+    _solve_batches(observations, targets, terms, local, wanted, batch, tables, found)
+    return found
 
+
+@bare_kernel
+def _solve_batches(
+    observations: Observations,
+    targets: Targets,
+    terms: Terms,
+    local: Local,
+    wanted: IntArray,
+    batch: _Batch,
+    tables: tuple[FloatArray, ...],
+    found: FloatArray,
+) -> None:
+    matrix, smooth, rough, result = tables
     for first in range(0, wanted.size, WIDTH):
         lanes = min(WIDTH, wanted.size - first)
         _gather(observations, targets, terms, local, wanted, first, lanes, batch)
@@ -92,15 +97,9 @@ def solve_neighbourhoods(observations: Observations, targets: Targets, terms: Te
         for row in range(_RESULT_ROWS):
             for lane in range(lanes):
                 found[row, wanted[first + lane]] = result[row, lane]
-    return found
 
 
-@kernel
-def _table(rows: int) -> FloatArray:
-    return np.zeros((rows, WIDTH))
-
-
-@bare_kernel
+@bare_part
 def _gather(
     observations: Observations,
     targets: Targets,
@@ -156,7 +155,7 @@ def _gather(
         store(y, k, yx * east_lanes + yy * north_lanes)
 
 
-@bare_kernel
+@bare_part
 def _allow_for_edges(batch: _Batch, terms: Terms, smooth: FloatArray, lanes: int) -> bool:
     """On smooth, noisy ground even the rough covariance would take a new edge for noise."""
     decay, short = terms.short_decay * load(batch.lane, _DECAY), terms.short_variance * load(batch.lane, _SCALE)
@@ -169,7 +168,7 @@ def _allow_for_edges(batch: _Batch, terms: Terms, smooth: FloatArray, lanes: int
     return total > 0
 
 
-@bare_kernel
+@bare_part
 def _solve(
     batch: _Batch,
     terms: Terms,
@@ -253,12 +252,12 @@ def _solve(
     store(solution, _HIDDEN, from_hidden)
 
 
-@inlined
+@bare_part
 def _row(number: int) -> int:
     return number * (number + 1) >> 1
 
 
-@bare_kernel
+@bare_part
 def _mix(batch: _Batch, smooth: FloatArray, rough: FloatArray, result: FloatArray) -> None:
     """Average the two solutions by their Student-t likelihoods, whose ratio is a product over the neighbours."""
     freedom = MISFIT_PRIOR + load(batch.lane, _FREEDOM)
@@ -282,7 +281,7 @@ def _mix(batch: _Batch, smooth: FloatArray, rough: FloatArray, result: FloatArra
     store(result, _MISFIT, smooth_part + rough_part)
 
 
-@inlined
+@bare_part
 def _either(chosen: Lanes, factor: Lanes) -> Lanes:
     """`factor` where `chosen` is 1, and 1 where it is 0."""
     return chosen * factor + (1.0 - chosen)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.core.compiled import kernel
+from demassim.core.compiled import bare_kernel
 
 LATTICE_NEIGHBOURS = 12
 LATTICE_REACH = 3  # half-cells from the cell's centre
@@ -23,7 +23,6 @@ _SLOTS = _slots_by_distance()
 _MISSING = np.array([4 - quadrants.bit_count() for quadrants in range(16)])
 
 
-@kernel
 def lattice_neighbours(
     x: FloatArray, y: FloatArray, cell: tuple[float, float], top: int, left: int, shape: tuple[int, int]
 ) -> IntArray:
@@ -34,13 +33,30 @@ def lattice_neighbours(
     margin = LATTICE_REACH - 1
     latest = np.full((2 * (shape[0] + margin), 2 * (shape[1] + margin)), -1, np.int32)
     earlier = np.full(x.size, -1, np.int32)  # a shift can put two observations in one half-cell
+    result = np.empty((shape[0] * shape[1], LATTICE_NEIGHBOURS), np.int32)
+    _read_off(x, y, cell, top, left, shape, latest, earlier, result)
+    return result
+
+
+@bare_kernel
+def _read_off(
+    x: FloatArray,
+    y: FloatArray,
+    cell: tuple[float, float],
+    top: int,
+    left: int,
+    shape: tuple[int, int],
+    latest: IntArray,
+    earlier: IntArray,
+    result: IntArray,
+) -> None:
+    margin = LATTICE_REACH - 1
     for point in range(x.size):
         i = math.floor(2 * y[point] / cell[1]) - 2 * top + margin
         j = math.floor(2 * x[point] / cell[0]) - 2 * left + margin
         if 0 <= i < latest.shape[0] and 0 <= j < latest.shape[1]:
             earlier[point], latest[i, j] = latest[i, j], point
 
-    result = np.empty((shape[0] * shape[1], LATTICE_NEIGHBOURS), np.int32)
     for row in range(shape[0]):
         for column in range(shape[1]):
             target, count, quadrants = row * shape[1] + column, 0, 0
@@ -56,4 +72,3 @@ def lattice_neighbours(
             if count < LATTICE_NEIGHBOURS:
                 for k in range(LATTICE_NEIGHBOURS):
                     result[target, k] = -1
-    return result

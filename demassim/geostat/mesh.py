@@ -51,7 +51,8 @@ def triangulate(
     limits = np.full(all_x.size, float(max_gap))
     if gaps is not None:
         limits[: x.size] = gaps
-    bridged, triangle_of = _classify(all_x, all_y, corners, limits)
+    bridged, triangle_of = np.empty(len(corners), bool), np.zeros(all_x.size, np.int32)
+    _classify(all_x, all_y, corners, limits, bridged, triangle_of)
     return Mesh(all_x, all_y, x.size, corners, across, _barriers(corners, x.size, fixed), bridged, triangle_of)
 
 
@@ -87,16 +88,15 @@ def _barriers(corners: IntArray, observed: int, fixed: IntArray) -> IntArray:
 
 
 @kernel
-def _classify(x: FloatArray, y: FloatArray, corners: IntArray, limits: FloatArray) -> tuple[BoolArray, IntArray]:
-    bridged = np.empty(len(corners), np.bool_)
-    triangle_of = np.zeros(x.size, np.int32)
+def _classify(
+    x: FloatArray, y: FloatArray, corners: IntArray, limits: FloatArray, bridged: BoolArray, triangle_of: IntArray
+) -> None:
     for triangle in range(len(corners)):
         a, b, c = corners[triangle, 0], corners[triangle, 1], corners[triangle, 2]
         ux, uy, vx, vy = x[b] - x[a], y[b] - y[a], x[c] - x[a], y[c] - y[a]
         sides = (ux * ux + uy * uy) * (vx * vx + vy * vy) * ((ux - vx) ** 2 + (uy - vy) ** 2)
         bridged[triangle] = sides <= (max(limits[a], limits[b], limits[c]) * (ux * vy - uy * vx)) ** 2
         triangle_of[a] = triangle_of[b] = triangle_of[c] = triangle
-    return bridged, triangle_of
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.core.compiled import bare_kernel, inlined, kernel
+from demassim.core.compiled import bare_kernel, bare_part
 from demassim.geostat.mesh import Mesh
 
 ONE_RING = 12  # the corners and their own neighbours number this many on average
@@ -24,7 +24,9 @@ def find_neighbours(
         _fill_ordinary(
             mesh, x, y, triangles, reach, result, np.empty(_RING_CAPACITY, np.int32), np.empty(_RING_CAPACITY)
         )
-    _fill_rest(mesh, x, y, triangles, anchors, reach, result)
+    seen_by, walls = np.full(mesh.x.size, -1, np.int32), np.empty((_CAPACITY, 2), np.int32)
+    vertices, met_in = np.empty((2, _CAPACITY), np.int32)
+    _fill_rest(mesh, x, y, triangles, anchors, reach, result, (seen_by, vertices, met_in, np.empty(_CAPACITY), walls))
     return result
 
 
@@ -79,18 +81,22 @@ def _fill_ordinary(
                 result[target, k] = -1
 
 
-@kernel
+@bare_kernel
 def _fill_rest(
-    mesh: Mesh, x: FloatArray, y: FloatArray, triangles: IntArray, anchors: IntArray, reach: float, result: IntArray
+    mesh: Mesh,
+    x: FloatArray,
+    y: FloatArray,
+    triangles: IntArray,
+    anchors: IntArray,
+    reach: float,
+    result: IntArray,
+    room: tuple[IntArray, IntArray, IntArray, FloatArray, IntArray],
 ) -> None:
     vertex_x, vertex_y, corners, across = mesh.x, mesh.y, mesh.corners, mesh.across
     barriers, bridged, observed = mesh.barriers, mesh.bridged, mesh.observed
     size = result.shape[1]
-    seen_by = np.full(vertex_x.size, -1, np.int32)
-    vertices = np.empty(_CAPACITY, np.int32)
-    met_in = np.empty(_CAPACITY, np.int32)  # the triangle, which keeps a breakline's vertex on its side
-    distances = np.empty(_CAPACITY)
-    walls = np.empty((_CAPACITY, 2), np.int32)
+    # A vertex is `met_in` a triangle, which keeps a breakline's vertex on its side.
+    seen_by, vertices, met_in, distances, walls = room
 
     for target in range(x.size):
         if result[target, 0] >= 0:
@@ -170,7 +176,7 @@ def _fill_rest(
             result[target, slot] = vertices[slot]
 
 
-@inlined
+@bare_part
 def _is_hidden(
     x: FloatArray, y: FloatArray, walls: IntArray, wall_count: int, vertex: int, from_x: float, from_y: float
 ) -> bool:

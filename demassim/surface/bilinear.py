@@ -15,13 +15,14 @@ def sample_bilinear(values: FloatArray, column: FloatArray, row: FloatArray) -> 
     """
     shape = np.shape(column)
     flat = [np.ascontiguousarray(axis, dtype=np.float64).ravel() for axis in (column, row)]
-    return _sample(np.ascontiguousarray(values, dtype=np.float64), flat[0], flat[1]).reshape(shape)
+    result = np.full(flat[0].size, np.nan)
+    _sample(np.ascontiguousarray(values, dtype=np.float64), flat[0], flat[1], result)
+    return result.reshape(shape)
 
 
 @kernel
-def _sample(values: FloatArray, columns: FloatArray, rows: FloatArray) -> FloatArray:
+def _sample(values: FloatArray, columns: FloatArray, rows: FloatArray, result: FloatArray) -> None:
     height, width = values.shape
-    result = np.full(columns.size, np.nan)
     for k in range(columns.size):
         if not (0 <= columns[k] <= width and 0 <= rows[k] <= height):
             continue
@@ -36,4 +37,3 @@ def _sample(values: FloatArray, columns: FloatArray, rows: FloatArray) -> FloatA
                     weights += weight
         if weights > 1e-9:
             result[k] = total / weights
-    return result

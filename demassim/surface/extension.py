@@ -4,30 +4,35 @@ import math
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray
-from demassim.core.compiled import bare_step, kernel
+from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.compiled import bare_kernel, bare_step
 
 
-@kernel
 def extend(values: FloatArray, rings: int) -> None:
     """Fill, in place, the voids within `rings` steps along rows and columns of a height."""
-    height, width = values.shape
-    cells = values.reshape(-1)
-    voids = np.flatnonzero(np.isnan(cells))
-    if voids.size == cells.size:
-        return
-    estimates = np.empty(voids.size)
+    voids = np.flatnonzero(np.isnan(values))
+    if 0 < voids.size < values.size:
+        _fill_rings(values.reshape(-1, copy=False), *values.shape, rings, voids, np.empty(voids.size))
+
+
+@bare_kernel
+def _fill_rings(cells: FloatArray, height: int, width: int, rings: int, voids: IntArray, estimates: FloatArray) -> None:
+    count = voids.size
     for _ in range(rings):
-        for index, cell in enumerate(voids):
+        for index in range(count):
+            cell = voids[index]
             row, column = divmod(cell, width)
             total = weights = 0.0
             for step, room in ((-1, column), (1, width - 1 - column), (-width, row), (width, height - 1 - row)):
                 if room and not math.isnan(cells[cell + step]):
-                    estimate, weight = _continued(cells, int(cell), step, room)
+                    estimate, weight = _continued(cells, cell, step, room)
                     total, weights = total + weight * estimate, weights + weight
             estimates[index] = total / weights if weights else np.nan
-        cells[voids] = estimates[: voids.size]
-        voids = voids[np.isnan(estimates[: voids.size])]
+        left = 0
+        for index in range(count):
+            cells[voids[index]], voids[left] = estimates[index], voids[index]
+            left += math.isnan(estimates[index])
+        count = left
 
 
 @bare_step

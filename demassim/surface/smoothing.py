@@ -58,7 +58,7 @@ def _coverage(length: int, taps: FloatArray) -> FloatArray:
 def _convolve(values: FloatArray, taps: FloatArray) -> FloatArray:
     height, width = values.shape
     radius = taps.size // 2
-    result = np.zeros((height, width))
+    result = np.empty((height, width))
     padded, zeros = np.zeros(width + 2 * radius), np.zeros(width)
     line = padded[radius : radius + width]
     for row in range(height):

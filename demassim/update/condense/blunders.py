@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.compiled import bare_kernel, kernel
+from demassim.core.compiled import bare_part, kernel
 from demassim.core.planes import NO_POINTS, fit_plane, with_point
 from demassim.core.robust import MAD_TO_SIGMA
 
@@ -32,7 +32,8 @@ def find_blunders(
     width, height = x.max() - west, y.max() - south
     side = max(_BIN_SPACINGS * spacing, max(width, height) / _MAX_BINS_PER_SIDE)
     rows, columns = int(height / side) + 2, int(width / side) + 2
-    bins, suspects = _screen(x, y, z, (west, south, side), rows, columns, least)
+    bins, is_suspect = _screen(x, y, z, (west, south, side), rows, columns, least)
+    suspects = np.flatnonzero(is_suspect)
     blunders = np.zeros(x.size, bool)
     if suspects.size:
         blunders[suspects] = _confirm(x, y, z, bins, suspects, rows, columns, least)
@@ -52,7 +53,7 @@ def _screen(
     rows: int,
     columns: int,
     least: float,
-) -> tuple[IntArray, IntArray]:
+) -> tuple[IntArray, BoolArray]:
     """Each point's bin, and the few points that stand out of their bin's plane and so need the real test."""
     west, south, scale = layout[0], layout[1], 1 / layout[2]
     bins, sums = np.empty(x.size, np.uint32), np.zeros((rows * columns, _MOMENTS))
@@ -77,7 +78,7 @@ def _screen(
     for point, own in enumerate(bins):
         plane = planes[own, 0] + planes[own, 1] * (x[point] - west) + planes[own, 2] * (y[point] - south)
         suspect[point] = (z[point] - z[0] - plane) ** 2 > planes[own, 3]
-    return bins, np.flatnonzero(suspect)
+    return bins, suspect
 
 
 @kernel
@@ -94,8 +95,10 @@ def _confirm(
     starts = np.zeros(rows * columns + 1, np.int64)
     for number in bins:
         starts[number + 1] += 1
-    starts = np.cumsum(starts)
-    order, following = np.empty(x.size, np.int32), starts.copy()
+    order, following = np.empty(x.size, np.int32), np.empty(rows * columns, np.int64)
+    for number in range(rows * columns):
+        following[number] = starts[number]
+        starts[number + 1] += starts[number]
     for point, number in enumerate(bins):
         order[following[number]] = point
         following[number] += 1
@@ -106,13 +109,13 @@ def _confirm(
     return confirmed
 
 
-@bare_kernel
+@bare_part
 def _add(sums: FloatArray, row: int, u: float, v: float, h: float, weight: float) -> None:
     for k, term in enumerate(with_point(NO_POINTS, u, v, h, weight)):
         sums[row, k] += term
 
 
-@bare_kernel
+@bare_part
 def _plane(sums: FloatArray) -> tuple[float, float, float, float]:
     """From the first row of sums: the level at the origin, two slopes, and the sum of squared residuals."""
     level, east, north, variance = fit_plane(sums[0], _RIDGE / sums[0, 0], _RIDGE_SHARE)
@@ -169,7 +172,7 @@ def _is_blunder(x: FloatArray, y: FloatArray, z: FloatArray, near: IntArray, poi
     return abs(level) > max(least, _SIGMAS * scale) + allowance and followers < 2 and strays < 3
 
 
-@kernel
+@bare_part
 def _upper_median_size(values: FloatArray) -> float:
     median = math.inf
     for value in values:

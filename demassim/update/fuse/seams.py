@@ -187,7 +187,6 @@ def _running_medians(
     return medians
 
 
-@kernel
 def _spread(
     rows: IntArray,
     columns: IntArray,
@@ -198,6 +197,22 @@ def _spread(
 ) -> tuple[FloatArray, FloatArray]:
     """The border's steps carried to the cells around by inverse distance, and each cell's distance from it."""
     totals, weights, nearest = np.zeros(shape), np.full(shape, 1e-300), np.full(shape, np.inf)
+    _add_steps(rows, columns, steps, cell, radius, totals, weights, nearest)
+    return totals / weights, np.sqrt(nearest)
+
+
+@kernel
+def _add_steps(
+    rows: IntArray,
+    columns: IntArray,
+    steps: FloatArray,
+    cell: tuple[float, float],
+    radius: float,
+    totals: FloatArray,
+    weights: FloatArray,
+    nearest: FloatArray,
+) -> None:
+    shape = totals.shape
     row_reach, column_reach = math.floor(radius / cell[1]), math.floor(radius / cell[0])
     softness = 4 * cell[0] * cell[1]
     for k in range(rows.size):
@@ -209,4 +224,3 @@ def _spread(
                 totals[row, column] += weight * steps[k]
                 weights[row, column] += weight
                 nearest[row, column] = min(nearest[row, column], squared)
-    return totals / weights, np.sqrt(nearest)

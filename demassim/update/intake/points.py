@@ -100,7 +100,8 @@ def _number_buckets(
     column: FloatArray, row: FloatArray, keep: BoolArray, bucket_cells: int
 ) -> tuple[IntArray, IntArray]:
     """Each point's number in a list of buckets, or -1; and that list."""
-    numbers, (top, left, height, width) = _number_in_box(column, row, keep, bucket_cells)
+    numbers, bits = np.full(column.size, -1, np.int64), round(np.log2(bucket_cells * _STEPS_PER_CELL))
+    top, left, height, width = _number_in_box(column, row, keep, bits, numbers)
     if height * width <= _MAX_LISTED_BUCKETS:
         listed = np.arange(height * width)
     else:
@@ -110,38 +111,41 @@ def _number_buckets(
 
 @kernel
 def _number_in_box(
-    column: FloatArray, row: FloatArray, keep: BoolArray, bucket_cells: int
-) -> tuple[IntArray, tuple[int, int, int, int]]:
-    bits = round(np.log2(bucket_cells * _STEPS_PER_CELL))
+    column: FloatArray, row: FloatArray, keep: BoolArray, bits: int, numbers: IntArray
+) -> tuple[int, int, int, int]:
     top = left = 2**62
     bottom = right = -(2**62)
     for point in range(column.size):
         if keep[point]:
             i, j = _steps(row[point]) >> bits, _steps(column[point]) >> bits
             top, bottom, left, right = min(top, i), max(bottom, i), min(left, j), max(right, j)
-    numbers = np.full(column.size, -1, np.int64)
     if bottom < top:
-        return numbers, (0, 0, 1, 1)
+        return 0, 0, 1, 1
     for point in range(column.size):
         if keep[point]:
             i, j = _steps(row[point]) >> bits, _steps(column[point]) >> bits
             numbers[point] = (i - top) * (right - left + 1) + j - left
-    return numbers, (top, left, bottom - top + 1, right - left + 1)
+    return top, left, bottom - top + 1, right - left + 1
 
 
-@kernel
 def _places(numbers: IntArray, bucket_count: int) -> tuple[IntArray, IntArray]:
     """Each point's place in a stable order by bucket, or -1; and the buckets' counts."""
     counts, place = np.zeros(bucket_count, np.int64), np.full(numbers.size, -1, np.int32)
+    _count_and_place(numbers, counts, np.zeros_like(counts), place)
+    return place, counts
+
+
+@kernel
+def _count_and_place(numbers: IntArray, counts: IntArray, following: IntArray, place: IntArray) -> None:
     for number in numbers:
         if number >= 0:
             counts[number] += 1
-    following = np.cumsum(counts) - counts
+    for bucket in range(1, counts.size):
+        following[bucket] = following[bucket - 1] + counts[bucket - 1]
     for point, number in enumerate(numbers):
         if number >= 0:
             place[point] = following[number]
             following[number] += 1
-    return place, counts
 
 
 @bare_kernel

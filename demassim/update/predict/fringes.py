@@ -62,9 +62,15 @@ def anchors_on_rims(
     return anchors
 
 
-@kernel
 def _holders(records: Records, cell: tuple[float, float], top: int, left: int, shape: tuple[int, int]) -> IntArray:
     held = np.full(shape, -1, np.int32)
+    _hold(records, cell, top, left, held)
+    return held
+
+
+@kernel
+def _hold(records: Records, cell: tuple[float, float], top: int, left: int, held: IntArray) -> None:
+    shape = held.shape
     for number in range(records.size):
         row, column = (
             math.floor(records[number]["y"] / cell[1]) - top,
@@ -72,13 +78,17 @@ def _holders(records: Records, cell: tuple[float, float], top: int, left: int, s
         )
         if 0 <= row < shape[0] and 0 <= column < shape[1]:
             held[row, column] = number
-    return held
 
 
-@kernel
 def _spread(held: IntArray, void: BoolArray, reach: int) -> IntArray:
     """Give the nearest observation to each cell that has an observation or a void on all four sides."""
     anchors = held[reach:-reach, reach:-reach].copy()
+    _anchor_enclosed(held, void, reach, anchors)
+    return anchors
+
+
+@kernel
+def _anchor_enclosed(held: IntArray, void: BoolArray, reach: int, anchors: IntArray) -> None:
     for row in range(reach, held.shape[0] - reach):
         for column in range(reach, held.shape[1] - reach):
             if held[row, column] >= 0 or void[row, column]:
@@ -101,4 +111,3 @@ def _spread(held: IntArray, void: BoolArray, reach: int) -> IntArray:
                             least, nearest = i * i + j * j, held[row + i, column + j]
             if up and down and left and right:
                 anchors[row - reach, column - reach] = nearest
-    return anchors

@@ -54,14 +54,13 @@ def find_parts(points: Points, whole: BoolArray, origin: IntArray) -> PartIndex:
 @kernel
 def _part_numbers(index: PartIndex, source: IntArray, file: IntArray, time: FloatArray) -> IntArray:
     whole, origin, first, start = index
-    parts = np.full(source.size, -1, np.int32)
+    parts = np.empty(source.size, np.int32)
     for point in range(source.size):
         key = SOURCE_IDS + origin[file[point]] if whole[file[point]] else np.int64(source[point])
         part, end = first[key], first[key + 1]
-        if part < end:
-            while part + 1 < end and start[part + 1] <= time[point]:
-                part += 1
-            parts[point] = part
+        while part + 1 < end and start[part + 1] <= time[point]:
+            part += 1
+        parts[point] = part if part < end else -1
     return parts
 
 

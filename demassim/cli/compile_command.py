@@ -1,0 +1,22 @@
+"""`compile`."""
+
+from dataclasses import asdict
+from typing import Annotated
+
+from typer import Option
+
+from demassim.cli.console import Json, Quiet, Verbose, reporting
+
+
+def compile_(
+    workers: Annotated[int | None, Option(metavar="N", help="Processes. Default: one for each core.")] = None,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Compile all kernels now, so that no later run waits for them."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.compile.command import compile_kernels
+
+        result = compile_kernels(workers=workers, progress=console)
+        console.finish(asdict(result), result.summary())

@@ -1,0 +1,57 @@
+"""`compile`: fill the cache of kernels ahead of time. An update does the same for its own when it finds none."""
+
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from demassim.core.checks import check_positive
+from demassim.core.errors import OutputError
+from demassim.core.kernel_cache import UNSAVED, would_compile
+from demassim.core.progress import Progress
+from demassim.workflows.compile.listing import listed
+from demassim.workflows.compile.sharing import compile_together
+
+
+@dataclass(frozen=True)
+class CompileResult:
+    """How many `kernels` are ready, the `folder` that they are cached under, and the `seconds` that it took."""
+
+    kernels: int
+    folder: Path
+    seconds: float
+
+    def summary(self) -> list[str]:
+        return [f"{self.kernels} kernels are ready under {self.folder}, after {self.seconds:.0f} s."]
+
+
+def compile_kernels(*, workers: int | None = None, progress: Progress | None = None) -> CompileResult:
+    """Compile the kernels of all commands for this processor, so that no later run waits for them.
+
+    Those that are in the cache already are kept. `workers` is the number of processes, by default one for each
+    core, and `progress` is told of each kernel. Returns the number of kernels and their folder. Raises
+    `OutputError` if no cache can be written.
+    """
+    check_positive(workers=workers)
+    started, entries = time.perf_counter(), listed()
+    folders = [entry.kernel.stats.cache_path for entry in entries]
+    if not all(folders):
+        raise OutputError(
+            "the kernels cannot be kept: neither demassim's folder nor your cache folder can be written. "
+            "Set NUMBA_CACHE_DIR to a folder that can."
+        )
+    UNSAVED.clear()
+    compile_together(None, workers, progress or Progress())
+    folder = Path(os.path.commonpath(folders))
+    if UNSAVED:
+        raise OutputError(
+            f"{folder}: the kernels cannot be written ({UNSAVED[0].strerror}). Set NUMBA_CACHE_DIR to another folder."
+        )
+    return CompileResult(len(entries), folder, time.perf_counter() - started)
+
+
+def compile_if_first_run(group: str, workers: int | None, progress: Progress) -> None:
+    """The largest kernel stands for the rest. Any other that is missing compiles when it is called."""
+    largest = listed(group)[0]
+    if largest.kernel.stats.cache_path and would_compile(largest.compile):
+        compile_together(group, workers, progress)
