@@ -65,6 +65,10 @@ def write_examples(folder):
     write_agency(folder)
     demassim.update_model(folder / "old.tif", folder / "spring.laz", folder / "current.tif")
     shutil.copy(folder / "roads.gpkg", folder / "lines.gpkg")
+    walk = Transformer.from_crs(UTM, 4326, always_xy=True).itransform([(WEST + x, SOUTH + 60) for x in range(5, 99, 9)])
+    track = "".join(f'<trkpt lon="{x:.7f}" lat="{y:.7f}"/>' for x, y in walk)
+    start = '<gpx version="1.1" creator="test" xmlns="http://www.topografix.com/GPX/1/1">'
+    (folder / "walk.gpx").write_text(f"{start}<trk><trkseg>{track}</trkseg></trk></gpx>")
     write_grid(folder / "other.tif", np.zeros((30, 30)), 3)
     x, y, z = np.loadtxt(folder / "checkpoints.csv", delimiter=",", skiprows=1).T
     np.savetxt(folder / "points.txt", np.c_[np.arange(x.size), y, x, z, 0 * z], "%.3f")
