@@ -1,11 +1,14 @@
 """Settings for a process that runs one command and ends. A program that imports demassim gets none of them."""
 
+import ctypes
 import gc
 import glob
 import os
 import sys
 from contextlib import suppress
 from pathlib import Path
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
 def prepare() -> None:
@@ -14,6 +17,20 @@ def prepare() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The libraries create a million lasting objects as they load, which the collector would scan again and again.
     gc.set_threshold(200_000, 20, 100)
+    # laspy would spend a tenth of a second loading this, to read from the web. Nothing here does.
+    sys.modules.setdefault("requests", None)  # type: ignore[arg-type]
+    # A thread that comes back from a short kernel would otherwise wait 5 ms for one that is running Python.
+    sys.setswitchinterval(0.0005)
+    _keep_freed_memory()
+
+
+def _keep_freed_memory() -> None:
+    """glibc gives each large array back to the system, which must then clear new pages for the next."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_MMAP_THRESHOLD, 32 * 2**20)
+            mallopt(_TRIM_THRESHOLD, 128 * 2**20)
 
 
 def _restart_if_names_are_ascii() -> None:

@@ -36,7 +36,7 @@ class Surface:
         heights = np.ma.filled(np.ma.asarray(heights, np.float64), np.nan)
         if heights.ndim != 2 or heights.size == 0:
             raise InputError(f"a surface needs rows and columns of heights, not an array of shape {heights.shape}.")
-        self.method, self._void = method, ~np.isfinite(heights)
+        self.method, self._void = method, np.ascontiguousarray(~np.isfinite(heights))
         self._has_voids = bool(self._void.any())
         self._values = values = np.pad(heights, _MARGIN, constant_values=np.nan)
         if self._has_voids:
@@ -50,8 +50,11 @@ class Surface:
     def at(self, column: ArrayLike, row: ArrayLike, derivative: tuple[int, int] = (0, 0)) -> FloatArray:
         """The height or, for a smooth method, its derivative of these orders in (column, row)."""
         columns, rows = np.broadcast_arrays(np.asarray(column, np.float64), np.asarray(row, np.float64))
+        if self._uses_terms(derivative):
+            u, v = (np.require(axis.ravel(), requirements="W") for axis in (columns, rows))
+            return self._sum(partial(stencils.at_points, self._void), u, v, derivative).reshape(columns.shape)
         (left, u), (top, v) = self._placed(columns.ravel(), 1), self._placed(rows.ravel(), 0)
-        result = self._sum(stencils.at_points, u, v, derivative) if self._uses_terms(derivative) else self._other(u, v)
+        result = self._other(u, v)
         result[(left < 0) | (top < 0)] = np.nan
         if self._has_voids:
             result[self._void[top, left]] = np.nan

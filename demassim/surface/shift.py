@@ -22,7 +22,7 @@ MARGIN = 8
 """Cells to read around a patch beyond the reach of the search, for the smoothing and the spline."""
 
 _STEPS = 30
-_SETTLED_CELLS = 0.003
+_SETTLED_CELLS, _ROUGHLY_CELLS = 0.003, 0.02
 _SMOOTHING_CELLS = 1.5  # leaves a slope little of the grid's noise
 _CUTOFF_SIGMAS = 6.0
 _LEAST_SCATTER = 0.005  # m: heights are seldom stored more finely
@@ -87,13 +87,19 @@ class Move(NamedTuple):
 
 
 def fit_move(
-    atlas: Atlas, samples: Samples, start: FloatArray, modes: Sequence[FloatArray] = (), *, warped: bool = True
+    atlas: Atlas,
+    samples: Samples,
+    start: FloatArray,
+    modes: Sequence[FloatArray] = (),
+    *,
+    warped: bool = True,
+    rough: bool = False,
 ) -> Move | Declined:
     """`modes` are further ways to move: each gives every point's displacement, about a metre in size.
 
     Points that are not `warped` have only their levels. The misfit is made orthogonal to smoothed slopes. Least
     squares would use the grid's own, whose noise is in the misfit too, and so be drawn to shifts of half a cell,
-    where interpolating smooths that noise most.
+    where interpolating smooths that noise most. A `rough` fit stops sooner, and is good enough for a warning.
     """
     misfit, amounts = _Misfit(atlas, samples, modes, warped), np.array(start, float)
     weights: FloatArray = np.ones(samples.z.size)
@@ -111,7 +117,7 @@ def fit_move(
         amounts += step
         if np.abs(misfit.in_cells(amounts)).max() > atlas.reach:
             return Declined.TOO_FAR
-        if np.linalg.norm(step) < _SETTLED_CELLS * atlas.cell:
+        if np.linalg.norm(step) < (_ROUGHLY_CELLS if rough else _SETTLED_CELLS) * atlas.cell:
             break
     return _with_uncertainty(misfit, amounts, weights, information)
 

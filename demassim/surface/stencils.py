@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray, IntArray
-from demassim.core.compiled import bare_step, fused_kernel, kernel
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.compiled import bare_kernel, bare_step, fused_kernel, kernel
 
 
 @bare_step
@@ -19,19 +19,82 @@ def _fill_weights(table: FloatArray, position: float, weights: FloatArray) -> in
     return cell + 1 - table.shape[0] // 2
 
 
-@kernel
-def at_points(values: FloatArray, down: FloatArray, along: FloatArray, u: FloatArray, v: FloatArray) -> FloatArray:
-    result, row_weights, column_weights = np.empty(u.size), np.empty(len(down)), np.empty(len(along))
-    for point in range(u.size):
-        top, left = _fill_weights(down, v[point], row_weights), _fill_weights(along, u[point], column_weights)
-        total = 0.0
-        for row in range(len(down)):
-            partial = 0.0
-            for column in range(len(along)):
-                partial += column_weights[column] * values[np.uint64(top + row), np.uint64(left + column)]
-            total += row_weights[row] * partial
-        result[point] = total
+def at_points(
+    void: BoolArray, values: FloatArray, down: FloatArray, along: FloatArray, column: FloatArray, row: FloatArray
+) -> FloatArray:
+    """Here positions count from the corner of `void`, around which `values` has a margin. NaN outside, and in voids."""
+    result, margin = np.empty(column.size), (len(values) - len(void)) / 2 - 0.5
+    if max(*down.shape, *along.shape) <= 4 == len(down) == len(along):
+        down, along = (np.hstack([table, np.zeros((4, 4 - table.shape[1]))]) for table in (down, along))
+        _cubic_at_points(void, values, margin, down, along, column, row, result)
+    else:
+        _at_points(void, values, margin, down, along, column, row, np.empty(len(down)), np.empty(len(along)), result)
     return result
+
+
+@bare_step
+def _has_height(void: BoolArray, column: float, row: float) -> bool:
+    height, width = void.shape
+    if not (0 <= column <= width and 0 <= row <= height):
+        return False
+    return not void[np.uint64(int(row) - (row == height)), np.uint64(int(column) - (column == width))]
+
+
+@bare_kernel
+def _at_points(
+    void: BoolArray,
+    values: FloatArray,
+    margin: float,
+    down: FloatArray,
+    along: FloatArray,
+    columns: FloatArray,
+    rows: FloatArray,
+    row_weights: FloatArray,
+    column_weights: FloatArray,
+    result: FloatArray,
+) -> None:
+    for point in range(columns.size):
+        total = np.nan
+        if _has_height(void, columns[point], rows[point]):
+            top = _fill_weights(down, rows[point] + margin, row_weights)
+            left, total = _fill_weights(along, columns[point] + margin, column_weights), 0.0
+            for row in range(len(down)):
+                partial = 0.0
+                for column in range(len(along)):
+                    partial += column_weights[column] * values[np.uint64(top + row), np.uint64(left + column)]
+                total += row_weights[row] * partial
+        result[point] = total
+
+
+@bare_step
+def _cubic(table: FloatArray, tap: int, t: float) -> float:
+    return ((table[tap, 3] * t + table[tap, 2]) * t + table[tap, 1]) * t + table[tap, 0]
+
+
+@bare_kernel
+def _cubic_at_points(
+    void: BoolArray,
+    values: FloatArray,
+    margin: float,
+    down: FloatArray,
+    along: FloatArray,
+    columns: FloatArray,
+    rows: FloatArray,
+    result: FloatArray,
+) -> None:
+    """The usual case of `_at_points`. With its sizes known, it is three times as fast."""
+    for point in range(columns.size):
+        total = np.nan
+        if _has_height(void, columns[point], rows[point]):
+            u, v, total = columns[point] + margin, rows[point] + margin, 0.0
+            left, top = int(u), int(v)
+            for row in range(4):
+                partial = 0.0
+                for column in range(4):
+                    height = values[np.uint64(top - 1 + row), np.uint64(left - 1 + column)]
+                    partial += _cubic(along, column, u - left) * height
+                total += _cubic(down, row, v - top) * partial
+        result[point] = total
 
 
 @kernel

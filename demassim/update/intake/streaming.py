@@ -2,6 +2,8 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.io.survey.classes import NOISE_CLASSES, WATER_SURFACES, class_table
 from demassim.io.survey.grid_surveys import GridSurvey
+from demassim.io.survey.points import PointChunk
 from demassim.io.survey.surveys import Survey
 from demassim.update.intake.left_out import NEVER_GROUND
 from demassim.update.intake.points import MAX_BUCKET_CELLS, pack
@@ -44,6 +47,7 @@ class StreamPlan:
     own_noise: bool
     sample_step: int
     synthetic_classes: tuple[int, ...] = ()
+    has_a_spare_worker: bool = False
 
 
 @dataclass
@@ -112,7 +116,9 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
         kept[sampled] |= is_other[classes[sampled]]
         return kept & ~flagged
 
-    for chunk in survey.heights(_CHUNK_POINTS, select):
+    chunks = survey.heights(_CHUNK_POINTS, select)
+    for chunk in _one_ahead(chunks) if plan.has_a_spare_worker else chunks:
+        stop_if_abandoned()
         chunk = chunk if plan.own_noise else replace(chunk, noise=None)
         column, row = plan.site.grid.to_cells(chunk.x, chunk.y)
         valid, used = np.abs(chunk.z) < np.finfo(np.float32).max, wanted[chunk.classification]
@@ -136,6 +142,15 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
     result.spilled, result.water, result.others = ground.finish(), water.finish(), others.finish()
     result.warnings, result.days = survey.warnings, survey.days_seen
     return result
+
+
+def _one_ahead(chunks: Iterator[PointChunk]) -> Iterator[PointChunk]:
+    """Read each chunk while the caller works on the one before."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, chunks, None)
+        while (chunk := coming.result()) is not None:
+            coming = pool.submit(next, chunks, None)
+            yield chunk
 
 
 def _counted(classes: IntArray) -> dict[int, int]:

@@ -83,6 +83,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
             run.progress if local else Progress(),
             own_noise=not isinstance(settings.noise, float),
             sample_step=sum(survey.count for survey in surveys) // SAMPLED_POINTS + 1,
+            has_a_spare_worker=local and len(surveys) < run.executor.workers,
             synthetic_classes=synthetic,
         )
         with run.stage("read", sum(survey.count for survey in surveys)):

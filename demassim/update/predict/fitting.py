@@ -112,8 +112,10 @@ def fit_survey(
     )
     fits = []
     for stratum, own_spacing in enumerate(spacing.tolist()):
+        own = condenser.strata.files_of(stratum)[sample.points.file]
         trend = Trend(site, settings.cmax, own_spacing, condenser.breaklines, used=not dsm)
-        regions = divide_into_regions(sample, condenser.strata.files_of(stratum)[sample.points.file], own_spacing, site)
+        trend = trend.prepared(site.window_around(sample.points.x[own], sample.points.y[own]))
+        regions = divide_into_regions(sample, own, own_spacing, site)
         fit = _fit_stratum(HoldingPlan(intake.spill, condenser, neighbourhoods, trend, stratum), regions, settings, run)
         fits.append(replace(fit, soundings=bool(is_sonar[condenser.strata.files_of(stratum)].any())))
         if fit.validation.errors.size < _LEAST_HELD_OUT and not condenser.strata.layouts[stratum]:

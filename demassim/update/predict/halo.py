@@ -11,7 +11,7 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
 from demassim.core.grid import Window
 from demassim.surface.smoothing import convolve
-from demassim.update.intake.spill import Records, Spill, as_bytes
+from demassim.update.intake.spill import Records, Spill
 from demassim.update.site import Site
 
 _BLOCK_SPACINGS = 4.0
@@ -34,23 +34,14 @@ def observations_around(
         )
         return west, north, 1 / (block * site.cell[0]), 1 / (block * site.cell[1])
 
-    def buckets(margin: int) -> list[tuple[int, int]]:
-        return spill.buckets_in(tile.grown((margin + 1) * block + site.cells_in(shift)))
-
-    def chosen(margin: int, wanted: BoolArray, seen: BoolArray) -> Records:
-        parts = [_choose(spill.read([bucket]), frame(core.grown(margin)), wanted, seen) for bucket in buckets(margin)]
-        return np.concatenate([as_bytes(part) for part in (np.empty(0, spill.dtype), *parts)]).view(spill.dtype)
-
-    near = min(_NEAR_BLOCKS, far)
-    occupied = np.zeros(core.grown(near).shape, bool)
-    records = chosen(near, ~occupied, occupied)
-    if near == far or occupied.all():
-        return records
-    occupied = np.zeros(core.grown(far).shape, bool)
-    chosen(far, occupied.copy(), occupied)
-    wanted = convolve(~occupied, np.ones(2 * _NEAR_BLOCKS + 1)) > 0
-    wanted[core.grown(near).within(core.grown(far))] = True
-    return chosen(far, wanted, occupied)
+    wide, near = core.grown(far), core.grown(min(_NEAR_BLOCKS, far))
+    occupied, wanted = np.zeros(wide.shape, bool), np.zeros(wide.shape, bool)
+    records = spill.read(spill.buckets_in(tile.grown((far + 1) * block + site.cells_in(shift))))
+    _choose(records, frame(wide), wanted, occupied)
+    if not occupied[near.within(wide)].all():
+        wanted = convolve(~occupied, np.ones(2 * _NEAR_BLOCKS + 1)) > 0
+    wanted[near.within(wide)] = True
+    return _choose(records, frame(wide), wanted, occupied)
 
 
 @kernel

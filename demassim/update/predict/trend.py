@@ -1,6 +1,6 @@
 """What is removed before kriging and restored after it: a smooth trend, and a share of the old model's detail."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from demassim.update.predict.bcf import BCF_REACH, bcf
 from demassim.update.predict.breaklines import Breaklines
 from demassim.update.site import SPLINE_REACH, Site
 
+_MOST_KNOWN_CELLS = 2_000_000
 _WIDEST_LOW_PASS = 40.0  # cells: it bounds the halo that a tile reads
 
 
@@ -55,13 +56,24 @@ class TrendSurfaces:
 
 @dataclass(frozen=True)
 class Trend:
-    """For points `spacing` metres apart. One that is not `used` is NaN, and kriging fits a free tilt instead."""
+    """For points `spacing` metres apart. One that is not `used` is NaN, and kriging fits a free tilt instead.
+
+    The part that is `known` has been filtered already.
+    """
 
     site: Site
     cmax: float
     spacing: float
     breaklines: Breaklines
     used: bool
+    known: tuple[Window, FloatArray] | None = None
+
+    def prepared(self, surveyed: Window) -> "Trend":
+        """The filter reaches a hundred cells, so it is far quicker on a survey as a whole than region by region."""
+        window = surveyed.grown(2 * SPLINE_REACH)
+        if not self.used or window.height * window.width > _MOST_KNOWN_CELLS:
+            return self
+        return replace(self, known=(window, self._smooth(window)))
 
     def surfaces(self, window: Window) -> TrendSurfaces:
         site, window = self.site, window.grown(SPLINE_REACH)
@@ -69,6 +81,8 @@ class Trend:
         return TrendSurfaces(site, window, trend, Surface(site.heights(window), "spline"))
 
     def _smooth(self, window: Window) -> FloatArray:
+        if self.known and self.known[0].intersection(window) == window:
+            return self.known[1][window.within(self.known[0])].copy()
         # BCF has steps where its level changes, and the points could not take out steps finer than themselves.
         taps = gaussian_taps(min(2 * max(self.spacing / self.site.cell_size, 1.0), _WIDEST_LOW_PASS))
         trend = bcf_trend(self.site, window, self.cmax, taps)

@@ -129,7 +129,7 @@ def estimate_alignment(
 
     if similarity and (found := _fit_similarity(atlas, levellings, centre)) is not None:
         return found
-    move = _surest_fit(atlas, levellings, [])
+    move = _surest_fit(atlas, levellings, [], rough=not thorough)
     if isinstance(move, Declined):
         return Alignment(declined=_REASONS[move].format(reach=reach * site.cell_size))
     return Alignment(move.amounts, move.covariance)
@@ -158,8 +158,10 @@ def _numbered(*labels: IntArray) -> IntArray:
     return np.unique(np.ravel_multi_index(labels, [int(each.max()) + 1 for each in labels]), return_inverse=True)[1]
 
 
-def _surest_fit(atlas: Atlas, levellings: list[Samples], modes: list[FloatArray]) -> Move | Declined:
-    first = fit_move(atlas, levellings[0], np.zeros(2 + len(modes)), modes)
+def _surest_fit(
+    atlas: Atlas, levellings: list[Samples], modes: list[FloatArray], rough: bool = False
+) -> Move | Declined:
+    first = fit_move(atlas, levellings[0], np.zeros(2 + len(modes)), modes, rough=rough)
     if isinstance(first, Declined):
         return first
     # Small squares see only small shifts, so they start from there. Their levels take up any warp

@@ -8,14 +8,12 @@ from pathlib import Path
 import numpy as np
 import shapely
 from scipy import ndimage, sparse
-from scipy.interpolate import CubicSpline
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import KDTree
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.io.paths import is_table
-from demassim.io.tables.positions import PositionTable
 from demassim.io.vector.vectors import read_geometries
 from demassim.update.site import Site
 from demassim.update.tracks.layout import Layout, line_numbers
@@ -66,6 +64,8 @@ class Channel:
 def read_centrelines(path: Path, site: Site, notes: list[str]) -> list[FloatArray]:
     """The lines of a vector file, or the one that a table's rows make in their order, joined into whole rivers."""
     if is_table(path) or path.suffix.lower() == ".xy":
+        from demassim.io.tables.positions import PositionTable  # Arrow is slow to import
+
         table = PositionTable(path, site.model, crs=None, columns=None)
         places = np.concatenate([np.empty((0, 2)), *(np.c_[x, y] for _, x, y in table.batches())])
         lines = [places[np.isfinite(places).all(axis=1)]]
@@ -96,6 +96,8 @@ def through_sections(places: FloatArray, layout: Layout) -> list[FloatArray]:
     links = minimum_spanning_tree(sparse.coo_array((lengths[square], pairs[square].T), (len(middles),) * 2))
     lines = _joined([middles[list(pair)] for pair in zip(*links.nonzero(), strict=True)], 1e-6)
     lines = [line for line in lines if len(line) > 2]
+    from scipy.interpolate import CubicSpline  # slow to load, and only rivers need it
+
     return [CubicSpline(_lengths(line), line)(np.linspace(0, _lengths(line)[-1], 8 * len(line))) for line in lines]
 
 
