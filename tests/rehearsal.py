@@ -22,6 +22,7 @@ SURVEY = {
     "terrain": {"relief": 10, "hill_size": 60},
     "lakes": [{"centre": [90, 30], "radius": 10}],
     "changes": [{"kind": "heap", "centre": [40, 80], "radius": 14, "height": 4}],
+    "blunders": {"share": 0.002},
     "strips": [
         {"start": [0, north], "end": [120, north], "width": 40, "density": density, "offset": 0.1}
         for north, density in ((30, 1), (60, 6))
@@ -32,6 +33,11 @@ BEYOND_THE_MANUAL = [
     "compress current.tif -o x.dmz --precision 0.01",
     "decompress x.dmz -o x.tif",
     "update old.tif lidar.laz -o x.tif --surface dsm",
+    "update old.tif lidar.laz -o x.tif",
+    "update old.tif autumn/0.laz -o x.tif --seam blend-old",
+    "sample current.tif pegs.csv -o x.csv --method biquintic",
+    "drape roads.gpkg current.tif -o x.gpkg --position-error 0",
+    "osm valley.osm.pbf valley.tif -o x.osm.pbf",
 ]
 
 
@@ -85,12 +91,28 @@ def simulate(folder):
     return folder
 
 
+def rarer_inputs():
+    """A river and a lift; and heights in centimetres, with a void and a few that are finer."""
+    from tests.maps import Map, write_ground
+
+    valley = Map()
+    valley.way(range(0, 1000, 50), waterway="river")
+    valley.node(500, 100, aerialway="pylon")
+    valley.way([(0, 100), (500, 100), (900, 100)], aerialway="gondola")
+    valley.write(Path("valley.osm.pbf"))
+    write_ground(Path("valley.tif"), lambda east, north: 100 - east / 50 + 5 * np.sin(east / 70))
+    heights = np.random.default_rng(0).normal(300, 1, (200, 200)).round(2).astype(np.float32)
+    heights[:5], heights[50, :5] = np.nan, heights[50, :5] + 0.003
+    demassim.decompress_array(demassim.compress_array(heights))
+
+
 def other_commands(folder):
     from tests.agency import write_examples
     from tests.test_manual import PAGES, commands_of
 
     manual = [words for page in PAGES for words in commands_of(page)]
     with chdir(write_examples(folder)):
+        rarer_inputs()
         for words in [*manual, *map(str.split, BEYOND_THE_MANUAL)]:
             if words[0] not in ("batch", "compile", "demo", "synth"):
                 result = CliRunner().invoke(app, [*words, "--overwrite"])
