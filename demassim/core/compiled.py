@@ -49,7 +49,7 @@ fused_kernel = _compiler(fastmath={"contract"})
 
 def bare_part(function: Function) -> Function:
     """For what only kernels of the same folder call. It needs no entry from Python, and is cached as part of them."""
-    return cast(Function, register_jitable(error_model="numpy", **_if_known(_nrt=False))(function))
+    return register_jitable(error_model="numpy", **_if_known(_nrt=False))(function)
 
 
 class _FirstCompilation(event.Listener):

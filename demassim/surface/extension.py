@@ -12,7 +12,8 @@ def extend(values: FloatArray, rings: int) -> None:
     """Fill, in place, the voids within `rings` steps along rows and columns of a height."""
     voids = np.flatnonzero(np.isnan(values))
     if 0 < voids.size < values.size:
-        _fill_rings(values.reshape(-1, copy=False), *values.shape, rings, voids, np.empty(voids.size))
+        height, width = values.shape
+        _fill_rings(values.reshape(-1, copy=False), height, width, rings, voids, np.empty(voids.size))
 
 
 @bare_kernel

@@ -198,7 +198,7 @@ def _spread(
     """The border's steps carried to the cells around by inverse distance, and each cell's distance from it."""
     totals, weights, nearest = np.zeros(shape), np.full(shape, 1e-300), np.full(shape, np.inf)
     _add_steps(rows, columns, steps, cell, radius, totals, weights, nearest)
-    return totals / weights, np.sqrt(nearest)
+    return np.divide(totals, weights, out=totals), np.sqrt(nearest, out=nearest)
 
 
 @kernel
@@ -216,11 +216,14 @@ def _add_steps(
     row_reach, column_reach = math.floor(radius / cell[1]), math.floor(radius / cell[0])
     softness = 4 * cell[0] * cell[1]
     for k in range(rows.size):
-        for row in range(max(rows[k] - row_reach, 0), min(rows[k] + row_reach + 1, shape[0])):
-            down = ((row - rows[k]) * cell[1]) ** 2
-            for column in range(max(columns[k] - column_reach, 0), min(columns[k] + column_reach + 1, shape[1])):
-                squared = down + ((column - columns[k]) * cell[0]) ** 2
+        own_row, own_column, step = rows[k], columns[k], steps[k]
+        first, last = max(own_column - column_reach, 0), min(own_column + column_reach + 1, shape[1])
+        for row in range(max(own_row - row_reach, 0), min(own_row + row_reach + 1, shape[0])):
+            down = ((row - own_row) * cell[1]) ** 2
+            for column in range(first, last):
+                squared = down + ((column - own_column) * cell[0]) ** 2
                 weight = (max(radius * radius - squared, 0.0) / (squared + softness)) ** 2
-                totals[row, column] += weight * steps[k]
-                weights[row, column] += weight
-                nearest[row, column] = min(nearest[row, column], squared)
+                at = np.uint64(row), np.uint64(column)
+                totals[at] += weight * step
+                weights[at] += weight
+                nearest[at] = min(nearest[at], squared)
