@@ -18,11 +18,13 @@ class Cost:
     mebibytes: float
 
 
-def run(command):
+def run(command, variables=None):
     """Wall time, and the peak of the resident memory of the whole process tree, sampled ten times a second."""
     with tempfile.TemporaryFile() as errors:
         started, ended, sizes = time.perf_counter(), threading.Event(), [0]
-        process = subprocess.Popen([str(word) for word in command], stdout=subprocess.DEVNULL, stderr=errors)
+        # As demassim sets for itself. SciPy's TIN calls LAPACK once a triangle, and crawls if that starts threads.
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | (variables or {})
+        process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=errors, env=environment)
         threading.Thread(target=_watch, args=(process.pid, ended, sizes)).start()
         process.wait()
         seconds = time.perf_counter() - started

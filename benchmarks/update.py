@@ -1,6 +1,7 @@
 """The update's speed, memory and accuracy beside its peers: python -m benchmarks.update [PART...]
 
-The parts are block, hawaii, kernel, scale, model and help. Hawaii needs DEMASSIM_DATA. Run nothing else meanwhile.
+The parts are block, hawaii, small, first, unclassified, kernel, scale, model and help. Hawaii needs DEMASSIM_DATA.
+Run nothing else meanwhile.
 """
 
 import json
@@ -27,6 +28,16 @@ from demassim.io.raster.rasters import open_raster
 from demassim.workflows.synth import load_scenario
 
 DEMASSIM = Path(sys.executable).with_name("demassim")
+SMALL = {
+    "grid": {"columns": 300, "rows": 300},
+    "strips": [{"start": (0, 150), "end": (300, 150), "width": 108, "density": 2, "noise": 0.05}],
+}
+WOODED = {
+    "grid": {"columns": 700, "rows": 700},
+    "strips": [{"start": (0, 350), "end": (700, 350), "width": 700, "density": 6, "noise": 0.05}],
+    "vegetation": [{"centre": (300, 300), "radius": 250}],
+    "classified": False,
+}
 PEERS = [sys.executable, "-P", Path(__file__).with_name("peers.py")]
 
 
@@ -34,30 +45,56 @@ def updating(old, survey, output):
     return [DEMASSIM, "update", old, survey, "-o", output, "--overwrite"]
 
 
-def compare(folder, old, survey, checks):
+def compare(folder, old, survey, checks, tins=("whitebox", "scipy")):
     """`checks` is (x, y, z) of true heights."""
-    commands = {name: [*PEERS, name, old, survey, folder / f"{name}.tif"] for name in ("floor", "whitebox", "scipy")}
+    commands = {name: [*PEERS, name, old, survey, folder / f"{name}.tif"] for name in ("floor", *tins)}
     ours = updating(old, survey, folder / "demassim.tif")
     run(ours)  # compiles the kernels, if need be
     costs = side_by_side({"floor": commands.pop("floor"), "demassim": ours}, 5) | side_by_side(commands, 1)
     errors = {}
-    for name in ("demassim", "whitebox", "scipy"):
+    for name in ("demassim", *tins):
         with open_raster(folder / f"{name}.tif") as grid:
             errors[name] = grid.sample(checks[0], checks[1]) - checks[2]
     common = np.isfinite(sum(errors.values()))
     for name, cost in costs.items():
         accuracy = f"RMSE {rms(errors[name][common]):.4f} m" if name in errors else ""
         ratio = cost.seconds / costs["floor"].seconds
-        print(f"  {name:<10}{cost.seconds:6.1f} s {ratio:6.2f} x floor {cost.mebibytes:6.0f} MiB  {accuracy}")
+        print(f"  {name:<10}{cost.seconds:6.2f} s {ratio:6.2f} x floor {cost.mebibytes:6.0f} MiB  {accuracy}")
     timings = json.loads((folder / "demassim_report.json").read_text())["timings"]
     print("  stages:", ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in timings.items()))
 
 
+def simulated(folder, scenario, **options):
+    files = demassim.synth(scenario, folder)
+    with open_raster(files.truth) as truth:
+        checks = *truth.grid.centres(truth.grid.window), truth.read(truth.grid.window)
+    compare(folder, files.old, files.lidar, checks, **options)
+
+
 def block(folder):
     print("6 M ground points on 1,000 by 1,000 cells; RMSE against the truth")
-    files = demassim.synth("block", folder)
-    with open_raster(files.truth) as truth:
-        compare(folder, files.old, files.lidar, (*truth.grid.centres(truth.grid.window), truth.read(truth.grid.window)))
+    simulated(folder, "block")
+
+
+def small(folder):
+    print("65,000 points on 300 by 300 cells")
+    simulated(folder, demassim.Scenario(**SMALL))
+
+
+def unclassified(folder):
+    print("3.3 M unclassified points on 700 by 700 cells, with a wood")
+    simulated(folder, demassim.Scenario(**WOODED), tins=())
+
+
+def first_run(folder):
+    print("The small case, with no kernel compiled")
+    files = demassim.synth(demassim.Scenario(**SMALL), folder)
+    floor, costs = [*PEERS, "floor", files.old, files.lidar, folder / "floor.tif"], {}
+    for number in range(3):
+        costs[f"floor {number + 1}"] = side_by_side({"floor": floor}, 3)["floor"]
+        cold = {"NUMBA_CACHE_DIR": str(folder / f"cache{number}")}
+        costs[f"first run {number + 1}"] = run(updating(files.old, files.lidar, folder / "out.tif"), cold)
+    print_costs(costs)
 
 
 def hawaii(folder):
@@ -156,7 +193,8 @@ def print_costs(costs):
         print(f"  {name:<20}{cost.seconds:6.2f} s {cost.seconds / first:6.2f} x {cost.mebibytes:6.0f} MiB")
 
 
-PARTS = {"block": block, "hawaii": hawaii, "kernel": kernel, "scale": scale, "model": model, "help": start_up}
+PARTS = {"block": block, "hawaii": hawaii, "small": small, "first": first_run, "unclassified": unclassified}
+PARTS |= {"kernel": kernel, "scale": scale, "model": model, "help": start_up}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

@@ -253,3 +253,13 @@ def test_raleigh_is_refused_and_then_works_with_the_flags(data, tmp_path):
     result = demassim.update_model(*files, crs="EPSG:32119", z_unit="us-ft")
     assert result.report["drift"]["offset_m"] == pytest.approx(0.35, abs=0.35)
     assert not result.report["drift"]["draped"]
+
+
+@pytest.mark.parametrize("raw_first", [True, False])
+def test_a_cloud_that_starts_unclassified_but_has_ground_uses_only_that(tmp_path, expected, monkeypatch, raw_first):
+    monkeypatch.setattr("demassim.io.survey.clouds._PROBE_POINTS", 100)
+    order = slice(None, None, 1 if raw_first else -1)
+    x, y, z, classes = (np.r_[a, b][order] for a, b in ((X, X), (Y, Y), (Z + 0.1, Z), (0 * X + 1, 0 * X + 2)))
+    assert_same(
+        update(tmp_path, write_points(tmp_path / "new.las", x, y, z, classification=classes.astype("u1"))), expected
+    )

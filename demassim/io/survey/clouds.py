@@ -1,7 +1,7 @@
 """LAS, LAZ and COPC files as surveys."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing, contextmanager
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -79,7 +79,7 @@ class CloudSurvey(Survey):
     def is_only_synthetic(self, classes: Iterable[int]) -> bool:
         """Whether it has points of these classes, and all are flagged synthetic, as in a cloud from images."""
         wanted, found = list(classes), False
-        for records in self._read_records(_PROBE_POINTS):
+        for records in self._read_records(_PROBE_POINTS, whole=False):
             codes, withheld, synthetic = self._stored_flags(records)
             flags = synthetic[np.isin(codes, wanted) & ~withheld]
             if not flags.all():
@@ -87,10 +87,17 @@ class CloudSurvey(Survey):
             found |= flags.size > 0
         return found
 
-    def _read_records(self, size: int) -> Iterator[NDArray[Any]]:
+    def starts_unclassified(self) -> bool:
+        """Whether it is large, and its first points are all of class 0 or 1."""
+        if self.count < 10 * _PROBE_POINTS:
+            return False
+        with closing(self._read_records(_PROBE_POINTS, whole=False)) as batches:
+            return bool(self._stored_flags(next(batches))[0].max() <= 1)
+
+    def _read_records(self, size: int, whole: bool = True) -> Generator[NDArray[Any], None, None]:
         with _decoding(self.path):
             reader = laspy.open(self._location, read_evlrs=False, decompression_selection=self._layers)
-        ahead = read_ahead.claim(self._location) if self._layers == _NEEDED_LAYERS else None
+        ahead = read_ahead.claim(self._location) if whole and self._layers == _NEEDED_LAYERS else None
         with reader:
             for start in range(0, self.count, size):
                 wanted = min(size, self.count - start)

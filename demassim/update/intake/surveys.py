@@ -14,6 +14,7 @@ from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.classes import NOISE_CLASSES, UNCLASSIFIED, WATER_SURFACES, ground_classes
+from demassim.io.survey.clouds import CloudSurvey
 from demassim.io.survey.points import GROUND_CLASS
 from demassim.io.survey.surveys import Survey
 from demassim.update.intake.flags import flag_warnings, synthetic_classes_to_use, why_only_flagged
@@ -95,7 +96,10 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
         return files
 
     wanted = [_wanted_classes(survey, settings) for survey in surveys]
-    files = stream(wanted)
+    with_raw = [(*UNCLASSIFIED, *own) for own in wanted]
+    # A guess, which spares a raw cloud a second reading.
+    seems_raw = _by_default(settings) and isinstance(surveys[0], CloudSurvey) and surveys[0].starts_unclassified()
+    files = stream(with_raw if seems_raw else wanted)
     synthetic = synthetic_classes_to_use(
         files, wanted, named=settings.classes is not None, classifies=_by_default(settings)
     )
@@ -105,10 +109,10 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
             f"{name_of(surveys)}: {flagged:,} points that are flagged synthetic were taken as measured, since their "
             "classes have no others. That is right for a cloud from images, but not for points that fill gaps."
         )
-        files = stream(wanted, synthetic)
+        files = stream(with_raw if seems_raw else wanted, synthetic)
     unclassified = _needs_classifying(files, settings)
-    if unclassified:
-        files = stream([(*UNCLASSIFIED, *own) for own in wanted], synthetic)
+    if unclassified != seems_raw:
+        files = stream(with_raw if unclassified else wanted, synthetic)
     _check_overlap(model, surveys, files, settings, run)
     run.warnings += [warning for each in zip(surveys, files, wanted, strict=True) for warning in flag_warnings(*each)]
     spill = Spill([file.spilled for file in files if file.spilled], POINT, bucket_cells)
