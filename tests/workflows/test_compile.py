@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 from numba.extending import is_jitted
+from typer.testing import CliRunner
 
 import demassim
-from demassim.workflows.compile.listing import listed
+from demassim.cli import app
+from demassim.workflows.compile.listing import as_type, listed
 from tests.rehearsal import reached, simulate
 
 ROOT = Path(demassim.__file__).parent.parent
@@ -102,6 +104,27 @@ def test_every_kernel_is_listed_or_is_part_of_one_that_is():
     modules = [import_module(".".join(path.relative_to(ROOT).with_suffix("").parts)) for path in files]
     kernels = {value.py_func for module in modules for value in vars(module).values() if is_jitted(value)}
     assert sorted(f"{each.__module__}.{each.__name__}" for each in kernels - covered) == [], REMEDY
+
+
+def test_the_command_readies_every_listed_kernel():
+    result = CliRunner().invoke(app, ["compile", "--json"])
+    assert result.exit_code == 0, (REMEDY, result.stderr)
+    assert list(Path(json.loads(result.stdout)["folder"]).rglob("plane_coder.*.nbc"))
+    assert all(tuple(map(as_type, entry.arguments)) in entry.kernel.signatures for entry in listed())
+
+
+def test_only_a_first_run_compiles_ahead(toys):
+    program = """
+from pathlib import Path
+from demassim import Progress
+from demassim.workflows.compile import command, listing
+command.listed = lambda group: listing.listed(group, Path("toys.jsonl"))
+command.compile_together = lambda *_: print("ahead", Path("compiled.txt").exists())
+command.compile_if_first_run("other", 1, Progress())
+import toys
+toys.times_0(1.0)
+"""
+    assert [start(program, toys).communicate()[0] for _ in range(2)] == ["ahead False\n", ""]
 
 
 def test_with_nowhere_to_write_compile_says_so_and_an_update_goes_on(tmp_path):

@@ -2,8 +2,11 @@
 
 import os
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+from numba.core.errors import NumbaError
 
 from demassim.core.checks import check_positive
 from demassim.core.errors import OutputError
@@ -52,6 +55,8 @@ def compile_kernels(*, workers: int | None = None, progress: Progress | None = N
 
 def compile_if_first_run(group: str, workers: int | None, progress: Progress) -> None:
     """The largest kernel stands for the rest. Any other that is missing compiles when it is called."""
-    largest = listed(group)[0]
-    if largest.kernel.stats.cache_path and would_compile(largest.compile):
-        compile_together(group, workers, progress)
+    # This only saves time. A kernel that cannot be compiled will say so when it is called.
+    with suppress(NumbaError, AttributeError, TypeError):
+        largest = listed(group)[0]
+        if largest.kernel.stats.cache_path and would_compile(largest.compile):
+            compile_together(group, workers, progress)
