@@ -116,15 +116,15 @@ def test_the_command_readies_every_listed_kernel():
 def test_only_a_first_run_compiles_ahead(toys):
     program = """
 from pathlib import Path
+import toys
 from demassim import Progress
 from demassim.workflows.compile import command, listing
 command.listed = lambda group: listing.listed(group, Path("toys.jsonl"))
-command.compile_together = lambda *_: print("ahead", Path("compiled.txt").exists())
+command.compile_together = lambda *_: print("ahead", toys.times_0.signatures)
 command.compile_if_first_run("other", 1, Progress())
-import toys
 toys.times_0(1.0)
 """
-    assert [start(program, toys).communicate()[0] for _ in range(2)] == ["ahead False\n", ""]
+    assert [start(program, toys).communicate()[0] for _ in range(2)] == ["ahead []\n", ""]
 
 
 def test_with_nowhere_to_write_compile_says_so_and_an_update_goes_on(tmp_path):
