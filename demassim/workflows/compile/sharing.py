@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -30,17 +31,19 @@ def compile_together(group: str | None, workers: int | None, progress: Progress,
     waiting = listed(group, path)
     progress.start("compiling", len(waiting))
     with ExitStack() as stack:
+        # On the main thread, Ctrl-C may land in a callback from LLVM, which turns it into another error.
+        aside = stack.enter_context(ThreadPoolExecutor(1))
         for _ in range(min(workers or available_cores(), _MOST_PROCESSES, len(waiting)) - 1):
             stack.enter_context(_another_process(group, path))
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while waiting:
-            done = next((entry for entry in waiting if _compile_if_free(entry)), None)
+            done = next((entry for entry in waiting if aside.submit(_compile_if_free, entry).result()), None)
             if done is None and time.monotonic() < deadline:
                 time.sleep(_POLL_SECONDS)
                 continue
             if done is None:
                 done = waiting[0]
-                done.compile()
+                aside.submit(done.compile).result()
             else:
                 deadline = time.monotonic() + _PATIENCE_SECONDS
             waiting.remove(done)
