@@ -19,8 +19,6 @@ def prepare() -> None:
     gc.set_threshold(200_000, 20, 100)
     # laspy would spend a tenth of a second loading this, to read from the web. Nothing here does.
     sys.modules.setdefault("requests", None)  # type: ignore[arg-type]
-    # A thread that comes back from a short kernel would otherwise wait 5 ms for one that is running Python.
-    sys.setswitchinterval(0.0005)
     _keep_freed_memory()
 
 
