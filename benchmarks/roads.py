@@ -36,8 +36,8 @@ def by_l_bfgs_b(problem):
 
     def value_and_gradient(x):
         terms, rise = problem.squared @ x + problem.squared_at_zero, problem.rises @ x + problem.rises_at_zero
-        value = problem.weights @ terms**2 + problem.price * np.abs(rise).sum()
-        return value, squared @ (2 * problem.weights * terms) + problem.price * (rises @ np.sign(rise))
+        value = problem.weights @ terms**2 + (problem.price * np.abs(rise)).sum()
+        return value, squared @ (2 * problem.weights * terms) + rises @ (problem.price * np.sign(rise))
 
     return optimize.minimize(value_and_gradient, np.zeros(squared.shape[0]), jac=True, method="L-BFGS-B")
 
