@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint experiments benchmark
+.PHONY: setup demo test test-slow lint experiments benchmark
 
 setup: .venv/installed
 
@@ -15,7 +15,10 @@ demo: setup
 	$(BIN)/demassim demo -o demo --overwrite
 
 test: setup
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+test-slow: setup
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m slow
 
 lint: setup
 	$(BIN)/ruff check .

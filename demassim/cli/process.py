@@ -17,8 +17,9 @@ def prepare() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The libraries create a million lasting objects as they load, which the collector would scan again and again.
     gc.set_threshold(200_000, 20, 100)
-    # laspy would spend a tenth of a second loading this, to read from the web. Nothing here does.
-    sys.modules.setdefault("requests", None)  # type: ignore[arg-type]
+    # laspy and pyogrio would spend half a second loading these if they are installed, and no command needs them.
+    for name in ("requests", "pandas", "geopandas"):
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
     _keep_freed_memory()
 
 

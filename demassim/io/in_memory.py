@@ -51,7 +51,7 @@ def write_data(data: Any, stem: Path) -> tuple[Path, Any]:
 def _write_grid(array: Any, stem: Path) -> Path:
     missing = rioxarray().exceptions.MissingSpatialDimensionError
     try:
-        axes = array.rio.y_dim, array.rio.x_dim
+        axes: tuple[str, ...] = array.rio.y_dim, array.rio.x_dim
     except missing:
         axes = next((pair for pair in (("lat", "lon"), ("northing", "easting")) if set(pair) <= set(array.dims)), ())
     array = array.squeeze([name for name in array.dims if name not in axes and array.sizes[name] == 1], drop=True)
@@ -80,7 +80,7 @@ def _as_pyproj(crs: Any) -> Any:
     return CRS.from_wkt(crs.to_wkt(version="WKT2_2019")) if crs else None
 
 
-def _transform_of(array: Any, axes: tuple[str, str], stem: Path) -> Any:
+def _transform_of(array: Any, axes: tuple[str, ...], stem: Path) -> Any:
     """From its coordinates, since the transform that it carries is stale once it has been cut or thinned."""
     stored = array.rio.transform()
     if not all(axis in array.coords for axis in axes):

@@ -13,7 +13,8 @@ from demassim.core.errors import DemassimError, OutputError, SettingsError
 from demassim.io.atomic import PathName
 from demassim.io.in_memory import Data, is_data, write_data
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 Input = PathName | Data
 
 _MODELS = ("old", "dem", "dems", "against", "like")

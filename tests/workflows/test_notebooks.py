@@ -117,3 +117,12 @@ def test_without_the_extra_its_install_command_is_given(old, monkeypatch):
     monkeypatch.setitem(sys.modules, "rioxarray", None)
     with pytest.raises(SettingsError, match=r"demassim\[xarray\]"):
         result.to_xarray()
+
+
+def test_a_geodataframe_brings_its_crs(old):
+    geopandas = pytest.importorskip("geopandas")
+    frame = geopandas.GeoDataFrame({"x": POINTS[:, 0]}, geometry=shapely.points(POINTS), crs=old.rio.crs).to_crs(4258)
+    (zone,) = demassim.measure_volume(frame, old).zones
+    assert zone["net_m3"] == pytest.approx(2 * np.pi * 20, rel=0.03)
+    change = demassim.update_model(old, frame, "new.tif", no_report=True).to_xarray().change
+    assert change.max() == pytest.approx(2, abs=0.1)
