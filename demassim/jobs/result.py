@@ -4,9 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from demassim.workflows.naming import beside
+from demassim.workflows.results import GridResult, Layers
+
 
 @dataclass(frozen=True)
-class JobResult:
+class JobResult(GridResult):
     """`surveys` and `conservative` have a record for each survey, in date order, and `stages` one for each stage.
 
     Each has a `name`, a `status` and an `error`. `done` names the work of this run. `failed_assessment` is set
@@ -33,6 +36,12 @@ class JobResult:
     def rejected(self) -> list[str]:
         """The surveys that `strict` kept out of the progressive model."""
         return [survey["name"] for survey in self.surveys if survey["status"] == "rejected"]
+
+    def _layers(self) -> Layers:
+        ending = ".vrt" if self.output.suffix.lower() == ".vrt" else ".tif"
+        others = {name: beside(self.output, f"_{name}{ending}") for name in ("sigma", "source")}
+        files = {"height": self.output} | others
+        return {name: (file, 1) for name, file in files.items() if file.exists() and not self.dry_run}
 
     def summary(self) -> list[str]:
         lines = []

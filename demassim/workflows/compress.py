@@ -17,12 +17,14 @@ from demassim.io.raster.dmz import DmzFile
 from demassim.io.raster.metadata import RasterMetadata
 from demassim.io.raster.rounding import round_samples
 from demassim.io.raster.stored_raster import StoredRaster
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, output_name, stem_of
+from demassim.workflows.results import Result
 from demassim.workflows.running import running
 
 
 @dataclass(frozen=True)
-class CompressResult:
+class CompressResult(Result):
     output: Path
     size_bytes: int
     input_bytes: int
@@ -47,8 +49,9 @@ class _Plan:
     steps: list[float | None]
 
 
+@taking_data("dem")
 def compress_model(
-    dem: PathName,
+    dem: Input,
     output: PathName | None = None,
     *,
     predictor: str = BEST,
@@ -59,6 +62,7 @@ def compress_model(
     progress: Progress | None = None,
 ) -> CompressResult:
     """Write every bit of `dem` to a .dmz file; or, with `precision`, its heights rounded to that many metres."""
+    dem = as_file(dem)
     check_choice("predictor", predictor, PREDICTORS)
     check_positive(precision=precision)
     target = output_name(f"{stem_of(dem)}.dmz" if output is None else output, ".dmz")

@@ -17,19 +17,24 @@ from demassim.io.raster.dmz import DmzFile
 from demassim.io.raster.limits import check_grid_size
 from demassim.io.raster.stored_output import write_stored
 from demassim.workflows.naming import PathName, geotiff_name, stem_of
+from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
 
 _ON_EDGE_WITHIN_CELLS = 1e-6
 
 
 @dataclass(frozen=True)
-class DecompressResult:
+class DecompressResult(GridResult):
     output: Path
     rows: int
     columns: int
     bands: int
     tiles_decoded: int
     warnings: tuple[str, ...]
+
+    def _layers(self) -> Layers:
+        names = ["height", *(f"band_{band}" for band in range(2, self.bands + 1))]
+        return {name: (self.output, band) for band, name in enumerate(names, 1)}
 
     def summary(self) -> list[str]:
         return [f"Wrote {self.output}: {self.columns:,} by {self.rows:,} cells."]

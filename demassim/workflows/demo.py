@@ -10,19 +10,23 @@ from demassim.core.robust import rms
 from demassim.io.atomic import check_outputs
 from demassim.io.raster.rasters import open_raster
 from demassim.workflows.naming import PathName
+from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.synth import SynthResult, synth
 from demassim.workflows.update.command import UpdateResult, update_model
 from demassim.workflows.update.outputs import UpdateOutputs
 
 
 @dataclass(frozen=True)
-class DemoResult:
+class DemoResult(GridResult):
     """The errors are against the truth, over the cells that the update changed."""
 
     scene: SynthResult
     update: UpdateResult
     old_rmse_m: float
     updated_rmse_m: float
+
+    def _layers(self) -> Layers:
+        return self.update._layers()
 
     def summary(self) -> list[str]:
         *findings, where = self.update.summary()

@@ -17,25 +17,31 @@ from demassim.io.raster.output import RasterWriter
 from demassim.io.raster.rasters import all_voids, open_raster
 from demassim.update.predict.trend import bcf_trend
 from demassim.update.site import Site
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, beside, geotiff_name
+from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
 
 _TILE_SIZE = 1024
 
 
 @dataclass(frozen=True)
-class FilterResult:
+class FilterResult(GridResult):
     trend: Path
     anomalies: Path
     rms_anomaly_m: float
     warnings: tuple[str, ...]
 
+    def _layers(self) -> Layers:
+        return {"trend": (self.trend, 1), "anomalies": (self.anomalies, 1)}
+
     def summary(self) -> list[str]:
         return [f"Wrote {self.trend} and {self.anomalies}. The anomalies' RMS is {self.rms_anomaly_m:.3f} m."]
 
 
+@taking_data("dem")
 def filter_model(
-    dem: PathName,
+    dem: Input,
     output: PathName,
     *,
     cmax: float = 1.0,
@@ -44,6 +50,7 @@ def filter_model(
     progress: Progress | None = None,
 ) -> FilterResult:
     """Write the trend to `output`, and the heights minus the trend beside it. `cmax` is in metres."""
+    dem = as_file(dem)
     check_positive(cmax=cmax)
     trend = geotiff_name(output)
     outputs = trend, beside(trend, "_anomalies.tif")

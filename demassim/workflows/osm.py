@@ -18,7 +18,9 @@ from demassim.io.osm.conversion import SUFFIXES
 from demassim.io.osm.elements import Nodes, places_in
 from demassim.io.osm.maps import scan_map, write_map
 from demassim.io.raster.sea_level_stack import SeaLevelStack
+from demassim.workflows.data_arguments import Input, as_files, taking_data
 from demassim.workflows.naming import PathName, as_list, output_name
+from demassim.workflows.results import Result
 from demassim.workflows.running import running
 
 if TYPE_CHECKING:
@@ -29,7 +31,7 @@ METHODS = ("smooth", "bayes")
 
 
 @dataclass(frozen=True)
-class OsmResult:
+class OsmResult(Result):
     """Of the `nodes`, some were `tagged`, some `kept` their own `ele`, and the rest are `without_height`.
 
     `roads`, `structures` and `rivers` count the ways that were corrected. `drawn_backwards` has the ids of the
@@ -59,9 +61,10 @@ class OsmResult:
         return lines
 
 
+@taking_data("dems")
 def add_osm_heights(
     map: PathName,
-    dems: PathName | Iterable[PathName],
+    dems: Input | Iterable[Input],
     output: PathName,
     settings: "DrapeSettings | None" = None,
     *,
@@ -80,6 +83,7 @@ def add_osm_heights(
     `geoid` is a grid of the geoid's height above the ellipsoid. A DEM of ellipsoidal heights raises `InputError`
     without it, since `ele` is above sea level.
     """
+    dems = as_files(dems)
     check_choice("method", method, METHODS)
     if (method == "bayes" and not correct) or (method != "bayes" and (settings or options)):
         raise SettingsError("--method bayes is a correction, and only it takes the drape's options. Leave one out.")

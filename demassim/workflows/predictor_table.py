@@ -16,7 +16,7 @@ from demassim.io.gdal import open_dataset, reading
 from demassim.io.raster.rasters import all_voids
 from demassim.io.raster.stored_output import tiff_profile
 from demassim.io.raster.stored_raster import StoredRaster
-from demassim.workflows.naming import PathName
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.running import running
 
 _WITHIN_STEPS = (0, 1, 2, 5)
@@ -55,10 +55,10 @@ class PredictorTable:
         return [*lines, f"Bits are for each of {self.heights:,} heights; corrections are in steps of the data."]
 
 
-def compare_predictors(
-    dem: PathName, *, workers: int | None = None, progress: Progress | None = None
-) -> PredictorTable:
+@taking_data("dem")
+def compare_predictors(dem: Input, *, workers: int | None = None, progress: Progress | None = None) -> PredictorTable:
     """Code the first band with every predictor, and with GZIP and GeoTIFF, tile by tile. Nothing is written."""
+    dem = as_file(dem)
     tallies: dict[str, Tally] = {}
     sizes: dict[str, int] = {}
     with StoredRaster(Path(dem)) as source, running(workers, None, progress) as run:

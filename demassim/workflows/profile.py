@@ -22,7 +22,9 @@ from demassim.report.profile_page import MOST_CHARTS, profile_chart, profile_pag
 from demassim.report.provenance import describe_provenance
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.surface.sight import Sight, line_of_sight
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, beside, output_name
+from demassim.workflows.results import Result
 from demassim.workflows.running import running
 from demassim.workflows.sample import without_heights
 
@@ -31,7 +33,7 @@ _LINES_SUMMARISED = 10
 
 
 @dataclass(frozen=True)
-class ProfileResult:
+class ProfileResult(Result):
     """`lines` has a record for each: its `length_m`, `ascent_m` and `descent_m`, and what the sight line found.
 
     Ascent and descent are None where a height is missing. Its `start` and `end` are x and y in the model's CRS.
@@ -58,8 +60,9 @@ class ProfileResult:
         ]
 
 
+@taking_data("dem")
 def profile_model(
-    dem: PathName,
+    dem: Input,
     lines: PathName,
     output: PathName,
     *,
@@ -76,6 +79,7 @@ def profile_model(
     progress: Progress | None = None,
 ) -> ProfileResult:
     """Heights at every vertex and every `step` metres, by default half a cell. `sight` looks from start to end."""
+    dem = as_file(dem)
     check_choice("method", method, METHODS)
     check_positive(step=step)
     if not (0 <= eye_height < math.inf and 0 <= target_height < math.inf and abs(refraction) <= 10):

@@ -21,7 +21,9 @@ from demassim.io.raster.resampling import Resampler
 from demassim.io.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, vertical_datum_name, with_heights
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.surface.cross_validation import held_out_rmse
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, geotiff_name
+from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
 from demassim.workflows.tiled_output import write_by_tile
 
@@ -31,7 +33,7 @@ _PATCH_SIZE, _PATCHES, _PATCHES_TRIED = 192, 12, 400
 
 
 @dataclass(frozen=True)
-class ResampleResult:
+class ResampleResult(GridResult):
     """`cross_validation_m` has each method's RMSE under `method="auto"`, and is otherwise empty."""
 
     output: Path
@@ -43,6 +45,9 @@ class ResampleResult:
     cross_validation_m: dict[str, float]
     warnings: tuple[str, ...]
 
+    def _layers(self) -> Layers:
+        return {"height": (self.output, 1)}
+
     def summary(self) -> list[str]:
         how = f"averaged over the {self.method} surface" if self.averaged else f"by {self.method}"
         lines = [f"Wrote {self.output}: {self.columns:,} by {self.rows:,} cells, {how}; {self.void_cells:,} are voids."]
@@ -52,12 +57,13 @@ class ResampleResult:
         return lines
 
 
+@taking_data("dem", "like")
 def resample_model(
-    dem: PathName,
+    dem: Input,
     output: PathName,
     *,
     res: float | None = None,
-    like: PathName | None = None,
+    like: Input | None = None,
     method: str = DEFAULT_METHOD,
     accept_ballpark: bool = False,
     workers: int | None = None,
@@ -65,6 +71,8 @@ def resample_model(
     progress: Progress | None = None,
 ) -> ResampleResult:
     """Onto cells of `res` metres from the same corner, or onto those of the raster `like`. Heights keep their datum."""
+    dem = as_file(dem)
+    like = None if like is None else as_file(like)
     if (res is None) == (like is None):
         raise SettingsError("give either --res, the new cell size in metres, or --like, a raster whose cells to take.")
     check_positive(res=res)

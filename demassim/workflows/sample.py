@@ -12,12 +12,14 @@ from demassim.io.csv_output import csv_file, decimals, unused_name
 from demassim.io.raster.rasters import open_raster
 from demassim.io.vector.places import open_places
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, output_name
+from demassim.workflows.results import Result
 from demassim.workflows.running import running
 
 
 @dataclass(frozen=True)
-class SampleResult:
+class SampleResult(Result):
     """A point with no position counts as `outside`."""
 
     output: Path
@@ -31,9 +33,10 @@ class SampleResult:
         return [f"Wrote {self.output}: heights for {self.sampled:,} of {self.points:,} points."]
 
 
+@taking_data("dem", "points")
 def sample_model(
-    dem: PathName,
-    points: PathName,
+    dem: Input,
+    points: Input,
     output: PathName,
     *,
     method: str = DEFAULT_METHOD,
@@ -45,6 +48,8 @@ def sample_model(
     progress: Progress | None = None,
 ) -> SampleResult:
     """Copy a table or a vector file of points to CSV, with the model's height in metres as a last column."""
+    dem = as_file(dem)
+    points = as_file(points)
     check_choice("method", method, METHODS)
     target = output_name(output, ".csv")
     count = outside = sampled = 0

@@ -22,6 +22,7 @@ from demassim.simulate.footprint import Footprint
 from demassim.simulate.gnss import walk
 from demassim.simulate.scenario import DroneFlight, GnssSurvey, Scenario
 from demassim.simulate.scene import Scene, simulate
+from demassim.workflows.results import GridResult, Layers
 
 _BUILT_IN = resources.files("demassim.simulate") / "scenarios"
 _NODATA = -9999.0
@@ -32,7 +33,7 @@ _Writer = Callable[[Path, Scene, Progress], int]
 
 
 @dataclass(frozen=True)
-class SynthResult:
+class SynthResult(GridResult):
     """The files that `synth` wrote.
 
     `surveys` are all those to update with: lidar, drone flights, then GNSS tables. `point_count` is their
@@ -45,6 +46,9 @@ class SynthResult:
     point_count: int
     surveys: tuple[Path, ...] = ()
     control: Path | None = None
+
+    def _layers(self) -> Layers:
+        return {"old": (self.old, 1), "truth": (self.truth, 1)}
 
     def summary(self) -> list[str]:
         surveys: Sequence[Path | None] = self.surveys or [self.lidar]

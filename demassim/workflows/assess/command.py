@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from demassim.core.checks import check_choice, check_positive, flag_of
 from demassim.core.errors import InputError, SettingsError, SurveyRejectedError
@@ -25,8 +25,13 @@ from demassim.workflows.assess.points import Checked, CheckpointOptions, against
 from demassim.workflows.assess.residuals import write_residuals
 from demassim.workflows.assess.units import UnitCheck
 from demassim.workflows.assess.verdict import judge, last_update
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, beside, output_name
+from demassim.workflows.results import Result, table_as_dataset
 from demassim.workflows.running import running
+
+if TYPE_CHECKING:
+    import xarray
 
 # Every report has these keys, whatever was compared.
 _MAY_BE_NULL = (
@@ -36,7 +41,7 @@ _MAY_BE_NULL = (
 
 
 @dataclass(frozen=True)
-class AssessResult:
+class AssessResult(Result):
     """`report` is plain data, with the keys that docs/assessment.md lists. What does not apply is None."""
 
     report: dict[str, Any]
@@ -44,15 +49,28 @@ class AssessResult:
     report_html: Path | None
     residuals_csv: Path | None = None
 
+    def to_xarray(self) -> "xarray.Dataset":
+        """The residuals at the checkpoints as a Dataset. This needs the `xarray` extra.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable for each column, along the dimension `checkpoint`.
+        """
+        if not self.report.get("residuals"):
+            raise SettingsError("only an assessment that lists its checkpoints opens as a Dataset. Read `report`.")
+        return table_as_dataset(self.report["residuals"], "checkpoint")
+
     def summary(self) -> list[str]:
         wrote = f"The report is {self.report_html}." if self.report_html else "Pass -o REPORT.html for maps and plots."
         table = [f"The residuals are in {self.residuals_csv}."] if self.residuals_csv else []
         return [*summarise_assessment(self.report), *table, wrote]
 
 
+@taking_data("dem", "reference")
 def assess_model(
-    dem: PathName,
-    reference: PathName,
+    dem: Input,
+    reference: Input,
     output: PathName | None = None,
     *,
     tolerance: float | None = None,
@@ -86,6 +104,8 @@ def assess_model(
     are not judged. `max_gap` is the longest side of a cloud's triangle that gives a height. `crs`, `z_unit`, `geoid`,
     `columns` and `layer` describe the reference, `model_z_unit` the model, and `nodata` both.
     """
+    dem = as_file(dem)
+    reference = as_file(reference)
     check_choice("method", method, METHODS)
     check_positive(contour_interval=contour_interval, tolerance=tolerance, max_gap=max_gap)
     if checkpoint_sigma is not None and not 0 <= checkpoint_sigma < math.inf:

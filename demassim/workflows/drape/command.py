@@ -17,16 +17,18 @@ from demassim.roads.climbs import climbs_of
 from demassim.roads.draping import drape_lines
 from demassim.roads.lines import FIXED
 from demassim.roads.settings import DrapeSettings
+from demassim.workflows.data_arguments import Input, as_files, taking_data
 from demassim.workflows.drape.comparison import compare_climbs
 from demassim.workflows.drape.inputs import Roads, read_roads
 from demassim.workflows.drape.outputs import datum_doubts, files_of, output_for, write_draped
 from demassim.workflows.naming import PathName, as_list
 from demassim.workflows.options import with_options
+from demassim.workflows.results import Result
 from demassim.workflows.running import running
 
 
 @dataclass(frozen=True)
-class DrapeResult:
+class DrapeResult(Result):
     """`objective` is Cooper's F, and no heights give less than `objective - gap`."""
 
     output: Path
@@ -54,9 +56,10 @@ class DrapeResult:
         return lines + (_comparison_table(self.comparison) if self.comparison else [])
 
 
+@taking_data("dems")
 def drape_network(
     network: PathName,
-    dems: PathName | Iterable[PathName],
+    dems: Input | Iterable[Input],
     output: PathName,
     settings: DrapeSettings | None = None,
     *,
@@ -72,6 +75,7 @@ def drape_network(
 
     The suffix of `output` chooses its format: .gpkg, .geojson, .fgb, .shp or, if `network` is GPX, .gpx.
     """
+    dems = as_files(dems)
     settings = with_options(DrapeSettings, settings, options)
     path, target = Path(network), output_for(Path(network), output)
     inputs = [path, *(each for each in (compare, settings.sigma) if isinstance(each, str | Path))]

@@ -15,13 +15,14 @@ from demassim.io.survey.cloud_classes import WholeCloud, copy_with_classes
 from demassim.io.survey.points import GROUND_CLASS
 from demassim.workflows.ground.whole_cloud import flag_ground, may_be_ground
 from demassim.workflows.naming import PathName
+from demassim.workflows.results import Result
 from demassim.workflows.running import running
 
 _UNCLASSIFIED = 1
 
 
 @dataclass(frozen=True)
-class GroundResult:
+class GroundResult(Result):
     output: Path
     points: int
     ground_points: int

@@ -10,15 +10,16 @@ from demassim.io.survey.surveys import expand_paths
 from demassim.report.as_json import plain
 from demassim.report.summary import summarise_contents, summarise_inspection
 from demassim.update.settings import UpdateSettings
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.inspect.contents import describe_contents
-from demassim.workflows.naming import PathName
 from demassim.workflows.options import with_options
+from demassim.workflows.results import Result
 from demassim.workflows.running import running
 from demassim.workflows.update.examination import examine, open_as_set, remarks
 
 
 @dataclass(frozen=True)
-class InspectResult:
+class InspectResult(Result):
     """The findings as plain data."""
 
     report: dict[str, Any]
@@ -27,15 +28,18 @@ class InspectResult:
         return summarise_inspection(self.report) if "acceptance" in self.report else summarise_contents(self.report)
 
 
+@taking_data("file", "against")
 def inspect_file(
-    file: PathName,
-    against: PathName | None = None,
+    file: Input,
+    against: Input | None = None,
     settings: UpdateSettings | None = None,
     *,
     progress: Progress | None = None,
     **options: Any,
 ) -> InspectResult:
     """A file's own statistics or, `against` a model, what an update would find. Nothing is written."""
+    file = as_file(file)
+    against = None if against is None else as_file(against)
     settings, progress = with_options(UpdateSettings, settings, options), progress or Progress()
     if against is None:
         (survey,) = open_as_set([Path(file)], None, settings.model_copy(update={"noise": None}))

@@ -21,7 +21,9 @@ from demassim.io.vector.vectors import DRIVERS
 from demassim.surface.attributes import Shape
 from demassim.surface.choices import ATTRIBUTES, SMOOTH_METHODS
 from demassim.surface.interpolation import HALO, Surface
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, geotiff_name, output_name
+from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
 from demassim.workflows.terrain.contours import round_interval, write_contours
 from demassim.workflows.tiled_output import write_by_tile
@@ -38,7 +40,7 @@ _LAYOUTS: dict[str, dict[str, Any]] = {
 
 
 @dataclass(frozen=True)
-class TerrainResult:
+class TerrainResult(GridResult):
     """`count` is of the cells that have a value, or of the contour lines."""
 
     output: Path
@@ -47,6 +49,10 @@ class TerrainResult:
     method: str | None
     interval_m: float | None
     warnings: tuple[str, ...]
+
+    def _layers(self) -> Layers:
+        names = {"contours": [], "normals": ["east", "north", "up"]}.get(self.attribute, [self.attribute])
+        return {name.replace("-", "_"): (self.output, band) for band, name in enumerate(names, 1)}
 
     def summary(self) -> list[str]:
         if self.interval_m is not None:
@@ -81,8 +87,9 @@ class Attribute(NamedTuple):
         return getattr(shape, self.name.replace("-", "_"))(*self.sun)
 
 
+@taking_data("dem")
 def derive_terrain(
-    dem: PathName,
+    dem: Input,
     output: PathName,
     attribute: str,
     *,
@@ -95,6 +102,7 @@ def derive_terrain(
     progress: Progress | None = None,
 ) -> TerrainResult:
     """Angles are in degrees, curvatures in 1/m, and the contours' `interval` in metres."""
+    dem = as_file(dem)
     attribute = check_terrain_options(attribute, method, interval, azimuth, altitude)
     target = output_name(output, *DRIVERS) if attribute == "contours" else geotiff_name(output)
     with open_raster(dem) as model:

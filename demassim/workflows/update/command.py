@@ -38,8 +38,10 @@ from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 from demassim.update.water_levels import level_bodies
+from demassim.workflows.data_arguments import Input, as_file, as_files, taking_data
 from demassim.workflows.naming import PathName, as_list, stem_of
 from demassim.workflows.options import with_options
+from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
 from demassim.workflows.update.areas import write_areas
 from demassim.workflows.update.examination import Examination, examine, remarks
@@ -57,10 +59,14 @@ _MAP_MARGIN = 0.2  # of the survey's shorter side, to show how it sits in the mo
 
 
 @dataclass(frozen=True)
-class UpdateResult(UpdateOutputs):
+class UpdateResult(UpdateOutputs, GridResult):
     """The files that an update wrote, and its report as plain data."""
 
     report: dict[str, Any]
+
+    def _layers(self) -> Layers:
+        changes = {"change": (self.change, 1), "significant": (self.change, 2)}
+        return {"height": (self.height, 1), "sigma": (self.sigma, 1)} | changes
 
     def summary(self) -> list[str]:
         wrote = f"Wrote {self.height}, with its sigma and change beside it."
@@ -99,9 +105,10 @@ class _OverlaidSigma(StatedSigma):
         return np.where(elsewhere, stated, variance), np.where(elsewhere, stated_shared, shared)
 
 
+@taking_data("old", "new")
 def update_model(
-    old: PathName,
-    new: PathName | Iterable[PathName],
+    old: Input,
+    new: Input | Iterable[Input],
     output: PathName | None = None,
     settings: UpdateSettings | None = None,
     *,
@@ -115,6 +122,8 @@ def update_model(
     the acceptance check raises `SurveyRejectedError`, and only the report is written. If `output` ends in
     .vrt, only the tiles that change are written, and the VRT lays them over the rest.
     """
+    old = as_file(old)
+    new = as_files(new)
     return update_in_chain(
         old, new, output, with_options(UpdateSettings, settings, options), overwrite, progress, Chain()
     )

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -27,17 +27,22 @@ from demassim.update.settings import UpdateSettings
 from demassim.volume.lattice import Lattice, window_around
 from demassim.volume.measuring import SURROUNDINGS, Base
 from demassim.volume.table import Volumes, measure_zones
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, output_name
 from demassim.workflows.options import with_options
+from demassim.workflows.results import Result, table_as_dataset
 from demassim.workflows.running import running
 from demassim.workflows.volume.inputs import Source, conversion_of, stand_in_for
 from demassim.workflows.volume.outputs import write_volumes
+
+if TYPE_CHECKING:
+    import xarray
 
 _DENSEST = 25.0  # t/m³: no ore is heavier, so more is a figure in kg/m³
 
 
 @dataclass(frozen=True)
-class VolumeResult:
+class VolumeResult(Result):
     """`report` is plain data, with `zones` and their `total`. `output` is the file that was written, if any."""
 
     report: dict[str, Any]
@@ -48,13 +53,24 @@ class VolumeResult:
         """A record for each polygon, in the file's order. Volumes are None where there are no data."""
         return self.report["zones"]
 
+    def to_xarray(self) -> "xarray.Dataset":
+        """The table of zones as a Dataset. This needs the `xarray` extra.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable for each column, along the dimension `zone`.
+        """
+        return table_as_dataset(self.zones, "zone")
+
     def summary(self) -> list[str]:
         return [*summarise_volumes(self.report), *([f"Wrote {self.output}."] if self.output else [])]
 
 
+@taking_data("surface", "base")
 def measure_volume(
-    surface: PathName,
-    base: PathName | float | None = None,
+    surface: Input,
+    base: Input | float | None = None,
     output: PathName | None = None,
     *,
     zones: PathName | None = None,
@@ -78,6 +94,8 @@ def measure_volume(
     progress: Progress | None = None,
 ) -> VolumeResult:
     """The volumes of `surface` above `base`: a second surface, "rim" (the default), "plane" or a height in metres."""
+    surface = as_file(surface)
+    base = base if base is None or isinstance(base, float | int) else as_file(base)
     check_positive(max_gap=max_gap)
     check_density(density)
     floor, target = parse_base(base), None if output is None else output_name(output, ".csv", ".gpkg", ".html")
