@@ -15,6 +15,7 @@ demo: setup
 	$(BIN)/demassim demo -o demo --overwrite
 
 test: setup
+	$(BIN)/demassim compile
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not slow"
 
 test-slow: setup

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from rasterio.enums import Resampling
 
 from demassim.core.errors import InputError
 from demassim.io.gdal import GDAL_ERRORS, open_dataset, reading
@@ -32,7 +33,8 @@ def _map(name: str, path: Path, band: int) -> dict[str, Any] | None:
                 return None
             step = max(max(dataset.shape) / _SIDE, 1)
             shape = math.ceil(dataset.height / step), math.ceil(dataset.width / step)
-            values = dataset.read(band, out_shape=shape, masked=True).astype(float).filled(np.nan)
+            means = dataset.read(band, out_shape=shape, masked=True, resampling=Resampling.average)
+            values = means.astype(float).filled(np.nan)
             to_ground, unit = raster.ground_matrix(dataset.width / 2, dataset.height / 2), dataset.units[band - 1]
     except (InputError, *GDAL_ERRORS):
         return None
