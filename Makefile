@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint experiments benchmark
+.PHONY: setup demo test lint docs experiments benchmark
 
 setup: .venv/installed
 
@@ -22,6 +22,10 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: setup
+	$(BIN)/pip install --quiet --editable ".[docs]"
+	$(BIN)/mkdocs build
 
 experiments: setup
 	$(BIN)/python -m synth.run
