@@ -1,17 +1,21 @@
 """The text of a YAML file, in whatever encoding an editor saved it."""
 
 import glob
+import locale
 import re
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import yaml
 
 from demassim.core.errors import InputError
-from demassim.io.code_pages import in_code_pages
 
 MAX_BYTES = 1 << 20
 _SEPARATOR = re.compile(r"^[-\s]+|:\xa0")
+# What Windows saves as "ANSI", Western Europe first. The last three are the console's, which `echo > job.yaml` writes.
+_CODE_PAGES = (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 1258, 874, 932, 936, 949, 950, 850, 852, 866)
 
 
 def read_text(path: Path) -> str:
@@ -26,12 +30,27 @@ def read_text(path: Path) -> str:
     try:
         return _tidied(raw.decode(encoding))
     except UnicodeDecodeError as failure:
-        readings = [_tidied(text) for text in in_code_pages(raw)] if encoding == "utf-8" else []
+        readings = [_tidied(text) for text in _in_code_pages(raw)] if encoding == "utf-8" else []
         if not readings:
             line = raw.count(b"\n", 0, failure.start) + 1
             raise InputError(f"{path}, line {line}: not text in a known encoding. Save it as UTF-8.") from None
     # Nothing in a file tells its code page, but only the right one spells the names of the files that it speaks of.
     return max(dict.fromkeys(readings), key=lambda text: _files_named(text, path.parent))
+
+
+def _in_code_pages(raw: bytes) -> Iterator[str]:
+    """The text as each code page that can hold it reads it, the likeliest first. Lines in UTF-8 stay that."""
+    own = [locale.getencoding()] if sys.platform == "win32" else []
+    for page in (*own, *(f"cp{number}" for number in _CODE_PAGES)):
+        with suppress(UnicodeDecodeError, LookupError):
+            yield "".join(_decoded(line, page) for line in raw.removeprefix(b"\xef\xbb\xbf").splitlines(keepends=True))
+
+
+def _decoded(line: bytes, page: str) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode(page)
 
 
 def _files_named(text: str, folder: Path) -> int:

@@ -72,8 +72,8 @@ class Chart:
         # A stroke of no length shows only its round caps.
         self._add("dots", colour, "M".join(f"{point}h0" for point in self._points(x, y)), label)
 
-    def band(self, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: Colour, label: str = "") -> None:
-        self._add("area", colour, "L".join(self._points(x, low) + self._points(x, high)[::-1]), label)
+    def band(self, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: Colour) -> None:
+        self._add("area", colour, "L".join(self._points(x, low) + self._points(x, high)[::-1]), "")
 
     def bars(self, edges: ArrayLike, heights: ArrayLike, colour: Colour, label: str = "") -> None:
         outline = self._points(np.repeat(edges, 2), np.pad(np.repeat(heights, 2), 1))

@@ -9,12 +9,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.roads.graphs import differences
 from demassim.roads.kinds import usual
 from demassim.roads.lines import DECOUPLED, ORDINARY
 from demassim.roads.network import Network
 from demassim.roads.settings import DrapeSettings
-from demassim.roads.solver import Problem
+from demassim.roads.solver import Problem, differences
 
 # With no continuity at all, every bridge that does not dip would be equally likely. This much makes it straight.
 _LEAST_CONTINUITY_OF_STRUCTURES = 1e-3

@@ -7,7 +7,7 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.executors import stop_if_abandoned
 
 _RELATIVE_GAP = 1e-10
@@ -71,6 +71,12 @@ class _Systems:
 
     def solve(self, right: FloatArray) -> FloatArray:
         return self._factors.solve(right)
+
+
+def differences(tails: IntArray, heads: IntArray, count: int) -> Any:
+    """The sparse matrix from heights to the rise of each segment, which runs from its tail to its head."""
+    places = np.tile(np.arange(tails.size), 2), np.r_[tails, heads]
+    return sparse.csr_array((np.repeat([-1.0, 1.0], tails.size), places), (tails.size, count))
 
 
 def minimise(problem: Problem) -> Solution:

@@ -8,9 +8,8 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.graphs import components
 from demassim.core.runs import ranges
 from demassim.io.osm.elements import RAMP, STRUCTURE
-from demassim.roads.graphs import differences
 from demassim.roads.routes import Paths
-from demassim.roads.solver import Problem, minimise
+from demassim.roads.solver import Problem, differences, minimise
 
 # A DEM is least to be trusted right at a portal or an abutment.
 _ANCHOR_METRES = 30.0

@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from scipy import optimize, sparse
 
 from demassim.roads import solver
-from demassim.roads.graphs import differences
-from demassim.roads.solver import Problem, minimise
+from demassim.roads.solver import Problem, differences, minimise
 
 
 def random_problem(seed, price, size=12):

@@ -22,13 +22,11 @@ from demassim.core.errors import OutputError
 from demassim.core.grid import Grid, Window
 from demassim.io.crs import vertical_unit
 from demassim.io.gdal import GDAL_ERRORS, crs_of, open_dataset, writing
-from demassim.io.raster.creation_options import check_creation_options, cog_options, is_lossy, without_loss
+from demassim.io.raster.creation_options import cog_options, is_lossy, without_loss
 from demassim.io.raster.epochs import EPOCH_TAG, epoch_in, srs_element
 from demassim.io.raster.tiff_crs import TiffCrs
 from demassim.io.raster.voids import NODATA_CLEARANCE
 from demassim.io.units import METRE
-
-__all__ = ["RasterWriter", "check_creation_options", "without_stale_tags"]
 
 _DRAFT_BLOCK = 256
 _STALE_TAGS = ("STATISTICS_", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")

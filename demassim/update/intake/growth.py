@@ -1,16 +1,20 @@
-"""How far a model may grow to hold its surveys."""
+"""How far a model may grow to hold its surveys, and the stray points that must not make it grow."""
 
 import numpy as np
 
 from demassim.core.arrays import FloatArray
+from demassim.core.graphs import connected_groups
 from demassim.core.grid import Window
 from demassim.io.survey.grid_surveys import GridSurvey
 from demassim.io.survey.surveys import Survey
-from demassim.update.intake.spill import Spill
+from demassim.update.intake.spill import Bucket, Spill
 from demassim.update.site import Site
 
 # Clouds are often stored to the centimetre, and reprojection moves a point a little too.
 _ROUNDING_METRES, _MOST_ROUNDING_CELLS = 0.006, 0.1
+_STRAY_METRES = 200.0
+_LEAST_CLUSTER_POINTS = 100
+_LEAST_CLUSTER_SHARE = 0.01
 
 
 def room_to_grow(widest: Window, spill: Spill, site: Site, surveys: list[Survey]) -> Window:
@@ -42,3 +46,24 @@ def _farthest(spill: Spill, margins: FloatArray, axis: int, sign: int) -> float:
     last, field = max(sign * bucket[axis] for bucket in spill.counts), ("row", "column")[axis]
     outermost = (spill.read([bucket]) for bucket in spill.counts if sign * bucket[axis] == last)
     return last * spill.bucket_cells + max(float((sign * p[field] + margins[p["file"]]).max()) for p in outermost)
+
+
+def stray_buckets(spill: Spill, site: Site) -> list[Bucket]:
+    """The buckets of every small cluster of points that lies apart from the model and from the rest."""
+    buckets, counts = np.array(list(spill.counts)), np.array(list(spill.counts.values()))
+    merge = max(site.cells_in(_STRAY_METRES) // spill.bucket_cells, 1)
+    squares, square_of = np.unique(buckets // merge, axis=0, return_inverse=True)
+    numbers = {(row, column): number for number, (row, column) in enumerate(squares.tolist())}
+    links = [
+        (number, numbers[row + down, column + along])
+        for (row, column), number in numbers.items()
+        for down, along in ((0, 1), (1, -1), (1, 0), (1, 1))
+        if (row + down, column + along) in numbers
+    ]
+    cluster = connected_groups(len(squares), links)[square_of]
+    on_model = [not spill.window(bucket).intersection(site.grid.window).is_empty for bucket in spill.counts]
+    sizes = np.bincount(cluster, counts)
+    kept = (np.bincount(cluster, on_model) > 0) | (
+        sizes >= max(_LEAST_CLUSTER_POINTS, _LEAST_CLUSTER_SHARE * spill.total)
+    )
+    return [bucket for bucket, own in zip(spill.counts, cluster, strict=True) if not kept[own]]

@@ -18,11 +18,10 @@ from demassim.io.survey.clouds import CloudSurvey
 from demassim.io.survey.points import GROUND_CLASS
 from demassim.io.survey.surveys import Survey
 from demassim.update.intake.flags import flag_warnings, synthetic_classes_to_use, why_only_flagged
-from demassim.update.intake.growth import room_to_grow
+from demassim.update.intake.growth import room_to_grow, stray_buckets
 from demassim.update.intake.left_out import SAMPLED_POINTS, classes_on_the_ground
 from demassim.update.intake.points import MAX_FILES, POINT
 from demassim.update.intake.spill import Spill
-from demassim.update.intake.strays import stray_buckets
 from demassim.update.intake.streaming import Streamed, StreamPlan, choose_bucket_cells, stream_survey
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
