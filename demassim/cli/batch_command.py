@@ -13,7 +13,9 @@ from demassim.core.errors import SettingsError
 
 def batch(
     job: Annotated[Path | None, Argument(metavar="JOB.yaml", help="The job file.", readable=False)] = None,
-    dry_run: Annotated[bool, Option("--dry-run", help="Check files, CRS and overlap, and print the plan.")] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Check the files and print the plan, but write nothing.")
+    ] = False,
     schema: Annotated[bool, Option("--schema", help="Print the JSON Schema of job files, for editors.")] = False,
     workers: Workers = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Also replace files that the job did not write.")] = False,

@@ -16,17 +16,24 @@ from demassim.core.errors import SettingsError
 def compress(
     dem: Annotated[Path, Argument(help="The elevation model.", readable=False)],
     output: Annotated[
-        Path | None, Option("--output", "-o", metavar="X.dmz", help="Default: DEM's stem, in the current folder.")
+        Path | None,
+        Option(
+            "--output",
+            "-o",
+            metavar="X.dmz",
+            help="The file to write. Default: named after DEM, in the current folder.",
+        ),
     ] = None,
     predictor: Annotated[
-        str, Option(metavar="NAME", help="jpeg1 to jpeg7, lagrange3, lagrange12 or lagrange24.")
+        str,
+        Option(metavar="NAME", help="How to predict each height: jpeg1 to jpeg7, lagrange3, lagrange12 or lagrange24."),
     ] = BEST,
     precision: Annotated[
         float | None, Option(metavar="M", help="Round the heights to this step first. This loses data.")
     ] = None,
     no_verify: Annotated[bool, Option("--no-verify", help="Do not decode the result to check it.")] = False,
     compare: Annotated[
-        bool, Option("--compare", help="Print a table of all predictors. Writes nothing without -o.")
+        bool, Option("--compare", help="Show how well each predictor compresses. Writes nothing without -o.")
     ] = False,
     workers: Workers = None,
     overwrite: Overwrite = False,
@@ -54,10 +61,17 @@ def compress(
 def decompress(
     dmz: Annotated[Path, Argument(metavar="X.dmz", help="A file that compress wrote.", readable=False)],
     output: Annotated[
-        Path | None, Option("--output", "-o", metavar="DEM.tif", help="Default: X's stem, in the current folder.")
+        Path | None,
+        Option(
+            "--output",
+            "-o",
+            metavar="DEM.tif",
+            help="The file to write. Default: named after X, in the current folder.",
+        ),
     ] = None,
     bounds: Annotated[
-        tuple[float, float, float, float] | None, Option(metavar="W S E N", help="Only this part, in the file's CRS.")
+        tuple[float, float, float, float] | None,
+        Option(metavar="W S E N", help="Restore only this box, in the file's coordinates."),
     ] = None,
     workers: Workers = None,
     overwrite: Overwrite = False,

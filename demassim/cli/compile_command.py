@@ -9,12 +9,14 @@ from demassim.cli.console import Json, Quiet, Verbose, reporting
 
 
 def compile_(
-    workers: Annotated[int | None, Option(metavar="N", help="Processes. Default: one for each core.")] = None,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="How many processes to use. Default: one for each core.")
+    ] = None,
     json: Json = False,
     quiet: Quiet = False,
     verbose: Verbose = False,
 ) -> None:
-    """Compile all kernels now, so that no later run waits for them."""
+    """Compile the numerical code now, so that later runs need not wait for it."""
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.compile.command import compile_kernels
 

@@ -14,16 +14,19 @@ def ground(
     cloud: Annotated[Path, Argument(help="A LAS, LAZ or COPC file.", readable=False)],
     output: Annotated[Path, Option("--output", "-o", metavar="OUT.laz", help="The classified copy: .las or .laz.")],
     crs: Annotated[
-        str | None, Option("--crs", metavar="CRS", help="The cloud's CRS, if it has none or a wrong one.")
+        str | None,
+        Option("--crs", metavar="CRS", help="The cloud's coordinate system, if its own is missing or wrong."),
     ] = None,
-    z_unit: Annotated[str | None, Option(metavar="m|ft|us-ft", help="The unit of its heights.")] = None,
+    z_unit: Annotated[
+        str | None, Option(metavar="m|ft|us-ft", help="The unit of its heights, if its own is missing or wrong.")
+    ] = None,
     workers: Workers = None,
     overwrite: Overwrite = False,
     json: Json = False,
     quiet: Quiet = False,
     verbose: Verbose = False,
 ) -> None:
-    """Copy a point cloud with its ground in class 2."""
+    """Find the ground in a point cloud, and write a copy that has it in class 2."""
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.ground.command import classify_ground
 

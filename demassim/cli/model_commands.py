@@ -12,15 +12,23 @@ from demassim.cli.console import REJECTED, Json, Overwrite, Quiet, Verbose, repo
 
 def filter_(
     dem: Annotated[Path, Argument(help="The elevation model.", readable=False)],
-    output: Annotated[Path, Option("--output", "-o", metavar="TREND.tif", help="Anomalies go beside it.")],
-    cmax: Annotated[float, Option(metavar="M", help="How far the trend may lie from the model.")] = 1.0,
+    output: Annotated[
+        Path,
+        Option(
+            "--output",
+            "-o",
+            metavar="TREND.tif",
+            help="The smooth trend. The rest goes beside it, in TREND_anomalies.tif.",
+        ),
+    ],
+    cmax: Annotated[float, Option(metavar="M", help="How far smoothing may move a height.")] = 1.0,
     workers: flags.Workers = None,
     overwrite: Overwrite = False,
     json: Json = False,
     quiet: Quiet = False,
     verbose: Verbose = False,
 ) -> None:
-    """Split a model into a smooth trend (BCF) and its anomalies."""
+    """Split a model into a smooth trend and the small bumps on it (anomalies)."""
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.filter import filter_model
 
@@ -31,7 +39,9 @@ def filter_(
 def inspect(
     context: Context,
     file: Annotated[str, Argument(help="A cloud, point table or grid; with --against also a folder or glob.")],
-    against: Annotated[Path | None, Option(metavar="OLD", help="Run the acceptance check against this model.")] = None,
+    against: Annotated[
+        Path | None, Option(metavar="OLD", help="Check the survey against this model, as an update would.")
+    ] = None,
     crs: flags.Crs = None,
     z_unit: flags.ZUnit = None,
     nodata: flags.Nodata = None,
@@ -51,13 +61,13 @@ def inspect(
     stable: flags.Stable = None,
     unstable: flags.Unstable = None,
     align: flags.Align = None,
-    strict: Annotated[bool, Option("--strict", help="Exit 3 if the survey fails a check.")] = False,
+    strict: Annotated[bool, Option("--strict", help="Exit with 3 if the survey fails a check.")] = False,
     workers: flags.Workers = None,
     json: Json = False,
     quiet: Quiet = False,
     verbose: Verbose = False,
 ) -> None:
-    """Show what a file holds and its geostatistics, or check it against a model. Writes nothing."""
+    """Show what a file holds, or check a survey against a model. Writes nothing."""
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.inspect.command import inspect_file
         from demassim.workflows.options import given_settings

@@ -11,16 +11,32 @@ from demassim.cli.extra_arguments import heights_among
 from demassim.cli.surface_commands import AcceptBallpark, Layer
 from demassim.cli.update_options import Workers
 
-Dems = Annotated[list[str], Argument(metavar="DEM...", help="Files, folders or globs. The first with a height wins.")]
-MeanSlope = Annotated[str | None, Option(metavar="DEG|auto", help="The mean slope. Default: by kind; 2.66 on roads.")]
-Continuity = Annotated[float | None, Option(metavar="A", help="From 0 to 1: how even grades are. Default: 0.5.")]
+Dems = Annotated[
+    list[str], Argument(metavar="DEM...", help="Elevation models: files, folders or globs. Name the best first.")
+]
+MeanSlope = Annotated[
+    str | None,
+    Option(metavar="DEG|auto", help="How steep the ways are on average. Default: by kind of way; 2.66 on roads."),
+]
+Continuity = Annotated[
+    float | None,
+    Option(metavar="A", help="From 0, level stretches with steps between, to 1, even grades. Default: 0.5."),
+]
 ErrorScale = Annotated[
     float | None,
-    Option(metavar="S", help="How far ways may leave the DEM; 0 is the plain drape. Default: by kind; 0.25 on roads."),
+    Option(
+        metavar="S",
+        help="How far ways may leave the DEM, as a share of the local relief. Default: by kind of way; 0.25 on roads.",
+    ),
 ]
-PositionError = Annotated[float | None, Option(metavar="M", help="How far off the lines may lie. Default: 5.")]
-Sigma = Annotated[str | None, Option(metavar="RASTER|M", help="The DEM's own error, such as an update's sigma.")]
-CurveRadius = Annotated[float | None, Option(metavar="M", help="Also prefer vertical curves about this wide.")]
+PositionError = Annotated[
+    float | None, Option(metavar="M", help="How far the lines may lie from the real roads. Default: 5.")
+]
+Sigma = Annotated[
+    str | None,
+    Option(metavar="RASTER|M", help="The standard deviation of the DEM's heights, such as an update's sigma file."),
+]
+CurveRadius = Annotated[float | None, Option(metavar="M", help="Discourage crests and dips tighter than this radius.")]
 
 
 def drape(
@@ -37,14 +53,20 @@ def drape(
     position_error: PositionError = None,
     sigma: Sigma = None,
     curve_radius: CurveRadius = None,
-    fixed: Annotated[str | None, Option(metavar="FIELD", help="Marks the features that keep their own z.")] = None,
-    decouple: Annotated[str | None, Option(metavar="FIELD", help="Marks bridges and tunnels; or FIELD,FIELD.")] = None,
+    fixed: Annotated[
+        str | None, Option(metavar="FIELD", help="The field that marks lines which keep their own heights.")
+    ] = None,
+    decouple: Annotated[
+        str | None, Option(metavar="FIELD", help="The field that marks bridges and tunnels, or two as FIELD,FIELD.")
+    ] = None,
     kind: Annotated[
-        str | None, Option(metavar="FIELD", help="Holds the kind of way, such as track. Default: highway or railway.")
+        str | None,
+        Option(metavar="FIELD", help="The field with the kind of way, such as track. Default: highway or railway."),
     ] = None,
     compare: Annotated[Path | None, Option(metavar="TRUTH", help="Measure the errors against surveyed lines.")] = None,
     crs: Annotated[
-        str | None, Option("--crs", metavar="CRS", help="The lines' CRS, if their own is missing or wrong.")
+        str | None,
+        Option("--crs", metavar="CRS", help="The lines' coordinate system, if their own is missing or wrong."),
     ] = None,
     layer: Layer = None,
     accept_ballpark: AcceptBallpark = False,
@@ -65,13 +87,21 @@ def osm(
     context: Context,
     map: Annotated[Path, Argument(help="An OpenStreetMap file: PBF or XML.", readable=False)],
     dems: Dems,
-    output: Annotated[Path, Option("--output", "-o", metavar="OUT.osm.pbf", help="Or .osm, .osm.gz or .osm.bz2.")],
+    output: Annotated[
+        Path,
+        Option("--output", "-o", metavar="OUT.osm.pbf", help="The map with heights. Or .osm, .osm.gz or .osm.bz2."),
+    ],
     correct: Annotated[bool, Option(help="Correct roads, bridges, tunnels, ferries and rivers.")] = True,
     method: Annotated[
-        str, Option(metavar="smooth|bayes", help="For roads. bayes takes the options of drape.")
+        str,
+        Option(
+            metavar="smooth|bayes", help="How to correct roads: by a running mean, or as drape does, with its options."
+        ),
     ] = "smooth",
     replace_ele: Annotated[bool, Option("--replace-ele", help="Also replace the ele tags that exist.")] = False,
-    geoid: Annotated[Path | None, Option(metavar="GRID", help="Geoid heights, for an ellipsoidal DEM.")] = None,
+    geoid: Annotated[
+        Path | None, Option(metavar="GRID", help="A geoid grid, to bring a DEM's ellipsoidal heights to sea level.")
+    ] = None,
     mean_slope: MeanSlope = None,
     continuity: Continuity = None,
     error_scale: ErrorScale = None,

@@ -18,7 +18,7 @@ def demo(
     quiet: Quiet = False,
     verbose: Verbose = False,
 ) -> None:
-    """Simulate a survey, update a model with it, and say where the report is."""
+    """Try demassim: simulate a model and a survey, and run an update."""
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.demo import demo
 
@@ -27,15 +27,17 @@ def demo(
 
 
 def synth(
-    scenario: Annotated[str, Argument(help="A YAML file, or demo, corridor, long-strip, block, drone or gnss.")],
+    scenario: Annotated[
+        str, Argument(help="What to simulate: a YAML file, or demo, corridor, long-strip, block, drone or gnss.")
+    ],
     output: Folder,
-    seed: Annotated[int | None, Option(metavar="N", help="Replaces the scenario's own seed.")] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="The random seed. Default: the scenario's own.")] = None,
     overwrite: Overwrite = False,
     json: Json = False,
     quiet: Quiet = False,
     verbose: Verbose = False,
 ) -> None:
-    """Write a simulated old.tif and truth.tif, with lidar, drone or GNSS surveys."""
+    """Make practice data: an old model, the true ground, and lidar, drone or GNSS surveys."""
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.synth import synth
 

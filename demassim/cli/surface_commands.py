@@ -11,15 +11,24 @@ from demassim.cli.update_options import Workers
 from demassim.surface.choices import ATTRIBUTES, DEFAULT_METHOD, METHODS, SMOOTH_METHODS
 
 Dem = Annotated[Path, Argument(help="The elevation model.", readable=False)]
-Method = Annotated[str, Option(metavar="NAME", help="The interpolator; `resample --help` lists them.")]
+Method = Annotated[
+    str, Option(metavar="NAME", help="How to interpolate between cells; `resample --help` lists the names.")
+]
 Table = Annotated[Path, Option("--output", "-o", metavar="OUT.csv", help="The table to write.")]
 Crs = Annotated[
-    str | None, Option("--crs", metavar="CRS", help="The second file's CRS, if its own is missing or wrong.")
+    str | None,
+    Option("--crs", metavar="CRS", help="The second file's coordinate system, if its own is missing or wrong."),
 ]
-Columns = Annotated[str | None, Option(metavar="NAMES", help="A table's columns, as in id,y,x or x=East,y=North.")]
+Columns = Annotated[
+    str | None,
+    Option(metavar="NAMES", help="What a table's columns hold: in order (id,y,x) or by heading (x=East,y=North)."),
+]
 Layer = Annotated[str | None, Option(metavar="NAME", help="The layer of a vector file that has several.")]
 AcceptBallpark = Annotated[
-    bool, Option("--accept-ballpark", help="Go on when no shift is known between two horizontal datums.")
+    bool,
+    Option(
+        "--accept-ballpark", help="Go on even if two horizontal datums cannot be converted. Positions may be far off."
+    ),
 ]
 
 
@@ -28,9 +37,15 @@ def resample(
     dem: Dem,
     output: Annotated[Path, Option("--output", "-o", metavar="OUT.tif", help="The model to write.")],
     res: Annotated[float | None, Option(metavar="M", help="The new cell size, in metres.")] = None,
-    like: Annotated[Path | None, Option(metavar="RASTER", help="Take this raster's cells and CRS.")] = None,
+    like: Annotated[
+        Path | None, Option(metavar="RASTER", help="Match this raster's cells and coordinate system.")
+    ] = None,
     method: Annotated[
-        str, Option(metavar="NAME", help=f"auto, which cross-validates them all, or {', '.join(METHODS)}.")
+        str,
+        Option(
+            metavar="NAME",
+            help=f"How to interpolate: {', '.join(METHODS)}; or auto, which picks the best for this model.",
+        ),
     ] = DEFAULT_METHOD,
     accept_ballpark: AcceptBallpark = False,
     workers: Workers = None,
@@ -51,19 +66,32 @@ def terrain(
     context: Context,
     dem: Dem,
     output: Annotated[
-        Path, Option("--output", "-o", metavar="OUT.tif", help="For contours, a .gpkg or .geojson file.")
+        Path,
+        Option(
+            "--output", "-o", metavar="OUT.tif", help="The raster to write; for contours, a .gpkg or .geojson file."
+        ),
     ],
-    attribute: Annotated[str, Option(metavar="NAME", help=f"{', '.join(ATTRIBUTES)} or contours.")],
+    attribute: Annotated[str, Option(metavar="NAME", help=f"What to derive: {', '.join(ATTRIBUTES)} or contours.")],
     method: Annotated[
         str | None,
-        Option(metavar="NAME", help=f"{', '.join(SMOOTH_METHODS)}. Default: spline; for curvature, bspline."),
+        Option(
+            metavar="NAME",
+            help=f"How to interpolate: {', '.join(SMOOTH_METHODS)}. Default: spline; for curvature, bspline.",
+        ),
     ] = None,
     interval: Annotated[
         float | None,
-        Option("--interval", "--contour-interval", metavar="M", help="Between contours. Default: by the relief."),
+        Option(
+            "--interval",
+            "--contour-interval",
+            metavar="M",
+            help="The height between contours. Default: gives 20 to 50 levels.",
+        ),
     ] = None,
-    azimuth: Annotated[float, Option(metavar="DEG", help="The sun's direction, clockwise from north.")] = 315.0,
-    altitude: Annotated[float, Option(metavar="DEG", help="The sun's height.")] = 45.0,
+    azimuth: Annotated[
+        float, Option(metavar="DEG", help="For hillshade: the sun's direction, clockwise from north.")
+    ] = 315.0,
+    altitude: Annotated[float, Option(metavar="DEG", help="For hillshade: the sun's angle above the horizon.")] = 45.0,
     workers: Workers = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -105,13 +133,19 @@ def profile(
     context: Context,
     dem: Dem,
     lines: Annotated[Path, Argument(help="A vector file of lines.", readable=False)],
-    output: Annotated[Path, Option("--output", "-o", metavar="OUT.csv", help="The plots go beside it, as OUT.html.")],
-    step: Annotated[float | None, Option(metavar="M", help="Between points. Default: half a cell.")] = None,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="OUT.csv", help="The table to write. Plots go beside it, in OUT.html.")
+    ],
+    step: Annotated[
+        float | None, Option(metavar="M", help="The distance between points. Default: half a cell.")
+    ] = None,
     method: Method = DEFAULT_METHOD,
     sight: Annotated[bool, Option("--sight", help="Find what can be seen from each line's start.")] = False,
-    eye_height: Annotated[float, Option(metavar="M", help="The observer's, above the ground.")] = 1.75,
-    target_height: Annotated[float, Option(metavar="M", help="The target's, above the ground.")] = 0.0,
-    refraction: Annotated[float, Option(metavar="K", help="0.25 suits radio; 1 makes the Earth flat.")] = 0.13,
+    eye_height: Annotated[float, Option(metavar="M", help="The observer's height above the ground.")] = 1.75,
+    target_height: Annotated[float, Option(metavar="M", help="The target's height above the ground.")] = 0.0,
+    refraction: Annotated[
+        float, Option(metavar="K", help="How much the air bends sight lines. 0.25 suits radio; 1 makes the Earth flat.")
+    ] = 0.13,
     crs: Crs = None,
     layer: Layer = None,
     accept_ballpark: AcceptBallpark = False,
@@ -132,28 +166,57 @@ def assess(
     context: Context,
     dem: Annotated[Path, Argument(help="A model, or a cloud as delivered, or a folder of either.", readable=False)],
     reference: Annotated[
-        Path, Argument(help="A grid, or checkpoints in a table, vector file or cloud.", readable=False)
+        Path,
+        Argument(
+            help="Heights that you trust: a grid, or checkpoints in a table, vector file or cloud.", readable=False
+        ),
     ],
     output: Annotated[
-        Path | None, Option("--output", "-o", metavar="REPORT.html", help="Also REPORT.json and REPORT_residuals.csv.")
+        Path | None,
+        Option(
+            "--output",
+            "-o",
+            metavar="REPORT.html",
+            help="Write this report, with REPORT.json and, for checkpoints, REPORT_residuals.csv.",
+        ),
     ] = None,
-    tolerance: Annotated[float | None, Option(metavar="M", help="The largest RMSE that passes.")] = None,
+    tolerance: Annotated[
+        float | None, Option(metavar="M", help="The largest root mean square error that passes.")
+    ] = None,
     strict: Annotated[bool, Option("--strict", help="Exit with 3 if it fails the tolerance.")] = False,
-    group: Annotated[str | None, Option(metavar="FIELD", help="Split the checkpoints, as by land cover.")] = None,
+    group: Annotated[
+        str | None, Option(metavar="FIELD", help="Group the checkpoints by this field, such as land cover.")
+    ] = None,
     vegetated: Annotated[
-        str | None, Option(metavar="GROUPS", help="Those that are not judged, or none. Default: by their names.")
+        str | None,
+        Option(
+            metavar="GROUPS",
+            help="The groups to leave out of the verdict, or none. Default: those named as vegetation.",
+        ),
     ] = None,
     max_gap: Annotated[
-        float | None, Option(metavar="M", help="A cloud has no height in wider gaps. Default: 5, or more if sparse.")
+        float | None,
+        Option(
+            metavar="M", help="The widest gap in a cloud to give a height in. Default: 5, or 6 point spacings if more."
+        ),
     ] = None,
-    contour_interval: Annotated[float | None, Option(metavar="M", help="Default: by the relief.")] = None,
-    checkpoint_sigma: Annotated[float | None, Option(metavar="M", help="The checkpoints' own error.")] = None,
+    contour_interval: Annotated[
+        float | None,
+        Option(metavar="M", help="The height between the contours that are compared. Default: gives 20 to 50 levels."),
+    ] = None,
+    checkpoint_sigma: Annotated[
+        float | None, Option(metavar="M", help="The checkpoints' own standard deviation.")
+    ] = None,
     method: Method = DEFAULT_METHOD,
     crs: Crs = None,
     z_unit: Annotated[str | None, Option(metavar="m|ft|us-ft", help="The unit of the reference's heights.")] = None,
-    model_z_unit: Annotated[str | None, Option(metavar="m|ft|us-ft", help="That of the model's or cloud's.")] = None,
-    nodata: Annotated[float | None, Option(metavar="V", help="A stored value that marks voids, in either.")] = None,
-    geoid: Annotated[Path | None, Option(metavar="GRID", help="Geoid heights, to convert ellipsoidal ones.")] = None,
+    model_z_unit: Annotated[
+        str | None, Option(metavar="m|ft|us-ft", help="The unit of the model's or cloud's heights.")
+    ] = None,
+    nodata: Annotated[float | None, Option(metavar="V", help="A value that means 'no height', in either file.")] = None,
+    geoid: Annotated[
+        Path | None, Option(metavar="GRID", help="A geoid grid, to convert ellipsoidal (GNSS) heights.")
+    ] = None,
     columns: Columns = None,
     layer: Layer = None,
     accept_ballpark: AcceptBallpark = False,

@@ -13,8 +13,13 @@ from demassim.io.survey.read_ahead import reading_ahead
 
 def update(
     context: typer.Context,
-    old: Annotated[Path, typer.Argument(help="The model to update.", readable=False)],
-    new: Annotated[list[str], typer.Argument(help="Clouds, point tables, grids, folders or globs.")],
+    old: Annotated[
+        Path,
+        typer.Argument(help="The model to update: a raster, or a folder of tiles. It is not modified.", readable=False),
+    ],
+    new: Annotated[
+        list[str], typer.Argument(help="The survey: point clouds, point tables or grids, or folders or globs of them.")
+    ],
     crs: flags.Crs = None,
     z_unit: flags.ZUnit = None,
     nodata: flags.Nodata = None,
@@ -64,7 +69,10 @@ def update(
     quiet: Quiet = False,
     verbose: Verbose = False,
 ) -> None:
-    """Fold new surveys into an old model, with a sigma for every cell. Lengths are in metres."""
+    """Update an elevation model with a new survey.
+
+    Also writes each height's sigma (standard deviation), the change and a report. Lengths are in metres.
+    """
     with reporting(json, quiet, verbose) as console, reading_ahead([] if scheduler else new):
         # The libraries load here, while another process decodes the survey.
         from demassim.workflows.options import given_settings, read_settings

@@ -12,72 +12,154 @@ def _flag(group: str, metavar: str | None, help: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=help, rich_help_panel=group, show_default=False)
 
 
-Crs = Annotated[str | None, _flag("Survey", "CRS", "The survey's CRS, if its own is missing or wrong.", "--crs")]
-ZUnit = Annotated[str | None, _flag("Survey", "m|cm|mm|ft|us-ft", "The unit of its heights, likewise.")]
-Nodata = Annotated[float | None, _flag("Survey", "V", "A stored value that marks voids, in it or in the model.")]
+Crs = Annotated[
+    str | None, _flag("Survey", "CRS", "The survey's coordinate system, if its own is missing or wrong.", "--crs")
+]
+ZUnit = Annotated[
+    str | None, _flag("Survey", "m|cm|mm|ft|us-ft", "The unit of its heights, if its own is missing or wrong.")
+]
+Nodata = Annotated[float | None, _flag("Survey", "V", "A value that means 'no height', in the survey or the model.")]
 AcceptBallpark = Annotated[
     bool | None,
-    _flag("Survey", None, "Go on when no shift is known between two horizontal datums.", "--accept-ballpark"),
+    _flag(
+        "Survey",
+        None,
+        "Go on even if two horizontal datums cannot be converted. Positions may be far off.",
+        "--accept-ballpark",
+    ),
 ]
-Geoid = Annotated[Path | None, _flag("Survey", "GRID", "Geoid heights, to convert ellipsoidal heights with.")]
-Columns = Annotated[str | None, _flag("Survey", "NAMES", "A table's columns, as in id,y,x,z or z=Level.")]
-Classes = Annotated[str | None, _flag("Survey", "N,N", "The point classes to use. Default: 2,8,11,40, ground.")]
-Noise = Annotated[str | None, _flag("Survey", "SIGMA|FIELD|RASTER", "The sigma of a point. Default: estimated.")]
-Surface = Annotated[choices.SurfaceKind | None, _flag("Survey", None, "Bare ground (default), or top returns.")]
-Depths = Annotated[bool | None, _flag("Survey", None, "Its values are depths, positive down.", "--depths")]
+Geoid = Annotated[
+    Path | None, _flag("Survey", "GRID", "A geoid grid, to convert between ellipsoidal (GNSS) and sea-level heights.")
+]
+Columns = Annotated[
+    str | None, _flag("Survey", "NAMES", "What a table's columns hold: in order (id,y,x,z) or by heading (z=Level).")
+]
+Classes = Annotated[
+    str | None, _flag("Survey", "N,N", "The point classes to use. Default: the ground classes 2,8,11,40.")
+]
+Noise = Annotated[
+    str | None,
+    _flag(
+        "Survey",
+        "SIGMA|FIELD|RASTER",
+        "A point's standard deviation, or the field or raster that holds it. Default: estimated.",
+    ),
+]
+Surface = Annotated[
+    choices.SurfaceKind | None, _flag("Survey", None, "dtm (default) is bare ground; dsm includes roofs and trees.")
+]
+Depths = Annotated[bool | None, _flag("Survey", None, "The survey's values are depths, positive down.", "--depths")]
 WaterLevel = Annotated[float | None, _flag("Survey", "M", "The height from which depths are measured. Default: 0.")]
 
 OldZUnit = Annotated[
     str | None, _flag("Old model", "m|cm|mm|ft|us-ft", "The unit of its heights, if its own is missing or wrong.")
 ]
-OldSigma = Annotated[str | None, _flag("Old model", "SIGMA|RASTER", "The sigma of its heights. Default: estimated.")]
-Cmax = Annotated[float | None, _flag("Old model", "M", "How far the trend may lie from it. Default: 1.")]
+OldSigma = Annotated[
+    str | None, _flag("Old model", "SIGMA|RASTER", "The standard deviation of its heights. Default: estimated.")
+]
+Cmax = Annotated[
+    float | None,
+    _flag("Old model", "M", "How far smoothing may move it, to make the trend for interpolation. Default: 1."),
+]
 
 Sensor = Annotated[
-    choices.SensorChoice | None, _flag("Registration", None, "What made the survey. Default: recognised.")
+    choices.SensorChoice | None,
+    _flag("Registration", None, "What made the survey, and so which errors it can have. Default: told from the files."),
 ]
 Trust = Annotated[
     choices.Trust | None,
-    _flag("Registration", None, "Whose level is right. Default: the likelier, with the doubt in sigma."),
+    _flag(
+        "Registration",
+        None,
+        "Whose heights to believe if survey and model differ all over. Default: the likelier, with a wider sigma.",
+    ),
 ]
-Control = Annotated[Path | None, _flag("Registration", "POINTS", "Surveyed points that fix the survey's level.")]
+Control = Annotated[Path | None, _flag("Registration", "POINTS", "Points of known height, to correct the survey with.")]
 Drift = Annotated[
     choices.DriftMode | None,
-    _flag("Registration", None, "auto (default) drapes onto a model that is fit for it; drape forces that."),
+    _flag(
+        "Registration",
+        None,
+        "Remove the survey's drift, tilt or dome: where the data show it (auto, the default), even against "
+        "a poor model (drape), as one constant a line or file (offset), or never (off).",
+    ),
 ]
 DriftWavelength = Annotated[
-    float | None, _flag("Registration", "M", "The shortest drift to remove. Default: estimated.")
+    float | None, _flag("Registration", "M", "The shortest wave of drift to remove. Default: estimated.")
 ]
-Stable = Annotated[Path | None, _flag("Registration", "MASK", "Unchanged ground, as a raster or polygons.")]
+Stable = Annotated[
+    Path | None,
+    _flag("Registration", "MASK", "Ground known to be unchanged, as a raster or polygons. The survey is fitted to it."),
+]
 Unstable = Annotated[Path | None, _flag("Registration", "MASK", "Ground that may have changed; the rest is stable.")]
 Align = Annotated[
     bool | None,
     _flag("Registration", None, "Remove a horizontal shift, and a drone survey's turn and scale.", "--align"),
 ]
 
-Method = Annotated[choices.Method | None, _flag("Interpolation", None, "Default: ok, ordinary kriging.")]
-Neighbours = Annotated[int | None, _flag("Interpolation", "N", "Observations for each cell. Default: 12.")]
-Covariance = Annotated[str | None, _flag("Interpolation", "C0,LD", "A Hirvonen model. Default: fitted.")]
-Anisotropy = Annotated[
-    str | None, _flag("Interpolation", "auto|AZIMUTH,RATIO", "The grain of the ground. Default: none.")
+Method = Annotated[
+    choices.Method | None, _flag("Interpolation", None, "How to interpolate. Default: ok, ordinary kriging.")
 ]
-Breaklines = Annotated[Path | None, _flag("Interpolation", "FILE", "Lines not to interpolate across.")]
+Neighbours = Annotated[
+    int | None, _flag("Interpolation", "N", "How many points each cell uses, from 3 to 64. Default: 12.")
+]
+Covariance = Annotated[
+    str | None,
+    _flag(
+        "Interpolation",
+        "C0,LD",
+        "Kriging's variance (m²), and the distance at which covariance halves. Default: fitted.",
+    ),
+]
+Anisotropy = Annotated[
+    str | None,
+    _flag(
+        "Interpolation",
+        "auto|AZIMUTH,RATIO",
+        "For ridged ground: points reach RATIO times as far along AZIMUTH. Default: none.",
+    ),
+]
+Breaklines = Annotated[Path | None, _flag("Interpolation", "FILE", "Lines to keep sharp, such as the edge of a quay.")]
 MaxGap = Annotated[
     float | None,
-    _flag("Interpolation", "M", "Wider gaps keep old heights. Default: 30, or 10 point spacings."),
+    _flag("Interpolation", "M", "The widest gap between points to fill. Default: 30, or 10 point spacings if more."),
 ]
 Centreline = Annotated[
     Path | None,
-    _flag("Interpolation", "FILE", "Rivers to interpolate soundings along.", "--centreline", "--centerline"),
+    _flag(
+        "Interpolation",
+        "FILE",
+        "Centrelines of rivers, so that a sounded bed follows the bends.",
+        "--centreline",
+        "--centerline",
+    ),
 ]
-Water = Annotated[Path | None, _flag("Interpolation", "FILE", "Polygons of standing water, to be made level.")]
+Water = Annotated[Path | None, _flag("Interpolation", "FILE", "Outlines of lakes and ponds, to be made level.")]
 
-Policy = Annotated[choices.Policy | None, _flag("Merging", None, "Default: fuse, by variances.")]
-Seam = Annotated[choices.Seam | None, _flag("Merging", None, "Default: auto, on the less certain side.")]
-SeamWidth = Annotated[float | None, _flag("Merging", "M", "Default: 10 cells.")]
+Policy = Annotated[
+    choices.Policy | None,
+    _flag(
+        "Merging",
+        None,
+        "What unchanged ground gets: a weighted mean (fuse, the default), the survey (replace) or the old "
+        "height (changes-only). stable-only is for a survey older than the model, and ignores change.",
+    ),
+]
+Seam = Annotated[
+    choices.Seam | None,
+    _flag(
+        "Merging",
+        None,
+        "Where to smooth the step at the survey's edge: on the less certain side (auto, the default), "
+        "inside (blend-new), outside (blend-old) or nowhere (step).",
+    ),
+]
+SeamWidth = Annotated[float | None, _flag("Merging", "M", "How far to spread that step. Default: 10 cells.")]
 Strict = Annotated[
     bool | None,
-    _flag("Merging", None, "If the survey fails a check, write only the report; exit 3.", "--strict"),
+    _flag(
+        "Merging", None, "If the survey fails the acceptance check, write only the report and exit with 3.", "--strict"
+    ),
 ]
 
 Output = Annotated[
@@ -85,18 +167,26 @@ Output = Annotated[
     _flag(
         "Output",
         "OUT.tif",
-        "Default: OLD's stem + _updated.tif. OUT.vrt writes only the tiles that change.",
+        "The result. A .vrt name writes only the tiles that change. Default: OLD's name with _updated.tif.",
         "--output",
         "-o",
     ),
 ]
 Res = Annotated[float | None, _flag("Output", "M", "The result's cell size. Default: the old model's.")]
-Extent = Annotated[choices.Extent | None, _flag("Output", None, "union grows the model to hold the survey.")]
-Co = Annotated[list[str] | None, _flag("Output", "KEY=VALUE", "A GDAL COG creation option; repeatable.")]
-Zones = Annotated[Path | None, _flag("Output", "POLYGONS", "Also give the volume of change in each of these.")]
+Extent = Annotated[
+    choices.Extent | None,
+    _flag("Output", None, "old (default) keeps the model's bounds; union grows them to hold the survey."),
+]
+Co = Annotated[
+    list[str] | None, _flag("Output", "KEY=VALUE", "A GDAL option for writing the GeoTIFF (COG). May be repeated.")
+]
+Zones = Annotated[Path | None, _flag("Output", "POLYGONS", "Also give the volume of change in each polygon.")]
 NoReport = Annotated[bool | None, _flag("Output", None, "Skip the HTML report.", "--no-report")]
 
-Workers = Annotated[int | None, _flag("Running", "N", "Default: one for each core.")]
-TileSize = Annotated[int | None, _flag("Running", "CELLS", "Default: 512.")]
+Workers = Annotated[int | None, _flag("Running", "N", "How many tasks to run at once. Default: one for each core.")]
+TileSize = Annotated[
+    int | None,
+    _flag("Running", "CELLS", "The side of the tiles worked on. Smaller ones need less memory. Default: 512."),
+]
 Scheduler = Annotated[str | None, _flag("Running", "local|ADDRESS", "Run on a Dask cluster. Default: threads.")]
-Config = Annotated[Path | None, _flag("Running", "FILE", "Options in YAML. Flags override them.")]
+Config = Annotated[Path | None, _flag("Running", "FILE", "Read these options from a YAML file. Flags override it.")]

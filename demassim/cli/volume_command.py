@@ -14,13 +14,22 @@ _UNITS = "m|cm|mm|ft|us-ft"
 
 def volume(
     context: Context,
-    surface: Annotated[Path, Argument(help="A grid, a cloud or a point table, or a folder of them.", readable=False)],
+    surface: Annotated[
+        Path, Argument(help="The top surface: a grid, a cloud or a point table, or a folder of them.", readable=False)
+    ],
     base_file: Annotated[
         Path | None, Argument(metavar="[BASE]", help="The surface below, in any of those forms.", readable=False)
     ] = None,
-    zones: Annotated[Path | None, Option(metavar="POLYGONS", help="Outlines. Default: the whole overlap.")] = None,
+    zones: Annotated[
+        Path | None, Option(metavar="POLYGONS", help="The outlines to measure in. Default: all ground with heights.")
+    ] = None,
     base: Annotated[
-        str | None, Option(metavar="rim|plane|HEIGHT", help="The floor, where there is no BASE. Default: rim.")
+        str | None,
+        Option(
+            metavar="rim|plane|HEIGHT",
+            help="The floor, if there is no BASE: triangles across the outline (rim, the default), the best plane "
+            "through it, or a level height.",
+        ),
     ] = None,
     output: Annotated[
         Path | None, Option("--output", "-o", metavar="OUT", help="A .csv, a .gpkg, or an .html page with a map.")
@@ -28,16 +37,25 @@ def volume(
     density: Annotated[float | None, Option(metavar="T", help="Tonnes per m³, to give tonnes too.")] = None,
     name_field: Annotated[str | None, Option(metavar="FIELD", help="The field that names the zones.")] = None,
     layer: Layer = None,
-    sigma: Annotated[str | None, Option(metavar="M|RASTER", help="The error of the surface's heights.")] = None,
+    sigma: Annotated[
+        str | None, Option(metavar="M|RASTER", help="The standard deviation of the surface's heights.")
+    ] = None,
     base_sigma: Annotated[str | None, Option(metavar="M|RASTER", help="The same for BASE.")] = None,
-    crs: Annotated[str | None, Option("--crs", metavar="CRS", help="That of the surface's points, if need be.")] = None,
+    crs: Annotated[
+        str | None,
+        Option("--crs", metavar="CRS", help="The coordinate system of the surface's points, if missing or wrong."),
+    ] = None,
     base_crs: Annotated[str | None, Option(metavar="CRS", help="The same for BASE.")] = None,
-    z_unit: Annotated[str | None, Option(metavar=_UNITS, help="The unit of the surface's heights.")] = None,
+    z_unit: Annotated[
+        str | None, Option(metavar=_UNITS, help="The unit of the surface's heights, if missing or wrong.")
+    ] = None,
     base_z_unit: Annotated[str | None, Option(metavar=_UNITS, help="The same for BASE.")] = None,
-    geoid: Annotated[Path | None, Option(metavar="GRID", help="Geoid heights, to convert ellipsoidal ones.")] = None,
+    geoid: Annotated[
+        Path | None, Option(metavar="GRID", help="A geoid grid, to convert ellipsoidal (GNSS) heights.")
+    ] = None,
     columns: Columns = None,
     classes: Annotated[str | None, Option(metavar="N,N", help="A cloud's classes to use. Default: ground.")] = None,
-    nodata: Annotated[float | None, Option(metavar="V", help="A stored value that marks voids.")] = None,
+    nodata: Annotated[float | None, Option(metavar="V", help="A value that means 'no height'.")] = None,
     max_gap: Annotated[float | None, Option(metavar="M", help="The widest gap between points to bridge.")] = None,
     accept_ballpark: AcceptBallpark = False,
     workers: Workers = None,

@@ -62,7 +62,9 @@ def summarise_contents(contents: dict[str, Any]) -> list[str]:
                 f"{contents['density_per_m2']:.3g} {'ground ' * ('2' in contents['classes'])}points per m²"
             )
     if contents["covariance"]:
-        rows["anomalies"] = "Hirvonen C0 {c0_m2:.3g} m², Ld {ld_m:.3g} m".format(**contents["covariance"])
+        rows["anomalies"] = "Hirvonen C0 {c0_m2:.3g} m² (variance), Ld {ld_m:.3g} m (reach)".format(
+            **contents["covariance"]
+        )
     return [f"{contents['path']}: {title}", *(f"  {name:<12}{value}" for name, value in rows.items())]
 
 
@@ -70,7 +72,7 @@ def _sensors(report: dict[str, Any]) -> str:
     sensors = dict.fromkeys(survey["sensor"] for survey in report["inputs"]["surveys"])
     named = " and ".join(f"{TRAITS[sensor].described} ({sensor})" for sensor in sensors)
     given = report.get("settings", {}).get("sensor", "auto") != "auto"
-    return f"The survey is {named}." if given else f"Took the survey for {named}; --sensor overrules that."
+    return f"The survey is {named}." if given else f"Took the survey for {named}. If that is wrong, pass --sensor."
 
 
 def _drift(report: dict[str, Any]) -> str:
@@ -78,7 +80,7 @@ def _drift(report: dict[str, Any]) -> str:
     if drift["applied"]:
         count, is_lidar = drift["strip_count"], drift["sensor"] == "lidar"
         parts = f"{count} {'flight line' if is_lidar else 'file'}{'s' * (count != 1)}"
-        done = f"Removed {'drift' if is_lidar else 'a warp'} from {parts}"
+        done = f"Removed {'drift' if is_lidar else 'a warp (offset, tilt or dome)'} from {parts}"
         if report["control"]:
             done = f"Fitted {parts} to the control points"
         elif not drift["draped"]:
@@ -88,14 +90,14 @@ def _drift(report: dict[str, Any]) -> str:
             f"{done}: {drift['mean_removed_m']:+z.2f} m on average, {drift['max_removed_m']:.2f} m at most."
             + " If that height is real, --drift off keeps it." * unasked
         )
-    why = drift["declined"] or "no warp stands out of the errors"
+    why = drift["declined"] or "it shows no clear offset, tilt or drift"
     if drift["mode"] == "off" or settings["trust"] == "survey":
         why = "--drift is off" if drift["mode"] == "off" else "its level is trusted"
     elif not TRAITS[drift["sensor"]].usual_offset and not report["control"] and settings["trust"] == "auto":
-        why = "such a survey has no warps"
+        why = "such a survey does not drift or tilt"
     known = drift["offset_m"] is not None and drift["has_stable_ground"]
     offset = f" On unchanged ground it lies {drift['offset_m']:+z.2f} m from the model." if known else ""
-    return f"Took no height off the survey: {why}.{offset}"
+    return f"Did not correct the survey's heights: {why}.{offset}"
 
 
 def _control(control: dict[str, Any] | None) -> str:
@@ -127,14 +129,14 @@ def _validation(report: dict[str, Any]) -> str:
     where = " in whole lines" if report["points"].get("line_spacing_m") else ""
     return (
         f"Cross-validation on {validation['points']:,} held-out points{where}: RMSE {validation['rmse_m']:.3f} m, "
-        f"against {validation['tin_rmse_m']:.3f} m for a TIN."
-        + (f" Both are scaled to the real gaps; across the doubled ones it was {doubled:.3f} m." if doubled else "")
+        f"against {validation['tin_rmse_m']:.3f} m for plain triangles (a TIN)."
+        + (f" Both are scaled to the real gaps; with lines left out, it was {doubled:.3f} m." if doubled else "")
     )
 
 
 def _cells(report: dict[str, Any]) -> str:
     cells = report["cells"]
-    covered = "The survey covers {surveyed:,} of {total:,} cells{}. Their sigma is {rms_sigma_m:.3f} m".format(
+    covered = "The survey covers {surveyed:,} of {total:,} cells{}. Their sigma (standard deviation) is {rms_sigma_m:.3f} m".format(
         " in the changed tiles" if report.get("tiles") else "", **cells
     )
     if cells["old_sigma_source"] != "guessed":
@@ -147,7 +149,7 @@ def _cells(report: dict[str, Any]) -> str:
 
 def _all_change(report: dict[str, Any]) -> str:
     change, offset = report["change"]["all"], report["drift"]["offset_kept_m"]
-    of_offset = f" Of that, {offset * change['area_m2']:+,.0f} m³ is the offset that unchanged ground has too."
+    of_offset = f" Of that, {offset * change['area_m2']:+,.0f} m³ comes from an offset that unchanged ground shows too."
     return (
         f"Over all surveyed cells: cut {change['cut_m3']:,.0f} m³, fill {change['fill_m3']:,.0f} m³, "
         f"net {change['net_m3']:+,.0f} ± {change['net_sigma_m3']:,.0f} m³.{of_offset if offset else ''}"
@@ -156,7 +158,7 @@ def _all_change(report: dict[str, Any]) -> str:
 
 def _change(change: dict[str, Any]) -> str:
     if not change["areas"]:
-        return "No change stands out of the errors; any that is smaller than they are could not be told."
+        return "No change stands out of the errors. Smaller change may still have happened."
     return (
         f"Ground changed significantly on {change['area_m2']:,.0f} m²: "
         f"cut {change['cut_m3']:,.0f} ± {change['cut_sigma_m3']:,.0f} m³, "

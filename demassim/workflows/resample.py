@@ -48,7 +48,7 @@ class ResampleResult:
         lines = [f"Wrote {self.output}: {self.columns:,} by {self.rows:,} cells, {how}; {self.void_cells:,} are voids."]
         if scores := self.cross_validation_m:
             best = ", ".join(f"{name} {scores[name]:.3f} m" for name in sorted(scores, key=scores.__getitem__)[:3])
-            lines.append(f"Errors from every third cell: {best}; bilinear {scores['bilinear']:.3f} m.")
+            lines.append(f"Errors in restoring a thinned copy: {best}; bilinear {scores['bilinear']:.3f} m.")
         return lines
 
 

@@ -106,7 +106,7 @@ def test_points_without_a_fix_do_not_outweigh_the_model(tmp_path):
         ({"trust": "model"}, 0, "Removed drift from 1 flight line"),
         ({"trust": "survey"}, 0.4, "its level is trusted"),
         ({"drift": "off"}, 0.4, "--drift is off"),
-        ({"sensor": "gnss"}, 0.4, "such a survey has no warps"),
+        ({"sensor": "gnss"}, 0.4, "such a survey does not drift or tilt"),
     ],
 )
 def test_an_offset_on_stable_ground_is_not_change_whether_or_not_it_is_removed(tmp_path, options, kept, words):

@@ -48,8 +48,8 @@ class DrapeResult:
         lines = [
             f"Wrote {self.output}: {self.links:,} links with {self.ascent_m:,.0f} m of ascent; "
             f"the plain drape has {self.plain_ascent_m:,.0f} m.",
-            f"F is {self.objective:,.2f}, within {self.gap:.1g} of the optimum, for {self.unknowns:,} unknowns "
-            f"and a mean slope of {self.mean_slope_deg:.2f}°.",
+            f"Solved for {self.unknowns:,} heights, assuming a mean slope of {self.mean_slope_deg:.2f}°. "
+            f"The misfit F is {self.objective:,.2f}, within {self.gap:.1g} of the least possible.",
         ]
         return lines + (_comparison_table(self.comparison) if self.comparison else [])
 
