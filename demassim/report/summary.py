@@ -136,8 +136,10 @@ def _validation(report: dict[str, Any]) -> str:
 
 def _cells(report: dict[str, Any]) -> str:
     cells = report["cells"]
-    covered = "The survey covers {surveyed:,} of {total:,} cells{}. Their sigma (standard deviation) is {rms_sigma_m:.3f} m".format(
-        " in the changed tiles" if report.get("tiles") else "", **cells
+    where = " in the changed tiles" if report.get("tiles") else ""
+    covered = (
+        f"The survey covers {cells['surveyed']:,} of {cells['total']:,} cells{where}. "
+        f"Their sigma (standard deviation) is {cells['rms_sigma_m']:.3f} m"
     )
     if cells["old_sigma_source"] != "guessed":
         return f"{covered}; the old model's was {cells['old_sigma_m']:.3f} m."
