@@ -27,9 +27,7 @@ def demo(
 
 
 def synth(
-    scenario: Annotated[
-        str, Argument(help="What to simulate: a YAML file, or demo, corridor, long-strip, block, drone or gnss.")
-    ],
+    scenario: Annotated[str, Argument(help="A YAML file, or demo, corridor, long-strip, block, drone or gnss.")],
     output: Folder,
     seed: Annotated[int | None, Option(metavar="N", help="The random seed. Default: the scenario's own.")] = None,
     overwrite: Overwrite = False,
