@@ -13,7 +13,37 @@ from demassim.core.errors import InputError
 
 
 def compress_array(samples: ArrayLike, *, predictor: str = BEST, nodata: float | None = None) -> bytes:
-    """Compress an array of [rows, columns] or [bands, rows, columns]. `nodata` only helps to make it small."""
+    """Compress an array of heights without loss.
+
+    Parameters
+    ----------
+    samples : array_like
+        Integers, float32 or float64, of shape (rows, columns) or (bands, rows, columns), in any unit.
+    predictor : str, default "lagrange24"
+        How each cell is predicted from earlier ones: "jpeg1" to "jpeg7", "lagrange3", "lagrange12" or "lagrange24".
+    nodata : float, optional
+        The value that marks voids. It only helps to make the result small.
+
+    Returns
+    -------
+    bytes
+        A .dmz file with no georeferencing. `decompress_array` gives back every bit.
+
+    Raises
+    ------
+    InputError
+        If the array is empty, has masked cells, or is of another type or shape.
+    SettingsError
+        If the predictor is unknown.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> import numpy as np
+    >>> heights = np.add.outer(np.arange(100.0), np.arange(100.0))
+    >>> len(demassim.compress_array(heights)) < heights.nbytes / 10
+    True
+    """
     check_choice("predictor", predictor, PREDICTORS)
     if np.ma.is_masked(samples):
         raise InputError("the array has a mask, which would be lost. Fill it first, with NaN or a nodata value.")
@@ -34,7 +64,30 @@ def compress_array(samples: ArrayLike, *, predictor: str = BEST, nodata: float |
 
 
 def decompress_array(data: bytes) -> NDArray[Any]:
-    """The samples in the bytes of any .dmz file: [rows, columns] for one band, or else [bands, rows, columns]."""
+    """Restore the array in the bytes of a .dmz file.
+
+    Parameters
+    ----------
+    data : bytes
+        What `compress_array` returned, or the contents of any .dmz file.
+
+    Returns
+    -------
+    numpy.ndarray
+        The values as they were stored, with no scale or unit applied. The shape is (rows, columns) for one band, and
+        otherwise (bands, rows, columns).
+
+    Raises
+    ------
+    InputError
+        If the bytes are not a .dmz file, or are damaged.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> demassim.decompress_array(demassim.compress_array([[1.5, 2.0], [2.5, 3.0]])).tolist()
+    [[1.5, 2.0], [2.5, 3.0]]
+    """
     container = Container(lambda offset, length: bytes(data[offset : offset + length]), len(data))
     layout = container.layout
     bands = np.empty((layout.bands, layout.height, layout.width), layout.dtype)

@@ -10,12 +10,41 @@ from demassim.core.arrays import FloatArray
 
 @dataclass(frozen=True)
 class Hirvonen:
-    """C(d) = variance / (1 + (d / half_length)²), with `variance` (C0) in m² and `half_length` (Ld) in m."""
+    """A covariance model: how alike two heights are, by the distance d between them.
+
+    C(d) = variance / (1 + (d / half_length)²). Call the model with distances to get C.
+
+    Attributes
+    ----------
+    variance : float
+        The covariance at no distance (C0), in m².
+    half_length : float
+        The distance at which the covariance has fallen to a half (Ld), in metres.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> model = demassim.Hirvonen(variance=0.5, half_length=45)
+    >>> float(model(45))
+    0.25
+    """
 
     variance: float
     half_length: float
 
     def __call__(self, distance: FloatArray) -> FloatArray:
+        """Give the covariance at some distances.
+
+        Parameters
+        ----------
+        distance : float or numpy.ndarray
+            Distances in metres.
+
+        Returns
+        -------
+        numpy.ndarray
+            Covariances in m², in the same shape.
+        """
         return self.variance / (1 + np.square(distance / self.half_length))
 
 

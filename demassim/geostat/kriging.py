@@ -103,7 +103,40 @@ def krige(
 def kriging_weights(
     points: ArrayLike, target: ArrayLike, model: Hirvonen, noise: ArrayLike = 0.0, *, ordinary: bool = False
 ) -> FloatArray:
-    """The weights of a few (x, y) `points` in the prediction at `target`. `noise` is a variance in m²."""
+    """Give the weight that kriging puts on each of a few points, to predict at one target.
+
+    Parameters
+    ----------
+    points : array_like
+        The points' x and y in metres, of shape (N, 2).
+    target : array_like
+        The x and y to predict at, in metres.
+    model : Hirvonen
+        The covariance of the heights.
+    noise : float or array_like, default 0.0
+        The variance of each point's error, or one for all, in m². This is a variance, whereas the `noise` of
+        `update_model` and of a `Scenario` is a sigma: for a sigma of 0.1 m, pass 0.01 here.
+    ordinary : bool, default False
+        Make the weights sum to one (ordinary kriging). False takes the mean to be zero (simple kriging).
+
+    Returns
+    -------
+    numpy.ndarray
+        A weight for each point. The prediction is the sum of the weights times the points' values.
+
+    Raises
+    ------
+    ValueError
+        If `points`, `target` or `noise` has the wrong shape.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> model = demassim.Hirvonen(variance=0.5, half_length=5)
+    >>> points, target = [(0, 0), (4, 3), (4, 0)], (8 / 3, 1)
+    >>> demassim.kriging_weights(points, target, model, noise=[0.1, 0, 0]).round(3).tolist()
+    [0.23, 0.302, 0.538]
+    """
     x, y = np.asarray(points, dtype=np.float64).T
     target_x, target_y = np.asarray(target, dtype=np.float64)
     count = x.size

@@ -19,9 +19,39 @@ HALO = 96.0
 def find_ground(
     x: ArrayLike, y: ArrayLike, z: ArrayLike, last_return: ArrayLike | None = None, *, strip: ArrayLike | None = None
 ) -> BoolArray:
-    """Which points lie on the ground. Coordinates are metres; only last returns can be ground.
+    """Find which points of a cloud lie on the ground, and not on plants or buildings.
 
-    `strip` numbers the flight lines, so that one which lies a little above another keeps its ground.
+    `classify_ground` does the same for a file.
+
+    Parameters
+    ----------
+    x, y, z : array_like
+        The points' coordinates, all in metres.
+    last_return : array_like of bool, optional
+        Which points are the last return of their pulse. Only those can be ground. By default all are.
+    strip : array_like of int, optional
+        Each point's flight line, so that a line which lies a little above another keeps its ground. By default there is
+        one line.
+
+    Returns
+    -------
+    numpy.ndarray
+        True for each ground point, in the shape of `z`.
+
+    Raises
+    ------
+    InputError
+        If the arrays differ in shape, or hold NaN or infinity.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> import numpy as np
+    >>> x, y = np.random.default_rng(0).uniform(0, 60, (2, 8000))
+    >>> on_roof = (abs(x - 30) < 4) & (abs(y - 30) < 4)
+    >>> ground = demassim.find_ground(x, y, 0.02 * x + 5 * on_roof)
+    >>> np.array_equal(ground, ~on_roof)
+    True
     """
     shape = np.shape(z)
     if any(np.shape(values) != shape for values in (x, y, last_return, strip) if values is not None):

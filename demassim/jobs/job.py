@@ -206,5 +206,17 @@ class Job(_Record):
 
 
 def job_schema() -> dict[str, Any]:
-    """The JSON Schema of a job file, for editors."""
+    """Give the JSON Schema of a job file, with which an editor can check and complete one.
+
+    Returns
+    -------
+    dict
+        The schema, ready for `json.dump`.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> demassim.job_schema()["required"]
+    ['model', 'output', 'surveys']
+    """
     return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | Job.model_json_schema()

@@ -7,10 +7,44 @@ from typing import Any
 
 @dataclass(frozen=True)
 class JobResult:
-    """`surveys` and `conservative` have a record for each survey, in date order, and `stages` one for each stage.
+    """What `run_job` did or, in a dry run, would do.
 
-    Each has a `name`, a `status` and an `error`. `done` names the work of this run. `failed_assessment` is set
-    only under the `strict` of the `assess` stage.
+    Attributes
+    ----------
+    output : Path
+        The progressive model, which takes in the surveys as they come.
+    ledger : Path
+        The file that records the work done, so that it is not done again.
+    report_html : Path
+        The job's report.
+    dry_run : bool
+        Whether this is only a plan.
+    surveys : tuple of dict
+        A record for each survey in date order, with its `name`, `date`, `status` and `error`. The status is "applied",
+        "rejected" or "failed", and in a plan may be "to do" or "may change".
+    conservative : tuple of dict
+        The same for the conservative model, which takes only the surveys that pass the acceptance check. It is empty if
+        the job has no such model. A survey that is too late for it is "after release".
+    stages : tuple of dict
+        A record for each thing that the job makes, with its `name`, `output`, `status` and `error`. The status is
+        "written", "up to date", "to do" or "failed".
+    done : tuple of str
+        The work of this run, by name. It is empty if there was nothing new.
+    warnings : tuple of str
+        What to check before you rely on the result.
+    failed_assessment : bool
+        Whether the model fails the tolerance of an `assess` stage that has `strict`.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> job = "{model: site/old.tif, output: now.tif, surveys: [{files: site/gnss_1.csv, date: 2026-04-20}]}"
+    >>> with open("job.yaml", "w") as file:
+    ...     print(job, file=file)
+    >>> plan = demassim.run_job("job.yaml", dry_run=True)
+    >>> plan.surveys[0]["status"]
+    'to do'
     """
 
     output: Path
@@ -26,6 +60,7 @@ class JobResult:
 
     @property
     def errors(self) -> list[str]:
+        """The messages of the surveys and stages that failed, each once."""
         records = (*self.surveys, *self.conservative, *self.stages)
         return list(dict.fromkeys(record["error"] for record in records if record["error"]))
 
@@ -35,6 +70,7 @@ class JobResult:
         return [survey["name"] for survey in self.surveys if survey["status"] == "rejected"]
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         lines = []
         for number, survey in enumerate(self.surveys):
             remarks = ["older than the model, so used on stable ground only"] * survey["older_than_model"]

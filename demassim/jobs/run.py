@@ -44,9 +44,49 @@ def run_job(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> JobResult:
-    """A survey or stage that fails does not raise an error: the others go on, and it is in the result's `errors`.
+    """Bring a job's outputs up to date: apply its surveys in date order, then make what it derives from the model.
 
-    `overwrite` is needed only to replace files that the job did not write.
+    Work that an earlier run finished is not done again. A survey or stage that fails raises nothing: the others go on,
+    so read the result's `errors`.
+
+    Parameters
+    ----------
+    job : path
+        A YAML file that names at least the `model`, the `output` and the `surveys`, each with its `files` and `date`.
+        Paths in it are relative to it. `job_schema` gives all its keys.
+    dry_run : bool, default False
+        Only say what would be done. The acceptance check is not run, so the plan is as if every survey passed.
+    workers : int, optional
+        How many cores to use. By default as the job says, or else all of them.
+    overwrite : bool, default False
+        Replace files that the job did not write. Its own it replaces without this.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    JobResult
+        What became of each survey and stage.
+
+    Raises
+    ------
+    InputError
+        If the job file or its model cannot be read, or the job file has a mistake.
+    OutputError
+        If an output is in the way or cannot be written, or another run of the job is at work.
+    SettingsError
+        If options make no sense together.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> job = "{model: site/old.tif, output: now.tif, surveys: [{files: site/gnss_1.csv, date: 2026-04-20}]}"
+    >>> with open("job.yaml", "w") as file:
+    ...     print(job, file=file)
+    >>> result = demassim.run_job("job.yaml")
+    >>> [survey["status"] for survey in result.surveys], result.errors
+    (['applied'], [])
     """
     check_positive(workers=workers)
     try:

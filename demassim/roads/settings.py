@@ -10,10 +10,47 @@ SET_BY_KIND = ("mean_slope", "error_scale")
 
 
 class DrapeSettings(BaseModel):
-    """The defaults are the paper's. Lengths are metres, and `mean_slope` is degrees.
+    """The options of `drape_network`, and of `add_osm_heights` with `method="bayes"`, as a frozen record.
 
-    Unless they are given, `mean_slope` and `error_scale` follow each line's kind of way, such as track or steps.
-    `kind` names the field that holds it; by default that is `highway`, or else `railway`.
+    Give them by keyword. The functions also take each as a keyword of their own. The defaults are those of Cooper
+    (2024). Unless you give them, `mean_slope` and `error_scale` follow each line's kind of way, so that a path keeps
+    climbs which a road would cut through.
+
+    Attributes
+    ----------
+    mean_slope : float or "auto"
+        The ways' mean slope, in degrees from 0.01 to 80. "auto" measures it on the model. Default: 2.66 on roads.
+    continuity : float
+        From 0, for level stretches with steps between, to 1, for even grades. Default: 0.5.
+    error_scale : float
+        How far ways may leave the model, as a share of the local relief, up to 1000. With 0 they lie plainly on it.
+        Default: 0.25 on roads.
+    position_error : float
+        How far the lines may lie from the real roads, in metres up to 200. Default: 5.0.
+    sigma : float or path or None
+        The standard deviation of the model's heights, in metres, or a raster of it such as an update writes. By default
+        it is zero.
+    curve_radius : float or None
+        Also prefer crests and sags of about this radius, in metres. By default there is no such preference.
+    fixed : str or None
+        The field that marks features which keep their own z. By default none do.
+    decouple : str or None
+        The field that marks bridges and tunnels, which ignore the ground, or two as in "bridge,tunnel". By default only
+        those of an OpenStreetMap file are known.
+    kind : str or None
+        The field that holds the kind of way, such as track or steps. By default "highway", or else "railway".
+
+    Raises
+    ------
+    pydantic.ValidationError
+        If a name is unknown or a value makes no sense. It is a `ValueError`.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> settings = demassim.DrapeSettings(mean_slope="auto", decouple="bridge")
+    >>> settings.continuity
+    0.5
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)

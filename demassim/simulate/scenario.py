@@ -237,7 +237,79 @@ class Blunders(_Record):
 
 
 class Scenario(_Record):
-    """A site, what changed on it, and the surveys that saw it. `features` predate the old model."""
+    """A site for `synth` to simulate: its ground, what changed on it, and the surveys that saw it.
+
+    Give the fields by keyword, and their parts as dicts. Below, a key's default follows it in brackets. Lengths are
+    metres, and a position is (east, north) from the grid's south-west corner. Every `noise` is a standard deviation in
+    metres, not a variance. There must be at least one of `strips`, `drones` and `gnss`.
+
+    Attributes
+    ----------
+    seed : int
+        The same seed gives the same scene. Default: 0.
+    grid : dict
+        `columns` and `rows` (200); the side of a `cell` (1); a projected `crs` in metres ("EPSG:25832"); and the
+        `origin`, the south-west corner in it (694000, 6218000).
+    terrain : dict
+        Hills from `base` (10) up by `relief` (8), about `hill_size` (150) in radius; the sigma of their bumps,
+        `roughness` (0.1); and `ditches_per_km2` and `banks_per_km2` (0).
+    lakes : sequence of dict
+        Level areas with no returns, each with a `centre` and a `radius`. By default none.
+    features : sequence of dict
+        Earthworks that both the old model and the truth have, written as for `changes`. By default none.
+    old_model : dict
+        Its errors: a `bias` (0); a fine one of `sigma` (0.15), whose correlation falls to a half at
+        `correlation_length` (8); and a broad one of sigma `warp` (0), with its `warp_length` (300).
+    changes : sequence of dict
+        Earthworks that the old model lacks, each with a `kind`. By default none. These run from `start` to `end`:
+        "road", with `width` (8), `smoothing` (16) and `side` (0); "embankment", with `width` (8), `height` (2) and
+        `side` (4); and "wall", with `height` (2) and `width`. These have a `centre` and a `radius`: "pit", with `depth`
+        (3), `side` (6) and a second centre `stretch_to`; "heap", a cone of `height` (3); and "bowl", subsidence of
+        `depth` (0.4). A `side` is the width of a slope.
+    strips : sequence of dict
+        Lidar flight lines from `start` to `end`. By default none. Each has a `width` (100), a `density` in pulses per
+        m² (2), `noise` (0.05), a `speed` in m/s (60), a `start_time` in seconds and a `source` id. Its errors, all zero
+        by default, are an `offset`, a `tilt` in rise per metre to the left, a `shift` east and north, and a `drift`.
+        That is a dict of `ramp`, the error at the end; `wave`, the amplitude of a sine of `wavelength` (2000); and
+        `walk`, the sigma of a random climb in each `walk_step` (100).
+    vegetation : sequence of dict
+        Stands with a `centre`, a `radius`, a `height` (15) and `penetration` (0.3), the share of pulses that reach the
+        ground. By default none.
+    gaps : sequence of dict
+        Areas with no returns, each with a `centre` and a `radius`. By default none.
+    blunders : dict
+        The `share` (0) of ground returns that are too high or low, by between half of `size` (10) and all of it.
+    classified : bool
+        False puts every lidar point in class 1. Default: True.
+    gps_time : bool
+        False sets every GPS time to zero. Default: True.
+    drones : sequence of dict
+        Drone flights. By default none. Each has a `form`, "grid" or "cloud" ("grid"); the corners of its `outline` (the
+        whole grid); a `spacing` (0.5); and `noise` (0.03). Its errors, none by default, are an `offset`, a `tilt` in
+        rise per metre east and north, a `dome` that is so high in the middle, a `shift`, a `turn` in degrees
+        anticlockwise, and a `scale` (1).
+    gnss : sequence of dict
+        Surveys on foot. By default none. Each has an `outline` (the whole grid); a `spacing` (10); `jitter`, how far
+        points stray in spacings (0.3); `edge`, to walk the outline too (False); `noise` (0.02); and an `offset` (0).
+    control : dict or None
+        One more such survey, to serve as control points or checkpoints. By default none.
+
+    Raises
+    ------
+    pydantic.ValidationError
+        If a name is unknown, a value makes no sense, or there is no survey. It is a `ValueError`.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> recipe = demassim.Scenario(
+    ...     grid={"columns": 100, "rows": 100},
+    ...     changes=[{"kind": "heap", "centre": (50, 50), "radius": 10}],
+    ...     strips=[{"start": (0, 50), "end": (100, 50), "drift": {"ramp": 0.2}}],
+    ... )
+    >>> demassim.synth(recipe, "site").lidar.name
+    'lidar.laz'
+    """
 
     seed: NonNegativeInt = 0
     grid: GridLayout = GridLayout()

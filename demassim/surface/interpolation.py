@@ -25,10 +25,37 @@ _DOWN_SHARES = {"plane-down": 1.0, "plane-up": 0.0, "double-linear": 0.5}
 
 
 class Surface:
-    """Heights between the cells of an array, in which NaN is a void.
+    """A grid of heights as a function of position, to give heights between its cells.
 
-    A position is (column, row) from the array's corner, so centres lie at k + 0.5. There is no height outside the
-    array, nor in a void's own cell. `aspect`, a cell's width over its height, matters to `idw` alone.
+    A position is (column, row), in cells from the array's corner, so the first cell's centre is (0.5, 0.5). There is no
+    height outside the array, nor in a void's own cell.
+
+    Parameters
+    ----------
+    heights : array_like
+        A two-dimensional grid, in any unit. NaN and masked cells are voids.
+    method : str, default "bspline"
+        The interpolator. These are smooth, and have derivatives: "spline", "bspline", "bicubic16", "jancaitis", "cubic"
+        and "biquintic". The others are "nearest", "level", "plane-down", "plane-up", "double-linear", "bilinear",
+        "idw", "biquadratic8", "biquadratic9", "bicubic12" and "akima".
+    aspect : float, default 1.0
+        A cell's width over its height. Only "idw" uses it.
+
+    Raises
+    ------
+    InputError
+        If the array is empty or not two-dimensional.
+    SettingsError
+        If the method is unknown.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> surface = demassim.Surface([[0, 2], [4, 6]], "bilinear")
+    >>> float(surface.at(1.0, 0.5))
+    1.0
+    >>> surface.on_lattice([0.5, 1.0, 1.5], [1.0]).tolist()
+    [[2.0, 3.0, 4.0]]
     """
 
     def __init__(self, heights: ArrayLike, method: str = DEFAULT_METHOD, aspect: float = 1.0) -> None:
@@ -48,7 +75,25 @@ class Surface:
         self._evaluate = None if method in TERMS else _evaluator(method, values, aspect)
 
     def at(self, column: ArrayLike, row: ArrayLike, derivative: tuple[int, int] = (0, 0)) -> FloatArray:
-        """The height or, for a smooth method, its derivative of these orders in (column, row)."""
+        """Give the height, or a derivative of it, at some positions.
+
+        Parameters
+        ----------
+        column, row : array_like
+            The positions, in cells from the array's corner. They are broadcast against each other.
+        derivative : tuple of int, default (0, 0)
+            The orders of the derivative by column and by row. (1, 0) is the rise for each cell along a row.
+
+        Returns
+        -------
+        numpy.ndarray
+            In the unit of the heights, and the positions' shape. It is NaN outside the array and on voids.
+
+        Raises
+        ------
+        SettingsError
+            If a derivative is asked of a method that is not smooth.
+        """
         columns, rows = np.broadcast_arrays(np.asarray(column, np.float64), np.asarray(row, np.float64))
         if self._uses_terms(derivative):
             u, v = (np.require(axis.ravel(), requirements="W") for axis in (columns, rows))
@@ -61,7 +106,25 @@ class Surface:
         return result.reshape(columns.shape)
 
     def on_lattice(self, columns: ArrayLike, rows: ArrayLike, derivative: tuple[int, int] = (0, 0)) -> FloatArray:
-        """As `at`, for every pairing of these rows and columns, and much faster."""
+        """Do as `at` for every pairing of some columns and rows, and much faster.
+
+        Parameters
+        ----------
+        columns, rows : array_like
+            The positions along each axis, in cells from the array's corner.
+        derivative : tuple of int, default (0, 0)
+            The orders of the derivative by column and by row.
+
+        Returns
+        -------
+        numpy.ndarray
+            In the unit of the heights, of shape (rows, columns). It is NaN outside the array and on voids.
+
+        Raises
+        ------
+        SettingsError
+            If a derivative is asked of a method that is not smooth.
+        """
         columns, rows = np.ravel(columns).astype(np.float64), np.ravel(rows).astype(np.float64)
         if not self._uses_terms(derivative):
             return self.at(columns[None, :], rows[:, None])

@@ -23,6 +23,34 @@ from demassim.workflows.running import running
 
 @dataclass(frozen=True)
 class CompressResult:
+    """What `compress_model` wrote.
+
+    Attributes
+    ----------
+    output : Path
+        The .dmz file.
+    size_bytes : int
+        Its size.
+    input_bytes : int
+        The size of the files that it was made from.
+    bits_per_cell : float
+        Its size in bits, for each cell of each band.
+    lossless : bool
+        Whether every bit was kept, as it is without `precision`.
+    verified : bool
+        Whether it was decoded and checked.
+    warnings : tuple of str
+        What to check before you rely on the result.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> result = demassim.compress_model(scene.old, "rounded.dmz", precision=0.01)
+    >>> result.lossless, result.size_bytes < result.input_bytes
+    (False, True)
+    """
+
     output: Path
     size_bytes: int
     input_bytes: int
@@ -32,6 +60,7 @@ class CompressResult:
     warnings: tuple[str, ...]
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         check = "It was decoded and checked." if self.verified else "It was not checked."
         return [
             f"Wrote {self.output}: {self.size_bytes:,} bytes, {self.size_bytes / self.input_bytes:.0%} of the input, "
@@ -58,7 +87,50 @@ def compress_model(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> CompressResult:
-    """Write every bit of `dem` to a .dmz file; or, with `precision`, its heights rounded to that many metres."""
+    """Compress a model to a .dmz file, without loss unless `precision` is given.
+
+    Parameters
+    ----------
+    dem : path or data
+        The elevation model: a raster file, or an xarray DataArray in memory.
+    output : path, optional
+        The .dmz file to write. By default it has the model's name, in the current folder.
+    predictor : str, default "lagrange24"
+        How each cell is predicted from earlier ones: "jpeg1" to "jpeg7", "lagrange3", "lagrange12" or "lagrange24".
+        `compare_predictors` shows what each would give.
+    precision : float, optional
+        Round the heights to this many metres first. The file is smaller, but the original cannot be restored from it.
+        By default every bit is kept.
+    verify : bool, default True
+        Decode the result to check it.
+    workers : int, optional
+        How many cores to use. By default all of them.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    CompressResult
+        The file and its size.
+
+    Raises
+    ------
+    InputError
+        If the model cannot be read.
+    OutputError
+        If an output exists and `overwrite` is not set, has the wrong suffix, or cannot be written.
+    SettingsError
+        If an option has a value that makes no sense.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> demassim.compress_model(scene.old).output.name
+    'old.dmz'
+    """
     check_choice("predictor", predictor, PREDICTORS)
     check_positive(precision=precision)
     target = output_name(f"{stem_of(dem)}.dmz" if output is None else output, ".dmz")

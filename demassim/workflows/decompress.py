@@ -24,6 +24,33 @@ _ON_EDGE_WITHIN_CELLS = 1e-6
 
 @dataclass(frozen=True)
 class DecompressResult:
+    """What `decompress_model` wrote.
+
+    Attributes
+    ----------
+    output : Path
+        The GeoTIFF.
+    rows : int
+        Its number of rows.
+    columns : int
+        Its number of columns.
+    bands : int
+        Its number of bands.
+    tiles_decoded : int
+        How many of the .dmz file's tiles had to be read.
+    warnings : tuple of str
+        What the GeoTIFF could not hold.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> packed = demassim.compress_model(scene.old).output
+    >>> part = demassim.decompress_model(packed, "part.tif", bounds=(694000, 6218000, 694050, 6218020))
+    >>> part.rows, part.columns
+    (20, 50)
+    """
+
     output: Path
     rows: int
     columns: int
@@ -32,6 +59,7 @@ class DecompressResult:
     warnings: tuple[str, ...]
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         return [f"Wrote {self.output}: {self.columns:,} by {self.rows:,} cells."]
 
 
@@ -44,7 +72,45 @@ def decompress_model(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> DecompressResult:
-    """`bounds` is (west, south, east, north) in the file's CRS, and keeps every cell that it touches."""
+    """Restore a .dmz file, or a part of it, as a GeoTIFF.
+
+    Parameters
+    ----------
+    dmz : path
+        A file that `compress_model` wrote.
+    output : path, optional
+        The .tif file to write. By default it has the same name, in the current folder.
+    bounds : sequence of float, optional
+        West, south, east and north, in the file's CRS. Every cell that they touch is kept. By default all are.
+    workers : int, optional
+        How many cores to use. By default all of them.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    DecompressResult
+        The file and its size.
+
+    Raises
+    ------
+    InputError
+        If the file is not a .dmz file or is damaged, or `bounds` lies outside it.
+    OutputError
+        If an output exists and `overwrite` is not set, has the wrong suffix, or cannot be written.
+    SettingsError
+        If `bounds` is not four numbers in that order.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> packed = demassim.compress_model(scene.old).output
+    >>> demassim.decompress_model(packed, "restored.tif").summary()
+    ['Wrote restored.tif: 300 by 200 cells.']
+    """
     path, target = Path(dmz), geotiff_name(f"{stem_of(dmz)}.tif" if output is None else output)
     first_bytes(path, 1)
     source = DmzFile(path)

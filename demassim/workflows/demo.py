@@ -17,7 +17,26 @@ from demassim.workflows.update.outputs import UpdateOutputs
 
 @dataclass(frozen=True)
 class DemoResult:
-    """The errors are against the truth, over the cells that the update changed."""
+    """What `demo` wrote and found.
+
+    Attributes
+    ----------
+    scene : SynthResult
+        The simulated files.
+    update : UpdateResult
+        The update's files and report.
+    old_rmse_m : float
+        The old model's root mean square error against the truth, in metres, over the cells that the update changed.
+    updated_rmse_m : float
+        The same for the updated model.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> result = demassim.demo("demo")
+    >>> result.updated_rmse_m < result.old_rmse_m / 5
+    True
+    """
 
     scene: SynthResult
     update: UpdateResult
@@ -25,6 +44,7 @@ class DemoResult:
     updated_rmse_m: float
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         *findings, where = self.update.summary()
         gain = f"the RMSE of the updated cells fell from {self.old_rmse_m:.3f} m to {self.updated_rmse_m:.3f} m."
         return [
@@ -36,6 +56,33 @@ class DemoResult:
 
 
 def demo(output_dir: PathName = "demo", *, overwrite: bool = False, progress: Progress | None = None) -> DemoResult:
+    """Simulate a lidar survey, update a model with it, and score the result against the truth.
+
+    Parameters
+    ----------
+    output_dir : path, default "demo"
+        The folder for the scene, the updated model and its report.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    DemoResult
+        The files, and the model's error before and after.
+
+    Raises
+    ------
+    OutputError
+        If a file exists and `overwrite` is not set, or cannot be written.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> demassim.demo("demo").update.report_html.name
+    'updated_report.html'
+    """
     output = Path(output_dir) / "updated.tif"
     check_outputs(UpdateOutputs.named(output).all(), [], overwrite)
     scene = synth("demo", Path(output_dir), overwrite=overwrite, progress=progress)

@@ -25,12 +25,34 @@ _TILE_SIZE = 1024
 
 @dataclass(frozen=True)
 class FilterResult:
+    """What `filter_model` wrote.
+
+    Attributes
+    ----------
+    trend : Path
+        The smooth trend, in the model's unit of height.
+    anomalies : Path
+        The heights minus the trend, in the same unit.
+    rms_anomaly_m : float
+        The root mean square of the anomalies, in metres.
+    warnings : tuple of str
+        What to check before you rely on the result.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> demassim.filter_model(scene.old, "trend.tif", cmax=0.5).rms_anomaly_m < 0.5
+    True
+    """
+
     trend: Path
     anomalies: Path
     rms_anomaly_m: float
     warnings: tuple[str, ...]
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         return [f"Wrote {self.trend} and {self.anomalies}. The anomalies' RMS is {self.rms_anomaly_m:.3f} m."]
 
 
@@ -43,7 +65,44 @@ def filter_model(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> FilterResult:
-    """Write the trend to `output`, and the heights minus the trend beside it. `cmax` is in metres."""
+    """Split a model into a smooth trend and what is left, the anomalies. `bcf` does the same for an array.
+
+    Parameters
+    ----------
+    dem : path or data
+        The elevation model: a raster file, a folder of tiles, or an xarray DataArray in memory.
+    output : path
+        The .tif file for the trend. The anomalies go beside it, with `_anomalies` added to the name.
+    cmax : float, default 1.0
+        How far the trend may lie from the model, in metres. More gives a smoother trend.
+    workers : int, optional
+        How many cores to use. By default all of them.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    FilterResult
+        The two files, and the size of the anomalies.
+
+    Raises
+    ------
+    InputError
+        If the model cannot be read, or holds only voids.
+    OutputError
+        If an output exists and `overwrite` is not set, has the wrong suffix, or cannot be written.
+    SettingsError
+        If an option has a value that makes no sense.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> demassim.filter_model(scene.old, "trend.tif", cmax=0.5).anomalies.name
+    'trend_anomalies.tif'
+    """
     check_positive(cmax=cmax)
     trend = geotiff_name(output)
     outputs = trend, beside(trend, "_anomalies.tif")

@@ -1,6 +1,7 @@
 """Keyword options as a settings record."""
 
 import difflib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,10 +14,10 @@ from demassim.update.settings import UpdateSettings
 Settings = TypeVar("Settings", bound=BaseModel)
 
 
-def with_options(kind: type[Settings], base: Settings | None, options: dict[str, Any]) -> Settings:
+def with_options(kind: type[Settings], base: Settings | None, options: Mapping[str, Any]) -> Settings:
     """`base`, or the defaults, with `options` laid over it."""
     try:
-        return kind.model_validate((base.model_dump(exclude_unset=True) if base else {}) | options)
+        return kind.model_validate((base.model_dump(exclude_unset=True) if base else {}) | dict(options))
     except ValidationError as error:
         problem = error.errors()[0]
     name = str(problem["loc"][0])

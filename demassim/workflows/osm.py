@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from demassim.io.osm.conversion import SUFFIXES
 from demassim.io.osm.elements import Nodes, places_in
 from demassim.io.osm.maps import scan_map, write_map
 from demassim.io.raster.sea_level_stack import SeaLevelStack
+from demassim.workflows.keywords import OsmOptions
 from demassim.workflows.naming import PathName, as_list, output_name
 from demassim.workflows.running import running
 
@@ -30,10 +31,41 @@ METHODS = ("smooth", "bayes")
 
 @dataclass(frozen=True)
 class OsmResult:
-    """Of the `nodes`, some were `tagged`, some `kept` their own `ele`, and the rest are `without_height`.
+    """What `add_osm_heights` wrote.
 
-    `roads`, `structures` and `rivers` count the ways that were corrected. `drawn_backwards` has the ids of the
-    waterways that seem to be drawn against their flow, and were left to rise.
+    Attributes
+    ----------
+    output : Path
+        The map with heights.
+    nodes : int
+        How many nodes it has.
+    tagged : int
+        How many of them were given a height.
+    kept : int
+        How many kept their own `ele`.
+    without_height : int
+        How many lie outside the models or on voids.
+    roads : int
+        How many ways of roads and railways were corrected.
+    structures : int
+        How many of those are bridges or tunnels.
+    rivers : int
+        How many ways of rivers and streams were corrected.
+    warnings : tuple of str
+        What to check before you rely on the result.
+    drawn_backwards : tuple of int
+        The ids of the waterways that seem to be drawn against their flow, and were left to rise.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> node = '<osm version="0.6"><node id="1" lon="12.119" lat="56.0686"/></osm>'
+    >>> with open("map.osm", "w") as file:
+    ...     print(node, file=file)
+    >>> result = demassim.add_osm_heights("map.osm", scene.old, "heights.osm", correct=False)
+    >>> result.tagged, result.without_height
+    (1, 0)
     """
 
     output: Path
@@ -48,6 +80,7 @@ class OsmResult:
     drawn_backwards: tuple[int, ...] = ()
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         lines = [
             f"Wrote {self.output}: heights for {self.tagged:,} of {self.nodes:,} nodes; {self.kept:,} kept their own."
         ]
@@ -73,12 +106,65 @@ def add_osm_heights(
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[OsmOptions],
 ) -> OsmResult:
-    """The first DEM that has a height at a node gives it. `settings` and `options` serve `method="bayes"`.
+    """Copy an OpenStreetMap file with a height on every node, as its `ele` tag in metres above sea level.
 
-    `geoid` is a grid of the geoid's height above the ellipsoid. A DEM of ellipsoidal heights raises `InputError`
-    without it, since `ele` is above sea level.
+    Parameters
+    ----------
+    map : path
+        An OpenStreetMap file, as PBF or XML.
+    dems : path or data, or a list of them
+        The elevation models, in any CRS: files, folders of tiles, globs, or xarray DataArrays in memory. The first that
+        has a height at a point gives it, so name the best one first.
+    output : path
+        The copy to write: .osm.pbf, .osm, .osm.gz or .osm.bz2.
+    settings : DrapeSettings, optional
+        The options of `method="bayes"`, as one record. By default they follow each kind of way.
+    correct : bool, default True
+        Smooth roads, run bridges, tunnels, ferries and cable cars straight, and keep rivers from rising. With False,
+        every node gets the model's height.
+    method : str, default "smooth"
+        How to correct roads: "smooth" takes the mean over 30 m on each side, and "bayes" does as `drape_network`.
+    replace_ele : bool, default False
+        Also replace the `ele` tags that exist.
+    geoid : path, optional
+        A grid of the geoid's height above the ellipsoid. A model of ellipsoidal heights needs one.
+    accept_ballpark : bool, default False
+        Go on when no shift is known between two horizontal datums. Positions may then be metres off, or more.
+    workers : int, optional
+        How many cores to use. By default all of them.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+    **options
+        With `method="bayes"`, any field of `DrapeSettings` but `fixed`, `decouple` and `kind`. They override
+        `settings`.
+
+    Returns
+    -------
+    OsmResult
+        The file, and how many nodes and ways got heights.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, no node lies on the models, or ellipsoidal heights come without `geoid`.
+    OutputError
+        If an output exists and `overwrite` is not set, has the wrong suffix, or cannot be written.
+    SettingsError
+        If an option makes no sense, or those of a drape come without `method="bayes"`.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> node = '<osm version="0.6"><node id="1" lon="12.119" lat="56.0686"/></osm>'
+    >>> with open("map.osm", "w") as file:
+    ...     print(node, file=file)
+    >>> demassim.add_osm_heights("map.osm", scene.old, "heights.osm").summary()
+    ['Wrote heights.osm: heights for 1 of 1 nodes; 0 kept their own.']
     """
     check_choice("method", method, METHODS)
     if (method == "bayes" and not correct) or (method != "bayes" and (settings or options)):
@@ -113,7 +199,7 @@ def add_osm_heights(
     return OsmResult(target, scanned.nodes.count, tagged, kept, missing, *ways_corrected, warnings, backwards)
 
 
-def _drape_settings(settings: "DrapeSettings | None", options: dict[str, Any]) -> "DrapeSettings":
+def _drape_settings(settings: "DrapeSettings | None", options: OsmOptions) -> "DrapeSettings":
     from demassim.roads.settings import DrapeSettings
     from demassim.workflows.options import with_options
 

@@ -37,12 +37,37 @@ class PredictorRow:
 
 @dataclass(frozen=True)
 class PredictorTable:
+    """What `compare_predictors` found.
+
+    Attributes
+    ----------
+    heights : int
+        How many heights were coded.
+    predictors : tuple of PredictorRow
+        A row for each predictor. It has the `predictor`, the `bits_per_height` that it needs, and figures on its
+        corrections, which are the heights minus their predictions: their `entropy_bits`, how many distinct
+        `corrections` there are, the `lowest` and `highest`, and the shares `within` 0, 1, 2 and 5. Corrections are
+        counted in the steps that the heights lie on, such as centimetres.
+    others : dict
+        The bits for each height as GZIP and as GeoTIFF, by name.
+    warnings : tuple of str
+        What to check before you rely on the result.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> list(demassim.compare_predictors(scene.old).others)
+    ['GZIP', 'GeoTIFF DEFLATE', 'GeoTIFF ZSTD']
+    """
+
     heights: int
     predictors: tuple[PredictorRow, ...]
-    others: dict[str, float]  # bits a height
+    others: dict[str, float]
     warnings: tuple[str, ...]
 
     def summary(self) -> list[str]:
+        """The lines of the table that the command prints, as a list."""
         heading = "".join(f"{f'±{steps}':>7}" for steps in _WITHIN_STEPS)
         lines = [f"{'Predictor':<16}{'Entropy':>8}{'Real bits':>11}{'Corrections':>13}{'Range':>22}{heading}"]
         for row in self.predictors:
@@ -58,7 +83,37 @@ class PredictorTable:
 def compare_predictors(
     dem: PathName, *, workers: int | None = None, progress: Progress | None = None
 ) -> PredictorTable:
-    """Code the first band with every predictor, and with GZIP and GeoTIFF, tile by tile. Nothing is written."""
+    """Find how small a model's first band becomes with each predictor, and as GZIP and GeoTIFF. Nothing is written.
+
+    Parameters
+    ----------
+    dem : path
+        The elevation model, as a raster file.
+    workers : int, optional
+        How many cores to use. By default all of them.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    PredictorTable
+        The bits that each way of compressing needs for a height.
+
+    Raises
+    ------
+    InputError
+        If the model cannot be read, or holds only voids.
+    SettingsError
+        If an option has a value that makes no sense.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> table = demassim.compare_predictors(scene.old)
+    >>> min(row.bits_per_height for row in table.predictors) < table.others["GZIP"]
+    True
+    """
     tallies: dict[str, Tally] = {}
     sizes: dict[str, int] = {}
     with StoredRaster(Path(dem)) as source, running(workers, None, progress) as run:

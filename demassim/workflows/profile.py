@@ -32,9 +32,39 @@ _LINES_SUMMARISED = 10
 
 @dataclass(frozen=True)
 class ProfileResult:
-    """`lines` has a record for each: its `length_m`, `ascent_m` and `descent_m`, and what the sight line found.
+    """What `profile_model` wrote and found.
 
-    Ascent and descent are None where a height is missing. Its `start` and `end` are x and y in the model's CRS.
+    Attributes
+    ----------
+    output : Path
+        The table of heights.
+    plot : Path
+        The page of plots.
+    lines : tuple of dict
+        A record for each line: its number `line`, its `start` and `end` in the model's CRS, `length_m`, `ascent_m` and
+        `descent_m`. The last two are None if a height is missing. `sight` adds `end_visible`, `least_clearance_m` and
+        `first_obstacle_m`.
+    points : int
+        How many points the table has.
+    outside : int
+        How many of them lie outside the model.
+    on_voids : int
+        How many lie where the model has no height.
+    warnings : tuple of str
+        What to check before you rely on the result.
+    provenance : dict or None
+        The date of the run, and the model's date and vertical datum.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> line = '{"type": "LineString", "coordinates": [[694050, 6218100], [694250, 6218100]]}'
+    >>> with open("line.geojson", "w") as file:
+    ...     print(line, file=file)
+    >>> result = demassim.profile_model(scene.old, "line.geojson", "profile.csv", crs="EPSG:25832")
+    >>> round(result.lines[0]["length_m"])
+    200
     """
 
     output: Path
@@ -47,6 +77,7 @@ class ProfileResult:
     provenance: dict[str, Any] | None = None
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         answers = {True: "can be seen", False: "is hidden", None: "may be hidden: the model has no heights on the way"}
         sighted = [line for line in self.lines[:_LINES_SUMMARISED] if "end_visible" in line]
         return [
@@ -75,7 +106,66 @@ def profile_model(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> ProfileResult:
-    """Heights at every vertex and every `step` metres, by default half a cell. `sight` looks from start to end."""
+    """Give a model's heights along lines and, if asked, whether each line's end can be seen from its start.
+
+    Parameters
+    ----------
+    dem : path or data
+        The elevation model: a raster file, a folder of tiles, or an xarray DataArray in memory.
+    lines : path
+        A vector file of lines.
+    output : path
+        The .csv file to write, with `line`, `distance_m`, `x`, `y` and `height_m` for each point. The plots go beside
+        it, as .html.
+    step : float, optional
+        The metres between points. Every vertex is a point too. By default half a cell.
+    method : str, default "bspline"
+        How to interpolate between the model's cells, such as "bilinear" or "nearest". `Surface` lists them all.
+    sight : bool, default False
+        Look from each line's start straight to its end, and add what can be seen.
+    eye_height : float, default 1.75
+        The observer's height above the ground, in metres.
+    target_height : float, default 0.0
+        The target's height above the ground, in metres.
+    refraction : float, default 0.13
+        How far the air bends the ray, as a share of the Earth's curvature. 0.25 suits radio, and 1 makes the Earth
+        flat.
+    crs : str, optional
+        The lines' coordinate reference system, such as "EPSG:25832". By default the file's own.
+    layer : str, optional
+        The lines' layer, in a file that has several.
+    accept_ballpark : bool, default False
+        Go on when no shift is known between two horizontal datums. Positions may then be metres off, or more.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    ProfileResult
+        The files, and each line's length and climbs.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, or the file has no lines.
+    OutputError
+        If an output exists and `overwrite` is not set, has the wrong suffix, or cannot be written.
+    SettingsError
+        If an option has a value that makes no sense.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> line = '{"type": "LineString", "coordinates": [[694050, 6218100], [694250, 6218100]]}'
+    >>> with open("line.geojson", "w") as file:
+    ...     print(line, file=file)
+    >>> result = demassim.profile_model(scene.old, "line.geojson", "profile.csv", step=10, crs="EPSG:25832")
+    >>> result.plot.name
+    'profile.html'
+    """
     check_choice("method", method, METHODS)
     check_positive(step=step)
     if not (0 <= eye_height < math.inf and 0 <= target_height < math.inf and abs(refraction) <= 10):

@@ -32,7 +32,34 @@ _PATCH_SIZE, _PATCHES, _PATCHES_TRIED = 192, 12, 400
 
 @dataclass(frozen=True)
 class ResampleResult:
-    """`cross_validation_m` has each method's RMSE under `method="auto"`, and is otherwise empty."""
+    """What `resample_model` wrote.
+
+    Attributes
+    ----------
+    output : Path
+        The new model.
+    rows : int
+        Its number of rows.
+    columns : int
+        Its number of columns.
+    void_cells : int
+        How many of its cells have no height.
+    method : str
+        The interpolator that was used.
+    averaged : bool
+        Whether each cell is a mean over its area, as coarser cells are, and not the height at its centre.
+    cross_validation_m : dict
+        Under `method="auto"`, each interpolator's RMSE at cells held out, in metres. Otherwise it is empty.
+    warnings : tuple of str
+        What to check before you rely on the result.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> demassim.resample_model(scene.old, "coarse.tif", res=5).averaged
+    True
+    """
 
     output: Path
     rows: int
@@ -44,6 +71,7 @@ class ResampleResult:
     warnings: tuple[str, ...]
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         how = f"averaged over the {self.method} surface" if self.averaged else f"by {self.method}"
         lines = [f"Wrote {self.output}: {self.columns:,} by {self.rows:,} cells, {how}; {self.void_cells:,} are voids."]
         if scores := self.cross_validation_m:
@@ -64,7 +92,51 @@ def resample_model(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> ResampleResult:
-    """Onto cells of `res` metres from the same corner, or onto those of the raster `like`. Heights keep their datum."""
+    """Put a model on finer cells, or average it onto coarser ones. Heights keep their unit and vertical datum.
+
+    Parameters
+    ----------
+    dem : path or data
+        The elevation model: a raster file, a folder of tiles, or an xarray DataArray in memory.
+    output : path
+        The .tif file to write.
+    res : float, optional
+        The new cell size, in metres whatever the CRS. The grid keeps its corner. Give either this or `like`.
+    like : path, optional
+        A raster whose cells and horizontal CRS to take.
+    method : str, default "bspline"
+        The interpolator, of those that `Surface` lists; or "auto", to test them all on the model and take the best.
+    accept_ballpark : bool, default False
+        Go on when no shift is known between two horizontal datums. Positions may then be metres off, or more.
+    workers : int, optional
+        How many cores to use. By default all of them.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    ResampleResult
+        The file, its size, and the method that was used.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, or no new cell gets a height.
+    OutputError
+        If an output exists and `overwrite` is not set, has the wrong suffix, or cannot be written.
+    SettingsError
+        If both or neither of `res` and `like` are given, or a value makes no sense.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> result = demassim.resample_model(scene.old, "coarse.tif", res=5)
+    >>> result.rows, result.columns
+    (40, 60)
+    """
     if (res is None) == (like is None):
         raise SettingsError("give either --res, the new cell size in metres, or --like, a raster whose cells to take.")
     check_positive(res=res)

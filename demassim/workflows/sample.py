@@ -18,7 +18,31 @@ from demassim.workflows.running import running
 
 @dataclass(frozen=True)
 class SampleResult:
-    """A point with no position counts as `outside`."""
+    """What `sample_model` wrote.
+
+    Attributes
+    ----------
+    output : Path
+        The table, with the heights in its last column.
+    points : int
+        How many points it has.
+    sampled : int
+        How many of them got a height.
+    outside : int
+        How many lie outside the model, or have no position.
+    on_voids : int
+        How many lie where the model has no height.
+    warnings : tuple of str
+        What to check before you rely on the result.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("drone", "site")
+    >>> result = demassim.sample_model(scene.old, scene.control, "heights.csv")
+    >>> result.sampled, result.outside, result.on_voids
+    (12, 0, 0)
+    """
 
     output: Path
     points: int
@@ -28,6 +52,7 @@ class SampleResult:
     warnings: tuple[str, ...]
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         return [f"Wrote {self.output}: heights for {self.sampled:,} of {self.points:,} points."]
 
 
@@ -44,7 +69,52 @@ def sample_model(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> SampleResult:
-    """Copy a table or a vector file of points to CSV, with the model's height in metres as a last column."""
+    """Give a model's height at some points, as a copy of their table with one more column.
+
+    Parameters
+    ----------
+    dem : path or data
+        The elevation model: a raster file, a folder of tiles, or an xarray DataArray in memory.
+    points : path or data
+        A table or a vector file of points, or an array or a data frame in memory. They need no heights.
+    output : path
+        The .csv file to write. Its last column, `height_m`, is in metres, and is empty where the model has none.
+    method : str, default "bspline"
+        How to interpolate between the model's cells, such as "bilinear" or "nearest". `Surface` lists them all.
+    crs : str, optional
+        The points' coordinate reference system, such as "EPSG:4326". By default the file's own, or else the model's.
+    columns : str, optional
+        A table's columns, as in "id,y,x" or "x=East,y=North". By default they are read from its header.
+    layer : str, optional
+        The points' layer, in a vector file that has several.
+    accept_ballpark : bool, default False
+        Go on when no shift is known between two horizontal datums. Positions may then be metres off, or more.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    SampleResult
+        The file, and how many points got a height.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, or the points' columns or CRS cannot be told.
+    OutputError
+        If an output exists and `overwrite` is not set, has the wrong suffix, or cannot be written.
+    SettingsError
+        If an option has a value that makes no sense.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("drone", "site")
+    >>> demassim.sample_model(scene.old, scene.control, "heights.csv").summary()
+    ['Wrote heights.csv: heights for 12 of 12 points.']
+    """
     check_choice("method", method, METHODS)
     target = output_name(output, ".csv")
     count = outside = sampled = 0

@@ -35,8 +35,27 @@ _Writer = Callable[[Path, Scene, Progress], int]
 class SynthResult:
     """The files that `synth` wrote.
 
-    `surveys` are all those to update with: lidar, drone flights, then GNSS tables. `point_count` is their
-    number of points and grid cells. `lidar` and `control` are None if the scenario has none.
+    Attributes
+    ----------
+    old : Path
+        The old model, with its errors and without the changes.
+    lidar : Path or None
+        The lidar survey, if the scenario has strips.
+    truth : Path
+        The ground as it now is.
+    point_count : int
+        How many points and grid cells the surveys have.
+    surveys : tuple of Path
+        All the surveys to update with: lidar, drone flights, then GNSS tables.
+    control : Path or None
+        The control points, if the scenario has any.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("drone", "site")
+    >>> scene.lidar, scene.control.name
+    (None, 'control.csv')
     """
 
     old: Path
@@ -47,6 +66,7 @@ class SynthResult:
     control: Path | None = None
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         surveys: Sequence[Path | None] = self.surveys or [self.lidar]
         *others, last = self.old, self.truth, *surveys
         wrote = f"Wrote {', '.join(map(str, others))} and {last} ({self.point_count:,} points)."
@@ -61,10 +81,41 @@ def synth(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> SynthResult:
-    """Write old.tif, truth.tif and the surveys of a scenario, a scenario file or a built-in name.
+    """Simulate an old model, new surveys and the true ground, to try demassim on a site whose truth is known.
 
-    Strips go to lidar.laz, each drone flight to drone_N.tif or drone_N.laz, each GNSS survey to gnss_N.csv,
-    and control points to control.csv. A survey with no point on the grid raises `InputError`.
+    Parameters
+    ----------
+    scenario : str or path or Scenario
+        A `Scenario`, a YAML file of one, or a built-in name: "demo", "corridor", "long-strip" and "block" have lidar,
+        "drone" has two drone flights over stockpiles, and "gnss" has two surveys on foot.
+    output_dir : path
+        The folder for old.tif, truth.tif and the surveys. Lidar strips go to lidar.laz, each drone flight to
+        drone_N.tif or drone_N.laz, each GNSS survey to gnss_N.csv, and control points to control.csv.
+    seed : int, optional
+        The same seed gives the same scene. By default it is the scenario's own.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    SynthResult
+        The files that were written.
+
+    Raises
+    ------
+    InputError
+        If the scenario is unknown or has a mistake, or a survey has no point on the grid.
+    OutputError
+        If a file exists and `overwrite` is not set, or cannot be written.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> [survey.name for survey in scene.surveys]
+    ['gnss_1.csv', 'gnss_2.csv']
     """
     progress = progress or Progress()
     recipe = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)

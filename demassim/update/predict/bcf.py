@@ -14,10 +14,32 @@ BCF_REACH = sum(size // 2 for size, _ in (*_LEVELS, _FINISH)) + 2 * len(_LEVELS)
 
 
 def bcf(heights: FloatArray, cmax: float = 1.0) -> FloatArray:
-    """The trend of a grid of heights: at each cell the widest smoothing that moves it at most `cmax`.
+    """Find the smooth trend of a grid of heights, without rounding off its cliffs and banks.
 
-    Isolated cells and thin lines may move further. Voids (NaN) stay voids, and neither they nor the
-    grid's edges pull the trend towards zero.
+    This is Knudsen's bimorphologically constrained filter (BCF). Each cell gets the widest smoothing that moves it by
+    at most `cmax`. Isolated cells and thin lines may move further. `filter_model` does the same for a file.
+
+    Parameters
+    ----------
+    heights : numpy.ndarray
+        A two-dimensional grid, in metres. NaN marks voids.
+    cmax : float, default 1.0
+        How far the trend may lie from the heights, in metres. More gives a smoother trend.
+
+    Returns
+    -------
+    numpy.ndarray
+        The trend in metres, in the same shape. Voids stay voids, and neither they nor the grid's edges pull the trend
+        towards zero.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> import numpy as np
+    >>> cliff = np.zeros((60, 60))
+    >>> cliff[:, 30:] = 10
+    >>> bool(abs(demassim.bcf(cliff, cmax=0.5) - cliff).max() <= 0.5)
+    True
     """
     heights = np.asarray(heights, dtype=np.float64)
     levels: list[FloatArray] = [heights]

@@ -22,9 +22,47 @@ def estimate_drift(
     mode: DriftMode = "auto",
     wavelength: float | None = None,
 ) -> FloatArray:
-    """The height to take off each point, from `differences`: the survey minus the old model, in metres.
+    """Estimate the height error that builds up along a survey's flight lines, by comparison with an older model.
 
-    `line` labels the flight lines. The result is zero where `mode="auto"` finds no drift or no stable ground.
+    Real change, such as a new embankment, is not taken for drift, so long as most of the ground is unchanged.
+
+    Parameters
+    ----------
+    x, y : array_like
+        The points' positions, in metres.
+    differences : array_like
+        The survey's height minus the old model's at each point, in metres.
+    line : array_like, default 0
+        The number of each point's flight line. By default all have the same.
+    time : array_like, default 0.0
+        Each point's GPS time, in seconds, if it is known.
+    mode : str, default "auto"
+        What to estimate. "auto" takes what the data show; "drape" always takes an offset and a ramp too; "offset" takes
+        one constant for each line; "off" takes nothing.
+    wavelength : float, optional
+        The shortest drift to remove, in metres. By default it is estimated.
+
+    Returns
+    -------
+    numpy.ndarray
+        The height to take off each point, in metres, as a flat array. It is zero where "auto" finds no drift or no
+        unchanged ground.
+
+    Raises
+    ------
+    InputError
+        If the arrays are empty, differ in shape, or hold NaN or infinity.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> import numpy as np
+    >>> random = np.random.default_rng(0)
+    >>> x, y = random.uniform(0, 1000, 5000), random.uniform(0, 100, 5000)
+    >>> ramp = 0.3 * x / 1000
+    >>> drift = demassim.estimate_drift(x, y, ramp + random.normal(0, 0.03, 5000))
+    >>> bool(abs(drift - ramp).max() < 0.02)
+    True
     """
     east, north, values, lines, times = finite_columns(x=x, y=y, differences=differences, line=line, time=time)
     sources = np.unique(lines, return_inverse=True)[1].astype(np.uint16)

@@ -37,7 +37,29 @@ _MAY_BE_NULL = (
 
 @dataclass(frozen=True)
 class AssessResult:
-    """`report` is plain data, with the keys that docs/assessment.md lists. What does not apply is None."""
+    """What `assess_model` found and wrote. Differences are the model minus the reference.
+
+    Attributes
+    ----------
+    report : dict
+        Plain data, in which what does not apply is None. `verdict` is "pass" or "fail". `vertical` has the `count`,
+        `bias_m`, `rmse_m`, `nmad_m` and percentiles of the differences. Checkpoints add `checkpoints`, `residuals`,
+        `groups` and `blunders`, and a reference grid adds `volume` and `horizontal`. `warnings` says what to check.
+    report_json : Path or None
+        The report as JSON, if `output` was given.
+    report_html : Path or None
+        The report as a page with maps, if `output` was given.
+    residuals_csv : Path or None
+        The table of each checkpoint's difference, if one was written.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("drone", "site")
+    >>> result = demassim.assess_model(scene.truth, scene.control, "check.html")
+    >>> result.report["vertical"]["count"], result.residuals_csv.name
+    (12, 'check_residuals.csv')
+    """
 
     report: dict[str, Any]
     report_json: Path | None
@@ -45,6 +67,7 @@ class AssessResult:
     residuals_csv: Path | None = None
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         wrote = f"The report is {self.report_html}." if self.report_html else "Pass -o REPORT.html for maps and plots."
         table = [f"The residuals are in {self.residuals_csv}."] if self.residuals_csv else []
         return [*summarise_assessment(self.report), *table, wrote]
@@ -76,15 +99,85 @@ def assess_model(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> AssessResult:
-    """Compare `dem`, which is a grid, a cloud or a folder of either, with checkpoints or a reference grid.
+    """Measure how far a model or a point cloud lies from heights that you trust.
 
-    Differences are the model minus the reference, and lengths are metres. With `output`, the report is written as
-    HTML and as JSON, and checkpoints' residuals as CSV unless `residuals` is False.
+    Differences are the model minus the reference, in metres. Check a delivery before you update with it, since an
+    update may adjust the survey to the old model, and that hides its bias.
 
-    `tolerance` is the largest RMSE that passes. Under `strict`, a failure raises `SurveyRejectedError` once the
-    report is written. `group` is the checkpoints' field of land cover, and `vegetated` lists those of its values that
-    are not judged. `max_gap` is the longest side of a cloud's triangle that gives a height. `crs`, `z_unit`, `geoid`,
-    `columns` and `layer` describe the reference, `model_z_unit` the model, and `nodata` both.
+    Parameters
+    ----------
+    dem : path or data
+        What to assess: a grid, a cloud, a folder of either, or an xarray DataArray in memory.
+    reference : path or data
+        The trusted heights: a grid, or checkpoints in a table, a vector file or a cloud. In memory it may be a
+        DataArray, an (N, 3) array of x, y and z, or a data frame. A cloud can be assessed only at checkpoints.
+    output : path, optional
+        The report to write, ending in .html or .json. Both are written. By default nothing is.
+    tolerance : float, optional
+        The largest root mean square error (RMSE) that passes, in metres. By default there is no verdict.
+    strict : bool, default False
+        Raise an error if the model fails the tolerance.
+    group : str, optional
+        The checkpoints' field to split the figures by, such as land cover. By default they are not split.
+    vegetated : str, optional
+        The groups that are not judged, between commas, or "none". By default they are told by their names.
+    residuals : bool, optional
+        Whether to write each checkpoint's difference as CSV beside `output`. By default it is written.
+    max_gap : float, optional
+        For a cloud, the longest side of a triangle that gives a height, in metres. By default 5, or six point spacings
+        if that is more.
+    contour_interval : float, optional
+        With a reference grid, the metres between the contours that measure horizontal displacement. By default a round
+        number that gives 20 to 50 levels.
+    checkpoint_sigma : float, optional
+        The standard deviation of the checkpoints' own error, in metres. By default from their sigma column.
+    method : str, default "bspline"
+        How to interpolate between the model's cells, such as "bilinear" or "nearest". `Surface` lists them all.
+    crs : str, optional
+        The checkpoints' coordinate reference system, such as "EPSG:25832". By default the file's own.
+    z_unit : str, optional
+        The unit of the reference's heights, such as "m", "ft" or "us-ft". By default the file's own.
+    model_z_unit : str, optional
+        The same for `dem`.
+    nodata : float, optional
+        A stored value that marks missing heights in either input, where the file does not declare it.
+    geoid : path, optional
+        A grid of the geoid's height above the ellipsoid, to convert ellipsoidal heights with.
+    columns : str, optional
+        A table's columns, as in "id,y,x,z" or "z=Level". By default they are read from its header.
+    layer : str, optional
+        The checkpoints' layer, in a vector file that has several.
+    accept_ballpark : bool, default False
+        Go on when no shift is known between two horizontal datums. Positions may then be metres off, or more.
+    workers : int, optional
+        How many cores to use. By default all of them.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    AssessResult
+        The figures, and the files that were written.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, the two do not overlap, or their units or datums do not fit.
+    OutputError
+        If an output exists and `overwrite` is not set, has the wrong suffix, or cannot be written.
+    SettingsError
+        If an option has a value that makes no sense, or does not apply to these inputs.
+    SurveyRejectedError
+        Under `strict`, if the model fails the tolerance. The report is written first.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("drone", "site")
+    >>> demassim.assess_model(scene.truth, scene.control, tolerance=0.1).report["verdict"]
+    'pass'
     """
     check_choice("method", method, METHODS)
     check_positive(contour_interval=contour_interval, tolerance=tolerance, max_gap=max_gap)

@@ -18,22 +18,60 @@ from demassim.workflows.compile.sharing import compile_together
 
 @dataclass(frozen=True)
 class CompileResult:
-    """How many `kernels` are ready, the `folder` that they are cached under, and the `seconds` that it took."""
+    """What `compile_kernels` did.
+
+    Attributes
+    ----------
+    kernels : int
+        How many compiled routines are ready.
+    folder : Path
+        The folder that they are cached under.
+    seconds : float
+        How long it took.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> print(demassim.compile_kernels().folder)  # doctest: +SKIP
+    """
 
     kernels: int
     folder: Path
     seconds: float
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         return [f"{self.kernels} kernels are ready under {self.folder}, after {self.seconds:.0f} s."]
 
 
 def compile_kernels(*, workers: int | None = None, progress: Progress | None = None) -> CompileResult:
-    """Compile the kernels of all commands for this processor, so that no later run waits for them.
+    """Compile all of demassim's numerical routines for this processor, so that no later run waits for them.
 
-    Those that are in the cache already are kept. `workers` is the number of processes, by default one for each
-    core, and `progress` is told of each kernel. Returns the number of kernels and their folder. Raises
-    `OutputError` if no cache can be written.
+    This is optional: each is otherwise compiled when it is first needed. Those in the cache already are kept.
+
+    Parameters
+    ----------
+    workers : int, optional
+        How many processes to use. By default one for each core.
+    progress : Progress, optional
+        Is told of each kernel. By default nothing is shown.
+
+    Returns
+    -------
+    CompileResult
+        The number of kernels, and their folder.
+
+    Raises
+    ------
+    OutputError
+        If no cache can be written. Set `NUMBA_CACHE_DIR` to a folder that can.
+    SettingsError
+        If `workers` is not positive.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> result = demassim.compile_kernels()  # doctest: +SKIP
     """
     check_positive(workers=workers)
     started, entries = time.perf_counter(), listed()

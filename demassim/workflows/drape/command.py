@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from demassim.roads.settings import DrapeSettings
 from demassim.workflows.drape.comparison import compare_climbs
 from demassim.workflows.drape.inputs import Roads, read_roads
 from demassim.workflows.drape.outputs import datum_doubts, files_of, output_for, write_draped
+from demassim.workflows.keywords import DrapeOptions
 from demassim.workflows.naming import PathName, as_list
 from demassim.workflows.options import with_options
 from demassim.workflows.running import running
@@ -27,7 +28,51 @@ from demassim.workflows.running import running
 
 @dataclass(frozen=True)
 class DrapeResult:
-    """`objective` is Cooper's F, and no heights give less than `objective - gap`."""
+    """What `drape_network` wrote and found. The plain drape, given for comparison, lays the lines on the model.
+
+    Attributes
+    ----------
+    output : Path
+        The lines with their heights.
+    links : int
+        How many features there are.
+    vertices : int
+        How many vertices they have, with those that were added.
+    unknowns : int
+        How many heights were solved for.
+    without_height : int
+        How many vertices lie outside the models or on voids.
+    mean_slope_deg : float
+        The mean slope that was assumed, in degrees, averaged by length.
+    objective : float
+        How unlikely the heights are (Cooper's F). Lower is better.
+    plain_objective : float
+        The same for the plain drape.
+    gap : float
+        How near the solver came to the best heights: none give less than `objective - gap`.
+    ascent_m : float
+        The total climb of all links, in metres.
+    plain_ascent_m : float
+        The same for the plain drape.
+    comparison : dict or None
+        With `compare`, the number of `links` that matched, and the errors in climb of the `plain` drape and of this
+        one, `bayes`.
+    warnings : tuple of str
+        What to check before you rely on the result.
+    notes : tuple of str
+        How the files and options were understood.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> line = '{"type": "LineString", "coordinates": [[694050, 6218100], [694250, 6218100]]}'
+    >>> with open("line.geojson", "w") as file:
+    ...     print(line, file=file)
+    >>> result = demassim.drape_network("line.geojson", scene.old, "draped.gpkg", crs="EPSG:25832")
+    >>> result.ascent_m < result.plain_ascent_m
+    True
+    """
 
     output: Path
     links: int
@@ -45,6 +90,7 @@ class DrapeResult:
     notes: tuple[str, ...]
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         lines = [
             f"Wrote {self.output}: {self.links:,} links with {self.ascent_m:,.0f} m of ascent; "
             f"the plain drape has {self.plain_ascent_m:,.0f} m.",
@@ -66,11 +112,60 @@ def drape_network(
     accept_ballpark: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[DrapeOptions],
 ) -> DrapeResult:
-    """`options` are the fields of `DrapeSettings`. The first DEM that has a height at a vertex gives it.
+    """Give roads their likeliest heights, without the bumps in a model that the real roads cut through.
 
-    The suffix of `output` chooses its format: .gpkg, .geojson, .fgb, .shp or, if `network` is GPX, .gpx.
+    Parameters
+    ----------
+    network : path
+        A vector file of lines, a GPX file, or an OpenStreetMap file.
+    dems : path or data, or a list of them
+        The elevation models, in any CRS: files, folders of tiles, globs, or xarray DataArrays in memory. The first that
+        has a height at a point gives it, so name the best one first.
+    output : path
+        The lines to write, with z and with their lengths, climbs and grades. The suffix chooses the format: .gpkg,
+        .geojson, .fgb, .shp or, if `network` is GPX, .gpx.
+    settings : DrapeSettings, optional
+        The options as one record. By default they follow each line's kind of way.
+    compare : path, optional
+        Surveyed three-dimensional lines of the same roads, to measure the errors in climb against.
+    crs : str, optional
+        The lines' coordinate reference system, such as "EPSG:25832". By default the file's own.
+    layer : str, optional
+        The lines' layer, in a file that has several.
+    accept_ballpark : bool, default False
+        Go on when no shift is known between two horizontal datums. Positions may then be metres off, or more.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+    **options
+        Any field of `DrapeSettings`, such as `decouple` for bridges and tunnels. They override `settings`.
+
+    Returns
+    -------
+    DrapeResult
+        The file, and the total climb beside that of lines laid plainly on the model.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, or no vertex lies on the models.
+    OutputError
+        If an output exists and `overwrite` is not set, has the wrong suffix, or cannot be written.
+    SettingsError
+        If an option is unknown, or has a value that makes no sense.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> line = '{"type": "LineString", "coordinates": [[694050, 6218100], [694250, 6218100]]}'
+    >>> with open("line.geojson", "w") as file:
+    ...     print(line, file=file)
+    >>> demassim.drape_network("line.geojson", scene.old, "draped.gpkg", crs="EPSG:25832").links
+    1
     """
     settings = with_options(DrapeSettings, settings, options)
     path, target = Path(network), output_for(Path(network), output)

@@ -22,12 +22,35 @@ _UNCLASSIFIED = 1
 
 @dataclass(frozen=True)
 class GroundResult:
+    """What `classify_ground` wrote.
+
+    Attributes
+    ----------
+    output : Path
+        The classified copy.
+    points : int
+        How many points it has.
+    ground_points : int
+        How many of them were found to be ground.
+    warnings : tuple of str
+        What to check before you rely on the result.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> bare = demassim.synth(demassim.Scenario(strips=[{"start": (0, 50), "end": (100, 50)}]), "site")
+    >>> result = demassim.classify_ground(bare.lidar, "ground.laz")
+    >>> result.ground_points > 0.95 * result.points
+    True
+    """
+
     output: Path
     points: int
     ground_points: int
     warnings: tuple[str, ...]
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         return [f"Wrote {self.output}. {self.ground_points:,} of its {self.points:,} points are ground."]
 
 
@@ -41,7 +64,48 @@ def classify_ground(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> GroundResult:
-    """Copy a LAS, LAZ or COPC file with its ground in class 2. `crs` and `z_unit` only say how to measure it."""
+    """Copy a point cloud with its ground points in class 2. `find_ground` does the same for arrays.
+
+    Parameters
+    ----------
+    cloud : path
+        A LAS, LAZ or COPC file.
+    output : path
+        The copy to write: a .las or .laz file. Coordinates are copied as they are.
+    crs : str, optional
+        The cloud's coordinate reference system, such as "EPSG:25832", used only to measure distances. By default the
+        file's own.
+    z_unit : str, optional
+        The unit of its heights, such as "m", "ft" or "us-ft", used likewise. By default the file's own.
+    workers : int, optional
+        How many cores to use. By default all of them.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    GroundResult
+        The file, and how many points are ground.
+
+    Raises
+    ------
+    InputError
+        If the cloud is not a LAS or LAZ file, or cannot be read.
+    OutputError
+        If an output exists and `overwrite` is not set, has the wrong suffix, or cannot be written.
+    SettingsError
+        If an option has a value that makes no sense.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> recipe = demassim.Scenario(strips=[{"start": (0, 50), "end": (100, 50)}], classified=False)
+    >>> scene = demassim.synth(recipe, "site")
+    >>> demassim.classify_ground(scene.lidar, "ground.laz").output.name
+    'ground.laz'
+    """
     source, target = _open(Path(cloud), crs, z_unit), _cloud_name(Path(output))
     check_outputs([target], [cloud], overwrite)
     with staged_outputs([target], overwrite=overwrite) as staged, running(workers, staged.scratch, progress) as run:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from demassim.core.progress import Progress
 from demassim.io.raster.rasters import open_raster
@@ -11,6 +11,7 @@ from demassim.report.as_json import plain
 from demassim.report.summary import summarise_contents, summarise_inspection
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.inspect.contents import describe_contents
+from demassim.workflows.keywords import UpdateOptions
 from demassim.workflows.naming import PathName
 from demassim.workflows.options import with_options
 from demassim.workflows.running import running
@@ -19,11 +20,28 @@ from demassim.workflows.update.examination import examine, open_as_set, remarks
 
 @dataclass(frozen=True)
 class InspectResult:
-    """The findings as plain data."""
+    """What `inspect_file` found.
+
+    Attributes
+    ----------
+    report : dict
+        Plain data. For a file alone, it has its `kind`, `crs` and `z_unit`, its bounds in its own coordinates, its
+        heights in metres, and its statistics. Against a model, it has what an update's report would say of the survey,
+        such as `points`, `drift`, and `acceptance` with its `verdict` and `checks`. Both have `warnings`.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> result = demassim.inspect_file(scene.surveys[0], against=scene.old)
+    >>> result.report["acceptance"]["verdict"] in ("pass", "warn", "fail")
+    True
+    """
 
     report: dict[str, Any]
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         return summarise_inspection(self.report) if "acceptance" in self.report else summarise_contents(self.report)
 
 
@@ -33,9 +51,44 @@ def inspect_file(
     settings: UpdateSettings | None = None,
     *,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[UpdateOptions],
 ) -> InspectResult:
-    """A file's own statistics or, `against` a model, what an update would find. Nothing is written."""
+    """Show what a file holds, or check a survey against a model before updating with it. Nothing is written.
+
+    Parameters
+    ----------
+    file : path or data
+        A cloud, a point table or a grid; with `against`, also a folder or a glob. In memory it may be an xarray
+        DataArray, an (N, 3) array of x, y and z, or a data frame.
+    against : path or data, optional
+        A model, as a file or a DataArray, to run an update's acceptance check against. By default the file is only
+        described.
+    settings : UpdateSettings, optional
+        How to read and adjust the survey. By default as `update_model` would.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+    **options
+        Any field of `UpdateSettings`, such as `crs`, `z_unit` or `classes`. They override `settings`.
+
+    Returns
+    -------
+    InspectResult
+        The findings. A survey that fails the check raises nothing, even under `strict`: read the verdict.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, holds no heights, or does not fit the model.
+    SettingsError
+        If an option is unknown, or has a value that makes no sense.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> demassim.inspect_file(scene.old).report["crs"]
+    'ETRS89 / UTM zone 32N'
+    """
     settings, progress = with_options(UpdateSettings, settings, options), progress or Progress()
     if against is None:
         (survey,) = open_as_set([Path(file)], None, settings.model_copy(update={"noise": None}))

@@ -39,7 +39,30 @@ _LAYOUTS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class TerrainResult:
-    """`count` is of the cells that have a value, or of the contour lines."""
+    """What `derive_terrain` wrote.
+
+    Attributes
+    ----------
+    output : Path
+        The raster, or the file of contours.
+    attribute : str
+        What it holds, such as "slope".
+    count : int
+        How many cells have a value, or how many contour lines there are.
+    method : str or None
+        The interpolator that was used. It is None for contours.
+    interval_m : float or None
+        The metres between contours. It is None for the other attributes.
+    warnings : tuple of str
+        What to check before you rely on the result.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> demassim.derive_terrain(scene.old, "contours.gpkg", "contours", interval=2.0).interval_m
+    2.0
+    """
 
     output: Path
     attribute: str
@@ -49,6 +72,7 @@ class TerrainResult:
     warnings: tuple[str, ...]
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         if self.interval_m is not None:
             return [f"Wrote {self.output}: {self.count:,} contours, {self.interval_m:g} m apart."]
         return [f"Wrote {self.output}: the {self.attribute.replace('-', ' ')} of {self.count:,} cells."]
@@ -94,7 +118,56 @@ def derive_terrain(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> TerrainResult:
-    """Angles are in degrees, curvatures in 1/m, and the contours' `interval` in metres."""
+    """Derive slope, aspect, curvature, normals, a hillshade or contours from a model.
+
+    Parameters
+    ----------
+    dem : path or data
+        The elevation model: a raster file, a folder of tiles, or an xarray DataArray in memory.
+    output : path
+        The .tif file to write; for contours, a .gpkg or .geojson file.
+    attribute : str
+        What to derive. "slope" is in degrees from level. "aspect" is the way downhill, in degrees clockwise from grid
+        north. "profile-curvature", "plan-curvature" and "total-curvature" are in 1/m, and positive on convex ground.
+        "normals" are unit vectors in three bands: east, north and up. "hillshade" is bytes from 1 to 255. "contours"
+        are lines.
+    method : str, optional
+        One of the smooth interpolators that `Surface` lists. By default "spline", or for curvature "bspline". Contours
+        take none.
+    interval : float, optional
+        The metres between contours. By default a round number that gives 20 to 50 levels.
+    azimuth : float, default 315.0
+        The direction of a hillshade's sun, in degrees clockwise from north.
+    altitude : float, default 45.0
+        The height of that sun, in degrees from 0 to 90.
+    workers : int, optional
+        How many cores to use. By default all of them.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    TerrainResult
+        The file, and what it holds.
+
+    Raises
+    ------
+    InputError
+        If the model cannot be read, or holds only voids.
+    OutputError
+        If an output exists and `overwrite` is not set, has the wrong suffix, or cannot be written.
+    SettingsError
+        If the attribute is unknown, or an option makes no sense for it.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> demassim.derive_terrain(scene.old, "slope.tif", "slope").summary()
+    ['Wrote slope.tif: the slope of 60,000 cells.']
+    """
     attribute = check_terrain_options(attribute, method, interval, azimuth, altitude)
     target = output_name(output, *DRIVERS) if attribute == "contours" else geotiff_name(output)
     with open_raster(dem) as model:

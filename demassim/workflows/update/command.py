@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -38,6 +38,7 @@ from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 from demassim.update.water_levels import level_bodies
+from demassim.workflows.keywords import UpdateOptions
 from demassim.workflows.naming import PathName, as_list, stem_of
 from demassim.workflows.options import with_options
 from demassim.workflows.running import running
@@ -58,11 +59,40 @@ _MAP_MARGIN = 0.2  # of the survey's shorter side, to show how it sits in the mo
 
 @dataclass(frozen=True)
 class UpdateResult(UpdateOutputs):
-    """The files that an update wrote, and its report as plain data."""
+    """What `update_model` wrote and found.
+
+    Attributes
+    ----------
+    height : Path
+        The updated model, in the old one's CRS and unit of height.
+    sigma : Path
+        A raster of the standard deviation of every height.
+    change : Path
+        A raster of two bands: updated minus old, and -1, 0 or +1 for a significant fall, no change or a rise.
+    areas : Path
+        A GeoPackage of the changed areas, with their volumes.
+    report_json : Path
+        The report as JSON.
+    report_html : Path or None
+        The report as a page with maps. It is None under `no_report`.
+    report : dict
+        The report as plain data. Read `warnings` first, then `acceptance` for the `verdict` and its `checks`, and
+        `assumptions` for what the result stands on. `change` has the volumes, `drift` and `alignment` what was taken
+        off the survey, and `cross_validation` the errors at points held out. A key ends in its unit, as `fill_m3` does.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> result = demassim.update_model(scene.old, scene.surveys[1], "current.tif")
+    >>> round(result.report["change"]["fill_m3"], -2)  # a cone 6 m high and 30 m wide
+    1400.0
+    """
 
     report: dict[str, Any]
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         wrote = f"Wrote {self.height}, with its sigma and change beside it."
         if self.report.get("tiles"):
             count = len(self.report["tiles"]["written"])
@@ -107,13 +137,58 @@ def update_model(
     *,
     overwrite: bool = False,
     progress: Progress | None = None,
-    **options: Any,
+    **options: Unpack[UpdateOptions],
 ) -> UpdateResult:
-    """Update the model `old` with the surveys `new`: files, folders or globs.
+    """Fold a new survey into an old elevation model, and give every cell an uncertainty.
 
-    `options` are fields of `UpdateSettings`, and override `settings`. With `strict`, a survey that fails
-    the acceptance check raises `SurveyRejectedError`, and only the report is written. If `output` ends in
-    .vrt, only the tiles that change are written, and the VRT lays them over the rest.
+    The survey is checked, freed of its drift, interpolated onto the model's cells and merged with the old heights. The
+    old model's files are not changed.
+
+    Parameters
+    ----------
+    old : path or data
+        The model to update: a raster file, a folder of tiles, or an xarray DataArray in memory.
+    new : path or data, or a list of them
+        The survey: clouds, point tables, grids, folders or globs. Together they are one survey. In memory it may be a
+        DataArray, an (N, 3) array of x, y and z, or a data frame.
+    output : path, optional
+        The updated model, beside which the other files go. A .tif holds all of it. With .vrt only the tiles that change
+        are written, and the VRT lays them over the rest. By default it is the old model's name with `_updated.tif`, in
+        the current folder.
+    settings : UpdateSettings, optional
+        The options as one record. By default they are read from the files or estimated from the data.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+    **options
+        Any field of `UpdateSettings`, which describes them all. They override `settings`. The usual ones are `crs` and
+        `z_unit`, for a survey that does not declare them; `policy`, for how heights are combined; and `noise`, the
+        standard deviation of a point in metres (not its variance).
+
+    Returns
+    -------
+    UpdateResult
+        The files that were written, and the report as plain data.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, the survey misses the model, or their units or datums do not fit.
+    OutputError
+        If an output exists and `overwrite` is not set, has the wrong suffix, or cannot be written.
+    SettingsError
+        If an option is unknown, or has a value that makes no sense.
+    SurveyRejectedError
+        Under `strict=True`, if the survey fails the acceptance check. Only the report is written.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> result = demassim.update_model(scene.old, scene.surveys, "current.tif", noise=0.02)
+    >>> result.height.name, result.sigma.name
+    ('current.tif', 'current_sigma.tif')
     """
     return update_in_chain(
         old, new, output, with_options(UpdateSettings, settings, options), overwrite, progress, Chain()

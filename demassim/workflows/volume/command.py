@@ -38,17 +38,39 @@ _DENSEST = 25.0  # t/m³: no ore is heavier, so more is a figure in kg/m³
 
 @dataclass(frozen=True)
 class VolumeResult:
-    """`report` is plain data, with `zones` and their `total`. `output` is the file that was written, if any."""
+    """What `measure_volume` found.
+
+    Attributes
+    ----------
+    report : dict
+        Plain data, with the `zones`, their `total`, and `warnings` on what to check.
+    output : Path or None
+        The file that was written, if any.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> result = demassim.measure_volume(scene.truth, 0.0)
+    >>> [round(zone["area_m2"]) for zone in result.zones]
+    [60000]
+    """
 
     report: dict[str, Any]
     output: Path | None
 
     @property
     def zones(self) -> list[dict[str, Any]]:
-        """A record for each polygon, in the file's order. Volumes are None where there are no data."""
+        """A record for each polygon, in the file's order.
+
+        Each has its `area_m2`; `fill_m3` above the base and `cut_m3` below it; `net_m3`, which is fill minus cut, and
+        its standard deviation `net_sigma_m3`; and the `void_m2` that had no height. A density adds `net_t` and
+        `net_sigma_t`. Volumes are None where there are no data.
+        """
         return self.report["zones"]
 
     def summary(self) -> list[str]:
+        """The lines that the command prints, as a list."""
         return [*summarise_volumes(self.report), *([f"Wrote {self.output}."] if self.output else [])]
 
 
@@ -77,7 +99,77 @@ def measure_volume(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> VolumeResult:
-    """The volumes of `surface` above `base`: a second surface, "rim" (the default), "plane" or a height in metres."""
+    """Measure stockpiles, pits and earthworks: the volume above and below a base, with its uncertainty.
+
+    The surfaces are taken as they are. Nothing is adjusted, so an offset between them counts as volume.
+
+    Parameters
+    ----------
+    surface : path or data
+        The upper surface: a grid, a cloud, a point table, or a folder of them. In memory it may be an xarray DataArray,
+        an (N, 3) array of x, y and z, or a data frame.
+    base : path or data or float or str, optional
+        The floor: a second surface in any of those forms; a height in metres; "rim", for triangles between the heights
+        along each zone's outline; or "plane", for the plane that fits those best. By default "rim".
+    output : path, optional
+        A .csv table, a .gpkg of the polygons, or an .html page with a map. By default nothing is written.
+    zones : path, optional
+        A vector file of the polygons to measure in. Draw each on a heap's toe or outside it. By default all the ground
+        with heights is one zone.
+    name_field : str, optional
+        The field that names the zones. By default one such as "name" or "id".
+    layer : str, optional
+        The zones' layer, in a file that has several.
+    density : float, optional
+        Tonnes per m³, up to 25, to give tonnes too.
+    sigma, base_sigma : float or path, optional
+        The standard deviation of each surface's heights, in metres, or a raster of it. An update's sigma file is found
+        by itself. The error is also measured from the data, and the larger result is given.
+    crs, base_crs : str, optional
+        The coordinate reference system of each surface's points, such as "EPSG:25832". By default the file's own.
+    z_unit, base_z_unit : str, optional
+        The unit of each surface's heights: "m", "cm", "mm", "ft" or "us-ft". By default the file's own.
+    geoid : path, optional
+        A grid of the geoid's height above the ellipsoid, if only one of two surfaces has ellipsoidal heights.
+    columns : str, optional
+        A table's columns, as in "id,y,x,z" or "z=Level". By default they are read from its header.
+    classes : str or iterable of int, optional
+        A cloud's classes to use. By default the ground's, or all points if it has none.
+    nodata : float, optional
+        A stored value that marks missing heights in either input, where the file does not declare it.
+    max_gap : float, optional
+        The widest gap between points to bridge, in metres. By default forty point spacings.
+    accept_ballpark : bool, default False
+        Go on when no shift is known between two horizontal datums. Positions may then be metres off, or more.
+    workers : int, optional
+        How many cores to use. By default all of them.
+    overwrite : bool, default False
+        Replace outputs that exist already.
+    progress : Progress, optional
+        Is told how far the work has come. By default nothing is shown.
+
+    Returns
+    -------
+    VolumeResult
+        The volumes in each zone, and their total.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, there are no heights to measure, or the surfaces' units or datums do not fit.
+    OutputError
+        If an output exists and `overwrite` is not set, has the wrong suffix, or cannot be written.
+    SettingsError
+        If an option has a value that makes no sense, or does not apply to these inputs.
+
+    Examples
+    --------
+    >>> import demassim
+    >>> scene = demassim.synth("gnss", "site")
+    >>> heap = demassim.measure_volume(scene.surveys[1], scene.old)  # a cone 6 m high and 30 m wide
+    >>> round(heap.report["total"]["net_m3"], -2)
+    1400.0
+    """
     check_positive(max_gap=max_gap)
     check_density(density)
     floor, target = parse_base(base), None if output is None else output_name(output, ".csv", ".gpkg", ".html")
