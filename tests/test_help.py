@@ -19,7 +19,9 @@ CLASSES = {name: kind for name, kind in PUBLIC.items() if isinstance(kind, type)
 MEMBERS = {
     f"{name}.{member}": value
     for name, kind in CLASSES.items()
-    for member, value in vars(kind).items()
+    for base in reversed(kind.__mro__)
+    if base.__module__.startswith("demassim.") and base.__name__ != "UpdateOutputs"  # its methods serve the update
+    for member, value in vars(base).items()
     if (inspect.isfunction(value) or isinstance(value, property)) and (member[0] != "_" or member == "__call__")
 }
 FUNCTIONS = {name: each for name, each in (PUBLIC | MEMBERS).items() if inspect.isfunction(each)}

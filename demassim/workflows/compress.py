@@ -17,12 +17,14 @@ from demassim.io.raster.dmz import DmzFile
 from demassim.io.raster.metadata import RasterMetadata
 from demassim.io.raster.rounding import round_samples
 from demassim.io.raster.stored_raster import StoredRaster
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, output_name, stem_of
+from demassim.workflows.results import Result
 from demassim.workflows.running import running
 
 
 @dataclass(frozen=True)
-class CompressResult:
+class CompressResult(Result):
     """What `compress_model` wrote.
 
     Attributes
@@ -76,8 +78,9 @@ class _Plan:
     steps: list[float | None]
 
 
+@taking_data("dem")
 def compress_model(
-    dem: PathName,
+    dem: Input,
     output: PathName | None = None,
     *,
     predictor: str = BEST,
@@ -94,7 +97,7 @@ def compress_model(
     dem : path or data
         The elevation model: a raster file, or an xarray DataArray in memory.
     output : path, optional
-        The .dmz file to write. By default it has the model's name, in the current folder.
+        The .dmz file to write. By default it has the model's name, in the current folder. A model in memory needs it.
     predictor : str, default "lagrange24"
         How each cell is predicted from earlier ones: "jpeg1" to "jpeg7", "lagrange3", "lagrange12" or "lagrange24".
         `compare_predictors` shows what each would give.
@@ -131,6 +134,7 @@ def compress_model(
     >>> demassim.compress_model(scene.old).output.name
     'old.dmz'
     """
+    dem = as_file(dem)
     check_choice("predictor", predictor, PREDICTORS)
     check_positive(precision=precision)
     target = output_name(f"{stem_of(dem)}.dmz" if output is None else output, ".dmz")

@@ -17,14 +17,17 @@ from demassim.io.raster.dmz import DmzFile
 from demassim.io.raster.limits import check_grid_size
 from demassim.io.raster.stored_output import write_stored
 from demassim.workflows.naming import PathName, geotiff_name, stem_of
+from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
 
 _ON_EDGE_WITHIN_CELLS = 1e-6
 
 
 @dataclass(frozen=True)
-class DecompressResult:
+class DecompressResult(GridResult):
     """What `decompress_model` wrote.
+
+    `to_xarray()` loads the first band as `height`, and any others as `band_2` and so on.
 
     Attributes
     ----------
@@ -57,6 +60,10 @@ class DecompressResult:
     bands: int
     tiles_decoded: int
     warnings: tuple[str, ...]
+
+    def _layers(self) -> Layers:
+        names = ["height", *(f"band_{band}" for band in range(2, self.bands + 1))]
+        return {name: (self.output, band) for band, name in enumerate(names, 1)}
 
     def summary(self) -> list[str]:
         """The lines that the command prints, as a list."""

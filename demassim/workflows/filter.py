@@ -17,15 +17,19 @@ from demassim.io.raster.output import RasterWriter
 from demassim.io.raster.rasters import all_voids, open_raster
 from demassim.update.predict.trend import bcf_trend
 from demassim.update.site import Site
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, beside, geotiff_name
+from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
 
 _TILE_SIZE = 1024
 
 
 @dataclass(frozen=True)
-class FilterResult:
+class FilterResult(GridResult):
     """What `filter_model` wrote.
+
+    `to_xarray()` loads the rasters as `trend` and `anomalies`.
 
     Attributes
     ----------
@@ -51,13 +55,17 @@ class FilterResult:
     rms_anomaly_m: float
     warnings: tuple[str, ...]
 
+    def _layers(self) -> Layers:
+        return {"trend": (self.trend, 1), "anomalies": (self.anomalies, 1)}
+
     def summary(self) -> list[str]:
         """The lines that the command prints, as a list."""
         return [f"Wrote {self.trend} and {self.anomalies}. The anomalies' RMS is {self.rms_anomaly_m:.3f} m."]
 
 
+@taking_data("dem")
 def filter_model(
-    dem: PathName,
+    dem: Input,
     output: PathName,
     *,
     cmax: float = 1.0,
@@ -103,6 +111,7 @@ def filter_model(
     >>> demassim.filter_model(scene.old, "trend.tif", cmax=0.5).anomalies.name
     'trend_anomalies.tif'
     """
+    dem = as_file(dem)
     check_positive(cmax=cmax)
     trend = geotiff_name(output)
     outputs = trend, beside(trend, "_anomalies.tif")

@@ -18,8 +18,10 @@ from demassim.io.osm.conversion import SUFFIXES
 from demassim.io.osm.elements import Nodes, places_in
 from demassim.io.osm.maps import scan_map, write_map
 from demassim.io.raster.sea_level_stack import SeaLevelStack
+from demassim.workflows.data_arguments import Input, as_files, taking_data
 from demassim.workflows.keywords import OsmOptions
 from demassim.workflows.naming import PathName, as_list, output_name
+from demassim.workflows.results import Result
 from demassim.workflows.running import running
 
 if TYPE_CHECKING:
@@ -30,7 +32,7 @@ METHODS = ("smooth", "bayes")
 
 
 @dataclass(frozen=True)
-class OsmResult:
+class OsmResult(Result):
     """What `add_osm_heights` wrote.
 
     Attributes
@@ -92,9 +94,10 @@ class OsmResult:
         return lines
 
 
+@taking_data("dems")
 def add_osm_heights(
     map: PathName,
-    dems: PathName | Iterable[PathName],
+    dems: Input | Iterable[Input],
     output: PathName,
     settings: "DrapeSettings | None" = None,
     *,
@@ -166,6 +169,7 @@ def add_osm_heights(
     >>> demassim.add_osm_heights("map.osm", scene.old, "heights.osm").summary()
     ['Wrote heights.osm: heights for 1 of 1 nodes; 0 kept their own.']
     """
+    dems = as_files(dems)
     check_choice("method", method, METHODS)
     if (method == "bayes" and not correct) or (method != "bayes" and (settings or options)):
         raise SettingsError("--method bayes is a correction, and only it takes the drape's options. Leave one out.")

@@ -16,7 +16,7 @@ from demassim.io.gdal import open_dataset, reading
 from demassim.io.raster.rasters import all_voids
 from demassim.io.raster.stored_output import tiff_profile
 from demassim.io.raster.stored_raster import StoredRaster
-from demassim.workflows.naming import PathName
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.running import running
 
 _WITHIN_STEPS = (0, 1, 2, 5)
@@ -80,15 +80,14 @@ class PredictorTable:
         return [*lines, f"Bits are for each of {self.heights:,} heights; corrections are in steps of the data."]
 
 
-def compare_predictors(
-    dem: PathName, *, workers: int | None = None, progress: Progress | None = None
-) -> PredictorTable:
+@taking_data("dem")
+def compare_predictors(dem: Input, *, workers: int | None = None, progress: Progress | None = None) -> PredictorTable:
     """Find how small a model's first band becomes with each predictor, and as GZIP and GeoTIFF. Nothing is written.
 
     Parameters
     ----------
-    dem : path
-        The elevation model, as a raster file.
+    dem : path or data
+        The elevation model: a raster file, or an xarray DataArray in memory.
     workers : int, optional
         How many cores to use. By default all of them.
     progress : Progress, optional
@@ -114,6 +113,7 @@ def compare_predictors(
     >>> min(row.bits_per_height for row in table.predictors) < table.others["GZIP"]
     True
     """
+    dem = as_file(dem)
     tallies: dict[str, Tally] = {}
     sizes: dict[str, int] = {}
     with StoredRaster(Path(dem)) as source, running(workers, None, progress) as run:

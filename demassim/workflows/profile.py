@@ -22,7 +22,9 @@ from demassim.report.profile_page import MOST_CHARTS, profile_chart, profile_pag
 from demassim.report.provenance import describe_provenance
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.surface.sight import Sight, line_of_sight
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, beside, output_name
+from demassim.workflows.results import Result
 from demassim.workflows.running import running
 from demassim.workflows.sample import without_heights
 
@@ -31,7 +33,7 @@ _LINES_SUMMARISED = 10
 
 
 @dataclass(frozen=True)
-class ProfileResult:
+class ProfileResult(Result):
     """What `profile_model` wrote and found.
 
     Attributes
@@ -89,8 +91,9 @@ class ProfileResult:
         ]
 
 
+@taking_data("dem")
 def profile_model(
-    dem: PathName,
+    dem: Input,
     lines: PathName,
     output: PathName,
     *,
@@ -166,6 +169,7 @@ def profile_model(
     >>> result.plot.name
     'profile.html'
     """
+    dem = as_file(dem)
     check_choice("method", method, METHODS)
     check_positive(step=step)
     if not (0 <= eye_height < math.inf and 0 <= target_height < math.inf and abs(refraction) <= 10):

@@ -21,7 +21,9 @@ from demassim.io.raster.resampling import Resampler
 from demassim.io.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, vertical_datum_name, with_heights
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.surface.cross_validation import held_out_rmse
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, geotiff_name
+from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
 from demassim.workflows.tiled_output import write_by_tile
 
@@ -31,8 +33,10 @@ _PATCH_SIZE, _PATCHES, _PATCHES_TRIED = 192, 12, 400
 
 
 @dataclass(frozen=True)
-class ResampleResult:
+class ResampleResult(GridResult):
     """What `resample_model` wrote.
+
+    `to_xarray()` loads the raster as `height`.
 
     Attributes
     ----------
@@ -70,6 +74,9 @@ class ResampleResult:
     cross_validation_m: dict[str, float]
     warnings: tuple[str, ...]
 
+    def _layers(self) -> Layers:
+        return {"height": (self.output, 1)}
+
     def summary(self) -> list[str]:
         """The lines that the command prints, as a list."""
         how = f"averaged over the {self.method} surface" if self.averaged else f"by {self.method}"
@@ -80,12 +87,13 @@ class ResampleResult:
         return lines
 
 
+@taking_data("dem", "like")
 def resample_model(
-    dem: PathName,
+    dem: Input,
     output: PathName,
     *,
     res: float | None = None,
-    like: PathName | None = None,
+    like: Input | None = None,
     method: str = DEFAULT_METHOD,
     accept_ballpark: bool = False,
     workers: int | None = None,
@@ -102,8 +110,8 @@ def resample_model(
         The .tif file to write.
     res : float, optional
         The new cell size, in metres whatever the CRS. The grid keeps its corner. Give either this or `like`.
-    like : path, optional
-        A raster whose cells and horizontal CRS to take.
+    like : path or data, optional
+        A raster, as a file or a DataArray, whose cells and horizontal CRS to take.
     method : str, default "bspline"
         The interpolator, of those that `Surface` lists; or "auto", to test them all on the model and take the best.
     accept_ballpark : bool, default False
@@ -137,6 +145,8 @@ def resample_model(
     >>> result.rows, result.columns
     (40, 60)
     """
+    dem = as_file(dem)
+    like = None if like is None else as_file(like)
     if (res is None) == (like is None):
         raise SettingsError("give either --res, the new cell size in metres, or --like, a raster whose cells to take.")
     check_positive(res=res)

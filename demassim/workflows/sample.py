@@ -12,12 +12,14 @@ from demassim.io.csv_output import csv_file, decimals, unused_name
 from demassim.io.raster.rasters import open_raster
 from demassim.io.vector.places import open_places
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, output_name
+from demassim.workflows.results import Result
 from demassim.workflows.running import running
 
 
 @dataclass(frozen=True)
-class SampleResult:
+class SampleResult(Result):
     """What `sample_model` wrote.
 
     Attributes
@@ -56,9 +58,10 @@ class SampleResult:
         return [f"Wrote {self.output}: heights for {self.sampled:,} of {self.points:,} points."]
 
 
+@taking_data("dem", "points")
 def sample_model(
-    dem: PathName,
-    points: PathName,
+    dem: Input,
+    points: Input,
     output: PathName,
     *,
     method: str = DEFAULT_METHOD,
@@ -76,7 +79,7 @@ def sample_model(
     dem : path or data
         The elevation model: a raster file, a folder of tiles, or an xarray DataArray in memory.
     points : path or data
-        A table or a vector file of points, or an array or a data frame in memory. They need no heights.
+        A table or a vector file of points, or an (N, 3) array or a data frame in memory. They need no heights.
     output : path
         The .csv file to write. Its last column, `height_m`, is in metres, and is empty where the model has none.
     method : str, default "bspline"
@@ -115,6 +118,8 @@ def sample_model(
     >>> demassim.sample_model(scene.old, scene.control, "heights.csv").summary()
     ['Wrote heights.csv: heights for 12 of 12 points.']
     """
+    dem = as_file(dem)
+    points = as_file(points)
     check_choice("method", method, METHODS)
     target = output_name(output, ".csv")
     count = outside = sampled = 0

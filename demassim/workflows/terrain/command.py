@@ -21,7 +21,9 @@ from demassim.io.vector.vectors import DRIVERS
 from demassim.surface.attributes import Shape
 from demassim.surface.choices import ATTRIBUTES, SMOOTH_METHODS
 from demassim.surface.interpolation import HALO, Surface
+from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, geotiff_name, output_name
+from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
 from demassim.workflows.terrain.contours import round_interval, write_contours
 from demassim.workflows.tiled_output import write_by_tile
@@ -38,8 +40,10 @@ _LAYOUTS: dict[str, dict[str, Any]] = {
 
 
 @dataclass(frozen=True)
-class TerrainResult:
+class TerrainResult(GridResult):
     """What `derive_terrain` wrote.
+
+    `to_xarray()` loads a raster under the attribute's name, or normals as `east`, `north` and `up`.
 
     Attributes
     ----------
@@ -70,6 +74,10 @@ class TerrainResult:
     method: str | None
     interval_m: float | None
     warnings: tuple[str, ...]
+
+    def _layers(self) -> Layers:
+        names = {"contours": [], "normals": ["east", "north", "up"]}.get(self.attribute, [self.attribute])
+        return {name.replace("-", "_"): (self.output, band) for band, name in enumerate(names, 1)}
 
     def summary(self) -> list[str]:
         """The lines that the command prints, as a list."""
@@ -105,8 +113,9 @@ class Attribute(NamedTuple):
         return getattr(shape, self.name.replace("-", "_"))(*self.sun)
 
 
+@taking_data("dem")
 def derive_terrain(
-    dem: PathName,
+    dem: Input,
     output: PathName,
     attribute: str,
     *,
@@ -168,6 +177,7 @@ def derive_terrain(
     >>> demassim.derive_terrain(scene.old, "slope.tif", "slope").summary()
     ['Wrote slope.tif: the slope of 60,000 cells.']
     """
+    dem = as_file(dem)
     attribute = check_terrain_options(attribute, method, interval, azimuth, altitude)
     target = output_name(output, *DRIVERS) if attribute == "contours" else geotiff_name(output)
     with open_raster(dem) as model:

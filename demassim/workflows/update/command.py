@@ -38,9 +38,11 @@ from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 from demassim.update.water_levels import level_bodies
+from demassim.workflows.data_arguments import Input, as_file, as_files, taking_data
 from demassim.workflows.keywords import UpdateOptions
 from demassim.workflows.naming import PathName, as_list, stem_of
 from demassim.workflows.options import with_options
+from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
 from demassim.workflows.update.areas import write_areas
 from demassim.workflows.update.examination import Examination, examine, remarks
@@ -58,8 +60,10 @@ _MAP_MARGIN = 0.2  # of the survey's shorter side, to show how it sits in the mo
 
 
 @dataclass(frozen=True)
-class UpdateResult(UpdateOutputs):
+class UpdateResult(UpdateOutputs, GridResult):
     """What `update_model` wrote and found.
+
+    `to_xarray()` loads the rasters as `height`, `sigma`, `change` and `significant`.
 
     Attributes
     ----------
@@ -76,9 +80,10 @@ class UpdateResult(UpdateOutputs):
     report_html : Path or None
         The report as a page with maps. It is None under `no_report`.
     report : dict
-        The report as plain data. Read `warnings` first, then `acceptance` for the `verdict` and its `checks`, and
-        `assumptions` for what the result stands on. `change` has the volumes, `drift` and `alignment` what was taken
-        off the survey, and `cross_validation` the errors at points held out. A key ends in its unit, as `fill_m3` does.
+        The report as plain data. Read `warnings` first, then `acceptance` for its `checks` and their `verdict` of
+        "pass", "warn" or "fail", and `assumptions` for what the result stands on. `change` has the volumes, `drift` and
+        `alignment` what was taken off the survey, and `cross_validation` the errors at points held out. A key ends in
+        its unit, as `fill_m3` does.
 
     Examples
     --------
@@ -90,6 +95,10 @@ class UpdateResult(UpdateOutputs):
     """
 
     report: dict[str, Any]
+
+    def _layers(self) -> Layers:
+        changes = {"change": (self.change, 1), "significant": (self.change, 2)}
+        return {"height": (self.height, 1), "sigma": (self.sigma, 1)} | changes
 
     def summary(self) -> list[str]:
         """The lines that the command prints, as a list."""
@@ -129,9 +138,10 @@ class _OverlaidSigma(StatedSigma):
         return np.where(elsewhere, stated, variance), np.where(elsewhere, stated_shared, shared)
 
 
+@taking_data("old", "new")
 def update_model(
-    old: PathName,
-    new: PathName | Iterable[PathName],
+    old: Input,
+    new: Input | Iterable[Input],
     output: PathName | None = None,
     settings: UpdateSettings | None = None,
     *,
@@ -154,7 +164,7 @@ def update_model(
     output : path, optional
         The updated model, beside which the other files go. A .tif holds all of it. With .vrt only the tiles that change
         are written, and the VRT lays them over the rest. By default it is the old model's name with `_updated.tif`, in
-        the current folder.
+        the current folder. For a model in memory, name a .tif.
     settings : UpdateSettings, optional
         The options as one record. By default they are read from the files or estimated from the data.
     overwrite : bool, default False
@@ -190,6 +200,8 @@ def update_model(
     >>> result.height.name, result.sigma.name
     ('current.tif', 'current_sigma.tif')
     """
+    old = as_file(old)
+    new = as_files(new)
     return update_in_chain(
         old, new, output, with_options(UpdateSettings, settings, options), overwrite, progress, Chain()
     )
