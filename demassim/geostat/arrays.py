@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from demassim.core.arrays import FloatArray, finite_columns
+from demassim.core.checks import check_positive
 from demassim.core.errors import InputError
 from demassim.geostat.covariance import Covariance, Hirvonen
 from demassim.geostat.empirical import grid_covariance, pair_covariance
-from demassim.geostat.kriging import Observations, Targets, krige
+from demassim.geostat.kriging import Observations, Targets, check_variances, krige
 from demassim.geostat.mesh import locate, triangulate
 from demassim.geostat.neighbourhoods import find_neighbours
 
@@ -45,6 +46,7 @@ def fit_hirvonen(x: ArrayLike, y: ArrayLike, anomalies: ArrayLike, *, bin_width:
     >>> round(demassim.fit_hirvonen(x, y, np.sin(x / 10)).variance, 1)
     0.5
     """
+    check_positive(bin_width=bin_width)
     east, north, values = finite_columns(x=x, y=y, anomalies=anomalies)
     extent = float(np.hypot(np.ptp(east), np.ptp(north)))
     return pair_covariance(east, north, values, bin_width, extent / 2, pairs=2_000_000).hirvonen()
@@ -144,6 +146,7 @@ def krige_points(
     [2.5, nan]
     """
     east, north, heights, variances = finite_columns(x=x, y=y, values=values, noise=noise)
+    check_variances(variances)
     shape = np.broadcast_shapes(np.shape(target_x), np.shape(target_y))
     wanted_x, wanted_y = finite_columns(target_x=target_x, target_y=target_y)
     wanted_x, wanted_y = wanted_x - east[0], wanted_y - north[0]

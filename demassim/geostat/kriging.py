@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.errors import InputError
 from demassim.geostat.covariance import Covariance, Hirvonen
 from demassim.geostat.kriging_kernel import Terms, solve_neighbourhoods
 
@@ -100,6 +101,11 @@ def krige(
     return Prediction(*solve_neighbourhoods(observations, targets, terms, local or Local.everywhere(1.0)))
 
 
+def check_variances(noise: FloatArray) -> None:
+    if (noise < 0).any():
+        raise InputError("noise is a variance in m², so it cannot be negative.")
+
+
 def kriging_weights(
     points: ArrayLike, target: ArrayLike, model: Hirvonen, noise: ArrayLike = 0.0, *, ordinary: bool = False
 ) -> FloatArray:
@@ -128,6 +134,8 @@ def kriging_weights(
     ------
     ValueError
         If `points`, `target` or `noise` has the wrong shape.
+    InputError
+        If `noise` is negative.
 
     Examples
     --------
@@ -142,6 +150,7 @@ def kriging_weights(
     count = x.size
     # Kriging is linear, so each weight is the prediction from a height of one at its point alone.
     variances = np.tile(np.broadcast_to(np.asarray(noise, dtype=np.float64), count), count)
+    check_variances(variances)
     observations = Observations(
         np.tile(x, count), np.tile(y, count), np.eye(count).ravel(), np.zeros(count**2), variances
     )

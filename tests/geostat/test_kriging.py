@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import demassim
 from demassim import Hirvonen, InputError, krige_points, kriging_weights
 from demassim.geostat.covariance import Anisotropy, Covariance
 from demassim.geostat.kriging import Observations, Targets, krige
@@ -67,3 +68,11 @@ def test_bad_arrays_are_refused_before_they_reach_a_kernel():
         krige_points([0, 1, 2], [0, 1], [0, 1, 2], 0, 0, Hirvonen(1, 1))
     with pytest.raises(InputError, match="x is empty or holds NaN"):
         krige_points([0, np.nan], [0, 1], [0, 1], 0, 0, Hirvonen(1, 1))
+
+
+def test_a_negative_noise_is_refused():
+    model = demassim.Hirvonen(0.5, 5)
+    with pytest.raises(demassim.InputError, match="cannot be negative"):
+        demassim.krige_points([0, 4, 4], [0, 3, 0], [1, 2, 3], 3, 1, model, noise=-1)
+    with pytest.raises(demassim.InputError, match="cannot be negative"):
+        demassim.kriging_weights([(0, 0), (4, 3), (4, 0)], (3, 1), model, noise=-1)

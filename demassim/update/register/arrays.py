@@ -1,9 +1,12 @@
 """The adjustment of flight lines, for people who bring their own arrays."""
 
+from typing import get_args
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from demassim.core.arrays import FloatArray, finite_columns
+from demassim.core.checks import check_choice
 from demassim.core.progress import Progress
 from demassim.update.choices import DriftMode
 from demassim.update.intake.points import Points
@@ -64,6 +67,7 @@ def estimate_drift(
     >>> bool(abs(drift - ramp).max() < 0.02)
     True
     """
+    check_choice("mode", mode, get_args(DriftMode))
     east, north, values, lines, times = finite_columns(x=x, y=y, differences=differences, line=line, time=time)
     sources = np.unique(lines, return_inverse=True)[1].astype(np.uint16)
     none, no = np.zeros(east.size), np.zeros(1, bool)
