@@ -27,7 +27,7 @@ def demo(
 
 
 def synth(
-    scenario: Annotated[str, Argument(help="A YAML file, or demo, corridor, long-strip, block, drone or gnss.")],
+    scenario: Annotated[str, Argument(help="A YAML file, or a built-in name such as demo, stockpiles or river.")],
     output: Folder,
     seed: Annotated[int | None, Option(metavar="N", help="Replaces the scenario's own seed.")] = None,
     overwrite: Overwrite = False,

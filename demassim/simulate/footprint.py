@@ -10,7 +10,8 @@ from affine import Affine
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Grid, Window
-from demassim.simulate.scenario import DroneFlight, GnssSurvey, GridLayout, Position
+from demassim.simulate.scenario import DroneFlight, GnssSurvey, GridLayout
+from demassim.simulate.shapes import Position
 
 _CELLS_PER_BAND = 200_000
 

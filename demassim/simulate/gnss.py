@@ -8,6 +8,7 @@ import shapely
 from demassim.core.arrays import FloatArray
 from demassim.io.survey.points import PointChunk
 from demassim.simulate.footprint import Footprint
+from demassim.simulate.geometry import inside_outline
 from demassim.simulate.randomness import random_stream
 from demassim.simulate.returns import outside_holes
 from demassim.simulate.scenario import GnssSurvey
@@ -22,6 +23,16 @@ def walk(scene: Scene, survey: GnssSurvey, number: int) -> Iterator[PointChunk]:
         z = scene.surface.sample(east, north) + survey.offset + survey.noise * receiver.standard_normal(east.size)
         reached = np.isfinite(z) & outside_holes(scene.scenario, east, north)
         yield PointChunk.of_ground(west + east[reached], south + north[reached], z[reached])
+
+
+def checkpoints_with_cover(scene: Scene, survey: GnssSurvey) -> Iterator[tuple[PointChunk, list[str]]]:
+    """Points that share no noise with the scene's other surveys, each of them "open" or "forest"."""
+    west, south = scene.scenario.grid.origin
+    for points in walk(scene, survey, len(scene.scenario.gnss) + 1):
+        wooded = np.zeros(len(points), bool)
+        for stand in scene.scenario.vegetation:
+            wooded[inside_outline(stand, points.x - west, points.y - south)] = True
+        yield points, np.where(wooded, "forest", "open").tolist()
 
 
 def _stations(

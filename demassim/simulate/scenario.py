@@ -4,8 +4,6 @@ from typing import Annotated, Literal, Self
 
 import shapely
 from pydantic import (
-    BaseModel,
-    ConfigDict,
     Field,
     NonNegativeFloat,
     NonNegativeInt,
@@ -17,39 +15,13 @@ from pydantic import (
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
+from demassim.simulate.shapes import Disc, Line, Position, Record, River, Share, Spacing, Way, Zone
+
 # The rasters of a scene are held in memory; only its points are streamed.
 MAX_CELLS = 100_000_000
 
-Position = tuple[float, float]
-Share = Annotated[float, Field(ge=0, le=1)]
-Spacing = Annotated[float, Field(ge=0.01)]
 
-
-class _Record(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
-
-
-class Line(_Record):
-    """Something that runs straight from `start` to `end`."""
-
-    start: Position
-    end: Position
-
-    @model_validator(mode="after")
-    def _has_length(self) -> Self:
-        if self.start == self.end:
-            raise ValueError("start and end are the same position")
-        return self
-
-
-class Disc(_Record):
-    """Something that reaches `radius` from its `centre`."""
-
-    centre: Position
-    radius: PositiveFloat
-
-
-class GridLayout(_Record):
+class GridLayout(Record):
     """A north-up grid of square cells, whose south-west corner lies at `origin` in `crs`."""
 
     columns: PositiveInt = 200
@@ -76,7 +48,7 @@ class GridLayout(_Record):
         return self
 
 
-class Terrain(_Record):
+class Terrain(Record):
     """Hills from `base` up to `base + relief`, with bumps of sigma `roughness`, ditches and banks."""
 
     base: float = 10
@@ -87,10 +59,11 @@ class Terrain(_Record):
     banks_per_km2: NonNegativeFloat = 0
 
 
-class OldModel(_Record):
+class OldModel(Record):
     """The old model's errors: a fine one of `sigma`, and a broad one whose sigma is `warp`.
 
-    Their correlations fall to a half at `correlation_length` and at `warp_length`.
+    Their correlations fall to a half at `correlation_length` and at `warp_length`. It is also written as tiles
+    of `tile_cells` a side, and as the means of squares of `coarse_cells` a side.
     """
 
     sigma: NonNegativeFloat = 0.15
@@ -98,6 +71,8 @@ class OldModel(_Record):
     bias: float = 0
     warp: NonNegativeFloat = 0
     warp_length: PositiveFloat = 300
+    tile_cells: Annotated[int, Field(ge=16)] | None = None
+    coarse_cells: PositiveInt | None = None
 
 
 class Road(Line):
@@ -159,7 +134,7 @@ class Vegetation(Disc):
     penetration: Share = 0.3
 
 
-class Drift(_Record):
+class Drift(Record):
     """A height error that varies along a strip, and is zero at its start.
 
     It is the sum of a line that ends at `ramp`, a sine of amplitude `wave`, and Knudsen's random walk,
@@ -188,7 +163,7 @@ class Strip(Line):
     shift: Position = (0, 0)
 
 
-class AreaSurvey(_Record):
+class AreaSurvey(Record):
     """A survey of the polygon `outline`, or else of the whole grid."""
 
     outline: Annotated[tuple[Position, ...], Field(min_length=3)] | None = None
@@ -229,14 +204,24 @@ class GnssSurvey(AreaSurvey):
     offset: float = 0
 
 
-class Blunders(_Record):
+class Blunders(Record):
     """The `share` of ground returns that lie between half of `size` and `size` too high or too low."""
 
     share: Share = 0
     size: PositiveFloat = 10
 
 
-class Scenario(_Record):
+class Visit(Record):
+    """What changed since the visit before, and the surveys of that day. `name` starts the names of its files."""
+
+    name: Annotated[str, Field(pattern=r"^[a-z0-9][a-z0-9-]{0,39}$")]
+    changes: tuple[Earthwork, ...] = ()
+    strips: tuple[Strip, ...] = ()
+    drones: tuple[DroneFlight, ...] = ()
+    gnss: tuple[GnssSurvey, ...] = ()
+
+
+class Scenario(Record):
     """A site, what changed on it, and the surveys that saw it. `features` predate the old model."""
 
     seed: NonNegativeInt = 0
@@ -255,9 +240,21 @@ class Scenario(_Record):
     drones: tuple[DroneFlight, ...] = ()
     gnss: tuple[GnssSurvey, ...] = ()
     control: GnssSurvey | None = None
+    checkpoints: GnssSurvey | None = None
+    visits: tuple[Visit, ...] = ()
+    river: River | None = None
+    zones: tuple[Zone, ...] = ()
+    ways: tuple[Way, ...] = ()
+
+    @field_validator("visits")
+    @classmethod
+    def _names_differ(cls, visits: tuple[Visit, ...]) -> tuple[Visit, ...]:
+        if len({visit.name for visit in visits}) < len(visits):
+            raise ValueError("two visits have the same name; give each its own")
+        return visits
 
     @model_validator(mode="after")
     def _has_a_survey(self) -> Self:
-        if not (self.strips or self.drones or self.gnss):
-            raise ValueError("a scenario needs at least one strip, drone flight or GNSS survey")
+        if not (self.strips or self.drones or self.gnss or self.visits or self.river or self.ways):
+            raise ValueError("a scenario needs at least one strip, drone flight, GNSS survey, visit, river or way")
         return self

@@ -1,7 +1,7 @@
 """A scenario made real: the old model, the truth and the surveys, as arrays."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from affine import Affine
@@ -14,13 +14,17 @@ from demassim.io.survey.points import PointChunk
 from demassim.simulate.earthworks import Surface
 from demassim.simulate.flight import FlightLine, fly, plan_flight
 from demassim.simulate.randomness import gaussian_field, random_stream
+from demassim.simulate.river import with_bed, with_water
 from demassim.simulate.scenario import GridLayout, Scenario
 from demassim.simulate.terrain import natural_ground
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Heights in metres at the centres of `grid`. `changed` marks the cells that the changes moved."""
+    """Heights in metres at the centres of `grid`. `changed` marks the cells that the changes moved.
+
+    `visits` holds the scene as each of the scenario's visits found it, with that visit's surveys.
+    """
 
     scenario: Scenario
     seed: int
@@ -30,6 +34,7 @@ class Scene:
     truth: FloatArray
     changed: BoolArray
     surface: Surface
+    visits: tuple["Scene", ...] = ()
 
     @property
     def lines(self) -> tuple[FlightLine, ...]:
@@ -46,19 +51,27 @@ def simulate(scenario: Scenario, seed: int | None = None) -> Scene:
     seed = scenario.seed if seed is None else seed
     if seed < 0:
         raise SettingsError(f"the seed is {seed}. Give a whole number from 0 up.")
-    before = Surface(natural_ground(scenario, seed)).with_earthworks(scenario.features)
-    after = before.with_earthworks(scenario.changes)
-    former, truth = before.at_centres(), after.at_centres()
-    return Scene(
-        scenario=scenario,
-        seed=seed,
-        grid=_grid(scenario.grid),
-        crs=CRS.from_user_input(scenario.grid.crs),
-        old=former + _old_model_error(scenario, seed),
-        truth=truth,
-        changed=np.not_equal(truth, former),
-        surface=after,
-    )
+    surface = Surface(natural_ground(scenario, seed)).with_earthworks(scenario.features)
+    error = _old_model_error(scenario, seed)
+    if scenario.river:
+        surface, water = with_water(surface, scenario.river)
+        error[water] = 0  # the makers of a lidar model flatten its rivers
+    former = surface.at_centres()
+    if scenario.river:
+        surface = with_bed(surface, scenario.river)
+    grid, crs, old = _grid(scenario.grid), CRS.from_user_input(scenario.grid.crs), former + error
+
+    def scene_of(recipe: Scenario, survey_seed: int, now: Surface) -> Scene:
+        truth = now.at_centres()
+        return Scene(recipe, survey_seed, grid, crs, old, truth, np.not_equal(truth, former), now)
+
+    visits = []
+    for number, visit in enumerate(scenario.visits):
+        surface = surface.with_earthworks(visit.changes)
+        recipe = scenario.model_copy(update={"strips": visit.strips, "drones": visit.drones, "gnss": visit.gnss})
+        # With the scene's own seed, every visit would repeat the same pulses and the same noise.
+        visits.append(scene_of(recipe, int(random_stream(seed, "visit", number).integers(2**31)), surface))
+    return replace(scene_of(scenario, seed, surface.with_earthworks(scenario.changes)), visits=tuple(visits))
 
 
 def _grid(layout: GridLayout) -> Grid:

@@ -7,7 +7,8 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.simulate.geometry import Axis, Ground, beyond_outline, outline_reach
 from demassim.simulate.randomness import gaussian_field, random_stream
-from demassim.simulate.scenario import Disc, GridLayout, Scenario, Terrain
+from demassim.simulate.scenario import GridLayout, Scenario, Terrain
+from demassim.simulate.shapes import Disc
 
 # (correlation length over the hill size, amplitude) of the hills' finer octaves.
 _HILL_OCTAVES = ((1 / 2, 0.35), (1 / 4, 0.13), (1 / 8, 0.035))

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs, staged_outputs
@@ -19,13 +18,15 @@ from demassim.io.survey.points import PointChunk
 from demassim.io.yaml_files import read_yaml
 from demassim.simulate.drone import drone_cloud, drone_grid
 from demassim.simulate.footprint import Footprint
-from demassim.simulate.gnss import walk
-from demassim.simulate.scenario import DroneFlight, GnssSurvey, Scenario
+from demassim.simulate.gnss import checkpoints_with_cover, walk
+from demassim.simulate.river import sound
+from demassim.simulate.scenario import DroneFlight, GnssSurvey, Scenario, Visit
 from demassim.simulate.scene import Scene, simulate
+from demassim.simulate.shapes import River
+from demassim.workflows.synth_extras import NODATA, extra_writers, write_model
 
 _BUILT_IN = resources.files("demassim.simulate") / "scenarios"
-_NODATA = -9999.0
-_LIDAR, _CONTROL = "lidar.laz", "control.csv"
+_LIDAR, _CONTROL, _CHECKPOINTS = "lidar.laz", "control.csv", "checkpoints.csv"
 
 _Writer = Callable[[Path, Scene, Progress], int]
 """Writes one survey of a scene, and returns its number of points."""
@@ -45,12 +46,18 @@ class SynthResult:
     point_count: int
     surveys: tuple[Path, ...] = ()
     control: Path | None = None
+    extras: tuple[Path, ...] = ()
 
     def summary(self) -> list[str]:
         surveys: Sequence[Path | None] = self.surveys or [self.lidar]
         *others, last = self.old, self.truth, *surveys
         wrote = f"Wrote {', '.join(map(str, others))} and {last} ({self.point_count:,} points)."
-        return [wrote, f"The control points are in {self.control}."] if self.control else [wrote]
+        lines = [wrote if self.point_count else f"Wrote {self.old} and {self.truth}."]
+        if self.control:
+            lines.append(f"The control points are in {self.control}.")
+        if self.extras:
+            lines.append(f"Also wrote {', '.join(map(str, self.extras))}.")
+        return lines
 
 
 def synth(
@@ -69,8 +76,8 @@ def synth(
     progress = progress or Progress()
     recipe = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     folder, writers = Path(output_dir), _writers(recipe)
-    old, truth = folder / "old.tif", folder / "truth.tif"
-    outputs = [old, *(folder / name for name in writers), truth]
+    old, truth, extras = folder / "old.tif", folder / "truth.tif", extra_writers(recipe)
+    outputs = [old, *(folder / name for name in (*writers, *extras)), truth]
     check_outputs(outputs, [], overwrite)
 
     progress.start("Shaping the terrain", None)
@@ -81,13 +88,20 @@ def synth(
             counts[name] = write(staged.path(folder / name), scene, progress)
             if not counts[name]:
                 raise _no_points("the scenario" if isinstance(scenario, Scenario) else str(scenario), name)
-        progress.start("Writing the models", 2)
+        progress.start("Writing the models", 2 + len(extras))
         for target, heights in ((old, scene.old), (truth, scene.truth)):
-            _write_model(staged.path(target), scene, heights)
+            write_model(staged.path(target), scene.grid, scene.crs, heights)
             progress.advance()
+        for name, write_extra in extras.items():
+            write_extra(staged.path(folder / name), scene)
+            progress.advance()
+    # A folder of tiles is listed once.
+    listed = dict.fromkeys(folder / Path(name).parts[0] for name in extras)
+    checkpoints = [folder / _CHECKPOINTS] if counts.pop(_CHECKPOINTS, 0) else []
     control = folder / _CONTROL if counts.pop(_CONTROL, 0) else None
     lidar = folder / _LIDAR if recipe.strips else None
-    return SynthResult(old, lidar, truth, sum(counts.values()), tuple(folder / name for name in counts), control)
+    surveys = tuple(folder / name for name in counts)
+    return SynthResult(old, lidar, truth, sum(counts.values()), surveys, control, (*checkpoints, *listed))
 
 
 def built_in_scenarios() -> list[str]:
@@ -110,15 +124,32 @@ def load_scenario(source: str | Path) -> Scenario:
 
 def _writers(recipe: Scenario) -> dict[str, _Writer]:
     """By the name of the file."""
+    writers: dict[str, _Writer] = {}
+    for number, visit in enumerate(recipe.visits):
+        for name, write in _survey_writers(visit).items():
+            writers[f"{visit.name}_{name}"] = partial(_on_visit, number, write)
+    writers |= _survey_writers(recipe)
+    if recipe.river:
+        writers["soundings.csv"] = partial(_write_soundings, recipe.river)
+    if recipe.control:
+        writers[_CONTROL] = partial(_write_table, recipe.control, 0)
+    if recipe.checkpoints:
+        writers[_CHECKPOINTS] = partial(_write_checkpoints, recipe.checkpoints)
+    return writers
+
+
+def _survey_writers(recipe: Scenario | Visit) -> dict[str, _Writer]:
     writers: dict[str, _Writer] = {_LIDAR: _write_lidar} if recipe.strips else {}
     for number, flight in enumerate(recipe.drones, start=1):
         suffix, write = (".tif", _write_drone_grid) if flight.form == "grid" else (".laz", _write_drone_cloud)
         writers[f"drone_{number}{suffix}"] = partial(write, flight, number)
     for number, survey in enumerate(recipe.gnss, start=1):
         writers[f"gnss_{number}.csv"] = partial(_write_table, survey, number)
-    if recipe.control:
-        writers[_CONTROL] = partial(_write_table, recipe.control, 0)
     return writers
+
+
+def _on_visit(number: int, write: _Writer, path: Path, scene: Scene, progress: Progress) -> int:
+    return write(path, scene.visits[number], progress)
 
 
 def _no_points(scenario: str, name: str) -> InputError:
@@ -139,7 +170,7 @@ def _write_drone_cloud(flight: DroneFlight, number: int, path: Path, scene: Scen
 def _write_drone_grid(flight: DroneFlight, number: int, path: Path, scene: Scene, progress: Progress) -> int:
     progress.start(f"Flying drone {number}", None)
     footprint, cell_count = Footprint.of(flight, scene.scenario.grid), 0
-    with RasterWriter(path, footprint.grid, scene.crs, dtype="float32", nodata=_NODATA) as writer:
+    with RasterWriter(path, footprint.grid, scene.crs, dtype="float32", nodata=NODATA) as writer:
         for window, heights in drone_grid(scene, flight, number):
             writer.write(window, heights.astype(np.float32))
             cell_count += int(np.isfinite(heights).sum())
@@ -159,6 +190,26 @@ def _write_table(survey: GnssSurvey, number: int, path: Path, scene: Scene, prog
     return point_count
 
 
+def _write_checkpoints(survey: GnssSurvey, path: Path, scene: Scene, progress: Progress) -> int:
+    progress.start("Measuring checkpoints", None)
+    point_count = 0
+    with csv_file(path, ["Point", "Easting", "Northing", "Elevation", "Cover"]) as table:
+        for chunk, cover in checkpoints_with_cover(scene, survey):
+            names = [f"CP{point_count + number + 1}" for number in range(len(chunk))]
+            table.write(zip(names, *(decimals(axis, 3) for axis in (chunk.x, chunk.y, chunk.z)), cover, strict=True))
+            point_count += len(chunk)
+    return point_count
+
+
+def _write_soundings(river: River, path: Path, scene: Scene, progress: Progress) -> int:
+    progress.start("Sounding the river", None)
+    east, north, depth = sound(scene.surface, river, scene.seed)
+    west, south = scene.scenario.grid.origin
+    with csv_file(path, ["Easting", "Northing", "Depth"]) as table:
+        table.write(zip(*(decimals(axis, 3) for axis in (west + east, south + north, depth)), strict=True))
+    return depth.size
+
+
 def _write_points(path: Path, chunks: Iterable[PointChunk], scene: Scene, progress: Progress) -> int:
     point_count = 0
 
@@ -171,8 +222,3 @@ def _write_points(path: Path, chunks: Iterable[PointChunk], scene: Scene, progre
 
     write_cloud(path, counted(), scene.crs)
     return point_count
-
-
-def _write_model(path: Path, scene: Scene, heights: FloatArray) -> None:
-    with RasterWriter(path, scene.grid, scene.crs, dtype="float32", nodata=_NODATA) as writer:
-        writer.write(scene.grid.window, heights.astype(np.float32))

@@ -1,0 +1,1 @@
+../demassim/simulate/scenarios/checkpoints.yaml
