@@ -72,9 +72,8 @@ def check_a_delivery() -> list[Image]:
 
 def change_over_years() -> list[Image]:
     images = []
-    for step in sorted(Path("results/current_steps").iterdir()):
-        (change,) = map(str, step.glob("*_change.tif"))
-        year = Map(step.name[:4], change.replace("_change.tif", ".tif"), heights(change), (-4, 4))
+    for step in sorted(Path("results/current_steps").glob("20*")):
+        year = Map(step.name[:4], f"{step}/model.tif", heights(f"{step}/model_change.tif"), (-4, 4))
         for name, vertices in features("quarry/zones.gpkg"):
             year.outline(vertices, name)
         images.append(year.image)
@@ -85,7 +84,7 @@ def route_heights() -> list[Image]:
     roads = Map("The roads on the 30 m model, with the viaduct in red", "hills/coarse.tif")
     for name, vertices in features("hills/roads.gpkg"):
         roads.outline(vertices, colour=RED if name == "Viaduct" else BLUE)
-    demassim.drape("hills/roads.gpkg", ["hills/coarse.tif"], "plain.gpkg", error_scale=0)
+    demassim.drape_network("hills/roads.gpkg", ["hills/coarse.tif"], "plain.gpkg", error_scale=0)
     curves = {}
     for label, path, colour in (
         ("true", "hills/roads_truth.gpkg", GREY),

@@ -64,7 +64,8 @@ class Map:
         self._draw.text(((across.min() + across.max()) / 2, down.min() + 3), label, INK, FONT, "ma")
 
     def dots(self, x: FloatArray, y: FloatArray) -> None:
-        self._draw.point([self._pixel(*place) for place in zip(x, y, strict=True)], INK)
+        for place in zip(x, y, strict=True):
+            self._draw.circle(self._pixel(*place), 1, INK)
 
     def discs(self, x: FloatArray, y: FloatArray, values: FloatArray, scale: tuple[float, float]) -> None:
         for east, north, colour in zip(x, y, _colours(values, scale).astype(int).tolist(), strict=True):
