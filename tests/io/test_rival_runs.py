@@ -54,7 +54,10 @@ def out(inputs, tmp_path, monkeypatch):
 
 
 def test_every_command_that_writes_is_tried():
-    assert {line.split()[0] for line in COMMANDS} == {each.name for each in app.registered_commands} - {"inspect"}
+    assert {line.split()[0] for line in COMMANDS} == {each.name for each in app.registered_commands} - {
+        "inspect",
+        "compile",
+    }
 
 
 @pytest.mark.parametrize(("line", "name"), COMMANDS.items())

@@ -211,7 +211,7 @@ def test_text_tiles_a_sigma_raster_and_an_archived_survey(archive):
     write_tiles(Path("text"), old_heights(200), name="t_{row}_{column}.asc", driver="AAIGrid")
     write_grid(Path("sigma.tif"), np.full((200, 200), 0.25, "f4"))
     write_survey(Path("north.csv"), 30, 130, side=30)
-    Path("pegs.txt").write_text("x,y,z\n" + "".join(f"{WEST + n},{SOUTH + 150},100\n" for n in range(20, 90, 5)))
+    Path("pegs.txt").write_text("x,y,z\n" + "".join(f"{WEST + n},{SOUTH + 150},30\n" for n in range(20, 90, 5)))
     more = "conservative: {release_date: 2020-01-01}\nassess: pegs.txt\n"
     job = {"model": "text", "defaults": "old_sigma: sigma.tif", "more": more}
     run("north", **job)
