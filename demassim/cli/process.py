@@ -11,15 +11,21 @@ from pathlib import Path
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
+class _Unwanted:
+    """laspy and pyogrio would spend half a second loading these if they are installed, and no command needs them."""
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name in ("requests", "pandas", "geopandas"):
+            raise ModuleNotFoundError(f"No module named {name!r}", name=name)
+
+
 def prepare() -> None:
     _restart_if_names_are_ascii()
     # The matrices are small, and starting BLAS's threads takes longer than multiplying them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The libraries create a million lasting objects as they load, which the collector would scan again and again.
     gc.set_threshold(200_000, 20, 100)
-    # laspy and pyogrio would spend half a second loading these if they are installed, and no command needs them.
-    for name in ("requests", "pandas", "geopandas"):
-        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+    sys.meta_path.insert(0, _Unwanted())
     _keep_freed_memory()
 
 

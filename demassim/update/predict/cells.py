@@ -189,3 +189,22 @@ def _follow_model_over_gaps(
     step = followed - kriged.height[far]
     kriged.height[far] += weight * step
     kriged.variance[far] += weight * ((1 - weight) * step**2 - unknown)
+    if own.soundings:
+        return  # the model shows only water there, and a bed does sag between its points
+    slack = np.sqrt(np.abs(kriged.variance[far]) / np.maximum(kriged.misfit[far], 1))
+    low, high = _range_of_corners(observations, targets, (model, on_model.trend))
+    kriged.height[far] = np.clip(kriged.height[far], low - slack, high + slack)
+
+
+def _range_of_corners(
+    observations: Observations, targets: Targets, model: tuple[FloatArray, FloatArray]
+) -> tuple[FloatArray, FloatArray]:
+    """The heights that the corners of a triangle suggest, along the trend or along the old `model`.
+
+    Kriging would carry a heap's flank on across the gap beside it, and dig a hollow that no point shows.
+    """
+    corners = np.where(targets.neighbours[:, :3] < 0, targets.neighbours[:, :1], targets.neighbours[:, :3])
+    shapes = (observations.trend, targets.trend), model
+    heights = observations.height[corners]
+    suggested = np.hstack([heights + np.nan_to_num(there[:, None] - here[corners]) for here, there in shapes])
+    return suggested.min(axis=1), suggested.max(axis=1)
