@@ -16,7 +16,7 @@ from demassim.core.robust import rms
 from tests.guides import GUIDES, follow
 from tests.scenes import read
 
-pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_an_empty_folder")]
 
 
 def cone(radius, height, top=0):
@@ -84,7 +84,6 @@ def test_drone_stockpiles():
     assert subtracted.report["zones"][2]["net_m3"] < -cone(10, 4) / 2
 
 
-@pytest.mark.xfail(strict=True, reason="161 of the 707 m³ that left the gravel pile count as significant")
 def test_the_significant_change_between_two_flights_holds_most_of_a_pile():
     _, _, june = follow("drone-stockpiles")
     assert june["change"]["cut_m3"] > 0.8 * cone(15, 3)
@@ -104,11 +103,17 @@ def test_a_gnss_survey():
     assert rms(read("current.tif") - read("field/truth.tif")) < 0.05
 
 
-@pytest.mark.xfail(strict=True, reason="the heap's slope runs on into the gap: 2.9 m too low, 1,433 m³ of false cut")
+@pytest.mark.xfail(strict=True, reason="0.9 m too low in the gap, where a triangle has its corner on the heap's flank")
 def test_two_gnss_surveys_in_one_update_dig_no_hollow_between_them():
     scene = demassim.synth("gnss", "field")
     update = demassim.update_model(scene.old, scene.surveys, "both.tif")
     assert np.abs(read(update.height) - read(scene.truth)).max() < 0.5
+
+
+def test_two_gnss_surveys_in_one_update_show_no_more_cut_than_the_bowl_holds():
+    scene = demassim.synth("gnss", "field")
+    change = demassim.update_model(scene.old, scene.surveys, "both.tif").report["change"]
+    assert change["cut_m3"] < (pi / 2 - 2 / pi) * 0.4 * 70**2
 
 
 def test_river_soundings():

@@ -33,6 +33,7 @@ def prepared(tmp_path_factory):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands_of(page)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_commands_run(prepared, tmp_path, monkeypatch, page):
     monkeypatch.chdir(shutil.copytree(prepared, tmp_path / "work"))
     for job in blocks(page, "yaml"):
@@ -42,6 +43,7 @@ def test_the_commands_run(prepared, tmp_path, monkeypatch, page):
         assert result.exit_code == 0, (words, result.stderr)
 
 
+@pytest.mark.slow
 def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for example in (example for page in PAGES for example in blocks(page, "python")):

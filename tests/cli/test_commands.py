@@ -72,6 +72,7 @@ def test_bad_input_gets_a_short_error_and_writes_nothing(folder, line, code, wor
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_the_demo_improves_its_model(tmp_path):
     result = json.loads(run(f"demo -o {tmp_path} --json").stdout)
     assert result["updated_rmse_m"] < 0.05 < result["old_rmse_m"]

@@ -39,6 +39,7 @@ def run_in(encoding, words, monkeypatch):
 
 
 @pytest.mark.parametrize("encoding", ["cp1250", "cp1251", "cp932", "ascii"])
+@pytest.mark.slow
 def test_a_summary_is_printed_in_any_code_page(encoding, monkeypatch):
     code, printed = run_in(encoding, UPDATE, monkeypatch)
     assert code == 0 and b" m2: cut " in printed and b" m3" in printed
@@ -52,6 +53,7 @@ def test_json_and_help_are_whole_in_ascii(monkeypatch):
 
 
 @pytest.mark.parametrize("flags", [["--dry-run"], []])
+@pytest.mark.slow
 def test_a_job_with_accented_names_runs_under_an_ascii_locale(flags):
     job = "model: old.tif\noutput: é.tif\nsurveys: [{files: Höhe.laz, name: Forêt, date: 2026-01-01, no_report: true}]"
     Path("job.yaml").write_text(job, encoding="utf-8")
@@ -61,6 +63,7 @@ def test_a_job_with_accented_names_runs_under_an_ascii_locale(flags):
     assert rb"For\xeat" in run.stdout and Path("é.tif").exists() == (not flags)
 
 
+@pytest.mark.slow
 def test_a_reader_that_leaves_stops_no_work_and_is_no_failure():
     reader, writer = os.pipe()
     os.close(reader)
@@ -109,6 +112,7 @@ def autumn():
 
 @pytest.mark.parametrize("pattern", ["autumn/*.tif", "autumn/*"])
 @pytest.mark.parametrize("expanded", [False, True])
+@pytest.mark.slow
 def test_a_glob_means_the_same_whoever_expands_it(autumn, pattern, expanded):
     surveys = sorted(map(str, Path().glob(pattern))) if expanded else [pattern]
     result = CliRunner().invoke(app, ["update", "old.tif", *surveys, "-o", "out.tif", "--no-report", "--json"])

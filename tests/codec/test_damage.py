@@ -65,5 +65,6 @@ def test_the_check_notices_a_faulty_encoder(monkeypatch):
         encode_part(SAMPLES, verify=True)
 
 
+@pytest.mark.slow
 def test_fuzzed_tiles_decode_or_are_refused_within_bounds(tmp_path):
     assert min(run_fuzzer("tests.codec.fuzz", 4000, tmp_path)) > 400

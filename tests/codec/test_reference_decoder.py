@@ -19,6 +19,7 @@ def assert_decodes(samples, **options):
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.dmz")))
+@pytest.mark.slow
 def test_it_reads_the_files_of_version_1(name):
     decoded, expected = decode((FOLDER / f"{name}.dmz").read_bytes()), SAMPLES[name]
     assert (np.dtype(decoded.kind).name, list(decoded.shape)) == (expected["dtype"], expected["shape"][-2:])

@@ -35,6 +35,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_a_full_disk_gives_one_error_and_changes_nothing(folder):
     before = outputs(folder)
     run = subprocess.run(
@@ -52,6 +53,7 @@ def test_a_full_disk_gives_one_error_and_changes_nothing(folder):
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.slow
 def test_a_signal_during_writing_changes_nothing(folder, name):
     before = outputs(folder)
     with subprocess.Popen(

@@ -56,6 +56,7 @@ def melbourne(make_raster, in_an_empty_folder):
 
 @pytest.mark.usefixtures("melbourne")
 @pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.slow
 def test_a_ballpark_transformation_is_refused_unless_accepted(command):
     to_gda94, to_gda2020 = (
         Transformer.from_crs(*pair, allow_ballpark=False) for pair in ((20255, 28355), (28355, 7855))

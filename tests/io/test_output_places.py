@@ -52,6 +52,7 @@ def has_the_edit(database):
 
 
 @pytest.mark.parametrize("output", ["final!v2.tif", "!Projects/out.tif", "a;b/c;d #1 %20.tif", "a.zip!b/é.vrt"])
+@pytest.mark.slow
 def test_every_output_is_where_it_was_asked_for(output):
     demassim.update_model("old.tif", write_mounds("new.las", 40), output, no_report=True)
     stem = Path(output).with_suffix("").as_posix()

@@ -1,5 +1,6 @@
 import numpy as np
 import osmium
+import pytest
 
 from demassim.io.osm.blobs import framed, read_frames
 from demassim.io.osm.blocks import Block
@@ -9,6 +10,7 @@ from tests.fuzzing import run_fuzzer
 from tests.maps import Map, heights_in
 
 
+@pytest.mark.slow
 def test_fuzzed_blocks_are_patched_or_refused_within_bounds(tmp_path):
     assert min(run_fuzzer("tests.io.fuzz_pbf", 5000, tmp_path)) > 500
 

@@ -271,6 +271,7 @@ def test_junk_is_read_or_refused_but_never_crashes(table, content):
         assert "\n" not in str(error)
 
 
+@pytest.mark.slow
 def test_a_table_gives_the_same_update_as_the_same_points_in_las(model, tmp_path):
     east, north, noise = (np.round(values, 3) for values in scatter(60, 60))
     z = np.round(hills(east, north) + 0.03 * noise + 1.5 * (np.hypot(east - 30, north - 30) < 8), 3)

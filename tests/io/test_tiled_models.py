@@ -125,6 +125,7 @@ DISC = np.hypot(*(np.indices(WHOLE.shape) - 21.5)) < 22
     [{}, {"separator": ",", "header": "X,Y,Z\n"}, {"separator": ";", "decimal": ",", "header": "DGM\na;b;c\n"}],
 )
 @pytest.mark.parametrize("suffix", [".xyz", ".txt"])
+@pytest.mark.slow
 def test_xyz_tiles_with_missing_cells_give_their_heights(order, form, suffix):
     write_xyz(f"m/w{suffix}", LEFT, DISC, order, **form)
     write_xyz(f"m/e{suffix}", RIGHT, DISC, **form)
@@ -192,6 +193,7 @@ def test_only_changed_tiles_are_opened_again(opened):
         open_raster("m")
 
 
+@pytest.mark.slow
 def test_a_damaged_or_closed_cache_changes_nothing_and_warnings_are_kept_as_one(monkeypatch):
     monkeypatch.setenv("DEMASSIM_CACHE", "cache")
     many_tiles(dtype="int8")

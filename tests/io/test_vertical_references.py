@@ -101,6 +101,7 @@ def test_a_cloud_on_the_ellipsoid_is_refused_against_a_geoid(model, make_cloud, 
         ({"wkt": CRS("EPSG:32632+5799").to_wkt()}, "Dansk Vertikal Reference 1990"),
     ],
 )
+@pytest.mark.slow
 def test_a_cloud_on_another_datum_is_warned_of(model, make_cloud, declared, datum):
     with open_raster(model) as raster:
         cloud = open_survey(make_cloud(**declared), raster)
@@ -127,6 +128,7 @@ def test_a_prj_file_gives_its_vertical_datum(make_raster):
 
 
 @pytest.mark.parametrize("code", [4979, 5030, None])
+@pytest.mark.slow
 def test_a_projected_model_on_the_ellipsoid_is_updated(make_raster, survey, tmp_path, code):
     if code:
         old = with_key(make_raster(GROUND, crs="EPSG:32632+3855"), code)

@@ -71,6 +71,7 @@ def test_lines():
 @pytest.mark.parametrize(
     ("option", "shapes"), [("stable", WEST_HALF), ("water", WEST_HALF), ("breaklines", LINES), ("control", PEGS)]
 )
+@pytest.mark.slow
 def test_the_files_of_an_update(option, shapes):
     x, y, noise = scatter(40, 40)
     write_points("new.las", x, y, 30 + x / 10 + 0.2 + 0.3 * (x > 20) + 0.3 * (y > 20) + 0.02 * noise)

@@ -41,6 +41,7 @@ def stamps(folder="results"):
     return {path: (path.stat().st_mtime_ns, path.stat().st_ino) for path in [Path(folder), *Path(folder).rglob("*")]}
 
 
+@pytest.mark.slow
 def test_three_epochs_out_of_order(agency):
     result = demassim.run_job(
         write_job(AUTUMN, WINTER, SPRING, more="drape: {network: roads.gpkg, decouple: bridge}\ncompress: true")
@@ -71,6 +72,7 @@ def test_three_epochs_out_of_order(agency):
     assert all(Path("results", unquote(link)).exists() for link in links)
 
 
+@pytest.mark.slow
 def test_only_what_depends_on_a_change_is_redone(agency):
     def done(*surveys, more="terrain: [slope, hillshade]"):
         return [name.split()[-1] for name in demassim.run_job(write_job(*surveys, more=more)).done]
@@ -92,6 +94,7 @@ def test_only_what_depends_on_a_change_is_redone(agency):
     assert "current_slope.tif: it is from an earlier run" in demassim.run_job("job.yaml").warnings[0]
 
 
+@pytest.mark.slow
 def test_a_job_can_be_moved_its_early_steps_deleted_and_its_surveys_archived(agency, monkeypatch):
     demassim.run_job(write_job(WINTER, SPRING))
     monkeypatch.chdir(shutil.copytree(agency, agency / "moved [2026]"))
@@ -115,6 +118,7 @@ def test_a_survey_older_than_the_model_does_not_undo_newer_change(agency):
     assert rms((read(demassim.run_job(write_job(archive)).output) - ground(2019, EAST, NORTH))[ON_HEAP]) < 0.1
 
 
+@pytest.mark.slow
 def test_the_conservative_model_takes_only_passes_up_to_its_release(agency):
     write_survey(agency / "biased.laz", 2025.6, bias=3)
     biased = "{files: biased.laz, date: 2025-08-01}"
@@ -132,6 +136,7 @@ def test_the_conservative_model_takes_only_passes_up_to_its_release(agency):
     assert batch(write_job(WINTER, biased.replace("}", ", strict: true}"))).exit_code == 3
 
 
+@pytest.mark.slow
 def test_bad_surveys_and_stages_are_reported_and_the_others_go_on(agency):
     Path("cut.laz").write_bytes(Path("spring.laz").read_bytes()[:9000])
     bad = [
@@ -203,6 +208,7 @@ def contents(folder):
     }
 
 
+@pytest.mark.slow
 def test_a_run_stopped_after_any_file_resumes_to_the_same_result(agency, monkeypatch):
     """A copy of the folder, unfinished files and all, is what a kill at that moment would leave."""
     write_job(
@@ -229,6 +235,7 @@ def test_a_run_stopped_after_any_file_resumes_to_the_same_result(agency, monkeyp
         assert contents("results") == whole
 
 
+@pytest.mark.slow
 def test_a_killed_process_leaves_no_lock_and_its_finished_steps(agency):
     command = [sys.executable, "-m", "demassim", "batch", write_job(WINTER, SPRING)]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
@@ -245,6 +252,7 @@ def test_a_job_and_ledger_of_format_1_need_no_work(tmp_path):
     assert fingerprint("a", {"b": (1, 2.5)}) == hashlib.sha256(b'["a", {"b": [1, 2.5]}]').hexdigest()[:20]
 
 
+@pytest.mark.slow
 def test_fort_braggs_epochs_run_as_one_job(data, tmp_path):
     folder = data / "pairs/fortbragg"
     surveys = [{"files": str(folder / f"elevation_{year}.tif"), "date": f"{year}-06-01"} for year in (2016, 2012)]

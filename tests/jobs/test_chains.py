@@ -37,6 +37,7 @@ def as_the_release_stored_it(ledger):
 
 
 @pytest.mark.parametrize("released", [False, True], ids=["today", "after a released step"])
+@pytest.mark.slow
 def test_a_sigma_guessed_for_unseen_ground_does_not_bind_a_later_survey(released):
     write_grid("old.tif", TRUTH + np.where(EAST < 80, 0.02, 0.4) * ERROR)
     first, second, east = survey(1, 0, 60, 0.03), survey(2, 100, 160, 0.15), EAST > 102
@@ -52,6 +53,7 @@ def test_a_sigma_guessed_for_unseen_ground_does_not_bind_a_later_survey(released
     assert np.mean(np.abs(error) <= 1.96 * sigma) >= 0.9
 
 
+@pytest.mark.slow
 def test_doubt_about_the_level_does_not_average_out_over_later_surveys():
     write_grid("old.tif", TRUTH - 0.3 + 0.05 * ERROR)
     # The later lines happen to agree with the model, so they raise no doubt of their own.

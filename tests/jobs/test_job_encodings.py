@@ -8,6 +8,7 @@ from tests.scenes import centres, hills, read, scatter, write_grid, write_points
 
 
 @pytest.mark.parametrize(("name", "encoding"), [("højde", "cp1252"), ("Łódź", "cp1250"), ("Łódź", "utf-16")])
+@pytest.mark.slow
 def test_a_job_with_accented_paths_runs(tmp_path, name, encoding):
     truth, (x, y, noise) = hills(*centres(40, 50)), scatter(50, 40)
     write_grid(tmp_path / f"{name}.tif", truth + np.random.default_rng(1).normal(0, 0.2, truth.shape))

@@ -103,6 +103,7 @@ def test_the_schema_takes_the_examples_and_refuses_a_mistyped_key():
 
 
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_each_example_runs(agency, config):
     if config.stem == "corridor":
         demassim.synth("corridor", "corridor")

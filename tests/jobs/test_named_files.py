@@ -39,6 +39,7 @@ def assert_stops(*surveys, naming):
 
 
 @pytest.mark.parametrize("option", FILES)
+@pytest.mark.slow
 def test_a_missing_file_stops_the_job_until_it_is_back(option):
     assert statuses(run(PEGS, survey(option))) == ["applied"] * 2
     aside = Path(FILES[option]).rename("aside")
@@ -47,6 +48,7 @@ def test_a_missing_file_stops_the_job_until_it_is_back(option):
     assert run(PEGS, survey(option)).done == ()
 
 
+@pytest.mark.slow
 def test_so_does_a_missing_part_of_it_even_if_the_survey_has_moved():
     run(PEGS, survey("stable"))
     Path("site.shx").unlink()

@@ -54,6 +54,7 @@ def raise_tile(path):
 
 
 @pytest.mark.parametrize("defaults", ["", "old_sigma: 0.2"])
+@pytest.mark.slow
 def test_it_gives_the_model_of_a_one_file_job(archive, defaults):
     more = "terrain: [slope, hillshade, normals]\nconservative: {release_date: 2026-02-15}"
     for output in ("results/current.vrt", "whole/current.tif"):
@@ -69,6 +70,7 @@ def test_it_gives_the_model_of_a_one_file_job(archive, defaults):
     ]
 
 
+@pytest.mark.slow
 def test_an_early_survey_redoes_only_what_it_overlaps(archive):
     run("north", "south", "beside", more="terrain: slope")
     kept = [Path("results/current_tiles/t_3_3.tif"), Path("results/current_slope_tiles/t_2_2.tif")]
@@ -83,6 +85,7 @@ def test_an_early_survey_redoes_only_what_it_overlaps(archive):
     assert run(*PLACES, more="terrain: slope").done == ()
 
 
+@pytest.mark.slow
 def test_a_changed_tile_of_the_archive_redoes_only_what_reaches_it(archive):
     run("north", "south", more="terrain: slope")
     slope = read("results/current_slope.vrt")
@@ -93,6 +96,7 @@ def test_a_changed_tile_of_the_archive_redoes_only_what_reaches_it(archive):
     assert applied(run("north", "south")) == ["north"]
 
 
+@pytest.mark.slow
 def test_twenty_surveys_store_their_own_tiles(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     surveys = []
@@ -107,6 +111,7 @@ def test_twenty_surveys_store_their_own_tiles(tmp_path, monkeypatch):
     assert "t_0_9.tif" not in Path("results/current_ledger.json").read_text() + (steps / ".hashes.json").read_text()
 
 
+@pytest.mark.slow
 def test_deleted_steps_are_made_again_only_when_they_are_reached(archive):
     run("north", "south")
     shutil.rmtree("results/current_steps")
@@ -116,6 +121,7 @@ def test_deleted_steps_are_made_again_only_when_they_are_reached(archive):
     assert_same("results", "fresh")
 
 
+@pytest.mark.slow
 def test_an_edited_tile_is_kept_and_a_deleted_one_comes_back(archive):
     run("north", "south")
     heights, tile = read("results/current.vrt"), Path("results/current_tiles/t_0_0.tif")
@@ -130,6 +136,7 @@ def test_an_edited_tile_is_kept_and_a_deleted_one_comes_back(archive):
     assert Path("results/current_sigma_tiles/t_3_3.tif").exists()
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_rename_leaves_a_whole_model(archive, monkeypatch, tmp_path):
     """A kill leaves the files as they are at that moment, so each moment is copied and carried on from."""
     run("south")
@@ -152,6 +159,7 @@ def test_a_kill_at_any_rename_leaves_a_whole_model(archive, monkeypatch, tmp_pat
         assert_same(folder, "results")
 
 
+@pytest.mark.slow
 def test_one_file_grows_and_takes_a_stated_sigma_as_a_one_file_job_does(archive):
     write_grid(Path("old.tif"), old_heights(200))
     write_survey(Path("west.csv"), -20, 60)
@@ -168,6 +176,7 @@ def test_one_file_grows_and_takes_a_stated_sigma_as_a_one_file_job_does(archive)
 
 
 @pytest.mark.parametrize("output", ["results/current.vrt", "results/current.tif"])
+@pytest.mark.slow
 def test_the_model_may_be_a_glob_over_subfolders(archive, output):
     write_tiles(Path("sheets"), old_heights(200), name="{row}/t_{column}.tif")
     write_survey(Path("north.csv"), 30, 130, side=30)
@@ -185,6 +194,7 @@ def test_res_is_refused(archive):
 
 
 @pytest.mark.parametrize("output", ["results/current.vrt", "results/current.tif"])
+@pytest.mark.slow
 def test_a_missing_file_of_an_option_stops_the_job(archive, output):
     write_grid(Path("stable.tif"), np.ones((800, 800), "f4"))
     surveys = "north", "{files: south.csv, date: 2026-03-01, stable: stable.tif}"
@@ -223,6 +233,7 @@ def test_text_tiles_a_sigma_raster_and_an_archived_survey(archive):
     assert run("north", **job).done == ()
 
 
+@pytest.mark.slow
 def test_a_rejected_survey_is_judged_once_and_applied_when_strict_goes(archive):
     east, north, noise = scatter(40, 40, 1.5, 0)
     write_points(Path("north.csv"), east + 70, north + 670, hills(east + 70, north + 670) + 30 + 3 * noise)

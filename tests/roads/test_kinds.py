@@ -119,12 +119,14 @@ def test_a_bump_is_felt_for_fifty_metres_however_the_segments_are_ordered():
 
 @pytest.mark.parametrize("name", cooper.TERRAINS)
 @pytest.mark.parametrize("lay", [lay_lanes, lay_trails])
+@pytest.mark.slow
 def test_tracks_that_follow_real_terrain_are_no_worse_than_plainly_draped(data, name, lay):
     terrain = cooper.terrain(data / name)
     found = [cooper.on_coarse_cells(*terrain, seed, lay, highway="track") for seed in range(2)]
     assert cooper.share_of_plain(found) <= 1.05
 
 
+@pytest.mark.slow
 def test_lines_on_a_wide_road_are_no_worse_than_plainly_draped(data):
     terrain = cooper.terrain(data / "pairs/hawaii/old_1m.tif")
     assert cooper.share_of_plain([cooper.on_lidar_cells(*terrain, seed, width=8) for seed in range(3)]) <= 1.05

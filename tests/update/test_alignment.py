@@ -59,6 +59,7 @@ def flight(site, ground, seed, shift=0j, turn=0.0, scale=1.0):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_a_domed_grid_is_shifted_turned_and_scaled_back(site_on, seed):
     site = site_on(ground := rolling(seed), seed)
     points, true = flight(site, ground, seed, 1.2 - 0.9j, 0.3, 1.001)
@@ -74,6 +75,7 @@ def test_a_domed_grid_is_shifted_turned_and_scaled_back(site_on, seed):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("turn", [0, -0.2])
+@pytest.mark.slow
 def test_a_dome_is_not_taken_for_a_turn_or_a_scale(site_on, seed, turn):
     site = site_on(ground := rolling(seed), seed)
     alignment = estimate_alignment(flight(site, ground, seed, turn=turn)[0], site, 1.0, thorough=True, similarity=True)
@@ -83,6 +85,7 @@ def test_a_dome_is_not_taken_for_a_turn_or_a_scale(site_on, seed, turn):
     assert not alignment.is_clear(site)
 
 
+@pytest.mark.slow
 def test_on_flat_ground_nothing_is_moved(site_on):
     site = site_on(ground := rolling(0, relief=0), 0)
     points = flight(site, ground, 0, 1.5, 0.3)[0]

@@ -17,6 +17,7 @@ def test_knudsens_draping_experiment_ends_at_or_below_his_figure():
     assert np.mean(errors) <= 0.24
 
 
+@pytest.mark.slow
 def test_a_long_strip_loses_its_drift_and_keeps_real_change(tmp_path):
     run = trial(tmp_path, "long-strip")
     assert run.report["drift"]["max_removed_m"] > 1

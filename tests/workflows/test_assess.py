@@ -28,6 +28,7 @@ def cone(east, north, middle=100):
 
 @pytest.mark.parametrize(("cell", "shift"), [(1, (1.5, 0)), (2, (-0.9, 1.2)), (0.25, (0, -1.5))])
 @pytest.mark.parametrize("interval", [None, 5])
+@pytest.mark.slow
 def test_a_moved_cone(cell, shift, interval):
     east, north = centres(int(200 / cell), int(200 / cell), cell)
     found = assessed(cone(east - shift[0], north - shift[1]), cone(east, north), cell, contour_interval=interval)[

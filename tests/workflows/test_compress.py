@@ -269,6 +269,7 @@ def test_compare_prints_kidners_table_and_writes_nothing(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["dem.tif"]
 
 
+@pytest.mark.slow
 def test_other_commands_read_it_as_they_read_the_original():
     east, north, noise = scatter(60, 60)
     write_grid("old.tif", hills(*centres(80, 80)))
@@ -295,6 +296,7 @@ def test_a_folder_counts_a_grid_and_its_compressed_copy_once(tmp_path):
     assert_read_alike(original, folder)
 
 
+@pytest.mark.slow
 def test_real_models_come_back(data):
     for dem in sorted((data / "dems").iterdir()):
         packed, back = there_and_back(dem, verify=False)

@@ -236,6 +236,7 @@ def test_the_wye_valley_reaches_the_known_optimum(data):
     assert result.gap < 1e-3
 
 
+@pytest.mark.slow
 def test_graded_roads_climbs_on_coarsened_real_terrain_are_a_third_less_wrong(data):
     found = [cooper.on_coarse_cells(*cooper.terrain(data / name)) for name in cooper.TERRAINS]
     assert cooper.share_of_plain(found) < 0.68

@@ -24,6 +24,7 @@ def update(surveys, **options):
 
 @pytest.mark.parametrize("options", [{}, {"classes": (2,)}, {"surface": "dsm"}])
 @pytest.mark.parametrize("point_format", [1, 6])
+@pytest.mark.slow
 def test_a_cloud_from_images_updates_the_model(options, point_format):
     write_points("stereo.las", X, Y, Z, synthetic=1)
     laspy.convert(laspy.read("stereo.las"), point_format_id=point_format).write("stereo.las")

@@ -29,6 +29,7 @@ def update(folder, seed, inside, rise=1.5, *, outside=2, share=None, old_format=
     ("code", "rise", "options"),
     [(11, 1.5, {}), (40, -2, {}), (8, 1.5, {"old_format": True}), (11, 4, {"outside": 1}), (40, -2, {"outside": 1})],
 )
+@pytest.mark.slow
 def test_roads_beds_and_key_points_are_ground(tmp_path, code, rise, options):
     raised, advice = update(tmp_path, code, code, rise, **options)
     assert rms(raised[ROAD] - rise) < 0.05 and not advice
@@ -46,6 +47,7 @@ def test_roads_beds_and_key_points_are_ground(tmp_path, code, rise, options):
         (3, 0, {"share": 0.3}),
     ],
 )
+@pytest.mark.slow
 def test_a_class_on_the_ground_that_was_left_out_is_named(tmp_path, code, rise, options):
     raised, (advice,) = update(tmp_path, code, code, rise, **options)
     assert advice.endswith(f"--classes {min(code, 2)},{max(code, 2)}.")
@@ -64,6 +66,7 @@ def test_a_class_on_the_ground_that_was_left_out_is_named(tmp_path, code, rise, 
         (9, 0, {}),
     ],
 )
+@pytest.mark.slow
 def test_plants_roofs_bridges_and_water_are_not_taken_for_ground(tmp_path, code, rise, options):
     assert update(tmp_path, code, code, rise, **options)[1] == []
 

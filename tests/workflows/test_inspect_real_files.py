@@ -22,6 +22,7 @@ def stored_heights(path):
 
 
 @pytest.mark.parametrize("folder", ["formats", "clouds", "dems"])
+@pytest.mark.slow
 def test_every_real_file_is_described_or_refused_with_its_cause(data, folder):
     for path in filter(lambda path: path.is_file(), (data / folder).rglob("*")):
         if path.name in REFUSED:

@@ -43,6 +43,7 @@ def old():
     ],
     ids=["array", "frame", "list"],
 )
+@pytest.mark.slow
 def test_an_update_from_memory_opens_as_a_dataset(old, survey):
     result = demassim.update_model(old, survey, "new.tif", no_report=True)
     grids = result.to_xarray()

@@ -246,6 +246,7 @@ def test_a_broken_file_gives_a_clear_error_and_no_output(tmp_path, name, damage,
 @pytest.mark.parametrize(
     ("name", "tile"), [("andorra/andorra.osm.pbf", "N42E001"), ("monaco/monaco.osm.gz", "N43E007")]
 )
+@pytest.mark.slow
 def test_real_extracts(data, name, tile):
     source = data / "roads" / name
     result = demassim.add_osm_heights(source, source.parent, "out.osm.pbf")

@@ -92,6 +92,7 @@ def test_mistakes_are_explained_and_write_nothing(tmp_path, options, message):
     assert len(list(tmp_path.iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_the_default_beats_gdals_best_on_thinned_real_models(data):
     found = [errors_after_thinning(dem, ["bspline"]) for dem in sorted((data / "dems").iterdir())]
     ratios = [each["bspline"] / min(value for name, value in each.items() if "GDAL" in name) for each in found]

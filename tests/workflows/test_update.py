@@ -58,6 +58,7 @@ def test_agreeing_data_are_weighed_by_their_variances(update, tmp_path):
     ("method", "worst"),
     [("ok", 0.025), ("sk", 0.03), ("tin", 0.045), ("idw", 0.06), ("nearest", 0.08), ("local-mean", 0.06)],
 )
+@pytest.mark.slow
 def test_each_method_finds_the_ground_and_owns_its_error(update, western_survey, method, worst):
     result = update(noisy(0.2), western_survey, method=method, policy="replace", seam="step")
     error, sigma = (read(result.height) - TRUTH)[:, :78], read(result.sigma)[:, :78]
@@ -72,6 +73,7 @@ def test_the_global_mean_lifts_the_trend_by_the_mean_anomaly(update, tmp_path):
     assert height == pytest.approx(12, abs=0.02)
 
 
+@pytest.mark.slow
 def test_each_point_counts_by_its_own_noise(update, tmp_path):
     x, y, noise = scatter(160, 120, 3)
     sigma = np.where(np.arange(x.size) % 2, 0.02, 0.6)
@@ -116,6 +118,7 @@ def test_a_new_edge_on_smooth_ground_stays_sharp(update, tmp_path):
     assert rms(error[:, 117:125]) < 0.08
 
 
+@pytest.mark.slow
 def test_tile_size_and_workers_change_nothing(tmp_path):
     files = demassim.synth("demo", tmp_path)
     whole = demassim.update_model(files.old, files.lidar, tmp_path / "a.tif", workers=1, tile_size=1024)

@@ -6,6 +6,7 @@ from tests.held_out import rmse_over_tin
 from tests.scenes import read, rms, trial
 
 
+@pytest.mark.slow
 def test_the_corridor_beats_a_tin_and_knows_its_error(tmp_path):
     run = trial(tmp_path, "corridor")
     tin = run.tin_error()
@@ -20,6 +21,7 @@ def test_the_corridor_beats_a_tin_and_knows_its_error(tmp_path):
     assert run.report["cells"]["old_sigma_m"] == pytest.approx(0.15, rel=0.15)
 
 
+@pytest.mark.slow
 def test_real_clouds_beat_a_tin_at_held_out_points(data, tmp_path):
     clouds = ["pairs/ign/lidar.laz", "clouds/westport_forest.laz", "pairs/fortbragg/points_2004.laz"]
     ratios = [rmse_over_tin([data / cloud], tmp_path) for cloud in clouds]
@@ -35,6 +37,7 @@ def test_real_clouds_beat_a_tin_at_held_out_points(data, tmp_path):
         ("fortbragg/elevation_2004.tif", "fortbragg/elevation_2016.tif", 0.112),
     ],
 )
+@pytest.mark.slow
 def test_real_pairs_need_no_options(data, tmp_path, old, new, offset):
     result = demassim.update_model(data / "pairs" / old, data / "pairs" / new, tmp_path / "out.tif")
     assert result.report["drift"]["offset_m"] == pytest.approx(offset, abs=0.02)

@@ -37,6 +37,7 @@ def update(folder, above):
 @pytest.mark.parametrize(
     "wood", [lambda x, y: np.hypot(x - 120, y - 90) < 45, lambda x, y: (x < 130) & (y < 175)], ids=["round", "cut off"]
 )
+@pytest.mark.slow
 def test_the_old_ground_stays_under_a_closed_wood_and_a_new_bank_beside_it_is_kept(tmp_path, top, wood):
     rise, warnings = update(tmp_path, np.where(wood(X, Y), top(X, Y), bank(X, Y)))
     assert rms(rise[wood(EAST, NORTH)]) < 0.2
@@ -45,6 +46,7 @@ def test_the_old_ground_stays_under_a_closed_wood_and_a_new_bank_beside_it_is_ke
 
 
 @pytest.mark.parametrize("lumps", [0, 0.15])
+@pytest.mark.slow
 def test_a_heap_as_tall_and_wide_as_a_wood_is_kept(tmp_path, lumps):
     def heap(x, y):
         smooth = np.clip(0.7 * (80 - np.hypot(x - 120, y - 120)), 0, 15)
@@ -55,5 +57,6 @@ def test_a_heap_as_tall_and_wide_as_a_wood_is_kept(tmp_path, lumps):
     assert "vegetation" not in warnings
 
 
+@pytest.mark.slow
 def test_a_wood_with_no_edge_in_sight_is_warned_of(tmp_path):
     assert "may be vegetation" in update(tmp_path, crowns(X, Y))[1]

@@ -95,6 +95,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_every_form_of_a_survey_gives_the_same_heights(tmp_path, expected, form):
     result = update(tmp_path, FORMS[form](tmp_path / "new.las"))
     assert_same(result, expected)
@@ -139,6 +140,7 @@ def test_a_wrong_or_user_defined_crs_leads_to_the_flag(tmp_path, expected):
     assert_same(update(tmp_path, with_geokeys(tmp_path / "own.las", Z, {1024: 1, 2048: 4258, 3072: 32767})), expected)
 
 
+@pytest.mark.slow
 def test_ellipsoidal_heights_are_converted_refused_or_warned_of(tmp_path, expected):
     longitude, latitude = Transformer.from_crs(UTM, "EPSG:4258", always_xy=True).transform(X + WEST, Y + SOUTH)
     z = Z + 40 + 200 * (longitude - 9)
@@ -236,6 +238,7 @@ def test_a_lake_keeps_its_old_heights_and_sigma(tmp_path):
     st.floats(5, 13),
     st.floats(-400, 5000),
 )
+@pytest.mark.slow
 def test_any_units_and_meridian_give_back_the_same_metres(tmp_path_factory, xy_unit, vertical, meridian, level):
     folder = tmp_path_factory.mktemp("units")
     horizontal = CRS(f"+proj=tmerc +lon_0={meridian} +lat_0=54 +ellps=GRS80 +units={xy_unit}")
@@ -246,6 +249,7 @@ def test_any_units_and_meridian_give_back_the_same_metres(tmp_path_factory, xy_u
     assert np.abs([chunk.x - WEST - X, chunk.y - SOUTH - Y, chunk.z - level - Z]).max() < 0.001
 
 
+@pytest.mark.slow
 def test_raleigh_is_refused_and_then_works_with_the_flags(data, tmp_path):
     files = data / "pairs/raleigh/ned_30m.tif", data / "pairs/raleigh/lidar.laz", tmp_path / "out.tif"
     with pytest.raises(InputError, match=r"--crs.*--z-unit"):

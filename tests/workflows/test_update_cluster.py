@@ -79,6 +79,7 @@ def meet(count, task):
 
 
 @pytest.mark.skipif(sys.platform != "linux" or os.geteuid() != 0, reason="only root can become other users")
+@pytest.mark.slow
 def test_a_worker_may_be_another_user_with_another_umask_and_folder():
     with tempfile.TemporaryDirectory() as name, own_cluster(0) as own, Client(own, set_as_default=False) as client:
         folder = Path(name)

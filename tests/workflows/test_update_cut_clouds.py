@@ -46,6 +46,7 @@ def write_old(folder, seed):
     ("survey", "options"),
     [(flown, {}), (domed, {}), (domed, {"align": True}), (untimed_lidar, {})],
 )
+@pytest.mark.slow
 def test_tiles_give_the_heights_of_the_uncut_cloud(tmp_path, survey, options, seed):
     """The last column of tiles is a sliver, as long and thin as a flight line. The uncut cloud has the same order."""
     write_old(tmp_path, seed)
@@ -68,6 +69,7 @@ def test_tiles_that_repeat_each_others_rims_share_one_dome(tmp_path):
 
 
 @pytest.mark.parametrize("step", [lambda y: 0.15, lambda y: 0.4 * (y / SIDE - 0.5)], ids=["offset", "twist"])
+@pytest.mark.slow
 def test_flights_that_meet_in_a_step_keep_warps_of_their_own(tmp_path, step):
     write_old(tmp_path, 0)
     x, y, noise = scatter(SIDE, SIDE)

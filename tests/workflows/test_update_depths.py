@@ -195,6 +195,7 @@ RIGHT_WAY_UP = {
 
 
 @pytest.mark.parametrize("name", RIGHT_WAY_UP)
+@pytest.mark.slow
 def test_true_beds_and_earthworks_are_not_refused(tmp_path, name):
     assert inspect(tmp_path, *RIGHT_WAY_UP[name])["points"]["used"] > 0.9 * SIZE**2
 

@@ -48,6 +48,7 @@ def update(folder, shapes, seed=0, *, water=False, crs=UTM, old=None, names=None
         (4, -9999, False, "shore", 49.9, 50.0),
     ],
 )
+@pytest.mark.slow
 def test_a_lake_is_level_and_its_island_stays(tmp_path, seed, z, water, source, lowest, highest):
     height, result = update(tmp_path, [OUTLINE if z is None else shapely.force_3d(OUTLINE, z)], seed, water=water)
     (body,) = result.report["water"]["bodies"]

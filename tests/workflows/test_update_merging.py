@@ -94,6 +94,7 @@ def test_a_heaps_volume_and_outline(update):
 
 
 @pytest.mark.parametrize("in_old_model", [False, True])
+@pytest.mark.slow
 def test_a_breakline_keeps_a_wall_sharp(update, tmp_path, in_old_model):
     def ground(east, north):
         return hills(east, north) + 2 * (east > 80.2 + 0.31 * north)
@@ -128,6 +129,7 @@ def test_a_surface_model_takes_the_top_and_keeps_roof_edges(tmp_path):
     assert np.mean(np.abs(error[:, 61:]) < 0.15) > 0.95
 
 
+@pytest.mark.slow
 def test_the_grain_of_ridged_ground_is_found_and_helps(update):
     def ridges(east, north):
         return 20 + 0.5 * np.sin((east * np.cos(np.pi / 6) - north * np.sin(np.pi / 6)) / 1.2)

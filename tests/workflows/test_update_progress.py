@@ -21,6 +21,7 @@ class Recorder(demassim.Progress):
 
 
 @pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.slow
 def test_each_stage_with_a_total_reaches_it(tmp_path, workers):
     x, y, noise = scatter(150, 150)
     old = write_grid(tmp_path / "old.tif", hills(*centres(150, 150)))

@@ -47,6 +47,7 @@ def positions(path):
 
 
 @pytest.mark.parametrize("form", ["plain", "point", "south-up", "rotated", "oblong"])
+@pytest.mark.slow
 def test_points_on_a_tilted_plane_change_nothing(tmp_path, update, form):
     old = save(form, tmp_path / "old", plane, SIZE)
     east, north = positions(old)
@@ -65,6 +66,7 @@ def test_points_on_a_tilted_plane_change_nothing(tmp_path, update, form):
         *((marker, None) for marker in (-9999, -10000, -32768)),
     ],
 )
+@pytest.mark.slow
 def test_voids_are_filled_under_the_survey_and_stay_voids_beyond_it(tmp_path, update, marker, declared):
     truth = plane(EAST, 45.75)  # from -9 m, through exactly 0, to 5 m
     truth[:, 30] = 0
@@ -147,6 +149,7 @@ def test_an_edge_that_both_share_is_no_seam(tmp_path, update, coast):
 
 # The two forms differ, so that a fault in reading one cannot cancel itself.
 @pytest.mark.parametrize(("model", "survey"), list(zip(FORMS, FORMS[7:] + FORMS[:7], strict=True)))
+@pytest.mark.slow
 def test_every_form_of_model_and_of_survey_gives_the_same_heights(tmp_path, update, model, survey):
     old, new = save(model, tmp_path / "old", hills, 80), save(survey, tmp_path / "new", with_mound, 60, margin=10)
     height = update(old, new, **AS_SURVEYED).height

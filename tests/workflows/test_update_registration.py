@@ -33,11 +33,13 @@ def drifting(tmp_path_factory):
     return trial(tmp_path_factory.mktemp("drifting"), strips, no_report=True)
 
 
+@pytest.mark.slow
 def test_auto_costs_sound_strips_nothing(tmp_path, sound):
     assert rms(sound.error) <= 1.05 * rms(trial(tmp_path, four_strips(), drift="off", no_report=True).error)
 
 
 @pytest.mark.xfail(reason="1.34: 0.0187 m against 0.0140 m. The strips take on some of the model's level and tilt.")
+@pytest.mark.slow
 def test_strips_with_offsets_and_tilts_cost_little(sound, drifting):
     assert rms(drifting.error) <= 1.3 * rms(sound.error)
 
@@ -55,6 +57,7 @@ def test_drifting_strips_are_tied_and_sigma_covers_what_they_take_from_the_model
     assert drifting.report["drift"]["mismatch_after_m"] < 0.04 < 0.2 < drifting.report["drift"]["mismatch_before_m"]
 
 
+@pytest.mark.slow
 def test_offset_mode_takes_one_constant_off_each_strip(tmp_path):
     strips = trial(tmp_path, four_strips((0.3, -0.2, 0.1, -0.3)), drift="offset").report["drift"]["strips"]
     for strip, offset in zip(strips, (0.3, -0.2, 0.1, -0.3), strict=True):
@@ -62,6 +65,7 @@ def test_offset_mode_takes_one_constant_off_each_strip(tmp_path):
         assert strip["removed_m"][0] == pytest.approx(offset, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_shift_is_warned_of_and_removed_on_request(tmp_path):
     unshifted = trial(tmp_path, SITE | {"strips": [WHOLE]})
     assert not unshifted.report["warnings"]
@@ -72,12 +76,14 @@ def test_a_shift_is_warned_of_and_removed_on_request(tmp_path):
     assert abs(found["shift_north_m"] + 1.2) < 3 * found["sigma_north_m"] < 0.3
 
 
+@pytest.mark.slow
 def test_an_aligned_survey_is_nearly_as_good_as_an_unshifted_one(tmp_path):
     unshifted, inner = trial(tmp_path, SITE | {"strips": [WHOLE]}), np.s_[5:-5, 5:-5]
     aligned = trial(tmp_path, SITE | {"strips": [WHOLE | {"shift": (1.6, -1.2)}]}, align=True)
     assert rms(aligned.error[inner]) <= 1.15 * rms(unshifted.error[inner])
 
 
+@pytest.mark.slow
 def test_flat_ground_is_not_aligned(tmp_path):
     run = trial(tmp_path, SITE | {"terrain": {"relief": 0, "roughness": 0}, "strips": [WHOLE]}, align=True)
     assert not run.report["alignment"]["applied"]
@@ -85,6 +91,7 @@ def test_flat_ground_is_not_aligned(tmp_path):
 
 
 @pytest.mark.parametrize("form", [{}, {"depth": 1}, {"radius": 190}], ids=["deep", "shallow", "nearly all"])
+@pytest.mark.slow
 def test_a_quarry_under_most_of_the_survey_keeps_its_depth(tmp_path, form):
     run = trial(tmp_path, SITE | {"changes": [QUARRY | form], "strips": [WHOLE]})
     assert run.scene.changed.mean() > 0.7
@@ -94,6 +101,7 @@ def test_a_quarry_under_most_of_the_survey_keeps_its_depth(tmp_path, form):
 
 
 @pytest.mark.parametrize("form", ["raster", "polygons"])
+@pytest.mark.slow
 def test_declared_stable_ground_lets_a_quarry_be_draped(tmp_path, form):
     mask = tmp_path / "stable.geojson"
     if form == "raster":
@@ -114,6 +122,7 @@ def test_declared_stable_ground_lets_a_quarry_be_draped(tmp_path, form):
         ({"old_model": {"sigma": 1.5, "correlation_length": 2}}, "scatter"),
     ],
 )
+@pytest.mark.slow
 def test_an_unfit_model_is_draped_onto_only_by_force(tmp_path, unfit, cause):
     scenario = SITE | unfit | {"strips": [WHOLE | {"offset": 0.4}]}
     drift = trial(tmp_path, scenario).report["drift"]
@@ -132,6 +141,7 @@ def test_an_unfit_model_is_draped_onto_only_by_force(tmp_path, unfit, cause):
         (four_strips((0.5, -0.5, 0.5, -0.5)), "strip mismatch"),
     ],
 )
+@pytest.mark.slow
 def test_strict_rejects_a_bad_survey_and_writes_only_the_report(tmp_path, fault, check):
     with pytest.raises(demassim.SurveyRejectedError, match=check) as caught:
         trial(tmp_path, SITE | fault, strict=True)
@@ -148,6 +158,7 @@ def test_a_good_survey_passes_and_its_blunders_are_left_out(tmp_path):
     assert not read(run.result.change, 2).any()
 
 
+@pytest.mark.slow
 def test_an_unclassified_survey_is_classified_first(tmp_path):
     forest = {"vegetation": [{"centre": (200, 150), "radius": 80}], "classified": False}
     run = trial(tmp_path, SITE | forest | {"strips": [WHOLE]})

@@ -43,14 +43,17 @@ def assert_same(first, second):
 
 
 @pytest.mark.parametrize("options", [{}, {"neighbours": 24, "seam": "blend-old"}, {"align": True, "res": 0.7}])
+@pytest.mark.slow
 def test_tiles_leave_no_trace_at_gaps_voids_or_edges(job, options):
     assert_same(job(tile_size=64, **options), job(tile_size=1024, workers=1, **options))
 
 
+@pytest.mark.slow
 def test_a_local_cluster_gives_the_same(job):
     assert_same(job(scheduler="local", workers=2, tile_size=128), job())
 
 
+@pytest.mark.slow
 def test_a_worker_can_be_killed_mid_run(job):
     with (
         LocalCluster(host="127.0.0.1", n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster,

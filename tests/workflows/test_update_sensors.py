@@ -51,6 +51,7 @@ def test_a_dome_is_taken_off_a_drone_grid_that_is_finer_than_the_model(tmp_path)
 
 
 @pytest.mark.parametrize("form", ["grids", "clouds"])
+@pytest.mark.slow
 def test_two_flights_each_lose_their_own_offset_and_their_mismatch_fails(tmp_path, form):
     (east, north), random, flights = centres(200, 200), np.random.default_rng(0), []
     truth = hills(east, north)
@@ -109,6 +110,7 @@ def test_points_without_a_fix_do_not_outweigh_the_model(tmp_path):
         ({"sensor": "gnss"}, 0.4, "such a survey does not drift or tilt"),
     ],
 )
+@pytest.mark.slow
 def test_an_offset_on_stable_ground_is_not_change_whether_or_not_it_is_removed(tmp_path, options, kept, words):
     def heap(east, north):
         return np.maximum(3 - np.hypot(east - 60, north - 50) / 4, 0)
@@ -189,6 +191,7 @@ def test_a_survey_metres_off_with_no_stable_ground_fails_strict(tmp_path, sensor
 
 
 @pytest.mark.parametrize("given", [[], ["stable", "old_sigma"], ["unstable", "align"], ["control"], ["trust"]], ids=str)
+@pytest.mark.slow
 def test_no_message_advises_a_flag_that_was_given(tmp_path, given):
     half = write_features(tmp_path / "half.gpkg", [shapely.box(WEST, SOUTH, WEST + 60, SOUTH + 100)])
     control = table(tmp_path / "pegs.csv", *PEGS, hills(*PEGS))
@@ -208,6 +211,7 @@ def test_a_stated_noise_is_never_overruled_silently(tmp_path, stated, is_overrul
     assert any(f"{stated:.3f} m that was stated" in text for text in report["warnings"]) == is_overruled
 
 
+@pytest.mark.slow
 def test_tiles_leave_no_trace_with_two_strata_a_seam_and_control(tmp_path):
     x, y, noise = scatter(50, 80, 3, seed=1)
     dense = write_points(tmp_path / "dense.las", x, y, hills(x, y) + 0.2 + 0.02 * noise, gps_time=x / 60)
@@ -248,6 +252,7 @@ def test_scattered_deposits_do_not_raise_the_models_sigma(deposited):
     assert deposited(10)["cells"]["old_sigma_m"] < 2 * 0.05
 
 
+@pytest.mark.slow
 def test_one_percent_more_change_does_not_flip_the_result(deposited):
     def removed(percent):
         return deposited(percent)["drift"]["mean_removed_m"]

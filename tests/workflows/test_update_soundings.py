@@ -28,6 +28,7 @@ def score(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("name", "seed"), [("sections-25m", 0), ("sections-50m", 0), ("sections-50m", 1)])
+@pytest.mark.slow
 def test_sections_give_a_bed_and_leave_the_land_alone(score, name, seed):
     bed, land = score(name, seed).whole, score(name, seed).regions["land"]
     assert bed.rmse <= 1.05 * bed.plain["paste"]
@@ -36,10 +37,12 @@ def test_sections_give_a_bed_and_leave_the_land_alone(score, name, seed):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_a_centreline_carries_sections_round_the_bends(score, seed):
     assert score("sections-50m-centreline", seed).whole.rmse <= 0.11
 
 
+@pytest.mark.slow
 def test_there_is_no_comb_and_no_step_at_the_shore(score):
     found = score("sections-50m")
     error, wet = found.height - found.job.truth, found.job.scored
@@ -62,11 +65,13 @@ def test_a_pond_gets_its_floor_and_the_next_one_does_not(score):
 
 
 @pytest.mark.parametrize("name", ["junction", "junction-centrelines", "tracks", "zigzag"])
+@pytest.mark.slow
 def test_other_layouts_are_not_much_worse_than_a_tin(score, name):
     assert score(name).whole.ratio <= 1.15
 
 
 @pytest.mark.parametrize(("name", "most"), [("real-bend", 0.38), ("real-bend-thalweg", 0.30)])
+@pytest.mark.slow
 def test_a_real_bend_and_its_printed_cross_validation(score, name, most):
     figures = score(name).figures
     assert figures["whole bed m"] <= most
@@ -94,11 +99,13 @@ def reach(tmp_path):
     return river, rivers.sounded(tmp_path, [river], [river.sections(40)], (320, 240), centrelines=True)
 
 
+@pytest.mark.slow
 def test_tiles_leave_no_trace_between_sections(reach):
     whole = run(reach[1]).height
     assert run(reach[1], tile_size=64).height == pytest.approx(whole, abs=0.001)
 
 
+@pytest.mark.slow
 def test_a_centreline_may_be_a_table_or_lines_in_pieces_and_in_either_direction(reach, tmp_path):
     (river, job), expected = reach, run(reach[1]).height
     line = river.line[::40] + np.array([WEST, SOUTH])

@@ -37,10 +37,12 @@ def score(tmp_path_factory):
         "stable/roads",
     ],
 )
+@pytest.mark.slow
 def test_no_job_is_much_worse_than_the_best_plain_method(score, name):
     assert score(name).whole.ratio <= 1.15
 
 
+@pytest.mark.slow
 def test_dense_lidar_beats_a_tin(score):
     errors = score("mixed/dense-alone").whole
     assert errors.rmse < errors.plain["paste"]
@@ -53,6 +55,7 @@ ONE_POINT = "At one point on the cloud's edge, where the model is 14 m off, the 
 @pytest.mark.parametrize(
     "cloud", [pytest.param(CLOUDS[0], marks=pytest.mark.xfail(reason=f"1.008. {ONE_POINT}")), *CLOUDS[1:]]
 )
+@pytest.mark.slow
 def test_a_real_cloud_with_ponds_or_ragged_edges_is_never_worse_than_a_tin(data, score, cloud):
     assert score(f"held-out/{cloud}").figures["over a TIN"] <= 1
 
@@ -95,6 +98,7 @@ def test_a_heap_surveyed_to_its_toe_is_not_the_models_error(score):
     assert score("heap/gnss").regions["beyond"].sigma < 0.15
 
 
+@pytest.mark.slow
 def test_a_flood_keeps_its_volume_and_the_models_sigma_is_called_a_guess(data, score):
     flood = score("real/sulphur-drift-off")
     assert flood.volumes.net == pytest.approx(flood.volumes.true, rel=0.05)
@@ -109,10 +113,12 @@ def test_a_flood_deposit_is_not_taken_for_a_warp(data, score):
     assert abs(flood.whole.bias) < 0.01
 
 
+@pytest.mark.slow
 def test_a_rivers_own_sections_change_nothing(data, score):
     assert score("real/river-own-sections").report["change"]["area_m2"] == 0
 
 
+@pytest.mark.slow
 def test_a_change_of_datum_is_named_and_is_neither_cut_nor_a_rim(data, score):
     figures = score("real/toronto").figures
     assert figures["cut m³"] < 3000
@@ -140,6 +146,7 @@ def test_sigma_covers_the_doubt_between_a_sound_line_and_a_warped_model(score):
 
 
 @pytest.mark.parametrize(("settled_by", "bound"), [("trust-survey", 1), ("control", 1.1)])
+@pytest.mark.slow
 def test_a_sound_line_is_kept_once_its_level_is_settled(score, settled_by, bound):
     errors = score(f"warped-model/{settled_by}").whole
     assert errors.rmse <= bound * errors.plain["paste"]
@@ -164,6 +171,7 @@ def blocks(tmp_path_factory):
     return [short_lines(tmp_path_factory.mktemp("block"), count) for count in (10, 120)]
 
 
+@pytest.mark.slow
 def test_120_lines_are_as_good_as_10(blocks):
     few, many = blocks
     assert many.report["drift"]["strip_count"] == 120

@@ -60,6 +60,7 @@ def site(tmp_path, monkeypatch):
     return heights
 
 
+@pytest.mark.slow
 def test_only_touched_tiles_are_written_and_can_be_dropped_into_the_archive(site):
     before = contents(Path("tiles"))
     tiled, whole = (
@@ -88,6 +89,7 @@ def test_the_set_can_be_moved_with_the_archive(site, tmp_path_factory):
 
 
 @pytest.mark.parametrize("old", ["tiles", "whole.tif"])
+@pytest.mark.slow
 def test_a_result_is_the_next_model_without_nesting(site, old, monkeypatch):
     monkeypatch.setattr(round_tiles, "ROUND_TILE_CELLS", 100)
     tiled, whole = update(old, "middle.las", "a.vrt"), update("whole.tif", "middle.las", "one.tif")
@@ -107,6 +109,7 @@ def test_one_file_is_cut_at_round_coordinates(site, monkeypatch):
         assert tuple(tile.bounds) == (WEST + 250, SOUTH, WEST + 400, SOUTH + 250)
 
 
+@pytest.mark.slow
 def test_ground_that_has_no_tile_gets_one(site):
     site[100:200, 100:200] = np.nan
     write_tiles(Path("holed"), site)
@@ -128,6 +131,7 @@ def test_ground_that_has_no_tile_gets_one(site):
     ],
     ids=["overlapping", "ascii", "imagine", "feet"],
 )
+@pytest.mark.slow
 def test_tiles_of_other_kinds(site, layout):
     write_tiles(Path("other"), site / (1200 / 3937 if "crs" in layout else 1), **layout)
     tiled = update("other", "middle.las", "a.vrt", tile_size=64)
@@ -136,6 +140,7 @@ def test_tiles_of_other_kinds(site, layout):
     assert is_renamed == any("another name" in each for each in tiled.report["warnings"]) == ("HFA" in layout.values())
 
 
+@pytest.mark.slow
 def test_scaled_integer_tiles_keep_their_heights_in_gdal(site):
     write_tiles(Path("other"), np.round(100 * site), dtype="int16")
     for path in Path("other").iterdir():
@@ -144,6 +149,7 @@ def test_scaled_integer_tiles_keep_their_heights_in_gdal(site):
     assert_same(update("other", "middle.las", "a.vrt"), update("other", "middle.las", "one.tif"))
 
 
+@pytest.mark.slow
 def test_a_lake_far_from_the_survey_touches_its_own_tile(site):
     lake = write_features(Path("lake.gpkg"), [shapely.box(WEST + 20, SOUTH + 330, WEST + 40, SOUTH + 350)])
     assert_same(
@@ -165,6 +171,7 @@ def test_a_tile_that_was_swapped_since_is_noticed(site):
         own_reading("a.vrt")
 
 
+@pytest.mark.slow
 def test_no_input_and_no_stranger_is_replaced(site):
     update("tiles", "middle.las", "a.vrt")
     update("a.vrt", "corner.las", "b.vrt")
@@ -182,6 +189,7 @@ def test_no_input_and_no_stranger_is_replaced(site):
     assert contents(Path()) == before
 
 
+@pytest.mark.slow
 def test_at_every_step_of_replacing_a_set_it_is_the_earlier_model_or_the_new(site, monkeypatch):
     earlier, seen, replace = read(update("tiles", "middle.las", "out/a.vrt").height), [], os.replace
 
@@ -200,6 +208,7 @@ def test_at_every_step_of_replacing_a_set_it_is_the_earlier_model_or_the_new(sit
 
 
 @pytest.mark.parametrize("failing", ["a_tiles", "a_sigma_tiles", "a_change.gpkg"])
+@pytest.mark.slow
 def test_a_failure_while_replacing_a_set_puts_the_earlier_one_back(site, monkeypatch, failing):
     update("tiles", "middle.las", "out/a.vrt")
     before, replace = contents(Path("out")), os.replace

@@ -30,11 +30,13 @@ def cut_to(west, south, east, north, seed=0):
 
 
 @pytest.mark.parametrize(("seed", "bounds"), list(enumerate([(0, 0, 80, 60), (0, 0, 110, 60), (-20, -10, 80, 75)])))
+@pytest.mark.slow
 def test_a_cloud_that_was_cut_along_cell_edges_gives_those_bounds(seed, bounds):
     assert union(write_points("new.laz", *cut_to(*bounds, seed))) == bounds
 
 
 @pytest.mark.parametrize("options", [{"res": 0.5}, {"res": 2}, {"output": "out.vrt"}])
+@pytest.mark.slow
 def test_nor_do_other_cells_or_tiles_grow(options):
     assert union(write_points("new.laz", *cut_to(0, 0, 80, 60)), **options) == (0, 0, 80, 60)
 
@@ -47,6 +49,7 @@ def test_a_table_that_ends_on_cell_edges(bounds):
 
 
 @pytest.mark.parametrize(("cell", "east", "expected"), [(0.5, 80, 80), (1, 110, 110), (2, 110, 110), (5, 110, 108)])
+@pytest.mark.slow
 def test_the_grid_holds_the_cell_centres_of_a_raster_and_ends_within_it(cell, east, expected):
     heights = hills(*centres(round(60 / cell), round(east / cell), cell))
     assert union(write_grid("new.tif", heights, cell)) == (0, 0, expected, 60)

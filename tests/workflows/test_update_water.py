@@ -38,6 +38,7 @@ def noisy(heights, seed, sigma=0.05):
 
 
 @pytest.mark.parametrize(("seed", "returns", "water"), [(0, 1, 9), (1, 0.1, 41), (2, 0.01, 9)])
+@pytest.mark.slow
 def test_an_unchanged_river_keeps_its_noisy_heights(tmp_path, seed, returns, water):
     old = noisy(valley(NORTH), seed)
     height, _, report = update(tmp_path, old, river_survey(tmp_path, seed, returns=returns, water=water))
@@ -108,6 +109,7 @@ def test_stray_water_points_leave_no_pits_in_new_fill(tmp_path):
     assert np.abs(height - 100)[(ACROSS < 18) & (np.abs(EAST - 50) < 47)].max() < 0.15
 
 
+@pytest.mark.slow
 def test_tiles_leave_no_trace_on_water(tmp_path):
     old = np.where((ACROSS < 11) & (EAST < 50), np.nan, noisy(valley(NORTH), 0))
     survey = river_survey(tmp_path, 0, returns=0.03)

@@ -88,6 +88,7 @@ def test_nodata_names_any_value_of_a_grid_or_a_table():
 
 @pytest.mark.parametrize("strict", [False, True])
 @pytest.mark.parametrize(("unit", "factor"), [("cm", 100), ("mm", 1000)])
+@pytest.mark.slow
 def test_a_survey_in_small_units_is_refused_naming_factor_and_flag(unit, factor, strict):
     old, new = write_grid("old.tif", GROUND), write_grid("new.tif", np.round(factor * GROUND), dtype="int32")
     with pytest.raises(InputError, match=rf"new\.tif: its heights are {factor:,} times(.|\n)*--z-unit {unit}"):

@@ -69,6 +69,7 @@ def nets(result):
 @pytest.mark.parametrize("margin", [0, 0.7, 3])
 @pytest.mark.parametrize("base", ["rim", "plane"])
 @pytest.mark.parametrize("form", ["grid", "cloud", "degrees"])
+@pytest.mark.slow
 def test_cones_above_their_rims(form, base, margin):
     result = measure_volume(save(form, "top", ground), base, zones=zones(toes(margin)))
     assert nets(result) == pytest.approx(TRUE, rel=0.01)
@@ -79,6 +80,7 @@ def test_cones_above_their_rims(form, base, margin):
 @pytest.mark.parametrize(
     ("top", "base"), [("grid", "grid"), ("cloud", "grid"), ("grid", "table"), ("table", "cloud"), ("grid", "degrees")]
 )
+@pytest.mark.slow
 def test_cones_above_a_base(top, base):
     files = save(top, "top", ground), save(base, "base", floor, seed=1)
     heap, pit = measure_volume(*files, zones=zones(toes())).zones
@@ -213,6 +215,7 @@ def errors_over_sigmas(base, reach, seed):
 
 
 @pytest.mark.parametrize("base", ["grid", "rim"])
+@pytest.mark.slow
 def test_sigma_allows_for_correlated_error(base):
     zones(toes(2))
     scaled = [errors_over_sigmas(base, (1, 3, 8)[seed % 3], seed) for seed in range(75)]
@@ -230,6 +233,7 @@ def test_a_stated_sigma_counts_where_the_ground_shows_none():
 
 
 @pytest.mark.parametrize("output", ["new.tif", "new.vrt"])
+@pytest.mark.slow
 def test_an_update_gives_the_same_table(output):
     error = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=EAST.shape), 1) / 5
     old, polygons = write_grid("old.tif", floor(EAST, NORTH) + error), zones(toes(1), name=["heap", "pit"])
@@ -245,6 +249,7 @@ def test_an_update_gives_the_same_table(output):
 
 
 @pytest.mark.parametrize("output", ["new.tif", "new.vrt"])
+@pytest.mark.slow
 def test_a_job_gives_the_table_by_date(output):
     save("grid", "old", floor), zones(toes(1), name=["heap", "pit"]), save("cloud", "may", ground)
     save("cloud", "june", lambda x, y: np.minimum(ground(x, y), floor(x, y) + 4.5), seed=1)

@@ -33,6 +33,7 @@ _SAMPLED_CELLS, _LEAST_PER_REGION = 100_000, 200
 _NARROWEST = 0.6  # of the spread at short distances, which the edges of change widen
 _UNKNOWN_SIGMA = 1.0  # m: where the survey meets too few of the model's heights to say anything
 _USUAL_SIGMA = 0.1  # m, for cells of 1 m: that of a lidar model. It grows with the root of the cell size.
+_FURTHEST_SLIP = 0.6  # of its cells: how far sideways a model's slopes may be misplaced
 _RUGGED_TAPS = gaussian_taps(1.0)
 _RUGGED_SHARES = (0.0, 0.1, 0.25, 0.45, 0.7)  # of the typical variance that may go with curvature, or with slope
 RUGGED_REACH = 2 * (_RUGGED_TAPS.size // 2)
@@ -108,6 +109,8 @@ def fit_old_error(
     variance = fine.variance_at(cells.x, cells.y)
     stability = weigh_stability(cells.difference / np.sqrt(variance + cells.known), allowed)
     shares, gains = _fit_ruggedness(cells, variance, stability.spread, allowed)
+    # Where only the heaps of a level yard have changed, that would pass for error on slopes.
+    gains[1] = min(gains[1], (_FURTHEST_SLIP * site.model_cell / site.cell_size) ** 2 / fine.typical_variance)
     variance *= 1 - shares.sum() + gains @ [cells.curvature, cells.slope]
     stability = weigh_stability(
         cells.difference / np.sqrt(variance + cells.known), allowed, (_NARROWEST, WIDEST_SPREAD)
