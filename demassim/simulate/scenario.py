@@ -246,6 +246,7 @@ class Scenario(Record):
     old_model : dict
         Its errors: a `bias` (0); a fine one of `sigma` (0.15), whose correlation falls to a half at
         `correlation_length` (8); and a broad one of sigma `warp` (0), with its `warp_length` (300).
+        `tile_cells` also writes it in tiles of that size, and `coarse_cells` with cells that many times as large.
     changes : sequence of dict
         Earthworks that the old model lacks, each with a `kind`. By default none. These run from `start` to `end`:
         "road", with `width` (8), `smoothing` (16) and `side` (0); "embankment", with `width` (8), `height` (2) and
@@ -285,7 +286,8 @@ class Scenario(Record):
         Earlier surveys in order, each with a `name` and its own `changes`, `strips`, `drones` and `gnss`. By default
         none.
     river : dict or None
-        A river with sounded sections, whose keys the manual's page on simulation lists. By default none.
+        Water of a `level` (9), `width` (24) and `depth` (3) that winds from `start` to `end`, by a `swing` (25) and a
+        `wavelength` (200). It is sounded every `section_spacing` (25), with `noise` (0.03). By default none.
     zones : sequence of dict
         Circles to measure volumes in, each with a `name`, a `centre` and a `radius`. By default none.
     ways : sequence of dict

@@ -191,20 +191,22 @@ def _follow_model_over_gaps(
     kriged.variance[far] += weight * ((1 - weight) * step**2 - unknown)
     if own.soundings:
         return  # the model shows only water there, and a bed does sag between its points
-    slack = np.sqrt(np.abs(kriged.variance[far]) / np.maximum(kriged.misfit[far], 1))
+    # Kriging is trusted beyond that range as far as the neighbourhood is as smooth as its covariance says.
+    trust, height = 1 / np.maximum(kriged.misfit[far], 1), kriged.height[far]
+    slack = np.sqrt(np.abs(kriged.variance[far]) * trust)
     low, high = _range_of_corners(observations, targets, (model, on_model.trend))
-    kriged.height[far] = np.clip(kriged.height[far], low - slack, high + slack)
+    kriged.height[far] += (1 - trust) * np.nan_to_num(np.clip(height, low - slack, high + slack) - height)
 
 
 def _range_of_corners(
     observations: Observations, targets: Targets, model: tuple[FloatArray, FloatArray]
 ) -> tuple[FloatArray, FloatArray]:
-    """The heights that the corners of a triangle suggest, along the trend or along the old `model`.
+    """The heights that the corners of a triangle suggest, along the trend or along the old `model`; or NaN.
 
     Kriging would carry a heap's flank on across the gap beside it, and dig a hollow that no point shows.
     """
     corners = np.where(targets.neighbours[:, :3] < 0, targets.neighbours[:, :1], targets.neighbours[:, :3])
     shapes = (observations.trend, targets.trend), model
     heights = observations.height[corners]
-    suggested = np.hstack([heights + np.nan_to_num(there[:, None] - here[corners]) for here, there in shapes])
-    return suggested.min(axis=1), suggested.max(axis=1)
+    suggested = np.hstack([heights + there[:, None] - here[corners] for here, there in shapes])
+    return np.fmin.reduce(suggested, axis=1), np.fmax.reduce(suggested, axis=1)
