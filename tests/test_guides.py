@@ -103,7 +103,7 @@ def test_a_gnss_survey():
     assert rms(read("current.tif") - read("field/truth.tif")) < 0.05
 
 
-@pytest.mark.xfail(strict=True, reason="0.9 m too low in the gap, where a triangle has its corner on the heap's flank")
+@pytest.mark.xfail(strict=True, reason="0.97 m too low in the gap, where a triangle has its corner on the heap's flank")
 def test_two_gnss_surveys_in_one_update_dig_no_hollow_between_them():
     scene = demassim.synth("gnss", "field")
     update = demassim.update_model(scene.old, scene.surveys, "both.tif")

@@ -88,7 +88,11 @@ def test_every_setting_gives_its_real_default_and_all_its_choices_and_keys(name)
             if typing.get_origin(part) is typing.Literal:
                 assert [choice for choice in typing.get_args(part) if f'"{choice}"' not in text] == [], key
             # These refer to the field whose keys they share.
-            elif inspect.isclass(part) and issubclass(part, BaseModel) and key not in ("features", "control", "checkpoints"):
+            elif (
+                inspect.isclass(part)
+                and issubclass(part, BaseModel)
+                and key not in ("features", "control", "checkpoints")
+            ):
                 assert [each for each in part.model_fields if f"`{each}`" not in text] == [], key
 
 
