@@ -1,6 +1,5 @@
 """Settings for a process that runs one command and ends. A program that imports demassim gets none of them."""
 
-import ctypes
 import gc
 import glob
 import os
@@ -8,34 +7,20 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
-
-
-class _Unwanted:
-    """laspy and pyogrio would spend half a second loading these if they are installed, and no command needs them."""
-
-    def find_spec(self, name: str, *_: object) -> None:
-        if name in ("requests", "pandas", "geopandas"):
-            raise ModuleNotFoundError(f"No module named {name!r}", name=name)
+from demassim.cli.heap import prepare_heap
+from demassim.cli.libraries import LightLoading
 
 
 def prepare() -> None:
     _restart_if_names_are_ascii()
     # The matrices are small, and starting BLAS's threads takes longer than multiplying them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # The libraries create a million lasting objects as they load, which the collector would scan again and again.
-    gc.set_threshold(200_000, 20, 100)
-    sys.meta_path.insert(0, _Unwanted())
-    _keep_freed_memory()
-
-
-def _keep_freed_memory() -> None:
-    """glibc gives each large array back to the system, which must then clear new pages for the next."""
-    if sys.platform == "linux":
-        with suppress(OSError, AttributeError):
-            mallopt = ctypes.CDLL(None).mallopt
-            mallopt(_MMAP_THRESHOLD, 32 * 2**20)
-            mallopt(_TRIM_THRESHOLD, 128 * 2**20)
+    # The libraries create many lasting objects as they load, which the collector would scan again and again.
+    gc.set_threshold(1_000_000, 20, 100)
+    # Looking for them opens the metadata of every installed package.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+    sys.meta_path.insert(0, LightLoading())
+    prepare_heap()
 
 
 def _restart_if_names_are_ascii() -> None:

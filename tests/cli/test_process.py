@@ -1,0 +1,40 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+PREPARED = "from demassim.cli import process; process.prepare()\n"
+HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
+
+
+def printed(program):
+    return subprocess.check_output([sys.executable, "-c", program], text=True).split()
+
+
+def test_what_a_command_puts_off_loading_still_works():
+    program = """
+import sys
+from scipy import ndimage, optimize
+print("numpy.f2py" in sys.modules, "numpy.testing" in sys.modules)
+import numpy as np
+np.testing.assert_equal(ndimage.label([1, 0, 1])[1], 2)
+from numpy.ctypeslib import as_array
+print(np.char.upper("a"), optimize.nnls(np.eye(2), np.array([3.0, -1]))[0].sum())
+"""
+    assert printed(PREPARED + program) == ["False", "False", "A", "3.0"]
+
+
+def test_a_program_that_imports_demassim_keeps_scipys_help():
+    program = "import demassim; demassim.update_model; from scipy import ndimage; print(ndimage.label.__doc__)"
+    assert "Examples" in printed(program)
+
+
+@pytest.mark.skipif(not HUGE_PAGES.exists(), reason="the system has no huge pages")
+@pytest.mark.parametrize("is_limited", [False, True])
+def test_the_heap_is_stretched_without_using_memory_unless_addresses_are_limited(is_limited):
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_AS, (2**32, 2**32))\n" * is_limited
+    sizes = "print(*open('/proc/self/statm').read().split()[:2], __import__('mmap').PAGESIZE)"
+    addressed, resident, page = map(int, printed(limit + PREPARED + sizes))
+    assert (addressed * page < 2**30) == is_limited
+    assert resident * page < 2**27
