@@ -66,11 +66,27 @@ def _has(holder: Any, *names: str) -> bool:
     return all(hasattr(holder, name) for name in names)
 
 
+class _Detached:
+    """Saves the constants of a function that a kernel calls, but not a tie to the part of Numba that defined it.
+
+    Only Python objects are looked up there, and kernels use none. Importing those parts takes a tenth of a second.
+    """
+
+    def __init__(self, environment: Any) -> None:
+        self._environment = environment
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        rebuild, (module, *rest) = self._environment.__reduce__()
+        return rebuild, ("numba" if module.startswith("numba.") else module, *rest)
+
+
 def _save(index: Any, key: Any, code: Any) -> None:
     """Numba numbers its files in turn and lists one before writing it, so two processes can swap their kernels.
 
     Here the name follows from the types and the processor. At worst an entry is lost, and compiled again.
     """
+    if numba.__version__.startswith(QUICK_LOADING_RELEASES):
+        code = (*code[:-1], tuple(map(_Detached, code[-1])))
     name = index._data_name(int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:6]))
     # A full disk, or another user's file, is no reason to stop a run.
     try:
@@ -104,7 +120,8 @@ def _load_without_compiler(store: Any, signature: Any, context: Any) -> Any:
 
 def _folders_behind(function: Callable[..., Any]) -> list[Path]:
     kernels = [value.py_func for value in function.__globals__.values() if is_jitted(value)]
-    return sorted({Path(__file__).parent, *(Path(each.__code__.co_filename).parent for each in (function, *kernels))})
+    files = {__file__, *(each.__code__.co_filename for each in (function, *kernels))}
+    return sorted({Path(file).parent for file in files})
 
 
 @cache
