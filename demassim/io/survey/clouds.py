@@ -53,6 +53,8 @@ class CloudSurvey(Survey):
         declared = declared_by(path, layout.records, header.global_encoding.wkt or self.has_extended_format, notes)
         super().__init__(path, model, declared, crs, z_unit)
         self._warnings += notes
+        # Asked once, since pyproj opens its database anew in each thread that asks.
+        self._in_angles = self.crs is not None and self.crs.is_geographic
         if layout.unclaimed_points:
             self._warn(f"it holds more than the {self.count:,} points in its header; only those were read.")
 
@@ -129,31 +131,32 @@ class CloudSurvey(Survey):
     def _convert(
         self, records: NDArray[Any], classes: NDArray[Any], withheld: NDArray[Any], synthetic: NDArray[Any]
     ) -> PointChunk:
-        x, y, z = (records[name] * self._scales[i] + self._offsets[i] for i, name in enumerate("XYZ"))
+        x, y, z = map(_scaled, (records[name] for name in "XYZ"), self._scales, self._offsets)
         self._check_angles(x, y)
         x, y = self._to_model(x, y)
-        returns = records["bit_fields"]
+        returns = records["bit_fields"].copy()
         number, total = (returns & 15, returns >> 4) if self.has_extended_format else (returns & 7, returns >> 3 & 7)
         # By the LAS specification, a point whose source is 0 comes from this file.
-        source = records["point_source_id"]
+        source = records["point_source_id"].copy()
+        source[source == 0] = self._file_source
         timed = "gps_time" in (records.dtype.names or ())
         return PointChunk(
             x=x,
             y=y,
-            z=self._as_heights(z * self.z_unit.metres),
+            z=self._as_heights(z if self.z_unit.metres == 1 else z * self.z_unit.metres),
             classification=classes,
             withheld=withheld,
             synthetic=synthetic,
             # Return numbers start at 1, so 0 means that they were never set.
             last_return=(number >= total) | (number == 0),
-            source=np.where(source == 0, np.uint16(self._file_source), source),
+            source=source,
             time=records["gps_time"].copy() if timed else np.full(records.size, np.nan),
             noise=noise_in_metres(self._noise.read(records), self.z_unit.metres) if self._noise else None,
             several_returns=bool(total.max() > 1),
         )
 
     def _check_angles(self, x: FloatArray, y: FloatArray) -> None:
-        if self.crs is None or not self.crs.is_geographic:
+        if self.crs is None or not self._in_angles:
             return
         # A lone stray point says nothing about the CRS.
         if x.size > 2 and ((np.abs(x) > 400) | (np.abs(y) > 100)).all():
@@ -161,6 +164,12 @@ class CloudSurvey(Survey):
                 f"{self.path}: coordinates such as ({x[0]:.0f}, {y[0]:.0f}) are not the longitudes and "
                 f"latitudes of {self.crs.name}. Pass the right CRS with --crs."
             )
+
+
+def _scaled(stored: NDArray[Any], scale: float, offset: float) -> FloatArray:
+    values = stored.astype(np.float64)
+    np.multiply(values, scale, out=values)
+    return np.add(values, offset, out=values)
 
 
 class _NoiseField:

@@ -5,6 +5,7 @@ before it imports the numerical libraries, which is why the module itself import
 cut: whatever goes wrong here, the reader decodes the rest itself and gives its own error.
 """
 
+import mmap
 import os
 import queue
 import struct
@@ -31,6 +32,8 @@ _WORTHWHILE_BYTES = 8_000_000
 _BATCH_POINTS = 400_000
 _BUFFER_BYTES = 300_000_000
 _PIPE_BYTES = 2**20
+# lazrs builds its tables anew for every chunk, and glibc would give their memory back to the system each time.
+_KEEP_HEAP = {"MALLOC_TRIM_THRESHOLD_": str(2**27), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 
 _waiting: dict[Path, Any] = {}
 
@@ -43,7 +46,14 @@ def reading_ahead(names: Iterable[str]) -> Iterator[None]:
         path = next(path for path in map(Path, sorted(names)) if _is_worthwhile(path)).absolute()
         command = [sys.executable, "-P", __file__, os.fspath(path)]
         quiet = subprocess.DEVNULL
-        process = subprocess.Popen(command, stdin=quiet, stdout=subprocess.PIPE, stderr=quiet, pipesize=_PIPE_BYTES)
+        process = subprocess.Popen(
+            command,
+            stdin=quiet,
+            stdout=subprocess.PIPE,
+            stderr=quiet,
+            pipesize=_PIPE_BYTES,
+            env=_KEEP_HEAP | os.environ,
+        )
     if process is None or process.stdout is None:
         yield
         return
@@ -81,20 +91,33 @@ def _decode(path: str) -> None:
                 break
         file.seek(data_start)
         decoder = lazrs.ParLasZipDecompressor(file, compression, lazrs.DecompressionSelection(_LAYERS))
-        batches: queue.Queue[Any] = queue.Queue(max(_BUFFER_BYTES // (_BATCH_POINTS * point_size), 1))
-        threading.Thread(target=_send, args=(batches,), daemon=True).start()
+        batches: queue.Queue[memoryview] = queue.Queue(max(_BUFFER_BYTES // (_BATCH_POINTS * point_size), 1))
+        sent: list[memoryview] = []
+        threading.Thread(target=_send, args=(batches, sent), daemon=True).start()
         for start in range(0, count, _BATCH_POINTS):
-            batch = bytearray(min(_BATCH_POINTS, count - start) * point_size)
+            size = min(_BATCH_POINTS, count - start) * point_size
+            batch = sent.pop()[:size] if sent else _new_buffer(size)
             decoder.decompress_many(batch)
             batches.put(batch)
         batches.join()
 
 
-def _send(batches: queue.Queue[Any]) -> None:
+def _new_buffer(size: int) -> memoryview:
+    if sys.platform != "linux":
+        return memoryview(bytearray(size))
+    buffer = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    with suppress(OSError):
+        buffer.madvise(mmap.MADV_HUGEPAGE)  # fresh pages of the usual size cost a fifth as much as decoding
+    return memoryview(buffer)
+
+
+def _send(batches: queue.Queue[memoryview], sent: list[memoryview]) -> None:
     try:
         while True:
-            sys.stdout.buffer.write(batches.get())
+            batch = batches.get()
+            sys.stdout.buffer.write(batch)
             sys.stdout.buffer.flush()
+            sent.append(batch)
             batches.task_done()
     finally:
         os._exit(1)  # the reader has gone
