@@ -114,7 +114,7 @@ def other_commands(folder):
     with chdir(write_examples(folder)):
         rarer_inputs()
         for words in [*manual, *map(str.split, BEYOND_THE_MANUAL)]:
-            if words[0] not in ("batch", "compile", "demo", "synth"):
+            if words[0] not in ("batch", "compile", "demo"):
                 result = CliRunner().invoke(app, [*words, "--overwrite"])
                 assert result.exit_code == 0, (words, result.stderr)
 

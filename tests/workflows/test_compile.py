@@ -146,3 +146,15 @@ except demassim.OutputError as error:
     print(error)
 """
     assert "Set NUMBA_CACHE_DIR" in start(program, tmp_path).communicate()[0]
+
+
+@pytest.mark.slow
+def test_the_rehearsal_runs_and_finds_the_listed_kernels(tmp_path):
+    program = """
+import json
+from pathlib import Path
+from tests.rehearsal import rehearse
+print(json.dumps(rehearse(Path.cwd())))
+"""
+    found = json.loads(start(program, tmp_path).communicate()[0].splitlines()[-1])
+    assert {name for _, name, _ in found} == {entry.name for entry in listed()}, REMEDY
