@@ -5,7 +5,7 @@ height, in metres from the old model's corner. The lattice runs on beyond the mo
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from affine import Affine
@@ -20,17 +20,22 @@ from demassim.surface.interpolation import Surface
 MAX_CELLS = 10**12
 SPLINE_REACH = 8  # cells that bear on the old model's height at a point, where it is continued into a void
 _MAX_SHEAR = 0.05
+_MOST_HELD_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
 class Site:
-    """`to_ground` takes steps in the frame to metres (east, north). `model_cell` is the old model's own."""
+    """`to_ground` takes steps in the frame to metres (east, north). `model_cell` is the old model's own.
+
+    `held` is a part of the old model that has been read already.
+    """
 
     model: Raster
     grid: Grid
     cell: tuple[float, float]
     to_ground: FloatArray
     model_cell: float
+    held: tuple[Window, FloatArray] | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, model: Raster, res: float | None = None, near: tuple[float, float] | None = None) -> "Site":
@@ -61,8 +66,26 @@ class Site:
         """How many cells span a distance in any direction."""
         return math.ceil(metres / min(self.cell) - 1e-9)
 
+    def holding(self, window: Window) -> "Site":
+        """The same site, but with a window that every stage will ask for read only once, unless it is large."""
+        window = window.intersection(self.grid.window)
+        if window.is_empty or window.height * window.width > _MOST_HELD_CELLS:
+            return self
+        try:
+            return replace(self, held=(window, self.heights(window)))
+        except InputError:
+            return self  # a damaged part is an error only where its heights are wanted
+
     def heights(self, window: Window) -> FloatArray:
         """The old model in metres; NaN in voids and beyond it."""
+        inside = window.intersection(self.grid.window)
+        if self.held and not inside.is_empty and self.held[0].intersection(inside) == inside:
+            own = self.held[1][inside.within(self.held[0])]
+            if inside == window:
+                return own.copy()
+            heights = np.full(window.shape, np.nan)
+            heights[inside.within(window)] = own
+            return heights
         if self.model.whole_cell_shift(self.grid, self.model.crs) is not None:
             return self.model.read_onto(self.grid, self.model.crs, window)
         return self.model.evaluate(*self.model.grid.to_cells(*self.grid.centres(window)), _bilinear_to_the_edge, 1)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.compiled import kernel
+from demassim.core.compiled import bare_kernel
 from demassim.core.grid import Window
 from demassim.update.condense.blunders import find_blunders
 from demassim.update.intake.points import Points
@@ -44,14 +44,14 @@ class Condenser:
 
     def corrected(self, points: Points) -> tuple[Points, FloatArray]:
         """Points without their warps, each with a stated noise; and the errors that they share."""
-        noise = np.where(np.isnan(points.noise), self.noise.astype(np.float32)[points.file], points.noise)
+        noise = np.where(np.isnan(points.noise), _of_each(self.noise.astype(np.float32), points), points.noise)
         return self.corrections.applied(points._replace(noise=noise))
 
     def cleaned(self, points: Points, stratum: int) -> tuple[BoolArray, BoolArray]:
         """Which of a stratum's points are kept, and which are blunders."""
-        heights = self.blunder_height[points.file]
+        heights = _of_each(self.blunder_height, points)
         least, blunders = heights.min(initial=math.inf), np.zeros(points.size, bool)
-        if math.isfinite(least):
+        if math.isfinite(least) and points.size:
             spacing = float(self.strata.spacing[stratum])
             blunders = find_blunders(points.x, points.y, points.z, spacing, least) & np.isfinite(heights)
         keep = ~blunders
@@ -67,9 +67,9 @@ class Condenser:
             slots[apart] = count + np.arange(apart.size)
             count += apart.size
         slots[~keep] = -1
-        sums = _accumulate(slots, count, points.x, points.y, points.z, points.noise, shared)
-        records = np.empty(len(sums), SUPER_OBSERVATION)
-        _average(sums, _JITTER_CELLS * self.site.cell_size, stratum, records)
+        starts, order = np.zeros(count + 2, np.int32), np.empty(slots.size, np.int32)
+        records = np.empty(_sort(slots, starts, order), SUPER_OBSERVATION)
+        _average(starts, order, points, shared, _JITTER_CELLS * self.site.cell_size, stratum, records)
         return records
 
     def _on_top(self, points: Points) -> BoolArray:
@@ -87,50 +87,56 @@ class Condenser:
         return window, row * (2 * window.width) + column
 
 
-@kernel
-def _accumulate(
-    slots: IntArray,
-    count: int,
-    x: FloatArray,
-    y: FloatArray,
-    z: FloatArray,
-    noise: FloatArray,
-    shared: FloatArray,
-) -> FloatArray:
-    """Inverse-variance sums for each slot that holds a point, in the order of the slots."""
-    rows = np.zeros(count, np.int32)
+def _of_each(of_file: FloatArray, points: Points) -> FloatArray:
+    """A value for each point, or just one if all files have the same."""
+    return of_file[:1] if (of_file == of_file[0]).all() else of_file.take(points.file)
+
+
+@bare_kernel
+def _sort(slots: IntArray, starts: IntArray, order: IntArray) -> int:
+    """Put the points in a stable order by slot, and say how many slots hold any. Slot k's begin at `starts[k]`."""
     for slot in slots:
         if slot >= 0:
-            rows[slot] = 1
+            starts[slot + 2] += 1
     used = 0
-    for slot in range(count):
-        rows[slot], used = used, used + rows[slot]
-    sums = np.zeros((used, 9))
-    for point, slot in enumerate(slots):
-        if slot < 0:
+    for slot in range(2, starts.size):
+        used += starts[slot] > 0
+        starts[slot] += starts[slot - 1]
+    for point in range(slots.size):
+        if slots[point] >= 0:
+            order[starts[slots[point] + 1]] = point
+            starts[slots[point] + 1] += 1
+    return used
+
+
+@bare_kernel
+def _average(
+    starts: IntArray, order: IntArray, points: Points, shared: FloatArray, jitter: float, stratum: int, records: Records
+) -> None:
+    """The inverse-variance mean of each slot that holds a point, in the order of the slots."""
+    dice, row = 1 + stratum, 0
+    for slot in range(starts.size - 2):
+        if starts[slot] == starts[slot + 1]:
             continue
-        row, variance = rows[slot], float(noise[point]) ** 2
-        weight = 1 / (variance + _LEAST_STATED_NOISE**2)
-        sums[row, 0] += weight
-        sums[row, 1] += weight * x[point]
-        sums[row, 2] += weight * y[point]
-        sums[row, 3] += weight * z[point]
-        sums[row, 4] += weight * weight * variance
-        sums[row, 5] += weight * weight
-        for k in range(3):
-            sums[row, 6 + k] += weight * shared[point, k]
-    return sums
-
-
-@kernel
-def _average(sums: FloatArray, jitter: float, stratum: int, records: Records) -> None:
-    dice = 1 + stratum
-    for row in range(len(sums)):
-        record, scale = records[row], 1 / sums[row, 0]
+        total = x = y = z = noise = share = warp = doubt = offset = 0.0
+        for place in range(starts[slot], starts[slot + 1]):
+            point = order[place]
+            variance = float(points.noise[point]) ** 2
+            weight = 1 / (variance + _LEAST_STATED_NOISE**2)
+            total += weight
+            x += weight * points.x[point]
+            y += weight * points.y[point]
+            z += weight * points.z[point]
+            noise += weight * weight * variance
+            share += weight * weight
+            warp += weight * shared[point, 0]
+            doubt += weight * shared[point, 1]
+            offset += weight * shared[point, 2]
+        record, scale = records[row], 1 / total
         dice = (dice * 6364136223846793005 + 1442695040888963407) & 0x7FFFFFFFFFFFFFFF
-        record["x"] = sums[row, 1] * scale + jitter * ((dice >> 43) / 2**20 - 0.5)
-        record["y"] = sums[row, 2] * scale + jitter * ((dice >> 23 & 0xFFFFF) / 2**20 - 0.5)
-        record["z"], record["stratum"] = sums[row, 3] * scale, stratum
-        for k in range(3):
-            record["shared"][k] = sums[row, 6 + k] * scale
-        record["noise"], record["share"] = sums[row, 4] * scale**2, sums[row, 5] * scale**2
+        record["x"] = x * scale + jitter * ((dice >> 43) / 2**20 - 0.5)
+        record["y"] = y * scale + jitter * ((dice >> 23 & 0xFFFFF) / 2**20 - 0.5)
+        record["z"], record["stratum"] = z * scale, stratum
+        record["shared"][0], record["shared"][1], record["shared"][2] = warp * scale, doubt * scale, offset * scale
+        record["noise"], record["share"] = noise * scale**2, share * scale**2
+        row += 1

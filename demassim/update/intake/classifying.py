@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ from demassim.ground.canopy import RAISED, Canopy, find_canopy
 from demassim.ground.classifier import HALO, TILE, Terrain, Tiling
 from demassim.ground.lowest import Lowest, lowest_points
 from demassim.io.survey.classes import UNCLASSIFIED, class_table
-from demassim.update.intake.spill import Bucket, Records, Spill, SpillFile, SpillWriter
+from demassim.update.intake.spill import Allowance, Bucket, Records, Spill, SpillFile, SpillWriter, allowance_for
 from demassim.update.site import Site
 
 _LEAST_AREA = 100.0  # m² of canopy that are worth a warning: about one large crown
@@ -25,7 +25,8 @@ _Block = tuple[Window, list[Bucket]]
 def keep_ground(spill: Spill, site: Site, name: str, run: Run) -> tuple[Spill, int]:
     """A new spill of the ground points, and the number of the others. Points that have a class are ground already."""
     supposed = ground_records(spill, site.cell, run, trusts_classes=True)
-    jobs = _Job(spill, site.cell, run.scratch, True), _Job(supposed, site.cell, run.scratch, True), site
+    cloud = _Job(spill, site.cell, run.scratch, True, allowance_for(supposed.total, run.executor))
+    jobs = cloud, replace(cloud, spill=supposed), site
     parts = list(run.map("find woods", _clear_block, jobs, _blocks(supposed, site.cell)))
     supposed.delete()
     ground = Spill([file for file, _ in parts], spill.dtype, spill.bucket_cells)
@@ -35,7 +36,8 @@ def keep_ground(spill: Spill, site: Site, name: str, run: Run) -> tuple[Spill, i
 
 def ground_records(spill: Spill, cell: tuple[float, float], run: Run, trusts_classes: bool = False) -> Spill:
     """The ground points of a spill whose cells are `cell` metres wide and high, as the cloud alone shows them."""
-    files = run.map("classify", _classify_block, _Job(spill, cell, run.scratch, trusts_classes), _blocks(spill, cell))
+    job = _Job(spill, cell, run.scratch, trusts_classes, allowance_for(spill.total, run.executor))
+    files = run.map("classify", _classify_block, job, _blocks(spill, cell))
     return Spill(files, spill.dtype, spill.bucket_cells)
 
 
@@ -69,6 +71,7 @@ class _Job:
     cell: tuple[float, float]
     folder: Path
     trusts_classes: bool
+    allowance: Allowance | None
 
     def known_ground(self, records: Records) -> BoolArray:
         return (~class_table(UNCLASSIFIED) & self.trusts_classes)[records["classification"]]
@@ -86,7 +89,7 @@ def _classify_block(job: _Job, block: _Block) -> SpillFile:
     """Buckets are read twice, so that only one of them is in memory, however dense the cloud."""
     window, buckets = block
     whole, tiling = _tilings(window, job.cell)
-    terrain, writer = Terrain(_joined(_lowest_near(job, window, whole)), tiling), SpillWriter(job.folder)
+    terrain, writer = Terrain(_joined(_lowest_near(job, window, whole)), tiling), SpillWriter(job.folder, job.allowance)
     for bucket in buckets:
         records, x, y, z = job.last_returns(bucket)
         strip = records["file"].astype(np.int64) << 16 | records["source"]
@@ -100,7 +103,7 @@ def _clear_block(jobs: tuple[_Job, _Job, Site], block: _Block) -> tuple[SpillFil
     """The supposed ground without closed canopy; and the m² of that canopy, and of what may be more."""
     (_, supposed, site), (window, buckets) = jobs, block
     tiling, canopies = _tilings(window, site.cell)[1], dict(_canopies(jobs, window))
-    writer, areas = SpillWriter(supposed.folder), np.zeros(2)
+    writer, areas = SpillWriter(supposed.folder, supposed.allowance), np.zeros(2)
     for bucket in buckets:
         records, x, y, z = supposed.last_returns(bucket)
         found = np.zeros((2, x.size), np.bool_)

@@ -1,11 +1,12 @@
 """Survey points on their way through the update: compact on disk, and in the site's frame in memory."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.compiled import bare_kernel, inlined, kernel
+from demassim.core.compiled import bare_kernel, inlined
 from demassim.io.survey.points import PointChunk
 from demassim.update.intake.spill import Bucket, Records, Spill
 from demassim.update.site import Site
@@ -68,10 +69,21 @@ def is_timed(points: Points) -> bool:
 
 def unpack(records: Records, spill: Spill, bucket: Bucket, site: Site) -> Points:
     corner = spill.window(bucket)
-    x = (records["column"].astype(np.float64) + corner.column) * site.cell[0]
-    y = (records["row"].astype(np.float64) + corner.row) * site.cell[1]
-    rest = (records[name].copy() for name in ("noise", "time", "source", "file"))
-    return Points(x, y, records["z"].astype(np.float64), *rest)
+    kinds = np.float64, np.float64, np.float64, np.float32, np.float64, np.uint16, np.uint16
+    points = Points._make(np.empty(records.size, kind) for kind in kinds)
+    _gather(np.ascontiguousarray(records), corner.row, corner.column, site.cell, points)
+    return points
+
+
+@bare_kernel
+def _gather(records: Records, top: int, left: int, cell: tuple[float, float], points: Points) -> None:
+    x, y, z, noise, time, source, file = points
+    for point in range(records.size):
+        record = records[point]
+        x[point] = (np.float64(record["column"]) + left) * cell[0]
+        y[point] = (np.float64(record["row"]) + top) * cell[1]
+        z[point], noise[point], time[point] = record["z"], record["noise"], record["time"]
+        source[point], file[point] = record["source"], record["file"]
 
 
 def read_bucket(spill: Spill, bucket: Bucket, site: Site) -> Points:
@@ -82,12 +94,11 @@ def pack(
     chunk: PointChunk, column: FloatArray, row: FloatArray, keep: BoolArray, bucket_cells: int, file: int
 ) -> tuple[Records, IntArray, IntArray]:
     """The kept points of a chunk as records grouped by bucket, with the buckets and their counts."""
-    noise = np.full(len(chunk), np.nan, np.float32) if chunk.noise is None else chunk.noise
-    numbers, buckets = _number_buckets(column, row, keep, bucket_cells)
-    place, counts = _places(numbers, len(buckets))
+    noise = np.empty(0, np.float32) if chunk.noise is None else chunk.noise
+    numbers, buckets, counts = _number_buckets(column, row, keep, bucket_cells)
     records = np.empty(counts.sum(), POINT)
     fields = chunk.z, noise, chunk.time, chunk.source, chunk.last_return, chunk.classification
-    _scatter(records, place, column, row, bucket_cells, file, *fields)
+    _scatter(records, numbers, np.cumsum(counts) - counts, column, row, bucket_cells, file, *fields)
     return records, buckets[counts > 0], counts[counts > 0]
 
 
@@ -98,60 +109,48 @@ def _steps(cells: float) -> int:
 
 def _number_buckets(
     column: FloatArray, row: FloatArray, keep: BoolArray, bucket_cells: int
-) -> tuple[IntArray, IntArray]:
-    """Each point's number in a list of buckets, or -1; and that list."""
-    numbers, bits = np.full(column.size, -1, np.int64), round(np.log2(bucket_cells * _STEPS_PER_CELL))
-    top, left, height, width = _number_in_box(column, row, keep, bits, numbers)
-    if height * width <= _MAX_LISTED_BUCKETS:
-        listed = np.arange(height * width)
+) -> tuple[IntArray, IntArray, IntArray]:
+    """For each point its number in a list of buckets, or -1; that list; and the buckets' counts."""
+    numbers, bits = np.empty(column.size, np.int64), round(np.log2(bucket_cells * _STEPS_PER_CELL))
+    counts = np.zeros(_MAX_LISTED_BUCKETS, np.int64)
+    top, left, height, width = _number_in_box(column, row, keep, bits, numbers, counts)
+    if height * width <= counts.size:
+        listed, counts = np.arange(height * width), counts[: height * width]
     else:
-        listed, numbers[keep] = np.unique(numbers[keep], return_inverse=True)
-    return numbers, np.column_stack(np.divmod(listed, width)) + np.array([top, left])
+        listed, numbers[keep], counts = np.unique(numbers[keep], return_inverse=True, return_counts=True)
+    return numbers, np.column_stack(np.divmod(listed, width)) + np.array([top, left]), counts
 
 
-@kernel
+@bare_kernel
 def _number_in_box(
-    column: FloatArray, row: FloatArray, keep: BoolArray, bits: int, numbers: IntArray
+    column: FloatArray, row: FloatArray, keep: BoolArray, bits: int, numbers: IntArray, counts: IntArray
 ) -> tuple[int, int, int, int]:
-    top = left = 2**62
-    bottom = right = -(2**62)
+    """The box of buckets around the points. As many of its buckets are counted as there is room for."""
+    north = west = math.inf
+    south = east = -math.inf
     for point in range(column.size):
         if keep[point]:
-            i, j = _steps(row[point]) >> bits, _steps(column[point]) >> bits
-            top, bottom, left, right = min(top, i), max(bottom, i), min(left, j), max(right, j)
-    if bottom < top:
-        return 0, 0, 1, 1
+            north, south = min(north, row[point]), max(south, row[point])
+            west, east = min(west, column[point]), max(east, column[point])
+    if south < north:
+        north = south = west = east = 0.0
+    top, left = _steps(north) >> bits, _steps(west) >> bits
+    height, width = (_steps(south) >> bits) - top + 1, (_steps(east) >> bits) - left + 1
     for point in range(column.size):
+        number = -1
         if keep[point]:
-            i, j = _steps(row[point]) >> bits, _steps(column[point]) >> bits
-            numbers[point] = (i - top) * (right - left + 1) + j - left
-    return top, left, bottom - top + 1, right - left + 1
-
-
-def _places(numbers: IntArray, bucket_count: int) -> tuple[IntArray, IntArray]:
-    """Each point's place in a stable order by bucket, or -1; and the buckets' counts."""
-    counts, place = np.zeros(bucket_count, np.int64), np.full(numbers.size, -1, np.int32)
-    _count_and_place(numbers, counts, np.zeros_like(counts), place)
-    return place, counts
-
-
-@kernel
-def _count_and_place(numbers: IntArray, counts: IntArray, following: IntArray, place: IntArray) -> None:
-    for number in numbers:
-        if number >= 0:
-            counts[number] += 1
-    for bucket in range(1, counts.size):
-        following[bucket] = following[bucket - 1] + counts[bucket - 1]
-    for point, number in enumerate(numbers):
-        if number >= 0:
-            place[point] = following[number]
-            following[number] += 1
+            number = ((_steps(row[point]) >> bits) - top) * width + (_steps(column[point]) >> bits) - left
+            if number < counts.size:
+                counts[number] += 1
+        numbers[point] = number
+    return top, left, height, width
 
 
 @bare_kernel
 def _scatter(
     records: Records,
-    place: IntArray,
+    numbers: IntArray,
+    following: IntArray,
     column: FloatArray,
     row: FloatArray,
     bucket_cells: int,
@@ -164,11 +163,13 @@ def _scatter(
     classification: IntArray,
 ) -> None:
     within_bucket = bucket_cells * _STEPS_PER_CELL - 1  # a mask, since both are powers of two
-    for point in range(place.size):
-        if place[point] >= 0:
-            record = records[place[point]]
+    for point in range(numbers.size):
+        if numbers[point] >= 0:
+            record = records[following[numbers[point]]]
+            following[numbers[point]] += 1
             record["column"] = (_steps(column[point]) & within_bucket) / _STEPS_PER_CELL
             record["row"] = (_steps(row[point]) & within_bucket) / _STEPS_PER_CELL
-            record["z"], record["noise"], record["time"] = z[point], noise[point], time[point]
+            record["z"], record["time"] = z[point], time[point]
+            record["noise"] = noise[point] if noise.size else math.nan
             record["source"], record["file"] = source[point], file
             record["last_return"], record["classification"] = last_return[point], classification[point]

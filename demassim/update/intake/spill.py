@@ -1,8 +1,9 @@
-"""Records kept on disk by bucket: a square of the lattice whose size does not depend on the tile size."""
+"""Records put aside by bucket: a square of the lattice whose size does not depend on the tile size."""
 
+import threading
 import uuid
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from demassim.core.arrays import IntArray
+from demassim.core.executors import Executor, Threads
 from demassim.core.grid import Window
 
 Bucket = tuple[int, int]
@@ -17,6 +19,8 @@ Records = NDArray[Any]
 
 _BATCH_RECORDS = 400_000
 _BATCH_BUCKETS = 64
+_HELD_BYTES = 200_000_000
+_MOST_WORTH_HOLDING = 20_000_000
 
 
 def as_bytes(records: Records) -> Records:
@@ -24,32 +28,65 @@ def as_bytes(records: Records) -> Records:
     return records.view(f"V{records.itemsize}")
 
 
+class Allowance:
+    """Bytes of records that the threads of one process may keep in memory. The rest go to disk."""
+
+    def __init__(self, size: int) -> None:
+        self._left, self._lock = size, threading.Lock()
+
+    def take(self, size: int) -> bool:
+        with self._lock:
+            granted = size <= self._left
+            self._left -= size * granted
+        return granted
+
+    def __reduce__(self) -> tuple[type["Allowance"], tuple[int]]:
+        """What a copy held would be lost with its process."""
+        return Allowance, (0,)
+
+
+def allowance_for(count: int, executor: Executor) -> Allowance | None:
+    """For a spill of at most `count` records. A far larger one would gain nothing, and a cluster shares only files."""
+    return Allowance(_HELD_BYTES) if isinstance(executor, Threads) and count <= _MOST_WORTH_HOLDING else None
+
+
 @dataclass(frozen=True)
 class SpillFile:
-    """One file of records. Each row of `runs` is (bucket row, bucket column, first record, count)."""
+    """One writer's records. Each row of `runs` is (bucket row, bucket column, first record, count, place).
+
+    The place is the number of an array in `held`, or -1 for the file.
+    """
 
     path: Path
     runs: IntArray
+    held: list[Records] = field(default_factory=list)
 
 
 class SpillWriter:
     """Appends to a file of its own, so that a task that is run twice does no harm."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, allowance: Allowance | None = None) -> None:
         self._path = folder / f"{uuid.uuid4().hex}.records"
-        self._runs = [np.empty((0, 4), np.int64)]
+        self._allowance = allowance
+        self._held: list[Records] = []
+        self._runs = [np.empty((0, 5), np.int64)]
         self._written = 0
 
     def append(self, records: Records, buckets: IntArray | list[Bucket], counts: IntArray | list[int]) -> None:
-        """Add records that are grouped by bucket, in the order of `buckets`."""
-        with self._path.open("ab") as file:
-            file.write(records.view(np.uint8).data)
-        starts = self._written + np.cumsum(counts) - counts
-        self._runs.append(np.column_stack([np.reshape(buckets, (-1, 2)), starts, counts]).astype(np.int64))
-        self._written += records.size
+        """Add records that are grouped by bucket, in the order of `buckets`. The array may be kept, not copied."""
+        starts, places = np.cumsum(counts) - counts, np.full(len(counts), -1)
+        if self._allowance and self._allowance.take(records.nbytes):
+            places[:] = len(self._held)
+            self._held.append(as_bytes(records))
+        else:
+            with self._path.open("ab") as file:
+                file.write(records.view(np.uint8).data)
+            starts += self._written
+            self._written += records.size
+        self._runs.append(np.column_stack([np.reshape(buckets, (-1, 2)), starts, counts, places]).astype(np.int64))
 
     def finish(self) -> SpillFile:
-        return SpillFile(self._path, np.concatenate(self._runs))
+        return SpillFile(self._path, np.concatenate(self._runs), self._held)
 
 
 class Spill:
@@ -59,7 +96,8 @@ class Spill:
         files = list(files)
         self.dtype, self.bucket_cells = dtype, bucket_cells
         self._paths = [file.path for file in files]
-        runs = np.concatenate([np.empty((0, 4), np.int64), *(file.runs for file in files)])
+        self._held = [file.held for file in files]
+        runs = np.concatenate([np.empty((0, 5), np.int64), *(file.runs for file in files)])
         runs = np.column_stack([runs, np.repeat(np.arange(len(files)), [len(file.runs) for file in files])])
         runs = runs[runs[:, 3] > 0]
         self._runs = runs[np.lexsort((runs[:, 1], runs[:, 0]))]
@@ -96,16 +134,20 @@ class Spill:
 
     def read(self, buckets: Iterable[Bucket]) -> Records:
         runs = [run for bucket in buckets for run in self._runs[self._spans[bucket], 2:].tolist()]
-        records = np.empty(sum(count for _, count, _ in runs), self.dtype)
-        raw, size, place = records.view(np.uint8).data, self.dtype.itemsize, 0
-        for start, count, number in runs:
+        records = np.empty(sum(run[1] for run in runs), self.dtype)
+        rest = as_bytes(records)
+        for start, count, place, number in runs:
+            own, rest = rest[:count], rest[count:]
+            if place >= 0:
+                own[:] = self._held[number][place][start : start + count]
+                continue
             with self._paths[number].open("rb") as file:
-                file.seek(start * size)
-                if file.readinto(raw[place : place + count * size]) != count * size:
+                file.seek(start * own.itemsize)
+                if file.readinto(own.view(np.uint8).data) != own.nbytes:
                     raise OSError(f"the scratch file {self._paths[number].name} was cut short")
-            place += count * size
         return records
 
     def delete(self) -> None:
-        for path in self._paths:
+        for path, held in zip(self._paths, self._held, strict=True):
+            held.clear()
             path.unlink(missing_ok=True)

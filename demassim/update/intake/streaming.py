@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.compiled import bare_kernel
 from demassim.core.executors import stop_if_abandoned
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
@@ -19,12 +20,13 @@ from demassim.io.survey.points import PointChunk
 from demassim.io.survey.surveys import Survey
 from demassim.update.intake.left_out import NEVER_GROUND
 from demassim.update.intake.points import MAX_BUCKET_CELLS, pack
-from demassim.update.intake.spill import SpillFile, SpillWriter
+from demassim.update.intake.spill import Allowance, SpillFile, SpillWriter
 from demassim.update.site import Site
 
 _CHUNK_POINTS = 400_000
 _POINTS_PER_BUCKET = 4_000_000
 _DENSE_CLOUD_PER_M2 = 100
+_HIGHEST = float(np.finfo(np.float32).max)  # that a record can hold
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class StreamPlan:
     sample_step: int
     synthetic_classes: tuple[int, ...] = ()
     has_a_spare_worker: bool = False
+    allowance: Allowance | None = None
 
 
 @dataclass
@@ -95,7 +98,7 @@ def _density_bound(survey: Survey) -> float:
 
 def stream_survey(plan: StreamPlan, number: int) -> Streamed:
     survey, result = plan.surveys[number], Streamed()
-    ground, water, others = (SpillWriter(plan.folder) for _ in range(3))
+    ground, water, others = (SpillWriter(plan.folder, plan.allowance) for _ in range(3))
     # A grid has no classes to choose from.
     wanted = class_table(range(256) if survey.kind == "grid" else plan.classes[number])
     is_water, is_fill = class_table(WATER_SURFACES), ~class_table(plan.synthetic_classes)
@@ -107,32 +110,36 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
         flagged = withheld | synthetic
         sampled = slice(-result.read % plan.sample_step, None, plan.sample_step)
         result.read += classes.size
-        result.classes.update(_counted(classes[~flagged] if flagged.any() else classes))
-        result.withheld.update(_counted(classes[withheld]))
-        result.synthetic.update(_counted(classes[synthetic]))
-        result.dropped.update(withheld=int(withheld.sum()), synthetic=int(synthetic.sum()))
+        kept, counts = np.empty(classes.size, bool), np.zeros(needed.size, np.int64)
+        _tally(classes, flagged, needed, kept, counts)
+        result.classes.update(_by_class(counts))
+        result.withheld.update(_by_class(np.bincount(classes[withheld])))
+        result.synthetic.update(_by_class(np.bincount(classes[synthetic])))
+        result.dropped.update(withheld=int(np.count_nonzero(withheld)), synthetic=int(np.count_nonzero(synthetic)))
         plan.progress.advance(classes.size)
-        kept = needed[classes]
-        kept[sampled] |= is_other[classes[sampled]]
-        return kept & ~flagged
+        kept[sampled] |= is_other[classes[sampled]] & ~flagged[sampled]
+        return kept
 
     chunks = survey.heights(_CHUNK_POINTS, select)
     for chunk in _one_ahead(chunks) if plan.has_a_spare_worker else chunks:
         stop_if_abandoned()
         chunk = chunk if plan.own_noise else replace(chunk, noise=None)
         column, row = plan.site.grid.to_cells(chunk.x, chunk.y)
-        valid, used = np.abs(chunk.z) < np.finfo(np.float32).max, wanted[chunk.classification]
-        inside = int(np.count_nonzero(used & valid & _within(plan.extent, column, row)))
+        valid, used = (chunk.z > -_HIGHEST) & (chunk.z < _HIGHEST), wanted.take(chunk.classification)
+        in_extent = _within(plan.extent, column, row)
+        chosen, sound, inside = (int(np.count_nonzero(each)) for each in (used, used & valid, used & valid & in_extent))
         result.inside += inside
-        result.dropped.update(invalid=int((used & ~valid).sum()), outside=int((used & valid).sum()) - inside)
+        result.dropped.update(invalid=chosen - sound, outside=sound - inside)
         result.several_returns |= chunk.several_returns
         if result.example is None and used.any():
             result.example = float(np.median(chunk.x[used][:99])), float(np.median(chunk.y[used][:99]))
-        valid &= _within(plan.reach, column, row)
+        if not in_extent.all():
+            valid &= _within(plan.reach, column, row)
         ground.append(*pack(chunk, column, row, valid & used, plan.bucket_cells, number))
         for writer, table in ((water, is_water), (others, is_other)):
             if table[list(result.classes)].any():
-                writer.append(*pack(chunk, column, row, valid & table[chunk.classification], plan.bucket_cells, number))
+                kept = valid & table.take(chunk.classification)
+                writer.append(*pack(chunk, column, row, kept, plan.bucket_cells, number))
 
     for code, count in result.classes.items():
         if not wanted[code]:
@@ -153,8 +160,16 @@ def _one_ahead(chunks: Iterator[PointChunk]) -> Iterator[PointChunk]:
             yield chunk
 
 
-def _counted(classes: IntArray) -> dict[int, int]:
-    return {code: count for code, count in enumerate(np.bincount(classes).tolist()) if count}
+@bare_kernel
+def _tally(classes: IntArray, flagged: BoolArray, needed: BoolArray, kept: BoolArray, counts: IntArray) -> None:
+    """Count the points that no flag rules out, and keep those of the needed classes."""
+    for point in range(classes.size):
+        counts[classes[point]] += not flagged[point]
+        kept[point] = needed[classes[point]] & (not flagged[point])
+
+
+def _by_class(counts: IntArray) -> dict[int, int]:
+    return {code: count for code, count in enumerate(counts.tolist()) if count}
 
 
 def _within(window: Window, column: FloatArray, row: FloatArray) -> BoolArray:

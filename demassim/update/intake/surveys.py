@@ -21,13 +21,14 @@ from demassim.update.intake.flags import flag_warnings, synthetic_classes_to_use
 from demassim.update.intake.growth import room_to_grow, stray_buckets
 from demassim.update.intake.left_out import SAMPLED_POINTS, classes_on_the_ground
 from demassim.update.intake.points import MAX_FILES, POINT
-from demassim.update.intake.spill import Spill
+from demassim.update.intake.spill import Spill, allowance_for
 from demassim.update.intake.streaming import Streamed, StreamPlan, choose_bucket_cells, stream_survey
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 
 DEFAULT_MAX_GAP = 30.0
 _EMPTIEST_UNION, _SMALL_GRID = 100, 10**7
+_USUAL_HALO = 128  # cells around the points that later stages read
 _UNION_REACH = 2**24  # cells; only a bound for the arithmetic
 
 
@@ -85,6 +86,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
             sample_step=sum(survey.count for survey in surveys) // SAMPLED_POINTS + 1,
             has_a_spare_worker=local and len(surveys) < run.executor.workers,
             synthetic_classes=synthetic,
+            allowance=allowance_for(sum(survey.count for survey in surveys), run.executor),
         )
         with run.stage("read", sum(survey.count for survey in surveys)):
             files: list[Streamed] = []
@@ -121,6 +123,8 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
         _check_union(spill, site, surveys)
         extent = room_to_grow(extent, spill, site, surveys)
     site = Site.of(model, settings.res, near=_middle(spill, site))
+    if isinstance(run.executor, Threads):
+        site = site.holding(reduce(Window.union, map(spill.window, spill.counts)).grown(_USUAL_HALO))
     if unclassified:
         spill, dropped["not_ground"] = _classified(spill, site, surveys, run)
     else:

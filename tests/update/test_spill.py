@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+from demassim.core.grid import Window
+from demassim.io.raster.rasters import open_raster
+from demassim.io.survey.points import PointChunk
+from demassim.update.intake.points import POINT, pack, read_bucket
+from demassim.update.intake.spill import Allowance, Spill, SpillWriter
+from demassim.update.site import Site
+from tests.scenes import write_grid
+
+BUCKET = 16
+
+
+@pytest.fixture
+def heights():
+    heights = np.random.default_rng(0).normal(50, 1, (60, 80)).astype("f4")
+    heights[20:25, 30:40] = np.nan
+    return heights
+
+
+@pytest.fixture
+def model(tmp_path, heights):
+    with open_raster(write_grid(tmp_path / "old.tif", heights)) as model:
+        yield model
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("spread", [40, 1e5], ids=["close", "too far apart to list every bucket"])
+@pytest.mark.parametrize("room", [0, 20_000, 10**6])
+def test_points_come_back_by_bucket_in_their_order_from_memory_and_disk_alike(tmp_path, model, seed, spread, room):
+    random, folder = np.random.default_rng(seed), tmp_path / "scratch"
+    folder.mkdir()
+    (x, y), z = random.integers(-4 * spread, 4 * spread, (2, 1500)) / 4, random.normal(size=1500).astype("f4")
+    keep, no, writer = random.random(1500) < 0.8, np.zeros(500, bool), SpillWriter(folder, Allowance(room))
+    for part in np.split(np.arange(1500), 3):
+        chunk = PointChunk(
+            x[part], y[part], z[part].astype(float), no.view("u1"), no, no, no, no.astype("u2"), 1.0 * part
+        )
+        writer.append(*pack(chunk, chunk.x, chunk.y, keep[part], BUCKET, 0))
+    spill = Spill([writer.finish()], POINT, BUCKET)
+
+    assert spill.total == keep.sum()
+    assert spill.total * POINT.itemsize - sum(file.stat().st_size for file in folder.iterdir()) <= room
+    assert any(folder.iterdir()) == (room < spill.total * POINT.itemsize)
+    site = Site.of(model)
+    for bucket in list(spill.counts)[::5]:
+        points, own = read_bucket(spill, bucket, site), keep & (y // BUCKET == bucket[0]) & (x // BUCKET == bucket[1])
+        expected = x[own] * site.cell[0], y[own] * site.cell[1], z[own], np.flatnonzero(own)
+        np.testing.assert_array_equal([points.x, points.y, points.z, points.time], expected)
+        assert np.isnan(points.noise).all()
+
+
+@pytest.mark.parametrize(
+    "window", [Window(12, 25, 20, 20), Window(-5, -3, 20, 20), Window(30, 50, 40, 40), Window(-30, 0, 9, 9)]
+)
+def test_a_held_part_of_the_model_gives_the_files_heights_and_cannot_be_spoilt(model, heights, window):
+    site = Site.of(model).holding(Window(-10, -10, 50, 70))
+    site.heights(window)[:] = 0
+    expected = np.pad(heights, 40, constant_values=np.nan)[window.within(model.grid.window.grown(40))]
+    np.testing.assert_array_equal(site.heights(window), expected)
