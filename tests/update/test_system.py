@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 from demassim.update.intake.points import Points
+from demassim.update.register import normals as equations
+from demassim.update.register.normals import Entries, Normals, Rows, factorise
 from demassim.update.register.patches import average_patches
 from demassim.update.register.system import ControlOffsets, System
 from demassim.update.register.terms import WarpTerms
@@ -67,3 +69,35 @@ def test_the_likelihood_keeps_only_the_warps_that_are_there(system):
     best = system.best_prior(normals(system), start, start)
     assert (best["ramp"], best["tilt"]) == (0, 0)
     assert 0.5 < best["offset"] / np.sqrt(np.mean(OFFSETS**2)) < 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("most_dense", [0, 100], ids=["sparse", "dense"])
+def test_normal_equations_and_their_factors_are_those_of_plain_algebra(seed, most_dense, monkeypatch):
+    monkeypatch.setattr(equations, "_MOST_DENSE", most_dense)
+    random = np.random.default_rng(seed)
+    design = random.normal(size=(200, 30)) * (random.random((200, 30)) < 0.1)
+    values, weights, columns = random.normal(size=200), random.random(200), random.permutation(30)[:20]
+    halves = np.s_[:80], np.s_[80:]
+    found = Normals(
+        [(Rows(sparse.csr_array(design[own]), values[own], 1 / weights[own]), weights[own]) for own in halves]
+    )
+    factor, log_determinant = factorise(found.with_prior(columns, Entries(np.arange(20), np.arange(20), np.ones(20))))
+    matrix, vector = (
+        design.T[columns] * weights @ design[:, columns] + np.eye(20),
+        design.T[columns] @ (weights * values),
+    )
+    assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
+    assert factor.solve(found.vector[columns]) == pytest.approx(np.linalg.solve(matrix, vector))
+
+
+def test_a_pivot_that_rounding_made_negative_is_borne():
+    matrix = np.array([[1, 1], [1, 1 - 1e-12]])
+    assert matrix @ factorise(matrix)[0].solve(np.ones(2)) == pytest.approx(np.ones(2))
+
+
+@pytest.mark.parametrize("free", [["offset", "ramp", "tilt", "curve"], ["broad", "reach"], ["common", "broad"]])
+def test_eliminating_the_fixed_terms_leaves_the_same_sizes(system, free, monkeypatch):
+    best = system.best_prior(normals(system), FULL, free)
+    monkeypatch.setattr(equations, "_MOST_DENSE", 0)
+    assert best == system.best_prior(normals(system), FULL, free) != FULL

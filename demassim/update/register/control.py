@@ -16,7 +16,7 @@ from demassim.update.intake.surveys import Intake
 from demassim.update.register.adjustment import Checked
 from demassim.update.register.corrections import Moves
 from demassim.update.register.lines import PartIndex
-from demassim.update.register.system import OUTLIER_SIGMAS
+from demassim.update.register.normals import OUTLIER_SIGMAS
 from demassim.update.register.warps import Warps
 from demassim.update.settings import UpdateSettings
 

@@ -8,8 +8,9 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.update.account import weigh_stability
 from demassim.update.choices import DriftMode
+from demassim.update.register.normals import Normals
 from demassim.update.register.stable_ground import StableGround
-from demassim.update.register.system import Normals, System
+from demassim.update.register.system import System
 from demassim.update.register.terms import COMMON_TERMS, FREE, SHORTEST_WAVELENGTH, Prior
 
 # Where the search for each size starts: about what a faulty survey has.

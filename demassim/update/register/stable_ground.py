@@ -20,7 +20,8 @@ from demassim.update.account import (
     uniform_error,
     weigh_stability,
 )
-from demassim.update.register.system import Rows, System
+from demassim.update.register.normals import Rows
+from demassim.update.register.system import System
 from demassim.update.register.terms import FREE, Prior
 
 _REGION_PATCHES = 32

@@ -7,20 +7,19 @@ rows in which the model plays no part.
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, SuperLU, cg
+from scipy.sparse.linalg import LinearOperator, cg
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.robust import biweight, robust_rms
 from demassim.update.account import BROAD_LENGTH, SHORT_DISTANCE
+from demassim.update.register.normals import Factor, Normals, Reduced, Rows, factorise
 from demassim.update.register.patches import Patches, Places
-from demassim.update.register.terms import FREE, SHORTEST_WAVELENGTH, BroadField, Prior, WarpTerms, factorise
+from demassim.update.register.terms import FREE, SHORTEST_WAVELENGTH, BroadField, Prior, Root, WarpTerms, precision_of
 
-OUTLIER_SIGMAS = 4.685  # Tukey's, at which normal errors lose only 5% of their weight
 EVIDENCE = 2.5  # log likelihood that a kind of term must gain before it is used: about three sigmas
 _LEAST_MISMATCH = (
     0.01  # m: by this much parts differ over short distances, through grass and scan angle, without a warp
@@ -31,27 +30,14 @@ _SIZING_PATCHES, _SIZING_SIDE = 20_000, 50  # in a larger block, so many size th
 _DRAWS = 64  # for the posterior's variance, which they give to within a fifth
 _REFINING_STEPS, _REFINED = 25, 1e-9  # of conjugate gradients, and the share of the residual that they may leave
 
-_Posterior = tuple[IntArray, SuperLU, sparse.sparray, float]
 
+class _Posterior(NamedTuple):
+    """The columns in use, their factorised precision, their priors, and the log ratio of determinants."""
 
-class Rows(NamedTuple):
-    """Those that are `sampled` are enough to size the terms."""
-
-    design: sparse.csr_array
-    values: FloatArray
-    variance: FloatArray
-    sampled: BoolArray | bool = True
-
-    def residuals(self, unknowns: FloatArray) -> FloatArray:
-        return self.values - self.design @ unknowns
-
-    def robust_weights(self, unknowns: FloatArray) -> FloatArray:
-        """The variances are scaled up if the residuals are larger, and outliers get no weight."""
-        if self.values.size == 0:
-            return np.empty(0)
-        scaled = self.residuals(unknowns) / np.sqrt(self.variance)
-        scale = max(robust_rms(scaled), 1.0)
-        return biweight(scaled / (OUTLIER_SIGMAS * scale)) / (self.variance * scale**2)
+    columns: IntArray
+    factor: Factor
+    roots: list[Root]
+    log_determinant: float
 
 
 class ControlOffsets(NamedTuple):
@@ -60,23 +46,6 @@ class ControlOffsets(NamedTuple):
     places: Places
     values: FloatArray
     variance: FloatArray
-
-
-@dataclass(frozen=True)
-class Normals:
-    weighted: sparse.csr_array
-    matrix: sparse.csc_array
-    vector: FloatArray
-    values: FloatArray
-    sampled: BoolArray
-
-    @staticmethod
-    def of(weighted: sparse.csr_array, values: FloatArray, sampled: BoolArray) -> "Normals":
-        return Normals(weighted, sparse.csc_array(weighted.T @ weighted), weighted.T @ values, values, sampled)
-
-    def sample(self) -> "Normals":
-        rows = np.flatnonzero(self.sampled)
-        return Normals.of(self.weighted[rows], self.values[rows], self.sampled[rows])
 
 
 class System:
@@ -106,14 +75,11 @@ class System:
         mismatch = patches.difference[tied] - self.warps.values[own]
         self.ties = Rows(departures, mismatch, patches.variance[tied] + together, sampled[own])
         self.control = Rows(self._widened(terms.design(control.places)), control.values, control.variance)
-        self._last: tuple[sparse.csc_array, tuple[Prior, float], _Posterior] | None = None
+        self._last: tuple[Normals, tuple[Prior, float], _Posterior] | None = None
         self.density = float(precision.sum() / patches.frames.length.sum())
 
     def normals(self, *weighted: tuple[Rows, FloatArray]) -> Normals:
-        design = sparse.vstack([rows.design.multiply(np.sqrt(weights)[:, None]) for rows, weights in weighted], "csr")
-        values = np.concatenate([rows.values * np.sqrt(weights) for rows, weights in weighted])
-        sampled = np.concatenate([np.broadcast_to(rows.sampled, rows.values.shape) for rows, _ in weighted])
-        return Normals.of(design, values, sampled)
+        return Normals(weighted)
 
     def without_model(self, unknowns: FloatArray) -> list[tuple[Rows, FloatArray]]:
         """The ties and the control points, with robust weights."""
@@ -121,10 +87,10 @@ class System:
 
     def solve(self, normals: Normals, prior: Prior) -> FloatArray:
         unknowns = np.zeros(self.size)
-        if self._last and self._last[0] is not normals.matrix and self._last[1] == (prior, self.density):
+        if self._last and self._last[0] is not normals and self._last[1] == (prior, self.density):
             # Only the weights have changed, so the last factors lead to the answer in a few steps.
-            columns, factor, root, _ = self._last[2]
-            matrix = normals.matrix[:, columns][columns] + root.T @ root
+            columns, factor, roots, _ = self._last[2]
+            matrix = normals.with_prior(columns, precision_of(roots))
             guide = LinearOperator(matrix.shape, factor.solve, dtype=np.float64)
             unknowns[columns], unsettled = cg(
                 matrix, normals.vector[columns], rtol=_REFINED, maxiter=_REFINING_STEPS, M=guide
@@ -141,26 +107,24 @@ class System:
         """Columns of errors that the solution might have."""
         errors, random = np.zeros((self.size, _DRAWS)), np.random.default_rng(0)
         if posterior := self._posterior(normals, prior):
-            columns, factor, root, _ = posterior
-            rows = sparse.vstack([normals.weighted[:, columns], root], "csr").T
+            columns, factor, roots, _ = posterior
+            root = sparse.block_diag([each.matrix for each in roots], "csr")
+            rows = sparse.vstack([normals.weighted()[:, columns], root], "csr").T
             errors[columns] = factor.solve(
-                np.column_stack([rows @ random.normal(size=rows.shape[1]) for _ in errors.T])
+                np.column_stack([rows @ random.standard_normal(rows.shape[1]) for _ in errors.T])
             )
         return errors
 
     def log_likelihood(self, normals: Normals, prior: Prior) -> float:
         """The marginal one, up to a constant."""
-        if not (posterior := self._posterior(normals, prior)):
-            return 0.0
-        columns, factor, _, log_determinant = posterior
-        return (log_determinant + float(normals.vector[columns] @ factor.solve(normals.vector[columns]))) / 2
+        return _log_likelihood(self._posterior(normals, prior), normals.vector)
 
     def best_prior(
         self, normals: Normals, start: Prior, free: Iterable[str], penalty: Callable[[Prior], float] = lambda _: 0.0
     ) -> Prior:
         """The `free` terms' sizes by marginal likelihood. A warp without clear evidence is left out."""
         names = [name for name in free if start.get(name)]
-        if normals.sampled.all():
+        if normals.sampled:
             return self._climbed(normals, start, names, penalty)
         best = self._climbed(normals.sample(), start, names, penalty)
         # One faulty line may lie outside the sample, so a warp is left out only on the evidence of the whole block.
@@ -174,11 +138,12 @@ class System:
     def _climbed(self, normals: Normals, start: Prior, names: list[str], penalty: Callable[[Prior], float]) -> Prior:
         scores = dict[frozenset[tuple[str, float]], float]()
         optional = [name for name in names if name in self.terms.columns]
+        log_likelihood = self._likelihood_of(names, normals, start)
 
         def score(prior: Prior) -> float:
             if (key := frozenset(prior.items())) not in scores:
                 used = sum(prior[name] > 0 for name in optional)
-                scores[key] = self.log_likelihood(normals, prior) - EVIDENCE * used - penalty(prior)
+                scores[key] = log_likelihood(prior) - EVIDENCE * used - penalty(prior)
             return scores[key]
 
         def climbed(prior: Prior, name: str) -> Prior:
@@ -198,28 +163,55 @@ class System:
             best = max(best, climbed(best, name), key=score)
         return best
 
-    def _posterior(self, normals: Normals, prior: Prior) -> _Posterior | None:
-        """The columns in use, their factorised precision, the prior's root, and the log ratio of determinants.
+    def _likelihood_of(self, names: list[str], normals: Normals, start: Prior) -> Callable[[Prior], float]:
+        """The log likelihood, up to a constant, of priors that differ from `start` only in the named sizes.
 
-        That of a block too large to be sized whole is kept, since factorising grows faster than the block does.
+        If those are all of the warps, or all of the model's error, the other half is solved for only once.
         """
-        if self._last and self._last[0] is normals.matrix and self._last[1] == (prior, self.density):
+        halves = [
+            (np.arange(self.terms.size), partial(self.terms.roots, density=self.density)),
+            (np.arange(self.terms.size, self.size), self._field.roots),
+        ]
+        are_warps = {name in self.terms.columns for name in names}
+        (kept, varied), (_, held) = halves if all(are_warps) else halves[::-1]
+        fixed = held(start) if len(are_warps) == 1 else []
+        reduced = normals.reduced(kept, _columns_of(fixed), precision_of(fixed)) if fixed else None
+        if reduced is None:
+            return partial(self.log_likelihood, normals)
+        return lambda prior: _log_likelihood(_factorised(reduced, varied(prior)), reduced.vector)
+
+    def _posterior(self, normals: Normals, prior: Prior) -> _Posterior | None:
+        """That of a block too large to be sized whole is kept, since factorising grows faster than the block does."""
+        if self._last and self._last[0] is normals and self._last[1] == (prior, self.density):
             return self._last[2]
         self._last = None
-        roots = self.terms.roots(prior, self.density) + self._field.roots(prior)
-        if not roots:
-            return None
-        columns = np.concatenate([root.columns for root in roots])
-        root = sparse.block_diag([each.matrix for each in roots], "csc")
-        factor, log_determinant = factorise(normals.matrix[:, columns][columns] + root.T @ root)
-        posterior = columns, factor, root, sum(each.log_determinant for each in roots) - log_determinant
-        if not normals.sampled.all():
-            self._last = normals.matrix, (dict(prior), self.density), posterior
+        posterior = _factorised(normals, self.terms.roots(prior, self.density) + self._field.roots(prior))
+        if posterior and not normals.sampled:
+            self._last = normals, (dict(prior), self.density), posterior
         return posterior
 
     def _widened(self, design: sparse.csr_array) -> sparse.csr_array:
         design.resize((design.shape[0], self.size))
         return design
+
+
+def _columns_of(roots: list[Root]) -> IntArray:
+    return np.concatenate([root.columns for root in roots])
+
+
+def _factorised(normals: Normals | Reduced, roots: list[Root]) -> _Posterior | None:
+    if not roots:
+        return None
+    columns = _columns_of(roots)
+    factor, log_determinant = factorise(normals.with_prior(columns, precision_of(roots)))
+    return _Posterior(columns, factor, roots, sum(root.log_determinant for root in roots) - log_determinant)
+
+
+def _log_likelihood(posterior: _Posterior | None, vector: FloatArray) -> float:
+    if posterior is None:
+        return 0.0
+    own = vector[posterior.columns]
+    return (posterior.log_determinant + float(own @ posterior.factor.solve(own))) / 2
 
 
 def _in_sample(squares: IntArray) -> BoolArray:

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.runs import offsets
+from demassim.core.runs import offsets, owners
+from demassim.update.register.normals import Entries, factorise
 from demassim.update.register.patches import Frames, Places
 
 Prior = Mapping[str, float]
@@ -27,12 +27,6 @@ COMMON_TERMS = ("common", "common_tilt", "common_dome")
 _KNOTS_PER_WAVE = 8
 _LEAST_SPANS = 8
 _FIXED = 1e-6  # m: the sigma of a term that is held at zero beside others of its kind
-
-
-def factorise(matrix: sparse.sparray) -> tuple[SuperLU, float]:
-    """A positive definite matrix, and its log determinant."""
-    factor = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-    return factor, float(np.log(np.abs(factor.U.diagonal())).sum())
 
 
 def quadric(east: FloatArray, north: FloatArray) -> FloatArray:
@@ -66,9 +60,7 @@ class WarpTerms:
             "curve": np.arange(self._first_knot[0], self.size),
         }
         self.columns = {name: np.ravel(own).astype(np.int64) for name, own in kinds.items() if np.size(own)}
-        bends = [_bending(spans, length) for spans, length in zip(self.spans, frames.length, strict=True)]
-        bends = [bend for bend, curved in zip(bends, self._curved, strict=True) if curved]
-        self._bending = sparse.block_diag(bends, "csr") if bends else sparse.csr_array((0, 0))
+        self._bending = _Shape(_bending(self.spans[self._curved], frames.length[self._curved]))
 
     def design(self, places: Places) -> sparse.csr_array:
         """The matrix from the unknowns to the warp at some places."""
@@ -99,26 +91,56 @@ class WarpTerms:
         for name, columns in self.columns.items():
             variance = prior.get(name, 0.0) ** 2 + (swing if name in ("offset", "ramp") else np.zeros(columns.size))
             if name == "curve" and prior.get(name):
-                bending = math.sqrt(stiffness) * self._bending
                 spans, length = self.spans[self._curved], self.frames.length[self._curved]
                 log_determinant = (spans - 1) @ np.log(stiffness * (spans / length) ** 3) + 2 * np.log(spans).sum()
-                roots.append(Root(columns, bending, float(log_determinant)))
+                roots.append(Root(columns, math.sqrt(stiffness), self._bending, float(log_determinant)))
             elif variance.any():
                 roots.append(Root.independent(columns, np.maximum(variance, _FIXED**2)))
         return roots
 
 
 @dataclass(frozen=True)
+class _Shape:
+    """A root that every size of a term shares."""
+
+    matrix: sparse.sparray
+
+    @cached_property
+    def square(self) -> Entries:
+        square = sparse.coo_array(self.matrix.T @ self.matrix)
+        return Entries(square.row, square.col, square.data)
+
+
+@dataclass(frozen=True)
 class Root:
-    """The prior of some columns: its precision is the square of `matrix`, and has this log determinant."""
+    """The prior of some columns: its precision is the square of `matrix`, and has this log determinant.
+
+    That is one `scale` times a `shape`, or else a diagonal of scales.
+    """
 
     columns: IntArray
-    matrix: sparse.sparray
+    scale: FloatArray | float
+    shape: _Shape | None
     log_determinant: float
 
     @staticmethod
     def independent(columns: IntArray, variance: FloatArray) -> "Root":
-        return Root(columns, sparse.diags_array(variance**-0.5), -float(np.log(variance).sum()))
+        return Root(columns, variance**-0.5, None, -float(np.log(variance).sum()))
+
+    @property
+    def matrix(self) -> sparse.sparray:
+        return self.scale * self.shape.matrix if self.shape else sparse.diags_array(self.scale)
+
+
+def precision_of(roots: list[Root]) -> Entries:
+    """That of their columns, end to end. Hundreds are tried, so no sparse matrix is built for it."""
+    blocks, first = [], 0
+    for root in roots:
+        diagonal = np.arange(root.columns.size)
+        row, column, value = root.shape.square if root.shape else (diagonal, diagonal, 1.0)
+        blocks.append((row + first, column + first, np.square(root.scale) * value))
+        first += root.columns.size
+    return Entries._make(map(np.concatenate, zip(*blocks, strict=True)))
 
 
 class BroadField:
@@ -137,22 +159,23 @@ class BroadField:
         ends = linked % nodes.size, np.searchsorted(nodes, np.r_[nodes + 1, nodes + width][linked])
         identity = sparse.eye_array(nodes.size, format="csr")
         steps = identity[ends[0]] - identity[ends[1]]
+        laplacian, middle = steps.T @ steps, 1.0 * (np.arange(nodes.size) == nodes.size // 2)
 
         @cache
-        def unit_root(reach: float) -> tuple[sparse.sparray, float]:
+        def unit_root(reach: float) -> tuple[_Shape, float]:
             """That of a Matérn field of unit variance."""
-            root = steps.T @ steps + identity / reach**2
+            root = laplacian + identity / reach**2
             factor, log_determinant = factorise(root)
-            sigma = float(np.linalg.norm(factor.solve(identity[[nodes.size // 2]].toarray()[0])))
-            return sigma * root, 2 * (log_determinant + nodes.size * math.log(sigma))
+            sigma = float(np.linalg.norm(factor.solve(middle)))
+            return _Shape(sigma * root), 2 * (log_determinant + nodes.size * math.log(sigma))
 
         self._unit_root = unit_root
 
     def roots(self, prior: Prior) -> list[Root]:
         roots = [Root.independent(self._columns[:1], np.array([prior["level"] ** 2]))] if prior.get("level") else []
         if sigma := prior.get("broad"):
-            root, log_determinant = self._unit_root(prior["reach"])
-            roots.append(Root(self._columns[1:], root / sigma, log_determinant - 2 * root.shape[0] * math.log(sigma)))
+            nodes, (shape, log_determinant) = self._columns[1:], self._unit_root(prior["reach"])
+            roots.append(Root(nodes, 1 / sigma, shape, log_determinant - 2 * nodes.size * math.log(sigma)))
         return roots
 
 
@@ -161,8 +184,11 @@ def _quadric_within(bounds: FloatArray, x: FloatArray, y: FloatArray) -> FloatAr
     return quadric((x - centre[:, 0]) / radius, (y - centre[:, 1]) / radius)
 
 
-def _bending(spans: int, length: float) -> sparse.sparray:
+def _bending(spans: IntArray, length: FloatArray) -> sparse.sparray:
     """Second differences of the inner knots, scaled so that their squares sum to the integral of curvature squared."""
-    return (
-        sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(spans - 1, spans - 1)) * (spans / length) ** 1.5
-    )
+    line = owners(spans - 1)
+    if line.size == 0:
+        return sparse.csr_array((0, 0))
+    scale = ((spans / length) ** 1.5)[line]
+    beside = scale[1:] * (line[1:] == line[:-1])
+    return sparse.diags_array([beside, -2 * scale, beside], offsets=[-1, 0, 1], format="csr")
