@@ -14,6 +14,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.robust import biweight, robust_rms
+from demassim.core.sorting import runs_of, stable_order
 from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import Surface
 from demassim.surface.smoothing import gaussian_taps, smooth
@@ -101,6 +102,8 @@ def fit_move(
     squares would use the grid's own, whose noise is in the misfit too, and so be drawn to shifts of half a cell,
     where interpolating smooths that noise most. A `rough` fit stops sooner, and is good enough for a warning.
     """
+    order = stable_order(samples.level)  # sums by level are quickest over long runs
+    samples, modes = samples.take(order), [mode[:, order] for mode in modes]
     misfit, amounts = _Misfit(atlas, samples, modes, warped), np.array(start, float)
     weights: FloatArray = np.ones(samples.z.size)
     for _ in range(_STEPS):
@@ -147,6 +150,7 @@ class _Misfit:
         shifts = samples.to_cells.swapaxes(0, 1)
         self._modes = np.array([*shifts, *(np.einsum("ijn,jn->in", samples.to_cells, mode) for mode in modes)])
         x, y = samples.positions / (np.abs(samples.positions).max(initial=0) + atlas.cell)
+        self._runs = runs_of(samples.level)
         self._quadric = [x, y, x * x, x * y, y * y]
 
     def in_cells(self, amounts: FloatArray) -> FloatArray:
@@ -167,17 +171,20 @@ class _Misfit:
             own = self._about_levels(shapes.copy(), weights)
             sizes = np.sqrt(np.square(own) @ weights)[:, None] + 1e-6
             own /= sizes
-            parts = np.linalg.lstsq(own * weights @ own.T, own * weights @ table.T, rcond=1e-9)[0]
+            weighted = own * weights
+            parts = np.linalg.lstsq(weighted @ own.T, weighted @ table.T, rcond=1e-9)[0]
             table -= parts.T @ own
-            warp = parts[:, 0] @ (shapes / sizes)
-        steepness = np.hypot(*slopes[:2])
+            warp = (parts[:, 0] / sizes[:, 0]) @ shapes
+        steepness = np.sqrt(np.square(slopes[0]) + np.square(slopes[1]))
         return _Terms(table[0], table[1 : count + 1], table[count + 1 :], weights, steepness, differences, warp)
 
     def _about_levels(self, table: FloatArray, weights: FloatArray) -> FloatArray:
-        level = self.samples.level
-        totals = np.maximum(np.bincount(level, weights), 1e-300)
+        starts, lengths = self._runs
+        level = self.samples.level[starts]
+        totals = np.maximum(np.bincount(level, np.add.reduceat(weights, starts)), 1e-300)
         for values in table:
-            values -= (np.bincount(level, weights * values) / totals)[level]
+            means = np.bincount(level, np.add.reduceat(weights * values, starts)) / totals
+            values -= np.repeat(means[level], lengths)
         return table
 
 
@@ -213,13 +220,12 @@ def _with_uncertainty(
     steps = 0.5 * cell * np.eye(unknowns)
     response = np.array([(scores(amounts + step) - scores(amounts - step)).sum(axis=1) / cell for step in steps])
     response = (response + response.T) / 2
-    own = scores(amounts)
     blocks = np.unique(misfit.samples.block[weights > 0]).size
     shared_relief = np.linalg.eigvals(np.linalg.solve(information, response)).real.min()
     if blocks < unknowns + _SPARE_BLOCKS or shared_relief < _LEAST_SHARED_RELIEF:
         return Declined.TOO_FLAT
     # Errors are correlated within a block, so the blocks are the independent trials.
-    influence = np.linalg.solve(response, own)
+    influence = np.linalg.solve(response, scores(amounts))
     remaining = influence.sum(axis=1)
     if np.linalg.norm(remaining) > cell / 2:
         return Declined.TOO_FAR

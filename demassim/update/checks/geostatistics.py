@@ -7,7 +7,8 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.executors import Executor
 from demassim.core.grid import Window
-from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariance
+from demassim.core.robust import median
+from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariances
 from demassim.update.condense.half_cells import Condenser
 from demassim.update.intake.points import Points
 from demassim.update.intake.samples import choose_windows
@@ -41,7 +42,7 @@ def characterise(
     points = sample.points.take(chosen)
     points = points._replace(z=points.z - registration.adjustment.warps.at(points)[0])
     if points.size:
-        points = points._replace(z=points.z - np.median(points.z - sample.old[chosen]))
+        points = points._replace(z=points.z - median(points.z - sample.old[chosen]))
     windows = choose_windows(points, site, _WINDOW_CELLS, _WINDOWS) if points.size else []
     parts = list(executor.map(_anomalies, (condenser, points, cmax), windows))
     x, y, survey, model = np.concatenate([np.empty((4, 0)), *(table for table, _ in parts)], axis=1)
@@ -49,12 +50,8 @@ def characterise(
         return None
     max_lag = _WINDOW_CELLS * site.cell_size / 2
     width = max(site.cell_size, float(condenser.strata.spacing[condenser.strata.main]))
-    return Geostatistics(
-        pair_covariance(x, y, survey, width, max_lag),
-        pair_covariance(x, y, model, width, max_lag),
-        grid_covariance([grid for _, grid in parts], site.cell, max_lag),
-        survey,
-    )
+    of_survey, of_model = pair_covariances(x, y, [survey, model], width, max_lag)
+    return Geostatistics(of_survey, of_model, grid_covariance([grid for _, grid in parts], site.cell, max_lag), survey)
 
 
 def _anomalies(shared: tuple[Condenser, Points, float], window: Window) -> tuple[FloatArray, FloatArray]:

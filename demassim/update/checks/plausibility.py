@@ -3,6 +3,7 @@
 import numpy as np
 
 from demassim.core.errors import InputError
+from demassim.core.robust import median
 from demassim.io.crs import horizontal_unit
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey
@@ -23,7 +24,7 @@ def check_files(sample: Sample, surveys: list[Survey], site: Site, settings: Upd
     compared = compared[np.argsort(sample.points.file[compared], kind="stable")]
     numbers, starts = np.unique(sample.points.file[compared], return_index=True)
     files = dict(zip(numbers.tolist(), np.split(compared, starts[1:]), strict=False))
-    offsets = {number: float(np.median(sample.points.z[each] - sample.old[each])) for number, each in files.items()}
+    offsets = {number: median(sample.points.z[each] - sample.old[each]) for number, each in files.items()}
     fitting = {number: each.size for number, each in files.items() if abs(offsets[number]) < DATUM_OFFSET}
     warnings = []
     for number, members in files.items():

@@ -14,10 +14,10 @@ from demassim.core.errors import InputError
 from demassim.core.robust import nmad
 from demassim.io.survey.surveys import Survey
 from demassim.io.units import FOOT
+from demassim.update.register.submerged import WATER_HALO, water_in_cells
 from demassim.update.register.summary import DATUM_OFFSET
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
-from demassim.update.water import WATER_REACH, level_water
 
 _LEAST_MISFIT = 0.3  # m: a survey that fits this well is the right way up
 _LEAST_POINTS = 20  # fewer can mirror the relief by chance
@@ -45,7 +45,7 @@ class Comparison:
     @classmethod
     def on(cls, site: Site, x: FloatArray, y: FloatArray, new: FloatArray, old: FloatArray) -> Self:
         cells = site.model.grid.to_cells(*site.to_world(x, y))
-        levels = site.model.evaluate(*cells, _water_levels, WATER_REACH + 1)
+        levels = site.model.evaluate(*cells, _water_levels, WATER_HALO)
         wet = np.isfinite(levels)
         return cls(x, y, new, old, float(np.median(levels[wet])) if wet.mean() >= _LEAST_WET_SHARE else None)
 
@@ -193,4 +193,4 @@ def _details(x: FloatArray, y: FloatArray, *surfaces: FloatArray) -> list[FloatA
 
 def _water_levels(heights: FloatArray, column: FloatArray, row: FloatArray) -> FloatArray:
     cells = np.minimum(row.astype(int), heights.shape[0] - 1), np.minimum(column.astype(int), heights.shape[1] - 1)
-    return np.where(level_water(heights)[cells], heights[cells], np.nan)
+    return water_in_cells(heights, *cells)

@@ -71,25 +71,38 @@ def _sample_buckets(
     parts = []
     for bucket in buckets:
         records = spill.read([bucket])
-        dice, crowding = _dice(records), (np.bincount(records["file"]) / limit)[records["file"]]
-        chosen = np.flatnonzero(dice * crowding < 1)
+        chosen, dice, crowding = _chosen(records, limit)
         points = unpack(as_bytes(records)[chosen].view(records.dtype), spill, bucket, site)
         points = points if move is None else move(points)
-        parts.append((points, site.heights_at(points.x, points.y), dice[chosen], crowding[chosen]))
+        parts.append((points, site.heights_at(points.x, points.y), dice, crowding))
     return parts
 
 
-def _dice(records: Records) -> FloatArray:
-    """Random numbers from 0 to 1 that depend on position alone, so that the order of the points does not matter."""
+def _chosen(records: Records, limit: int) -> tuple[IntArray, FloatArray, FloatArray]:
+    """The places of about `limit` records of each file, and the dice and the crowding of each."""
+    files, bits = np.ascontiguousarray(records["file"]), _random_bits(records)
+    counts = np.bincount(files) if files.min() < files.max() else np.bincount(files[:1]) * files.size
+    # Most records would not be taken even from the least crowded file, which whole numbers show sooner.
+    likely = np.flatnonzero(bits <= min(2**32 * limit // int(counts[counts > 0].min()) + 1, 2**32 - 1))
+    dice, crowding = bits[likely] / 2**32, (counts / limit)[files[likely]]
+    taken = dice * crowding < 1
+    return likely[taken], dice[taken], crowding[taken]
+
+
+def _random_bits(records: Records) -> IntArray:
+    """32 for each record. They depend on position alone, so that the order of the points does not matter."""
     bits = records["column"].view(np.uint32) * np.uint32(0x9E3779B1)
-    for more in (records["row"].view(np.uint32), np.uint32(0)):
-        bits = (bits ^ (bits >> 15) ^ more) * np.uint32(0x85EBCA77)
-    return (bits ^ (bits >> 16)) / 2**32
+    bits ^= bits >> 15
+    bits ^= records["row"].view(np.uint32)
+    for shift in (15, 16):
+        bits *= np.uint32(0x85EBCA77)
+        bits ^= bits >> shift
+    return bits
 
 
 def choose_windows(points: Points, site: Site, side: int, count: int) -> list[Window]:
     """Up to `count` separate squares of `side` cells, spread over the survey as its points are."""
-    rows, columns = points.y // (side * site.cell[1]), points.x // (side * site.cell[0])
+    rows, columns = np.floor(points.y / (side * site.cell[1])), np.floor(points.x / (side * site.cell[0]))
     keys = np.sort(rows.astype(np.int64) * 2**32 + (columns.astype(np.int64) + 2**31))
     chosen = list(dict.fromkeys(keys[spread_places(keys.size, 4 * count)].tolist()))[:count]
     return [Window((key >> 32) * side, (key % 2**32 - 2**31) * side, side, side) for key in sorted(chosen)]

@@ -10,9 +10,9 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.run import Run
 from demassim.geostat.mesh import Mesh, triangulate
 from demassim.update.intake.cuts import Origins, parted
-from demassim.update.intake.points import Points, joined, members_of, read_bucket
+from demassim.update.intake.points import Points, joined, members_of, unpack
 from demassim.update.intake.samples import Sample, spread_places
-from demassim.update.intake.spill import Spill
+from demassim.update.intake.spill import Spill, as_bytes
 from demassim.update.site import Site
 from demassim.update.tracks.layout import Layout, find_layout, lies_on_lines
 
@@ -139,16 +139,28 @@ def _scatter(mesh: Mesh, triangles: IntArray, z: FloatArray) -> float:
 def _points_near(spill: Spill, site: Site, sample: Points, files: BoolArray, place: int) -> Points:
     x, y = sample.x[place], sample.y[place]
     side = spill.bucket_cells * np.array(site.cell)
-    parts: list[Points] = []
     reach = np.maximum(np.abs(sample.x - x), np.abs(sample.y - y))
-    nearest = np.argpartition(reach, min(_CLUSTER_POINTS, reach.size) - 1)[:_CLUSTER_POINTS]
+    nearest = _least(reach)
     nearest = nearest[np.argsort(reach[nearest])]
+    parts, held = list[Points](), 0
     for row, column in dict.fromkeys(zip(sample.y[nearest] // side[1], sample.x[nearest] // side[0], strict=True)):
         if (bucket := (int(row), int(column))) in spill.counts:
-            points = read_bucket(spill, bucket, site)
-            parts.append(points.take(files[points.file]) if not files.all() else points)
-        if sum(part.size for part in parts) >= _CLUSTER_POINTS:
+            records, corner = spill.read([bucket]), spill.window(bucket)
+            own = as_bytes(records) if files.all() else as_bytes(records)[files[records["file"]]]
+            records = own.view(records.dtype)
+            east = (records["column"].astype(np.float64) + corner.column) * site.cell[0] - x
+            north = (records["row"].astype(np.float64) + corner.row) * site.cell[1] - y
+            chosen = own[_least(np.maximum(np.abs(east), np.abs(north)))]
+            parts.append(unpack(chosen.view(records.dtype), spill, bucket, site))
+            held += records.size
+        if held >= _CLUSTER_POINTS:
             break
     near = joined(parts)
-    distances = np.maximum(np.abs(near.x - x), np.abs(near.y - y))
-    return near.take(np.argpartition(distances, min(_CLUSTER_POINTS, near.size) - 1)[:_CLUSTER_POINTS])
+    return near.take(_least(np.maximum(np.abs(near.x - x), np.abs(near.y - y))))
+
+
+def _least(distances: FloatArray) -> IntArray:
+    """The places of a cluster's worth of them."""
+    if distances.size <= _CLUSTER_POINTS:
+        return np.arange(distances.size)
+    return np.argpartition(distances, _CLUSTER_POINTS - 1)[:_CLUSTER_POINTS]

@@ -8,6 +8,7 @@ import numpy as np
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.graphs import components
 from demassim.core.progress import Progress
+from demassim.core.sorting import stable_order
 from demassim.update.choices import Sensor
 from demassim.update.intake.points import Points, members_of
 from demassim.update.register.blocks import Block, BlockFit, Rules, adjust_block
@@ -115,14 +116,16 @@ def adjust(
 def _blocks(points: Points, parts: IntArray, may_warp: BoolArray) -> IntArray:
     """Each part's block. Parts without warps have blocks of their own: they may be of another day, or under water."""
     count = may_warp.size
+    if parts.size == 0 or parts.min() == parts.max():
+        return np.arange(count)
     tails, heads = [], []
     # Two lattices, since files often meet just where one has its lines.
     for shift in (0.0, 0.5):
-        row, column = (np.floor(axis / _TOUCHING + shift) for axis in (points.y, points.x))
-        _, first, square = np.unique(
-            (row * 2**26 + column) * 2 + may_warp[parts], return_index=True, return_inverse=True
-        )
-        linked = np.flatnonzero(parts != parts[first][square])
-        tails.append(parts[linked])
-        heads.append(parts[first][square[linked]])
+        row, column = (np.floor(axis / _TOUCHING + shift).astype(np.int64) for axis in (points.y, points.x))
+        square = ((row - row.min()) * (np.ptp(column) + 1) + column - column.min()) * 2 + may_warp[parts]
+        order = stable_order(square)
+        square, own = square[order], parts[order]
+        linked = np.flatnonzero((square[1:] == square[:-1]) & (own[1:] != own[:-1]))
+        tails.append(own[linked])
+        heads.append(own[linked + 1])
     return components(np.concatenate(tails), np.concatenate(heads), count)

@@ -7,6 +7,8 @@ pass for a shift.
 import cmath
 import math
 from dataclasses import dataclass
+from functools import reduce
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,7 +138,12 @@ def estimate_alignment(
 
 
 def _samples(points: Points, site: Site, windows: list[Window], margin: int, centre: complex, most: int) -> Samples:
-    members = [np.flatnonzero(site.within(window, points.x, points.y)) for window in windows]
+    members = []
+    for _, row in groupby(windows, lambda window: window.row):
+        first, *others = row
+        band = np.flatnonzero(site.within(reduce(Window.union, others, first), points.x, points.y))
+        x, y = points.x[band], points.y[band]
+        members += [band[site.within(window, x, y)] for window in (first, *others)]
     members = [own[:: math.ceil(max(own.size, 1) * len(windows) / most)] for own in members]
     block = np.repeat(np.arange(len(windows)), [own.size for own in members])
     points = points.take(np.concatenate(members))

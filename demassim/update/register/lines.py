@@ -6,6 +6,8 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
+from demassim.core.robust import median
+from demassim.core.sorting import runs_of, stable_order
 from demassim.update.intake.points import Points
 
 SOURCE_IDS = 2**16
@@ -38,12 +40,13 @@ def find_parts(points: Points, whole: BoolArray, origin: IntArray) -> PartIndex:
     """Outside the `whole` files, a line is a run of one source id without a gap in GPS time."""
     keys = np.where(whole[points.file], SOURCE_IDS + origin[points.file], points.source)
     counts, starts = np.zeros(SOURCE_IDS + whole.size + 1, np.int64), []
-    order = np.argsort(keys, kind="stable")
-    codes, firsts = np.unique(keys[order], return_index=True)
+    order = stable_order(keys)
+    firsts = runs_of(keys[order])[0]
+    codes = keys[order[firsts]]
     for code, members in zip(codes.tolist(), np.split(order, firsts[1:]), strict=True):
         times = np.unique(points.time[members][np.isfinite(points.time[members])] if code < SOURCE_IDS else [])
         gaps = np.diff(times)
-        turns = np.flatnonzero(gaps > max(_TURN_SECONDS, 100 * float(np.median(gaps)))).tolist() if gaps.size else []
+        turns = np.flatnonzero(gaps > max(_TURN_SECONDS, 100 * median(gaps))).tolist() if gaps.size else []
         if len(turns) > _MAX_LINES_PER_SOURCE:
             turns = []
         starts += [-np.inf, *(times[turn] + gaps[turn] / 2 for turn in turns)]

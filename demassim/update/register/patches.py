@@ -7,6 +7,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.robust import robust_rms
+from demassim.core.sorting import narrowed, runs_of, stable_order
 from demassim.update.intake.points import Points
 from demassim.update.register.lines import track_axes
 
@@ -71,17 +72,18 @@ def average_patches(points: Points, differences: FloatArray, parts: IntArray, al
     part_count, width = int(parts.max()) + 1, int(column.max()) + 1
     keys = ((row * width + column) * 2 + allowed) * part_count + parts
     order = np.argsort(differences)
-    order = order[np.argsort(keys[order], kind="stable")]
-    keys, starts, counts = np.unique(keys[order], return_index=True, return_counts=True)
+    order = order[stable_order(keys[order])]
+    starts, counts = runs_of(keys[order])
+    keys = keys[order[starts]]
     entry, values = np.repeat(np.arange(keys.size), counts), differences[order]
     departures = values - ((values[starts + counts // 2] + values[starts + (counts - 1) // 2]) / 2)[entry]
     typical = robust_rms(departures[counts[entry] > 1]) if counts.max() > 1 else 0.0
     nearest = np.minimum.reduceat(np.abs(departures), starts)[entry]
     kept = np.abs(departures) <= np.maximum(_OUTLIER_SIGMAS * (typical + _LEAST_SIGMA), 2 * nearest)
-    counts = np.bincount(entry, kept)
+    counts = np.add.reduceat(kept, starts, dtype=np.float64)
 
     def mean(field: FloatArray) -> FloatArray:
-        return np.bincount(entry, np.where(kept, field, 0)) / counts
+        return np.add.reduceat(np.where(kept, field, 0), starts, dtype=np.float64) / counts
 
     difference, x, y, time = (mean(field) for field in (values, points.x[order], points.y[order], points.time[order]))
     variance = np.maximum(mean(np.square(values - difference[entry])), typical**2) / counts + _LEAST_SIGMA**2
@@ -119,7 +121,7 @@ def _squares(x: FloatArray, y: FloatArray) -> tuple[float, IntArray, IntArray]:
     side = max(float(np.sqrt(east.max() * north.max() / x.size)) / 4, 0.25)
     while True:
         row, column = (north / side).astype(np.int64), (east / side).astype(np.int64)
-        held = x.size / (1 + np.count_nonzero(np.diff(np.sort(row * (column.max() + 1) + column))))
+        held = x.size / (1 + np.count_nonzero(np.diff(np.sort(narrowed(row * (column.max() + 1) + column)))))
         short = max(least / held, min(x.size / _USUAL_PATCHES / held, (_WIDEST / side) ** 2))
         if short <= 1:
             return side, row, column

@@ -22,9 +22,9 @@ from demassim.update.register.corrections import UNMOVED, Corrections, Moves
 from demassim.update.register.lines import find_parts
 from demassim.update.register.sensors import SUBMERGED, recognise_sensors, whole_files
 from demassim.update.register.stable_mask import StableMask, stable_mask_of
+from demassim.update.register.submerged import water_over
 from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
-from demassim.update.water import water_at
 
 _LEAST_STABLE_POINTS = 10
 _OWN_MOVE_SIGMAS = 5.0  # a flight is moved apart from the rest only if it is so clearly misplaced
@@ -104,15 +104,14 @@ def _depths(sample: Sample, site: Site, files: BoolArray) -> FloatArray:
         np.zeros(sample.old.size),
         np.flatnonzero((sample.differences < -SUBMERGED) & files[sample.points.file]),
     )
-    model, shore = water_at(site, sample.points.x[low], sample.points.y[low], site.cell_size)
-    depths[low] = np.where(shore > 0, model - sample.points.z[low], 0)
+    depths[low] = np.nan_to_num(water_over(site, sample.points.x[low], sample.points.y[low]) - sample.points.z[low])
     return depths
 
 
 def _without_water(sample: Sample, site: Site, is_sonar: BoolArray) -> Sample:
     """A water surface says nothing of the soundings under it, so for them it counts as a void."""
     own, old = np.flatnonzero(is_sonar[sample.points.file]), sample.old.copy()
-    old[own[water_at(site, sample.points.x[own], sample.points.y[own], site.cell_size)[1] > 0]] = np.nan
+    old[own[np.isfinite(water_over(site, sample.points.x[own], sample.points.y[own]))]] = np.nan
     return replace(sample, old=old)
 
 

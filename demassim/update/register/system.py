@@ -168,7 +168,7 @@ class System:
 
         If those are all of the warps, or all of the model's error, the other half is solved for only once.
         """
-        halves = [
+        halves: list[tuple[IntArray, Callable[[Prior], list[Root]]]] = [
             (np.arange(self.terms.size), partial(self.terms.roots, density=self.density)),
             (np.arange(self.terms.size, self.size), self._field.roots),
         ]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.core.compiled import kernel
+from demassim.core.compiled import bare_kernel, bare_part
 from demassim.core.runs import offsets, owners
 from demassim.update.intake.points import Points
 from demassim.update.register.blocks import BlockFit
@@ -76,40 +76,51 @@ class Warps(NamedTuple):
 
     def at(self, points: Points) -> tuple[FloatArray, FloatArray]:
         """The height to take off each point; and columns of its variance, the height in doubt, and the offset left."""
-        return _evaluate(self.first, self.tables, self.parts.numbers(points), points.x, points.y, points.time)
+        height, shared, parts = np.empty(points.size), np.empty((points.size, 3)), self.parts.numbers(points)
+        any_bent = bool(self.tables.quadric.any())  # flight lines never are
+        _evaluate(self.first, self.tables, any_bent, parts, points.x, points.y, points.time, height, shared)
+        return height, shared
 
 
-@kernel
+@bare_kernel
 def _evaluate(
-    first: IntArray, tables: PartWarp, parts: IntArray, x: FloatArray, y: FloatArray, time: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    axes, bounds, curve, variance, tilt, bent, offset = tables
-    height, shared = np.empty(x.size), np.empty((x.size, 3))
+    first: IntArray,
+    tables: PartWarp,
+    any_bent: bool,
+    parts: IntArray,
+    x: FloatArray,
+    y: FloatArray,
+    time: FloatArray,
+    height: FloatArray,
+    shared: FloatArray,
+) -> None:
+    """Unsigned indices need no test for wrapping round."""
+    axes, bounds, curve, variance, tilt, _, offset = tables
     for point in range(x.size):
-        part = parts[point] if parts[point] >= 0 else offset.size - 1
+        part = np.uint64(parts[point] if parts[point] >= 0 else offset.size - 1)
         moment = time[point] if math.isfinite(time[point]) else 0.0
         along = axes[part, 0, 0] * x[point] + axes[part, 0, 1] * y[point] + axes[part, 0, 2] * moment
         across = axes[part, 1, 0] * x[point] + axes[part, 1, 1] * y[point] + axes[part, 1, 3]
         across = min(max(across, -_PAST_THE_EDGE), _PAST_THE_EDGE)
-        spans = first[part + 1] - first[part] - 1
+        spans = first[part + np.uint64(1)] - first[part] - 1
         place = min(max(along + axes[part, 0, 3], 0.0), 1.0) * spans
-        knot = min(int(place), spans - 1)
-        share, knot = place - knot, first[part] + knot
-        # Beyond the ground on which it was fitted, a dome is not carried further.
-        west, south, east, north = bounds[part, 0, 0], bounds[part, 0, 1], bounds[part, 1, 0], bounds[part, 1, 1]
-        u, v = (
-            min(max(x[point], west), east) - (west + east) / 2,
-            min(max(y[point], south), north) - (south + north) / 2,
-        )
-        for k in range(2):
-            value = curve[knot, k] + share * (curve[knot + 1, k] - curve[knot, k]) + tilt[part, k] * across
-            value += bent[part, 0, k] + bent[part, 1, k] * u + bent[part, 2, k] * v + bent[part, 3, k] * (u * u - 1 / 3)
-            value += bent[part, 4, k] * math.sqrt(2) * u * v + bent[part, 5, k] * (v * v - 1 / 3)
-            if k == 0:
-                height[point] = value
-            shared[point, 1] = value
-        shared[point, 0], shared[point, 2] = (
-            variance[knot] + share * (variance[knot + 1] - variance[knot]),
-            offset[part],
-        )
-    return height, shared
+        span = min(int(place), spans - 1)
+        share, knot, after = place - span, np.uint64(first[part] + span), np.uint64(first[part] + span + 1)
+        removed = curve[knot, 0] + share * (curve[after, 0] - curve[knot, 0]) + tilt[part, 0] * across
+        in_doubt = curve[knot, 1] + share * (curve[after, 1] - curve[knot, 1]) + tilt[part, 1] * across
+        if any_bent:
+            # Beyond the ground on which it was fitted, a dome is not carried further.
+            west, south, east, north = bounds[part, 0, 0], bounds[part, 0, 1], bounds[part, 1, 0], bounds[part, 1, 1]
+            u = min(max(x[point], west), east) - (west + east) / 2
+            v = min(max(y[point], south), north) - (south + north) / 2
+            removed += _quadric_at(tables.quadric, part, 0, u, v)
+            in_doubt += _quadric_at(tables.quadric, part, 1, u, v)
+        height[point], shared[point, 1], shared[point, 2] = removed, in_doubt, offset[part]
+        shared[point, 0] = variance[knot] + share * (variance[after] - variance[knot])
+
+
+@bare_part
+def _quadric_at(bent: FloatArray, part: np.uint64, k: int, u: float, v: float) -> float:
+    plane = bent[part, 0, k] + bent[part, 1, k] * u + bent[part, 2, k] * v
+    bends = bent[part, 3, k] * (u * u - 1 / 3) + bent[part, 5, k] * (v * v - 1 / 3)
+    return plane + bends + bent[part, 4, k] * math.sqrt(2) * u * v

@@ -12,6 +12,7 @@ from demassim.geostat.mesh import triangulate
 _IN_A_ROW = 5  # so many neighbours show whether a point lies on a line
 _SLENDER = 0.2  # their width over their length; among random points it is typically 0.5
 _JUDGED = 200
+_LEAF_POINTS = 256  # with so few searches, building the tree is what costs
 _GAP_LINES = 2.2  # a little over two, so that one missing line is bridged
 _LINK_LINES = 0.15, 0.4  # the least and the most, of their spacing, by which points on one line lie apart
 
@@ -40,7 +41,7 @@ def lies_on_lines(places: FloatArray, cell: float) -> bool:
     places = thinned(places, 2 * cell)
     if len(places) < _IN_A_ROW:
         return False
-    tree = KDTree(places, balanced_tree=False, compact_nodes=False)
+    tree = KDTree(places, _LEAF_POINTS, balanced_tree=False, compact_nodes=False)
     near = places[tree.query(places[:: len(places) // _JUDGED + 1], _IN_A_ROW)[1]]
     length, width = np.linalg.svd(near - near.mean(axis=1, keepdims=True), compute_uv=False).T
     return bool(np.median(width / length) < _SLENDER)
