@@ -1,17 +1,20 @@
 """A large block reuses its factors, and must get the answer that fresh ones give."""
 
 import numpy as np
+import pytest
 
 from demassim.core.progress import Progress
 from demassim.update.intake.points import Points
-from demassim.update.register import system
+from demassim.update.register import normals, system
 from demassim.update.register.adjustment import Evidence, adjust
 from demassim.update.register.blocks import Rules
 from demassim.update.register.lines import find_parts
 from tests.scenes import hills, rms, scatter
 
 
-def test_reused_factors_give_the_same_warps_for_less_work(monkeypatch):
+@pytest.mark.parametrize("most_dense", [0, 1000], ids=["sparse", "dense"])
+def test_reused_factors_give_the_same_warps_for_less_work(monkeypatch, most_dense):
+    monkeypatch.setattr(normals, "_MOST_DENSE", most_dense)
     x, y, noise = scatter(1200, 1200, 0.02)
     line = np.rint((x + 25 * noise[::-1]) / 300).astype(np.uint16)
     drift, old = 0.1 * np.sin(2.4 * line) + 0.05 * np.sin(y / 200 + line), hills(x, y)

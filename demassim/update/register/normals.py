@@ -14,7 +14,7 @@ from demassim.core.compiled import bare_kernel
 from demassim.core.robust import biweight, robust_rms
 
 OUTLIER_SIGMAS = 4.685  # Tukey's, at which normal errors lose only 5% of their weight
-_MOST_DENSE = 700  # unknowns: with more, the zeros of a dense matrix cost more than a sparse one's bookkeeping
+_MOST_DENSE = 1100  # unknowns: with more, the zeros of a dense matrix cost more than a sparse one's bookkeeping
 
 
 class Rows(NamedTuple):
