@@ -20,18 +20,23 @@ def gaussian_taps(sigma: float) -> FloatArray:
 def smooth(values: FloatArray, taps: FloatArray) -> FloatArray:
     """The mean of the valid cells around each valid cell, weighted by `taps` along both axes."""
     valid = np.isfinite(values)
-    if valid.all():
-        down, along = (_coverage(length, taps) for length in values.shape)
-        result = convolve(values, taps)
-        result /= down[:, None] * along
-        return result
-    totals, weights = convolve(np.where(valid, values, 0.0), taps), convolve(valid, taps)
-    return np.divide(totals, weights, out=np.full(values.shape, np.nan), where=valid)
+    whole = valid.all()
+    totals = convolve(values if whole else np.where(valid, values, 0.0), taps)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        totals /= convolve(valid, taps)
+    if not whole:
+        totals[~valid] = np.nan
+    return totals
 
 
 def convolve(values: FloatArray | BoolArray, taps: FloatArray) -> FloatArray:
     """Separable convolution with an odd number of symmetric taps, and zeros beyond the edges."""
-    return _convolve(np.ascontiguousarray(values, dtype=np.float64), np.asarray(taps, dtype=np.float64))
+    if values.dtype == bool and values.size:
+        rows, columns = np.asarray(values.any(axis=1)), np.asarray(values.any(axis=0))
+        if np.count_nonzero(values) == np.count_nonzero(rows) * np.count_nonzero(columns):
+            # A mask without holes is the product of a column and a row, and so is its convolution.
+            return np.outer(_convolve_line(rows, taps), _convolve_line(columns, taps))
+    return _convolve(np.ascontiguousarray(values, dtype=np.float64), np.array(taps[taps.size // 2 :], np.float64))
 
 
 def dilate(mask: BoolArray) -> BoolArray:
@@ -50,32 +55,50 @@ def erode(mask: BoolArray) -> BoolArray:
     return ~dilate(~mask)
 
 
-def _coverage(length: int, taps: FloatArray) -> FloatArray:
-    return np.convolve(np.ones(length), taps)[taps.size // 2 :][:length]
+def _convolve_line(mask: BoolArray, taps: FloatArray) -> FloatArray:
+    return np.convolve(mask.astype(np.float64), taps)[taps.size // 2 :][: mask.size]
 
 
 @fused_kernel
 def _convolve(values: FloatArray, taps: FloatArray) -> FloatArray:
+    """`taps` run from the centre outwards. Most passes add three pairs of cells, to store each sum less often."""
     height, width = values.shape
-    radius = taps.size // 2
+    radius = taps.size - 1
+    singles = radius % 3
     result = np.empty((height, width))
     padded, zeros = np.zeros(width + 2 * radius), np.zeros(width)
     line = padded[radius : radius + width]
     for row in range(height):
         centre, out = values[row], result[row]
         for j in range(width):
-            line[j] = taps[radius] * centre[j]
-        for k in range(1, radius + 1):
+            line[j] = taps[0] * centre[j]
+        for k in range(1, singles + 1):
             above = values[row - k] if row >= k else zeros
             below = values[row + k] if row + k < height else zeros
-            tap = taps[radius + k]
+            tap = taps[k]
             for j in range(width):
                 line[j] += tap * (above[j] + below[j])
+        for k in range(singles + 1, radius, 3):
+            above = values[row - k] if row >= k else zeros
+            above2 = values[row - k - 1] if row >= k + 1 else zeros
+            above3 = values[row - k - 2] if row >= k + 2 else zeros
+            below = values[row + k] if row + k < height else zeros
+            below2 = values[row + k + 1] if row + k + 1 < height else zeros
+            below3 = values[row + k + 2] if row + k + 2 < height else zeros
+            tap, tap2, tap3 = taps[k], taps[k + 1], taps[k + 2]
+            for j in range(width):
+                total = line[j] + tap * (above[j] + below[j])
+                line[j] = total + tap2 * (above2[j] + below2[j]) + tap3 * (above3[j] + below3[j])
         for j in range(width):
-            out[j] = taps[radius] * line[j]
-        for k in range(1, radius + 1):
-            left, right = padded[radius - k :], padded[radius + k :]
-            tap = taps[radius + k]
+            out[j] = taps[0] * line[j]
+        for k in range(1, singles + 1):
+            left, right, tap = padded[radius - k :], padded[radius + k :], taps[k]
             for j in range(width):
                 out[j] += tap * (left[j] + right[j])
+        for k in range(singles + 1, radius, 3):
+            left, right = padded[radius - k - 2 :], padded[radius + k :]
+            tap, tap2, tap3 = taps[k], taps[k + 1], taps[k + 2]
+            for j in range(width):
+                total = out[j] + tap * (left[j + 2] + right[j])
+                out[j] = total + tap2 * (left[j + 1] + right[j + 1]) + tap3 * (left[j] + right[j + 2])
     return result
