@@ -6,11 +6,11 @@ spoils only the ones that cross its edges, so neither is taken for error.
 
 import math
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.special import ndtri
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.robust import MAD_TO_SIGMA
@@ -25,7 +25,9 @@ _LEAST_TRIPLES = 12
 _ROOM = 0.5  # a distance is short only if this share of the survey is wide enough to measure it
 _REGIONAL_CHANCE = 0.5  # by this much, the log of a region's variance differs from the whole's by chance
 _SAMPLED = 3000  # second differences for each region and distance
-_STEPS = ((0, 1), (1, 0), (1, 1), (1, -1))
+_SETTLED = 1e-12  # a smaller step of a spread and a share is rounding
+_NORMAL_QUANTILES = np.array([NormalDist().inv_cdf(share) for share in np.linspace(0.01, 0.99, 50)])
+_DIRECTIONS = 4  # of those: along, down, and both diagonals
 
 
 @dataclass(frozen=True)
@@ -89,24 +91,22 @@ def measure_scatter(differences: FloatArray, noise: FloatArray, grain: float, la
     """From a region with a margin of the longest lag. `noise` has a correlation area of `grain` steps squared."""
     margin, (height, width) = lags[-1], differences.shape
     core = differences[margin : height - margin, margin : width - margin]
-    rows, columns = np.nonzero(np.isfinite(core))
-    stride = max(rows.size * len(_STEPS) // _SAMPLED, 1) | 1  # odd, so as not to fall into step with the rows
-    rows, columns = rows[::stride] + margin, columns[::stride] + margin
+    places = np.flatnonzero(np.isfinite(core))
+    stride = max(places.size * _DIRECTIONS // _SAMPLED, 1) | 1  # odd, so as not to fall into step with the rows
     found = np.zeros((3, len(lags)))
-    values, places, own_noise = differences.ravel(), rows * width + columns, noise[rows, columns]
-    typical_noise = float(np.median(own_noise)) if own_noise.size else 0.0
-    for number, lag in enumerate(lags):
-        seconds = []
-        for down, along in lag * np.array(_STEPS):
-            if down and along and lag > 1:
-                down, along = (round(each / math.sqrt(2)) for each in (down, along))
-            step = down * width + along
-            seconds.append(values[places - step] + values[places + step] - 2 * values[places])
-        sizes = np.abs(np.concatenate(seconds))
-        sizes = sizes[np.isfinite(sizes)]
-        if sizes.size:
-            own = typical_noise * _second_variance(lag, np.sqrt(grain / np.pi))
-            found[:, number] = _narrow_sigma(sizes) ** 2 / 6, sizes.size * stride, own
+    if places.size == 0:
+        return Scatter(*found)
+    rows, columns = np.add(np.divmod(places[::stride], core.shape[1]), margin)
+    values, places = differences.ravel(), rows * width + columns
+    slanted = [round(lag / math.sqrt(2)) for lag in lags]
+    steps = np.outer(lags, [1, width, 0, 0]) + np.outer(slanted, [0, 0, width + 1, width - 1])
+    seconds = values.take(places - steps[..., None]) + values.take(places + steps[..., None]) - 2 * values[places]
+    # Voids are sorted to the end.
+    sizes = np.sort(np.abs(seconds).reshape(len(lags), -1))
+    own = float(np.median(noise[rows, columns])) * _second_variance(np.array(lags), np.sqrt(grain / np.pi))
+    for number, ordered in enumerate(sizes):
+        if count := int(ordered.searchsorted(np.inf)):
+            found[:, number] = _narrow_sigma(ordered[:count]) ** 2 / 6, count * stride, own[number]
     return Scatter(*found)
 
 
@@ -163,23 +163,37 @@ def weigh_stability(
     values = values[:: max(values.size // 20_000, 1)]
     if values.size == 0:
         return Stability(np.zeros(scaled.size), 1.0, 0.0)
-    spread, share = 1.0, 0.5
+    spread, share, squares = 1.0, 0.5, np.square(values)
+    moments = _side_moments(values)
     for _ in range(20):
-        probability = _probability(values, spread, share)
-        spread = float(np.clip(math.sqrt(one_sided_square(values, probability)), *spreads))
-        share = float(np.clip(probability.mean(), 0.5, 0.98))
+        probability = _probability(squares, spread, share)
+        earlier = spread, share
+        spread = min(max(math.sqrt(_lesser_square(moments, probability)), spreads[0]), spreads[1])
+        share = min(max(float(probability.mean()), 0.5), 0.98)
+        if abs(spread - earlier[0]) + abs(share - earlier[1]) < _SETTLED:
+            break
     # Even true errors are given some chance of being change, and the share must make up for that.
-    counted = _probability(spread * ndtri(np.linspace(0.01, 0.99, 50)), spread, share).mean()
-    even = min(2 * min(probability[side].sum() for side in (values >= 0, values <= 0)) / values.size / counted, 1)
-    probability = _probability(scaled, spread, share)
-    return Stability(probability if allowed is None else probability * allowed, spread, float(even))
+    counted = _probability(np.square(spread * _NORMAL_QUANTILES), spread, share).mean()
+    even = min(2 * min(probability @ side for side in (values >= 0, values <= 0)) / values.size / counted, 1)
+    probability = _probability(np.square(scaled), spread, share)
+    return Stability(probability if allowed is None else probability * allowed, float(spread), float(even))
 
 
 def one_sided_square(values: FloatArray, weights: FloatArray) -> float:
     """The weighted mean square on that side of zero where it is less, and where change has added less to it."""
+    return _lesser_square(_side_moments(values), weights)
+
+
+def _side_moments(values: FloatArray) -> FloatArray:
+    """Four rows: each value's part in the upper and in the lower side, and those parts of its square."""
     # A few values on one side say little, so each side has some of the other's.
-    sides = (weights * (0.05 + side) for side in (values >= 0, values <= 0))
-    return min(float(own @ np.square(values) / (own.sum() + 1e-300)) for own in sides)
+    sides = 0.05 + np.array([values >= 0, values <= 0])
+    return np.concatenate([sides, sides * np.square(values)])
+
+
+def _lesser_square(moments: FloatArray, weights: FloatArray) -> float:
+    upper, lower, upper_square, lower_square = (moments @ weights).tolist()
+    return float(min(upper_square / (upper + 1e-300), lower_square / (lower + 1e-300)))
 
 
 def ramp(value: float, low: float, high: float) -> float:
@@ -188,20 +202,21 @@ def ramp(value: float, low: float, high: float) -> float:
     return part * part * (3 - 2 * part)
 
 
-def _narrow_sigma(sizes: FloatArray) -> float:
-    """The sigma of the narrowest population among some absolute values, which need not hold half of them."""
-    ordered = np.sort(sizes)
+def _narrow_sigma(ordered: FloatArray) -> float:
+    """The sigma of the narrowest population among some sorted absolute values, which need not hold half of them."""
     kept = ordered.size // 2 + 1
     for _ in range(8):
-        sigma = MAD_TO_SIGMA * float(ordered[kept // 2 if kept > 1 else 0])
-        kept = max(int(np.searchsorted(ordered, 3.5 * sigma + LEAST_SIGMA)), 1)
+        sigma = MAD_TO_SIGMA * float(ordered[kept // 2])
+        kept = max(int(ordered.searchsorted(3.5 * sigma + LEAST_SIGMA)), 1)
     return sigma
 
 
-def _probability(scaled: FloatArray, spread: float, share: float) -> FloatArray:
-    stable = share * np.exp(-0.5 * np.square(scaled / spread)) / (spread * math.sqrt(2 * math.pi))
-    changed = (1 - share) / (math.pi * _CHANGE_SIGMAS * (1 + np.square(scaled / _CHANGE_SIGMAS)))
-    return stable / (stable + changed)
+def _probability(squares: FloatArray, spread: float, share: float) -> FloatArray:
+    """That a place is stable, from the square of its scaled difference."""
+    odds = np.exp(squares * (-0.5 / spread**2))
+    odds *= squares + _CHANGE_SIGMAS**2
+    odds *= share / (1 - share) * math.sqrt(math.pi / 2) / (spread * _CHANGE_SIGMAS)
+    return odds / (odds + 1)
 
 
 def _second_variance(lag: FloatArray | float, length: FloatArray | float) -> FloatArray:

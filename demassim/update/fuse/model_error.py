@@ -2,12 +2,15 @@
 
 import itertools
 import math
+from collections import defaultdict
 from dataclasses import dataclass
+from functools import reduce
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.surface.smoothing import gaussian_taps, smooth
@@ -23,12 +26,14 @@ from demassim.update.account import (
     uniform_error,
     weigh_stability,
 )
+from demassim.update.intake.spill import Records
 from demassim.update.predict.estimates import Estimates
 from demassim.update.register.stable_mask import StableMask
 from demassim.update.site import Site
 from demassim.update.water import level_water
 
 _REGION_LAGS = 8  # a region is this many of the longest short distance wide
+_BATCH_CELLS = 512  # regions are read together in squares of this side, since each read has a price
 _SAMPLED_CELLS, _LEAST_PER_REGION = 100_000, 200
 _NARROWEST = 0.6  # of the spread at short distances, which the edges of change widen
 _UNKNOWN_SIGMA = 1.0  # m: where the survey meets too few of the model's heights to say anything
@@ -36,6 +41,7 @@ _USUAL_SIGMA = 0.1  # m, for cells of 1 m: that of a lidar model. It grows with 
 _FURTHEST_SLIP = 0.6  # of its cells: how far sideways a model's slopes may be misplaced
 _RUGGED_TAPS = gaussian_taps(1.0)
 _RUGGED_SHARES = (0.0, 0.1, 0.25, 0.45, 0.7)  # of the typical variance that may go with curvature, or with slope
+_NEIGHBOURS = (-1, 0), (1, 0), (0, -1), (0, 1)
 RUGGED_REACH = 2 * (_RUGGED_TAPS.size // 2)
 
 
@@ -55,10 +61,16 @@ class OldError:
     differences: FloatArray
 
     def variance(self, site: Site, window: Window, heights: FloatArray) -> FloatArray:
+        """It holds only for cells at least `RUGGED_REACH` inside the window."""
         regional = self.seen.variance_at(*site.centres(window)).reshape(window.shape)
         if not self.rugged_gains.any():
             return regional
-        return regional * (self.even_share + np.tensordot(self.rugged_gains, _ruggedness(heights), 1))
+        smoothed, (curved, steep) = smooth(heights, _RUGGED_TAPS), self.rugged_gains
+        share = self.even_share + curved * _curvature(heights, smoothed)
+        if steep:
+            above, below, left, right = smoothed[:-2, 1:-1], smoothed[2:, 1:-1], smoothed[1:-1, :-2], smoothed[1:-1, 2:]
+            share[1:-1, 1:-1] += steep * _slope(above, below, left, right)
+        return regional * share
 
 
 class _Cells(NamedTuple):
@@ -91,9 +103,12 @@ def fit_old_error(
     side = _REGION_LAGS * max(lags[-1], 8)
     blocks = estimates.blocks(side)
     stride = max(math.isqrt(min(estimates.count // _SAMPLED_CELLS, side**2 // _LEAST_PER_REGION)), 1)
-    windows = [Window(row * side, column * side, side, side) for row, column in blocks]
-    measured = run.map("compare", _measure_region, (site, estimates, lags, stride, soundings), windows)
-    regions = {block: found for block, found in zip(blocks, list(measured), strict=True) if found}
+    batches: dict[tuple[int, int], list[Window]] = defaultdict(list)
+    across = max(_BATCH_CELLS // side, 1)
+    for row, column in blocks:
+        batches[row // across, column // across].append(Window(row * side, column * side, side, side))
+    measured = run.map("compare", _measure_regions, (site, estimates, lags, stride, soundings), [*batches.values()])
+    regions = dict(sorted((each for batch in measured for each in batch.items()), key=itemgetter(0)))
     scatters, size = (
         {block: scatter for block, (scatter, _) in regions.items()},
         (side * site.cell[0], side * site.cell[1]),
@@ -136,41 +151,63 @@ def _at_shortest_lags(scatters: dict[tuple[int, int], Scatter], site: Site, size
     return error.typical_variance if error else 0.0
 
 
-def _measure_region(
-    shared: tuple[Site, Estimates, list[int], int, bool], region: Window
-) -> tuple[Scatter, _Cells] | None:
+def _measure_regions(
+    shared: tuple[Site, Estimates, list[int], int, bool], regions: list[Window]
+) -> dict[tuple[int, int], tuple[Scatter, _Cells]]:
+    """By their row and column, those of some neighbouring regions in which the survey meets the model."""
     site, estimates, lags, stride, soundings = shared
-    wide = region.grown(max(lags[-1], RUGGED_REACH))
-    cells, old, core = estimates.read(wide), site.heights(wide), region.within(wide)
-    difference = cells["height"] - cells["offset"] - old
-    if soundings:
-        difference[level_water(old)] = np.nan
-    rows, columns = np.nonzero(np.isfinite(difference[core]))
-    if rows.size == 0:
-        return None
-    some = cells[core][rows[:: rows.size // _LEAST_PER_REGION + 1], columns[:: rows.size // _LEAST_PER_REGION + 1]]
-    near, grain = region.grown(lags[-1]).within(wide), float(np.median(some["grain"])) / site.cell_size**2
-    scatter = measure_scatter(difference[near], cells["noise"][near], grain, lags)
-    scatter = scatter._replace(known=scatter.known + np.median(some["hidden"]))
+    margin = max(lags[-1], RUGGED_REACH)
+    window = reduce(Window.union, regions).grown(margin)
+    cells, old = estimates.read(window), site.heights(window)
+    differences, smoothed = cells["height"] - cells["offset"] - old, smooth(old, _RUGGED_TAPS)
+    curvature = _curvature(old, smoothed)
+    found = {}
+    for region in regions:
+        wide = region.grown(margin)
+        around = wide.within(window)
+        difference = differences[around]
+        if soundings:
+            difference = np.where(level_water(old[around]), np.nan, difference)
+        valid = np.isfinite(difference[region.within(wide)])
+        if not valid.any():
+            continue
+        scatter = _scatter_in(cells[around], difference, valid, lags, site.cell_size)
+        rows, columns = _sampled(valid, stride)
+        rows, columns = rows + region.row, columns + region.column
+        at = rows - window.row, columns - window.column
+        own, x, y = cells[at], (columns + 0.5) * site.cell[0], (rows + 0.5) * site.cell[1]
+        known = own["noise"] + own["hidden"] + own["warp_variance"]
+        slope = _slope(*(smoothed[at[0] + down, at[1] + along] for down, along in _NEIGHBOURS))
+        sample = _Cells(x, y, differences[at], own["offset"], known, own["missed"], curvature[at], slope)
+        found[region.row // region.height, region.column // region.width] = scatter, sample
+    return found
 
-    chosen = np.flatnonzero((rows % stride == 0) & (columns % stride == 0))
-    chosen = chosen if chosen.size else np.arange(1)
-    rows, columns = rows[chosen] + core[0].start, columns[chosen] + core[1].start
-    own, x, y = (
-        cells[rows, columns],
-        (columns + wide.column + 0.5) * site.cell[0],
-        (rows + wide.row + 0.5) * site.cell[1],
-    )
-    known = own["noise"] + own["hidden"] + own["warp_variance"]
-    rugged = _ruggedness(old)[:, rows, columns]
-    return scatter, _Cells(x, y, difference[rows, columns], own["offset"], known, own["missed"], *rugged)
+
+def _scatter_in(cells: Records, difference: FloatArray, valid: BoolArray, lags: list[int], cell_size: float) -> Scatter:
+    """`valid` covers a region, and the other arrays a margin around it too."""
+    region, wide = Window(0, 0, *valid.shape), Window(0, 0, *valid.shape).grown((len(cells) - len(valid)) // 2)
+    places = np.flatnonzero(valid)
+    some = cells[region.within(wide)][np.divmod(places[:: places.size // _LEAST_PER_REGION + 1], region.width)]
+    grain, hidden = np.median([some["grain"], some["hidden"]], axis=1)
+    near = region.grown(lags[-1]).within(wide)
+    scatter = measure_scatter(difference[near], cells["noise"][near], float(grain) / cell_size**2, lags)
+    return scatter._replace(known=scatter.known + hidden)
 
 
-def _ruggedness(heights: FloatArray) -> FloatArray:
-    """How curved the model is around each cell, and how steep: both as squared heights."""
-    smoothed = smooth(heights, _RUGGED_TAPS)
-    down, along = np.nan_to_num(np.gradient(smoothed)) if min(heights.shape) > 1 else np.zeros((2, *heights.shape))
-    return np.array([smooth(np.square(heights - smoothed), _RUGGED_TAPS), down**2 + along**2])
+def _sampled(valid: BoolArray, stride: int) -> tuple[IntArray, IntArray]:
+    """The rows and columns of the valid cells on a coarser lattice, or failing that of the first."""
+    rows, columns = np.nonzero(valid[::stride, ::stride])
+    return (rows * stride, columns * stride) if rows.size else np.divmod([valid.argmax()], valid.shape[1])
+
+
+def _curvature(heights: FloatArray, smoothed: FloatArray) -> FloatArray:
+    """How curved the model is around each cell, as a squared height."""
+    return smooth(np.square(heights - smoothed), _RUGGED_TAPS)
+
+
+def _slope(above: FloatArray, below: FloatArray, left: FloatArray, right: FloatArray) -> FloatArray:
+    """How steep it is, as a squared height, from the smoothed neighbours of some cells. Beside a void it is level."""
+    return np.fmax(np.square(below - above), 0) / 4 + np.fmax(np.square(right - left), 0) / 4
 
 
 def _fit_ruggedness(
