@@ -8,7 +8,7 @@ from demassim.update.account import uniform_error
 from demassim.update.fuse.change import significant_change
 from demassim.update.fuse.differences import Differences
 from demassim.update.fuse.seams import Seams
-from demassim.update.fuse.volumes import Sums, describe_all, volume_terms
+from demassim.update.fuse.volumes import Sums, describe_all, sum_regions
 from demassim.update.fuse.weights import fuse
 from demassim.update.site import Site
 from tests.scenes import centres, hills, rms
@@ -150,8 +150,8 @@ def test_level_water_is_never_bent(offset):
 
 
 def volume(known, side):
-    core, ones = np.s_[:side, :side], np.ones((side, side))
-    return describe_all(Sums(*volume_terms(known, core, 0 * ones, ones).sum(axis=(1, 2))), known.error)
+    core, labels = np.s_[:side, :side], np.zeros((side, side), np.int32)
+    return describe_all(Sums(*sum_regions(known, core, 0 * EAST, np.ones((side, side)), labels)[0]), known.error)
 
 
 def test_cut_and_fill_are_summed_apart():

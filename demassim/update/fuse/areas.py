@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,22 +47,43 @@ class ChangedArea:
     shared_sigma: float
 
 
-def area_parts(tile: Window, signs: IntArray, raised: FloatArray, terms: FloatArray) -> list[AreaPart]:
-    """`terms` are as `volume_terms` gives them."""
-    parts = []
-    for sign in (-1, 1):
-        mask = signs == sign
-        if not mask.any():
-            continue
-        labels, count = label_regions(mask)
-        fields = *terms[:, mask], terms[0, mask] * raised[mask]
-        sums = np.column_stack([np.bincount(labels[mask], values, count + 1) for values in fields])
-        at_edge = set(np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]].tolist())
-        for shape, label in features.shapes(labels, mask):
-            rings = [np.add(ring, (tile.column, tile.row)) for ring in shape["coordinates"]]
-            *own, volume = sums[int(label)]
-            parts.append(AreaPart(sign, shapely.Polygon(rings[0], rings[1:]), np.array(own), volume, label in at_edge))
-    return parts
+def label_areas(signs: IntArray) -> IntArray:
+    """Numbers from 1 for the regions of one sign, those that fell first; 0 elsewhere."""
+    whole, labels, total = Window(0, 0, *signs.shape), np.zeros(signs.shape, np.int32), 0
+    for mask in (signs == -1, signs == 1):
+        if mask.any():
+            box = whole.around(mask).within(whole)
+            own, count = label_regions(mask[box])
+            labels[box][mask[box]] = own[mask[box]] + total
+            total += count
+    return labels
+
+
+def area_parts(
+    tile: Window, labels: IntArray, signs: IntArray, sums: FloatArray, volumes: FloatArray
+) -> list[AreaPart]:
+    """`sums` and `volumes` have an entry for each of the `labels`."""
+    at_edge = set(np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]].tolist())
+    sign_of = np.zeros(len(sums), np.int8)
+    sign_of[labels[signs != 0]] = signs[signs != 0]
+    parts = [
+        AreaPart(int(sign_of[label]), outline, sums[label], float(volumes[label]), label in at_edge)
+        for label, outline in _outlines(tile, labels)
+    ]
+    return sorted(parts, key=lambda part: part.sign)
+
+
+def _outlines(tile: Window, labels: IntArray) -> Iterator[tuple[int, Any]]:
+    # Tracing takes time for every cell, and a row or column that repeats the one before it adds no corner.
+    rows = np.flatnonzero(np.r_[True, (labels[1:] != labels[:-1]).any(axis=1)])
+    labels = labels[rows]
+    columns = np.flatnonzero(np.r_[True, (labels[:, 1:] != labels[:, :-1]).any(axis=0)])
+    labels = labels.take(columns, axis=1)
+    x, y = np.r_[columns, tile.width] + tile.column, np.r_[rows, tile.height] + tile.row
+    for shape, label in features.shapes(labels, labels > 0):
+        corners = (np.array(ring, np.intp).T for ring in shape["coordinates"])
+        shell, *holes = (np.column_stack([x[column], y[row]]) for column, row in corners)
+        yield int(label), shapely.Polygon(shell, holes)
 
 
 def join_parts(parts: list[AreaPart], error: ModelError) -> list[ChangedArea]:

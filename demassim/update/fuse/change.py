@@ -1,10 +1,13 @@
 """Where the ground has really changed."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.surface.smoothing import convolve, gaussian_taps, smooth
+from demassim.core.grid import Window
+from demassim.surface.smoothing import convolve, gaussian_taps
 from demassim.update.fuse.differences import Differences, window_area
 
 # A model has millions of cells, so the usual 1.96 sigma would find change everywhere. And sigma is an estimate.
@@ -24,33 +27,54 @@ def significant_change(differences: Differences, cell_size: float) -> IntArray:
     A change needs a core that stands clearly out of the errors: in one cell, a few, or a broad average. From there
     it takes in its skirt, so that a heap keeps its foot and a bowl its flanks.
     """
-    variance = differences.variance_of_mean(0) + LEAST_CHANGE_SIGMA**2
+    variance = differences.variance + LEAST_CHANGE_SIGMA**2
     scaled = (differences.value - differences.offset) / np.sqrt(variance)
-    known = np.isfinite(scaled)
+    unknown = ~np.isfinite(scaled)
+    scaled[unknown] = 0
+    narrow = _LocalMean(scaled, unknown, _NARROW)
+    middle = _LocalMean(np.clip(scaled, -_LONE_CELL_SIGMAS, _LONE_CELL_SIGMAS), unknown, _MIDDLE)
+    broad = _LocalMean(np.clip(scaled, -2 * _SKIRT_SIGMAS, 2 * _SKIRT_SIGMAS), unknown, _BROAD)
 
-    def mean(sigma: float, limit: float) -> tuple[FloatArray, FloatArray]:
-        """The local mean with each cell held within `limit`, and its sigma."""
-        taps = gaussian_taps(sigma)
-        weights = convolve(known, taps) + 1e-12
-        means = np.where(known, convolve(np.where(known, np.clip(scaled, -limit, limit), 0), taps) / weights, np.nan)
-        share = differences.variance_of_mean(window_area(sigma, cell_size)) / variance
-        # At the survey's edge there is less ground to average.
-        share = np.minimum(share * taps.sum() ** 2 / weights + _LEAST_SURVIVING * (1 - share), 1)
-        return means, np.sqrt(share)
-
-    narrow, (middle, middle_sigma) = smooth(scaled, gaussian_taps(_NARROW)), mean(_MIDDLE, _LONE_CELL_SIGMAS)
-    broad, broad_sigma = mean(_BROAD, 2 * _SKIRT_SIGMAS)
+    middle_core, broad_core = (mean.beyond(_CORE_SIGMAS, differences, variance, cell_size) for mean in (middle, broad))
+    flanks = middle.beyond(_SKIRT_SIGMAS, differences, variance, cell_size) if broad_core.any() else broad_core
     signs = np.zeros(scaled.shape, np.int8)
-    for sign in (-1, 1):
-        core = (sign * narrow > _CORE_SIGMAS) | (sign * middle > _CORE_SIGMAS * middle_sigma)
-        sharp = _grown(core | (sign * scaled > _LONE_CELL_SIGMAS), sign * scaled > _SKIRT_SIGMAS)
-        flank = (sign * middle > _SKIRT_SIGMAS * middle_sigma) & (sign * narrow > 0)
-        gentle = _grown(sign * broad > _CORE_SIGMAS * broad_sigma, flank)
+    for sign, exceeds in ((-1, np.less), (1, np.greater)):
+        core = exceeds(narrow.values, sign * _CORE_SIGMAS) | exceeds(scaled, sign * _LONE_CELL_SIGMAS)
+        sharp = _grown(core | (middle_core == sign), exceeds(scaled, sign * _SKIRT_SIGMAS))
+        gentle = _grown(broad_core == sign, (flanks == sign) & exceeds(narrow.values, 0))
         signs[sharp | (gentle & (signs == 0))] = sign
     return signs
+
+
+class _LocalMean:
+    """Over the known cells of a Gaussian window of `sigma` cells. It is zero in the others, as `scaled` must be."""
+
+    def __init__(self, scaled: FloatArray, unknown: BoolArray, sigma: float) -> None:
+        self._sigma, self._taps = sigma, gaussian_taps(sigma)
+        self._weights = convolve(~unknown, self._taps)
+        self._weights += 1e-12
+        self.values = convolve(scaled, self._taps)
+        self.values /= self._weights
+        self.values[unknown] = 0
+
+    def beyond(self, sigmas: float, differences: Differences, variance: FloatArray, cell_size: float) -> IntArray:
+        """The mean's sign where it exceeds so many of its own sigmas, and zero elsewhere."""
+        # That sigma has a floor, so it need not be worked out for the many cells whose mean is too small anyway.
+        least = sigmas * math.sqrt(_LEAST_SURVIVING)
+        cells = np.flatnonzero((self.values > least) | (self.values < -least))
+        share = differences.variance_of_mean(window_area(self._sigma, cell_size), cells) / variance.take(cells)
+        # At the survey's edge there is less ground to average.
+        share = share * self._taps.sum() ** 2 / self._weights.take(cells) + _LEAST_SURVIVING * (1 - share)
+        means, signs = self.values.take(cells), np.zeros(self.values.shape, np.int8)
+        signs.ravel()[cells] = np.sign(means) * (np.abs(means) > sigmas * np.sqrt(np.minimum(share, 1)))
+        return signs
 
 
 def _grown(core: BoolArray, skirt: BoolArray) -> BoolArray:
     """Not along diagonals, where each cell would be a polygon of its own."""
     core = core & skirt
-    return ndimage.binary_dilation(core, iterations=_SKIRT_CELLS, mask=skirt) if core.any() else core
+    if core.any():
+        whole = Window(0, 0, *core.shape)
+        near = whole.around(core).grown(_SKIRT_CELLS).intersection(whole).within(whole)
+        core[near] = ndimage.binary_dilation(core[near], iterations=_SKIRT_CELLS, mask=skirt[near])
+    return core

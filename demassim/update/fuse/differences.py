@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import FloatArray, IntArray
 from demassim.update.account import ModelError, surviving
 
 
@@ -25,10 +25,16 @@ class Differences(NamedTuple):
     hidden: FloatArray
     warp: FloatArray
 
-    def variance_of_mean(self, area: float) -> FloatArray:
-        """That of a mean over `area` m² around each cell, if nothing has changed."""
-        local = (self.noise + self.missed) * surviving(self.grain, area)
-        return self.model * self.error.surviving(area) + local + self.hidden + self.warp
+    @property
+    def variance(self) -> FloatArray:
+        """That of each cell's value, if nothing has changed."""
+        return self.model + self.noise + self.missed + self.hidden + self.warp
+
+    def variance_of_mean(self, area: float, cells: IntArray) -> FloatArray:
+        """That of a mean over `area` m² around some cells, which are numbered row by row."""
+        local = (self.noise.take(cells) + self.missed.take(cells)) * surviving(self.grain.take(cells), area)
+        shared = self.hidden.take(cells) + self.warp.take(cells)
+        return self.model.take(cells) * self.error.surviving(area) + local + shared
 
 
 def window_area(sigma_cells: float, cell_size: float) -> float:

@@ -1,63 +1,32 @@
 """One tile of the result, from the old model and the survey's estimate."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
-from demassim.io.raster.rasters import Raster
 from demassim.surface.smoothing import gaussian_taps, smooth
 from demassim.update.account import LEAST_SIGMA
 from demassim.update.choices import Policy
-from demassim.update.fuse.areas import AreaPart, area_parts
+from demassim.update.fuse.areas import AreaPart, area_parts, label_areas
 from demassim.update.fuse.change import CHANGE_REACH, significant_change
 from demassim.update.fuse.differences import Differences
 from demassim.update.fuse.model_error import RUGGED_REACH, OldError
 from demassim.update.fuse.seams import Seams
-from demassim.update.fuse.volumes import SUMS, volume_terms
+from demassim.update.fuse.sigmas import Prior, merged_variances
+from demassim.update.fuse.stated_sigma import StatedSigma
+from demassim.update.fuse.volumes import SUMS, sum_regions
 from demassim.update.fuse.water_cells import WaterCells, WaterCounts
 from demassim.update.fuse.weights import FUSION_REACH, fuse
 from demassim.update.intake.spill import Records
 from demassim.update.predict.cells import no_estimates
 from demassim.update.predict.estimates import Estimates
-from demassim.update.register.corrections import DOUBT
 from demassim.update.site import Site
 from demassim.update.water_bodies import WaterBodies
 
 _ROUGHNESS_TAPS = gaussian_taps(2.0)
 _LEAST_SEEN = 0.5  # of a stated variance: so much at least is error that a new survey can lessen
-
-
-class StatedSigma(NamedTuple):
-    """The old model's sigma, as one `value` or a `raster`, where the user or an earlier update gives it.
-
-    `shared` holds the part of an earlier update's sigma that does not average out. Where it has no value, that sigma
-    was only a guess. The same goes for the cells at which `sources` is zero.
-    """
-
-    value: float | None = None
-    raster: Raster | None = None
-    shared: Raster | None = None
-    sources: Raster | None = None
-
-    def read(self, site: Site, window: Window) -> tuple[FloatArray, FloatArray]:
-        """The variance, NaN where none is stated; and its shared part, NaN also where it is a guess."""
-
-        def of(raster: Raster) -> FloatArray:
-            return raster.read_onto(site.grid, site.model.crs, window, nearest=raster is not self.raster)
-
-        sigma = (
-            np.full(window.shape, np.nan if self.value is None else self.value)
-            if self.raster is None
-            else of(self.raster)
-        )
-        sigma = np.maximum(np.where(sigma >= 0, sigma, np.nan), LEAST_SIGMA)
-        shared = 0 * sigma if self.shared is None else np.minimum(of(self.shared), sigma)
-        if self.sources is not None:
-            shared[of(self.sources) == 0] = np.nan
-        return np.square(sigma), np.square(shared)
 
 
 @dataclass(frozen=True)
@@ -88,6 +57,11 @@ class MergePlan:
         return RUGGED_REACH + CHANGE_REACH + FUSION_REACH + self.seams.reach
 
     @property
+    def surroundings(self) -> int:
+        """Of the old model, only the cells this near the survey are needed to merge it."""
+        return RUGGED_REACH + self.seams.reach
+
+    @property
     def reached(self) -> list[Window]:
         """Beyond these, the result is the old model."""
         windows = self.estimates.windows + self.estimates.water.windows
@@ -115,73 +89,95 @@ class MergedTile:
 
 
 def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
-    wide = tile.grown(plan.margin)
-    wide = wide if plan.estimates.touches(wide) else tile
-    if plan.bodies is None and not plan.estimates.water.touches(wide):
+    wide = tile.grown(plan.margin).intersection(plan.estimates.covered.grown(plan.surroundings))
+    wide = tile if wide.intersection(tile).is_empty else wide
+    both = wide.union(tile)
+    if plan.bodies is None and not plan.estimates.water.touches(both):
         return _merge_ground(plan, tile, wide, None)
-    nowhere = np.full(wide.shape, np.nan)
-    water = WaterCells(plan.estimates.water.read(wide), *(plan.bodies.read(wide) if plan.bodies else (nowhere,) * 2))
-    merged = _merge_ground(plan, tile, wide, water.wet)
+    nowhere = np.full(both.shape, np.nan)
+    water = WaterCells(plan.estimates.water.read(both), *(plan.bodies.read(both) if plan.bodies else (nowhere,) * 2))
+    merged = _merge_ground(plan, tile, wide, water.wet[wide.within(both)])
     height = merged.height.copy()
-    counts = water.part(tile.within(wide)).settle(height, merged.sigma, merged.shared, plan.policy == "stable-only")
+    counts = water.part(tile.within(both)).settle(height, merged.sigma, merged.shared, plan.policy == "stable-only")
     return replace(merged, height=height, water=counts)
 
 
 def _merge_ground(plan: MergePlan, tile: Window, wide: Window, wet: BoolArray | None) -> MergedTile:
-    """The `wet` cells of the `wide` window stay as they are. Their shore is a real step, and no seam."""
-    site = plan.site
-    old, (stated, old_shared) = site.heights(wide), plan.stated.read(site, wide)
-    old_variance = np.where(np.isnan(old), np.nan, np.where(np.isnan(stated), plan.old_error.guess**2, stated))
-    if wide is tile:
-        unsurveyed = np.zeros(tile.shape, bool)
-        return MergedTile(
-            tile, old, old_variance, old, np.sqrt(old_variance), np.sqrt(old_shared), old - old, unsurveyed
-        )
-
-    cells, land = plan.estimates.read(wide), old
+    """Only the part of the tile near the survey is worked on. The `wet` cells of the `wide` window stay as they are."""
+    near = tile.grown(plan.surroundings)
+    if not plan.estimates.touches(near) or near.intersection(plan.estimates.covered).is_empty:
+        return _unchanged(plan, tile)
+    cells = plan.estimates.read(wide)
     if wet is not None:
-        cells[wet], land = no_estimates((1,)), np.where(wet, np.nan, old)
-    # A dozen neighbours can look smooth by chance, on ground that those around show to be rough.
-    cells["missed"] = np.fmax(cells["missed"], smooth(cells["missed"].astype(np.float64), _ROUGHNESS_TAPS))
-    surveyed, compared = np.isfinite(cells["height"]), np.isfinite(cells["height"] - old)
-    differences, missed_by_both = _differences(plan, wide, cells, old, stated, old_shared)
+        cells[wet] = no_estimates((1,))
+    surveyed = np.isfinite(cells["height"])
+    if not surveyed[near.intersection(wide).within(wide)].any():
+        return _unchanged(plan, tile)
+    window = wide.around(surveyed).grown(plan.surroundings).intersection(wide)
+    inner, part = window.within(wide), tile.intersection(window)
+    merged = _merge_surveyed(plan, part, window, cells[inner], surveyed[inner], None if wet is None else wet[inner])
+    if part == tile:
+        return merged
+    whole = _unchanged(plan, tile)
+    whole = replace(whole, height=whole.old.copy(), areas=merged.areas, sums=merged.sums)
+    for name in ("old_variance", "height", "sigma", "shared", "signs", "surveyed"):
+        getattr(whole, name)[part.within(tile)] = getattr(merged, name)
+    return whole
+
+
+def _unchanged(plan: MergePlan, tile: Window) -> MergedTile:
+    old, (stated, shared) = plan.site.heights(tile), plan.stated.read(plan.site, tile)
+    variance, unsurveyed = _old_variance(plan, old, stated), np.zeros(tile.shape, bool)
+    return MergedTile(tile, old, variance, old, np.sqrt(variance), np.sqrt(shared), old - old, unsurveyed)
+
+
+def _old_variance(plan: MergePlan, old: FloatArray, stated: FloatArray) -> FloatArray:
+    variance = np.where(np.isnan(stated), plan.old_error.guess**2, stated)
+    variance[np.isnan(old)] = np.nan
+    return variance
+
+
+def _merge_surveyed(
+    plan: MergePlan, tile: Window, window: Window, cells: Records, surveyed: BoolArray, wet: BoolArray | None
+) -> MergedTile:
+    """The arrays cover the `window` around the tile. The shore of `wet` cells is a real step, and no seam."""
+    site, core = plan.site, tile.within(window)
+    old, (stated, old_shared) = site.heights(window), plan.stated.read(site, window)
+    differences, missed_by_both = _differences(plan, window, cells, old, stated, old_shared)
+    compared, in_doubt = np.isfinite(differences.value), cells["in_doubt"].astype(np.float64)
     signs = significant_change(differences, site.cell_size)
-    fused = fuse(differences, signs != 0, site.cell_size, survey_is_older=plan.policy == "stable-only")
-    taken, kept = _choices(plan.policy, compared, signs != 0)
-    taken |= surveyed & ~compared
-    raised = np.where(taken, differences.value, np.where(kept | ~surveyed, 0 * old, fused.raised))
-    easing = plan.seams.easing(land, raised, np.where(signs == 0, fused.raised, np.nan), differences, surveyed)
+    changed, filled = signs != 0, surveyed & ~compared
+    fused = fuse(differences, changed, site.cell_size, survey_is_older=plan.policy == "stable-only")
+    taken, kept = _choices(plan.policy, compared, changed)
+    taken |= filled
+    raised = fused.raised.copy()
+    np.multiply(old, 0, out=raised, where=kept | ~surveyed)
+    np.copyto(raised, differences.value, where=taken)
+    # `fuse` has left changed ground without an estimate, as the seams need it.
+    land = old if wet is None else np.where(wet, np.nan, old)
+    easing = plan.seams.easing(land, raised, fused.raised, differences, surveyed)
     if plan.policy in ("changes-only", "stable-only"):
         easing.height[kept] = easing.variance[kept] = 0
-    height = np.where(surveyed & ~compared, cells["height"], old + raised + easing.height)
+    height = old[core] + raised[core] + easing.height[core]
+    np.copyto(height, cells["height"][core], where=filled[core])
 
-    core = tile.within(wide)
-    cells, taken, altered = cells[core], taken[core], (surveyed & ~kept)[core]
-    weight = np.where(taken, 1, fused.weight[core])
-    own = np.maximum(cells["noise"] + cells["hidden"] + cells["missed"], LEAST_SIGMA**2)
-    local = np.where(
-        taken, own, fused.variance[core] + np.minimum(cells["missed"], (missed_by_both + fused.excess)[core])
+    prior = Prior(_old_variance(plan, old, stated), old_shared, missed_by_both, plan.old_error.guess**2)
+    before, variance, shared = merged_variances(
+        prior, differences, in_doubt, fused, taken, surveyed & ~kept, core, plan.unseen_variance, plan.has_own_level
     )
-    inherited = np.nan_to_num(old_shared[core]) * (not plan.has_own_level)
-    shared = np.maximum(weight * cells["warp_variance"] + DOUBT * np.square(cells["in_doubt"]), inherited)
-    before = (differences.model + np.minimum(missed_by_both, differences.model + plan.old_error.guess**2))[core]
-    before[~compared[core]] = np.nan
-    before = np.where(
-        np.isnan(old_shared[core] + before), np.where(compared[core], before, old_variance[core]), old_variance[core]
-    )
-    variance = np.where(
-        altered, np.maximum(local, LEAST_SIGMA**2) + shared + np.square(weight) * plan.unseen_variance, before
-    )
-    shared = np.where(altered, shared, np.where(compared[core], inherited, old_shared[core]))
-
-    signs = signs[core] * (plan.policy != "stable-only")
-    terms = volume_terms(differences, core, cells["in_doubt"], site.cell_areas(tile))
-    areas = area_parts(tile, signs, (height - old - differences.offset)[core], terms)
     # Easing may knowingly move heights off the best estimate, and sigma owns up to it.
     sigma = np.sqrt(variance + easing.variance[core])
-    band = np.where(np.isnan(old[core]), np.nan, signs)
-    sums = terms[:, compared[core]].sum(axis=1)
-    return MergedTile(tile, old[core], before, height[core], sigma, np.sqrt(shared), band, surveyed[core], areas, sums)
+
+    old, signs = old[core], signs[core] * (plan.policy != "stable-only")
+    labels, cell_areas = label_areas(signs), np.broadcast_to(site.cell_areas(tile), tile.shape)
+    sums, areas = sum_regions(differences, core, in_doubt, cell_areas, labels), []
+    if len(sums) > 1:
+        own = signs != 0
+        volumes = cell_areas[own] * (height[own] - old[own] - differences.offset[core][own])
+        areas = area_parts(tile, labels, signs, sums, np.bincount(labels[own], volumes).astype(np.float64))
+    band = signs.astype(np.float64)
+    band[np.isnan(old)] = np.nan
+    return MergedTile(tile, old, before, height, sigma, np.sqrt(shared), band, surveyed[core], areas, sums.sum(axis=0))
 
 
 def _differences(
@@ -191,11 +187,16 @@ def _differences(
     offset, noise, missed, grain, hidden, warp = (
         cells[name].astype(np.float64) for name in ("offset", "noise", "missed", "grain", "hidden", "warp_variance")
     )
-    binding = stated - shared * (not plan.has_own_level) + LEAST_SIGMA**2
-    model = np.maximum(binding - missed, _LEAST_SEEN * binding)
-    missed_by_both = np.where(np.isnan(binding), missed, binding - model)
-    if np.isnan(binding).any():
-        model = np.where(np.isnan(binding), plan.old_error.variance(plan.site, window, old), model)
+    # A dozen neighbours can look smooth by chance, on ground that those around show to be rough.
+    np.fmax(missed, smooth(missed, _ROUGHNESS_TAPS), out=missed)
+    if np.isnan(stated).all():
+        model, missed_by_both = plan.old_error.variance(plan.site, window, old), missed
+    else:
+        binding = stated - shared * (not plan.has_own_level) + LEAST_SIGMA**2
+        model = np.maximum(binding - missed, _LEAST_SEEN * binding)
+        missed_by_both = np.where(np.isnan(binding), missed, binding - model)
+        if np.isnan(binding).any():
+            model = np.where(np.isnan(binding), plan.old_error.variance(plan.site, window, old), model)
     error = plan.old_error.seen
     return Differences(cells["height"] - old, offset, model, error, noise, missed, grain, hidden, warp), missed_by_both
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.compiled import bare_kernel
 from demassim.update.account import ModelError, surviving
 from demassim.update.fuse.differences import Differences
 from demassim.update.register.corrections import DOUBT
@@ -36,21 +37,48 @@ class Sums(NamedTuple):
 SUMS = len(Sums._fields)
 
 
-def volume_terms(
-    differences: Differences, core: tuple[slice, slice], in_doubt: FloatArray, areas: FloatArray
+def sum_regions(
+    differences: Differences, core: tuple[slice, slice], in_doubt: FloatArray, areas: FloatArray, labels: IntArray
 ) -> FloatArray:
-    """Each cell's part of the `Sums`, for the cells in `core`."""
-    value, own = differences.value[core], differences.noise[core] + differences.missed[core]
-    shared = np.sqrt(differences.hidden[core] + differences.warp[core])
-    fields = (
-        1 + 0 * value,
-        np.fmax(-value, 0),
-        np.fmax(value, 0),
-        differences.model[core],
-        own,
-        own * differences.grain[core],
-    )
-    return np.array([*fields, shared, in_doubt]) * areas
+    """A row of `Sums` for each label from 0, over the cells in `core` that have a difference.
+
+    `in_doubt` lies on the window of the differences, and the others on its core.
+    """
+    value, _, model, _, noise, missed, grain, hidden, warp = differences
+    sums, areas = np.zeros((labels.max() + 1, SUMS)), np.full(labels.shape, areas, np.float64)
+    corner = core[0].start or 0, core[1].start or 0
+    _add_cells(value, model, noise, missed, grain, hidden, warp, in_doubt, corner, areas, labels, sums)
+    return sums
+
+
+@bare_kernel
+def _add_cells(
+    value: FloatArray,
+    model: FloatArray,
+    noise: FloatArray,
+    missed: FloatArray,
+    grain: FloatArray,
+    hidden: FloatArray,
+    warp: FloatArray,
+    in_doubt: FloatArray,
+    corner: tuple[int, int],
+    areas: FloatArray,
+    labels: IntArray,
+    sums: FloatArray,
+) -> None:
+    for row in range(labels.shape[0]):
+        for column in range(labels.shape[1]):
+            at = np.uint64(row + corner[0]), np.uint64(column + corner[1])
+            if math.isfinite(value[at]):
+                label, area, own = np.uint64(labels[row, column]), areas[row, column], noise[at] + missed[at]
+                sums[label, 0] += area
+                sums[label, 1] += area * max(-value[at], 0.0)
+                sums[label, 2] += area * max(value[at], 0.0)
+                sums[label, 3] += area * model[at]
+                sums[label, 4] += area * own
+                sums[label, 5] += area * own * grain[at]
+                sums[label, 6] += area * math.sqrt(hidden[at] + warp[at])
+                sums[label, 7] += area * in_doubt[at]
 
 
 def describe_all(sums: Sums, error: ModelError) -> dict[str, float]:

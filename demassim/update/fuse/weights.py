@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.compiled import bare_kernel, bare_part
 from demassim.surface.smoothing import convolve, gaussian_taps, smooth
-from demassim.update.account import surviving
 from demassim.update.fuse.differences import Differences, window_area
 
 _BROAD_CELLS = 3.0  # the sigma of the window that parts broad from fine: wider than kriging's own neighbourhood
@@ -38,24 +38,60 @@ def fuse(differences: Differences, changed: BoolArray, cell_size: float, survey_
     Where the two disagree by more than they should, the earlier one is at fault.
     """
     value, offset, model, error, noise, _, grain, hidden, _ = differences
-    stable = np.isfinite(value) & ~changed
-    precision = np.where(stable, 1 / (model + noise + hidden), 0)
-    broad = convolve(precision * np.where(stable, value, 0), _BROAD_TAPS) / (convolve(precision, _BROAD_TAPS) + 1e-30)
-    fine = np.where(stable, value - broad, np.nan)
+    left_out = ~np.isfinite(value) | changed
+    precision = 1 / (model + noise + hidden)
+    weighted = precision * value
+    precision[left_out] = weighted[left_out] = 0
+    broad = convolve(weighted, _BROAD_TAPS) / (convolve(precision, _BROAD_TAPS) + 1e-30)
+    fine = value - broad
+    fine[left_out] = np.nan
 
     area = window_area(_BROAD_CELLS, cell_size)
-    of_model, of_noise = error.surviving(area), surviving(grain, area)
-    raised, variance, excesses = np.zeros((3, *value.shape))
-    for part, square, chance, share, own_noise, level in (
-        (fine, smooth(np.square(fine), _LOCAL_TAPS), _FINE_CHANCE, 1 - of_model, noise * (1 - of_noise), 0.0),
-        (broad, np.square(broad - offset), _BROAD_CHANCE, of_model, noise * of_noise, offset),
-    ):
-        old, new = model * share + np.square(level) * (hidden == 0), own_noise + hidden * share
+    fused = Fused(*(np.empty(value.shape) for _ in Fused._fields))
+    parts, errors = (broad, fine, smooth(np.square(fine), _LOCAL_TAPS)), (offset, model, noise, grain, hidden)
+    _weigh_cells(_flat(*parts), _flat(*errors), area, error.surviving(area), survey_is_older, _flat(*fused))
+    return fused
+
+
+def _flat(*grids: FloatArray) -> tuple[FloatArray, ...]:
+    return tuple(grid.ravel() for grid in grids)
+
+
+@bare_kernel
+def _weigh_cells(
+    parts: tuple[FloatArray, ...],
+    errors: tuple[FloatArray, ...],
+    area: float,
+    broad_share: float,
+    survey_is_older: bool,
+    fused: tuple[FloatArray, ...],
+) -> None:
+    """The broad part is a mean over `area` m², in which `broad_share` of the model's variance survives."""
+    broad, fine, fine_square = parts
+    offset, model, noise, grain, hidden = errors
+    raised, variance, weight, excess = fused
+    for k in range(broad.size):
+        own_model, own_hidden = model[k], hidden[k]
+        broad_noise = noise[k] * (grain[k] / (grain[k] + area))
+        fine_noise, level = noise[k] - broad_noise, offset[k] ** 2 if own_hidden == 0 else 0.0
+        fine_model, broad_model = own_model * (1 - broad_share), own_model * broad_share
         # Nothing says how far hidden noise reaches, so it may account for all of either part.
-        excess = np.fmax(square - chance * (model * share + own_noise + hidden), 0)
-        old, new = (old, new + excess) if survey_is_older else (old + excess, new)
-        weight = old / (old + new + 1e-30)
-        raised += weight * part
-        variance += weight * new
-        excesses += excess
-    return Fused(raised, variance, weight, excesses)
+        fine_excess = fine_square[k] - _FINE_CHANCE * (fine_model + fine_noise + own_hidden)
+        broad_excess = (broad[k] - offset[k]) ** 2 - _BROAD_CHANCE * (broad_model + broad_noise + own_hidden)
+        fine_weight, fine_variance, fine_excess = _weigh_part(
+            fine_model, fine_noise + own_hidden * (1 - broad_share), fine_excess, survey_is_older
+        )
+        broad_weight, broad_variance, broad_excess = _weigh_part(
+            broad_model + level, broad_noise + own_hidden * broad_share, broad_excess, survey_is_older
+        )
+        raised[k], weight[k] = fine_weight * fine[k] + broad_weight * broad[k], broad_weight
+        variance[k], excess[k] = fine_variance + broad_variance, fine_excess + broad_excess
+
+
+@bare_part
+def _weigh_part(old: float, new: float, excess: float, survey_is_older: bool) -> tuple[float, float, float]:
+    """From the variances of both: the survey's weight, the variance that is left, and the excess that counts."""
+    excess = excess if excess > 0 else 0.0
+    old, new = (old, new + excess) if survey_is_older else (old + excess, new)
+    weight = old / (old + new + 1e-30)
+    return weight, weight * new, excess

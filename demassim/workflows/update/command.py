@@ -32,7 +32,7 @@ from demassim.report.summary import summarise_update
 from demassim.report.update_report import describe_change, describe_water
 from demassim.report.volume_table import volume_lines
 from demassim.update.fuse.areas import join_parts
-from demassim.update.fuse.merging import StatedSigma
+from demassim.update.fuse.stated_sigma import StatedSigma
 from demassim.update.fuse.volumes import Sums, describe_all
 from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
