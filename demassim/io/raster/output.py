@@ -29,6 +29,7 @@ from demassim.io.raster.voids import NODATA_CLEARANCE
 from demassim.io.units import METRE
 
 _DRAFT_BLOCK = 256
+_UNPACKED_BYTES = 2**30  # beyond this size of raster, scratch space matters more than time
 _STALE_TAGS = ("STATISTICS_", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")
 
 
@@ -115,7 +116,7 @@ class RasterWriter:
             if self._epoch is not None and self._crs.wkt:
                 sidecar = f"<PAMDataset>{srs_element(self._crs.wkt, self._epoch)}</PAMDataset>"
                 Path(f"{draft.name}.aux.xml").write_text(sidecar, encoding="utf-8")
-            with open_dataset(draft.name) as source:
+            with open_dataset(draft.name) as source, rasterio.Env(**self._scratch_options()):
                 rasterio.shutil.copy(source, result, driver="COG", **self._options)
             self._crs.complete(result)
             self._verify(result)
@@ -152,6 +153,11 @@ class RasterWriter:
             sparse_ok=True,
             bigtiff="YES",
         )
+
+    def _scratch_options(self) -> dict[str, str]:
+        """GDAL packs the overviews into a scratch file and unpacks them again, which takes a third of its time."""
+        size = self._grid.height * self._grid.width * self._bands * self._dtype.itemsize
+        return {"COG_TMP_COMPRESSION": "NONE"} if size <= _UNPACKED_BYTES else {}
 
     def _open_draft(self) -> Any:
         if self._draft is None:

@@ -31,7 +31,13 @@ def layouts_of(plan: MergePlan, tags: dict[str, str], settings: UpdateSettings) 
             "creation_options": settings.co,
         },
         {"descriptions": ["standard deviation"]},
-        {"descriptions": ["updated minus old", "significant change"], "bands": 2, "overview_resampling": "nearest"},
+        {
+            "descriptions": ["updated minus old", "significant change"],
+            "bands": 2,
+            "overview_resampling": "nearest",
+            # Change is mostly noise, which a predictor takes time over and makes no smaller.
+            "creation_options": without_loss(settings.co) or {"PREDICTOR": "NO"},
+        },
         {"descriptions": ["the part of sigma that does not average out"]},
     ]
     return [common | layout for layout in own]

@@ -47,7 +47,8 @@ def writing_rasters(
             for writer, values in zip(writers, layers, strict=False):
                 writer.write(tile.moved(-window.row, -window.column), values)
         pool = stack.enter_context(ThreadPoolExecutor(min(run.executor.workers, len(writers))))
-        compressions = [pool.submit(writer.finish) for writer in writers]
+        # Change has two bands, and would keep one core busy alone if it came last.
+        compressions = [pool.submit(writer.finish) for writer in reversed(writers)]
         yield totals
         with run.stage("write", len(compressions)):
             for compression in compressions:
