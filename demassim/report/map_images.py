@@ -72,7 +72,9 @@ def classed_map(values: FloatArray, frame: MapFrame, classes: Classes, areas: Fl
     """NaN is `BLANK`. Patches where `areas` holds one value other than zero are outlined."""
     blank, outline = len(classes.colours), len(classes.colours) + 1
     values = frame.upright(values)
-    index = np.where(np.isnan(values), blank, np.digitize(values, classes.edges)).astype(np.uint8)
+    # With so few edges, comparing with each is several times quicker than a search.
+    index = (values >= np.reshape(classes.edges, (-1, 1, 1))).sum(axis=0, dtype=np.uint8)
+    index[np.isnan(values)] = blank
     # Enlarged, cells stay crisp in a browser, and an outline is thinner than what it surrounds.
     zoom = max(round(_OUTLINED_SIDE / max(index.shape)), 1)
     index = index.repeat(zoom, 0).repeat(zoom, 1)
