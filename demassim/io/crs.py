@@ -39,6 +39,16 @@ def is_on_earth(crs: CRS | None) -> bool:
     return crs is not None and (crs.is_projected or crs.is_geographic)
 
 
+def is_in_angles(crs: CRS | None) -> bool:
+    """For worker threads: asking a CRS for more than its text makes pyproj open its database in each of them."""
+    return crs is not None and _is_in_angles(crs.srs)
+
+
+@lru_cache(maxsize=64)
+def _is_in_angles(text: str) -> bool:
+    return CRS(text).is_geographic
+
+
 def horizontal_part(crs: CRS) -> CRS:
     if crs.is_compound and crs.sub_crs_list:
         return crs.sub_crs_list[0]
@@ -116,14 +126,17 @@ def horizontal_transformer(source: CRS | None, target: CRS | None) -> Transforme
     """From (east, north) in `source` to the same in `target`. None if they are equivalent or unknown."""
     if source is None or target is None or source is target:
         return None
-    if not (is_on_earth(source) and is_on_earth(target)):
-        return None
     return _transformer(source.srs, target.srs)
 
 
 @lru_cache(maxsize=64)
 def _transformer(source_text: str, target_text: str) -> Transformer | None:
-    source, target = horizontal_part(CRS(source_text)), horizontal_part(CRS(target_text))
+    if source_text == target_text:
+        return None
+    source, target = CRS(source_text), CRS(target_text)
+    if not (is_on_earth(source) and is_on_earth(target)):
+        return None
+    source, target = horizontal_part(source), horizontal_part(target)
     if source.equals(target, ignore_axis_order=True):
         return None
     # A result must not depend on which grids could be downloaded that day.

@@ -13,9 +13,10 @@ from demassim.io.survey.surveys import Survey
 from demassim.update.checks.geostatistics import Geostatistics, characterise
 from demassim.update.checks.plausibility import check_files
 from demassim.update.condense.condensing import condense, condenser_for
-from demassim.update.fuse.merging import MergePlan, StatedSigma
+from demassim.update.fuse.merging import MergePlan
 from demassim.update.fuse.model_error import OldError, fit_old_error
 from demassim.update.fuse.seams import seams_for
+from demassim.update.fuse.stated_sigma import StatedSigma
 from demassim.update.intake.cuts import find_origins
 from demassim.update.intake.samples import draw_sample
 from demassim.update.intake.spill import Spill

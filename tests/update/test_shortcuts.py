@@ -30,9 +30,14 @@ def test_each_file_is_thinned_by_its_own_crowding(seed, shares):
     random, records = np.random.default_rng(seed), np.zeros(20_000, POINT)
     records["column"], records["row"] = random.uniform(0, 256, (2, records.size))
     records["file"] = random.choice(len(shares), records.size, p=shares)
-    dice, crowding = samples._random_bits(records) / 2**32, (np.bincount(records["file"]) / 300)[records["file"]]
+    records["time"] = np.arange(records.size)
+    bits = records["column"].view(np.uint32) * np.uint32(0x9E3779B1)
+    for more in (records["row"].view(np.uint32), np.uint32(0)):
+        bits = (bits ^ (bits >> 15) ^ more) * np.uint32(0x85EBCA77)
+    dice, crowding = (bits ^ (bits >> 16)) / 2**32, (np.bincount(records["file"]) / 300)[records["file"]]
     taken = np.flatnonzero(dice * crowding < 1)
-    np.testing.assert_array_equal(samples._chosen(records, 300), [taken, dice[taken], crowding[taken]])
+    chosen, *found = samples._chosen(np.split(records, [10, 7000]), 300)
+    np.testing.assert_array_equal([chosen["time"], *found], [taken, dice[taken], crowding[taken]])
 
 
 @pytest.mark.parametrize("bend", [0, 1])

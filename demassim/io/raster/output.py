@@ -5,7 +5,6 @@ import os
 import shutil
 import threading
 import uuid
-import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -17,6 +16,7 @@ import rasterio
 import rasterio.shutil
 from numpy.typing import DTypeLike, NDArray
 from pyproj import CRS
+from zlib_ng import zlib_ng
 
 from demassim.core.errors import OutputError
 from demassim.core.grid import Grid, Window
@@ -189,7 +189,7 @@ class RasterWriter:
 
     def _checksum(self, stored: NDArray[Any]) -> int:
         """Of all that must come back exactly: the values or, under lossy compression, the voids."""
-        return zlib.crc32(np.ascontiguousarray(np.isnan(stored) if self._lossy else stored).data)
+        return zlib_ng.crc32(np.ascontiguousarray(np.isnan(stored) if self._lossy else stored).data)
 
     def _verify(self, path: Path) -> None:
         """Read the result back, because GDAL loses the errors of writes that it had put off."""

@@ -17,6 +17,7 @@ from demassim.io.crs import (
     horizontal_part,
     horizontal_transformer,
     horizontal_unit,
+    is_in_angles,
     longitudes_near,
     measures_depth,
     reproject,
@@ -185,7 +186,7 @@ class Raster:
     def project(self, x: FloatArray, y: FloatArray, crs: CRS | None) -> tuple[FloatArray, FloatArray]:
         """Points in `crs` as coordinates of this raster; NaN where they cannot be transformed."""
         x, y = reproject(x, y, crs, self.crs)
-        if self.crs is not None and self.crs.is_geographic:
+        if self.crs is not None and is_in_angles(self.crs):
             centre, _ = self.grid.transform @ (self.grid.width / 2, self.grid.height / 2)
             x = longitudes_near(x, centre, self.crs)
         return x, y

@@ -7,6 +7,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import bare_kernel, inlined
+from demassim.core.grid import Window
 from demassim.io.survey.points import PointChunk
 from demassim.update.intake.spill import Bucket, Records, Spill
 from demassim.update.site import Site
@@ -68,10 +69,15 @@ def is_timed(points: Points) -> bool:
 
 
 def unpack(records: Records, spill: Spill, bucket: Bucket, site: Site) -> Points:
-    corner = spill.window(bucket)
+    return _unpacked([np.ascontiguousarray(records)], spill.window(bucket), site)
+
+
+def _unpacked(pieces: list[Records], corner: Window, site: Site) -> Points:
     kinds = np.float64, np.float64, np.float64, np.float32, np.float64, np.uint16, np.uint16
-    points = Points._make(np.empty(records.size, kind) for kind in kinds)
-    _gather(np.ascontiguousarray(records), corner.row, corner.column, site.cell, points)
+    points, start = Points._make(np.empty(sum(map(len, pieces)), kind) for kind in kinds), 0
+    for records in pieces:
+        _gather(records, corner.row, corner.column, site.cell, points.take(slice(start, start + records.size)))
+        start += records.size
     return points
 
 
@@ -87,7 +93,7 @@ def _gather(records: Records, top: int, left: int, cell: tuple[float, float], po
 
 
 def read_bucket(spill: Spill, bucket: Bucket, site: Site) -> Points:
-    return unpack(spill.read([bucket]), spill, bucket, site)
+    return _unpacked(spill.pieces(bucket), spill.window(bucket), site)
 
 
 def pack(

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.compiled import bare_kernel
 from demassim.core.grid import Window
 from demassim.core.run import Run
-from demassim.update.intake.points import Points, joined, unpack
-from demassim.update.intake.spill import Bucket, Records, Spill, as_bytes
+from demassim.update.intake.points import MAX_FILES, POINT, Points, joined, unpack
+from demassim.update.intake.spill import Bucket, Records, Spill
 from demassim.update.site import Site
 
 _SMALL_SURVEY_POINTS = 120_000  # a small survey is sampled more densely, since that costs little
@@ -70,34 +71,47 @@ def _sample_buckets(
     limit = math.ceil(max(_SMALL_SURVEY_POINTS / len(spill.counts), by_area))
     parts = []
     for bucket in buckets:
-        records = spill.read([bucket])
-        chosen, dice, crowding = _chosen(records, limit)
-        points = unpack(as_bytes(records)[chosen].view(records.dtype), spill, bucket, site)
+        records, dice, crowding = _chosen(spill.pieces(bucket), limit)
+        points = unpack(records, spill, bucket, site)
         points = points if move is None else move(points)
         parts.append((points, site.heights_at(points.x, points.y), dice, crowding))
     return parts
 
 
-def _chosen(records: Records, limit: int) -> tuple[IntArray, FloatArray, FloatArray]:
-    """The places of about `limit` records of each file, and the dice and the crowding of each."""
-    files, bits = np.ascontiguousarray(records["file"]), _random_bits(records)
-    counts = np.bincount(files) if files.min() < files.max() else np.bincount(files[:1]) * files.size
-    # Most records would not be taken even from the least crowded file, which whole numbers show sooner.
-    likely = np.flatnonzero(bits <= min(2**32 * limit // int(counts[counts > 0].min()) + 1, 2**32 - 1))
-    dice, crowding = bits[likely] / 2**32, (counts / limit)[files[likely]]
-    taken = dice * crowding < 1
-    return likely[taken], dice[taken], crowding[taken]
+def _chosen(pieces: list[Records], limit: int) -> tuple[Records, FloatArray, FloatArray]:
+    """About `limit` records of each file, and the dice and the crowding of each."""
+    counts, size = np.zeros(MAX_FILES + 1, np.int64), sum(map(len, pieces))
+    crowding = counts[: max(_count_files(records, counts) for records in pieces)] / limit
+    chosen, dice, taken = np.empty(size, POINT), np.empty(size), 0
+    for records in pieces:
+        taken += _throw_dice(records, crowding, chosen[taken:], dice[taken:])
+    return chosen[:taken], dice[:taken].copy(), crowding[chosen["file"][:taken]]
 
 
-def _random_bits(records: Records) -> IntArray:
-    """32 for each record. They depend on position alone, so that the order of the points does not matter."""
-    bits = records["column"].view(np.uint32) * np.uint32(0x9E3779B1)
-    bits ^= bits >> 15
-    bits ^= records["row"].view(np.uint32)
-    for shift in (15, 16):
-        bits *= np.uint32(0x85EBCA77)
-        bits ^= bits >> shift
-    return bits
+@bare_kernel
+def _count_files(records: Records, counts: IntArray) -> int:
+    """Returns one more than the highest number of a file."""
+    highest = 0
+    for number in range(records.size):
+        counts[records[number]["file"]] += 1
+        highest = max(highest, records[number]["file"])
+    return highest + 1
+
+
+@bare_kernel
+def _throw_dice(records: Records, crowding: FloatArray, chosen: Records, dice: FloatArray) -> int:
+    """Dice depend on position alone, so that the order of the points does not matter. Returns the number taken."""
+    taken = 0
+    for number in range(records.size):
+        record = records[number]
+        bits = np.int64(np.float32(record["column"]).view(np.uint32)) * 0x9E3779B1 & 0xFFFFFFFF
+        bits = (bits ^ bits >> 15 ^ np.int64(np.float32(record["row"]).view(np.uint32))) * 0x85EBCA77 & 0xFFFFFFFF
+        bits = (bits ^ bits >> 15) * 0x85EBCA77 & 0xFFFFFFFF
+        thrown = (bits ^ bits >> 16) / 2**32
+        if thrown * crowding[record["file"]] < 1:
+            chosen[taken], dice[taken] = record, thrown
+            taken += 1
+    return taken
 
 
 def choose_windows(points: Points, site: Site, side: int, count: int) -> list[Window]:
@@ -117,13 +131,26 @@ def read_windows(spill: Spill, site: Site, windows: list[Window], files: BoolArr
     """The points of some files in some windows, evenly thinned to about `limit`."""
     parts = [unpack(spill.read([]), spill, (0, 0), site)]
     for bucket in sorted({bucket for window in windows for bucket in spill.buckets_in(window)}):
-        records, own = spill.read([bucket]), spill.window(bucket)
+        own = spill.window(bucket)
         wanted = np.zeros(own.shape, bool)
         for shared in (window.intersection(own) for window in windows):
             wanted[shared.within(own)] = True
-        inside = wanted[records["row"].astype(np.int32), records["column"].astype(np.int32)] & files[records["file"]]
-        parts.append(unpack(as_bytes(records)[np.flatnonzero(inside)].view(records.dtype), spill, bucket, site))
+        inside, taken = np.empty(spill.counts[bucket], POINT), 0
+        for records in spill.pieces(bucket):
+            taken += _copy_wanted(records, wanted, files, inside[taken:])
+        parts.append(unpack(inside[:taken], spill, bucket, site))
         if sum(part.size for part in parts) > 20 * limit:
             break
     points = joined(parts)
     return points.take(slice(None, None, math.ceil(max(points.size, 1) / limit)))
+
+
+@bare_kernel
+def _copy_wanted(records: Records, cells: BoolArray, files: BoolArray, copies: Records) -> int:
+    taken = 0
+    for number in range(records.size):
+        record = records[number]
+        if cells[int(record["row"]), int(record["column"])] and files[record["file"]]:
+            copies[taken] = record
+            taken += 1
+    return taken

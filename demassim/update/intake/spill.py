@@ -77,7 +77,7 @@ class SpillWriter:
         starts, places = np.cumsum(counts) - counts, np.full(len(counts), -1)
         if self._allowance and self._allowance.take(records.nbytes):
             places[:] = len(self._held)
-            self._held.append(as_bytes(records))
+            self._held.append(records)
         else:
             with self._path.open("ab") as file:
                 file.write(records.view(np.uint8).data)
@@ -139,13 +139,20 @@ class Spill:
         for start, count, place, number in runs:
             own, rest = rest[:count], rest[count:]
             if place >= 0:
-                own[:] = self._held[number][place][start : start + count]
+                own[:] = as_bytes(self._held[number][place][start : start + count])
                 continue
             with self._paths[number].open("rb") as file:
                 file.seek(start * own.itemsize)
                 if file.readinto(own.view(np.uint8).data) != own.nbytes:
                     raise OSError(f"the scratch file {self._paths[number].name} was cut short")
         return records
+
+    def pieces(self, bucket: Bucket) -> list[Records]:
+        """A bucket's records in order, without a copy if they are in memory. They must not be changed."""
+        runs = self._runs[self._spans[bucket], 2:].tolist()
+        if any(place < 0 for _, _, place, _ in runs):
+            return [self.read([bucket])]
+        return [self._held[number][place][start : start + count] for start, count, place, number in runs]
 
     def delete(self) -> None:
         for path, held in zip(self._paths, self._held, strict=True):
