@@ -14,13 +14,13 @@ from demassim.core.compiled import bare_kernel, bare_part, kernel
 
 _SIDE_ERROR = 3.4e-16
 _CIRCLE_ERROR = 1.2e-15
-_ROUNDS = 12
-_POINTS_PER_BIN = 4
+_ROUNDS = 8
+_BIN_TALLNESS = 3  # a bin holds about one point, and a row of them is under two spacings high
 _MAX_FLIPS_WAITING = 4096
 
 
 def insertion_order(x: FloatArray, y: FloatArray) -> IntArray:
-    """Random rounds, each four times the last, and each in a serpentine: short walks, and few flips."""
+    """Random rounds, each eight times the last, and each in a serpentine: short walks, and few flips."""
     west, south = x.min(), y.min()
     width, height = x.max() - west + 1e-9, y.max() - south + 1e-9
     return _in_rounds(x, y, west, south, width, height)
@@ -31,17 +31,18 @@ def _in_rounds(x: FloatArray, y: FloatArray, west: float, south: float, width: f
     columns, rows, firsts = np.empty(_ROUNDS, np.int64), np.empty(_ROUNDS, np.int64), np.empty(_ROUNDS, np.int64)
     bins = 0
     for level in range(_ROUNDS - 1, -1, -1):
-        wanted = max(0.75 * x.size / 4**level / _POINTS_PER_BIN, 1.0)
-        columns[level] = min(max(math.sqrt(wanted * width / height), 1.0), wanted)
+        wanted = max(x.size / 8**level, 1.0)
+        columns[level] = min(max(math.sqrt(_BIN_TALLNESS * wanted * width / height), 1.0), wanted)
         rows[level], firsts[level] = max(wanted / columns[level], 1.0), bins
         bins += rows[level] * columns[level]
     keys, starts, dice = np.empty(x.size, np.uint32), np.zeros(bins + 1, np.uint32), 1
     across, down = (1 - 1e-9) / width, (1 - 1e-9) / height
     for point in range(x.size):
-        dice = (dice * 6364136223846793005 + 1442695040888963407) & 0x7FFFFFFFFFFFFFFF
+        # The product must not overflow: the compiler assumes that it never does, and would then drop the rounds.
+        dice = (dice * 1103515245 + 12345) & 0x7FFFFFFF
         level = 0
         for k in range(1, _ROUNDS):
-            level += dice < 1 << (63 - 2 * k)
+            level += dice < 1 << (31 - 3 * k)
         row, column = int((y[point] - south) * down * rows[level]), int((x[point] - west) * across * columns[level])
         keys[point] = firsts[level] + row * columns[level] + (columns[level] - 1 - column if row & 1 else column)
         starts[keys[point] + 1] += 1

@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 from scipy.spatial import Delaunay, cKDTree
 
 from demassim.geostat import mesh
+from demassim.geostat.delaunay import insertion_order
 from demassim.geostat.lattice_neighbourhoods import lattice_neighbours
 
 
@@ -20,6 +21,13 @@ def test_the_triangles_are_qhulls_that_span_no_gap(seed, count, origin, flatness
     diameters = np.linalg.norm([a, b, c], axis=2).prod(axis=0) / np.abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0])
     expected = {tuple(sorted(row)) for row in corners[diameters <= 20].tolist()}
     assert bridged_triangles(*(points + origin).T.copy(), 20.0) == expected
+
+
+def test_the_first_points_to_be_inserted_are_spread_over_all():
+    x, y = np.random.default_rng(0).random((2, 20_000))
+    order = insertion_order(x, y)
+    assert (np.sort(order) == np.arange(x.size)).all()
+    assert np.histogram2d(x[order[:400]], y[order[:400]], 4, [(0, 1), (0, 1)])[0].min() > 5
 
 
 def test_an_exact_lattice_is_triangulated_in_exact_arithmetic():
