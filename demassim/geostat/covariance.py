@@ -55,10 +55,15 @@ class Anisotropy:
     angle: float = 0.0
     ratio: float = 1.0
 
+    @property
+    def axes(self) -> tuple[float, float, float, float]:
+        """The entries of `matrix`, row by row."""
+        cos, sin, stretch = math.cos(self.angle), math.sin(self.angle), math.sqrt(self.ratio)
+        return cos / stretch, sin / stretch, -sin * stretch, cos * stretch
+
     def matrix(self) -> FloatArray:
         """The area-preserving map to coordinates in which correlation is the same in all directions."""
-        cos, sin, stretch = math.cos(self.angle), math.sin(self.angle), math.sqrt(self.ratio)
-        return np.array([[cos / stretch, sin / stretch], [-sin * stretch, cos * stretch]])
+        return np.reshape(self.axes, (2, 2))
 
 
 ISOTROPIC = Anisotropy()

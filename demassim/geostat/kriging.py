@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.geostat.covariance import Covariance, Hirvonen
-from demassim.geostat.kriging_kernel import Terms, solve_neighbourhoods
+from demassim.geostat.kriging_batch import Terms
+from demassim.geostat.kriging_kernel import solve_neighbourhoods
 
 NONE = np.empty(0)
 
@@ -39,6 +40,17 @@ class Targets(NamedTuple):
 
     def take(self, which: BoolArray | IntArray) -> "Targets":
         return Targets._make(column[which] if column.size else column for column in self)
+
+
+def only_used(observations: Observations, targets: Targets) -> tuple[Observations, Targets, IntArray]:
+    """Without the observations that no target uses; and the old numbers of those that are kept."""
+    rows, numbers = targets.neighbours.astype(np.intp), np.empty(observations.x.size + 1, np.int32)
+    is_used = np.zeros(numbers.size, bool)
+    is_used[rows] = True
+    used = np.flatnonzero(is_used[:-1])
+    numbers[used], numbers[-1] = np.arange(used.size), -1
+    kept = Observations._make(column[used] if column.size else column for column in observations)
+    return kept, targets._replace(neighbours=numbers[rows]), used
 
 
 class Local(NamedTuple):
@@ -86,7 +98,6 @@ def krige(
     prediction adapts to the ground: it is a mean over `covariance` and a rougher one, weighted by how well each
     explains the neighbourhood, and the variance is scaled by the misfit. Without it, this is textbook kriging.
     """
-    (xx, xy), (yx, yy) = covariance.anisotropy.matrix()
     terms = Terms(
         float(covariance.short.variance),
         1.0 / covariance.short.half_length**2,
@@ -94,7 +105,7 @@ def krige(
         1.0 / covariance.long.half_length**2,
         float(covariance.slope_variance),
         float(covariance.detail_variance),
-        (xx, xy, yx, yy),
+        covariance.anisotropy.axes,
         ordinary,
         local is not None,
     )

@@ -90,3 +90,22 @@ def test_a_local_scale_and_stretch_are_those_of_the_covariance():
     local = predict(*neighbourhood(2), scale=3, stretch=2)
     whole = predict(*neighbourhood(2), model=Covariance(Hirvonen(0.9, 8), Hirvonen(3, 40)))
     assert local == pytest.approx(whole, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_target_does_not_depend_on_those_that_are_solved_beside_it(seed):
+    """Rows are full, short or empty, and some lack a trend."""
+    random, count = np.random.default_rng(seed), 75
+    x, y, height, trend, detail = random.normal(0, 3, (5, 200))
+    trend[:5] = np.nan
+    observations = Observations(x, y, height, trend, random.uniform(0.01, 1, 200), detail, random.uniform(0, 0.1, 200))
+    rows = random.permuted(np.tile(np.arange(200, dtype=np.int32), (count, 1)), axis=1)[:, :12].copy()
+    rows[np.arange(12) >= random.integers(-2, 20, (count, 1))] = -1
+    targets = Targets(*random.normal(0, 3, (3, count)), rows, random.normal(size=count))
+    local = Local(*random.uniform(0.5, 1, (4, count)))
+    together = np.array(krige(observations, targets, MODEL, local=local))
+    assert (np.isnan(together) == (rows[:, 0] < 0)).all()
+    for k in np.flatnonzero(rows[:, 0] >= 0):
+        own = targets.take([k])._replace(neighbours=rows[[k]][:, rows[k] >= 0])
+        alone = krige(observations, own, MODEL, local=Local._make(column[[k]] for column in local))
+        np.testing.assert_allclose(together[:, k], np.ravel(alone), rtol=1e-8, atol=1e-12)
