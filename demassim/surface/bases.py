@@ -82,4 +82,4 @@ TERMS: dict[str, Terms] = {
 
 
 def differentiated(table: FloatArray, order: int) -> FloatArray:
-    return np.ascontiguousarray(np.polynomial.polynomial.polyder(table, order, axis=1))
+    return np.ascontiguousarray(np.polynomial.polynomial.polyder(table, order, axis=1) if order else table)

@@ -15,7 +15,7 @@ def sample_bilinear(values: FloatArray, column: FloatArray, row: FloatArray) -> 
     """
     shape = np.shape(column)
     flat = [np.ascontiguousarray(axis, dtype=np.float64).ravel() for axis in (column, row)]
-    result = np.full(flat[0].size, np.nan)
+    result = np.empty(flat[0].size)
     _sample(np.ascontiguousarray(values, dtype=np.float64), flat[0], flat[1], result)
     return result.reshape(shape)
 
@@ -24,9 +24,19 @@ def sample_bilinear(values: FloatArray, column: FloatArray, row: FloatArray) -> 
 def _sample(values: FloatArray, columns: FloatArray, rows: FloatArray, result: FloatArray) -> None:
     height, width = values.shape
     for k in range(columns.size):
+        u, v = columns[k] - 0.5, rows[k] - 0.5
+        if 0 <= u < width - 1 and 0 <= v < height - 1:
+            # The usual case: four cells, and none of them void.
+            index, left, top = np.uint64, int(u), int(v)
+            east, south = u - left, v - top
+            upper = (1 - east) * values[index(top), index(left)] + east * values[index(top), index(left + 1)]
+            lower = (1 - east) * values[index(top + 1), index(left)] + east * values[index(top + 1), index(left + 1)]
+            result[k] = value = (1 - south) * upper + south * lower
+            if not math.isnan(value):
+                continue
+        result[k] = np.nan
         if not (0 <= columns[k] <= width and 0 <= rows[k] <= height):
             continue
-        u, v = columns[k] - 0.5, rows[k] - 0.5
         left, top = math.floor(u), math.floor(v)
         total = weights = 0.0
         for i in range(max(top, 0), min(top + 2, height)):

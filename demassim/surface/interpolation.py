@@ -65,7 +65,8 @@ class Surface:
             raise InputError(f"a surface needs rows and columns of heights, not an array of shape {heights.shape}.")
         self.method, self._void = method, np.ascontiguousarray(~np.isfinite(heights))
         self._has_voids = bool(self._void.any())
-        self._values = values = np.pad(heights, _MARGIN, constant_values=np.nan)
+        self._values = values = np.full(np.add(heights.shape, 2 * _MARGIN), np.nan)
+        values[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN] = heights
         if self._has_voids:
             values[np.isinf(values)] = np.nan
         if method not in ("nearest", "bilinear", "idw"):

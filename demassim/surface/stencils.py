@@ -4,6 +4,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import bare_kernel, bare_step, fused_kernel, kernel
+from demassim.core.lanes import Quad, parts, quad
 
 
 @bare_step
@@ -25,8 +26,9 @@ def at_points(
     """Here positions count from the corner of `void`, around which `values` has a margin. NaN outside, and in voids."""
     result, margin = np.empty(column.size), (len(values) - len(void)) / 2 - 0.5
     if max(*down.shape, *along.shape) <= 4 == len(down) == len(along):
-        down, along = (np.hstack([table, np.zeros((4, 4 - table.shape[1]))]) for table in (down, along))
-        _cubic_at_points(void, values, margin, down, along, column, row, result)
+        tables = np.zeros((2, 4, 4))
+        tables[0, : down.shape[1]], tables[1, : along.shape[1]] = down.T, along.T
+        _cubic_at_points(void, values, margin, tables.reshape(8, 4), column, row, result)
     else:
         _at_points(void, values, margin, down, along, column, row, np.empty(len(down)), np.empty(len(along)), result)
     return result
@@ -67,8 +69,10 @@ def _at_points(
 
 
 @bare_step
-def _cubic(table: FloatArray, tap: int, t: float) -> float:
-    return ((table[tap, 3] * t + table[tap, 2]) * t + table[tap, 1]) * t + table[tap, 0]
+def _cubic(tables: FloatArray, first: int, t: float) -> Quad:
+    """The four taps' weights, from four rows that each hold one power's coefficients."""
+    high = quad(tables, first + 3, 0) * t + quad(tables, first + 2, 0)
+    return (high * t + quad(tables, first + 1, 0)) * t + quad(tables, first, 0)
 
 
 @bare_kernel
@@ -76,24 +80,22 @@ def _cubic_at_points(
     void: BoolArray,
     values: FloatArray,
     margin: float,
-    down: FloatArray,
-    along: FloatArray,
+    tables: FloatArray,
     columns: FloatArray,
     rows: FloatArray,
     result: FloatArray,
 ) -> None:
-    """The usual case of `_at_points`. With its sizes known, it is three times as fast."""
+    """The usual case of `_at_points`. A row of its stencil is one vector, which is many times as fast."""
     for point in range(columns.size):
         total = np.nan
         if _has_height(void, columns[point], rows[point]):
-            u, v, total = columns[point] + margin, rows[point] + margin, 0.0
+            u, v = columns[point] + margin, rows[point] + margin
             left, top = int(u), int(v)
-            for row in range(4):
-                partial = 0.0
-                for column in range(4):
-                    height = values[np.uint64(top - 1 + row), np.uint64(left - 1 + column)]
-                    partial += _cubic(along, column, u - left) * height
-                total += _cubic(down, row, v - top) * partial
+            first, second, third, fourth = parts(_cubic(tables, 0, v - top))
+            line = first * quad(values, top - 1, left - 1) + second * quad(values, top, left - 1)
+            line = line + third * quad(values, top + 1, left - 1) + fourth * quad(values, top + 2, left - 1)
+            first, second, third, fourth = parts(line * _cubic(tables, 4, u - left))
+            total = (first + second) + (third + fourth)
         result[point] = total
 
 
