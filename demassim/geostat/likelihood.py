@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.optimize import minimize
 
 from demassim.core.arrays import FloatArray
 from demassim.geostat.covariance import ISOTROPIC, Anisotropy, Covariance, Hirvonen
-from demassim.geostat.kriging import NONE, Observations, Prediction, Targets
+from demassim.geostat.kriging import Observations, Prediction, Targets, only_used
 from demassim.geostat.kriging_kernel import ROUGH_GAIN, ROUGH_SHORTENING
 from demassim.geostat.predictor import MIN_NUGGET, Ground, Predictor
 
@@ -63,15 +64,13 @@ def joined(parts: Sequence[HeldOut]) -> HeldOut:
     rows = np.concatenate(
         [np.where(p.targets.neighbours < 0, -1, p.targets.neighbours + n) for p, n in zip(parts, offsets, strict=False)]
     )
-    is_used = np.zeros(offsets[-1] + 1, bool)
-    is_used[rows] = True
-    used = np.flatnonzero(is_used[:-1])
-    columns = (np.concatenate(column) for column in zip(*(part.observations for part in parts), strict=True))
+    observations = Observations._make(map(np.concatenate, zip(*(part.observations for part in parts), strict=True)))
     targets = Targets._make(map(np.concatenate, zip(*(part.targets for part in parts), strict=True)))
+    observations, targets, used = only_used(observations, targets._replace(neighbours=rows))
     return HeldOut(
-        Observations._make(column[used] if column.size else NONE for column in columns),
+        observations,
         np.concatenate([part.share for part in parts])[used],
-        targets._replace(neighbours=np.where(rows < 0, -1, np.cumsum(is_used)[rows] - 1).astype(np.int32)),
+        targets,
         np.concatenate([part.height for part in parts]),
         np.concatenate([part.noise for part in parts]),
     )
@@ -96,7 +95,7 @@ def fit_predictor(
         if fixed is not None:
             typical = Ground.of(nugget, 1, 1, 0, spacing)
             return Predictor(Covariance(fixed, anisotropy=axes), typical, stated_share, ordinary, adapts=False)
-        (short, length, long), share = np.exp(unknowns[1:4]), float(np.clip(unknowns[4], 0, 1))
+        (short, length, long), share = np.exp(unknowns[1:4]), min(max(float(unknowns[4]), 0.0), 1.0)
         terms = Hirvonen(short, length), Hirvonen(long, _LENGTH_RATIO * length)
         covariance = Covariance(
             *terms, short / length**2 if ordinary else 0.0, axes, _DETAIL_SWAY**2 * share / ROUGH_GAIN
@@ -113,6 +112,7 @@ def fit_predictor(
     start = min(map(guess, (1.0, 0.5, 0.0)), key=lambda unknowns: unknowns[0])
     steps = np.array([-1.0, -1.0, 0.5, 1.0, 0.25 if start[-1] < 0.75 else -0.25])[:size]
 
+    @_remembered
     def cost(unknowns: FloatArray, stated_share: float = 0.0) -> float:
         model = predictor(unknowns, stated_share)
         return (
@@ -146,8 +146,9 @@ def fit_ground(held_out: HeldOut, model: Predictor, spacing: float) -> Ground:
 
     def ground(unknowns: FloatArray) -> Ground:
         gain, scale, stretch = np.exp(unknowns[:3])
-        return Ground.of(MIN_NUGGET + gain * nugget, scale, stretch, np.clip(share + unknowns[3], 0, 1), spacing)
+        return Ground.of(MIN_NUGGET + gain * nugget, scale, stretch, min(max(share + unknowns[3], 0), 1), spacing)
 
+    @_remembered
     def cost(unknowns: FloatArray) -> float:
         return _surprise(held_out, model, ground(unknowns)) + 2 * np.log1p((unknowns / _REGIONAL_SIGMAS) ** 2 / 3).sum()
 
@@ -162,6 +163,12 @@ def _grain(cosine: float, sine: float) -> Anisotropy:
     return Anisotropy(math.atan2(sine, cosine) / 2, math.exp(min(math.hypot(cosine, sine), 3.0)))
 
 
+def _remembered(cost: Callable[..., float]) -> Callable[..., float]:
+    """A search's start and end are asked for again, and each answer takes a kriging of all the points."""
+    recalled = cache(lambda unknowns, *others: cost(np.array(unknowns), *others))
+    return lambda unknowns, *others: recalled(tuple(unknowns.tolist()), *others)
+
+
 def _minimise(cost: Callable[[FloatArray], float], start: FloatArray, steps: FloatArray) -> FloatArray:
     simplex = np.vstack([start, start + np.diag(steps)])
     options = {"initial_simplex": simplex, "maxiter": 20 * start.size, "fatol": _SETTLED, "xatol": math.inf}
@@ -173,5 +180,5 @@ def _surprise(held_out: HeldOut, model: Predictor, ground: Ground) -> float:
     prediction = held_out.predict(model, ground)
     scale = held_out.error_variance(model, ground, prediction) * (_TAIL_FREEDOM - 1)
     squared = np.square(held_out.height - prediction.height)
-    total = np.sum(0.5 * np.log(scale) + (_TAIL_FREEDOM + 1) / 2 * np.log1p(squared / scale))
-    return float(total) if np.isfinite(total) else 1e30
+    total = float((_TAIL_FREEDOM + 1) / 2 * np.log(scale + squared).sum() - _TAIL_FREEDOM / 2 * np.log(scale).sum())
+    return total if math.isfinite(total) else 1e30

@@ -45,11 +45,19 @@ def bcf(heights: FloatArray, cmax: float = 1.0) -> FloatArray:
     levels: list[FloatArray] = [heights]
     for size, decay in _LEVELS:
         levels.append(smooth(levels[-1], _taps(size, decay)))
-    trend = levels.pop()
+    trend, room = levels.pop(), np.empty(heights.shape)
+
+    def too_far(surface: FloatArray) -> BoolArray:
+        return np.abs(np.subtract(surface, heights, out=room), out=room) > cmax
+
     for level in reversed(levels):
-        np.copyto(trend, level, where=_opened(np.abs(trend - heights) > cmax))
+        beyond = _opened(too_far(trend))
+        if not beyond.any():
+            break  # nothing changes, so the finer levels would find the same
+        np.copyto(trend, level, where=beyond)
     finished = smooth(trend, _taps(*_FINISH))
-    return np.where(np.abs(finished - heights) > cmax, trend, finished)
+    np.copyto(finished, trend, where=too_far(finished))
+    return finished
 
 
 def _taps(size: int, decay: float) -> FloatArray:
