@@ -5,10 +5,13 @@ import math
 import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.core.compiled import bare_kernel
+from demassim.core.compiled import bare_kernel, bare_part
+from demassim.geostat.local_triangles import MARGIN, HalfCells, fill_from_triangles
 
 LATTICE_NEIGHBOURS = 12
 LATTICE_REACH = 3  # half-cells from the cell's centre
+_USUAL_SLOTS = 23  # a dense survey has filled a row by then
+_POINTS_PER_SEARCH = 16  # so many are triangulated in the time that one cell's own triangles take
 
 
 def _slots_by_distance() -> IntArray:
@@ -24,51 +27,81 @@ _MISSING = np.array([4 - quadrants.bit_count() for quadrants in range(16)])
 
 
 def lattice_neighbours(
-    x: FloatArray, y: FloatArray, cell: tuple[float, float], top: int, left: int, shape: tuple[int, int]
-) -> IntArray:
-    """For each cell of a window, the observations of the nearest occupied half-cells.
-
-    The row is empty (-1) unless there are enough of them within reach, and some in every quadrant.
-    """
-    margin = LATTICE_REACH - 1
-    latest = np.full((2 * (shape[0] + margin), 2 * (shape[1] + margin)), -1, np.int32)
-    earlier = np.full(x.size, -1, np.int32)  # a shift can put two observations in one half-cell
-    result = np.empty((shape[0] * shape[1], LATTICE_NEIGHBOURS), np.int32)
-    _read_off(x, y, cell, top, left, shape, latest, earlier, result)
-    return result
-
-
-@bare_kernel
-def _read_off(
     x: FloatArray,
     y: FloatArray,
     cell: tuple[float, float],
     top: int,
     left: int,
     shape: tuple[int, int],
-    latest: IntArray,
-    earlier: IntArray,
-    result: IntArray,
-) -> None:
-    margin = LATTICE_REACH - 1
+    max_gap: float = 0.0,
+) -> IntArray:
+    """For each cell of a window, the observations of the nearest occupied half-cells.
+
+    The row is empty (-1) unless there are enough of them within reach, and some in every quadrant. Given `max_gap`,
+    such rows are filled as by `find_neighbours`, wherever that is quicker than it would be with a whole mesh.
+    """
+    latest = np.full((2 * (shape[0] + MARGIN), 2 * (shape[1] + MARGIN)), -1, np.int32)
+    earlier = np.full(x.size, -1, np.int32)  # a shift can put two observations in one half-cell
+    points = HalfCells(x, y, latest, earlier, cell, top, left)
+    result = np.empty((shape[0] * shape[1], LATTICE_NEIGHBOURS), np.int32)
+    steps, (nearest, sides) = _SLOTS[:, 0] * latest.shape[1] + _SLOTS[:, 1], np.empty((2, len(_SLOTS)), np.int32)
+    sparse = _read_off(points, latest.ravel(), result, steps, nearest, sides)
+    if max_gap and 0 < sparse * _POINTS_PER_SEARCH < x.size:
+        fill_from_triangles(points, max_gap, result)
+    return result
+
+
+@bare_kernel
+def _read_off(
+    points: HalfCells, slots: IntArray, result: IntArray, steps: IntArray, nearest: IntArray, sides: IntArray
+) -> int:
+    """Returns the number of cells that have some observations within reach, but stay empty.
+
+    `slots` is `points.latest` as one row, and `steps` leads in it from a cell's centre to each of `_SLOTS`.
+    """
+    x, y, latest, earlier, cell, top, left = points
+    height, width = latest.shape
     for point in range(x.size):
-        i = math.floor(2 * y[point] / cell[1]) - 2 * top + margin
-        j = math.floor(2 * x[point] / cell[0]) - 2 * left + margin
-        if 0 <= i < latest.shape[0] and 0 <= j < latest.shape[1]:
+        i = math.floor(2 * y[point] / cell[1]) - 2 * top + MARGIN
+        j = math.floor(2 * x[point] / cell[0]) - 2 * left + MARGIN
+        if 0 <= i < height and 0 <= j < width:
             earlier[point], latest[i, j] = latest[i, j], point
 
-    for row in range(shape[0]):
-        for column in range(shape[1]):
-            target, count, quadrants = row * shape[1] + column, 0, 0
+    index, target, sparse = np.uint64, 0, 0
+    for i in range(MARGIN + 1, height - MARGIN, 2):
+        for j in range(MARGIN + 1, width - MARGIN, 2):
+            # Mostly the nearest will do. They are listed without a branch, which no processor could foresee.
+            count, quadrants, chained, centre = 0, 0, -1, i * width + j
             for slot in range(len(_SLOTS)):
-                i, j = 2 * row + LATTICE_REACH + _SLOTS[slot, 0], 2 * column + LATTICE_REACH + _SLOTS[slot, 1]
-                point = latest[np.uint32(i), np.uint32(j)]
-                # The last places are kept for quadrants that have none yet.
-                while point >= 0 and count + _MISSING[quadrants | _SLOTS[slot, 2]] < LATTICE_NEIGHBOURS:
-                    result[target, count], point = point, earlier[point]
-                    count, quadrants = count + 1, quadrants | _SLOTS[slot, 2]
-                if count == LATTICE_NEIGHBOURS:
+                point = slots[index(centre + steps[slot])]
+                nearest[index(count)], sides[index(count)] = point, _SLOTS[slot, 2]
+                count += 1 + (point >> 31)  # an empty half-cell is -1
+                if slot == _USUAL_SLOTS and count >= LATTICE_NEIGHBOURS:
                     break
+            if count >= LATTICE_NEIGHBOURS:
+                for k in range(LATTICE_NEIGHBOURS):
+                    result[index(target), k] = point = nearest[k]
+                    quadrants, chained = quadrants | sides[k], chained & earlier[index(point)]
+            # `chained` is still -1 only if no half-cell holds a second observation.
+            if count and (chained != -1 or _MISSING[quadrants]):
+                count = _balanced(points, i, j, result, target)
             if count < LATTICE_NEIGHBOURS:
+                sparse += count > 0
                 for k in range(LATTICE_NEIGHBOURS):
                     result[target, k] = -1
+            target += 1
+    return sparse
+
+
+@bare_part
+def _balanced(points: HalfCells, i: int, j: int, result: IntArray, target: int) -> int:
+    """Fill a row with the nearest, but keep its last places for quadrants that have none yet. Returns their number."""
+    count = quadrants = 0
+    for slot in range(len(_SLOTS)):
+        point = points.latest[i + _SLOTS[slot, 0], j + _SLOTS[slot, 1]]
+        while point >= 0 and count + _MISSING[quadrants | _SLOTS[slot, 2]] < LATTICE_NEIGHBOURS:
+            result[target, count], point = point, points.earlier[point]
+            count, quadrants = count + 1, quadrants | _SLOTS[slot, 2]
+        if count == LATTICE_NEIGHBOURS:
+            break
+    return count

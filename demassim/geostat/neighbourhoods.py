@@ -7,7 +7,7 @@ from demassim.core.compiled import bare_kernel, bare_part
 from demassim.geostat.mesh import Mesh
 
 ONE_RING = 12  # the corners and their own neighbours number this many on average
-_ENOUGH = 7  # with fewer, as at the survey's edge, the next ring is searched too
+ENOUGH = 7  # with fewer, as at the survey's edge, the next ring is searched too
 _CAPACITY, _RING_CAPACITY = 512, 64
 
 
@@ -60,7 +60,7 @@ def _fill_ordinary(
                 count += 1
                 ordinary = bridged[here] and count < _RING_CAPACITY
             count -= ordinary  # the next corner's turn begins with this one's last vertex
-        if not ordinary or count <= _ENOUGH:
+        if not ordinary or count <= ENOUGH:
             continue
         farthest, repeats = 0.0, 0
         for k in range(count):
@@ -156,7 +156,7 @@ def _fill_rest(
                     if triangle == start:
                         break
             expanded = ring_end
-            if usable >= size or (size <= ONE_RING and usable == count and usable > _ENOUGH):
+            if usable >= size or (size <= ONE_RING and usable == count and usable > ENOUGH):
                 break
 
         kept = 0
