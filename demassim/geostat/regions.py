@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.compiled import bare_kernel
 from demassim.surface.bilinear import sample_bilinear
 
 _STEPS = 32  # across a region
@@ -36,14 +37,23 @@ class Regional:
         for i, j in np.ndindex(nodes.shape[1:]):
             if (top + i - 1, left + j - 1) in self.values:
                 nodes[:, i, j] = self.values[top + i - 1, left + j - 1][channels]
-        column, row = (np.floor(axis * (_STEPS / size)) for axis, size in zip((x, y), self.size, strict=True))
-        column, row, (height, width) = column - left * _STEPS, row - top * _STEPS, np.multiply(nodes.shape[1:], _STEPS)
-        step = None
-        if x.size > height * width:
-            step, (row, column) = (row * width + column).astype(np.intp), np.indices((height, width)).reshape(2, -1)
-        blended = np.array(
-            [sample_bilinear(each, (column + 0.5) / _STEPS + 1, (row + 0.5) / _STEPS + 1) for each in nodes]
-        )
+        height, width = np.multiply(nodes.shape[1:], _STEPS).tolist()
+        steps = np.empty(x.size, np.intp)
+        scales, corner = (_STEPS / self.size[0], _STEPS / self.size[1]), ((left - 1) * _STEPS, (top - 1) * _STEPS)
+        _number_steps(np.ascontiguousarray(x, float), np.ascontiguousarray(y, float), scales, corner, width, steps)
+        is_crowded = x.size > height * width
+        row, column = np.divmod(np.arange(height * width) if is_crowded else steps, width)
+        blended = np.array([sample_bilinear(each, (column + 0.5) / _STEPS, (row + 0.5) / _STEPS) for each in nodes])
         blended[:, np.isnan(blended[0])] = typical[:, None]
         blended = np.exp(blended)
-        return blended if step is None else blended.take(step, axis=1, mode="clip")
+        return blended.take(steps, axis=1, mode="clip") if is_crowded else blended
+
+
+@bare_kernel
+def _number_steps(
+    x: FloatArray, y: FloatArray, scales: tuple[float, float], corner: tuple[int, int], width: int, steps: IntArray
+) -> None:
+    """The number of each position's step, row by row from `corner`."""
+    for k in range(x.size):
+        column, row = np.floor(x[k] * scales[0]) - corner[0], np.floor(y[k] * scales[1]) - corner[1]
+        steps[k] = row * width + column

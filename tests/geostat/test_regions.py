@@ -31,3 +31,10 @@ def test_there_is_no_step_between_regions_beside_a_missing_one():
     (values,) = np.log(field.at(10 * STEP * np.arange(0.5, 64), np.full(64, 9.0)))
     assert np.abs(np.diff(values)).max() < 0.3 * 10 * STEP  # 0.3 a metre
     assert values[[0, -1]] == pytest.approx([0, 1.4], abs=STEP)
+
+
+@pytest.mark.parametrize("size", [64 * 0.3, 64 * 0.7, 128 * 1.1])
+def test_a_position_on_the_border_of_a_region_gets_a_value_from_beside_it(size):
+    field = Regional((size, size), {(0, k): np.full(1, float(k)) for k in range(-1, 60)}, np.zeros(1))
+    found = [np.log(field.at(np.array([k * size]), np.array([size / 2])))[0, 0] for k in range(58)]
+    np.testing.assert_allclose(found, np.arange(58) - 0.5, atol=STEP)

@@ -1,18 +1,19 @@
 """Kriging the cells of a tile, and sorting the error of each by how it will behave in fusion."""
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.spatial import KDTree
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.compiled import bare_kernel
 from demassim.core.grid import Window
 from demassim.geostat.kriging import NONE, Observations, Prediction, Targets
-from demassim.geostat.predictor import Ground
 from demassim.geostat.roof_edges import keep_to_one_surface
 from demassim.update.intake.spill import Records, Spill
 from demassim.update.predict.fitting import StratumFit, SurveyFit
+from demassim.update.predict.gaps import follow_model_over_gaps
 from demassim.update.predict.methods import by_method
 from demassim.update.predict.neighbourhoods import observations_of
-from demassim.update.predict.trend import TrendSurfaces
 from demassim.update.water import WATER_REACH, level_water, open_water
 
 ESTIMATE = np.dtype(
@@ -52,9 +53,11 @@ def _add_lines(
     """Give the lines' estimate to the cells that have no better one."""
     taken = np.flatnonzero(np.isfinite(height) & ~(cells["missed"] + cells["noise"] < missed + fit.noise**2))
     if taken.size and fit.lines:
+        from scipy.spatial import KDTree  # scattered points need none of it
+
         places = np.column_stack(fit.lines.site.centres(tile))[taken]
         nearest = records[KDTree(np.c_[records["x"], records["y"]]).query(places)[1]]
-        own = fit.with_noise(observations_of(nearest), nearest["share"].astype(np.float64))
+        own = fit.with_noise(*observations_of(nearest))
         # Each cell rests on about two points, and its error reaches from one line to the next.
         parts = height[taken], missed[taken], own.noise / 2, fit.lines.spacing**2 / 4, np.square(own.hidden)
         for name, values in zip(ESTIMATE.names or (), (*parts, *nearest["shared"].T), strict=True):
@@ -66,28 +69,58 @@ def _from_scattered(fit: SurveyFit, records: Records, tile: Window) -> Records:
     cells = no_estimates((tile.height * tile.width,))
     if records.size == 0:
         return cells
-    neighbours = fit.neighbourhoods.of_cells(records, tile)
+    observations, share = observations_of(records)
+    neighbours = fit.neighbourhoods.of_cells(records, observations, tile)
     _keep_to_one_side_of_the_shore(neighbours, fit, records, tile)
-    served = np.flatnonzero(neighbours[:, 0] >= 0)
-    observations = _with_noise(fit, records)
-    targets = Targets(*site.centres(tile), NONE, neighbours)
-    targets = targets.take(served) if served.size < cells.size else targets
-    strata = records["stratum"].copy()
-    # The densest stratum among a cell's neighbours knows its ground best.
-    deciding = (
-        np.append(strata, 255)[targets.neighbours].min(axis=1) if strata.any() else np.zeros(served.size, np.uint8)
-    )
-    for stratum in np.unique(deciding).tolist():
-        own = np.flatnonzero(deciding == stratum)
-        parts = _estimate(
-            fit, fit.strata[stratum], observations, targets.take(own) if own.size < served.size else targets
-        )
-        for name, values in zip(("height", "missed", "noise", "grain", "hidden"), parts, strict=True):
-            cells[name][served[own]] = values
-    shared = records["shared"][targets.neighbours[:, 0]]
-    for name, values in zip(("warp_variance", "in_doubt", "offset"), shared.T, strict=True):
-        cells[name][served] = values
+    observations = _with_noise(fit, records, observations, share)
+    everywhere = Targets(*site.centres(tile), NONE, neighbours)
+    is_served = neighbours[:, 0] >= 0
+    if len(fit.strata) == 1:
+        groups = [is_served]
+    else:
+        # The densest stratum among a cell's neighbours knows its ground best.
+        deciding = np.append(records["stratum"], 255)[neighbours].min(axis=1)
+        groups = [is_served & (deciding == stratum) for stratum in range(len(fit.strata))]
+    for own, places in zip(fit.strata, map(np.flatnonzero, groups), strict=True):
+        if places.size:
+            targets = everywhere.take(places) if places.size < cells.size else everywhere
+            parts = _estimate(fit, own, observations, targets)
+            _write(parts, own.unresolved, observations, records, targets.neighbours, places, cells)
     return cells
+
+
+class _Parts(NamedTuple):
+    """What was `found` by the chosen method, and what was `kriged`, with the variance that roof edges add."""
+
+    found: Prediction
+    kriged: Prediction
+    edge_variance: FloatArray
+    spacing: FloatArray
+
+
+@bare_kernel
+def _write(
+    parts: _Parts,
+    unresolved: float,
+    observations: Observations,
+    records: Records,
+    neighbours: IntArray,
+    places: IntArray,
+    cells: Records,
+) -> None:
+    """Sort each target's error into the fields of its cell."""
+    found, kriged, edge_variance, spacing = parts
+    for k in range(places.size):
+        cell, nearest = cells[places[k]], neighbours[k, 0]
+        scatter = observations.noise[nearest] * kriged.misfit[k]
+        missed = found.variance[k] - found.noise[k] + edge_variance[k] + unresolved * scatter
+        averaged = np.minimum(np.maximum(scatter / (kriged.noise[k] + 1e-12), 1.0), float(neighbours.shape[1]))
+        cell["height"], cell["missed"], cell["noise"] = found.height[k], np.maximum(missed, 0.0), found.noise[k]
+        cell["grain"] = averaged * spacing[k] ** 2
+        # The weights can cancel hidden noise only on paper: its stated sigma says nothing of its sign.
+        cell["hidden"] = np.maximum(found.hidden[k], observations.hidden[nearest] ** 2)
+        shared = records[nearest]["shared"]
+        cell["warp_variance"], cell["in_doubt"], cell["offset"] = shared[0], shared[1], shared[2]
 
 
 def _keep_to_one_side_of_the_shore(neighbours: IntArray, fit: SurveyFit, records: Records, tile: Window) -> None:
@@ -116,8 +149,7 @@ def _keep_to_one_side_of_the_shore(neighbours: IntArray, fit: SurveyFit, records
     neighbours[cells[np.where(wet[cells], bridged, sounded)]] = -1
 
 
-def _with_noise(fit: SurveyFit, records: Records) -> Observations:
-    observations, share = observations_of(records), records["share"].astype(np.float64)
+def _with_noise(fit: SurveyFit, records: Records, observations: Observations, share: FloatArray) -> Observations:
     if len(fit.strata) == 1:
         return fit.strata[0].with_noise(observations, share)
     noise, hidden = np.empty((2, records.size))
@@ -129,84 +161,38 @@ def _with_noise(fit: SurveyFit, records: Records) -> Observations:
     return observations._replace(noise=noise, hidden=hidden)
 
 
-def _estimate(fit: SurveyFit, own: StratumFit, observations: Observations, targets: Targets) -> tuple[FloatArray, ...]:
+def _estimate(fit: SurveyFit, own: StratumFit, observations: Observations, targets: Targets) -> _Parts:
     site = own.trend.site
     edge_variance: FloatArray = np.zeros(targets.x.size)
     if fit.is_surface_model:
         jump = max(_ROOF_EDGE, 0.75 * site.merged_spacing(own.trend.spacing))
         edge_variance = keep_to_one_surface(*observations[:3], targets.x, targets.y, targets.neighbours, jump)
-    used = _used(observations, targets)
-    window = site.window_around(observations.x[used], observations.y[used])
-    surfaces = own.trend.surfaces(window.union(site.window_around(targets.x, targets.y)))
-    observations, targets = surfaces.under(observations, targets)
+    bounds, to_first = np.empty((2, 2)), np.empty(targets.x.size)
+    _measure(observations.x, observations.y, targets, np.zeros(observations.x.size + 1, bool), bounds, to_first)
+    surfaces = own.trend.surfaces(site.window_around(*bounds))
+    observations, targets = surfaces.under_centres(observations, targets)
     ground = own.ground_at(targets.x, targets.y)
     kriged = own.predictor.predict(observations, targets, ground)
     if own.predictor.adapts and not fit.is_surface_model:
-        _follow_model_over_gaps(kriged, own, surfaces, observations, targets, ground)
+        follow_model_over_gaps(kriged, own, surfaces, observations, targets, ground, to_first)
     found = by_method(fit.method, kriged, observations, targets, own.mean_anomaly)
-
-    scatter = observations.noise[targets.neighbours[:, 0]] * kriged.misfit
-    missed = found.variance - found.noise + edge_variance + own.unresolved * scatter
-    # The weights can cancel hidden noise only on paper: its stated sigma says nothing of its sign.
-    hidden = np.maximum(found.hidden, np.square(observations.hidden[targets.neighbours[:, 0]]))
-    averaged = np.clip(scatter / (kriged.noise + 1e-12), 1, targets.neighbours.shape[1])
-    return found.height, np.maximum(missed, 0), found.noise, averaged * ground.spacing**2, hidden
+    return _Parts(found, kriged, edge_variance, ground.spacing)
 
 
-def _used(observations: Observations, targets: Targets) -> BoolArray:
-    used = np.zeros(observations.x.size + 1, bool)
-    used[targets.neighbours] = True
-    return used[:-1]
-
-
-def _follow_model_over_gaps(
-    kriged: Prediction,
-    own: StratumFit,
-    surfaces: TrendSurfaces,
-    observations: Observations,
-    targets: Targets,
-    ground: Ground,
+@bare_kernel
+def _measure(
+    x: FloatArray, y: FloatArray, targets: Targets, used: BoolArray, bounds: FloatArray, to_first: FloatArray
 ) -> None:
-    """Give cells far from any point the old model's shape, in place, as far as the points around agree with it.
-
-    Held-out points only show what the model's detail is worth between close points. It is worth more across a gap.
-    """
-    nearest = targets.neighbours[:, 0]
-    squared = np.square(observations.x[nearest] - targets.x) + np.square(observations.y[nearest] - targets.y)
-    usual = np.square(np.maximum(np.minimum(ground.spacing, own.trend.spacing), surfaces.site.cell_size))
-    far = np.flatnonzero(squared > usual)
-    if far.size == 0:
-        return
-    targets, ground = targets.take(far), Ground._make(column[far] for column in ground)
-    used, model = _used(observations, targets), np.full(observations.x.size, np.nan)
-    model[used] = surfaces.model_at(observations.x[used], observations.y[used])
-    on_model = targets._replace(trend=surfaces.model_at(targets.x, targets.y), detail=NONE)
-    followed = own.predictor.predict(observations._replace(trend=model, detail=NONE), on_model, ground).height
-    differences = np.ma.array((observations.height - model)[targets.neighbours], mask=targets.neighbours < 0)
-    model_variance = 2 * differences.var(axis=1).filled(np.nan)  # of the difference between two places
-    unknown = (kriged.variance - kriged.noise)[far] * (1 - usual[far] / squared[far]) * (1 - ground.detail_share)
-    weight = np.nan_to_num(unknown / (unknown + model_variance + 1e-12))
-    step = followed - kriged.height[far]
-    kriged.height[far] += weight * step
-    kriged.variance[far] += weight * ((1 - weight) * step**2 - unknown)
-    if own.soundings:
-        return  # the model shows only water there, and a bed does sag between its points
-    # Kriging is trusted beyond that range as far as the neighbourhood is as smooth as its covariance says.
-    trust, height = 1 / np.maximum(kriged.misfit[far], 1), kriged.height[far]
-    slack = np.sqrt(np.abs(kriged.variance[far]) * trust)
-    low, high = _range_of_corners(observations, targets, (model, on_model.trend))
-    kriged.height[far] += (1 - trust) * np.nan_to_num(np.clip(height, low - slack, high + slack) - height)
-
-
-def _range_of_corners(
-    observations: Observations, targets: Targets, model: tuple[FloatArray, FloatArray]
-) -> tuple[FloatArray, FloatArray]:
-    """The heights that the corners of a triangle suggest, along the trend or along the old `model`; or NaN.
-
-    Kriging would carry a heap's flank on across the gap beside it, and dig a hollow that no point shows.
-    """
-    corners = np.where(targets.neighbours[:, :3] < 0, targets.neighbours[:, :1], targets.neighbours[:, :3])
-    shapes = (observations.trend, targets.trend), model
-    heights = observations.height[corners]
-    suggested = np.hstack([heights + there[:, None] - here[corners] for here, there in shapes])
-    return np.fmin.reduce(suggested, axis=1), np.fmax.reduce(suggested, axis=1)
+    """The range of x and of y over the targets and their neighbours, and the squared distance to each one's first."""
+    west = north = np.inf
+    east = south = -np.inf
+    for k in range(targets.x.size):
+        for place in range(targets.neighbours.shape[1]):
+            used[np.uint64(targets.neighbours[k, place] + 1)] = True
+        first, own_x, own_y = targets.neighbours[k, 0], targets.x[k], targets.y[k]
+        to_first[k] = (x[first] - own_x) ** 2 + (y[first] - own_y) ** 2
+        west, east, north, south = min(west, own_x), max(east, own_x), min(north, own_y), max(south, own_y)
+    for k in range(x.size):
+        if not (west <= x[k] <= east and north <= y[k] <= south) and used[k + 1]:
+            west, east, north, south = min(west, x[k]), max(east, x[k]), min(north, y[k]), max(south, y[k])
+    bounds[0, 0], bounds[0, 1], bounds[1, 0], bounds[1, 1] = west, east, north, south

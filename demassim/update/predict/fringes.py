@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
@@ -44,10 +43,14 @@ def anchors_on_rims(
     the old model's `misfit` at an observation, the further from it the survey is still the better guess.
     """
     anchors = np.full(x.size, -1, np.int32)
+    if x.size == 0:
+        return anchors
     rim = np.unique(mesh.corners[~mesh.bridged])
     rim = rim[rim < mesh.observed]
-    if x.size == 0 or rim.size < 3:
+    if rim.size < 3:
         return anchors
+    from scipy.spatial import KDTree  # a survey that covers all of its cells needs none of it
+
     fringe = np.minimum(np.fmax(_FRINGE_SPACINGS * spacing[rim], misfit(rim) / _SLOPE_ERROR), gaps[rim] / 2)
     tree, places = KDTree(np.c_[mesh.x[rim], mesh.y[rim]]), np.c_[x, y]
     distance, nearest = tree.query(places, distance_upper_bound=fringe.max())
@@ -83,7 +86,8 @@ def _hold(records: Records, cell: tuple[float, float], top: int, left: int, held
 def _spread(held: IntArray, void: BoolArray, reach: int) -> IntArray:
     """Give the nearest observation to each cell that has an observation or a void on all four sides."""
     anchors = held[reach:-reach, reach:-reach].copy()
-    _anchor_enclosed(held, void, reach, anchors)
+    if void.any():
+        _anchor_enclosed(held, void, reach, anchors)
     return anchors
 
 

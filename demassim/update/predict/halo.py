@@ -5,13 +5,15 @@ triangles occur only beside empty ground. So of that wide halo, a tile needs jus
 if there is empty ground nearby, the points that line empty ground.
 """
 
+import math
+
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.compiled import kernel
+from demassim.core.compiled import bare_kernel
 from demassim.core.grid import Window
-from demassim.surface.smoothing import convolve
-from demassim.update.intake.spill import Records, Spill
+from demassim.surface.smoothing import dilate
+from demassim.update.intake.spill import Records, Spill, as_bytes
 from demassim.update.site import Site
 
 _BLOCK_SPACINGS = 4.0
@@ -35,43 +37,61 @@ def observations_around(
         return west, north, 1 / (block * site.cell[0]), 1 / (block * site.cell[1])
 
     wide, near = core.grown(far), core.grown(min(_NEAR_BLOCKS, far))
-    occupied, wanted = np.zeros(wide.shape, bool), np.zeros(wide.shape, bool)
-    records = spill.read(spill.buckets_in(tile.grown((far + 1) * block + site.cells_in(shift))))
-    _choose(records, frame(wide), wanted, occupied)
-    if not occupied[near.within(wide)].all():
-        wanted = convolve(~occupied, np.ones(2 * _NEAR_BLOCKS + 1)) > 0
+    buckets = spill.buckets_in(tile.grown((far + 1) * block + site.cells_in(shift)))
+    parts = [spill.read([bucket]) for bucket in buckets]
+    occupied = np.zeros(wide.shape, bool)
+    blocks = [_blocks_of(part, frame(wide), occupied) for part in parts]
+    wanted = np.zeros(wide.shape, bool) if occupied[near.within(wide)].all() else _grown(~occupied, _NEAR_BLOCKS)
     wanted[near.within(wide)] = True
-    return _choose(records, frame(wide), wanted, occupied)
-
-
-@kernel
-def _choose(records: Records, frame: tuple[float, float, float, float], wanted: BoolArray, seen: BoolArray) -> Records:
-    """The records in wanted blocks. Every block that holds one, wanted or not, is marked as seen."""
-    count = 0
-    for number in range(records.size):
-        column, row = (records[number]["x"] - frame[0]) * frame[2], (records[number]["y"] - frame[1]) * frame[3]
-        if 0 <= row < wanted.shape[0] and 0 <= column < wanted.shape[1]:
-            seen[int(row), int(column)] = True
-            if wanted[int(row), int(column)]:
-                records[count] = records[number]
-                count += 1
-    return records[:count]
+    is_wanted, chosen = np.append(wanted, False), [as_bytes(np.empty(0, spill.dtype))]
+    for part, own in zip(parts, blocks, strict=True):
+        kept = is_wanted.take(own)
+        chosen.append(as_bytes(part) if kept.all() else as_bytes(part).compress(kept))
+    return np.concatenate(chosen).view(spill.dtype)
 
 
 def needed_for_triangles(
-    x: FloatArray, y: FloatArray, cells_x: FloatArray, cells_y: FloatArray, side: float
-) -> BoolArray:
-    """Of a tile's observations, those that can shape the neighbourhoods of just some of its cells."""
-    west, north = min(x.min(), cells_x.min()) - side, min(y.min(), cells_y.min()) - side
+    records: Records, cells_x: FloatArray, cells_y: FloatArray, side: float, max_gap: float
+) -> IntArray:
+    """The numbers of a tile's observations that can shape the neighbourhoods of just some of its cells."""
+    far = max(math.ceil(2 * max_gap / side) + 1, _NEAR_BLOCKS)
+    margin = (far + _NEAR_BLOCKS + 1) * side
+    west, north = cells_x.min() - margin, cells_y.min() - margin
+    rows, columns = ((cells_y - north) / side).astype(np.intp), ((cells_x - west) / side).astype(np.intp)
+    occupied, asked = np.zeros((2, rows.max() + far + _NEAR_BLOCKS + 1, columns.max() + far + _NEAR_BLOCKS + 1), bool)
+    blocks = _blocks_of(records, (west, north, 1 / side, 1 / side), occupied)
+    asked[rows, columns] = True
+    wanted = _grown(asked, _NEAR_BLOCKS)
+    # Only a cell that has empty ground nearby can have long triangles, and they end within two gaps of it.
+    beside_empty = _grown(~occupied, _NEAR_BLOCKS)
+    wanted |= _grown(asked & beside_empty, far) & beside_empty
+    return np.flatnonzero(np.append(wanted, False).take(blocks))
 
-    def blocks(x: FloatArray, y: FloatArray) -> tuple[IntArray, IntArray]:
-        return ((y - north) / side).astype(np.int32), ((x - west) / side).astype(np.int32)
 
-    own, cells = blocks(x, y), blocks(cells_x, cells_y)
-    empty = np.ones([max(a.max(), b.max()) + 2 for a, b in zip(own, cells, strict=True)], bool)
-    empty[own] = False
-    empty[cells] = True
-    return (convolve(empty, np.ones(2 * _NEAR_BLOCKS + 1)) > 0)[own]
+def _blocks_of(records: Records, frame: tuple[float, float, float, float], occupied: BoolArray) -> IntArray:
+    """Each record's place in `occupied`, which is marked there; or -1 beyond it."""
+    blocks, records = np.empty(records.size, np.intp), records.view()
+    records.flags.writeable = False  # one signature, whether or not the spill shares its records
+    _mark(records, frame, occupied, blocks)
+    return blocks
+
+
+@bare_kernel
+def _mark(records: Records, frame: tuple[float, float, float, float], occupied: BoolArray, blocks: IntArray) -> None:
+    height, width = occupied.shape
+    for number in range(records.size):
+        column, row = (records[number]["x"] - frame[0]) * frame[2], (records[number]["y"] - frame[1]) * frame[3]
+        blocks[number] = -1
+        if 0 <= row < height and 0 <= column < width:
+            occupied[np.uint32(row), np.uint32(column)] = True
+            blocks[number] = int(row) * width + int(column)
+
+
+def _grown(blocks: BoolArray, reach: int) -> BoolArray:
+    """True within `reach` blocks of one that is, along both axes."""
+    for _ in range(reach):
+        blocks = dilate(blocks)
+    return blocks
 
 
 def block_side(site: Site, spacing: float) -> float:

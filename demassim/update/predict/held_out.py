@@ -122,9 +122,10 @@ def hold_out(plan: HoldingPlan, region: Region) -> tuple[HeldOut, float]:
         own = points.take(np.flatnonzero(held)[np.lexsort((points.x[held], points.y[held] // (8 * site.cell_size)))])
         neighbours = plan.neighbourhoods.of_points(records, own.x, own.y)
         own, neighbours = own.take(neighbours[:, 2] >= 0), neighbours[neighbours[:, 2] >= 0]
-        observations, targets = surfaces.under(observations_of(records), Targets(own.x, own.y, NONE, neighbours))
+        observations, share = observations_of(records)
+        observations, targets = surfaces.under(observations, Targets(own.x, own.y, NONE, neighbours))
         noise = np.square(own.noise, dtype=np.float64)
-        parts.append(HeldOut(observations, records["share"].astype(np.float64), targets, own.z, noise))
+        parts.append(HeldOut(observations, share, targets, own.z, noise))
     return joined(parts), spacing_of(records["x"], records["y"], site, share=0.85)
 
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.compiled import bare_kernel
 from demassim.core.grid import Window
 from demassim.geostat.kriging import Observations
 from demassim.geostat.lattice_neighbourhoods import LATTICE_NEIGHBOURS, LATTICE_REACH, lattice_neighbours
@@ -16,11 +17,31 @@ from demassim.update.predict.fringes import anchors_in_cells, anchors_on_rims
 from demassim.update.predict.halo import block_side, needed_for_triangles
 from demassim.update.site import Site
 
+_BAND_ROWS = 4
 
-def observations_of(records: Records) -> Observations:
-    """With their stated noise, and no trend yet."""
-    x, y, height, noise = (records[name].astype(np.float64) for name in ("x", "y", "z", "noise"))
-    return Observations(x, y, height, np.full(x.size, np.nan), noise)
+
+def observations_of(records: Records) -> tuple[Observations, FloatArray]:
+    """With their stated noise, and no trend yet; and the share of one point's noise that each holds."""
+    x, y, height, noise, share = (np.empty(records.size) for _ in range(5))
+    _unpack(records, x, y, height, noise, share)
+    return Observations(x, y, height, np.full(x.size, np.nan), noise), share
+
+
+@bare_kernel
+def _unpack(
+    records: Records, x: FloatArray, y: FloatArray, height: FloatArray, noise: FloatArray, share: FloatArray
+) -> None:
+    for number in range(records.size):
+        record = records[number]
+        x[number], y[number], height[number] = record["x"], record["y"], record["z"]
+        noise[number], share[number] = record["noise"], record["share"]
+
+
+def _in_short_steps(cells: BoolArray) -> tuple[IntArray, IntArray]:
+    """Rows and columns, in narrow bands, since the search for each cell's triangle starts at the last one's."""
+    row, column = np.nonzero(cells)
+    order = np.argsort(row // _BAND_ROWS * cells.shape[1] + column, kind="stable")
+    return row[order], column[order]
 
 
 @dataclass(frozen=True)
@@ -38,24 +59,30 @@ class Neighbourhoods:
         """Rows of observation numbers, padded with -1. A position outside the bridged triangles has none."""
         return self._from_triangles(records, x, y, None)
 
-    def of_cells(self, records: Records, tile: Window) -> IntArray:
+    def of_cells(self, records: Records, observations: Observations, tile: Window) -> IntArray:
         """As `of_points`, but a cell that holds an observation, or lies on a fringe, is covered too."""
-        x, y = self.site.centres(tile)
-        anchors = anchors_in_cells(self.site, tile, records, float(self.spacing[records["stratum"].max()]))
+        site = self.site
         if not self._suits_lattice():
-            return self._from_triangles(records, x, y, anchors)
-        # Triangulate only around the cells that the lattice cannot serve.
-        own_x, own_y = records["x"].copy(), records["y"].copy()
-        neighbours = lattice_neighbours(own_x, own_y, self.site.cell, tile.row, tile.column, tile.shape)
-        rest = np.flatnonzero(neighbours[:, 0] < 0)
+            return self._from_triangles(records, *site.centres(tile), self._anchors(records, tile, records))
+        neighbours = lattice_neighbours(
+            observations.x, observations.y, site.cell, tile.row, tile.column, tile.shape, float(self.max_gap.min())
+        )
+        # Triangulate only around the cells that are left.
+        row, column = _in_short_steps(neighbours[:, 0].reshape(tile.shape) < 0)
+        rest = row * tile.width + column
         if rest.size:
-            needed = needed_for_triangles(own_x, own_y, x[rest], y[rest], block_side(self.site, self.spacing[0]))
-            renumbered = np.where(anchors[rest] < 0, -1, np.cumsum(needed, dtype=np.int32)[anchors[rest]] - 1)
-            found = self._from_triangles(
-                as_bytes(records)[np.flatnonzero(needed)].view(records.dtype), x[rest], y[rest], renumbered
-            )
-            neighbours[rest] = np.append(np.flatnonzero(needed), -1)[found]
+            x, y = (tile.column + column + 0.5) * site.cell[0], (tile.row + row + 0.5) * site.cell[1]
+            needed = needed_for_triangles(records, x, y, block_side(site, self.spacing[0]), self.max_gap.max())
+            if needed.size:
+                near = as_bytes(records).take(needed).view(records.dtype)
+                found = self._from_triangles(near, x, y, self._anchors(near, tile, records)[rest])
+                neighbours[rest] = np.append(needed, -1).astype(np.int32).take(found)
         return neighbours
+
+    def _anchors(self, candidates: Records, tile: Window, records: Records) -> IntArray:
+        """Among `candidates`, which are some or all of the tile's `records`."""
+        sparsest = records["stratum"].max() if self.spacing.size > 1 else 0
+        return anchors_in_cells(self.site, tile, candidates, float(self.spacing[sparsest]))
 
     def _suits_lattice(self) -> bool:
         plain = not (self.needs_triangles or len(self.breaklines.segments)) and self.size == LATTICE_NEIGHBOURS

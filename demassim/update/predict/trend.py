@@ -7,6 +7,7 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.geostat.kriging import Observations, Targets
+from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import Surface
 from demassim.surface.smoothing import convolve, gaussian_taps, smooth
 from demassim.update.predict.bcf import BCF_REACH, bcf
@@ -14,6 +15,7 @@ from demassim.update.predict.breaklines import Breaklines
 from demassim.update.site import SPLINE_REACH, Site
 
 _MOST_KNOWN_CELLS = 2_000_000
+_POINTS_AT_ONCE = 65_536  # their positions then stay in the cache from one surface to the next
 _WIDEST_LOW_PASS = 40.0  # cells: it bounds the halo that a tile reads
 
 
@@ -35,6 +37,7 @@ class TrendSurfaces:
     site: Site
     window: Window
     smooth: FloatArray
+    heights: FloatArray
     model: Surface
 
     def under(self, observations: Observations, targets: Targets) -> tuple[Observations, Targets]:
@@ -46,12 +49,27 @@ class TrendSurfaces:
             targets._replace(trend=target_trend, detail=target_detail),
         )
 
+    def under_centres(self, observations: Observations, targets: Targets) -> tuple[Observations, Targets]:
+        """As `under`, for targets at the centres of cells, where both surfaces have the cells' own values."""
+        trend, detail = self._at(observations.x, observations.y)
+        column, row = (axis.astype(np.intp) for axis in self.site.cells_within(self.window, targets.x, targets.y))
+        cells = row * self.window.width + column
+        target_trend = self.smooth.take(cells)
+        return (
+            observations._replace(trend=trend, detail=detail),
+            targets._replace(trend=target_trend, detail=self.heights.take(cells) - target_trend),
+        )
+
     def model_at(self, x: FloatArray, y: FloatArray) -> FloatArray:
         return self.model.at(*self.site.cells_within(self.window, x, y))
 
     def _at(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
-        trend = self.site.sample(self.smooth, self.window, x, y)
-        return trend, self.model_at(x, y) - trend
+        trend, detail = np.empty(x.size), np.empty(x.size)
+        for part in (slice(first, first + _POINTS_AT_ONCE) for first in range(0, x.size, _POINTS_AT_ONCE)):
+            column, row = self.site.cells_within(self.window, x[part], y[part])
+            trend[part] = sample_bilinear(self.smooth, column, row)
+            np.subtract(self.model.at(column, row), trend[part], out=detail[part])
+        return trend, detail
 
 
 @dataclass(frozen=True)
@@ -78,7 +96,8 @@ class Trend:
     def surfaces(self, window: Window) -> TrendSurfaces:
         site, window = self.site, window.grown(SPLINE_REACH)
         trend = self._smooth(window) if self.used else np.full(window.shape, np.nan)
-        return TrendSurfaces(site, window, trend, Surface(site.heights(window), "spline"))
+        heights = site.heights(window)
+        return TrendSurfaces(site, window, trend, heights, Surface(heights, "spline"))
 
     def _smooth(self, window: Window) -> FloatArray:
         if self.known and self.known[0].intersection(window) == window:
