@@ -27,6 +27,7 @@ SUPER_OBSERVATION = np.dtype(
 )
 _LEAST_STATED_NOISE = 0.001  # m: no survey is stored more finely
 _JITTER_CELLS = 1e-6  # so that a regular lattice has one Delaunay triangulation, the same in every tile
+_DICE_FACTOR, _DICE_STEP = np.uint64(6364136223846793005), np.uint64(1442695040888963407)  # Knuth's
 _TOP_LAYER = 0.5  # m: a roof's points lie within this of its highest
 
 
@@ -114,7 +115,7 @@ def _average(
     starts: IntArray, order: IntArray, points: Points, shared: FloatArray, jitter: float, stratum: int, records: Records
 ) -> None:
     """The inverse-variance mean of each slot that holds a point, in the order of the slots."""
-    dice, row = 1 + stratum, 0
+    dice, row = np.int64(1 + stratum), 0
     for slot in range(starts.size - 2):
         if starts[slot] == starts[slot + 1]:
             continue
@@ -133,7 +134,8 @@ def _average(
             doubt += weight * shared[point, 1]
             offset += weight * shared[point, 2]
         record, scale = records[row], 1 / total
-        dice = (dice * 6364136223846793005 + 1442695040888963407) & 0x7FFFFFFFFFFFFFFF
+        # Unsigned, since the compiler may assume that signed products never overflow.
+        dice = np.int64(np.uint64(dice) * _DICE_FACTOR + _DICE_STEP & np.uint64(2**63 - 1))
         record["x"] = x * scale + jitter * ((dice >> 43) / 2**20 - 0.5)
         record["y"] = y * scale + jitter * ((dice >> 23 & 0xFFFFF) / 2**20 - 0.5)
         record["z"], record["stratum"] = z * scale, stratum

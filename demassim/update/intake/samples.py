@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.compiled import bare_kernel
+from demassim.core.compiled import bare_kernel, bare_part
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.update.intake.points import MAX_FILES, POINT, Points, joined, unpack
@@ -104,14 +105,20 @@ def _throw_dice(records: Records, crowding: FloatArray, chosen: Records, dice: F
     taken = 0
     for number in range(records.size):
         record = records[number]
-        bits = np.int64(np.float32(record["column"]).view(np.uint32)) * 0x9E3779B1 & 0xFFFFFFFF
-        bits = (bits ^ bits >> 15 ^ np.int64(np.float32(record["row"]).view(np.uint32))) * 0x85EBCA77 & 0xFFFFFFFF
-        bits = (bits ^ bits >> 15) * 0x85EBCA77 & 0xFFFFFFFF
+        bits = _times(np.float32(record["column"]).view(np.uint32), 0x9E3779B1)
+        bits = _times(bits ^ bits >> 15 ^ np.float32(record["row"]).view(np.uint32), 0x85EBCA77)
+        bits = _times(bits ^ bits >> 15, 0x85EBCA77)
         thrown = (bits ^ bits >> 16) / 2**32
         if thrown * crowding[record["file"]] < 1:
             chosen[taken], dice[taken] = record, thrown
             taken += 1
     return taken
+
+
+@bare_part
+def _times(bits: Any, factor: int) -> int:
+    """The low 32 bits of the product. It is unsigned, since the compiler may assume that signed ones never overflow."""
+    return np.int64(np.uint64(bits) * np.uint64(factor) & np.uint64(0xFFFFFFFF))  # type: ignore[return-value]
 
 
 def choose_windows(points: Points, site: Site, side: int, count: int) -> list[Window]:
