@@ -39,16 +39,6 @@ def is_on_earth(crs: CRS | None) -> bool:
     return crs is not None and (crs.is_projected or crs.is_geographic)
 
 
-def is_in_angles(crs: CRS | None) -> bool:
-    """For worker threads: asking a CRS for more than its text makes pyproj open its database in each of them."""
-    return crs is not None and _is_in_angles(crs.srs)
-
-
-@lru_cache(maxsize=64)
-def _is_in_angles(text: str) -> bool:
-    return CRS(text).is_geographic
-
-
 def horizontal_part(crs: CRS) -> CRS:
     if crs.is_compound and crs.sub_crs_list:
         return crs.sub_crs_list[0]
@@ -126,6 +116,7 @@ def horizontal_transformer(source: CRS | None, target: CRS | None) -> Transforme
     """From (east, north) in `source` to the same in `target`. None if they are equivalent or unknown."""
     if source is None or target is None or source is target:
         return None
+    # Asking a CRS for more than its text makes pyproj open its database, once in each thread.
     return _transformer(source.srs, target.srs)
 
 

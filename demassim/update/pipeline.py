@@ -25,6 +25,7 @@ from demassim.update.intake.surveys import Intake, take_in
 from demassim.update.predict.estimates import predict
 from demassim.update.predict.fitting import SurveyFit, fit_survey
 from demassim.update.predict.held_out import CrossValidation
+from demassim.update.predict.trend import filtering_ahead
 from demassim.update.register.registration import Registration, register
 from demassim.update.register.sensors import TRAITS
 from demassim.update.settings import UpdateSettings
@@ -64,6 +65,7 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
     intake = take_in(model, surveys, settings, run)
     with run.stage("register"):
         sample = draw_sample(intake.spill, intake.site, run)
+        intake = replace(intake, site=filtering_ahead(intake.site, settings.cmax, run))
         origins = find_origins(sample, [survey.kind for survey in surveys])
         run.warnings += check_files(sample, surveys, intake.site, settings)
         may_be_lines = np.array([survey.kind != "grid" for survey in surveys]) & ~np.array(intake.several_returns)
@@ -75,6 +77,7 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
     try:
         observations, dropped = condense(intake, condenser, run)
         geostatistics = characterise(registration, condenser, settings.cmax, run.executor)
+        registration.find_alignment()  # only a warning may need it, so it runs beside the fits
     finally:
         with run.stage("fit"):
             held.release()

@@ -5,6 +5,7 @@ height, in metres from the old model's corner. The lattice runs on beyond the mo
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -27,7 +28,7 @@ _MOST_HELD_CELLS = 4_000_000
 class Site:
     """`to_ground` takes steps in the frame to metres (east, north). `model_cell` is the old model's own.
 
-    `held` is a part of the old model that has been read already.
+    `held` is a part of the old model that has been read already. `held_trend` gives its BCF trend, for one cmax.
     """
 
     model: Raster
@@ -36,6 +37,7 @@ class Site:
     to_ground: FloatArray
     model_cell: float
     held: tuple[Window, FloatArray] | None = field(default=None, compare=False, repr=False)
+    held_trend: tuple[float, Callable[[], FloatArray]] | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, model: Raster, res: float | None = None, near: tuple[float, float] | None = None) -> "Site":

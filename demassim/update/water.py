@@ -28,7 +28,7 @@ def open_water(heights: FloatArray) -> BoolArray:
 def level_water(heights: FloatArray) -> BoolArray:
     """Open water, and the cells between it and its shore."""
     water = open_water(heights)
-    for _ in range(WATER_REACH - 1):
+    for _ in range(WATER_REACH - 1 if water.any() else 0):
         grown = dilate(water)
         wet = np.pad(np.where(water, heights, np.nan), 1, constant_values=np.nan)
         rows, columns = np.nonzero(grown & ~water)

@@ -17,7 +17,6 @@ from demassim.io.crs import (
     horizontal_part,
     horizontal_transformer,
     horizontal_unit,
-    is_in_angles,
     longitudes_near,
     measures_depth,
     reproject,
@@ -89,6 +88,7 @@ class Raster:
         self.z_unit_declared = store.declared_z_unit is not None
         self.void_rules = VoidRules()
         self._ground = GroundScale(self.grid, self.crs)
+        self._in_angles = self.crs is not None and self.crs.is_geographic  # slow to ask in a new thread
 
     def relabel(self, z_unit: Unit) -> None:
         """Take the heights to be in this unit. The CRS follows, so that a copy is labelled rightly."""
@@ -186,7 +186,7 @@ class Raster:
     def project(self, x: FloatArray, y: FloatArray, crs: CRS | None) -> tuple[FloatArray, FloatArray]:
         """Points in `crs` as coordinates of this raster; NaN where they cannot be transformed."""
         x, y = reproject(x, y, crs, self.crs)
-        if self.crs is not None and is_in_angles(self.crs):
+        if self.crs is not None and self._in_angles:
             centre, _ = self.grid.transform @ (self.grid.width / 2, self.grid.height / 2)
             x = longitudes_near(x, centre, self.crs)
         return x, y

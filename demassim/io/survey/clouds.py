@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import DemassimError, InputError
-from demassim.io.crs import is_in_angles
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey import read_ahead
 from demassim.io.survey.base import Survey, days_of
@@ -54,6 +53,7 @@ class CloudSurvey(Survey):
         declared = declared_by(path, layout.records, header.global_encoding.wkt or self.has_extended_format, notes)
         super().__init__(path, model, declared, crs, z_unit)
         self._warnings += notes
+        self._in_angles = self.crs is not None and self.crs.is_geographic  # slow to ask in a new thread
         if layout.unclaimed_points:
             self._warn(f"it holds more than the {self.count:,} points in its header; only those were read.")
 
@@ -155,7 +155,7 @@ class CloudSurvey(Survey):
         )
 
     def _check_angles(self, x: FloatArray, y: FloatArray) -> None:
-        if self.crs is None or not is_in_angles(self.crs):
+        if self.crs is None or not self._in_angles:
             return
         # A lone stray point says nothing about the CRS.
         if x.size > 2 and ((np.abs(x) > 400) | (np.abs(y) > 100)).all():

@@ -28,7 +28,7 @@ from demassim.update.site import Site
 
 DEFAULT_MAX_GAP = 30.0
 _EMPTIEST_UNION, _SMALL_GRID = 100, 10**7
-_USUAL_HALO = 128  # cells around the points that later stages read
+_USUAL_HALO = 144  # cells around the points that later stages read
 _UNION_REACH = 2**24  # cells; only a bound for the arithmetic
 
 

@@ -1,11 +1,13 @@
 """What is removed before kriging and restored after it: a smooth trend, and a share of the old model's detail."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
+from demassim.core.run import Run
 from demassim.geostat.kriging import Observations, Targets
 from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import Surface
@@ -19,13 +21,28 @@ _POINTS_AT_ONCE = 65_536  # their positions then stay in the cache from one surf
 _WIDEST_LOW_PASS = 40.0  # cells: it bounds the halo that a tile reads
 
 
+def filtering_ahead(site: Site, cmax: float, run: Run) -> Site:
+    """Start on the trend of the part of the model that is held, since the adjustment leaves a core idle."""
+    if site.held is None:
+        return site
+    return replace(site, held_trend=(cmax, run.aside(partial(bcf, site.held[1], cmax))))
+
+
+def _filtered(site: Site, window: Window, cmax: float) -> FloatArray:
+    """BCF on a window of the model, as the whole model would give it."""
+    wide = window.grown(BCF_REACH).intersection(site.grid.window)
+    if site.held and site.held_trend and site.held_trend[0] == cmax and site.held[0].intersection(wide) == wide:
+        return site.held_trend[1]()[window.within(site.held[0])]
+    return bcf(site.heights(wide), cmax)[window.within(wide)]
+
+
 def bcf_trend(site: Site, window: Window, cmax: float, taps: FloatArray | None = None) -> FloatArray:
     """The old model's BCF trend on a window, as the whole model would give it, then smoothed with `taps`."""
     trend = np.full(window.shape, np.nan)
     inside = window.intersection(site.grid.window)
     if not inside.is_empty:
-        wide = inside.grown(BCF_REACH + (0 if taps is None else taps.size // 2)).intersection(site.grid.window)
-        filtered = bcf(site.heights(wide), cmax)
+        wide = inside.grown(0 if taps is None else taps.size // 2).intersection(site.grid.window)
+        filtered = _filtered(site, wide, cmax)
         trend[inside.within(window)] = (filtered if taps is None else smooth(filtered, taps))[inside.within(wide)]
     return trend
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Registration:
 
     sample: Sample
     sensors: list[Sensor]
-    alignment: Alignment
+    find_alignment: Callable[[], Alignment]
     adjustment: Adjustment
     control: Control | None
     corrections: Corrections
@@ -65,7 +66,7 @@ def register(
         similarity = settings.align and all(sensors[file] == "photo" for file in np.flatnonzero(files))
         return estimate_alignment(anchors, site, spacing, thorough=settings.align, similarity=similarity)
 
-    alignment, moves = run.aside(lambda: align(np.ones(len(surveys), bool))), UNMOVED
+    alignment, moves = cache(lambda: align(np.ones(len(surveys), bool))), UNMOVED
     moved, stable = sample, allowed
     if settings.align:
         # A shift would pass for a warp on slopes, so it goes first.
@@ -95,7 +96,7 @@ def register(
         run.progress,
         control.checked if control else None,
     )
-    return Registration(moved, sensors, alignment(), adjustment, control, Corrections(moves, adjustment.warps), mask)
+    return Registration(moved, sensors, alignment, adjustment, control, Corrections(moves, adjustment.warps), mask)
 
 
 def _depths(sample: Sample, site: Site, files: BoolArray) -> FloatArray:
