@@ -77,6 +77,8 @@ def _before_any_command(
 def main() -> None:
     process.prepare()
     try:
-        app(process.arguments(), prog_name="demassim")
+        arguments = process.arguments()
+        with update_command.head_start(arguments):
+            app(arguments, prog_name="demassim")
     finally:
         process.wind_down()

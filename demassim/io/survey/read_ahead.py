@@ -29,8 +29,8 @@ _LAYERS = (
     | lazrs.SELECTIVE_DECOMPRESS_GPS_TIME
 )
 _WORTHWHILE_BYTES = 8_000_000
-_BATCH_POINTS = 400_000
-_BUFFER_BYTES = 300_000_000
+_BATCH_POINTS = 800_000  # the decoder's threads wait for each other at the end of a batch
+_BUFFER_BYTES = 150_000_000  # that wait to be sent, and as many again on their way
 _PIPE_BYTES = 2**20
 # lazrs builds its tables anew for every chunk, and glibc would give their memory back to the system each time.
 _KEEP_HEAP = {"MALLOC_TRIM_THRESHOLD_": str(2**27), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
@@ -40,20 +40,11 @@ _waiting: dict[Path, Any] = {}
 
 @contextmanager
 def reading_ahead(names: Iterable[str]) -> Iterator[None]:
-    """Start on the first of `names` that is a large LAZ file."""
+    """Start on the first of `names` that is a large LAZ file, unless that has been started already."""
     process = None
     with suppress(OSError, StopIteration):
         path = next(path for path in map(Path, sorted(names)) if _is_worthwhile(path)).absolute()
-        command = [sys.executable, "-P", __file__, os.fspath(path)]
-        quiet = subprocess.DEVNULL
-        process = subprocess.Popen(
-            command,
-            stdin=quiet,
-            stdout=subprocess.PIPE,
-            stderr=quiet,
-            pipesize=_PIPE_BYTES,
-            env=_KEEP_HEAP | os.environ,
-        )
+        process = None if path in _waiting else _start(path)
     if process is None or process.stdout is None:
         yield
         return
@@ -64,6 +55,13 @@ def reading_ahead(names: Iterable[str]) -> Iterator[None]:
         finally:
             _waiting.pop(path, None)
             process.kill()
+
+
+def _start(path: Path) -> subprocess.Popen[bytes]:
+    command, quiet = [sys.executable, "-P", __file__, os.fspath(path)], subprocess.DEVNULL
+    return subprocess.Popen(
+        command, stdin=quiet, stdout=subprocess.PIPE, stderr=quiet, pipesize=_PIPE_BYTES, env=_KEEP_HEAP | os.environ
+    )
 
 
 def claim(path: Path) -> BufferedReader | None:
@@ -112,13 +110,18 @@ def _new_buffer(size: int) -> memoryview:
 
 
 def _send(batches: queue.Queue[memoryview], sent: list[memoryview]) -> None:
+    """This thread gets one turn for each batch that is decoded, so it catches up only by sending all at once."""
     try:
         while True:
-            batch = batches.get()
-            sys.stdout.buffer.write(batch)
-            sys.stdout.buffer.flush()
-            sent.append(batch)
-            batches.task_done()
+            ready = [batches.get() for _ in range(max(batches.qsize(), 1))]
+            done = os.writev(sys.stdout.fileno(), ready) if hasattr(os, "writev") else 0
+            for batch in ready:
+                if done < len(batch):
+                    sys.stdout.buffer.write(batch[done:])
+                    sys.stdout.buffer.flush()
+                done = max(done - len(batch), 0)
+                sent.append(batch)
+                batches.task_done()
     finally:
         os._exit(1)  # the reader has gone
 
