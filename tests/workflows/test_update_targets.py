@@ -49,18 +49,14 @@ def test_dense_lidar_beats_a_tin(score):
 
 
 CLOUDS = ["forest-ponds", "fortbragg-ponds", "ign"]
-ONE_POINT = "At one point on the cloud's edge, where the model is 14 m off, the result is 9.5 m off and a TIN 7.8 m."
 
 
-@pytest.mark.parametrize(
-    "cloud", [pytest.param(CLOUDS[0], marks=pytest.mark.xfail(reason=f"1.008. {ONE_POINT}")), *CLOUDS[1:]]
-)
+@pytest.mark.parametrize("cloud", CLOUDS)
 @pytest.mark.slow
 def test_a_real_cloud_with_ponds_or_ragged_edges_is_never_worse_than_a_tin(data, score, cloud):
     assert score(f"held-out/{cloud}").figures["over a TIN"] <= 1
 
 
-@pytest.mark.xfail(reason="0.92002, for the same reason.")
 def test_real_clouds_are_clearly_better_than_a_tin_on_average(data, score):
     assert np.mean([score(f"held-out/{cloud}").figures["over a TIN"] for cloud in CLOUDS]) <= 0.92
 
