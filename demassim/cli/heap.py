@@ -4,6 +4,7 @@ import ctypes
 import mmap
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -3, -4, -8  # glibc's numbers for its settings
 _USUAL_MMAP_MAX = 65_536
@@ -16,16 +17,21 @@ def prepare_heap() -> None:
         with suppress(OSError, AttributeError):
             libc = ctypes.CDLL(None)
             # Freed arrays are kept for the next ones, and not given back to the system.
-            if libc.mallopt(_MMAP_THRESHOLD, 32 * 2**20) and libc.mallopt(_TRIM_THRESHOLD, _SLACK_BYTES):
+            is_glibc = libc.mallopt(_MMAP_THRESHOLD, 32 * 2**20) and libc.mallopt(_TRIM_THRESHOLD, _SLACK_BYTES)
+            if is_glibc and _addresses_are_free():
                 _reserve_huge_pages(libc)
+
+
+def _addresses_are_free() -> bool:
+    import resource
+
+    limits = (resource.getrlimit(own)[0] for own in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    is_strict = Path("/proc/sys/vm/overcommit_memory").read_bytes().startswith(b"2")
+    return not is_strict and all(limit == resource.RLIM_INFINITY for limit in limits)
 
 
 def _reserve_huge_pages(libc: ctypes.CDLL) -> None:
     """Stretch the heap and mark it for pages of 2 MiB. These are only addresses: a page costs nothing until used."""
-    import resource
-
-    if any(resource.getrlimit(own)[0] != resource.RLIM_INFINITY for own in (resource.RLIMIT_AS, resource.RLIMIT_DATA)):
-        return  # under these limits, addresses count too
     libc.malloc.restype = ctypes.c_void_p
     libc.mallopt(_MMAP_MAX, 0)
     start = libc.malloc(ctypes.c_size_t(_RESERVED_BYTES))
