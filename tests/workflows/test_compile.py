@@ -51,7 +51,11 @@ print(count.done, sum(getattr(toys, f"times_{k}")(1.5) for k in range(6)))
 def start(program, folder):
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     return subprocess.Popen(
-        [sys.executable, "-c", program], cwd=folder, env=environment, stdout=subprocess.PIPE, text=True
+        [sys.executable, "-X", "faulthandler", "-c", program],
+        cwd=folder,
+        env=environment,
+        stdout=subprocess.PIPE,
+        text=True,
     )
 
 
@@ -156,5 +160,8 @@ from pathlib import Path
 from tests.rehearsal import rehearse
 print(json.dumps(rehearse(Path.cwd())))
 """
-    found = json.loads(start(program, tmp_path).communicate()[0].splitlines()[-1])
+    rehearsal = start(program, tmp_path)
+    printed = rehearsal.communicate()[0]
+    assert rehearsal.returncode == 0
+    found = json.loads(printed.splitlines()[-1])
     assert {name for _, name, _ in found} == {entry.name for entry in listed()}, REMEDY
