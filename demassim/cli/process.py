@@ -17,7 +17,7 @@ def prepare() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The libraries create many lasting objects as they load, which the collector would scan again and again.
     gc.set_threshold(1_000_000, 20, 100)
-    # Looking for them opens the metadata of every installed package.
+    # Looking for its plugins makes pydantic open the metadata of every installed package.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     sys.meta_path.insert(0, LightLoading())
     prepare_heap()

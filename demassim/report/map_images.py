@@ -78,9 +78,8 @@ def classed_map(values: FloatArray, frame: MapFrame, classes: Classes, areas: Fl
     # Enlarged, cells stay crisp in a browser, and an outline is thinner than what it surrounds.
     zoom = max(round(_OUTLINED_SIDE / max(index.shape)), 1)
     index = index.repeat(zoom, 0).repeat(zoom, 1)
-    if areas is not None and np.nan_to_num(areas).any():
-        patch = np.nan_to_num(frame.upright(areas)).astype(np.int8).repeat(zoom, 0).repeat(zoom, 1)
-        index[_beside_patches(patch)] = outline
+    if areas is not None and (patch := np.nan_to_num(frame.upright(areas)).astype(np.int8)).any():
+        index[_beside_patches(patch.repeat(zoom, 0).repeat(zoom, 1))] = outline
     image = Image.fromarray(np.ascontiguousarray(index))
     image.putpalette(bytes.fromhex("".join(colour[1:] for colour in (*classes.colours, BLANK, OUTLINE))))
     return image

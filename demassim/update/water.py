@@ -1,9 +1,12 @@
 """Standing water, as the old model shows it."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
-from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.grid import Window
 from demassim.surface.smoothing import dilate, erode, gaussian_taps, smooth
 from demassim.update.site import Site
 
@@ -53,14 +56,23 @@ def _signed_distance(heights: FloatArray, water: BoolArray, cell: tuple[float, f
     return smooth(distance, _SHORE_TAPS)
 
 
-def water_at(site: Site, x: FloatArray, y: FloatArray, reach: float) -> tuple[FloatArray, FloatArray]:
-    """The old model's height at positions anywhere, and their `shore_distance`."""
+def by_block(
+    site: Site, x: FloatArray, y: FloatArray, halo: int
+) -> Iterator[tuple[IntArray, Window, tuple[IntArray, IntArray]]]:
+    """For positions that lie together: their numbers, a window around them, and their rows and columns in it."""
     column, row = (np.floor(axis / size).astype(np.int64) for axis, size in zip((x, y), site.cell, strict=True))
     blocks = row // _BLOCK * 2**32 + column // _BLOCK
-    order, (model, shore) = np.argsort(blocks, kind="stable"), np.zeros((2, x.size))
+    order = np.argsort(blocks, kind="stable")
     for own in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if x.size else ():
-        window = site.window_around(x[own], y[own]).grown(site.cells_in(reach) + SHORE_MARGIN)
-        heights, cells = site.heights(window), (row[own] - window.row, column[own] - window.column)
+        window = site.window_around(x[own], y[own]).grown(halo)
+        yield own, window, (row[own] - window.row, column[own] - window.column)
+
+
+def water_at(site: Site, x: FloatArray, y: FloatArray, reach: float) -> tuple[FloatArray, FloatArray]:
+    """The old model's height at positions anywhere, and their `shore_distance`."""
+    model, shore = np.zeros((2, x.size))
+    for own, window, cells in by_block(site, x, y, site.cells_in(reach) + SHORE_MARGIN):
+        heights = site.heights(window)
         water = level_water(heights)
         distance = site.sample(_signed_distance(heights, water, site.cell, reach), window, x[own], y[own])
         shore[own] = np.where(water[cells], np.maximum(distance, _BRINK), 0)

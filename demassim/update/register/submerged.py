@@ -4,20 +4,16 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.update.site import Site
-from demassim.update.water import WATER_REACH, level_water
+from demassim.update.water import WATER_REACH, by_block, level_water
 
 WATER_HALO = WATER_REACH + 1  # cells around one that bear on whether it is level water
-_BLOCK = 256  # cells that are read together
 
 
 def water_over(site: Site, x: FloatArray, y: FloatArray) -> FloatArray:
     """The height of the water at positions anywhere, or NaN on land."""
-    column, row = (np.floor(axis / size).astype(np.int64) for axis, size in zip((x, y), site.cell, strict=True))
-    blocks = row // _BLOCK * 2**32 + column // _BLOCK
-    order, levels = np.argsort(blocks, kind="stable"), np.empty(x.size)
-    for own in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if x.size else ():
-        window = site.window_around(x[own], y[own]).grown(WATER_HALO)
-        levels[own] = water_in_cells(site.heights(window), row[own] - window.row, column[own] - window.column)
+    levels = np.empty(x.size)
+    for own, window, cells in by_block(site, x, y, WATER_HALO):
+        levels[own] = water_in_cells(site.heights(window), *cells)
     return levels
 
 
