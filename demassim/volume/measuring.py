@@ -1,6 +1,7 @@
 """The volume in one polygon."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -166,5 +167,6 @@ def _add_sigma(setting: Setting, picture: Picture, found: Measure, pixel: float)
 def _in_zones(setting: Setting, picture: Picture) -> Any:
     covered, (columns, rows) = picture.areas > 0, picture.centres()
     for polygon in setting.zones.geometries.take(setting.zones.query(box_of(picture.window))):
-        covered |= shapely.contains_xy(polygon, columns, rows)
+        # This builds an index inside the polygon, and two threads that do so at once corrupt the heap.
+        covered |= shapely.contains_xy(copy(polygon), columns, rows)
     return ndimage.binary_dilation(covered)

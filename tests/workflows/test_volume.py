@@ -272,3 +272,11 @@ def test_mount_st_helens_gives_the_plain_difference(data):
     (zone,) = measure_volume(after, before).zones
     assert zone["net_m3"] == pytest.approx(np.nansum(plain) * cell, rel=0.01)
     assert zone["cut_m3"] == pytest.approx(-np.nansum(np.minimum(plain, 0)) * cell, rel=0.01)
+
+
+def test_threads_build_no_index_in_the_polygons_that_they_share(monkeypatch):
+    """GEOS does not lock a prepared polygon, so neighbouring zones could end the process."""
+    trees, tree_of = [], shapely.STRtree
+    monkeypatch.setattr(shapely, "STRtree", lambda shapes: trees.append(tree_of(shapes)) or trees[-1])
+    measure_volume(save("grid", "yard", ground), zones=zones(toes(1)), workers=2)
+    assert [shapely.is_prepared(tree.geometries).tolist() for tree in trees[-1:]] == [[False, False]]
