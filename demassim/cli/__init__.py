@@ -1,5 +1,6 @@
 """The command line: parse, call one function, print. Commands import their workflow only when they run."""
 
+from collections.abc import Callable, Iterable
 from typing import Annotated
 
 import typer
@@ -22,16 +23,7 @@ from demassim.cli import (
 from demassim.cli.extra_arguments import OneModelCommand
 from demassim.core.version import __version__
 
-app = typer.Typer(
-    cls=plain_help.Commands,
-    help="Keep digital elevation models current.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-)
-for _command in (
+_FUNCTIONS: tuple[Callable[..., None], ...] = (
     update_command.update,
     batch_command.batch,
     model_commands.inspect,
@@ -50,8 +42,8 @@ for _command in (
     simulation_commands.demo,
     simulation_commands.synth,
     compile_command.compile_,
-):
-    app.command(_command.__name__.rstrip("_"), cls=OneModelCommand)(_command)
+)
+_COMMANDS = {function.__name__.rstrip("_"): function for function in _FUNCTIONS}
 
 
 def _print_version(wanted: bool) -> None:
@@ -60,7 +52,6 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _before_any_command(
     context: typer.Context,
     version: Annotated[
@@ -74,11 +65,31 @@ def _before_any_command(
     context.default_map = {str(context.invoked_subcommand): {"quiet": quiet, "verbose": verbose}}
 
 
+def _app_of(names: Iterable[str]) -> typer.Typer:
+    app = typer.Typer(
+        cls=plain_help.Commands,
+        help="Keep digital elevation models current.",
+        callback=_before_any_command,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    for name in names:
+        app.command(name, cls=OneModelCommand)(_COMMANDS[name])
+    return app
+
+
+app = _app_of(_COMMANDS)
+
+
 def main() -> None:
     process.prepare()
     try:
         arguments = process.arguments()
         with update_command.head_start(arguments):
-            app(arguments, prog_name="demassim")
+            # typer builds the flags of every command that it knows, whichever is to run.
+            _app_of(_COMMANDS.keys() & arguments[:1] or _COMMANDS)(arguments, prog_name="demassim")
     finally:
         process.wind_down()

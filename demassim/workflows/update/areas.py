@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from demassim.io.vector.vectors import write_layer
+from demassim.io.vector.geopackage import write_polygons
 from demassim.update.fuse.areas import ChangedArea
 from demassim.update.site import Site
 
@@ -21,4 +21,4 @@ def write_areas(path: Path, areas: list[ChangedArea], site: Site) -> None:
         "volume_sigma_m3": sigma,
         "mean_change_m": volume / size,
     }
-    write_layer(path, "change", "Polygon", polygons, fields, site.model.crs)
+    write_polygons(path, "change", polygons, fields, site.model.crs)
