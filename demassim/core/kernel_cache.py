@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding as llvm
 from numba.core import event
 from numba.extending import is_jitted
 
@@ -34,7 +35,7 @@ def adapt_cache(compiled: Any, function: Callable[..., Any]) -> None:
         index.save = partial(_save, index)
     if _has(index, "load", "_cache_path", "_index_path", "_index_name"):
         index.load = partial(_load, index, Path(function.__code__.co_filename).with_name("__pycache__"))
-    if numba.__version__.startswith(QUICK_LOADING_RELEASES) and _has(store, "load_overload", "_load_overload"):
+    if numba.__version__.startswith(QUICK_LOADING_RELEASES) and _has(store, "load_overload"):
         store.load_overload = partial(_load_without_compiler, store)
 
 
@@ -108,14 +109,36 @@ def _load(index: Any, installed: Path, key: Any) -> Any:
 
 
 def _load_without_compiler(store: Any, signature: Any, context: Any) -> Any:
-    """Numba first imports all that it could compile, and scipy.linalg. Machine code needs only the allocator."""
-    try:
-        from numba.core.runtime import rtsys
+    """Numba first imports all that it could compile, compiles its allocator, and reads each kernel's bitcode.
 
-        rtsys.initialize(context)
-        return store._load_overload(signature, context)
+    To run a kernel takes only its machine code. The bitcode is read if another kernel is compiled that calls it.
+    """
+    try:
+        codegen = context.codegen()
+        code = store._cache_file.load(store._index_key(signature, codegen))
+        if code is None:
+            return None
+        (name, kind, (machine_code, bitcode)), function, *rest = code
+        _export_allocator()
+        codegen._engine._defined_symbols |= {function.llvm_func_name, function.llvm_cpython_wrapper_name}
+        loaded = store._impl.rebuild(context, ((name, kind, (machine_code, _no_bitcode())), function, *rest))
+        loaded.library._get_module_for_linking = cache(partial(llvm.parse_bitcode, bitcode))
+        return loaded
     except Exception:
         return type(store).load_overload(store, signature, context)
+
+
+@cache
+def _export_allocator() -> None:
+    from numba.core.runtime import _nrt_python  # type: ignore[attr-defined]
+
+    for name, address in _nrt_python.c_helpers.items():
+        llvm.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
+
+
+@cache
+def _no_bitcode() -> bytes:
+    return llvm.parse_assembly("").as_bitcode()
 
 
 def _folders_behind(function: Callable[..., Any]) -> list[Path]:

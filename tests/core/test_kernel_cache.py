@@ -40,6 +40,12 @@ def test_a_cached_kernel_loads_without_the_compiler_which_still_works_afterwards
 
 
 @pytest.mark.slow
+def test_a_cached_kernel_can_be_compiled_into_a_new_one(run):
+    caller = "import numba; print(numba.njit(lambda x: toy.doubled(x) + 1)(7), len(toy.doubled.signatures))"
+    assert run(CALL + caller) == ["42", "1", "43", "1"]
+
+
+@pytest.mark.slow
 def test_another_release_of_numba_loads_in_its_own_way(run):
     untried = "from demassim.core import kernel_cache; kernel_cache.QUICK_LOADING_RELEASES = ()\n"
     assert run(untried + CALL + "print('load_overload' in vars(toy.doubled._cache))") == ["42", "1", "False"]
