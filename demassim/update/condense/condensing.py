@@ -12,7 +12,7 @@ from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.update.condense.half_cells import SUPER_OBSERVATION, Condenser
 from demassim.update.intake.points import Points, read_bucket
-from demassim.update.intake.spill import Bucket, Spill, SpillFile, SpillWriter
+from demassim.update.intake.spill import Allowance, Bucket, Spill, SpillFile, SpillWriter, allowance_for
 from demassim.update.intake.strata import Strata
 from demassim.update.intake.surveys import Intake
 from demassim.update.predict.breaklines import NO_BREAKLINES, read_breaklines
@@ -41,7 +41,7 @@ def condenser_for(
 
 def condense(intake: Intake, condenser: Condenser, run: Run) -> tuple[Spill, Counter[str]]:
     """The super-observations, and the points dropped on the way to them."""
-    shared = condenser, intake.spill, intake.extent, run.scratch
+    shared = condenser, intake.spill, intake.extent, run.scratch, allowance_for(intake.spill.total, run.executor)
     parts = list(run.map("merge points", _condense_buckets, shared, intake.spill.batches()))
     observations = Spill([file for file, _ in parts], SUPER_OBSERVATION, intake.spill.bucket_cells)
     return observations, sum((dropped for _, dropped in parts), Counter[str]())
@@ -57,11 +57,11 @@ def _stated_noise(sample: Points, strata: Strata, settings: UpdateSettings) -> F
 
 
 def _condense_buckets(
-    shared: tuple[Condenser, Spill, Window, Path], buckets: list[Bucket]
+    shared: tuple[Condenser, Spill, Window, Path, Allowance | None], buckets: list[Bucket]
 ) -> tuple[SpillFile, Counter[str]]:
     """The buckets' super-observations, and the points dropped within the extent, by reason."""
-    condenser, spill, extent, folder = shared
-    writer, dropped = SpillWriter(folder), Counter[str]()
+    condenser, spill, extent, folder, allowance = shared
+    writer, dropped = SpillWriter(folder, allowance), Counter[str]()
     for bucket in buckets:
         for stratum, part in _by_stratum(read_bucket(spill, bucket, condenser.site), condenser.strata):
             own, errors = condenser.corrected(part)

@@ -28,6 +28,7 @@ SUPER_OBSERVATION = np.dtype(
 _LEAST_STATED_NOISE = 0.001  # m: no survey is stored more finely
 _JITTER_CELLS = 1e-6  # so that a regular lattice has one Delaunay triangulation, the same in every tile
 _DICE_FACTOR, _DICE_STEP = np.uint64(6364136223846793005), np.uint64(1442695040888963407)  # Knuth's
+_TOTAL, _X, _Y, _Z, _NOISE, _SHARE, _SHARED = range(7)  # the columns of the weighted sums
 _TOP_LAYER = 0.5  # m: a roof's points lie within this of its highest
 
 
@@ -68,9 +69,10 @@ class Condenser:
             slots[apart] = count + np.arange(apart.size)
             count += apart.size
         slots[~keep] = -1
-        starts, order = np.zeros(count + 2, np.int32), np.empty(slots.size, np.int32)
-        records = np.empty(_sort(slots, starts, order), SUPER_OBSERVATION)
-        _average(starts, order, points, shared, _JITTER_CELLS * self.site.cell_size, stratum, records)
+        rows = np.zeros(count + 1, np.int32)
+        records = np.empty(_number(slots, rows), SUPER_OBSERVATION)
+        sums = np.zeros((records.size + 1, _SHARED + 3))
+        _average(rows.take(slots), points, shared, _JITTER_CELLS * self.site.cell_size, stratum, sums, records)
         return records
 
     def _on_top(self, points: Points) -> BoolArray:
@@ -94,51 +96,42 @@ def _of_each(of_file: FloatArray, points: Points) -> FloatArray:
 
 
 @bare_kernel
-def _sort(slots: IntArray, starts: IntArray, order: IntArray) -> int:
-    """Put the points in a stable order by slot, and say how many slots hold any. Slot k's begin at `starts[k]`."""
+def _number(slots: IntArray, rows: IntArray) -> int:
+    """Number in `rows`, from 1, the slots that hold a point, and say how many do. The last is for dropped points."""
     for slot in slots:
-        if slot >= 0:
-            starts[slot + 2] += 1
-    used = 0
-    for slot in range(2, starts.size):
-        used += starts[slot] > 0
-        starts[slot] += starts[slot - 1]
-    for point in range(slots.size):
-        if slots[point] >= 0:
-            order[starts[slots[point] + 1]] = point
-            starts[slots[point] + 1] += 1
+        rows[slot] = 1
+    used = rows[-1] = 0
+    for slot in range(rows.size - 1):
+        used += rows[slot]
+        rows[slot] *= used
     return used
 
 
 @bare_kernel
 def _average(
-    starts: IntArray, order: IntArray, points: Points, shared: FloatArray, jitter: float, stratum: int, records: Records
+    rows: IntArray, points: Points, shared: FloatArray, jitter: float, stratum: int, sums: FloatArray, records: Records
 ) -> None:
-    """The inverse-variance mean of each slot that holds a point, in the order of the slots."""
-    dice, row = np.int64(1 + stratum), 0
-    for slot in range(starts.size - 2):
-        if starts[slot] == starts[slot + 1]:
-            continue
-        total = x = y = z = noise = share = warp = doubt = offset = 0.0
-        for place in range(starts[slot], starts[slot + 1]):
-            point = order[place]
-            variance = float(points.noise[point]) ** 2
-            weight = 1 / (variance + _LEAST_STATED_NOISE**2)
-            total += weight
-            x += weight * points.x[point]
-            y += weight * points.y[point]
-            z += weight * points.z[point]
-            noise += weight * weight * variance
-            share += weight * weight
-            warp += weight * shared[point, 0]
-            doubt += weight * shared[point, 1]
-            offset += weight * shared[point, 2]
-        record, scale = records[row], 1 / total
+    """The inverse-variance mean of the points of each row but the first. `sums` starts as zeros."""
+    for point in range(rows.size):
+        variance, row = float(points.noise[point]) ** 2, np.uint32(rows[point])
+        weight = 1 / (variance + _LEAST_STATED_NOISE**2)
+        sums[row, _TOTAL] += weight
+        sums[row, _X] += weight * points.x[point]
+        sums[row, _Y] += weight * points.y[point]
+        sums[row, _Z] += weight * points.z[point]
+        sums[row, _NOISE] += weight * weight * variance
+        sums[row, _SHARE] += weight * weight
+        for k in range(3):
+            sums[row, _SHARED + k] += weight * shared[point, k]
+    dice = np.int64(1 + stratum)
+    for number in range(records.size):
+        record, own = records[number], sums[number + 1]
+        scale = 1 / own[_TOTAL]
         # Unsigned, since the compiler may assume that signed products never overflow.
         dice = np.int64(np.uint64(dice) * _DICE_FACTOR + _DICE_STEP & np.uint64(2**63 - 1))
-        record["x"] = x * scale + jitter * ((dice >> 43) / 2**20 - 0.5)
-        record["y"] = y * scale + jitter * ((dice >> 23 & 0xFFFFF) / 2**20 - 0.5)
-        record["z"], record["stratum"] = z * scale, stratum
-        record["shared"][0], record["shared"][1], record["shared"][2] = warp * scale, doubt * scale, offset * scale
-        record["noise"], record["share"] = noise * scale**2, share * scale**2
-        row += 1
+        record["x"] = own[_X] * scale + jitter * ((dice >> 43) / 2**20 - 0.5)
+        record["y"] = own[_Y] * scale + jitter * ((dice >> 23 & 0xFFFFF) / 2**20 - 0.5)
+        record["z"], record["stratum"] = own[_Z] * scale, stratum
+        record["noise"], record["share"] = own[_NOISE] * scale**2, own[_SHARE] * scale**2
+        for k in range(3):
+            record["shared"][k] = own[_SHARED + k] * scale

@@ -146,7 +146,7 @@ def _number_in_box(
         number = -1
         if keep[point]:
             number = ((_steps(row[point]) >> bits) - top) * width + (_steps(column[point]) >> bits) - left
-            if number < counts.size:
+            if 0 <= number < counts.size:
                 counts[number] += 1
         numbers[point] = number
     return top, left, height, width

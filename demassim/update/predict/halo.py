@@ -38,7 +38,7 @@ def observations_around(
 
     wide, near = core.grown(far), core.grown(min(_NEAR_BLOCKS, far))
     buckets = spill.buckets_in(tile.grown((far + 1) * block + site.cells_in(shift)))
-    parts = [spill.read([bucket]) for bucket in buckets]
+    parts = [piece for bucket in buckets for piece in spill.pieces(bucket)]
     occupied = np.zeros(wide.shape, bool)
     blocks = [_blocks_of(part, frame(wide), occupied) for part in parts]
     wanted = np.zeros(wide.shape, bool) if occupied[near.within(wide)].all() else _grown(~occupied, _NEAR_BLOCKS)
@@ -70,8 +70,7 @@ def needed_for_triangles(
 
 def _blocks_of(records: Records, frame: tuple[float, float, float, float], occupied: BoolArray) -> IntArray:
     """Each record's place in `occupied`, which is marked there; or -1 beyond it."""
-    blocks, records = np.empty(records.size, np.intp), records.view()
-    records.flags.writeable = False  # one signature, whether or not the spill shares its records
+    blocks = np.empty(records.size, np.intp)
     _mark(records, frame, occupied, blocks)
     return blocks
 
