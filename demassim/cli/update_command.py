@@ -1,7 +1,5 @@
 """`update`."""
 
-from contextlib import AbstractContextManager
-from itertools import takewhile
 from pathlib import Path
 from typing import Annotated
 
@@ -11,13 +9,6 @@ from demassim.cli import update_options as flags
 from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
 from demassim.cli.extra_arguments import heights_among
 from demassim.io.survey.read_ahead import reading_ahead
-
-
-def head_start(arguments: list[str]) -> AbstractContextManager[None]:
-    """Start to decode the survey of a plain `update OLD NEW`, before the flags are parsed: that takes 0.2 s."""
-    leading = list(takewhile(lambda argument: not argument.startswith("-"), arguments))
-    is_local = leading[:1] == ["update"] and not any(argument.startswith("--scheduler") for argument in arguments)
-    return reading_ahead(leading[2:] if is_local else [])
 
 
 def update(

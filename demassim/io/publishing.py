@@ -23,7 +23,7 @@ def publish(folders: dict[Path, StagingFolder], tiled: Mapping[Path, Path], fres
     """
     tiled = {vrt: tiles for vrt, tiles in tiled.items() if vrt in folders}
     for target, folder in folders.items():
-        _flush(folder.new / target.name)
+        flush(folder.new / target.name)
         if target.is_dir() and target not in tiled.values():
             raise OutputError(f"{target}: it is a folder. Give the name of a file with -o.")
     refuse_taken(fresh)
@@ -59,7 +59,7 @@ def _bridge(vrt: Path, tiles: Path, folder: StagingFolder, rollback: ExitStack) 
     own, hidden = (f'relativeToVRT="1">{escape(each.name)}/'.encode() for each in (tiles, twin))
     bridge = folder.scratch / vrt.name
     bridge.write_bytes((folder.new / vrt.name).read_bytes().replace(own, hidden))
-    _flush(bridge)
+    flush(bridge)
     return bridge
 
 
@@ -70,7 +70,7 @@ def _link_or_copy(source: str, target: str) -> None:
         shutil.copyfile(source, target)
 
 
-def _flush(path: Path) -> None:
+def flush(path: Path) -> None:
     """Some file systems report a full disk only now."""
     for each in filter(Path.is_file, path.rglob("*") if path.is_dir() else [path]):
         # A tile may belong to a worker's user, and only Windows needs the right to write.

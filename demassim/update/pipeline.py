@@ -77,6 +77,7 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
     try:
         observations, dropped = condense(intake, condenser, run)
         geostatistics = characterise(registration, condenser, settings.cmax, run.executor)
+        registration.find_alignment()  # only a warning may need it, so it runs beside the fits
     finally:
         with run.stage("fit"):
             held.release()

@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -134,9 +135,9 @@ def test_a_sigma_among_expanded_dems_gives_no_road_its_height(autumn):
 def test_on_windows_the_command_gets_its_globs_and_not_typer(autumn, monkeypatch):
     given = []
     with monkeypatch.context() as patch:
-        patch.setattr(demassim.cli, "app", lambda words, **_: given.extend(words))
+        patch.setattr("demassim.cli.commands.run", given.extend)
         patch.setattr(process, "prepare", lambda: None)
-        patch.setattr(process, "wind_down", lambda: None)
+        patch.setattr(process, "ending_quickly", nullcontext)
         patch.setattr(sys, "argv", ["demassim", "update", "ol*.tif", "autumn/*.tif"])
         patch.setattr(sys, "platform", "win32")
         demassim.cli.main()

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+import demassim
+
 PREPARED = "from demassim.cli import process; process.prepare()\n"
 HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
@@ -38,3 +40,36 @@ def test_the_heap_is_stretched_without_using_memory_unless_addresses_are_limited
     addressed, resident, page = map(int, printed(limit + PREPARED + sizes))
     assert (addressed * page < 2**30) == is_limited
     assert resident * page < 2**27
+
+
+@pytest.mark.parametrize(
+    ("name", "flag", "code", "is_torn_down"),
+    [("demassim", "--version", 0, False), ("demassim", "--wrong", 2, True), ("other", "--version", 0, True)],
+)
+def test_only_our_own_successful_process_skips_its_teardown_and_it_loses_nothing(name, flag, code, is_torn_down):
+    program = f"""
+import atexit, sys, threading, time
+from demassim.cli import commands, main
+atexit.register(print, "torn down")
+run = commands.run
+
+def busy(arguments):
+    atexit.register(print, "handled")
+    threading.Thread(target=lambda: (time.sleep(0.2), print("finished"))).start()
+    run(arguments)
+
+commands.run, sys.argv = busy, {[name, flag]}
+main()
+"""
+    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert ended.returncode == code
+    assert ended.stdout.endswith("finished\nhandled\n" + "torn down\n" * is_torn_down)
+
+
+@pytest.mark.slow
+def test_a_plain_update_loads_no_library_that_it_can_do_without(tmp_path):
+    scene = demassim.synth("demo", tmp_path)
+    command = [sys.executable, "-X", "importtime", "-m", "demassim", "update", scene.old, scene.lidar, "-o", "new.tif"]
+    log = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
+    loaded = {line.split("|")[-1].strip() for line in log.splitlines()}
+    assert "rasterio" in loaded and not loaded & {"pyogrio", "pyarrow", "scipy.optimize"}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from demassim import InputError
-from demassim.cli.update_command import head_start
+from demassim.cli.process import head_start
 from demassim.io.survey import read_ahead
 from demassim.io.survey.surveys import open_survey
 from tests.scenes import scatter, write_points

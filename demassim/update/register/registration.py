@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -65,8 +66,7 @@ def register(
         similarity = settings.align and all(sensors[file] == "photo" for file in np.flatnonzero(files))
         return estimate_alignment(anchors, site, spacing, thorough=settings.align, similarity=similarity)
 
-    # Unless the survey is to be moved, only a warning needs this, so it runs beside the adjustment.
-    alignment, moves = run.aside(lambda: align(np.ones(len(surveys), bool))), UNMOVED
+    alignment, moves = cache(lambda: align(np.ones(len(surveys), bool))), UNMOVED
     moved, stable = sample, allowed
     if settings.align:
         # A shift would pass for a warp on slopes, so it goes first.

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
@@ -307,6 +309,8 @@ def _applying(
     run: Run,
 ) -> Iterator[_Applied]:
     """Update the model. The rasters are compressed while the caller writes the report."""
+    if drafts.report_html:
+        run.aside(partial(import_module, "demassim.report.pages"))  # kriging leaves the interpreter free
     site, plan = study.intake.site, solve(study, stated, settings, run)
     levels: list[dict[str, Any]] = []
     if settings.water is not None:
@@ -349,7 +353,7 @@ def _boxes(site: Site, windows: Iterable[Window]) -> list[list[float]]:
 
 
 def _write_page(path: Path, report: dict[str, Any], study: Study, maps: Maps | None, differences: FloatArray) -> None:
-    from demassim.report.update_page import update_page  # loads while the rasters are being compressed
+    from demassim.report.update_page import update_page  # some runs write no page
 
     anomalies = study.geostatistics.anomalies if study.geostatistics else np.empty(0)
     page = update_page(report, maps, differences, anomalies, study.validation)

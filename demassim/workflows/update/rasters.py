@@ -9,6 +9,7 @@ from typing import Any
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.core.run import Run
+from demassim.io.publishing import flush
 from demassim.io.raster.output import RasterWriter
 from demassim.report.maps import Maps, MapSamples, Thinned, samples_of
 from demassim.update.fuse.merging import MergePlan, merge_tile
@@ -48,12 +49,17 @@ def writing_rasters(
                 writer.write(tile.moved(-window.row, -window.column), values)
         pool = stack.enter_context(ThreadPoolExecutor(min(run.executor.workers, len(writers))))
         # Change has two bands, and would keep one core busy alone if it came last.
-        compressions = [pool.submit(writer.finish) for writer in reversed(writers)]
+        compressions = [pool.submit(_finish, writer) for writer in reversed(writers)]
         yield totals
         with run.stage("write", len(compressions)):
             for compression in compressions:
                 compression.result()
                 run.progress.advance()
+
+
+def _finish(writer: RasterWriter) -> None:
+    writer.finish()
+    flush(writer.path)  # publishing would wait for the disk with all cores idle
 
 
 def _merged(
