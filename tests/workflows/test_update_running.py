@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 
 import demassim
 from demassim.core import compiled
+from demassim.update.predict import estimates
 from tests.scenes import centres, hills, read, scatter, write_grid, write_points
 
 
@@ -33,6 +34,7 @@ def job(tmp_path_factory):
         surveys = [folder / "a.laz", folder / "b.laz"]
         options = {"overwrite": True, "no_report": True} | options
         result = demassim.update_model(folder / "old.tif", surveys, folder / "out.tif", **options)
+        update.footprint = result.report["footprint"]
         return np.array([read(result.height), read(result.sigma)])
 
     return update
@@ -46,6 +48,18 @@ def assert_same(first, second):
 @pytest.mark.slow
 def test_tiles_leave_no_trace_at_gaps_voids_or_edges(job, options):
     assert_same(job(tile_size=64, **options), job(tile_size=1024, workers=1, **options))
+
+
+@pytest.mark.slow
+def test_nor_do_the_quarters_of_dense_tiles_or_scratch_files(job, monkeypatch):
+    whole, pieces, estimate = job(tile_size=128, max_gap=12), [], estimates._estimate_tile
+    monkeypatch.setattr(estimates, "_MOST_OBSERVATIONS", 0)
+    monkeypatch.setattr(estimates, "_estimate_tile", lambda shared, tile: pieces.append(tile) or estimate(shared, tile))
+    monkeypatch.setattr("demassim.update.intake.spill._HELD_BYTES", 300_000)
+    footprint, quartered = job.footprint, job(tile_size=128, max_gap=12)
+    assert max(piece.width for piece in pieces) == 64
+    assert_same(quartered, whole)
+    assert job.footprint == footprint
 
 
 @pytest.mark.slow
