@@ -100,11 +100,12 @@ class Search:
         errors, variances = self._misses(values)
         return errors, variances * (_FREEDOM - 1)
 
-    def _slopes(self, trial: Trial) -> tuple[FloatArray, FloatArray]:
+    def _slopes(self, trial: Trial) -> FloatArray:
         """Of the errors, and of the logs of the spreads: a row for each unknown, per stride."""
         nudges = np.where(trial.values + _NUDGE * self._strides > self._most, -_NUDGE, _NUDGE)
         errors, spreads = np.stack([self._spread(trial.values + row) for row in np.diag(nudges * self._strides)], 1)
-        return (errors - trial.errors) / nudges[:, None], np.log(spreads / trial.spreads) / nudges[:, None]
+        slopes = np.array([errors - trial.errors, np.log(spreads / trial.spreads)]) / nudges[:, None]
+        return np.where(np.isfinite(slopes), slopes, 0.0)
 
     def _quadratic_at(self, trial: Trial) -> tuple[FloatArray, FloatArray]:
         """The cost's gradient and its expected curvature, per stride."""

@@ -27,8 +27,10 @@ from demassim.io.raster.epochs import EPOCH_TAG, epoch_in, srs_element
 from demassim.io.raster.tiff_crs import TiffCrs
 from demassim.io.raster.voids import NODATA_CLEARANCE
 from demassim.io.units import METRE
+from demassim.io.write_failures import OUT_OF_ROOM
 
 _DRAFT_BLOCK = 256
+_PROBE_BYTES = 2**16
 _UNPACKED_BYTES = 2**30  # beyond this size of raster, scratch space matters more than time
 _STALE_TAGS = ("STATISTICS_", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")
 
@@ -211,10 +213,25 @@ class RasterWriter:
     @contextmanager
     def _discarding_on_failure(self) -> Iterator[None]:
         try:
-            with writing(self.path):
+            with writing(self.path), self._asking_why():
                 yield
         except BaseException:
             self._discard()
+            raise
+
+    @contextmanager
+    def _asking_why(self) -> Iterator[None]:
+        """GDAL does not say why a write failed, but the system does if its files are written to again."""
+        try:
+            yield
+        except GDAL_ERRORS:
+            try:
+                for draft in self._folder.iterdir() if self._folder else ():
+                    with draft.open("ab") as file:
+                        file.write(bytes(_PROBE_BYTES))
+            except OSError as error:
+                if error.errno in OUT_OF_ROOM:
+                    raise error from None
             raise
 
     def _discard(self) -> None:
