@@ -35,28 +35,21 @@ def simplex_minimum(
     return corners[costs.argmin()]
 
 
-def bounded_least_squares(
-    terms: FloatArray, wanted: FloatArray, least: FloatArray | float = 0.0, most: FloatArray | float = np.inf
-) -> FloatArray:
-    """The amounts of the columns whose sum is nearest to `wanted`, between bounds that allow zero.
-
-    Unknowns are freed from their bounds one at a time, as in Lawson and Hanson's method.
-    """
+def nonnegative_least_squares(terms: FloatArray, wanted: FloatArray) -> FloatArray:
+    """The amounts of the columns whose sum is nearest to `wanted`, by Lawson and Hanson's method."""
     size = terms.shape[1]
-    least, most, amounts = np.broadcast_to(least, size), np.broadcast_to(most, size), np.zeros(size)
-    free, negligible = (least < 0) & (most > 0), 1e-12 * np.linalg.norm(terms) * np.linalg.norm(wanted)
+    amounts, free = np.zeros(size), np.zeros(size, bool)
+    negligible = 1e-12 * np.linalg.norm(terms) * np.linalg.norm(wanted)
     for _ in range(_ROUNDS_PER_UNKNOWN * size):
         step = np.zeros(size)
         step[free] = np.linalg.lstsq(terms[:, free], wanted - terms @ amounts)[0]
-        ends = np.where(step > 0, most, least)
-        room = np.divide(ends - amounts, step, out=np.full(size, np.inf), where=step != 0)
+        room = np.divide(amounts, -step, out=np.full(size, np.inf), where=step < 0)
         amounts += min(room[first := room.argmin()], 1) * step
         if room[first] < 1:
-            amounts[first], free[first] = ends[first], False
+            amounts[first], free[first] = 0, False
             continue
-        pull = (wanted - terms @ amounts) @ terms
-        pull = np.abs(pull) * (~free & np.where(pull > 0, amounts < most, amounts > least))
+        pull = (wanted - terms @ amounts) @ terms * ~free
         if not pull.max() > negligible:
             break
         free[pull.argmax()] = True
-    return np.clip(amounts, least, most)
+    return np.maximum(amounts, 0)

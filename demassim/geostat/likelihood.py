@@ -3,39 +3,28 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache
 from typing import Literal
 
 import numpy as np
 
 from demassim.core.arrays import FloatArray
+from demassim.core.minima import simplex_minimum
 from demassim.geostat.covariance import ISOTROPIC, Anisotropy, Covariance, Hirvonen
 from demassim.geostat.kriging import Observations, Prediction, Targets, only_used
 from demassim.geostat.kriging_kernel import ROUGH_GAIN, ROUGH_SHORTENING
 from demassim.geostat.predictor import MIN_NUGGET, Ground, Predictor
-from demassim.geostat.scoring import Search, Trial, Unknown, cost_of
 
 _LENGTH_RATIO = 6.0  # of the long term to the short one; freeing it gained nothing on real clouds
+_TAIL_FREEDOM = 8.0  # of the Student-t that scores the errors, so that a cliff does not set the fit
 _DETAIL_SWAY = 0.25  # where the model's detail is real, this much of it may be gone in any one neighbourhood
-_EXPLORED_POINTS = 640  # enough to tell one optimum from another
 _WORTH_A_SEARCH = 0.01  # log likelihood for each point
 _ANISOTROPY_EVIDENCE = 6.0  # log likelihood that two more parameters must gain
-# The logs of the nugget, the short variance and length and the long variance; and β.
-_UNKNOWNS = (
-    Unknown(stride=1.5, sigma=2.5),
-    Unknown(stride=1.5, sigma=2.5),
-    Unknown(stride=0.5, sigma=0.6),
-    Unknown(stride=2.0, sigma=2.5),
-    Unknown(stride=0.5, sigma=1.0, least=0, most=1),
-)
-_STATED_SHARE, _GRAIN = Unknown(stride=1.5), Unknown(stride=0.7)
-# The same for a region about the whole survey, without the long variance.
-_REGIONAL = (
-    Unknown(stride=1.0, sigma=0.15),
-    Unknown(stride=1.5, sigma=0.3),
-    Unknown(stride=0.5, sigma=0.15),
-    Unknown(stride=0.5, sigma=0.1, least=0, most=1),
-)
+_SETTLED = 0.3  # log likelihood: a search ends when it can gain no more than this
+# The prior sigmas of the unknowns: the logs of the nugget, the short variance and length and the long variance; β.
+_PRIOR_SIGMAS = np.array([2.5, 2.5, 0.6, 2.5, 1.0])
+# The same for a region about the whole survey, without the long variance. Their tails are heavy.
+_REGIONAL_SIGMAS = np.array([0.15, 0.3, 0.15, 0.1])
 
 
 @dataclass(frozen=True)
@@ -68,10 +57,6 @@ class HeldOut:
     def error_variance(self, model: Predictor, ground: Ground, prediction: Prediction) -> FloatArray:
         return prediction.variance + prediction.misfit * model.scatter(self.noise, ground.nugget)
 
-    def misses(self, model: Predictor, ground: Ground) -> tuple[FloatArray, FloatArray]:
-        prediction = self.predict(model, ground)
-        return prediction.height - self.height, self.error_variance(model, ground, prediction)
-
 
 def joined(parts: Sequence[HeldOut]) -> HeldOut:
     """One set of all, with only the observations that some target uses."""
@@ -101,7 +86,7 @@ def fit_predictor(
 ) -> Predictor:
     """Fit two nested Hirvonen terms, a nugget and β; with a `fixed` covariance, only the nugget."""
     given_axes = ISOTROPIC if anisotropy == "auto" else anisotropy
-    size, few = 1 if fixed is not None else len(_UNKNOWNS), held_out.thinned(_EXPLORED_POINTS)
+    size = 1 if fixed is not None else _PRIOR_SIGMAS.size
 
     def predictor(unknowns: FloatArray, stated_share: float = 0.0) -> Predictor:
         """Any unknowns beyond the usual ones are the grain."""
@@ -110,59 +95,49 @@ def fit_predictor(
         if fixed is not None:
             typical = Ground.of(nugget, 1, 1, 0, spacing)
             return Predictor(Covariance(fixed, anisotropy=axes), typical, stated_share, ordinary, adapts=False)
-        (short, length, long), share = np.exp(unknowns[1:4]), float(unknowns[4])
+        (short, length, long), share = np.exp(unknowns[1:4]), min(max(float(unknowns[4]), 0.0), 1.0)
         terms = Hirvonen(short, length), Hirvonen(long, _LENGTH_RATIO * length)
         covariance = Covariance(
             *terms, short / length**2 if ordinary else 0.0, axes, _DETAIL_SWAY**2 * share / ROUGH_GAIN
         )
         return Predictor(covariance, Ground.of(nugget, 1, 1, share, spacing), stated_share, ordinary)
 
-    def misses(points: HeldOut, unknowns: FloatArray, stated_share: float = 0.0) -> tuple[FloatArray, FloatArray]:
-        model = predictor(unknowns, stated_share)
-        return points.misses(model, model.typical)
-
     def guess(share: float) -> FloatArray:
-        errors = misses(held_out, np.r_[np.log([0.002, 0.01, 2 * spacing, 0.1]), share][:size])[0]
+        model = predictor(np.r_[np.log([0.002, 0.01, 2 * spacing, 0.1]), share][:size])
+        errors = held_out.height - held_out.predict(model, model.typical).height
         square = max(2.2 * float(np.median(np.square(errors))), MIN_NUGGET) if errors.size else 0.1**2
         return np.r_[np.log([square / 2, square / 2, 2 * spacing, 5 * square]), share][:size]
-
-    def best(
-        of: Callable[..., tuple[FloatArray, FloatArray]], unknowns: list[Unknown], start: FloatArray, steps: FloatArray
-    ) -> Trial:
-        near, search = Search(partial(of, few), unknowns).explore(start, steps), Search(partial(of, held_out), unknowns)
-        return search.best_from(search.at(near))
 
     # With no points to say otherwise, the model's detail is kept.
     start = min(map(guess, (1.0, 0.5, 0.0)), key=lambda unknowns: unknowns[0])
     steps = np.array([-1.0, -1.0, 0.5, 1.0, 0.25 if start[-1] < 0.75 else -0.25])[:size]
-    unknowns = [each._replace(centre=centre) for each, centre in zip(_UNKNOWNS, start, strict=False)]
-    found = best(misses, unknowns, start, steps)
+
+    @_remembered
+    def cost(unknowns: FloatArray, stated_share: float = 0.0) -> float:
+        model = predictor(unknowns, stated_share)
+        return (
+            _surprise(held_out, model, model.typical)
+            + np.sum(((unknowns[:size] - start) / _PRIOR_SIGMAS[:size]) ** 2) / 2
+        )
+
+    found = _minimise(cost, start, steps)
     if fixed is None:
         # There is often a second optimum, in which the rough covariance is the one that fits most ground.
-        search = Search(partial(misses, held_out), unknowns)
-        swapped = search.at(found.values - np.log([1, ROUGH_GAIN, ROUGH_SHORTENING, ROUGH_GAIN, 1]))
-        if swapped.cost < found.cost + _WORTH_A_SEARCH * held_out.height.size:
-            found = min(found, search.best_from(swapped), key=cost_of)
-    values, cost, stated_share = found.values, found.cost, 0.0
+        swapped = found - np.log([1, ROUGH_GAIN, ROUGH_SHORTENING, ROUGH_GAIN, 1])
+        if cost(swapped) < cost(found) + _WORTH_A_SEARCH * held_out.height.size:
+            found = min(found, _minimise(cost, swapped, steps / 2), key=cost)
+    stated_share = 0.0
     if held_out.noise.size and np.ptp(held_out.noise) > 0:
         # Points that state their own noise may or may not scatter by it.
-        both = best(
-            lambda points, each: misses(points, each[1:], math.exp(each[0])),
-            [_STATED_SHARE, *unknowns],
-            np.r_[0.0, values[0] - 2, values[1:]],
-            np.r_[-1, steps],
-        )
-        if both.cost < cost:
-            values, cost, stated_share = both.values[1:], both.cost, math.exp(both.values[0])
+        lowered = np.r_[0.0, found[0] - 2, found[1:]]
+        both = _minimise(lambda each: cost(each[1:], math.exp(each[0])), lowered, np.r_[-1, steps])
+        if cost(both[1:], math.exp(both[0])) < cost(found):
+            found, stated_share = both[1:], math.exp(both[0])
     if anisotropy == "auto":
-        grained = best(
-            partial(misses, stated_share=stated_share),
-            [*unknowns, _GRAIN, _GRAIN],
-            np.r_[values, 0, 0],
-            np.r_[steps / 2, 0.7, 0.7],
-        )
-        values = grained.values if cost - grained.cost > _ANISOTROPY_EVIDENCE else values
-    return predictor(values, stated_share)
+        grain = _minimise(lambda grain: cost(np.r_[found, grain], stated_share), np.zeros(2), np.full(2, 0.7))
+        grained = _minimise(lambda each: cost(each, stated_share), np.r_[found, grain], np.r_[steps, 0.3, 0.3])
+        found = grained if cost(found, stated_share) - cost(grained, stated_share) > _ANISOTROPY_EVIDENCE else found
+    return predictor(found, stated_share)
 
 
 def fit_ground(held_out: HeldOut, model: Predictor, spacing: float) -> Ground:
@@ -171,16 +146,37 @@ def fit_ground(held_out: HeldOut, model: Predictor, spacing: float) -> Ground:
 
     def ground(unknowns: FloatArray) -> Ground:
         gain, scale, stretch = np.exp(unknowns[:3])
-        return Ground.of(MIN_NUGGET + gain * nugget, scale, stretch, unknowns[3], spacing)
+        return Ground.of(MIN_NUGGET + gain * nugget, scale, stretch, min(max(share + unknowns[3], 0), 1), spacing)
 
-    unknowns = [*_REGIONAL[:3], _REGIONAL[3]._replace(centre=share)]
-    search = Search(lambda each: held_out.misses(model, ground(each)), unknowns, heavy_tails=True)
+    @_remembered
+    def cost(unknowns: FloatArray) -> float:
+        return _surprise(held_out, model, ground(unknowns)) + 2 * np.log1p((unknowns / _REGIONAL_SIGMAS) ** 2 / 3).sum()
+
     # Sparser points see longer and larger bumps.
     sparser = math.log(spacing / usual_spacing)
-    starts = (search.at(np.array([0, 2 * stretch, stretch, share])) for stretch in (0, sparser))
-    return ground(search.best_around(min(starts, key=cost_of), np.array([0.5, 0.7, 0.3, 0.3])).values)
+    start = min(np.zeros(4), np.array([0, 2 * sparser, sparser, 0]), key=cost)
+    return ground(_minimise(cost, start, np.array([0.5, 0.7, 0.3, 0.3 if share < 0.5 else -0.3])))
 
 
 def _grain(cosine: float, sine: float) -> Anisotropy:
     """From a vector at twice the angle, as long as the log of the ratio: smooth through isotropy."""
     return Anisotropy(math.atan2(sine, cosine) / 2, math.exp(min(math.hypot(cosine, sine), 3.0)))
+
+
+def _remembered(cost: Callable[..., float]) -> Callable[..., float]:
+    """A search's start and end are asked for again, and each answer takes a kriging of all the points."""
+    recalled = cache(lambda unknowns, *others: cost(np.array(unknowns), *others))
+    return lambda unknowns, *others: recalled(tuple(unknowns.tolist()), *others)
+
+
+def _minimise(cost: Callable[[FloatArray], float], start: FloatArray, steps: FloatArray) -> FloatArray:
+    return simplex_minimum(cost, start, steps, _SETTLED)
+
+
+def _surprise(held_out: HeldOut, model: Predictor, ground: Ground) -> float:
+    """Minus the log likelihood of the held-out heights."""
+    prediction = held_out.predict(model, ground)
+    scale = held_out.error_variance(model, ground, prediction) * (_TAIL_FREEDOM - 1)
+    squared = np.square(held_out.height - prediction.height)
+    total = float((_TAIL_FREEDOM + 1) / 2 * np.log(scale + squared).sum() - _TAIL_FREEDOM / 2 * np.log(scale).sum())
+    return total if math.isfinite(total) else 1e30

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray
-from demassim.core.minima import bounded_least_squares
+from demassim.core.minima import nonnegative_least_squares
 from demassim.core.robust import MAD_TO_SIGMA
 from demassim.geostat.regions import Regional
 
@@ -128,7 +128,7 @@ def fit_fine_error(
     terms = np.vstack(
         [_second_variance(lags[usable, None], lengths) / scale[:, None], np.full(lengths.size, 0.05 / scale.max())]
     )
-    parts = bounded_least_squares(terms, np.r_[typical / scale, 0])
+    parts = nonnegative_least_squares(terms, np.r_[typical / scale, 0])
 
     last = usable[-1]
     departures = own[:, last] - math.log(typical[-1])
