@@ -3,10 +3,10 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
-from demassim.core.progress import HeldProgress
 from demassim.core.run import Run
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey
@@ -72,17 +72,21 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
         strata = find_strata(intake.spill, intake.site, sample, may_be_lines, origins, run)
         registration = register(intake, sample, strata, origins.whole, settings, run)
         condenser = condenser_for(intake, strata, registration, settings, run)
-    held = HeldProgress(run.progress)
-    fitting = run.aside(lambda: fit_survey(intake, registration, condenser, settings, replace(run, progress=held)))
-    try:
-        observations, dropped = condense(intake, condenser, run)
-        geostatistics = characterise(registration, condenser, settings.cmax, run.executor)
-        registration.find_alignment()  # only a warning may need it, so it runs beside the fits
-    finally:
-        with run.stage("fit"):
-            held.release()
-            fit = fitting()
-    intake.spill.delete()
+
+    def describe() -> Geostatistics | None:
+        registration.find_alignment()
+        return characterise(registration, condenser, settings.cmax, run.executor)
+
+    with run.stage("fit"):
+        # Only the report and its checks need it, so it waits until the fit leaves a worker idle.
+        describing = cache(lambda: run.aside(describe))
+        try:
+            fit = fit_survey(intake, registration, condenser, settings, run, describing)
+        finally:
+            if describing.cache_info().currsize:
+                describing()()  # it must not outlive the run
+        geostatistics = describing()()
+    observations, dropped = condense(intake, condenser, run)
     fit = with_lines(fit, intake, strata, registration, observations, settings, run)
     return Study(intake, strata, registration, observations, dropped, fit, geostatistics)
 

@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 
@@ -49,6 +51,25 @@ def test_points_come_back_by_bucket_in_their_order_from_memory_and_disk_alike(tm
         expected = x[own] * site.cell[0], y[own] * site.cell[1], z[own], np.flatnonzero(own)
         np.testing.assert_array_equal([points.x, points.y, points.z, points.time], expected)
         assert np.isnan(points.noise).all()
+
+
+def test_memory_is_freed_with_the_last_bucket_in_it_and_no_sooner(tmp_path):
+    writer, arrays = SpillWriter(tmp_path, Allowance(100)), []
+    for first, buckets in ((0, [(0, 0), (0, 1)]), (5, [(0, 1), (1, 0)]), (10, [(0, 0), (1, 0)])):
+        records = np.arange(first, first + 5, dtype=np.int64)
+        writer.append(records, buckets, [2, 3])
+        arrays.append(weakref.ref(records))
+    del records
+    spill, seen = Spill([writer.finish()], np.dtype(np.int64), BUCKET), []
+    for bucket in spill.counts:
+        values = spill.read([bucket]).tolist()
+        spill.release([bucket])
+        seen.append((values, [array() is not None for array in arrays[:2]]))
+    assert seen == [
+        ([0, 1, 10, 11], [True, True]),
+        ([2, 3, 4, 5, 6], [False, True]),
+        ([7, 8, 9, 12, 13, 14], [False, False]),
+    ]
 
 
 @pytest.mark.parametrize(

@@ -120,8 +120,9 @@ def _send(batches: queue.Queue[memoryview], sent: list[memoryview]) -> None:
                     sys.stdout.buffer.write(batch[done:])
                     sys.stdout.buffer.flush()
                 done = max(done - len(batch), 0)
-                sent.append(batch)
                 batches.task_done()
+            # Of a backlog, only one buffer is needed again. The reader can use the memory of the rest.
+            sent[:] = ready[-1:]
     finally:
         os._exit(1)  # the reader has gone
 

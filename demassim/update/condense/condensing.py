@@ -40,9 +40,13 @@ def condenser_for(
 
 
 def condense(intake: Intake, condenser: Condenser, run: Run) -> tuple[Spill, Counter[str]]:
-    """The super-observations, and the points dropped on the way to them."""
+    """The super-observations, which take the place of the spilled points, and the points dropped on the way."""
     shared = condenser, intake.spill, intake.extent, run.scratch, allowance_for(intake.spill.total, run.executor)
-    parts = list(run.map("merge points", _condense_buckets, shared, intake.spill.batches()))
+    batches, parts = intake.spill.batches(), []
+    for part, batch in zip(run.map("merge points", _condense_buckets, shared, batches), batches, strict=True):
+        parts.append(part)
+        intake.spill.release(batch)
+    intake.spill.delete()
     observations = Spill([file for file, _ in parts], SUPER_OBSERVATION, intake.spill.bucket_cells)
     return observations, sum((dropped for _, dropped in parts), Counter[str]())
 

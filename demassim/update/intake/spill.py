@@ -2,6 +2,7 @@
 
 import threading
 import uuid
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -97,6 +98,7 @@ class Spill:
         self.dtype, self.bucket_cells = dtype, bucket_cells
         self._paths = [file.path for file in files]
         self._held = [file.held for file in files]
+        self._released = Counter[tuple[int, int]]()
         runs = np.concatenate([np.empty((0, 5), np.int64), *(file.runs for file in files)])
         runs = np.column_stack([runs, np.repeat(np.arange(len(files)), [len(file.runs) for file in files])])
         runs = runs[runs[:, 3] > 0]
@@ -153,6 +155,15 @@ class Spill:
         if any(place < 0 for _, _, place, _ in runs):
             return [self.read([bucket])]
         return [self._held[number][place][start : start + count] for start, count, place, number in runs]
+
+    def release(self, buckets: Iterable[Bucket]) -> None:
+        """These will not be read again. An array in memory is freed with the last of its buckets."""
+        for bucket in buckets:
+            for count, place, number in self._runs[self._spans[bucket], 3:].tolist():
+                if place >= 0:
+                    self._released[number, place] += count
+                    if self._released[number, place] == self._held[number][place].size:
+                        self._held[number][place] = np.empty(0, self.dtype)
 
     def delete(self) -> None:
         for path, held in zip(self._paths, self._held, strict=True):

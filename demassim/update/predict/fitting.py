@@ -1,6 +1,7 @@
 """Fitting noise, covariance and the worth of the old model's detail: for each stratum, then for each of its regions."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -94,8 +95,14 @@ class _Scores(NamedTuple):
 
 
 def fit_survey(
-    intake: Intake, registration: Registration, condenser: Condenser, settings: UpdateSettings, run: Run
+    intake: Intake,
+    registration: Registration,
+    condenser: Condenser,
+    settings: UpdateSettings,
+    run: Run,
+    on_idle: Callable[[], object],
 ) -> SurveyFit:
+    """`on_idle` is called whenever a step begins that uses only one worker."""
     site, spacing, dsm = intake.site, condenser.strata.spacing, settings.surface == "dsm"
     sample, is_sonar = registration.sample, np.array(registration.sensors) == "sonar"
     usual = [
@@ -116,7 +123,8 @@ def fit_survey(
         trend = Trend(site, settings.cmax, own_spacing, condenser.breaklines, used=not dsm)
         trend = trend.prepared(site.window_around(sample.points.x[own], sample.points.y[own]))
         regions = divide_into_regions(sample, own, own_spacing, site)
-        fit = _fit_stratum(HoldingPlan(intake.spill, condenser, neighbourhoods, trend, stratum), regions, settings, run)
+        plan = HoldingPlan(intake.spill, condenser, neighbourhoods, trend, stratum)
+        fit = _fit_stratum(plan, regions, settings, run, on_idle)
         fits.append(replace(fit, soundings=bool(is_sonar[condenser.strata.files_of(stratum)].any())))
         if fit.validation.errors.size < _LEAST_HELD_OUT and not condenser.strata.layouts[stratum]:
             run.warnings.append(
@@ -126,11 +134,14 @@ def fit_survey(
     return SurveyFit(neighbourhoods, settings.method, dsm, fits)
 
 
-def _fit_stratum(plan: HoldingPlan, regions: list[Region], settings: UpdateSettings, run: Run) -> StratumFit:
+def _fit_stratum(
+    plan: HoldingPlan, regions: list[Region], settings: UpdateSettings, run: Run, on_idle: Callable[[], object]
+) -> StratumFit:
     site = plan.condenser.site
     places = range(len(regions)) if len(regions) <= POOLED_REGIONS else spread_places(len(regions), POOLED_REGIONS)
     chosen = sorted(set(places))
     held = dict(zip(chosen, run.steps("hold out", hold_out, plan, [regions[n] for n in chosen]), strict=True))
+    on_idle()
     pooled = joined([part for part, _ in held.values()])
     predictor = _fit_predictor(pooled, site.merged_spacing(plan.trend.spacing), site, settings)
     if settings.method == "ok" and predictor.adapts and plan.trend.used and _trend_misleads(pooled, predictor):

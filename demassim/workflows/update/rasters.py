@@ -47,9 +47,9 @@ def writing_rasters(
                 maps.place(samples)
             for writer, values in zip(writers, layers, strict=False):
                 writer.write(tile.moved(-window.row, -window.column), values)
-        pool = stack.enter_context(ThreadPoolExecutor(min(run.executor.workers, len(writers))))
-        # Change has two bands, and would keep one core busy alone if it came last.
-        compressions = [pool.submit(_finish, writer) for writer in reversed(writers)]
+        # All at once, or the last would keep one core busy alone.
+        pool = stack.enter_context(ThreadPoolExecutor(len(writers) if run.executor.workers > 1 else 1))
+        compressions = [pool.submit(_finish, writer) for writer in writers]
         yield totals
         with run.stage("write", len(compressions)):
             for compression in compressions:
