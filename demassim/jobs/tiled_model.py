@@ -14,7 +14,7 @@ from demassim.io.raster.overlay_vrt import Constant, Layers, overlay_text
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.raster.tiles import Storage, Tile
 from demassim.io.tile_outputs import tiles_folder
-from demassim.io.vector.vectors import write_layer
+from demassim.io.vector.geopackage import write_polygons
 from demassim.jobs.digests import Digests
 from demassim.jobs.inputs import fingerprint
 from demassim.jobs.products import Recipe, Remarks
@@ -125,4 +125,4 @@ def _write_index(path: Path, state: TiledState, copies: dict[StepTile, Tile], fi
         "replaces": originals,
         "last_survey": [surveys[tile.numbers[-1] - 1] for tile in copies],
     }
-    write_layer(path, "tiles", "Polygon", outlines, {k: np.array(v, object) for k, v in fields.items()}, first.crs)
+    write_polygons(path, "tiles", outlines, {k: np.array(v, object) for k, v in fields.items()}, first.crs)

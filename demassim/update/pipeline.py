@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -77,14 +78,10 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
         registration.find_alignment()
         return characterise(registration, condenser, settings.cmax, run.executor)
 
-    with run.stage("fit"):
+    with run.stage("fit"), ExitStack() as joining:
         # Only the report and its checks need it, so it waits until the fit leaves a worker idle.
-        describing = cache(lambda: run.aside(describe))
-        try:
-            fit = fit_survey(intake, registration, condenser, settings, run, describing)
-        finally:
-            if describing.cache_info().currsize:
-                describing()()  # it must not outlive the run
+        describing = cache(lambda: joining.callback(run.aside(describe)))
+        fit = fit_survey(intake, registration, condenser, settings, run, describing)
         geostatistics = describing()()
     observations, dropped = condense(intake, condenser, run)
     fit = with_lines(fit, intake, strata, registration, observations, settings, run)

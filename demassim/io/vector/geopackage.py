@@ -19,6 +19,9 @@ from pyproj.exceptions import CRSError
 from demassim.io.vector.vectors import Geometries, write_layer
 from demassim.io.write_failures import not_written
 
+_System = tuple[str, int, str, int, str]
+_Boxes = list[list[float]]  # west, east, south and north
+
 _COLUMN_TYPES = {"float64": "REAL", "int64": "INTEGER", "object": "TEXT"}
 _WGS_84 = 4326  # every GeoPackage lists it, and an undefined system of either kind
 _UNDEFINED = [
@@ -60,26 +63,30 @@ def write_polygons(
     try:
         with closing(sqlite3.connect(path.absolute())) as database:
             database.executescript(_CATALOGUE)
-            rows = [*_UNDEFINED, _epsg_row(CRS.from_epsg(_WGS_84)), system]
-            database.executemany("REPLACE INTO gpkg_spatial_ref_sys VALUES (?, ?, ?, ?, ?, NULL)", filter(None, rows))
-            _add_layer(database, layer, polygons, fields, system[1])
-            _add_index(database, layer, polygons)
+            rows = [*_UNDEFINED, _row_of(CRS.from_epsg(_WGS_84), _WGS_84), system]
+            database.executemany("REPLACE INTO gpkg_spatial_ref_sys VALUES (?, ?, ?, ?, ?, NULL)", rows)
+            boxes = np.take(shapely.bounds(polygons), [0, 2, 1, 3], axis=1).tolist()
+            _add_layer(database, layer, polygons, boxes, fields, system[1])
+            _add_index(database, layer, boxes)
             database.commit()
     except sqlite3.OperationalError as error:
         raise not_written(path, str(error)) from None
 
 
-def _epsg_row(crs: CRS) -> tuple[str, int, str, int, str] | None:
+def _epsg_row(crs: CRS) -> _System | None:
     """None unless the CRS is just what its code stands for, and fits the older form of WKT."""
     identity = crs.to_json_dict().get("id", {})
     if identity.get("authority") != "EPSG":
         return None
     try:
         known = CRS.from_epsg(code := int(identity["code"]))
-        text = known.to_wkt("WKT1_GDAL")
+        return _row_of(known, code) if known.equals(crs) else None
     except CRSError:
         return None
-    return (known.name, code, "EPSG", code, text) if known.equals(crs) else None
+
+
+def _row_of(known: CRS, code: int) -> _System:
+    return known.name, code, "EPSG", code, known.to_wkt("WKT1_GDAL")
 
 
 def _can_index() -> bool:
@@ -88,7 +95,12 @@ def _can_index() -> bool:
 
 
 def _add_layer(
-    database: sqlite3.Connection, layer: str, polygons: Geometries, fields: Mapping[str, NDArray[Any]], code: int
+    database: sqlite3.Connection,
+    layer: str,
+    polygons: Geometries,
+    boxes: _Boxes,
+    fields: Mapping[str, NDArray[Any]],
+    code: int,
 ) -> None:
     extent = shapely.total_bounds(polygons).tolist() if polygons.size else [None] * 4
     database.execute(
@@ -101,22 +113,17 @@ def _add_layer(
     database.execute(f'CREATE TABLE "{layer}" (fid INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, geom POLYGON{columns})')
     shapes = (
         struct.pack("<2sBBi4d", b"GP", 0, _LITTLE_ENDIAN_WITH_BOX, code, *box) + body
-        for box, body in zip(_boxes(polygons), shapely.to_wkb(polygons, flavor="iso"), strict=True)
+        for box, body in zip(boxes, shapely.to_wkb(polygons, flavor="iso"), strict=True)
     )
     rows = zip(shapes, *(values.tolist() for values in fields.values()), strict=True)
     database.executemany(f'INSERT INTO "{layer}" VALUES (NULL, ?{", ?" * len(fields)})', rows)
 
 
-def _boxes(polygons: Geometries) -> list[list[float]]:
-    """West, east, south and north."""
-    return np.take(shapely.bounds(polygons), [0, 2, 1, 3], axis=1).tolist()
-
-
-def _add_index(database: sqlite3.Connection, layer: str, polygons: Geometries) -> None:
+def _add_index(database: sqlite3.Connection, layer: str, boxes: _Boxes) -> None:
     index = f"rtree_{layer}_geom"
     database.execute("INSERT INTO gpkg_extensions VALUES (?, 'geom', ?, ?, ?)", (layer, *_INDEX_EXTENSION))
     database.execute(f'CREATE VIRTUAL TABLE "{index}" USING rtree(id, minx, maxx, miny, maxy)')
-    rows = ((number, *box) for number, box in enumerate(_boxes(polygons), 1))
+    rows = ((number, *box) for number, box in enumerate(boxes, 1))
     database.executemany(f"INSERT INTO {index} VALUES (?, ?, ?, ?, ?)", rows)
 
     # These keep the index true when someone edits the layer. Their names, and the ST functions, are the standard's.
