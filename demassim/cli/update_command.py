@@ -54,6 +54,7 @@ def update(
     seam: flags.Seam = None,
     seam_width: flags.SeamWidth = None,
     strict: flags.Strict = None,
+    accept: flags.Accept = None,
     output: flags.Output = None,
     res: flags.Res = None,
     extent: flags.Extent = None,

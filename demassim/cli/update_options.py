@@ -156,10 +156,10 @@ Seam = Annotated[
 ]
 SeamWidth = Annotated[float | None, _flag("Merging", "M", "How far to spread that step. Default: 10 cells.")]
 Strict = Annotated[
-    bool | None,
-    _flag(
-        "Merging", None, "If the survey fails the acceptance check, write only the report and exit with 3.", "--strict"
-    ),
+    bool | None, _flag("Merging", None, "Refuse the survey if it fails any check, such as density.", "--strict")
+]
+Accept = Annotated[
+    str | None, _flag("Merging", "CHECK,...", "Go on although these would refuse it: bias, relief, repeat, date.")
 ]
 
 Output = Annotated[

@@ -62,7 +62,7 @@ class SettingsError(DemassimError):
 
 
 class SurveyRejectedError(DemassimError):
-    """Under `strict`, a survey failed the acceptance check, or a model failed its tolerance.
+    """A survey was refused by the acceptance check, or under `strict` a model failed its tolerance.
 
     An update then writes its report, but no model.
 

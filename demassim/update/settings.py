@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, field_validator
 
-from demassim.update.choices import DriftMode, Extent, Method, Policy, Seam, SensorChoice, SurfaceKind, Trust
+from demassim.update.choices import DriftMode, Extent, Method, Policy, Refusal, Seam, SensorChoice, SurfaceKind, Trust
 
 MAX_NEIGHBOURS = 64
 
@@ -98,8 +98,10 @@ class UpdateSettings(BaseModel):
     seam_width : float or None
         The width over which that step is eased, in metres. By default ten cells.
     strict : bool
-        If the survey fails the acceptance check, an update writes only the report, and raises `SurveyRejectedError`.
-        Default: False.
+        Refuse a survey that fails any check, also one of taste such as density. A refused update writes only the
+        report, and raises `SurveyRejectedError`. Default: False.
+    accept : tuple of str
+        Go on although these checks would refuse the survey: "bias", "relief", "repeat" or "date". By default none.
     res : float or None
         The result's cell size, in metres. By default the old model's.
     extent : str
@@ -177,6 +179,7 @@ class UpdateSettings(BaseModel):
     seam: Seam = "auto"
     seam_width: PositiveFloat | None = None
     strict: bool = False
+    accept: tuple[Refusal, ...] = Field(default=(), description="name checks among bias, relief, repeat and date")
 
     res: PositiveFloat | None = None
     extent: Extent = "old"
@@ -217,7 +220,7 @@ class UpdateSettings(BaseModel):
         text = "; or ".join(phrase for name, phrase in phrases.items() if name not in given)
         return text and f" {text[0].upper()}{text[1:]}."
 
-    @field_validator("classes", "covariance", "anisotropy", mode="before")
+    @field_validator("classes", "covariance", "anisotropy", "accept", mode="before")
     @classmethod
     def _split_commas(cls, value: Any) -> Any:
         if isinstance(value, bool) or value == "auto":

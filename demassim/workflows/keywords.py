@@ -51,6 +51,7 @@ class UpdateOptions(TypedDict, total=False):
     seam: Seam
     seam_width: float | None
     strict: bool
+    accept: Sequence[str] | str
 
     res: float | None
     extent: Extent

@@ -1,14 +1,16 @@
 """Whether a survey is fit to go into the model: each check gives a verdict and a reason."""
 
 import math
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from demassim.update.choices import Sensor
+from demassim.update.choices import Refusal, Sensor
 from demassim.update.intake.strata import Strata
 from demassim.update.pipeline import Study
 from demassim.update.register.blocks import LEAST_CONTROL
+from demassim.update.settings import UpdateSettings
 
 Verdict = Literal["pass", "warn", "fail", "skipped"]
 
@@ -43,8 +45,17 @@ class Check(NamedTuple):
     reason: str
 
 
-def check_survey(study: Study, drift: dict[str, Any], control: dict[str, Any] | None) -> dict[str, Any]:
-    """Where the files are unlike, noise and density are those of the stratum that fares worst."""
+def check_survey(
+    study: Study,
+    drift: dict[str, Any],
+    control: dict[str, Any] | None,
+    settings: UpdateSettings,
+    further: Sequence[Check] = (),
+) -> dict[str, Any]:
+    """`refused` names the failed checks that keep the survey out, and `accepted` those that the user overruled.
+
+    Where the files are unlike, noise and density are those of the stratum that fares worst.
+    """
     cell, strata = study.intake.site.model_cell, range(study.strata.spacing.size)
     sensors = [study.registration.sensors[int(study.strata.files_of(stratum).argmax())] for stratum in strata]
     checks = [
@@ -55,8 +66,26 @@ def check_survey(study: Study, drift: dict[str, Any], control: dict[str, Any] | 
         _mismatch(drift),
         _outliers(study),
         *([_control(control)] if control else []),
+        *further,
     ]
-    return {"verdict": _worst(*(check.verdict for check in checks)), "checks": [check._asdict() for check in checks]}
+    failed = [check.name for check in checks if check.verdict == "fail"]
+    binding = [name for name in failed if settings.strict or name in get_args(Refusal)]
+    return {
+        "verdict": _worst(*(check.verdict for check in checks)),
+        "refused": [name for name in binding if name not in settings.accept],
+        "accepted": [name for name in failed if name in settings.accept],
+        "checks": [check._asdict() for check in checks],
+    }
+
+
+def refusal(name: str, acceptance: dict[str, Any]) -> str:
+    """Why a survey was refused, and how to go on."""
+    refused = acceptance["refused"]
+    reasons = [check["reason"] for check in acceptance["checks"] if check["name"] in refused]
+    grave = ",".join(check for check in refused if check in get_args(Refusal))
+    ways = [f"pass --accept {grave}"] * bool(grave) + ["leave out --strict"] * (grave != ",".join(refused))
+    headline = f"{name}: it was rejected ({', '.join(refused)}), and no model was written."
+    return "\n".join([headline, *reasons, f"To use it all the same, {' and '.join(ways)}."])
 
 
 def _judge(value: float, limits: tuple[float, float]) -> Verdict:

@@ -33,6 +33,7 @@ from demassim.report.maps import Maps
 from demassim.report.summary import summarise_update
 from demassim.report.update_report import describe_change, describe_water
 from demassim.report.volume_table import volume_lines
+from demassim.update.checks.acceptance import refusal
 from demassim.update.fuse.areas import join_parts
 from demassim.update.fuse.stated_sigma import StatedSigma
 from demassim.update.fuse.volumes import Sums, describe_all
@@ -192,7 +193,8 @@ def update_model(
     SettingsError
         If an option is unknown, or has a value that makes no sense.
     SurveyRejectedError
-        Under `strict=True`, if the survey fails the acceptance check. Only the report is written.
+        If the survey is refused, since the result would be wrong, or under `strict=True` for any failed check. Only the
+        report is written.
 
     Examples
     --------
@@ -241,7 +243,7 @@ def update_in_chain(
         zones = read_zones(settings.zones, model, run.warnings) if settings.zones else None
         run.warnings += warnings
         examined = examine(model, paths, settings, run, chain.survey_date)
-        rejected = settings.strict and examined.findings["acceptance"]["verdict"] == "fail"
+        rejected = bool(examined.findings["acceptance"]["refused"])
         written = {role: p.name for role, p in vars(outputs).items() if p and (not rejected or "report" in role)}
         applying = (
             nullcontext(_nothing_applied(examined))
@@ -259,13 +261,8 @@ def update_in_chain(
         drafts.report_json.write_text(as_json(report), encoding="utf-8")
 
     if rejected:
-        failed = ", ".join(check["name"] for check in report["acceptance"]["checks"] if check["verdict"] == "fail")
-        where = outputs.report_html or outputs.report_json
-        raise SurveyRejectedError(
-            f"{examined.study.intake.name}: it was rejected ({failed}), and no model was written. "
-            f"Read {where}, and leave out --strict to use it all the same.",
-            report,
-        )
+        why = refusal(examined.study.intake.name, report["acceptance"])
+        raise SurveyRejectedError(f"{why} The report is {outputs.report_html or outputs.report_json}.", report)
     return UpdateResult(**vars(outputs), report=report)
 
 

@@ -72,7 +72,7 @@ def examine(
     intake, registration = studied.intake, studied.registration
     drift = summarise_adjustment(registration, settings, intake.site.model_cell)
     control = registration.control.describe(registration.adjustment.warps) if registration.control else None
-    acceptance = check_survey(studied, drift, control)
+    acceptance = check_survey(studied, drift, control, settings)
     run.warnings += adjustment_warnings(drift, intake.name, settings)
     run.warnings += alignment_warnings(registration.find_alignment(), intake.site, settings.align, intake.name)
     run.warnings += [
