@@ -55,6 +55,12 @@ class GeoKeys:
         # The usual way to say "NAVD88 in feet" is the code of the metric CRS, with a unit beside it.
         return linear_units().get(self._codes.get(_VERTICAL_UNIT, 0)) or vertical_unit(self.vertical_crs())
 
+    @property
+    def ellipsoidal_unit(self) -> Unit | None:
+        """That of the geographic 3D CRS by which GeoTIFF 1.1 declares ellipsoidal heights."""
+        code = self._codes.get(_VERTICAL_CRS, 0)
+        return vertical_unit(CRS.from_epsg(code)) if _is_geographic(code) else None
+
     def vertical_crs(self) -> CRS | None:
         with suppress(CRSError, KeyError):
             crs = CRS.from_epsg(self._codes[_VERTICAL_CRS])

@@ -2,20 +2,26 @@
 
 import re
 import struct
+from pathlib import Path
 
 import numpy as np
 import pytest
 import rasterio
 import rasterio.shutil
+from affine import Affine
 from pyproj import CRS
 from pyproj.crs import BoundCRS
 from pyproj.crs.coordinate_operation import ToWGS84Transformation
 
+import demassim
 from demassim.core.errors import InputError
+from demassim.core.grid import Grid
 from demassim.io.crs import vertical_unit
+from demassim.io.raster.output import RasterWriter
 from demassim.io.raster.rasters import open_raster
 from demassim.io.survey.surveys import open_survey
-from demassim.io.vertical_systems import is_ellipsoidal, vertical_datum_name
+from demassim.io.units import METRE, US_FOOT
+from demassim.io.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, vertical_datum_name, with_heights
 from demassim.workflows.assess.command import assess_model
 from demassim.workflows.compress import compress_model
 from demassim.workflows.decompress import decompress_model
@@ -207,3 +213,26 @@ def test_lossy_compression_spares_voids_and_sigma(make_raster, survey, output):
     for layer in ("sigma", "change"):
         with rasterio.open(getattr(exact, layer)) as first, rasterio.open(getattr(lossy, layer)) as second:
             assert np.array_equal(first.read(), second.read())
+
+
+@pytest.mark.parametrize("horizontal", ["EPSG:6543", "EPSG:6344", "+proj=tmerc +lon_0=-79 +datum=NAD83 +units=us-ft"])
+@pytest.mark.parametrize(("of_crs", "band"), [(METRE, "metre"), (US_FOOT, "metre"), (METRE, "foot"), (US_FOOT, "ftUS")])
+def test_ellipsoidal_heights_read_back_in_their_unit(horizontal, of_crs, band):
+    crs, grid = with_heights(CRS(horizontal), ELLIPSOIDAL, of_crs), Grid(Affine(3, 0, 6e5, 0, -3, 6e5), *GROUND.shape)
+    with RasterWriter("dem.tif", grid, crs, dtype="float32", nodata=None, unit=band) as writer:
+        writer.write(grid.window, GROUND)
+    demassim.resample_model("dem.tif", "resampled.tif", like="dem.tif")
+    demassim.decompress_model(demassim.compress_model("dem.tif").output, "restored.tif")
+    for name in ("dem.tif", "resampled.tif", "dem.dmz", "restored.tif"):
+        with open_raster(name) as raster:
+            assert raster.read(grid.window) == pytest.approx(GROUND * (1 if band == "metre" else 0.3048), rel=1e-5)
+            assert is_ellipsoidal(raster.crs)
+
+
+@pytest.mark.parametrize("code", [6543, 6344])
+def test_gdal_sees_the_projection_and_the_ellipsoid_of_an_output(make_raster, code):
+    demassim.filter_model(make_raster(GROUND, crs=CRS(code).to_3d().to_wkt()), "out.tif")
+    assert struct.pack("<4H", 3072, 0, 1, code) in Path("out.tif").read_bytes()
+    with rasterio.Env(GTIFF_REPORT_COMPD_CS=True), rasterio.open("out.tif") as file:
+        axis = CRS(file.crs.to_wkt(version="WKT2_2019")).axis_info[2]
+    assert (axis.name.lower(), axis.unit_name) == ("ellipsoidal height", "metre")

@@ -20,13 +20,15 @@ from zlib_ng import zlib_ng
 
 from demassim.core.errors import OutputError
 from demassim.core.grid import Grid, Window
-from demassim.io.crs import vertical_unit
+from demassim.io.crs import horizontal_unit, usual_z_unit, vertical_unit
 from demassim.io.gdal import GDAL_ERRORS, crs_of, open_dataset, writing
 from demassim.io.raster.creation_options import cog_options, is_lossy, without_loss
 from demassim.io.raster.epochs import EPOCH_TAG, epoch_in, srs_element
+from demassim.io.raster.raster_header import declared_z_unit, read_crs
+from demassim.io.raster.sources import RasterSource
 from demassim.io.raster.tiff_crs import TiffCrs
 from demassim.io.raster.voids import NODATA_CLEARANCE
-from demassim.io.units import METRE
+from demassim.io.units import METRE, unit_named
 from demassim.io.write_failures import OUT_OF_ROOM
 
 _DRAFT_BLOCK = 256
@@ -73,7 +75,8 @@ class RasterWriter:
         self._options = cog_options(chosen, overview_resampling, workers)
         self._lossy = is_lossy(self._options)
         self.nodata = float(np.array(nodata, self._dtype)) if fits and not self._lossy else math.nan
-        self._crs = TiffCrs(crs)
+        self._z_unit = unit_named(unit or "")
+        self._crs = TiffCrs(crs, self._z_unit)
         self._checksums: dict[tuple[int, int], dict[Window, int]] = defaultdict(dict)
         self._lock = threading.Lock()
         self._draft: Any = None
@@ -198,7 +201,8 @@ class RasterWriter:
         sidecar = path.with_name(path.name + ".aux.xml")
         crs_in_sidecar = sidecar.exists() and b"<SRS" in sidecar.read_bytes()
         with open_dataset(path) as dataset:
-            if crs_in_sidecar or not self._crs.z_unit.agrees_with(vertical_unit(crs_of(dataset)) or METRE):
+            keeps_crs = not crs_in_sidecar and self._crs.z_unit.agrees_with(vertical_unit(crs_of(dataset)) or METRE)
+            if not (keeps_crs and self._keeps_unit(path, dataset)):
                 raise OutputError(f"{self.path}: a GeoTIFF cannot hold the model's CRS. Reproject the model.")
             for _, checksums in sorted(self._checksums.items()):
                 for window, checksum in checksums.items():
@@ -209,6 +213,13 @@ class RasterWriter:
             with open_dataset(path, overview_level=level) as overview:
                 for _, block in overview.block_windows():
                     overview.read(window=block)
+
+    def _keeps_unit(self, path: Path, dataset: Any) -> bool:
+        """As demassim itself will read it."""
+        if self._z_unit is None:
+            return True
+        crs = read_crs(path, RasterSource(path, str(path), []), dataset, [])
+        return self._z_unit.agrees_with(declared_z_unit(path, dataset, crs, []) or usual_z_unit(horizontal_unit(crs)))
 
     @contextmanager
     def _discarding_on_failure(self) -> Iterator[None]:

@@ -86,6 +86,7 @@ def _with_datum_passed_over(crs: CRS, source: RasterSource, dataset: Any) -> CRS
         with source.stored_file() as file:
             keys = keys_of_tiff(file)
         vertical, unit = keys.heights() or vertical, keys.z_unit
+        unit = unit or unit_named(dataset.units[0] or "") or keys.ellipsoidal_unit
     elif ".prj" in texts:
         vertical = vertical_in_wkt(texts[".prj"])
         unit = vertical_unit(vertical)

@@ -7,7 +7,7 @@ from pyproj import CRS
 from demassim.io.crs import compound, horizontal_part, measures_depth, vertical_part, vertical_unit
 from demassim.io.gdal import wkt_for_geotiff
 from demassim.io.geokeys import set_vertical_code, set_vertical_unit
-from demassim.io.units import METRE
+from demassim.io.units import METRE, Unit
 from demassim.io.vertical_systems import (
     ELLIPSOIDAL,
     is_ellipsoidal,
@@ -20,13 +20,18 @@ _STAND_IN = 3855
 
 
 class TiffCrs:
-    """Create the file with `wkt`, and call `complete` once it is closed."""
+    """Create the file with `wkt`, and call `complete` once it is closed. `band_unit` is that of the stored heights."""
 
-    def __init__(self, crs: CRS | None) -> None:
+    def __init__(self, crs: CRS | None, band_unit: Unit | None = None) -> None:
         self.z_unit = vertical_unit(crs) or METRE
         self._code: int | None = None
         if crs is not None and is_ellipsoidal(crs) and crs.is_projected and vertical_part(crs) is None:
+            if band_unit == METRE:
+                self.z_unit = METRE  # GDAL would drop the band's label as needless, and leave the CRS's feet
             horizontal = horizontal_part(crs)
+            # Dropping the third axis drops the code too, and GDAL sees ellipsoidal heights only beside one.
+            if (code := horizontal.to_epsg()) and CRS(code).equals(horizontal, ignore_axis_order=True):
+                horizontal = CRS(code)
             if self.z_unit == METRE and horizontal.geodetic_crs is not None:
                 self._code = horizontal.geodetic_crs.to_3d().to_epsg()
             # GDAL reads the code of a geographic 3D CRS as ellipsoidal heights, but writes only vertical CRSs.
