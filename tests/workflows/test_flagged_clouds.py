@@ -84,3 +84,18 @@ def test_synthetic_checkpoints_count_only_where_there_are_no_others(synthetic, r
     report = demassim.assess_model(write_grid("dem.tif", TRUTH), "check.las").report
     assert report["checkpoints"]["used"] == used
     assert report["vertical"]["rmse_m"] == pytest.approx(0.02, abs=0.005)
+
+
+@pytest.mark.parametrize(("code", "options"), [(42, {}), (41, {}), (9, {}), (42, {"surface": "dsm"})])
+@pytest.mark.parametrize("own_file", [False, True])
+def test_a_synthetic_water_surface_keeps_the_bed(code, options, own_file):
+    wet, bed = np.abs(X - 40) < 6, np.abs(centres(60, 80)[0] - 40) < 6
+    level = TRUTH.min() - 1
+    old = write_grid("old.tif", np.where(bed, level - 3, TRUTH))
+    z, classes = np.where(wet, level, Z), np.where(wet, code, 2)
+    files = [
+        write_points(f"{number}.laz", X[own], Y[own], z[own], classification=classes[own], synthetic=wet[own])
+        for number, own in enumerate([~wet, wet] if own_file else [slice(None)])
+    ]
+    result = demassim.update_model(old, files, "out.tif", drift="off", no_report=True, **options)
+    assert read(result.height)[2:-2, 36:44] == pytest.approx(level - 3, abs=1e-4)

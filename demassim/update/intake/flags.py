@@ -6,7 +6,7 @@ LAS has one flag for all that no laser measured: the points that fill a lidar's 
 from collections import Counter
 from collections.abc import Iterable
 
-from demassim.io.survey.classes import UNCLASSIFIED
+from demassim.io.survey.classes import UNCLASSIFIED, WATER_SURFACES
 from demassim.io.survey.surveys import Survey
 from demassim.update.intake.streaming import Streamed
 
@@ -23,7 +23,8 @@ def synthetic_classes_to_use(
     plain = sum((file.classes for file in files), Counter[int]())
     synthetic = sum((file.synthetic for file in files), Counter[int]())
     usable = set(UNCLASSIFIED if classifies else ()).union(*wanted)
-    if usable.isdisjoint(plain) and synthetic.total() > plain.total():
+    on_land = sum(count for code, count in synthetic.items() if code in usable or code not in WATER_SURFACES)
+    if usable.isdisjoint(plain) and on_land > plain.total():
         return tuple(sorted(synthetic))
     return tuple(sorted(usable.intersection(synthetic).difference(plain))) if named else ()
 

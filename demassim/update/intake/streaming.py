@@ -35,7 +35,7 @@ class StreamPlan:
 
     Without `own_noise`, a sigma that the points carry gives way to the one that the user stated.
     Water points are spilled apart, and so is one in `sample_step` of the unused points that might be ground.
-    Points that are flagged synthetic count only in `synthetic_classes`.
+    Points that are flagged synthetic count only in `synthetic_classes`, or to show where water is.
     """
 
     site: Site
@@ -118,6 +118,8 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
         result.dropped.update(withheld=int(np.count_nonzero(withheld)), synthetic=int(np.count_nonzero(synthetic)))
         plan.progress.advance(classes.size)
         kept[sampled] |= is_other[classes[sampled]] & ~flagged[sampled]
+        # A derived water surface is synthetic by definition. Without it, a river would be bridged from bank to bank.
+        kept[synthetic] = is_water[classes[synthetic]]
         return kept
 
     chunks = survey.heights(_CHUNK_POINTS, select)
@@ -126,6 +128,7 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
         chunk = chunk if plan.own_noise else replace(chunk, noise=None)
         column, row = plan.site.grid.to_cells(chunk.x, chunk.y)
         valid, used = (chunk.z > -_HIGHEST) & (chunk.z < _HIGHEST), wanted.take(chunk.classification)
+        used[chunk.synthetic] &= ~is_fill[chunk.classification[chunk.synthetic]]
         in_extent = _within(plan.extent, column, row)
         chosen, sound, inside = (int(np.count_nonzero(each)) for each in (used, used & valid, used & valid & in_extent))
         result.inside += inside
@@ -137,7 +140,7 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
             valid &= _within(plan.reach, column, row)
         ground.append(*pack(chunk, column, row, valid & used, plan.bucket_cells, number))
         for writer, table in ((water, is_water), (others, is_other)):
-            if table[list(result.classes)].any():
+            if table[[*result.classes, *result.synthetic]].any():
                 kept = valid & table.take(chunk.classification)
                 writer.append(*pack(chunk, column, row, kept, plan.bucket_cells, number))
 
