@@ -1,18 +1,21 @@
 """How large a raster's cells are on the ground."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from affine import Affine
 from pyproj import CRS, Geod
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Grid, Window
 from demassim.io.crs import horizontal_part, horizontal_unit, is_on_earth, longitudes_near, reproject
 from demassim.surface.bilinear import sample_bilinear
 
 # Surveyors take the metres of a national grid as ground metres, and expect volumes that match theirs.
 _NEGLIGIBLE_DISTORTION = 0.01
+_SITE_COORDINATES = 200_000  # a site grid counts from a round number below this
+_FAR_DEGREES = 20.0  # beyond its area of use: no projection is stretched so far on purpose
 _PROBE_METRES = 10.0
 _LATTICE_CELLS = 32
 _SCALE_CELL_METRES = 30.0
@@ -109,6 +112,28 @@ class GroundScale:
         return self._radians * a * np.cos(latitude) / np.sqrt(w2), self._radians * a * (1 - e2) / (w2 * np.sqrt(w2))
 
     def _stretch(self, x: FloatArray, y: FloatArray) -> FloatArray:
+        """A site grid often carries the national CRS by mistake, and its metres are those of the ground."""
+        stretch = self._projected_stretch(x, y)
+        if (stretch != np.eye(2)).any() and self._area_of_use:
+            stretch[self._is_stray(x, y, self._area_of_use)] = np.eye(2)
+        return stretch
+
+    @cached_property
+    def _area_of_use(self) -> tuple[float, ...] | None:
+        """West, south, east and north, in degrees. Older WKT leaves it out."""
+        assert self._crs is not None
+        area = self._crs.area_of_use or (CRS(code).area_of_use if (code := self._crs.to_epsg()) else None)
+        return area.bounds if area else None
+
+    def _is_stray(self, x: FloatArray, y: FloatArray, area: tuple[float, ...]) -> BoolArray:
+        west, south, east, north = area
+        longitude, latitude = np.degrees(np.multiply(reproject(x, y, self._crs, self._geodetic), self._radians))
+        half = ((east - west) % 360 or 360) / 2
+        aside = np.abs((longitude - west - half + 180) % 360 - 180) - half
+        beyond = np.max([aside * np.cos(np.radians(latitude)), south - latitude, latitude - north], axis=0)
+        return beyond > np.where(np.maximum(np.abs(x), np.abs(y)) < _SITE_COORDINATES, 0, _FAR_DEGREES)
+
+    def _projected_stretch(self, x: FloatArray, y: FloatArray) -> FloatArray:
         """Ground metres per map metre: the square root of the projection's metric tensor."""
         xx, yy = self._squared_length(x, y, 1, 0), self._squared_length(x, y, 0, 1)
         xy = (self._squared_length(x, y, 1, 1) - self._squared_length(x, y, 1, -1)) / 4

@@ -54,6 +54,7 @@ def open_raster(
     raster.void_rules = VoidRules.of_model(nodata)
     if raster.crs is None:
         raster.warn("it has no CRS, so its x and y were taken as metres.")
+    raster.check_place()
     if raster.may_hold_depths:
         raster.warn("its CRS measures depths, but its values were taken as heights, positive up.")
     elif raster.called_depth:
@@ -89,6 +90,17 @@ class Raster:
         self.void_rules = VoidRules()
         self._ground = GroundScale(self.grid, self.crs)
         self._in_angles = self.crs is not None and self.crs.is_geographic  # slow to ask in a new thread
+
+    def check_place(self) -> None:
+        """Refuse metres that are labelled as degrees: beyond the pole, cells have no size."""
+        if self.crs is None or not self._in_angles:
+            return
+        _, south, _, north = self.grid.bounds
+        if abs(south + north) / 2 * self.crs.axis_info[0].unit_conversion_factor > np.pi / 2:
+            raise InputError(
+                f"{self.path}: its CRS, {self.crs.name}, is in degrees, but its y of {north:.7g} is no latitude. "
+                "Give it the right CRS, or none if it is on a site grid."
+            )
 
     def relabel(self, z_unit: Unit) -> None:
         """Take the heights to be in this unit. The CRS follows, so that a copy is labelled rightly."""

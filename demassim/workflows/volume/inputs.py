@@ -191,6 +191,7 @@ def stand_in_for(sources: list[Source], of_zones: CRS | None, scratch: Path) -> 
     rasterio.open(path, "w", "GTiff", crs=crs, transform=corner, tiled=True, sparse_ok=True, **layout).close()
     model = Raster(path)
     model.path, model.crs = survey.path, crs
+    model.check_place()
     if survey.z_unit_declared or survey.crs:
         model.z_unit = survey.z_unit
     return model
