@@ -4,6 +4,7 @@ from typing import Any
 
 _COLUMNS = {
     "area_m2": "Area, m²",
+    "covered": "Covered",
     "cut_m3": "Cut, m³",
     "fill_m3": "Fill, m³",
     "net_m3": "Net, m³",
@@ -33,8 +34,10 @@ def volume_lines(volumes: dict[str, Any]) -> list[str]:
     rows = zones + [{"name": "Total"} | volumes["total"]] * (len(zones) > 1)
     shown = [key for key in _COLUMNS if key in rows[0] and (key != "void_m2" or round(rows[-1][key], places))]
     cells = [["Zone", *(_COLUMNS[key] for key in shown)]]
-    cells += [
-        [row["name"], *("–" if row[key] is None else f"{row[key]:z,.{places}f}" for key in shown)] for row in rows
-    ]
+    cells += [[row["name"], *(_cell(key, row[key], places) for key in shown)] for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
     return ["  ".join(["", name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells]
+
+
+def _cell(key: str, value: float | None, places: int) -> str:
+    return "–" if value is None else format(value, ".0%" if key == "covered" else f"z,.{places}f")

@@ -108,20 +108,26 @@ def _footprints(surface: Heights) -> list[Any]:
     return [part for part in shapely.get_parts(smoothed) if part.area]
 
 
+def share_of(part: float, area: float) -> float:
+    """Rounded, so that a zone which only touches the data has none of it."""
+    return round(min(part / area, 1.0), 8) if area else 0.0
+
+
 def _figures(parts: list[Measure], density: float | None) -> dict[str, Any]:
     area, measured, bridged, cut, fill, variance, shared = (
         float(sum(getattr(found, name) for found in parts))
         for name in ("area", "measured", "bridged", "cut", "fill", "variance", "shared_sigma")
     )
+    covered = share_of(measured, area)
     volumes = {"cut_m3": cut, "fill_m3": fill, "net_m3": fill - cut, "net_sigma_m3": math.sqrt(variance + shared**2)}
     if density is not None:
         volumes |= {"net_t": density * volumes["net_m3"], "net_sigma_t": density * volumes["net_sigma_m3"]}
     largest = max(parts, key=lambda found: found.measured, default=None)
     return (
-        {"area_m2": area}
-        | (volumes if measured else dict.fromkeys(volumes))
+        {"area_m2": area, "covered": covered}
+        | (volumes if covered else dict.fromkeys(volumes))
         | {"void_m2": round(max(area - measured, 0.0), 6), "bridged_m2": bridged}
-        | {"sigma_from": largest.sigma_from if largest and measured else None}
+        | {"sigma_from": largest.sigma_from if largest and covered else None}
     )
 
 
@@ -136,7 +142,8 @@ def _remarks(parts: list[Measure]) -> list[str]:
     if void > _NOTABLE * area:
         count, total = np.sum([found.shore for found in parts], axis=0)
         guess = f" At the height of their edges, they would add about {void * total / count:+,.0f} m³." if count else ""
-        remarks.append(f"has voids of {void:,.0f} m² ({void / area:.1%} of it), which are left out.{guess}")
+        share = f"only {figures['covered']:.1%} of it is covered"
+        remarks.append(f"has voids of {void:,.0f} m², which are left out: {share}.{guess}")
     if bridged > 10 * _NOTABLE * area:
         remarks.append(f"has wide gaps between points on {bridged:,.0f} m², which flat triangles bridge.")
     if rim < 0.95:

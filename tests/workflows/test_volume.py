@@ -7,7 +7,7 @@ import pyogrio
 import pytest
 import shapely
 from affine import Affine
-from pyproj import Transformer
+from pyproj import CRS, Geod, Transformer
 from scipy import ndimage
 from typer.testing import CliRunner
 
@@ -246,6 +246,67 @@ def test_an_update_gives_the_same_table(output):
     assert [zone["net_m3"] for zone in result.report["zones"]] == pytest.approx(TRUE, rel=0.01)
     assert any(line.split()[0] == "heap" for line in result.summary())
     assert "heap" in result.report_html.read_text(encoding="utf-8")
+
+
+def three_pits():
+    """Each is 20 m square and 2 m deep. West of 60 m lie the first, and half of the second."""
+    boxes = [shapely.box(west, 50, west + 20, 70) for west in (10, 50, 90)]
+    noise = np.random.default_rng(0).normal(0, 0.03, (2, *EAST.shape))
+    write_grid("old.tif", floor(EAST, NORTH) + noise[0])
+    zones(boxes, name=["seen", "half", "unseen"])
+    dug = shapely.contains_xy(shapely.union_all(boxes), EAST, NORTH)
+    return floor(EAST, NORTH) - 2 * dug + noise[1]
+
+
+@pytest.mark.parametrize("output", [None, "out.tif", "out.vrt"])
+def test_zones_say_how_much_the_survey_covered(output):
+    write_grid("new.tif", three_pits()[:, :60])
+    if output:
+        result = demassim.update_model("old.tif", "new.tif", output, zones="zones.gpkg")
+        assert "<td>50%" in result.report_html.read_text(encoding="utf-8")
+    else:
+        result = measure_volume("new.tif", "old.tif", zones="zones.gpkg")
+    seen, half, unseen = result.report["zones"]
+    assert [zone["covered"] for zone in (seen, half, unseen)] == pytest.approx([1, 0.5, 0])
+    assert [seen["net_m3"], half["net_m3"], half["void_m2"]] == pytest.approx([-800, -400, 200], rel=0.01)
+    assert [unseen[key] for key in ("cut_m3", "fill_m3", "net_m3", "net_sigma_m3")] == [None] * 4
+    assert any(
+        "half has voids" in warning and "50.0% of it is covered" in warning for warning in result.report["warnings"]
+    )
+
+
+@pytest.mark.parametrize("form", ["grid", "cloud"])
+@pytest.mark.parametrize(
+    ("crs", "corner"),
+    [(2154, 5000), (2193, 1000), (2056, 100_000), (31467, 500_000), (3112, 0), (CRS(2154).to_wkt("WKT1_ESRI"), 5000)],
+    ids=lambda value: str(value)[:6],
+)
+def test_a_site_grid_is_not_scaled_by_a_stray_crs(crs, corner, form):
+    crs, heights = CRS(crs).to_wkt(), ground(EAST, NORTH)
+    if form == "grid":
+        top = write_grid("top.tif", heights, transform=Affine(1, 0, corner, 0, -1, corner + SIZE), crs=crs)
+    else:
+        top = write_points("top.laz", EAST, NORTH, heights, origin=(corner, corner), crs=crs)
+    outline = shapely.transform(toes(1)[0], lambda xy: xy + corner)
+    result = measure_volume(top, zones=write_features("zones.gpkg", [outline], crs))
+    assert nets(result) == pytest.approx(TRUE[:1], rel=0.01)
+
+
+@pytest.mark.parametrize(("crs", "place"), [(3857, (10, 60)), (3413, (-45, 52)), (32633, (1, 10))])
+def test_a_real_distortion_is_corrected_even_beyond_the_area_of_the_crs(crs, place):
+    x, y = Transformer.from_crs(4326, crs, always_xy=True).transform(*place)
+    top = write_grid("top.tif", 0 * EAST + 1, transform=Affine(1, 0, x, 0, -1, y), crs=f"EPSG:{crs}")
+    corners = Transformer.from_crs(crs, 4326, always_xy=True).transform(
+        x + SIZE * np.array([0, 0, 1, 1]), y - SIZE * np.array([0, 1, 1, 0])
+    )
+    area = Geod(ellps="WGS84").polygon_area_perimeter(*corners)[0]
+    assert nets(measure_volume(top, 0.0)) == pytest.approx([area], rel=1e-3)
+
+
+def test_a_site_grid_labelled_in_degrees_is_refused():
+    top = write_grid("top.tif", ground(EAST, NORTH), transform=Affine(1, 0, 5000, 0, -1, 5000), crs="EPSG:4326")
+    with pytest.raises(InputError, match="no latitude"):
+        measure_volume(top, 0.0)
 
 
 @pytest.mark.parametrize("output", ["new.tif", "new.vrt"])

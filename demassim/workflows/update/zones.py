@@ -31,7 +31,7 @@ class _Merged:
 
 
 def volumes_in_zones(plan: MergePlan, zones: list[Zone], name: str, run: Run) -> dict[str, Any]:
-    """As `demassim volume` gives for the two models and the sigma of the new one."""
+    """As `demassim volume` gives for the two models and the sigma of the new one, on the surveyed ground alone."""
     tile = lru_cache(_CACHED_TILES)(partial(_layers, plan))
     new, old = _Merged(plan.window, tile, (0, 1)), _Merged(plan.window, tile, (2, 3))
     volumes = measure_zones(Lattice(plan.site.model, plan.site.grid), new, old, zones, run)
@@ -42,5 +42,7 @@ def volumes_in_zones(plan: MergePlan, zones: list[Zone], name: str, run: Run) ->
 def _layers(plan: MergePlan, tile: Window) -> FloatArray:
     own, layers = tile.intersection(plan.window), np.full((4, TILE, TILE), np.nan)
     merged = merge_tile(plan, own)
-    layers[:, *own.within(tile)] = merged.height, np.square(merged.sigma), merged.old, 0 * merged.old
+    # Elsewhere the new model is a copy of the old one, which is no evidence that nothing changed.
+    seen = np.where(merged.surveyed, merged.height, np.nan)
+    layers[:, *own.within(tile)] = seen, np.square(merged.sigma), merged.old, 0 * merged.old
     return layers

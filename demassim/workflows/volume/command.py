@@ -68,9 +68,9 @@ class VolumeResult(Result):
     def zones(self) -> list[dict[str, Any]]:
         """A record for each polygon, in the file's order.
 
-        Each has its `area_m2`; `fill_m3` above the base and `cut_m3` below it; `net_m3`, which is fill minus cut, and
-        its standard deviation `net_sigma_m3`; and the `void_m2` that had no height. A density adds `net_t` and
-        `net_sigma_t`. Volumes are None where there are no data.
+        Each has its `area_m2`, and the share of that which the data `covered`; `fill_m3` above the base and `cut_m3`
+        below it; `net_m3`, which is fill minus cut, and its standard deviation `net_sigma_m3`; and the `void_m2` that
+        had no height. A density adds `net_t` and `net_sigma_t`. Volumes are None where there are no data.
         """
         return self.report["zones"]
 
