@@ -74,5 +74,5 @@ def inspect(
 
         result = inspect_file(file, against, progress=console, **given_settings(context.params))
         console.finish(result.report, result.summary(), result.report["warnings"], result.report.get("notes", ()))
-        if strict and against and result.report["acceptance"]["verdict"] == "fail":
+        if strict and against and result.report["acceptance"]["refused"]:
             raise Exit(REJECTED)

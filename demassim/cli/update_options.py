@@ -94,7 +94,12 @@ Stable = Annotated[
 Unstable = Annotated[Path | None, _flag("Registration", "MASK", "Ground that may have changed; the rest is stable.")]
 Align = Annotated[
     bool | None,
-    _flag("Registration", None, "Remove a horizontal shift, and a drone survey's turn and scale.", "--align"),
+    _flag(
+        "Registration",
+        None,
+        "Always or never remove a horizontal shift, and a drone's turn and scale. Default: if the shift is clear.",
+        "--align/--no-align",
+    ),
 ]
 
 Method = Annotated[

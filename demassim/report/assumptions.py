@@ -93,7 +93,8 @@ def _position(report: Report) -> Assumption:
         else:
             basis, effect = "inferred", "No shift from the old model stands out of the errors."
     if found["applied"]:
-        return Assumption("position", "given", "The survey was moved onto the old model.", effect, ["--align"])
+        basis = "given" if report["settings"]["align"] else "inferred"
+        return Assumption("position", basis, "The survey was moved onto the old model.", effect, ["--no-align"])
     return Assumption("position", basis, "The survey lies where its coordinates say.", effect, ["--align"])
 
 

@@ -75,7 +75,6 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
         condenser = condenser_for(intake, strata, registration, settings, run)
 
     def describe() -> Geostatistics | None:
-        registration.find_alignment()
         return characterise(registration, condenser, settings.cmax, run.executor)
 
     with run.stage("fit"), ExitStack() as joining:

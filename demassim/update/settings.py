@@ -67,8 +67,9 @@ class UpdateSettings(BaseModel):
         Ground that has not changed, as polygons or a raster. By default it is found from the data.
     unstable : path or None
         Ground that may have changed, as polygons or a raster. The rest is then stable. By default none is named.
-    align : bool
-        Remove a horizontal shift, and a drone survey's turn and scale. Default: False.
+    align : bool or None
+        Whether to remove a horizontal shift, and a drone survey's turn and scale. True also removes a slight shift, or
+        one of over 20 m. By default a clear shift is removed.
     method : str
         The interpolator: "ok" or "sk" for ordinary or simple kriging, "tin", "idw", "nearest", "local-mean" or
         "global-mean". Default: "ok".
@@ -160,7 +161,7 @@ class UpdateSettings(BaseModel):
     drift_wavelength: PositiveFloat | None = None
     stable: Path | None = None
     unstable: Path | None = None
-    align: bool = False
+    align: bool | None = None
 
     method: Method = "ok"
     neighbours: Annotated[int, Field(ge=3, le=MAX_NEIGHBOURS)] = 12

@@ -36,7 +36,7 @@ class UpdateOptions(TypedDict, total=False):
     drift_wavelength: float | None
     stable: str | Path | None
     unstable: str | Path | None
-    align: bool
+    align: bool | None
 
     method: Method
     neighbours: int

@@ -9,6 +9,7 @@ from demassim.update.register import normals, system
 from demassim.update.register.adjustment import Evidence, adjust
 from demassim.update.register.blocks import Rules
 from demassim.update.register.lines import find_parts
+from demassim.update.register.overlaps import compare_parts
 from tests.scenes import hills, rms, scatter
 
 
@@ -26,7 +27,10 @@ def test_reused_factors_give_the_same_warps_for_less_work(monkeypatch, most_dens
 
     def removed():
         factorised.clear()
-        found = adjust(Evidence(points, old, np.isfinite(x)), index, ["lidar"], np.zeros(1, bool), Rules(), Progress())
+        overlaps = compare_parts(points._replace(z=points.z - old), index.numbers(points), 40.0)
+        found = adjust(
+            Evidence(points, old, np.isfinite(x)), index, ["lidar"], np.zeros(1, bool), Rules(), Progress(), overlaps
+        )
         return found.warps.at(points)[0], len(factorised)
 
     reused, fewer = removed()

@@ -7,6 +7,7 @@ from scipy import sparse, stats
 from demassim.update.intake.points import Points
 from demassim.update.register import normals as equations
 from demassim.update.register.normals import Entries, Normals, Rows, factorise
+from demassim.update.register.overlaps import compare_parts
 from demassim.update.register.patches import average_patches
 from demassim.update.register.system import ControlOffsets, System
 from demassim.update.register.terms import WarpTerms
@@ -25,7 +26,12 @@ def system():
     points = Points(x, y, differences, np.nan * x, 100 * line + x / 60, line + 1, 0 * line)
     patches = average_patches(points, differences, line, np.ones(line.size, bool))
     terms, none = WarpTerms(patches.frames, np.ones(3, bool), np.zeros(3, bool), patches.side, None), np.empty(0)
-    return System(patches, terms, ControlOffsets(patches.frames.places(line[:0], none, none, none), none, none))
+    overlaps = compare_parts(points, line, 30.0)
+    places = patches.frames.places(
+        overlaps.places.source - 1, overlaps.places.x, overlaps.places.y, overlaps.places.time
+    )
+    control = ControlOffsets(patches.frames.places(line[:0], none, none, none), none, none)
+    return System(patches, terms, control, (places, overlaps))
 
 
 def normals(system, *rows):

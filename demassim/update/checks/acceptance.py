@@ -6,10 +6,12 @@ from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
+from demassim.update.checks.placement import LARGEST_OFFSET, unexplained_offset, unexplained_relief
 from demassim.update.choices import Refusal, Sensor
 from demassim.update.intake.strata import Strata
 from demassim.update.pipeline import Study
 from demassim.update.register.blocks import LEAST_CONTROL
+from demassim.update.register.relief import LEAST_POINTS
 from demassim.update.settings import UpdateSettings
 
 Verdict = Literal["pass", "warn", "fail", "skipped"]
@@ -17,7 +19,7 @@ Verdict = Literal["pass", "warn", "fail", "skipped"]
 # Each pair is (warn above, fail above). They are set to catch a faulty delivery, and follow no standard.
 _ROUGHNESS_RATIO = 2.0, 3.0
 _LENGTH_RATIO = 2.0, 6.0
-_BIAS = 0.3, 1.0
+_BIAS = 0.3, LARGEST_OFFSET
 _MISMATCH = 0.15, 0.75
 _MISMATCH_LEFT = 0.1, 0.3
 _CONTROL = 0.15, 0.5
@@ -36,7 +38,6 @@ _SPACING_CELLS: dict[Sensor, tuple[float, float]] = {
     "sonar": (30, math.inf),
 }
 _LEAST_RELIEF = 0.2  # m: anomalies below this are the data's own errors rather than the ground
-_LEAST_NEAR = 0.01  # of the points: even a survey of one heap or pit meets the old ground at its rim
 
 
 class Check(NamedTuple):
@@ -58,18 +59,22 @@ def check_survey(
     """
     cell, strata = study.intake.site.model_cell, range(study.strata.spacing.size)
     sensors = [study.registration.sensors[int(study.strata.files_of(stratum).argmax())] for stratum in strata]
+    misplaced = unexplained_offset(study, settings)
     checks = [
         _covariance(study, drift),
         _worst_of([_noise(study, stratum, sensors[stratum], cell) for stratum in strata]),
         _worst_of([_density(study.strata, stratum, sensors[stratum], cell) for stratum in strata]),
-        _bias(study, drift),
+        _bias(drift, misplaced),
+        _relief(study, settings),
         _mismatch(drift),
         _outliers(study),
         *([_control(control)] if control else []),
         *further,
     ]
     failed = [check.name for check in checks if check.verdict == "fail"]
-    binding = [name for name in failed if settings.strict or name in get_args(Refusal)]
+    # An offset that was taken off, or that an option or the model's error explains, does the result no harm.
+    grave = set(get_args(Refusal)) - (set() if misplaced else {"bias"})
+    binding = [name for name in failed if settings.strict or name in grave]
     return {
         "verdict": _worst(*(check.verdict for check in checks)),
         "refused": [name for name in binding if name not in settings.accept],
@@ -141,14 +146,20 @@ def _density(strata: Strata, stratum: int, sensor: Sensor, cell: float) -> Check
     return Check("density", _judge(spacing / cell, limits), reason)
 
 
-def _bias(study: Study, drift: dict[str, Any]) -> Check:
+def _relief(study: Study, settings: UpdateSettings) -> Check:
+    if reason := unexplained_relief(study, settings):
+        return Check("relief", "fail", reason)
+    if np.isfinite(study.registration.sample.old).sum() < LEAST_POINTS:
+        return Check("relief", "skipped", "Too few points lie on the old model to compare the two.")
+    return Check("relief", "pass", "Nothing shows the survey to be out of place.")
+
+
+def _bias(drift: dict[str, Any], misplaced: str | None) -> Check:
+    if misplaced:
+        return Check("bias", "fail", misplaced)
     if drift["offset_m"] is None:
         return Check("bias", "skipped", "No point lies on a height of the old model.")
     if not drift["has_stable_ground"]:
-        distances = np.abs(study.registration.sample.differences)
-        if np.nanquantile(distances, _LEAST_NEAR) > _BIAS[1]:
-            reason = f"The survey lies {np.nanmedian(distances):.1f} m from the model, and meets it nowhere."
-            return Check("bias", "fail", reason)
         return Check("bias", "warn", "Too little ground is unchanged to tell a bias from real change.")
     offset = drift["offset_m"]
     reason = f"On unchanged ground the survey lies {offset:+.2f} m from the model; up to {_BIAS[0]:g} m passes."

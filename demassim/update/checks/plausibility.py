@@ -1,14 +1,16 @@
 """Faults that only the fit to the old model shows: the wrong sign or unit of height, and one file on another datum."""
 
+import math
+
 import numpy as np
 
 from demassim.core.errors import InputError
-from demassim.core.robust import median
+from demassim.core.robust import median, nmad
 from demassim.io.crs import horizontal_unit
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey
 from demassim.io.wrong_units import Claim, find_wrong_unit
-from demassim.update.checks.upside_down import Comparison, check_way_up
+from demassim.update.checks.upside_down import Comparison, check_way_up, details_of
 from demassim.update.intake.samples import Sample
 from demassim.update.register.summary import DATUM_OFFSET, datum_warning
 from demassim.update.settings import UpdateSettings
@@ -59,6 +61,14 @@ def _check_unit(
         others_fit=others_fit,
     )
     if found is None:
+        return []
+    # Great change can scale the ground's broad shape, but not every bump on it.
+    new, old = details_of(comparison.x, comparison.y, comparison.new, comparison.old)
+    if (
+        new.size > _LEAST_POINTS
+        and abs(math.log((nmad(new) + 1e-9) / (nmad(old) + 1e-9))) < math.log(1.8)
+        and nmad(new - old) < nmad(old)
+    ):
         return []
     if found.is_sure:
         raise InputError(f"{found.cause}.\n{found.fix}{found.way_round}")

@@ -129,7 +129,7 @@ def _by_relief(survey: Survey, comparison: Comparison) -> _Finding | None:
     has_rim = _FAR * min(abs(low), abs(high)) < high - low
     gap, nearer_zero = abs(low + high) / 2, min(abs(np.median(new)), abs(np.median(old)))
     is_far_off = gap > max(_HIGHEST_FILL, high - low, nearer_zero)
-    new_detail, old_detail = _details(comparison.x, comparison.y, scale * new, old)
+    new_detail, old_detail = details_of(comparison.x, comparison.y, scale * new, old)
     is_sure = not has_rim and (is_far_off or _mirrors(new_detail, old_detail))
     fix = _how_to_turn(survey, float(np.median(scale * new + old)))
     if not survey.gives_depths and np.median(new) < 0 < np.median(old):
@@ -184,7 +184,7 @@ def _mirrors(new: FloatArray, old: FloatArray, share: float = _BETTER) -> bool:
     return new.size > _LEAST_POINTS and nmad(new + old) < share * nmad(new - old)
 
 
-def _details(x: FloatArray, y: FloatArray, *surfaces: FloatArray) -> list[FloatArray]:
+def details_of(x: FloatArray, y: FloatArray, *surfaces: FloatArray) -> list[FloatArray]:
     """Each without its broad shape, a cubic. Digging can reverse that shape, but not every bump on it."""
     u, v = ((axis - axis.mean()) / max(np.ptp(x), np.ptp(y), 1.0) for axis in (x, y))
     terms = np.column_stack([u**i * v**j for i in range(4) for j in range(4 - i)])

@@ -13,7 +13,8 @@ from demassim.update.choices import Sensor
 from demassim.update.intake.points import Points, members_of
 from demassim.update.register.blocks import Block, BlockFit, Rules, adjust_block
 from demassim.update.register.lines import PartIndex
-from demassim.update.register.patches import average_patches
+from demassim.update.register.overlaps import Overlaps
+from demassim.update.register.patches import Patches, Places, average_patches
 from demassim.update.register.sensors import TRAITS
 from demassim.update.register.system import ControlOffsets, System
 from demassim.update.register.terms import WarpTerms
@@ -63,6 +64,7 @@ def adjust(
     grids: BoolArray,
     rules: Rules,
     progress: Progress,
+    overlaps: Overlaps | None = None,
     control: Checked | None = None,
 ) -> Adjustment:
     """`sensors` and `grids` say what each file is."""
@@ -94,8 +96,9 @@ def adjust(
         )
         here = np.isin(control_parts, parts)
         at = control.points.take(here)
-        places = patches.frames.places(np.searchsorted(parts, control_parts[here]), at.x, at.y, at.time)
-        system = System(patches, terms, ControlOffsets(places, at.z, control.variance[here]))
+        offsets = ControlOffsets(_places(at, index, parts, patches), at.z, control.variance[here])
+        ties = overlaps and overlaps.among(np.isin(index.numbers(overlaps.places), parts))
+        system = System(patches, terms, offsets, ties and (_places(ties.places, index, parts, patches), ties))
         is_grid = bool(grids[file_of_part[parts]].all())
         block = Block(system, old[members], own.z - old[members], float(usual[parts].max()), is_grid)
         fit = adjust_block(block, rules, progress)
@@ -111,6 +114,10 @@ def adjust(
         others = UNWARPED._replace(curve=np.tile([main.removed[0], main.in_doubt[0]], (2, 1)))
     tables = [others if table is UNWARPED and sensor[part] == "lidar" else table for part, table in enumerate(tables)]
     return Adjustment(Warps.of(index, tables, others), blocks, stable, lengths)
+
+
+def _places(points: Points, index: PartIndex, parts: IntArray, patches: Patches) -> Places:
+    return patches.frames.places(np.searchsorted(parts, index.numbers(points)), points.x, points.y, points.time)
 
 
 def _blocks(points: Points, parts: IntArray, may_warp: BoolArray) -> IntArray:

@@ -6,7 +6,7 @@ pass for a shift.
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -22,13 +22,14 @@ from demassim.update.site import Site
 
 _BLOCKS = 48
 _BLOCK_CELLS = 48
-_POINTS, _LEAST_POINTS = 16_000, 100
+_POINTS, _LEAST_POINTS = 16_000, 30
 _SEARCH_METRES, _SEARCH_CELLS = 20.0, (4, 200)
-_CLEAR_SIGMAS = 5.0  # to warn of a move that nobody asked about
+_CLEAR_SIGMAS = 5.0  # to make a move that nobody asked for
 _SIGNIFICANT_SIGMAS = 3.0  # to keep a turn or a scale
 _THOROUGH_EFFORT = 3
+TOO_FEW = "too few points lie on the old model"
 _REASONS = {
-    Declined.TOO_FEW: "too few points lie on the old model",
+    Declined.TOO_FEW: TOO_FEW,
     Declined.TOO_FLAT: "the ground is too flat, or too alike in one direction, to show a shift",
     Declined.TOO_FAR: "no shift of under {reach:.0f} m fits",
 }
@@ -74,12 +75,16 @@ class Alignment:
         new_x, new_y = self.moved(x, y)
         return float(np.max(np.hypot(new_x - x, new_y - y), initial=0))
 
+    @property
+    def length(self) -> float:
+        return 0.0 if self.shift is None else math.hypot(*self.shift)
+
     def is_clear(self, site: Site) -> bool:
         """Whether the shift is both certain and large enough to matter."""
         if self.shift is None or self.covariance is None:
             return False
         sigmas = math.sqrt(self.shift @ np.linalg.solve(self.covariance, self.shift))
-        return sigmas > _CLEAR_SIGMAS and math.hypot(*self.shift) > max(0.3, site.model_cell / 4)
+        return sigmas > _CLEAR_SIGMAS and self.length > max(0.3, site.model_cell / 4)
 
     def describe(self, site: Site, applied: bool) -> dict[str, Any]:
         """The turn is the survey's, anticlockwise on the map, and the scale its lengths over the model's."""
@@ -106,23 +111,39 @@ class Alignment:
         }
 
 
+def search_reach(site: Site) -> int:
+    """In cells, the furthest that a fit follows a shift."""
+    return int(np.clip(site.cells_in(max(_SEARCH_METRES, _SEARCH_CELLS[0] * site.model_cell)), *_SEARCH_CELLS))
+
+
 def estimate_alignment(
-    points: Points, site: Site, spacing: float, *, thorough: bool, similarity: bool = False
+    points: Points,
+    site: Site,
+    spacing: float,
+    *,
+    thorough: bool,
+    similarity: bool = False,
+    start: FloatArray | None = None,
 ) -> Alignment:
-    """From a sample of the survey on the old model; `spacing` is that of the sample.
+    """From a sample of the survey on the old model, and a shift to `start` from. `spacing` is that of the sample.
 
     A `thorough` estimate uses more points, and also tries levels for smaller squares: where the old model's
     error is smooth, fine relief tells the shift better than hills do. With `similarity`, a turn and a scale about
     the points' centre are fitted too.
     """
+    if start is not None:
+        back = points._replace(x=points.x - start[0], y=points.y - start[1])
+        rest = estimate_alignment(back, site, spacing, thorough=thorough, similarity=similarity)
+        turned = rest.similarity and rest.similarity._replace(centre=rest.similarity.centre + complex(*start))
+        return rest if rest.shift is None else replace(rest, shift=rest.shift + start, similarity=turned)
     if points.size < _LEAST_POINTS:
-        return Alignment(declined=_REASONS[Declined.TOO_FEW])
+        return Alignment(declined=TOO_FEW)
     extent = site.window_around(points.x, points.y)
     quarter = max(math.isqrt(extent.height * extent.width) // 4, 4)
     side = min(max(_BLOCK_CELLS, site.cells_in(8 * spacing)), 256, quarter)
     effort = _THOROUGH_EFFORT if thorough else 1
     windows = choose_windows(points, site, side, _BLOCKS * effort)
-    reach = int(np.clip(site.cells_in(max(_SEARCH_METRES, _SEARCH_CELLS[0] * site.model_cell)), *_SEARCH_CELLS))
+    reach = search_reach(site)
     atlas = Atlas([site.heights(window.grown(reach + MARGIN)) for window in windows], reach, site.model_cell)
     centre = complex(points.x.mean(), points.y.mean())
     samples = _samples(points, site, windows, reach + MARGIN, centre, _POINTS * effort**2)
@@ -196,13 +217,13 @@ def _fit_similarity(atlas: Atlas, levellings: list[Samples], centre: complex) ->
     return Alignment(amounts[:2], covariance[:2, :2], similarity=fitted)
 
 
-def alignment_warnings(alignment: Alignment, site: Site, wanted: bool, name: str) -> list[str]:
+def alignment_warnings(alignment: Alignment, site: Site, wanted: bool | None, name: str) -> list[str]:
     if wanted:
         return [f"{name}: it was not aligned, because {alignment.declined}."] if alignment.declined else []
-    if not alignment.is_clear(site):
+    if wanted is None or not alignment.is_clear(site):
         return []
     found = alignment.describe(site, False)
     return [
         f"{name}: it seems shifted by {found['shift_east_m']:+.2f} m east and {found['shift_north_m']:+.2f} m north "
-        "from the old model, which shows as false change on slopes. Pass --align to remove the shift."
+        "from the old model, which shows as false change on slopes. Leave out --no-align to remove the shift."
     ]

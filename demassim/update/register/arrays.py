@@ -1,9 +1,11 @@
 """The adjustment of flight lines, for people who bring their own arrays."""
 
+import math
 from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from demassim.core.arrays import FloatArray, finite_columns
 from demassim.core.checks import check_choice
@@ -13,6 +15,9 @@ from demassim.update.intake.points import Points
 from demassim.update.register.adjustment import Evidence, adjust
 from demassim.update.register.blocks import Rules
 from demassim.update.register.lines import find_parts
+from demassim.update.register.overlaps import compare_parts, square_side
+
+_NEIGHBOURS = 16
 
 
 def estimate_drift(
@@ -74,6 +79,13 @@ def estimate_drift(
     points = Points(east - east[0], north - north[0], values, none, times, sources, none.astype(np.uint16))
     # The model's heights are not known here, so the caller's word is taken that this is the same ground.
     evidence, rules = Evidence(points, none, none == 0), Rules(mode, wavelength=wavelength, same_ground=True)
-    return adjust(evidence, find_parts(points, no, np.zeros(1, int)), ["lidar"], no, rules, Progress()).warps.at(
-        points
-    )[0]
+    index, spacing = find_parts(points, no, np.zeros(1, int)), _spacing(points.x, points.y)
+    overlaps = compare_parts(points, index.numbers(points), square_side(spacing)) if index.start.size > 1 else None
+    return adjust(evidence, index, ["lidar"], no, rules, Progress(), overlaps).warps.at(points)[0]
+
+
+def _spacing(x: FloatArray, y: FloatArray) -> float:
+    """The side of the square that a typical point has to itself."""
+    places = np.c_[x, y]
+    reach = KDTree(places).query(places[:: x.size // 1000 + 1], [min(_NEIGHBOURS + 1, x.size)])[0]
+    return max(float(np.median(reach)) * math.sqrt(math.pi / _NEIGHBOURS), 0.01)

@@ -124,7 +124,7 @@ def _adjusted_to(ground: StableGround, block: Block, rules: Rules, terms: Terms,
         in_doubt[0] = offset
     elif not (control or forced or rules.trust == "survey" or rules.mode == "off"):
         in_doubt = unchecked * imposed
-        in_doubt[0] += math.copysign(min(abs(offset), block.usual_offset), offset)
+        in_doubt[0] += offset
     return BlockFit(
         removed,
         system.draws(fit.normals, prior),
@@ -174,12 +174,12 @@ def _convincing(block: Block, ground: StableGround, joint: Fit, warp: FloatArray
 
 
 def _mismatch(system: System, unknowns: FloatArray) -> tuple[float, float] | None:
-    """The root mean square height between two parts on one patch, before and after, without outliers and noise."""
-    if system.ties.values.size < 20:
+    """The root mean square height between overlapping parts, before and after, without outliers and noise."""
+    if system.overlaps is None or system.ties.values.size < 20:
         return None
+    noise = float(np.median(system.overlaps.variance))
 
-    def between(halves: FloatArray) -> float:
-        observed = 2 * main_population(np.r_[halves, -halves], share=0.8)[1]
-        return max(observed**2 - 2 * float(np.median(system.patches.variance)), 0) ** 0.5
+    def between(apart: FloatArray) -> float:
+        return max(main_population(np.r_[apart, -apart], share=0.8)[1] ** 2 - noise, 0) ** 0.5
 
     return between(system.ties.values), between(system.ties.residuals(unknowns))

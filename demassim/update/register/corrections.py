@@ -9,8 +9,8 @@ from demassim.update.intake.points import Points
 from demassim.update.register.alignment import Alignment
 from demassim.update.register.warps import Warps
 
-DOUBT = 1 / 3
-"""The chance that the less likely level is the right one. It is just enough for 1.96 sigma to reach that level."""
+DOUBT = 1 / 2
+"""The chance that the other level is the right one: the data cannot tell."""
 
 
 @dataclass(frozen=True)

@@ -3,24 +3,28 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import partial
 
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError
+from demassim.core.robust import nmad
 from demassim.core.run import Run
 from demassim.update.choices import Sensor
 from demassim.update.intake.cuts import parted
+from demassim.update.intake.points import Points
 from demassim.update.intake.samples import Sample, draw_sample
 from demassim.update.intake.strata import Strata
 from demassim.update.intake.surveys import Intake
 from demassim.update.register.adjustment import Adjustment, Evidence, adjust
-from demassim.update.register.alignment import Alignment, estimate_alignment
+from demassim.update.register.alignment import TOO_FEW, Alignment, estimate_alignment, search_reach
 from demassim.update.register.blocks import Rules
 from demassim.update.register.control import Control, read_control
 from demassim.update.register.corrections import UNMOVED, Corrections, Moves
 from demassim.update.register.lines import find_parts
+from demassim.update.register.overlaps import compare_parts, draw_squares, square_side
+from demassim.update.register.relief import Relief, search_shift
 from demassim.update.register.sensors import SUBMERGED, recognise_sensors, whole_files
 from demassim.update.register.stable_mask import StableMask, stable_mask_of
 from demassim.update.register.submerged import water_over
@@ -28,16 +32,23 @@ from demassim.update.settings import UpdateSettings
 from demassim.update.site import Site
 
 _LEAST_STABLE_POINTS = 10
+_GOOD_FIT = 0.1  # m: a survey that fits so well is in its place
 _OWN_MOVE_SIGMAS = 5.0  # a flight is moved apart from the rest only if it is so clearly misplaced
 
 
 @dataclass(frozen=True)
 class Registration:
-    """`sample` has been moved, but still has its warps. `sensors` has each file's."""
+    """`sample` has been moved, but still has its warps. `sensors` and `origin` have each file's.
+
+    `is_moved` if the `alignment` was applied. `found_elsewhere` is a shift that fits far better, and was not.
+    """
 
     sample: Sample
     sensors: list[Sensor]
-    find_alignment: Callable[[], Alignment]
+    origin: IntArray
+    alignment: Alignment
+    is_moved: bool
+    found_elsewhere: FloatArray | None
     adjustment: Adjustment
     control: Control | None
     corrections: Corrections
@@ -60,22 +71,32 @@ def register(
     allowed = _allowed(sample, mask, settings)
     spacing = float(strata.spacing[strata.main] * np.sqrt(np.median(sample.weight)))
 
-    def align(files: BoolArray) -> Alignment:
+    def align(files: BoolArray, start: FloatArray | None = None, thorough: bool = True) -> Alignment:
         anchors = sample.points.take(allowed & files[sample.points.file])
         anchors = anchors._replace(file=origin[anchors.file].astype(anchors.file.dtype))
-        similarity = settings.align and all(sensors[file] == "photo" for file in np.flatnonzero(files))
-        return estimate_alignment(anchors, site, spacing, thorough=settings.align, similarity=similarity)
+        similarity = thorough and all(sensors[file] == "photo" for file in np.flatnonzero(files))
+        return estimate_alignment(anchors, site, spacing, start=start, thorough=thorough, similarity=similarity)
 
-    alignment, moves = cache(lambda: align(np.ones(len(surveys), bool))), UNMOVED
-    moved, stable = sample, allowed
-    if settings.align:
-        # A shift would pass for a warp on slopes, so it goes first.
-        run.progress.start("align", None)
-        moves = _moves(alignment(), align, sample, np.array(sensors) == "photo", origin)
+    # A shift would pass for a warp on slopes, so it goes first.
+    run.progress.start("align", None)
+    anchors, every_file = sample.points.take(allowed), np.ones(len(surveys), bool)
+    alignment, elsewhere, is_moved = Alignment(declined=TOO_FEW), None, False
+    if anchors.size:
+        relief = Relief.of(anchors, sample.old[allowed], site.model_cell)
+        alignment, elsewhere, is_moved = _placed(partial(align, every_file), anchors, relief, site, settings.align)
+    moved, stable, moves = sample, allowed, UNMOVED
+    if is_moved:
+        moves = _moves(alignment, align, sample, np.array(sensors) == "photo", origin)
         moved = _without_water(draw_sample(intake.spill, site, run, moves).pooled(pools), site, is_sonar)
         stable = _allowed(moved, mask, settings)
 
     index = find_parts(moved.points, whole_files(moved.points, sensors, origin), origin)
+    overlaps = None
+    if index.start.size > 1:
+        # The lines of a stratum share its spacing between them, so its squares hold points of each.
+        own = float(strata.spacing[strata.main])
+        squares = draw_squares(intake.spill, site, own, moves, run)
+        overlaps = compare_parts(squares, index.numbers(squares), square_side(own))
     control = None
     if settings.control is not None:
         control = read_control(intake, settings, float(strata.spacing.max()), moves, index, run.warnings)
@@ -94,9 +115,31 @@ def register(
         grids,
         rules,
         run.progress,
+        overlaps,
         control.checked if control else None,
     )
-    return Registration(moved, sensors, alignment, adjustment, control, Corrections(moves, adjustment.warps), mask)
+    corrections = Corrections(moves, adjustment.warps)
+    return Registration(moved, sensors, origin, alignment, is_moved, elsewhere, adjustment, control, corrections, mask)
+
+
+def _placed(
+    align: Callable[[FloatArray | None, bool], Alignment],
+    anchors: Points,
+    relief: Relief,
+    site: Site,
+    wanted: bool | None,
+) -> tuple[Alignment, FloatArray | None, bool]:
+    """The survey's alignment, any far better place that it is not taken to, and whether to apply the alignment."""
+    alignment, elsewhere = align(None, bool(wanted)), None
+    if nmad(relief.differences) > _GOOD_FIT and (alignment.shift is None or relief.matching_share < 0.5):
+        elsewhere = search_shift(anchors, relief, site)
+    if wanted is not False and (elsewhere is not None or (alignment.is_clear(site) and not wanted)):
+        alignment = align(elsewhere, True)
+    is_moved = bool(wanted)
+    # Further off than this, the CRS is wrong or the ground merely looks alike, and the user must say which.
+    if wanted is None and alignment.is_clear(site) and alignment.length <= search_reach(site) * site.cell_size:
+        is_moved = relief.fits_better_at(site, *alignment.moved(relief.x, relief.y))
+    return alignment, None if is_moved and alignment.shift is not None else elsewhere, is_moved
 
 
 def _depths(sample: Sample, site: Site, files: BoolArray) -> FloatArray:

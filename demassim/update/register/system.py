@@ -1,8 +1,7 @@
 """One sparse least-squares system for all the parts of a block.
 
-A patch gives one *anchor*, its mean difference from the old model, and where parts overlap also *ties*: each
-part's departure from that mean, in which the old model's error and any real change cancel. Control points give
-rows in which the model plays no part.
+A patch gives one *anchor*, its mean difference from the old model. Where parts overlap they give *ties*, which say how
+far each lies above the others. In those, and in the rows of control points, the model plays no part.
 """
 
 import math
@@ -17,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.update.account import BROAD_LENGTH, SHORT_DISTANCE
 from demassim.update.register.normals import Factor, Normals, Reduced, Rows, factorise
+from demassim.update.register.overlaps import Overlaps
 from demassim.update.register.patches import Patches, Places
 from demassim.update.register.terms import FREE, SHORTEST_WAVELENGTH, BroadField, Prior, Root, WarpTerms, precision_of
 
@@ -49,7 +49,9 @@ class ControlOffsets(NamedTuple):
 
 
 class System:
-    def __init__(self, patches: Patches, terms: WarpTerms, control: ControlOffsets) -> None:
+    def __init__(
+        self, patches: Patches, terms: WarpTerms, control: ControlOffsets, overlaps: tuple[Places, Overlaps] | None
+    ) -> None:
         self.patches, self.terms = patches, terms
         precision = np.bincount(patches.patch, 1 / patches.variance)
         shares = 1 / patches.variance / precision[patches.patch]
@@ -61,22 +63,33 @@ class System:
         self.size = terms.size + self._field.design.shape[1]
 
         entries = self._widened(terms.design(patches.places))
-        sampled = _in_sample(patches.square)
+        sampled = _in_sample(patches.square, precision.size)
         self.warps = Rows(sparse.csr_array(mean @ entries), mean @ patches.difference, 1 / precision, sampled)
         """The anchors, without the model's broad error."""
         field = sparse.hstack([sparse.csr_array((precision.size, terms.size)), self._field.design], "csr")
         self.anchors = self.warps._replace(design=self.warps.design + field)
-        tied = np.flatnonzero(np.bincount(patches.patch)[patches.patch] > 1)
-        own = patches.patch[tied]
-        departures = sparse.csr_array(entries[tied] - self.warps.design[own])
-        departures.data[np.abs(departures.data) < 1e-12] = 0
-        departures.eliminate_zeros()
-        together = _LEAST_MISMATCH**2 * max((SHORT_DISTANCE / patches.side) ** 2, 1)
-        mismatch = patches.difference[tied] - self.warps.values[own]
-        self.ties = Rows(departures, mismatch, patches.variance[tied] + together, sampled[own])
+        self.ties = self._ties(*overlaps) if overlaps else Rows(sparse.csr_array((0, self.size)), *np.empty((2, 0)))
+        self.overlaps = overlaps and overlaps[1]
         self.control = Rows(self._widened(terms.design(control.places)), control.values, control.variance)
         self._last: tuple[Normals, tuple[Prior, float], _Posterior] | None = None
         self.density = float(precision.sum() / patches.frames.length.sum())
+
+    def _ties(self, places: Places, overlaps: Overlaps) -> Rows:
+        design = sparse.csr_array(overlaps.contrasts @ self._widened(self.terms.design(places)))
+        design.data[np.abs(design.data) < 1e-6] = 0
+        design.eliminate_zeros()
+        at = abs(overlaps.contrasts).argmax(axis=1) if overlaps.values.size else np.empty(0, np.int64)
+        x, y = places.x[at], places.y[at]
+        # The ties of one stretch of ground share their mismatch, so together they count as one.
+        _, stretch, crowding = np.unique(
+            np.c_[places.part[at], x // SHORT_DISTANCE, y // SHORT_DISTANCE],
+            axis=0,
+            return_inverse=True,
+            return_counts=True,
+        )
+        variance = (overlaps.variance + _LEAST_MISMATCH**2 * crowding[stretch]) * overlaps.repeats
+        squares = (np.c_[y - self.y.min(), x - self.x.min()] // self.patches.side).astype(np.int64)
+        return Rows(design, overlaps.values, variance, _in_sample(squares, self.x.size))
 
     def normals(self, *weighted: tuple[Rows, FloatArray]) -> Normals:
         return Normals(weighted)
@@ -214,9 +227,9 @@ def _log_likelihood(posterior: _Posterior | None, vector: FloatArray) -> float:
     return (posterior.log_determinant + float(own @ posterior.factor.solve(own))) / 2
 
 
-def _in_sample(squares: IntArray) -> BoolArray:
+def _in_sample(squares: IntArray, patches: int) -> BoolArray:
     """Patches in whole squares that are spread over the block. Apart, those are many times cheaper to solve."""
     row, column = (squares // _SIZING_SIDE).T
     # Steps of these two irrational lengths spread evenly over any shape.
     dice = (0.7548776662 * row + 0.5698402910 * column) % 1
-    return dice <= np.quantile(dice, min(_SIZING_PATCHES / len(squares), 1))
+    return dice <= _SIZING_PATCHES / patches

@@ -74,7 +74,7 @@ def examine(
     control = registration.control.describe(registration.adjustment.warps) if registration.control else None
     acceptance = check_survey(studied, drift, control, settings)
     run.warnings += adjustment_warnings(drift, intake.name, settings)
-    run.warnings += alignment_warnings(registration.find_alignment(), intake.site, settings.align, intake.name)
+    run.warnings += alignment_warnings(registration.alignment, intake.site, settings.align, intake.name)
     run.warnings += [
         f"{intake.name_of(studied.strata.files_of(number))}: its points scatter by {fit.noise:.3f} m, more than the "
         f"{fit.stated_noise:.3f} m that was stated, so the larger figure was used."
@@ -84,7 +84,7 @@ def examine(
     run.warnings += [
         f"{intake.name}: it fails the {check['name']} check. {check['reason']}"
         for check in acceptance["checks"]
-        if check["verdict"] == "fail"
+        if check["verdict"] == "fail" and check["name"] not in acceptance["refused"]
     ]
     findings = {
         "version": __version__,
@@ -93,7 +93,7 @@ def examine(
         "acceptance": acceptance,
         "points": update_report.describe_points(studied),
         "covariance": update_report.describe_covariance(studied),
-        "alignment": registration.find_alignment().describe(intake.site, settings.align),
+        "alignment": registration.alignment.describe(intake.site, registration.is_moved),
         "drift": drift,
         "control": control,
         "cross_validation": studied.validation.summary(),

@@ -1,0 +1,107 @@
+"""How overlapping lines and files differ from each other, measured without the old model.
+
+In a small square the ground is close to a quadric. That is fitted to all the points, and what it leaves of each part
+shows how far that part lies above the others.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.run import Run
+from demassim.update.intake.points import Points, joined, read_bucket
+from demassim.update.intake.spill import Bucket, Spill
+from demassim.update.register.terms import quadric
+from demassim.update.site import Site
+
+_SPACINGS = 6.0  # across a square: enough points for a quadric and a few levels
+_SMALL_SURVEY_SQUARES = 3000
+_WIDEST_APART = 40.0  # m between the squares of a large survey: an overlap may be no wider
+_LEAST_SPARE_POINTS = 6
+
+
+class Overlaps(NamedTuple):
+    """`places` has a point for each part in each square, at its middle. `contrasts` take heights at those places to
+    how far one part lies above the others there, which was found to be `values`, with a `variance`.
+
+    A square has a contrast for each of its parts, and so counts `repeats` times.
+    """
+
+    places: Points
+    contrasts: sparse.csr_array
+    values: FloatArray
+    variance: FloatArray
+    repeats: FloatArray
+
+    def among(self, places: BoolArray) -> "Overlaps":
+        """The contrasts that need only some of the places."""
+        rows = np.flatnonzero(abs(self.contrasts) @ ~places == 0)
+        contrasts = self.contrasts[rows][:, np.flatnonzero(places)]
+        return Overlaps(self.places.take(places), contrasts, self.values[rows], self.variance[rows], self.repeats[rows])
+
+
+def square_side(spacing: float) -> float:
+    return _SPACINGS * spacing
+
+
+def draw_squares(spill: Spill, site: Site, spacing: float, move: Callable[[Points], Points], run: Run) -> Points:
+    """All the points in some squares, which are spread evenly over the survey."""
+    side = square_side(spacing)
+    share = max(_SMALL_SURVEY_SQUARES * _SPACINGS**2 / spill.total, (side / _WIDEST_APART) ** 2)
+    batches = run.steps("overlaps", _in_squares, (spill, site, side, share, move), spill.batches())
+    return joined([part for batch in batches for part in batch])
+
+
+def _in_squares(
+    shared: tuple[Spill, Site, float, float, Callable[[Points], Points]], buckets: list[Bucket]
+) -> list[Points]:
+    spill, site, side, share, move = shared
+    parts = []
+    for points in (move(read_bucket(spill, bucket, site)) for bucket in buckets):
+        # Steps of these two irrational lengths spread evenly over any shape.
+        dice = 0.7548776662 * np.floor(points.y / side) + 0.5698402910 * np.floor(points.x / side)
+        parts.append(points.take(np.flatnonzero(dice - np.floor(dice) < share)))
+    return parts
+
+
+def compare_parts(points: Points, parts: IntArray, side: float) -> Overlaps:
+    """From all the points of some squares of `side` metres, and the number of each one's part."""
+    (column, east), (row, north) = np.divmod(points.x / side, 1), np.divmod(points.y / side, 1)
+    squares, square = np.unique(row.astype(np.int64) * 2**32 + column.astype(np.int64), return_inverse=True)
+    _, first, entry = np.unique(square * 2**24 + parts + 1, return_index=True, return_inverse=True)
+    owner, count, total = square[first], np.bincount(entry), np.bincount(square)
+
+    terms = quadric(2 * east - 1, 2 * north - 1)
+    by_square, by_entry = (
+        sparse.csr_array((np.ones(each.size), (each, np.arange(each.size)))) for each in (square, entry)
+    )
+    normal = (by_square @ (terms[:, :, None] * terms[:, None, :]).reshape(-1, 36)).reshape(-1, 6, 6) + 1e-9 * np.eye(6)
+    basis = np.einsum("nij,nj->ni", np.linalg.inv(np.linalg.cholesky(normal))[square], terms)
+    heights = points.z - (by_square @ points.z / total)[square]
+    residuals = heights - np.sum(basis * (by_square @ (basis * heights[:, None]))[square], axis=1)
+
+    # The quadric takes up some of each part's level, so a contrast says exactly what mixture of levels is left.
+    layout = (by_entry @ basis).ravel(), (6 * owner[:, None] + np.arange(6)).ravel(), 6 * np.arange(first.size + 1)
+    taken_up = sparse.csr_array(layout, (first.size, 6 * squares.size))
+    left = sparse.csr_array(sparse.diags_array(count.astype(np.float64)) - taken_up @ taken_up.T)
+    information, sums, present = left.diagonal() + 1e-9, by_entry @ residuals, np.bincount(owner)
+    explained = np.bincount(owner, np.square(sums) / information) * (1 - 1 / present)
+    spare = total - present - 5
+    scatter = np.maximum(by_square @ np.square(residuals) - explained, 0) / np.maximum(spare, 1)
+    # Parts that lie side by side in a square, and not among each other, show its relief rather than their levels.
+    mingled = information > count * (1 - count / total[owner]) / 2
+    rows = np.flatnonzero((present[owner] > 1) & mingled & (spare[owner] >= _LEAST_SPARE_POINTS))
+    typical = np.median(scatter[owner[rows]]) if rows.size else math.nan
+
+    middle = {"x": (column[first] + 0.5) * side, "y": (row[first] + 0.5) * side, "time": by_entry @ points.time / count}
+    return Overlaps(
+        points.take(first)._replace(**middle),
+        sparse.csr_array(sparse.diags_array(1 / information[rows]) @ left[rows]),
+        sums[rows] / information[rows],
+        np.maximum(scatter[owner[rows]], typical) / information[rows],
+        (present / np.maximum(present - 1, 1))[owner[rows]],
+    )
