@@ -76,6 +76,7 @@ nav:
       - The method: method.md
       - Registration: registration.md
       - Change and acceptance: change.md
+      - Repeated updates: repeated-updates.md
       - Water: water.md
       - Accuracy: accuracy.md
       - Performance: performance.md

@@ -16,7 +16,9 @@ _GRID_SUFFIXES = (
     *(".bil", ".flt", ".dem", ".sdat", ".rst", ".bt", ".hgt.gz", ".dmz"),
 )
 # ASTER, ALOS and Copernicus ship counts, masks and errors beside their heights, and so does demassim.
-_NOT_HEIGHTS = re.compile(r"_(sigma|change|anomalies|num|msk|stk|edm|flm|hem|wbm|ql)\.(tiff?|dmz)$", re.IGNORECASE)
+_NOT_HEIGHTS = re.compile(
+    r"_(sigma|shared|change|anomalies|num|msk|stk|edm|flm|hem|wbm|ql)\.(tiff?|dmz)$", re.IGNORECASE
+)
 _TABLE_SUFFIXES = (".xyz", ".pts", ".csv", ".tsv", ".txt")
 # Notes and lists that lie beside the data have these too.
 _GENERAL_SUFFIXES = (".csv", ".tsv", ".txt")

@@ -5,7 +5,7 @@ import shutil
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from demassim.core.errors import DemassimError, InputError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
@@ -19,6 +19,7 @@ from demassim.jobs.outlines import outline_of
 from demassim.jobs.sources import write_sources
 from demassim.jobs.surveys import DatedSurvey
 from demassim.report.summary import summarise_update
+from demassim.update.choices import Refusal
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.naming import beside
 from demassim.workflows.options import with_options
@@ -64,14 +65,11 @@ class State:
         return [*self.before.names, self.survey.label] if self.before and self.survey else []
 
 
-def _chain(before: State, state: State) -> Chain:
-    """What tells a step which of the earlier sigmas were only guessed, and how much of them does not average out."""
-    if before.before is None or "old_sigma" in state.options:
-        return Chain(shared=state.shared)
-    if before.shared.exists():
-        return Chain(earlier_shared=before.shared, shared=state.shared)
-    # Steps of the first release have no such file, but their sources show which cells no survey has touched.
-    return Chain(earlier_sources=None if before.states_a_sigma else before.source, shared=state.shared)
+def _earlier_sources(before: State, state: State) -> Path | None:
+    """Steps of the first release have no shared sigma, but their sources show which sigmas were only guessed."""
+    if before.before is None or state.states_a_sigma or before.shared.exists():
+        return None
+    return before.source
 
 
 class Historian:
@@ -98,7 +96,7 @@ class Historian:
             if release is not None and survey.date.date() > release.date():
                 continue
             try:
-                entry.status, key, following = self._advance(state, survey, conservative)
+                entry.status, key, following = self._advance_or_hold(state, survey, conservative)
             except (InputError, SettingsError) as error:
                 named = (each for each in (first.options | survey.options).values() if isinstance(each, Path))
                 if survey.last and survey.last.applied and str(error).startswith(tuple(f"{path}: " for path in named)):
@@ -120,6 +118,11 @@ class Historian:
         """A file with a state's heights, and its sigma beside it."""
         self.restore(state)
         return state.height
+
+    def has_shared_sigma(self, state: State) -> bool:
+        """Steps of the first release have none."""
+        step = self._steps.get(state.key)
+        return step is None or self._ledger.name_of(state.shared) in step.outputs
 
     def forget_others(self, entries: list[Entry]) -> None:
         """Drop the steps that no model leads through any more."""
@@ -153,12 +156,20 @@ class Historian:
             "the option, or take the survey off the list."
         )
 
+    def _advance_or_hold(self, state: State, survey: DatedSurvey, conservative: bool) -> tuple[Status, str, State]:
+        try:
+            return self._advance(state, survey, conservative)
+        except InputError as error:
+            if not survey.fall_back(str(error)):
+                raise
+        return self._advance(state, survey, conservative)
+
     def _advance(self, state: State, survey: DatedSurvey, conservative: bool) -> tuple[Status, str, State]:
         """What becomes of a survey, the key of its step, and the model with it."""
         following = self._next(state, survey)
         if survey.is_held and not conservative and following.key not in self._steps:
             raise self._held_back(survey)
-        return self._take(following, conservative or survey.options.get("strict", False)), following.key, following
+        return self._take(following, conservative), following.key, following
 
     @staticmethod
     def _held_back(survey: DatedSurvey) -> LostStepError:
@@ -179,16 +190,16 @@ class Historian:
     def _request(self, before: State, survey: DatedSurvey, options: dict[str, Any]) -> Request:
         return Request((before.key, survey.label, survey.hashes), self._inputs.described(options)[2], UpdateSettings)
 
-    def _take(self, state: State, strict: bool) -> Status:
+    def _take(self, state: State, conservative: bool) -> Status:
         assert state.survey is not None
-        step = self._steps.get(state.key)
-        if step is None or not (step.applied or strict):
+        step, strict = self._steps.get(state.key), conservative or state.survey.options.get("strict", False)
+        if step is None or not step.answers(strict):
             if self._dry_run and not state.survey.problem:
                 return "to do"
             step = self._run(state, strict)
         if not state.survey.problem:
             step.files = state.survey.files  # they may have moved, and are looked up by this once they are archived
-        return "rejected" if strict and step.verdict == "fail" else "applied"
+        return step.status(strict, conservative)
 
     def _run(self, state: State, strict: bool) -> Step:
         before, survey = state.before, state.survey
@@ -205,7 +216,7 @@ class Historian:
         outputs, applied = UpdateOutputs.named(state.height, html=not state.options.get("no_report")), True
         try:
             given = self._settings(prior | state.options, strict)
-            chain = _chain(before, state)._replace(survey_date=survey.date.date())
+            chain = Chain(survey.date.date(), _earlier_sources(before, state))
             report = update_in_chain(
                 before.height, survey.paths, state.height, given, True, self._progress, chain
             ).report
@@ -242,6 +253,8 @@ class Historian:
         tiling: Tiling | None = None,
     ) -> Step:
         settings, hashes, _ = self._inputs.described(options)
+        acceptance = report["acceptance"]
+        failed = {check["name"]: check["reason"] for check in acceptance["checks"] if check["verdict"] == "fail"}
         self._steps[key] = step = Step(
             after=after,
             files=survey.files,
@@ -249,8 +262,10 @@ class Historian:
             inputs=survey.inputs | hashes,
             settings=settings,
             choices=request.choices(),
-            verdict=report["acceptance"]["verdict"],
+            verdict=acceptance["verdict"],
             applied=report["cells"] is not None,
+            refusals={name: failed[name] for name in acceptance["refused"] if name in get_args(Refusal)},
+            accepted=list(failed) if set(failed) == set(acceptance["accepted"]) else [],
             report=self._ledger.name_of(outputs.report_html or outputs.report_json),
             outputs=self._ledger.hashes(rasters),
             summary=summarise_update(report),

@@ -68,7 +68,8 @@ class StoredTile(BaseModel, frozen=True):
 class Tiling(BaseModel):
     """Where a step of a tiled job read the model, and what it wrote. A survey that `overhangs` lost points at its edge.
 
-    `guess` is the sigma that it took for unsurveyed cells, in the model's unit.
+    `guess` is the sigma that it took for unsurveyed cells, in the model's unit. `memory` is what it adds to the
+    model's, as JSON.
     """
 
     reach: list[Area]
@@ -76,6 +77,7 @@ class Tiling(BaseModel):
     tiles: list[StoredTile] = []
     grows_to: Area | None = None
     guess: float | None = None
+    memory: str | None = None
 
 
 class Outline(BaseModel):
@@ -89,6 +91,8 @@ class Step(Work):
     """One survey on one state of the model. `files` is as in the job.
 
     `after` is the key of the step before it; or, in a tiled job, a fingerprint of what lay in its reach.
+    `refusals` gives, by check, the reasons for which it stays out even without `strict`. `accepted` names the checks
+    that it fails, if the job overrules them all.
     """
 
     after: str
@@ -97,8 +101,19 @@ class Step(Work):
     verdict: str
     applied: bool
     report: str
+    refusals: dict[str, str] = {}
+    accepted: list[str] = []
     outline: Outline | None = None
     tiling: Tiling | None = None
+
+    def answers(self, strict: bool) -> bool:
+        """Whether it need not run again. A survey that only `strict` kept out is applied without it."""
+        return self.applied or strict or bool(self.refusals)
+
+    def status(self, strict: bool, conservative: bool) -> Status:
+        """`accept` overrules `strict`, but lets nothing into the conservative model."""
+        is_barred = self.verdict == "fail" and (conservative or (strict and not self.accepted))
+        return "applied" if self.applied and not is_barred else "rejected"
 
 
 class Product(Work):
@@ -156,8 +171,10 @@ class Ledger:
     def save(self) -> None:
         steps = self.contents.steps
         self.contents.format = FORMAT if any(step.tiling for step in steps.values()) else 1
-        unset = {
-            key: {name for name in ("outline", "tiling") if not getattr(step, name)} for key, step in steps.items()
+        unset: dict[str, Any] = {
+            key: {name: True for name in ("refusals", "accepted", "outline", "tiling") if not getattr(step, name)}
+            | ({"tiling": {"memory"}} if step.tiling and not step.tiling.memory else {})
+            for key, step in steps.items()
         }
         data = self.contents.model_dump(mode="json", exclude={"steps": unset})
         write_if_changed(self.path, json.dumps(data, indent=2) + "\n")

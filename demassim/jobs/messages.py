@@ -9,7 +9,8 @@ from demassim.jobs.job import Assess, Drape, Osm, Survey, Terrain
 _KEYS = {key for record in (Survey, Terrain, Assess, Drape, Osm) for key in record.model_fields}
 _FLAG = re.compile(
     r"(?<!\S)([Pp]ass )?--([a-z]+(?:-[a-z]+)*)"
-    r"(?: (off|offset|drape|auto|union|dsm|replace|ft|us-ft|cm|mm|m|(?<=--trust )(?:survey|model)))?\b"
+    r"(?: (off|offset|drape|auto|union|dsm|replace|ft|us-ft|cm|mm|m|(?<=--trust )(?:survey|model)"
+    r"|stable-only|(?<=--accept )[a-z,]+))?\b"
 )
 
 

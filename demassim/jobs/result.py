@@ -71,7 +71,7 @@ class JobResult(GridResult):
 
     @property
     def rejected(self) -> list[str]:
-        """The surveys that `strict` kept out of the progressive model."""
+        """The surveys that the acceptance check kept out of the progressive model."""
         return [survey["name"] for survey in self.surveys if survey["status"] == "rejected"]
 
     def _layers(self) -> Layers:

@@ -46,8 +46,8 @@ def run_job(
 ) -> JobResult:
     """Bring a job's outputs up to date: apply its surveys in date order, then make what it derives from the model.
 
-    Work that an earlier run finished is not done again. A survey or stage that fails raises nothing: the others go on,
-    so read the result's `errors`.
+    Work that an earlier run finished is not done again. A survey or stage that fails or is refused raises nothing: the
+    others go on, so read the result's `errors` and `rejected`.
 
     Parameters
     ----------
@@ -209,6 +209,12 @@ class _JobRun:
             f"{survey.problem} What the ledger has of {survey.label} was kept."
             for survey, entry in zip(self._surveys, progressive, strict=True)
             if survey.problem and not entry.error
+        ]
+        warnings += [
+            f"{survey.label}: it was rejected ({', '.join(step.refusals)}), and is not in the model. "
+            f"{' '.join(step.refusals.values())} To use it all the same, pass --accept {','.join(step.refusals)}."
+            for survey, entry in zip(self._surveys, progressive, strict=True)
+            if (step := contents.steps.get(entry.step or "")) and step.refusals
         ]
         warnings += self._publisher.outdated({"report", *(each["name"] for each in self._records if not each["error"])})
         if not self._dry_run:

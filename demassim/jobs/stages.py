@@ -32,23 +32,22 @@ from demassim.workflows.osm import add_osm_heights
 from demassim.workflows.resample import resample_model
 from demassim.workflows.running import running
 from demassim.workflows.terrain.command import derive_terrain
-from demassim.workflows.update.outputs import is_tiled
+from demassim.workflows.update.outputs import is_tiled, layer_of
 
 
 def model_files(output: Path) -> list[Path]:
-    suffix = ".vrt" if is_tiled(output) else ".tif"
-    return [output, beside(output, f"_source{suffix}"), beside(output, f"_sigma{suffix}")]
+    return [output, *(layer_of(output, layer) for layer in ("_source", "_sigma", "_shared"))]
 
 
 def model_recipe(name: str, state: State, output: Path, historian: Historian, progress: Progress) -> Recipe:
     """Copies, not links, so that editing one cannot spoil the history. The first model has no sigma."""
-    outputs = model_files(output)[: 3 if state.before else 2]
+    outputs = model_files(output)[: 3 + historian.has_shared_sigma(state) if state.before else 2]
 
     def copy() -> Remarks:
         historian.restore(state)
         with staged_outputs(outputs) as staged:
             if state.before:
-                for source, target in zip(model_files(state.height), outputs, strict=True):
+                for source, target in zip(model_files(state.height), outputs, strict=False):
                     shutil.copyfile(source, staged.path(target))
             else:
                 resample_model(state.height, staged.path(output), like=state.height, progress=progress)

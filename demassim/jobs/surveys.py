@@ -25,7 +25,7 @@ _POINTS_AT_ONCE = 200_000
 class DatedSurvey:
     """`problem` says why its files cannot be read. If it has `hashes` all the same, they are the ledger's.
 
-    `is_held` says that the model has it although its files are gone. `loss` is a warning that only some are.
+    `is_held` says that the model has it although its files are gone or damaged. `loss` is a warning that only some are.
     `last` is the step that was last made from its files.
     """
 
@@ -45,6 +45,13 @@ class DatedSurvey:
     @property
     def label(self) -> str:
         return f"{shown(self.date)} {self.name}"
+
+    def fall_back(self, problem: str) -> bool:
+        """If the model holds an earlier version of its files, keep to that. Says whether it does."""
+        if not (self.last and self.last.applied and self.hashes and self.hashes != self.last.survey_hashes):
+            return False
+        self.problem, self.hashes, self.is_held, self.loss = problem, self.last.survey_hashes, True, None
+        return True
 
     def naming(self, message: str) -> str:
         """Some messages, such as those on an option, do not say which survey they are about."""

@@ -23,6 +23,7 @@ from demassim.jobs.tiled_state import HEIGHT, SHARED, SIGMA, SOURCE, StepTile, T
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.naming import beside
 from demassim.workflows.update.command import Chain, update_in_chain
+from demassim.workflows.update.memory import Memory
 from demassim.workflows.update.outputs import UpdateOutputs, tile_index
 
 _USUAL_REACH = 128  # cells around a survey, for where no update has told its reach
@@ -84,7 +85,7 @@ class TiledHistorian(Historian):
         if key is None and survey.is_held and not conservative:
             raise self._held_back(survey)
         step = self._steps.get(key or "")
-        if key is None or step is None or not (step.applied or strict):
+        if key is None or step is None or not step.answers(strict):
             if self._dry_run and not survey.problem:
                 unknown = (*before.unknown, *self._likely_tiles(before, survey))
                 key = fingerprint(state.key, survey.label)
@@ -93,7 +94,7 @@ class TiledHistorian(Historian):
         if not survey.problem:
             step.files = survey.files
         self._writers[key] = before, survey
-        status: Status = "rejected" if strict and step.verdict == "fail" else "applied"
+        status = step.status(strict, conservative)
         after = replace(self._after(before, survey, key, step), before=state)
         if step.tiling and any(meets(window, before.unknown) for window in self._reach(step.tiling)):
             written = (tile.place for tile in after.tiles if tile.key == key)
@@ -148,6 +149,7 @@ class TiledHistorian(Historian):
             window=before.window.union(window_of(grid, tiling.grows_to)) if tiling.grows_to else before.window,
             tiles=(*written, *earlier.values()),
             guess=tiling.guess if before.guess is None else before.guess,
+            memory=before.memory.plus(Memory.model_validate_json(tiling.memory or "{}")),
         )
 
     def _folder(self, survey: DatedSurvey, key: str) -> Path:
@@ -196,28 +198,29 @@ class TiledHistorian(Historian):
         self._work.mkdir(parents=True)
         old, new = self._work / "current.vrt", self._work / "step" / "model.vrt"
         self._write_vrts(before, old, lost)
-        chain = Chain(beside(old, "_shared.vrt"), None, beside(new, "_shared.vrt"), beside(old, "_sigma.vrt"))
-        chain = chain._replace(survey_date=survey.date.date())
+        chain = Chain(survey.date.date(), first=self.first)
         settings = self._settings(before.prior | survey.options, strict)
         try:
             report = update_in_chain(old, survey.paths, new, settings, True, self._progress, chain).report
         except SurveyRejectedError as rejection:
             report = rejection.report
-        return report, self._tiling(report, new, settings)
+        return report, self._tiling(report, new, settings, before)
 
-    def _tiling(self, report: dict[str, Any], new: Path, settings: UpdateSettings) -> Tiling:
+    def _tiling(self, report: dict[str, Any], new: Path, settings: UpdateSettings, before: TiledState) -> Tiling:
         grid, overhangs = self.first.grid, bool(report["points"]["dropped"].get("outside"))
         covered = [window_around(grid, box) for box in report["footprint"]]
         heights, sigma = read_overlay(new), read_overlay(beside(new, "_sigma.vrt"))
         if heights is None or sigma is None:
             return Tiling(reach=[area_of(grid, each.grown(_USUAL_REACH)) for each in covered], overhangs=overhangs)
         written = heights.layers.changed[: len(report["tiles"]["written"])]
+        memory, known = Memory.of(heights.tags, new), len(before.memory_with(self.first).surveys)
         return Tiling(
             reach=[area_of(grid, window_around(grid, box)) for box in report["tiles"]["reach"]],
             overhangs=overhangs,
             tiles=[StoredTile.of(tile, area_of(heights.grid, tile.place)) for tile in written],
             grows_to=area_of(grid, reduce(Window.union, covered)) if settings.extent == "union" else None,
             guess=sigma.layers.constant and sigma.layers.constant.value,
+            memory=Memory(surveys=memory.surveys[known:], sigma=memory.sigma).model_dump_json(),
         )
 
     def _keep(

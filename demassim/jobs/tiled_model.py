@@ -3,7 +3,7 @@
 import hashlib
 import shutil
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 
 from demassim.io.raster.overlay_vrt import Constant, Layers, overlay_text
-from demassim.io.raster.rasters import Raster, open_raster
+from demassim.io.raster.rasters import Raster
 from demassim.io.raster.tiles import Storage, Tile
 from demassim.io.tile_outputs import tiles_folder
 from demassim.io.vector.geopackage import write_polygons
@@ -21,32 +21,35 @@ from demassim.jobs.products import Recipe, Remarks
 from demassim.jobs.sources import SOURCE_BANDS, SOURCE_VOID, renumber_sources, source_tags
 from demassim.jobs.tile_sets import TileSets, named_apart, tile_list
 from demassim.jobs.tiled_history import TiledHistorian
-from demassim.jobs.tiled_state import HEIGHT, SIGMA, SOURCE, StepTile, TiledState, layer_name
-from demassim.update.account import LEAST_SIGMA
+from demassim.jobs.tiled_state import HEIGHT, SHARED, SIGMA, SOURCE, StepTile, TiledState, layer_name
 from demassim.workflows.naming import beside
+from demassim.workflows.update.layers import SHARED_BAND
+from demassim.workflows.update.memory import old_sigma_of
 from demassim.workflows.update.outputs import tile_index
+from demassim.workflows.update.tiled import layers_beyond
 
 
 def tiled_model_files(output: Path) -> list[Path]:
-    return [output, tile_index(output), tile_list(output), beside(output, "_source.vrt"), beside(output, "_sigma.vrt")]
+    layers = (beside(output, f"{layer}.vrt") for layer in (SOURCE, SIGMA, SHARED))
+    return [output, tile_index(output), tile_list(output), *layers]
 
 
 def tiled_model_recipe(
     name: str, state: TiledState, output: Path, historian: TiledHistorian, digests: Digests
 ) -> Recipe:
-    """The first model has no sigma."""
+    """The first model has no sigma, and steps that remember nothing are published without its shared part."""
     first, every = (
         historian.first,
-        {HEIGHT: output} | {layer: beside(output, f"{layer}.vrt") for layer in (SOURCE, SIGMA)},
+        {HEIGHT: output} | {layer: beside(output, f"{layer}.vrt") for layer in (SOURCE, SIGMA, SHARED)},
     )
-    vrts = {layer: vrt for layer, vrt in every.items() if state.before or layer != SIGMA}
+    vrts = dict(list(every.items())[: 4 if state.memory.surveys else 3 if state.before else 2])
     sets, tiles = TileSets(list(every.values()), digests), sorted(state.tiles, key=lambda tile: tile.place)
     named = dict(zip(tiles, named_apart(tile.stored.name for tile in tiles), strict=True))
     copies = {
         layer: {
             tile: tile.as_tile(layer)._replace(file=str(tiles_folder(vrt) / own), name=own)
             for tile in state.tiles
-            if tile.has_sigma or layer != SIGMA
+            if tile.has_sigma or layer in (HEIGHT, SOURCE)
             for own in [layer_name(named[tile], layer)]
         }
         for layer, vrt in vrts.items()
@@ -63,7 +66,7 @@ def tiled_model_recipe(
         return [f"The first model, with {len(state.names)} of the surveys in {len(named):,} tiles."], warnings
 
     key = fingerprint(state.key, [hashlib.sha256(text).hexdigest() for text in texts.values()])
-    return Recipe(name, key, tiled_model_files(output)[: 5 if state.before else 4], publish, tiles=sets)
+    return Recipe(name, key, tiled_model_files(output)[: 2 + len(vrts)], publish, tiles=sets)
 
 
 def _texts(
@@ -76,24 +79,13 @@ def _texts(
     overlays = {HEIGHT: heights, SOURCE: state.overlay(first, sources, tags=source_tags(state.names), **layout)}
     warnings: list[str] = []
     if SIGMA in vrts:
-        below = _sigma_elsewhere(state, first, mask, warnings)
-        overlays[SIGMA] = state.overlay(first, below.under(tiles[SIGMA]), descriptions=["standard deviation"])
+        with ExitStack() as stack:
+            stated = old_sigma_of(first, state.prior.get("old_sigma"), stack)
+            sigma, shared = layers_beyond(stated, first, mask, state.guess, warnings)
+        overlays[SIGMA] = state.overlay(first, sigma.under(tiles[SIGMA]), descriptions=["standard deviation"])
+        if SHARED in vrts:
+            overlays[SHARED] = state.overlay(first, shared.under(tiles[SHARED]), descriptions=[SHARED_BAND])
     return {layer: overlay_text(overlay, vrts[layer]) for layer, overlay in overlays.items()}, warnings
-
-
-def _sigma_elsewhere(state: TiledState, first: Raster, mask: Tile, warnings: list[str]) -> Layers:
-    stated, guess = state.prior.get("old_sigma"), state.guess
-    if not isinstance(stated, Path):
-        guess = guess if stated is None else float(np.float32(max(stated, LEAST_SIGMA) / first.z_unit.metres))
-        return Layers(constant=None if guess is None else Constant(mask, guess))
-    with open_raster(stated) as raster:
-        shift = raster.whole_cell_shift(first.grid, first.crs)
-        if shift is None or raster.z_unit != first.z_unit:
-            warnings.append(f"{stated.name}: it is not on the model's grid, so only the changed tiles have a sigma.")
-            return Layers()
-        layers = raster.layers.moved(-shift[0], -shift[1])
-    guess = layers.constant.value if layers.constant else guess
-    return replace(layers, constant=None if guess is None else Constant(mask, guess))
 
 
 def _copy(tile: StepTile, layer: str, file: Path, place: Callable[..., Path | None], historian: TiledHistorian) -> None:

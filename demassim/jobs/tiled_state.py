@@ -16,7 +16,8 @@ from demassim.io.raster.tiles import Storage, Tile
 from demassim.jobs.history import State
 from demassim.jobs.ledger import StoredTile
 from demassim.jobs.sources import SOURCE_VOID
-from demassim.workflows.update.layers import NODATA
+from demassim.workflows.update.layers import NODATA, without_memory
+from demassim.workflows.update.memory import Memory
 
 HEIGHT, SIGMA, SHARED, SOURCE = "", "_sigma", "_shared", "_source"
 """The layers, by what follows the model's name in theirs."""
@@ -57,6 +58,7 @@ class TiledState(State):
 
     `prior` holds the `old_sigma` that goes for cells in no tile, if one was stated; `guess` is the first step's, in
     the model's unit. In a dry run, `unknown` is where the steps that are still to do may write.
+    `memory` is what the steps add to the first model's.
     """
 
     window: Window = field(default=Window(0, 0, 0, 0))
@@ -64,6 +66,10 @@ class TiledState(State):
     prior: dict[str, Any] = field(default_factory=dict)
     guess: float | None = None
     unknown: tuple[Window, ...] = ()
+    memory: Memory = field(default_factory=Memory)
+
+    def memory_with(self, first: Raster) -> Memory:
+        return Memory.of(first.tags, first.path).plus(self.memory)
 
     def with_prior_of(self, options: dict[str, Any]) -> "TiledState":
         if "old_sigma" not in options:
@@ -74,6 +80,7 @@ class TiledState(State):
     def overlay(self, first: Raster, layers: Layers, **layout: Any) -> Overlay:
         """Of heights, unless `layout` says otherwise. `layers` lie in the first model's cells."""
         nodata = np.nan if first.nodata is None else first.nodata
+        remembered = self.memory_with(first).tags(self.key) if self.memory.surveys else {}
         heights = Overlay(
             first.grid.part(self.window),
             first.crs,
@@ -81,13 +88,14 @@ class TiledState(State):
             nodata,
             first.z_unit.name,
             [""],
-            without_stale_tags(first.tags),
+            without_stale_tags(first.tags) | remembered,
             layers.moved(-self.window.row, -self.window.column),
             first.positive,
         )
         if not layout:
             return heights
-        tags = {key: value for key, value in first.tags.items() if key in PLACING_TAGS} | layout.pop("tags", {})
+        tags: Any = {key: value for key, value in first.tags.items() if key in PLACING_TAGS}
+        tags |= without_memory(remembered) | layout.pop("tags", {})
         return replace(heights, **{"dtype": "float32", "nodata": NODATA, "positive": None, "tags": tags} | layout)
 
 

@@ -172,6 +172,7 @@ def _old_sigma(report: Report) -> Assumption | None:
         return None
     basis, how = {
         "stated": ("given", "as stated"),
+        "remembered": ("inferred", "from the sigma that was written with the model"),
         "measured": ("inferred", "measured on unchanged ground"),
         "guessed": ("assumed", "a guess, for want of unchanged ground"),
     }[cells["old_sigma_source"]]

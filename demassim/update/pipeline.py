@@ -2,8 +2,10 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from datetime import date
 from functools import cache
 
 import numpy as np
@@ -30,6 +32,7 @@ from demassim.update.predict.trend import filtering_ahead
 from demassim.update.register.registration import Registration, register
 from demassim.update.register.sensors import TRAITS
 from demassim.update.settings import UpdateSettings
+from demassim.update.traces import Recognition, Trace, recognise
 from demassim.update.tracks.strata import with_lines
 from demassim.update.water_surface import WaterSurface
 
@@ -45,6 +48,7 @@ class Study:
     dropped: Counter[str]
     fit: SurveyFit
     geostatistics: Geostatistics | None
+    recognition: Recognition
 
     @property
     def validation(self) -> CrossValidation:
@@ -62,7 +66,15 @@ class Study:
         return not stated and all(survey.kind == "grid" for survey in self.intake.surveys)
 
 
-def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: Run) -> Study:
+def study(
+    model: Raster,
+    surveys: list[Survey],
+    settings: UpdateSettings,
+    run: Run,
+    earlier: Sequence[Trace] = (),
+    day: date | None = None,
+) -> Study:
+    """`earlier` are the surveys that the model holds. `day` overrules the dates in the files."""
     intake = take_in(model, surveys, settings, run)
     with run.stage("register"):
         sample = draw_sample(intake.spill, intake.site, run)
@@ -71,6 +83,7 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
         run.warnings += check_files(sample, surveys, intake.site, settings)
         may_be_lines = np.array([survey.kind != "grid" for survey in surveys]) & ~np.array(intake.several_returns)
         strata = find_strata(intake.spill, intake.site, sample, may_be_lines, origins, run)
+        recognition = recognise(intake, strata, earlier, day)
         registration = register(intake, sample, strata, origins.whole, settings, run)
         condenser = condenser_for(intake, strata, registration, settings, run)
 
@@ -84,7 +97,7 @@ def study(model: Raster, surveys: list[Survey], settings: UpdateSettings, run: R
         geostatistics = describing()()
     observations, dropped = condense(intake, condenser, run)
     fit = with_lines(fit, intake, strata, registration, observations, settings, run)
-    return Study(intake, strata, registration, observations, dropped, fit, geostatistics)
+    return Study(intake, strata, registration, observations, dropped, fit, geostatistics, recognition)
 
 
 def solve(study: Study, stated: StatedSigma, settings: UpdateSettings, run: Run) -> MergePlan:
@@ -97,14 +110,14 @@ def solve(study: Study, stated: StatedSigma, settings: UpdateSettings, run: Run)
     old_error = fit_old_error(site, estimates, spacing, stable_weight, registration.may_be_stable, soundings, run)
     can_warp = any(TRAITS[sensor].usual_offset for sensor in registration.sensors)
     has_own_level = settings.control is not None or settings.trust == "survey" or not can_warp
-    _remark_on(old_error, study, settings, run)
+    _remark_on(old_error, study, stated, run)
     unseen = _unseen_variance(study, old_error, settings, run)
     seams = seams_for(site, spacing, settings, soundings)
     return MergePlan(site, estimates, old_error, stated, unseen, has_own_level, settings.policy, seams)
 
 
-def _remark_on(old_error: OldError, study: Study, settings: UpdateSettings, run: Run) -> None:
-    if settings.old_sigma is None and old_error.differences.size == 0:
+def _remark_on(old_error: OldError, study: Study, stated: StatedSigma, run: Run) -> None:
+    if stated.value is None and stated.raster is None and old_error.differences.size == 0:
         run.warnings.append(
             f"{study.intake.site.model.path}: the survey covers too few of its heights to show their error, so "
             f"{old_error.guess:g} m was assumed. Pass --old-sigma if you know it."

@@ -27,8 +27,8 @@ def survey(number, west, east, noise, offset=0.0):
 
 def as_the_release_stored_it(ledger):
     """It did not write the shared part of sigma."""
-    (shared,) = Path("results").rglob("*_shared.tif")
-    shared.unlink()
+    for shared in Path("results").rglob("*_shared.tif"):
+        shared.unlink()
 
     def without_shared(entries):
         return {key: value for key, value in entries.items() if not key.endswith("_shared.tif")}

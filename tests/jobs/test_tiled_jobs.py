@@ -236,7 +236,7 @@ def test_text_tiles_a_sigma_raster_and_an_archived_survey(archive):
 @pytest.mark.slow
 def test_a_rejected_survey_is_judged_once_and_applied_when_strict_goes(archive):
     east, north, noise = scatter(40, 40, 1.5, 0)
-    write_points(Path("north.csv"), east + 70, north + 670, hills(east + 70, north + 670) + 30 + 3 * noise)
+    write_points(Path("north.csv"), east + 70, north + 670, hills(east + 70, north + 670) + noise)
     assert run("north", "south", defaults="strict: true").rejected == ["north"]
     assert run("north", "south", defaults="strict: true").done == ()
     assert applied(run("north", "south")) == ["north"]

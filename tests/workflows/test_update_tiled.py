@@ -95,8 +95,8 @@ def test_a_result_is_the_next_model_without_nesting(site, old, monkeypatch):
     tiled, whole = update(old, "middle.las", "a.vrt"), update("whole.tif", "middle.las", "one.tif")
     assert len(names(Path("a_tiles"))) == 4
     for name, survey in (("b", "corner.las"), ("c", "middle.las")):
-        tiled = update(tiled.height, survey, f"{name}.vrt", old_sigma=tiled.sigma)
-        whole = update(whole.height, survey, f"one_{name}.tif", old_sigma=whole.sigma)
+        tiled = update(tiled.height, survey, f"{name}.vrt", accept="repeat")
+        whole = update(whole.height, survey, f"one_{name}.tif", old_sigma=whole.sigma, accept="repeat")
         assert_same(tiled, whole)
     assert ".vrt</Source" not in Path("c.vrt").read_text() and "a_tiles" not in Path("c.vrt").read_text()
     assert names(Path("c_tiles")) == names(Path("a_tiles")) and len(names(Path("b_tiles"))) == 1

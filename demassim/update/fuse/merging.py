@@ -7,7 +7,7 @@ import numpy as np
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
 from demassim.surface.smoothing import gaussian_taps, smooth
-from demassim.update.account import LEAST_SIGMA
+from demassim.update.account import LEAST_SIGMA, uniform_error
 from demassim.update.choices import Policy
 from demassim.update.fuse.areas import AreaPart, area_parts, label_areas
 from demassim.update.fuse.change import CHANGE_REACH, significant_change
@@ -18,7 +18,7 @@ from demassim.update.fuse.sigmas import Prior, merged_variances
 from demassim.update.fuse.stated_sigma import StatedSigma
 from demassim.update.fuse.volumes import SUMS, sum_regions
 from demassim.update.fuse.water_cells import WaterCells, WaterCounts
-from demassim.update.fuse.weights import FUSION_REACH, fuse
+from demassim.update.fuse.weights import FUSION_REACH, Fused, fuse
 from demassim.update.intake.spill import Records
 from demassim.update.predict.cells import no_estimates
 from demassim.update.predict.estimates import Estimates
@@ -147,7 +147,7 @@ def _merge_surveyed(
     compared, in_doubt = np.isfinite(differences.value), cells["in_doubt"].astype(np.float64)
     signs = significant_change(differences, site.cell_size)
     changed, filled = signs != 0, surveyed & ~compared
-    fused = fuse(differences, changed, site.cell_size, survey_is_older=plan.policy == "stable-only")
+    fused = _fused(plan, differences, changed, np.isfinite(old_shared))
     taken, kept = _choices(plan.policy, compared, changed)
     taken |= filled
     raised = fused.raised.copy()
@@ -178,6 +178,20 @@ def _merge_surveyed(
     band = signs.astype(np.float64)
     band[np.isnan(old)] = np.nan
     return MergedTile(tile, old, before, height, sigma, np.sqrt(shared), band, surveyed[core], areas, sums.sum(axis=0))
+
+
+def _fused(plan: MergePlan, differences: Differences, changed: BoolArray, is_stated: BoolArray) -> Fused:
+    """A survey cannot show how far the errors of a better model reach, so those are taken to be as fine as its own.
+
+    Taken for broad, they would seem to shrink with every survey, though they stay.
+    """
+    cell, is_older = plan.site.cell_size, plan.policy == "stable-only"
+    fused = fuse(differences, changed, cell, is_older)
+    better = is_stated & (differences.model < differences.noise + differences.missed)
+    if not better.any():
+        return fused
+    fine = fuse(differences._replace(error=uniform_error(1.0, 2 * cell)), changed, cell, is_older)
+    return Fused._make(np.where(better, *pair) for pair in zip(fine, fused, strict=True))
 
 
 def _differences(

@@ -15,13 +15,18 @@ class StatedSigma(NamedTuple):
     """The old model's sigma, as one `value` or a `raster`, where the user or an earlier update gives it.
 
     `shared` holds the part of an earlier update's sigma that does not average out. Where it has no value, that sigma
-    was only a guess. The same goes for the cells at which `sources` is zero.
+    was only a guess. The same goes for the cells at which `sources` is zero, and for a `value` that `is_guess`.
     """
 
     value: float | None = None
     raster: Raster | None = None
     shared: Raster | None = None
     sources: Raster | None = None
+    is_guess: bool = False
+
+    @property
+    def is_given(self) -> bool:
+        return self.raster is not None or (self.value is not None and not self.is_guess)
 
     def read(self, site: Site, window: Window) -> tuple[FloatArray, FloatArray]:
         """The variance, NaN where none is stated; and its shared part, NaN also where it is a guess."""
@@ -33,7 +38,7 @@ class StatedSigma(NamedTuple):
             return np.full(window.shape, np.nan), np.full(window.shape, np.nan)
         sigma = np.full(window.shape, self.value) if self.raster is None else of(self.raster)
         sigma = np.maximum(np.where(sigma >= 0, sigma, np.nan), LEAST_SIGMA)
-        shared = 0 * sigma if self.shared is None else np.minimum(of(self.shared), sigma)
+        shared = sigma * (np.nan if self.is_guess else 0) if self.shared is None else np.minimum(of(self.shared), sigma)
         if self.sources is not None:
             shared[of(self.sources) == 0] = np.nan
         return np.square(sigma), np.square(shared)

@@ -1,6 +1,5 @@
 """`demassim update`: fold new surveys into an old model."""
 
-import json
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -18,11 +17,10 @@ from demassim.core.errors import SurveyRejectedError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.core.version import __version__
 from demassim.io.atomic import StagedOutputs, staged_outputs
 from demassim.io.horizontal_datums import check_datum_of_grid
 from demassim.io.raster.creation_options import check_creation_options
-from demassim.io.raster.rasters import open_raster
+from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.survey.surveys import expand_paths
 from demassim.io.tile_outputs import tiles_folder
 from demassim.io.vector.water_polygons import WaterPolygon, read_water_polygons
@@ -50,7 +48,8 @@ from demassim.workflows.running import running
 from demassim.workflows.update.areas import write_areas
 from demassim.workflows.update.examination import Examination, examine, remarks
 from demassim.workflows.update.layers import layouts_of
-from demassim.workflows.update.outputs import UpdateOutputs, is_tiled
+from demassim.workflows.update.memory import old_sigma_of, tags_of
+from demassim.workflows.update.outputs import UpdateOutputs, is_tiled, layer_of
 from demassim.workflows.update.places import check_places
 from demassim.workflows.update.rasters import writing_rasters
 from demassim.workflows.update.tiled import write_tiled
@@ -118,16 +117,15 @@ class UpdateResult(UpdateOutputs, GridResult):
 
 
 class Chain(NamedTuple):
-    """The files by which one update tells the next what its sigma means. See `StatedSigma`.
+    """What a job knows beyond the model's own files.
 
-    `earlier_sigma` is for a chain that keeps only changed tiles. Where it has no value, `old_sigma` holds.
+    `earlier_sources` is as in `StatedSigma`. `first` is for a job that keeps only changed tiles: the sigma beside the
+    model then has values in those alone, and that of this first model holds elsewhere.
     """
 
-    earlier_shared: Path | None = None
-    earlier_sources: Path | None = None
-    shared: Path | None = None
-    earlier_sigma: Path | None = None
     survey_date: date | None = None
+    earlier_sources: Path | None = None
+    first: Raster | None = None
 
 
 class _OverlaidSigma(StatedSigma):
@@ -155,7 +153,7 @@ def update_model(
     """Fold a new survey into an old elevation model, and give every cell an uncertainty.
 
     The survey is checked, freed of its drift, interpolated onto the model's cells and merged with the old heights. The
-    old model's files are not changed.
+    old model's files are not changed. If it is itself a result, its sigma, dates and list of surveys are taken up.
 
     Parameters
     ----------
@@ -226,14 +224,14 @@ def update_in_chain(
         model = stack.enter_context(open_raster(old, z_unit=settings.old_z_unit, nodata=settings.nodata))
         paths = expand_paths(as_list(new))
         outputs = UpdateOutputs.named(output or f"{stem_of(old)}_updated.tif", html=not settings.no_report)
-        rasters = [outputs.height, outputs.sigma, outputs.change, *filter(None, [chain.shared])]
-        stated = _stated_sigma(settings, chain, stack)
+        rasters = [outputs.height, outputs.sigma, outputs.change, layer_of(outputs.height, "_shared")]
+        stated = _stated_sigma(model, settings, chain, stack)
         inputs = [*model.files, *paths, *settings.named_files(), *(stated.raster.files if stated.raster else ())]
         warnings = check_places(outputs, rasters, inputs, model, settings, overwrite)
         for warning in warnings:
             (progress or Progress()).note(warning)
         folders = {vrt: tiles_folder(vrt) for vrt in rasters if is_tiled(vrt)}
-        staged = stack.enter_context(staged_outputs([*outputs.all(), *rasters[3:]], folders, overwrite=overwrite))
+        staged = stack.enter_context(staged_outputs(outputs.all(), folders, overwrite=overwrite))
         drafts = outputs.moved(staged.path)
         run = stack.enter_context(running(settings.workers, staged.scratch, progress, settings.scheduler, "update"))
 
@@ -266,20 +264,17 @@ def update_in_chain(
     return UpdateResult(**vars(outputs), report=report)
 
 
-def _stated_sigma(settings: UpdateSettings, chain: Chain, stack: ExitStack) -> StatedSigma:
-    if chain.earlier_sigma and chain.earlier_shared:
-        overlaid = _OverlaidSigma(*_stated_sigma(settings, Chain(), stack))
-        sigma, common = (stack.enter_context(open_raster(each)) for each in (chain.earlier_sigma, chain.earlier_shared))
-        overlaid.earlier = StatedSigma(raster=sigma, shared=common)
+def _stated_sigma(model: Raster, settings: UpdateSettings, chain: Chain, stack: ExitStack) -> StatedSigma:
+    stated = old_sigma_of(chain.first or model, settings.old_sigma, stack)
+    if chain.first:
+        overlaid = _OverlaidSigma(*stated)
+        sigma, shared = (stack.enter_context(open_raster(layer_of(model.path, each))) for each in ("_sigma", "_shared"))
+        overlaid.earlier = StatedSigma(raster=sigma, shared=shared)
+        model.add_warnings(chain.first.warnings if stated.is_guess else [])
         return overlaid
-    if not isinstance(settings.old_sigma, Path):
-        return StatedSigma(settings.old_sigma)
-    shared, sources = chain.earlier_shared, chain.earlier_sources
-    return StatedSigma(
-        raster=stack.enter_context(open_raster(settings.old_sigma)),
-        shared=stack.enter_context(open_raster(shared)) if shared else None,
-        sources=stack.enter_context(open_raster(sources, heights=False)) if sources else None,
-    )
+    if chain.earlier_sources:
+        return stated._replace(sources=stack.enter_context(open_raster(chain.earlier_sources, heights=False)))
+    return stated
 
 
 def _nothing_applied(examined: Examination) -> _Applied:
@@ -316,13 +311,7 @@ def _applying(
     covered, error = plan.estimates.covered, plan.old_error
     shown = covered.grown(int(_MAP_MARGIN * min(covered.shape)) + 5).intersection(plan.window)
     maps = Maps(site, shown) if drafts.report_html else None
-    tags = {
-        "DEMASSIM_VERSION": __version__,
-        "DEMASSIM_MODEL": site.model.path.name,
-        "DEMASSIM_SURVEYS": json.dumps([survey.path.name for survey in study.intake.surveys]),
-        "DEMASSIM_SETTINGS": settings.model_dump_json(),
-    }
-    layouts = layouts_of(plan, tags, settings)
+    layouts = layouts_of(plan, tags_of(study, plan, settings), settings)
     with (
         nullcontext(write_tiled(plan, rasters, layouts, staged, maps, settings, run))
         if is_tiled(rasters[0])
@@ -331,7 +320,8 @@ def _applying(
         with run.stage("outline"):
             areas = join_parts(totals.areas, error.seen)
             write_areas(drafts.areas, areas, site)
-        source = "stated" if settings.old_sigma is not None else "measured" if error.shown else "guessed"
+        source = "remembered" if stated.raster else "measured" if error.shown else "guessed"
+        source = source if settings.old_sigma is None else "stated"
         cells = totals.describe(error.guess) | {"old_sigma_source": source}
         change = describe_change(areas, site) | {"all": describe_all(Sums(*totals.sums), error.seen)}
         run.warnings += totals.water.warnings(study.intake.name, site.cell_size**2)

@@ -19,6 +19,7 @@ from demassim.update.pipeline import Study, study
 from demassim.update.register.alignment import alignment_warnings
 from demassim.update.register.summary import adjustment_warnings, summarise_adjustment
 from demassim.update.settings import UpdateSettings
+from demassim.workflows.update.memory import Memory, memory_checks
 from demassim.workflows.update.stray_tiles import check_not_tiles
 
 _OVERRULED = 1.25  # a point's noise must be this many times the stated one before that is worth saying
@@ -68,11 +69,12 @@ def examine(
     check_not_tiles(model, paths, settings.extent == "union", run.warnings)
     surveys = open_as_set(paths, model, settings)
     run.notes += [note for survey in surveys for note in survey.depth_notes]
-    studied = study(model, surveys, settings, run)
+    memory = Memory.of(model.tags, model.path)
+    studied = study(model, surveys, settings, run, memory.surveys, survey_date)
     intake, registration = studied.intake, studied.registration
     drift = summarise_adjustment(registration, settings, intake.site.model_cell)
     control = registration.control.describe(registration.adjustment.warps) if registration.control else None
-    acceptance = check_survey(studied, drift, control, settings)
+    acceptance = check_survey(studied, drift, control, settings, memory_checks(studied.recognition, memory, settings))
     run.warnings += adjustment_warnings(drift, intake.name, settings)
     run.warnings += alignment_warnings(registration.alignment, intake.site, settings.align, intake.name)
     run.warnings += [

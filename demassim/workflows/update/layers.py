@@ -9,8 +9,15 @@ from demassim.io.raster.creation_options import without_loss
 from demassim.io.raster.epochs import PLACING_TAGS
 from demassim.update.fuse.merging import MergedTile, MergePlan
 from demassim.update.settings import UpdateSettings
+from demassim.workflows.update.memory import MEMORY_TAG
 
 NODATA = -9999.0
+SHARED_BAND = "the part of sigma that does not average out"
+
+
+def without_memory(tags: dict[str, str]) -> dict[str, str]:
+    """It is long, and true only of the whole model's heights."""
+    return {key: value for key, value in tags.items() if key != MEMORY_TAG}
 
 
 def layouts_of(plan: MergePlan, tags: dict[str, str], settings: UpdateSettings) -> list[dict[str, Any]]:
@@ -19,7 +26,7 @@ def layouts_of(plan: MergePlan, tags: dict[str, str], settings: UpdateSettings) 
     common: dict[str, Any] = {
         "dtype": np.float32,
         "nodata": NODATA,
-        "tags": {key: value for key, value in model.tags.items() if key in PLACING_TAGS} | tags,
+        "tags": {key: value for key, value in model.tags.items() if key in PLACING_TAGS} | without_memory(tags),
         "unit": model.z_unit.name,
         "creation_options": without_loss(settings.co),
     }
@@ -38,7 +45,7 @@ def layouts_of(plan: MergePlan, tags: dict[str, str], settings: UpdateSettings) 
             # Change is mostly noise, which a predictor takes time over and makes no smaller.
             "creation_options": without_loss(settings.co) or {"PREDICTOR": "NO"},
         },
-        {"descriptions": ["the part of sigma that does not average out"]},
+        {"descriptions": [SHARED_BAND]},
     ]
     return [common | layout for layout in own]
 

@@ -11,6 +11,11 @@ def is_tiled(output: Path) -> bool:
     return output.suffix.lower() == ".vrt"
 
 
+def layer_of(height: Path, layer: str) -> Path:
+    """The raster that goes with a result's heights, such as its `_sigma`."""
+    return beside(height, layer + (".vrt" if is_tiled(height) else ".tif"))
+
+
 def tile_index(vrt: Path) -> Path:
     return beside(vrt, "_tiles.gpkg")
 
@@ -27,11 +32,10 @@ class UpdateOutputs:
     @staticmethod
     def named(output: PathName, html: bool = True) -> "UpdateOutputs":
         height = output_name(output, ".tif", ".tiff", ".vrt")
-        suffix = ".vrt" if is_tiled(height) else ".tif"
         return UpdateOutputs(
             height,
-            beside(height, f"_sigma{suffix}"),
-            beside(height, f"_change{suffix}"),
+            layer_of(height, "_sigma"),
+            layer_of(height, "_change"),
             beside(height, "_change.gpkg"),
             beside(height, "_report.json"),
             beside(height, "_report.html") if html else None,
@@ -40,7 +44,7 @@ class UpdateOutputs:
     def all(self) -> list[Path]:
         """The files, without the tiles of a VRT."""
         files = [path for field in fields(UpdateOutputs) if (path := getattr(self, field.name))]
-        return files + [tile_index(self.height)] * is_tiled(self.height)
+        return [*files, layer_of(self.height, "_shared")] + [tile_index(self.height)] * is_tiled(self.height)
 
     def moved(self, to: Callable[[Path], Path]) -> "UpdateOutputs":
         return UpdateOutputs(**{name: path and to(path) for name, path in vars(self).items()})

@@ -27,7 +27,7 @@ def writing_rasters(
     settings: UpdateSettings,
     run: Run,
 ) -> Iterator[Totals]:
-    """There is a path for each of the first layers. They are whole once the block has ended."""
+    """There is a path for each layer. They are whole once the block has ended."""
     site, window, covered, totals = plan.site, plan.window, plan.estimates.covered, Totals()
     if 4 * covered.height * covered.width < window.height * window.width and not settings.co:
         # Sigma and change are then mostly constant, and compress faster without a predictor.

@@ -19,8 +19,10 @@ from demassim.io.vector.geopackage import write_polygons
 from demassim.report.maps import Maps
 from demassim.update.account import LEAST_SIGMA
 from demassim.update.fuse.merging import MergePlan
+from demassim.update.fuse.stated_sigma import StatedSigma
 from demassim.update.predict.bcf import BCF_REACH
 from demassim.update.settings import UpdateSettings
+from demassim.workflows.update.layers import without_memory
 from demassim.workflows.update.outputs import tile_index
 from demassim.workflows.update.patches import merge_patches
 from demassim.workflows.update.tile_files import TilePlan, Written, replacements_for, write_tile
@@ -38,16 +40,19 @@ def write_tiled(
     settings: UpdateSettings,
     run: Run,
 ) -> Totals:
-    """There is a VRT, by its final name, for each of the first layers."""
+    """There is a VRT, by its final name, for each layer."""
     model, window, grid = plan.site.model, plan.window, plan.site.grid.part(plan.window)
     patches, totals = merge_patches(plan, maps, settings.tile_size, run)
-    layouts = layouts[: len(vrts)]
-    tile_plan = TilePlan(plan, layouts, settings.tile_size, run.scratch)
+    of_tiles = [layout | {"tags": without_memory(layout["tags"])} for layout in layouts]
+    tile_plan = TilePlan(plan, of_tiles, settings.tile_size, run.scratch)
     written = list(filter(None, run.map("write", write_tile, tile_plan, replacements_for(model, patches))))
 
     below = model.layers
     nodata = written[0].nodata[0] if written and model.nodata == written[0].nodata[0] else np.nan
-    unchanged = [below, *_unchanged_layers(plan, Tile(str(vrts[0]), vrts[0].name, window, Storage(nodata)), run)]
+    heights = Tile(str(vrts[0]), vrts[0].name, window, Storage(nodata))
+    guess = float(np.float32(plan.old_error.guess / model.z_unit.metres))
+    sigma, shared = layers_beyond(plan.stated, model, heights, guess, run.warnings)
+    unchanged = [below, sigma, Layers(constant=Constant(heights, 0.0)), shared]
     for number, (vrt, layout, layers) in enumerate(zip(vrts, layouts, unchanged, strict=False)):
         layers = layers.under(_put_in_place(written, number, tiles_folder(vrt), staged))
         overlay = Overlay(
@@ -88,28 +93,29 @@ def _put_in_place(written: list[Written], layer: int, folder: Path, staged: Stag
     return tiles
 
 
-def _unchanged_layers(plan: MergePlan, heights: Tile, run: Run) -> list[Layers]:
-    """Sigma, change and shared sigma beyond the changed tiles, as a one-file result has them."""
-    stated, unit = plan.stated, plan.site.model.z_unit.metres
-    usual = plan.old_error.guess if stated.value is None else max(stated.value, LEAST_SIGMA)
-    usual = float(np.float32(usual / unit))
-    sigma = Layers(constant=Constant(heights, usual))
-    if stated.raster:
-        given = _on_the_lattice(stated.raster, plan)
-        if given is None:
-            run.warnings.append(
-                f"{stated.raster.path}: it is not on the model's grid or in its unit, so the new sigma has values only "
-                "in the changed tiles. Resample it with --like to carry the rest along."
-            )
-        else:
-            usual = given.constant.value if given.constant else usual
-        sigma = replace(given, constant=Constant(heights, usual)) if given else Layers()
-    shared = stated.shared and _on_the_lattice(stated.shared, plan)
-    return [sigma, Layers(constant=Constant(heights, 0.0)), shared or Layers()]
+def layers_beyond(
+    stated: StatedSigma, model: Raster, heights: Tile, guess: float | None, warnings: list[str]
+) -> tuple[Layers, Layers]:
+    """Sigma and shared sigma beyond the changed tiles, as a one-file result has them. `guess` is in its unit."""
+    if stated.value is not None:
+        guess = float(np.float32(max(stated.value, LEAST_SIGMA) / model.z_unit.metres))
+    given = _on_the_lattice(stated.raster, model) if stated.raster else Layers()
+    if given is None:
+        warnings.append(
+            f"{stated.raster and stated.raster.path.name}: it is not on the model's grid or in its unit, so the new "
+            "sigma has values only in the changed tiles. Resample it with --like to carry the rest along."
+        )
+        return Layers(), Layers()
+    guess = given.constant.value if given.constant else guess
+    shared = (stated.shared and _on_the_lattice(stated.shared, model)) or Layers()
+    is_all_stated = shared.constant if stated.shared else stated.is_given
+    return (
+        replace(given, constant=None if guess is None else Constant(heights, guess)),
+        replace(shared, constant=Constant(heights, 0.0) if is_all_stated else None),
+    )
 
 
-def _on_the_lattice(raster: Raster, plan: MergePlan) -> Layers | None:
-    model = plan.site.model
+def _on_the_lattice(raster: Raster, model: Raster) -> Layers | None:
     shift = raster.whole_cell_shift(model.grid, model.crs)
     return raster.layers.moved(-shift[0], -shift[1]) if shift and raster.z_unit == model.z_unit else None
 
