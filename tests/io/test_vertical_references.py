@@ -236,3 +236,13 @@ def test_gdal_sees_the_projection_and_the_ellipsoid_of_an_output(make_raster, co
     with rasterio.Env(GTIFF_REPORT_COMPD_CS=True), rasterio.open("out.tif") as file:
         axis = CRS(file.crs.to_wkt(version="WKT2_2019")).axis_info[2]
     assert (axis.name.lower(), axis.unit_name) == ("ellipsoidal height", "metre")
+
+
+@pytest.mark.parametrize(("label", "metres"), [("fathoms", 1.8288), ("km", 1000), ("Yard", 0.9144)])
+def test_a_rare_unit_is_read_and_kept(make_raster, label, metres):
+    path = make_raster(GROUND / 100)
+    with rasterio.open(path, "r+") as file:
+        file.units = [label]
+    demassim.resample_model(path, "out.tif", like=path)
+    with open_raster("out.tif") as raster:
+        assert raster.read(raster.grid.window) == pytest.approx(GROUND / 100 * metres, rel=1e-5)

@@ -15,6 +15,7 @@ from demassim.io.crs import (
     compound,
     horizontal_part,
     horizontal_unit,
+    linear_units,
     usual_z_unit,
     vertical_part,
     vertical_unit,
@@ -180,6 +181,9 @@ def declared_z_unit(path: Path, dataset: Any, crs: CRS | None, warnings: list[st
     """The unit of heights by the band or by the CRS."""
     label = (dataset.units[0] or "").strip()
     of_band, of_crs = unit_named(label), vertical_unit(crs)
+    if of_band is None and label.lower() not in _NO_UNIT:
+        name = label.lower().removesuffix("s").replace("meter", "metre").replace("km", "kilometre")
+        of_band = next((unit for unit in linear_units().values() if unit.name.lower() == name), None)
     if of_band is None:
         if of_crs is None and label.lower() not in _NO_UNIT:
             warnings.append(f"{path}: its unit {label!r} is not a known length, and was ignored.")
