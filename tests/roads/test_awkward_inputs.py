@@ -47,6 +47,20 @@ def test_geojson_with_z_and_names_that_differ_in_case():
     result, _ = draped("a.geojson", write_grid("dem.tif", LEVEL, **PACIFIC))
     assert list(pyogrio.read_info("out.gpkg")["fields"][:2]) == ["N", "n_2"]
     assert "ellipsoidal" in result.warnings[0]
+    assert pyogrio.read_info("out.gpkg")["crs"] == "EPSG:4326"
+
+
+def test_ellipsoidal_heights_do_not_pass_for_others():
+    above_ellipsoid = write_grid("gnss.tif", LEVEL, **PACIFIC | {"crs": "EPSG:4979"})
+    above_sea = write_grid("sea.tif", LEVEL, **PACIFIC | {"crs": "EPSG:4326+5773"})
+    Path("a.gpx").write_text('<gpx><rte><rtept lat="0" lon="179.997"/><rtept lat="0" lon="179.998"/></rte></gpx>')
+    for dems, output, cause in (
+        ([above_ellipsoid], "b.gpx", "sea level"),
+        ([above_sea, above_ellipsoid], "b.gpkg", "steps"),
+    ):
+        with pytest.raises(demassim.InputError, match=cause):
+            demassim.drape_network("a.gpx", dems, output)
+        assert not Path(output).exists()
 
 
 def test_a_shapefile_in_an_undeclared_encoding():

@@ -20,7 +20,7 @@ from demassim.roads.settings import DrapeSettings
 from demassim.workflows.data_arguments import Input, as_files, taking_data
 from demassim.workflows.drape.comparison import compare_climbs
 from demassim.workflows.drape.inputs import Roads, read_roads
-from demassim.workflows.drape.outputs import datum_doubts, files_of, output_for, write_draped
+from demassim.workflows.drape.outputs import check_datums, files_of, output_for, write_draped
 from demassim.workflows.keywords import DrapeOptions
 from demassim.workflows.naming import PathName, as_list
 from demassim.workflows.options import with_options
@@ -182,7 +182,7 @@ def drape_network(
             check_outputs(targets, stack.files, overwrite)
             roads = _in_assumed_unit(roads, stack)
             drape = drape_lines(run, path, roads.lines, stack, settings)
-        run.warnings += datum_doubts(path, target, stack)
+        run.warnings += check_datums(path, target, stack)
         unfixed = drape.lines.kinds[drape.lines.line] != FIXED
         missing, count = int(np.isnan(drape.heights).sum()), len(roads.features.shapes)
         if missing and missing == unfixed.sum():

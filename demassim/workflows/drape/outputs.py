@@ -9,16 +9,18 @@ from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError, OutputError
-from demassim.io.crs import WGS84, is_on_earth, vertical_part, vertical_unit
+from demassim.io.crs import WGS84, compound, horizontal_part, is_on_earth, vertical_part, vertical_unit
 from demassim.io.ground_scale import ground_lengths
 from demassim.io.horizontal_datums import check_ballpark
 from demassim.io.raster.dem_stack import DemStack
+from demassim.io.units import METRE
 from demassim.io.vector import geojson
 from demassim.io.vector.features import Features, with_numbers, write_features
 from demassim.io.vector.gpx import is_gpx
 from demassim.io.vector.measures import measured_lines, vertices_of
 from demassim.io.vector.shapefiles import shapefile_parts, write_shapefile
 from demassim.io.vector.vectors import Geometries
+from demassim.io.vertical_systems import is_ellipsoidal, vertical_called, vertical_datum_name
 from demassim.roads.climbs import Climbs
 from demassim.roads.draping import Drape
 from demassim.roads.lines import ADDED, Lines
@@ -39,22 +41,43 @@ def files_of(dataset: Path) -> list[Path]:
     return shapefile_parts(dataset) if dataset.suffix.lower() == ".shp" else [dataset]
 
 
-def datum_doubts(path: Path, target: Path, stack: DemStack) -> list[str]:
-    """The output's CRS or format may say something untrue of its new heights."""
-    theirs = [crs for crs in stack.systems if vertical_unit(crs)]
-    if is_gpx(target) and not all(map(vertical_part, theirs)):
-        return [f"{target}: its heights are ellipsoidal, as a DEM's are, but GPX is read as heights above sea level."]
-    if vertical_unit(stack.crs) is None or target.suffix.lower() in (*geojson.SUFFIXES, ".gpx"):
+def check_datums(path: Path, target: Path, stack: DemStack) -> list[str]:
+    """Ellipsoidal heights are tens of metres from any others, so they must not pass for them. Returns warnings."""
+    ellipsoidal = {is_ellipsoidal(crs) for crs in stack.systems if vertical_datum_name(crs)}
+    if len(ellipsoidal) > 1:
+        raise InputError(
+            f"{path}: some of its DEMs have ellipsoidal heights and others do not, which would put steps in the lines. "
+            "Bring them to one vertical datum first, as with gdalwarp."
+        )
+    if is_gpx(target) and True in ellipsoidal:
+        raise InputError(
+            f"{target}: GPX holds heights above sea level, but the DEM's are ellipsoidal. "
+            "Convert the DEM, as with gdalwarp, or give -o a name that ends in .gpkg."
+        )
+    if target.suffix.lower() in (*geojson.SUFFIXES, ".gpx") or not _declares_another_datum(stack):
         return []
     own = vertical_part(stack.crs)
-    datums = [part and part.datum for part in map(vertical_part, theirs)]
-    # A DEM that names no datum is seldom on the ellipsoid.
-    if all(datum == (own and own.datum) for datum in datums) and (own or datums):
-        return []
     return [
-        f"{path}: its CRS declares {own.name if own else 'ellipsoidal heights'}, but the output's z is on the DEMs' "
-        "datum, unconverted. To declare none, pass the horizontal CRS alone with --crs."
+        f"{path}: its CRS declares {own.name if own else 'ellipsoidal heights'}, but the new z is on the DEMs' datum, "
+        "so the output declares none."
     ]
+
+
+def _declares_another_datum(stack: DemStack) -> bool:
+    if vertical_unit(stack.crs) is None:
+        return False
+    own = vertical_part(stack.crs)
+    datums = [part and part.datum for part in (vertical_part(crs) for crs in stack.systems if vertical_unit(crs))]
+    # A DEM that names no datum is seldom on the ellipsoid.
+    return not (all(datum == (own and own.datum) for datum in datums) and (own or datums))
+
+
+def _output_crs(stack: DemStack) -> CRS | None:
+    """The lines' own, without a vertical datum that is untrue of their new heights."""
+    if stack.crs is None or not _declares_another_datum(stack):
+        return stack.crs
+    horizontal, unit = horizontal_part(stack.crs), vertical_unit(stack.crs) or METRE
+    return horizontal if unit == METRE else compound(horizontal, vertical_called("unknown"), unit)
 
 
 def write_draped(path: Path, roads: Roads, drape: Drape, climbs: Climbs, stack: DemStack) -> list[str]:
@@ -65,7 +88,8 @@ def write_draped(path: Path, roads: Roads, drape: Drape, climbs: Climbs, stack: 
         return ["its points that have no height were left without ele."] if np.isnan(drape.heights).any() else []
     if suffix == ".shp":
         numbers = {name: values.round(_DECIMALS) for name, values in numbers.items()}
-    features = with_numbers(replace(roads.features, shapes=_shapes(roads, drape, stack.crs), crs=stack.crs), numbers)
+    crs = stack.crs if suffix in geojson.SUFFIXES else _output_crs(stack)
+    features = with_numbers(replace(roads.features, shapes=_shapes(roads, drape, stack.crs), crs=crs), numbers)
     if suffix in geojson.SUFFIXES:
         if not is_on_earth(stack.crs):
             raise InputError(f"{features.path}: GeoJSON is in WGS 84, and the lines' CRS is unknown. Pass --crs.")
