@@ -275,6 +275,23 @@ def test_zones_say_how_much_the_survey_covered(output):
     )
 
 
+@pytest.mark.parametrize("output", ["new.tif", "new.vrt"])
+def test_a_job_gives_no_volume_for_a_zone_that_a_survey_missed(output):
+    heights = three_pits()
+    write_grid("west.tif", heights[:, :60])
+    write_grid("east.tif", heights[:, 60:], transform=Affine(1, 0, WEST + 60, 0, -1, SOUTH + SIZE))
+    surveys = "[{files: west.tif, date: 2026-05-01}, {files: east.tif, date: 2026-06-01}]"
+    Path("job.yaml").write_text(f"model: old.tif\noutput: out/{output}\nvolume: zones.gpkg\nsurveys: {surveys}")
+    result = demassim.run_job("job.yaml")
+    rows = json.loads(Path("out/new_volumes.json").read_bytes())["zones"]
+    assert [row["covered"] for row in rows] == pytest.approx([1, 0.5, 0, 0, 0.5, 1])
+    volumes = [row["net_m3"] for row in rows]
+    assert volumes[2:4] == [None, None]
+    assert volumes[:2] + volumes[4:] == pytest.approx([-800, -400, -800, -800], rel=0.01)
+    assert rows[4]["since_previous_m3"] == pytest.approx(-400, rel=0.01)
+    assert sum("only 50.0% of half" in warning for warning in result.warnings) == 2
+
+
 @pytest.mark.parametrize("form", ["grid", "cloud"])
 @pytest.mark.parametrize(
     ("crs", "corner"),

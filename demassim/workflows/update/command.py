@@ -46,6 +46,7 @@ from demassim.workflows.options import with_options
 from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
 from demassim.workflows.update.areas import write_areas
+from demassim.workflows.update.coverage import COVERAGE_FILE, write_coverage
 from demassim.workflows.update.examination import Examination, examine, remarks
 from demassim.workflows.update.layers import layouts_of
 from demassim.workflows.update.memory import old_sigma_of, tags_of
@@ -246,7 +247,7 @@ def update_in_chain(
         applying = (
             nullcontext(_nothing_applied(examined))
             if rejected
-            else _applying(examined.study, stated, polygons, zones, drafts, rasters, staged, settings, run)
+            else _applying(examined.study, stated, polygons, zones, drafts, rasters, staged, chain, settings, run)
         )
         with applying as (results, maps, differences):
             closing = {"outputs": written, "timings": run.timings, "settings": settings.model_dump(mode="json")}
@@ -297,6 +298,7 @@ def _applying(
     drafts: UpdateOutputs,
     rasters: list[Path],
     staged: StagedOutputs,
+    chain: Chain,
     settings: UpdateSettings,
     run: Run,
 ) -> Iterator[_Applied]:
@@ -327,6 +329,8 @@ def _applying(
         run.warnings += totals.water.warnings(study.intake.name, site.cell_size**2)
         water = describe_water(totals.water, levels)
         results = {"cells": cells, "change": change, "water": water, "tiles": totals.tiles} | _NO_ZONES
+        if chain.survey_date:
+            write_coverage(rasters[0].with_name(COVERAGE_FILE), plan)
         if zones is not None:
             from demassim.workflows.update.zones import volumes_in_zones  # most runs need none of it
 

@@ -1,0 +1,36 @@
+"""The ground that a survey covered. A job keeps it with each step, since the updated model does not show it."""
+
+from pathlib import Path
+
+import numpy as np
+import rasterio.features
+import shapely
+
+from demassim.io.atomic import staged_outputs
+from demassim.io.vector.features import read_features
+from demassim.io.vector.geopackage import write_polygons
+from demassim.io.vector.zones import Zone
+from demassim.update.fuse.merging import MergePlan
+
+COVERAGE_FILE = "covered.gpkg"
+
+
+def write_coverage(path: Path, plan: MergePlan) -> None:
+    """As polygons that do not overlap."""
+    pieces = []
+    for window in plan.estimates.windows:
+        seen, grid = np.isfinite(plan.estimates.read(window)["height"]), plan.site.grid.part(window)
+        shapes = rasterio.features.shapes(seen.astype(np.uint8), seen, transform=grid.transform)
+        pieces += [shapely.geometry.shape(shape) for shape, _ in shapes]
+    with staged_outputs([path]) as staged:
+        write_polygons(staged.path(path), "covered", np.array(pieces, object), {}, plan.site.model.crs)
+
+
+def areas_covered(path: Path, zones: list[Zone]) -> list[float]:
+    """Of each zone, in the square of the model's unit."""
+    tree = shapely.STRtree(read_features(path, "Polygon").shapes)
+    near = (tree.geometries.take(tree.query(zone.outline)) for zone in zones)
+    return [
+        float(shapely.area(shapely.intersection(pieces, zone.outline)).sum())
+        for zone, pieces in zip(zones, near, strict=True)
+    ]
