@@ -27,7 +27,7 @@ def test_reused_factors_give_the_same_warps_for_less_work(monkeypatch, most_dens
 
     def removed():
         factorised.clear()
-        overlaps = compare_parts(points._replace(z=points.z - old), index.numbers(points), 40.0)
+        overlaps = compare_parts(points, old, index.numbers(points), 40.0)
         found = adjust(
             Evidence(points, old, np.isfinite(x)), index, ["lidar"], np.zeros(1, bool), Rules(), Progress(), overlaps
         )

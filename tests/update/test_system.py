@@ -26,7 +26,7 @@ def system():
     points = Points(x, y, differences, np.nan * x, 100 * line + x / 60, line + 1, 0 * line)
     patches = average_patches(points, differences, line, np.ones(line.size, bool))
     terms, none = WarpTerms(patches.frames, np.ones(3, bool), np.zeros(3, bool), patches.side, None), np.empty(0)
-    overlaps = compare_parts(points, line, 30.0)
+    overlaps = compare_parts(points, 0 * x, line, 30.0)
     places = patches.frames.places(
         overlaps.places.source - 1, overlaps.places.x, overlaps.places.y, overlaps.places.time
     )

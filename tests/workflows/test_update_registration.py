@@ -66,12 +66,12 @@ def test_offset_mode_takes_one_constant_off_each_strip(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_shift_is_warned_of_and_removed_on_request(tmp_path):
+def test_a_shift_is_removed_or_else_warned_of(tmp_path):
     unshifted = trial(tmp_path, SITE | {"strips": [WHOLE]})
     assert not unshifted.report["warnings"]
     shifted = SITE | {"strips": [WHOLE | {"shift": (1.6, -1.2)}]}
-    assert any("--align" in warning for warning in trial(tmp_path, shifted).report["warnings"])
-    found = trial(tmp_path, shifted, align=True).report["alignment"]
+    assert any("--no-align" in warning for warning in trial(tmp_path, shifted, align=False).report["warnings"])
+    found = trial(tmp_path, shifted).report["alignment"]
     assert abs(found["shift_east_m"] - 1.6) < 3 * found["sigma_east_m"] < 0.3
     assert abs(found["shift_north_m"] + 1.2) < 3 * found["sigma_north_m"] < 0.3
 
@@ -146,7 +146,7 @@ def test_strict_rejects_a_bad_survey_and_writes_only_the_report(tmp_path, fault,
     with pytest.raises(demassim.SurveyRejectedError, match=check) as caught:
         trial(tmp_path, SITE | fault, strict=True)
     assert sorted(path.name for path in tmp_path.glob("out*")) == ["out_report.html", "out_report.json"]
-    inspected = demassim.inspect_file(tmp_path / "lidar.laz", against=tmp_path / "old.tif")
+    inspected = demassim.inspect_file(tmp_path / "lidar.laz", against=tmp_path / "old.tif", strict=True)
     assert inspected.report["acceptance"] == caught.value.report["acceptance"]
 
 

@@ -86,7 +86,7 @@ def test_a_new_pad_is_fill_and_not_drift(pad):
 def test_the_summary_counts_the_checks_that_could_not_be_made(pad):
     unmade = [name for name, verdict in verdicts(pad.report).items() if verdict == "skipped"]
     assert unmade == ["covariance", "strip mismatch"]
-    assert "2 of its 6 checks could not be made" in said(pad)
+    assert "2 of its 7 checks could not be made" in said(pad)
 
 
 def test_points_without_a_fix_do_not_outweigh_the_model(tmp_path):

@@ -35,9 +35,7 @@ def unexplained_offset(study: Study, settings: UpdateSettings) -> str | None:
         matches = relief.x.size >= LEAST_POINTS and relief.matches_broadly
         is_even = scatter < _EVEN * math.sqrt(study.intake.site.model_cell)
         # Without matching relief, one file may be of a pit within the rest, and soundings of a bed under the model.
-        may_be_change = (_are(study, files, "lidar") and not files.all()) or (
-            _are(study, files, "sonar") and offset < 0
-        )
+        may_be_change = not (files.all() or _are(study, files, "gnss")) or (_are(study, files, "sonar") and offset < 0)
         if matches or (not may_be_change and (is_even or (files.all() and abs(offset) > _HIGHEST_FILL))):
             return (
                 f"{_subject(study, files)} lies {abs(offset):.2f} m {'above' if offset > 0 else 'below'} the model, "

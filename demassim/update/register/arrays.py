@@ -80,7 +80,9 @@ def estimate_drift(
     # The model's heights are not known here, so the caller's word is taken that this is the same ground.
     evidence, rules = Evidence(points, none, none == 0), Rules(mode, wavelength=wavelength, same_ground=True)
     index, spacing = find_parts(points, no, np.zeros(1, int)), _spacing(points.x, points.y)
-    overlaps = compare_parts(points, index.numbers(points), square_side(spacing)) if index.start.size > 1 else None
+    overlaps = (
+        compare_parts(points, none, index.numbers(points), square_side(spacing)) if index.start.size > 1 else None
+    )
     return adjust(evidence, index, ["lidar"], no, rules, Progress(), overlaps).warps.at(points)[0]
 
 

@@ -95,8 +95,8 @@ def register(
     if index.start.size > 1:
         # The lines of a stratum share its spacing between them, so its squares hold points of each.
         own = float(strata.spacing[strata.main])
-        squares = draw_squares(intake.spill, site, own, moves, run)
-        overlaps = compare_parts(squares, index.numbers(squares), square_side(own))
+        squares, old = draw_squares(intake.spill, site, own, moves, run)
+        overlaps = compare_parts(squares, old, index.numbers(squares), square_side(own))
     control = None
     if settings.control is not None:
         control = read_control(intake, settings, float(strata.spacing.max()), moves, index, run.warnings)
