@@ -133,7 +133,7 @@ def test_the_conservative_model_takes_only_passes_up_to_its_release(agency):
     demassim.run_job(write_job(WINTER, more="conservative: {release_date: 2020-01-01}"))
     assert np.array_equal(read("results/current_conservative.tif"), read("old.tif"))
     assert not Path("results/current_conservative_sigma.tif").exists()
-    assert batch(write_job(WINTER, biased.replace(", accept: bias", ""))).exit_code == 3
+    assert batch(write_job(WINTER, biased.replace("accept: bias", "strict: true"))).exit_code == 3
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import rasterio
 
 import demassim
 from tests.jobs.test_running_again import run, statuses
-from tests.scenes import SOUTH, WEST, centres, hills, read, scatter, write_grid, write_points
+from tests.scenes import SOUTH, WEST, centres, hills, read, rms, scatter, write_grid, write_points
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 either_kind = pytest.mark.parametrize("kind", ["tif", "vrt"])
@@ -58,6 +58,7 @@ def share_within(result, cells):
     return np.mean((np.abs(read(result.height) - TRUTH) <= 1.96 * read(result.sigma))[cells])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [0, 12], ids=["same ground", "moving on"])
 @pytest.mark.parametrize(("seed", "kinds"), [(0, "tif " * 5), (1, "vrt " * 5), (2, "tif vrt vrt tif vrt")])
 def test_sigma_stays_honest_through_five_updates(seed, kinds, step):
@@ -69,6 +70,25 @@ def test_sigma_stays_honest_through_five_updates(seed, kinds, step):
     inside = (EAST > 10) & (70 + 4 * step > EAST) & (np.abs(NORTH - 50) < 40)
     assert 0.9 <= share_within(result, inside) <= 0.99
     assert 0.9 <= share_within(result, ~inside) <= 0.99
+
+
+@pytest.mark.slow
+def test_sparse_surveys_do_not_wear_down_the_sigma_of_detail_that_they_all_miss():
+    shares = []
+    for seed in range(6):
+        model = old_model(seed)
+        for number in range(5):
+            result = update(model, table("pegs.csv", *np.array(points(10 * seed + number))[:, :300]), f"{number}.tif")
+            model = result.height
+        shares.append(share_within(result, (EAST > 10) & (EAST < 70) & (np.abs(NORTH - 50) < 40)))
+    assert 0.9 <= np.mean(shares) <= 0.99
+
+
+def test_a_precise_survey_brings_down_the_sigma_that_a_rough_one_left():
+    x, y, z = points(1)
+    first = update(old_model(error=0.3), cloud("a.las", (x, y, np.random.default_rng(0).normal(z, 0.3))), "a.tif")
+    second, inside = update(first.height, cloud("b.las", points(2)), "b.tif"), np.s_[20:80, 20:60]
+    assert rms(read(second.sigma)[inside]) < 2 * rms((read(second.height) - TRUTH)[inside])
 
 
 @either_kind
@@ -99,6 +119,7 @@ def test_a_stated_sigma_passes_on_and_its_folder_does_not(kind):
             assert str(Path.cwd()) not in str(dataset.tags())
 
 
+@pytest.mark.slow
 @either_kind
 def test_a_survey_is_known_by_its_points(kind):
     xyz = np.array(points(1))

@@ -7,7 +7,7 @@ import numpy as np
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
 from demassim.surface.smoothing import gaussian_taps, smooth
-from demassim.update.account import LEAST_SIGMA, uniform_error
+from demassim.update.account import LEAST_SIGMA
 from demassim.update.choices import Policy
 from demassim.update.fuse.areas import AreaPart, area_parts, label_areas
 from demassim.update.fuse.change import CHANGE_REACH, significant_change
@@ -147,7 +147,7 @@ def _merge_surveyed(
     compared, in_doubt = np.isfinite(differences.value), cells["in_doubt"].astype(np.float64)
     signs = significant_change(differences, site.cell_size)
     changed, filled = signs != 0, surveyed & ~compared
-    fused = _fused(plan, differences, changed, np.isfinite(old_shared))
+    fused = _fused(plan, differences, changed, old_shared > 0)
     taken, kept = _choices(plan.policy, compared, changed)
     taken |= filled
     raised = fused.raised.copy()
@@ -180,18 +180,17 @@ def _merge_surveyed(
     return MergedTile(tile, old, before, height, sigma, np.sqrt(shared), band, surveyed[core], areas, sums.sum(axis=0))
 
 
-def _fused(plan: MergePlan, differences: Differences, changed: BoolArray, is_stated: BoolArray) -> Fused:
-    """A survey cannot show how far the errors of a better model reach, so those are taken to be as fine as its own.
+def _fused(plan: MergePlan, differences: Differences, changed: BoolArray, was_surveyed: BoolArray) -> Fused:
+    """An earlier result's variance falls by no more than the square of its change, unless the survey is far better.
 
-    Taken for broad, they would seem to shrink with every survey, though they stay.
+    Surveys miss the same detail, so sigma would otherwise shrink with each one while the error stays.
     """
-    cell, is_older = plan.site.cell_size, plan.policy == "stable-only"
-    fused = fuse(differences, changed, cell, is_older)
-    better = is_stated & (differences.model < differences.noise + differences.missed)
-    if not better.any():
-        return fused
-    fine = fuse(differences._replace(error=uniform_error(1.0, 2 * cell)), changed, cell, is_older)
-    return Fused._make(np.where(better, *pair) for pair in zip(fine, fused, strict=True))
+    fused = fuse(differences, changed, plan.site.cell_size, survey_is_older=plan.policy == "stable-only")
+    if was_surveyed.any():
+        own = differences.noise + differences.missed + differences.hidden
+        least = np.minimum(differences.model - np.square(fused.raised), 2 * own)
+        np.fmax(fused.variance, least, out=fused.variance, where=was_surveyed)
+    return fused
 
 
 def _differences(

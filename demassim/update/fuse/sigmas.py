@@ -12,6 +12,8 @@ from demassim.update.fuse.differences import Differences
 from demassim.update.fuse.weights import Fused
 from demassim.update.register.corrections import DOUBT
 
+_LEAST_SHARED = 1e-12  # m²: it tells the next update a surveyed cell from one whose sigma was only stated
+
 
 class Prior(NamedTuple):
     """Variances of the old model on a window: the `whole` as it is stated or guessed, and its `shared` part.
@@ -100,5 +102,6 @@ def _fill_variances(
                     weight = fused_weight[at]
                     local = fused_variance[at] + np.minimum(missed[at], missed_by_both[at] + excess[at])
                 common = np.maximum(weight * warp[at] + DOUBT * in_doubt[at] ** 2, inherited)
+                common = np.maximum(common, _LEAST_SHARED)
                 variance = np.maximum(local, LEAST_SIGMA**2) + common + weight**2 * unseen
             after[row, column], shared[row, column] = variance, common
