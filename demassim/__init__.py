@@ -8,10 +8,12 @@ from demassim.core.progress import Progress
 from demassim.core.version import __version__
 
 if TYPE_CHECKING:
+    from demassim.assimilate.arrays import estimate_drift
     from demassim.codec.arrays import compress_array, decompress_array
     from demassim.geostat.arrays import fit_hirvonen, fit_hirvonen_to_grid, krige_points
     from demassim.geostat.covariance import Hirvonen
     from demassim.geostat.kriging import kriging_weights
+    from demassim.gridding.bcf import bcf
     from demassim.ground.classifier import find_ground
     from demassim.jobs.job import job_schema
     from demassim.jobs.result import JobResult
@@ -19,8 +21,6 @@ if TYPE_CHECKING:
     from demassim.roads.settings import DrapeSettings
     from demassim.simulate.scenario import Scenario
     from demassim.surface.interpolation import Surface
-    from demassim.update.predict.bcf import bcf
-    from demassim.update.register.arrays import estimate_drift
     from demassim.update.settings import UpdateSettings
     from demassim.workflows.assess.command import AssessResult, assess_model
     from demassim.workflows.compile.command import CompileResult, compile_kernels
@@ -116,8 +116,8 @@ _HOMES = {
     "roads.settings": ("DrapeSettings",),
     "simulate.scenario": ("Scenario",),
     "surface.interpolation": ("Surface",),
-    "update.predict.bcf": ("bcf",),
-    "update.register.arrays": ("estimate_drift",),
+    "gridding.bcf": ("bcf",),
+    "assimilate.arrays": ("estimate_drift",),
     "ground.classifier": ("find_ground",),
     "update.settings": ("UpdateSettings",),
     "workflows.assess.command": ("AssessResult", "assess_model"),

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from demassim.update import choices
+from demassim.core import choices
 
 
 def _flag(group: str, metavar: str | None, help: str, *names: str) -> Any:

@@ -11,25 +11,14 @@ _TWO_HUMP_KURTOSIS = 2.3
 _LEAST_PEAK_WIDTH = 0.01  # m: a narrower peak is rounding, or a copy of the same data
 
 
-def median(values: FloatArray) -> float:
-    """As NumPy's, which partitions at three places. At one place, that is done in vector lanes."""
-    if values.size == 0 or np.ma.isMaskedArray(values):
-        return float(np.median(values))
-    middle = values.size // 2
-    parted = np.partition(values, middle, axis=None)
-    if np.isnan(parted[middle:].max()):
-        return np.nan
-    return float(parted[middle] if values.size % 2 else (parted[:middle].max() + parted[middle]) / 2)
-
-
 def nmad(values: FloatArray) -> float:
     """The normalised median absolute deviation: the standard deviation, for normal values."""
-    return robust_rms(values - median(values))
+    return robust_rms(values - np.median(values))
 
 
 def robust_rms(residuals: FloatArray) -> float:
     """As `nmad`, but about zero."""
-    return MAD_TO_SIGMA * median(np.abs(residuals))
+    return MAD_TO_SIGMA * float(np.median(np.abs(residuals)))
 
 
 def rms(values: FloatArray) -> float:

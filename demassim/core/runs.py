@@ -18,3 +18,9 @@ def owners(counts: IntArray) -> IntArray:
 def offsets(counts: IntArray) -> IntArray:
     """Where each run starts, and where the last one ends."""
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+
+
+def runs_of(keys: IntArray) -> tuple[IntArray, IntArray]:
+    """Where each run of equal keys starts, and its length."""
+    starts = np.flatnonzero(np.r_[keys.size > 0, keys[1:] != keys[:-1]])
+    return starts, np.diff(starts, append=keys.size)

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.runs import owners
-from demassim.core.sorting import runs_of, stable_order
+from demassim.core.runs import owners, runs_of
 from demassim.geostat.covariance import Hirvonen
 
 _PAIRS = 120_000
@@ -93,7 +92,7 @@ def pair_covariances(
 
 def _pairs_within(group: IntArray, count: int, random: np.random.Generator) -> tuple[IntArray, IntArray]:
     """Random points, and for each a random one of its group."""
-    order = stable_order(group)
+    order = np.argsort(group, kind="stable")
     starts, sizes = runs_of(group[order])
     place = random.integers(group.size, size=count)
     own = owners(sizes)[place]

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.geostat.covariance import Covariance, Hirvonen
-from demassim.geostat.kriging_batch import Terms
-from demassim.geostat.kriging_kernel import solve_neighbourhoods
+from demassim.geostat.kriging_kernel import Terms, solve_neighbourhoods
 
 NONE = np.empty(0)
 

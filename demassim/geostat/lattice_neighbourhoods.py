@@ -1,17 +1,29 @@
 """Neighbourhoods read straight off the lattice of half-cells, where the survey is dense enough to fill it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.compiled import bare_kernel, bare_part
-from demassim.geostat.local_triangles import MARGIN, HalfCells, fill_from_triangles
 
 LATTICE_NEIGHBOURS = 12
 LATTICE_REACH = 3  # half-cells from the cell's centre
 _USUAL_SLOTS = 23  # a dense survey has filled a row by then
-_POINTS_PER_SEARCH = 16  # so many are triangulated in the time that one cell's own triangles take
+_MARGIN = 4  # half-cells around a window
+
+
+class HalfCells(NamedTuple):
+    """`latest` has an observation in each half-cell of a window and its margin, and `earlier` the next one there."""
+
+    x: FloatArray
+    y: FloatArray
+    latest: IntArray
+    earlier: IntArray
+    cell: tuple[float, float]
+    top: int
+    left: int
 
 
 def _slots_by_distance() -> IntArray:
@@ -33,43 +45,36 @@ def lattice_neighbours(
     top: int,
     left: int,
     shape: tuple[int, int],
-    max_gap: float = 0.0,
 ) -> IntArray:
     """For each cell of a window, the observations of the nearest occupied half-cells.
 
-    The row is empty (-1) unless there are enough of them within reach, and some in every quadrant. Given `max_gap`,
-    such rows are filled as by `find_neighbours`, wherever that is quicker than it would be with a whole mesh.
+    The row is empty (-1) unless there are enough of them within reach, and some in every quadrant.
     """
-    latest = np.full((2 * (shape[0] + MARGIN), 2 * (shape[1] + MARGIN)), -1, np.int32)
+    latest = np.full((2 * (shape[0] + _MARGIN), 2 * (shape[1] + _MARGIN)), -1, np.int32)
     earlier = np.full(x.size, -1, np.int32)  # a shift can put two observations in one half-cell
     points = HalfCells(x, y, latest, earlier, cell, top, left)
     result = np.empty((shape[0] * shape[1], LATTICE_NEIGHBOURS), np.int32)
     steps, (nearest, sides) = _SLOTS[:, 0] * latest.shape[1] + _SLOTS[:, 1], np.empty((2, len(_SLOTS)), np.int32)
-    sparse = _read_off(points, latest.ravel(), result, steps, nearest, sides)
-    if max_gap and 0 < sparse * _POINTS_PER_SEARCH < x.size:
-        fill_from_triangles(points, max_gap, result)
+    _read_off(points, latest.ravel(), result, steps, nearest, sides)
     return result
 
 
 @bare_kernel
 def _read_off(
     points: HalfCells, slots: IntArray, result: IntArray, steps: IntArray, nearest: IntArray, sides: IntArray
-) -> int:
-    """Returns the number of cells that have some observations within reach, but stay empty.
-
-    `slots` is `points.latest` as one row, and `steps` leads in it from a cell's centre to each of `_SLOTS`.
-    """
+) -> None:
+    """`slots` is `points.latest` as one row, and `steps` leads in it from a cell's centre to each of `_SLOTS`."""
     x, y, latest, earlier, cell, top, left = points
     height, width = latest.shape
     for point in range(x.size):
-        i = math.floor(2 * y[point] / cell[1]) - 2 * top + MARGIN
-        j = math.floor(2 * x[point] / cell[0]) - 2 * left + MARGIN
+        i = math.floor(2 * y[point] / cell[1]) - 2 * top + _MARGIN
+        j = math.floor(2 * x[point] / cell[0]) - 2 * left + _MARGIN
         if 0 <= i < height and 0 <= j < width:
             earlier[point], latest[i, j] = latest[i, j], point
 
-    index, target, sparse = np.uint64, 0, 0
-    for i in range(MARGIN + 1, height - MARGIN, 2):
-        for j in range(MARGIN + 1, width - MARGIN, 2):
+    index, target = np.uint64, 0
+    for i in range(_MARGIN + 1, height - _MARGIN, 2):
+        for j in range(_MARGIN + 1, width - _MARGIN, 2):
             # Mostly the nearest will do. They are listed without a branch, which no processor could foresee.
             count, quadrants, chained, centre = 0, 0, -1, i * width + j
             for slot in range(len(_SLOTS)):
@@ -86,11 +91,9 @@ def _read_off(
             if count and (chained != -1 or _MISSING[quadrants]):
                 count = _balanced(points, i, j, result, target)
             if count < LATTICE_NEIGHBOURS:
-                sparse += count > 0
                 for k in range(LATTICE_NEIGHBOURS):
                     result[target, k] = -1
             target += 1
-    return sparse
 
 
 @bare_part

@@ -7,9 +7,9 @@ from functools import cache
 from typing import Literal
 
 import numpy as np
+from scipy.optimize import minimize
 
 from demassim.core.arrays import FloatArray
-from demassim.core.minima import simplex_minimum
 from demassim.geostat.covariance import ISOTROPIC, Anisotropy, Covariance, Hirvonen
 from demassim.geostat.kriging import Observations, Prediction, Targets, only_used
 from demassim.geostat.kriging_kernel import ROUGH_GAIN, ROUGH_SHORTENING
@@ -170,7 +170,10 @@ def _remembered(cost: Callable[..., float]) -> Callable[..., float]:
 
 
 def _minimise(cost: Callable[[FloatArray], float], start: FloatArray, steps: FloatArray) -> FloatArray:
-    return simplex_minimum(cost, start, steps, _SETTLED)
+    """By a simplex: the likelihood has ridges wherever a point lies at a cliff, where a search by gradients stops."""
+    simplex = np.vstack([start, start + np.diag(steps)])
+    options = {"initial_simplex": simplex, "fatol": _SETTLED, "xatol": np.inf, "maxiter": 20 * start.size}
+    return minimize(cost, start, method="Nelder-Mead", options=options).x
 
 
 def _surprise(held_out: HeldOut, model: Predictor, ground: Ground) -> float:

@@ -7,6 +7,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, get_args
 
+from demassim.core.choices import Refusal
 from demassim.core.errors import DemassimError, InputError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
 from demassim.io.atomic import staged_outputs
@@ -19,7 +20,6 @@ from demassim.jobs.outlines import outline_of
 from demassim.jobs.sources import write_sources
 from demassim.jobs.surveys import DatedSurvey
 from demassim.report.summary import summarise_update
-from demassim.update.choices import Refusal
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.naming import beside
 from demassim.workflows.options import with_options

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from demassim.update.register.sensors import TRAITS
+from demassim.assimilate.sensors import TRAITS
 
 Report = dict[str, Any]
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
-from demassim.update.fuse.merging import MergedTile
-from demassim.update.site import Site
+from demassim.points.site import Site
+from demassim.update.merging import MergedTile
 
 _LONGER_SIDE = 700
 # A thin strip may grow this long, to keep some samples across it.

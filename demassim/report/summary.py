@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from demassim.update.register.sensors import TRAITS
+from demassim.assimilate.sensors import TRAITS
 
 LEVEL_SOURCES = {
     "polygon": "its own height",

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from demassim.core.arrays import FloatArray
+from demassim.gridding.held_out import CrossValidation
 from demassim.report.distribution_charts import Distribution, error_curves, histogram, quantile_plot
 from demassim.report.maps import Maps
 from demassim.report.pages import render_page
 from demassim.report.summary import LEVEL_SOURCES
 from demassim.report.update_charts import covariance_chart, drift_charts
 from demassim.report.update_maps import draw_maps
-from demassim.update.predict.held_out import CrossValidation
 
 _METHODS = {
     "ok": "Ordinary kriging",

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from demassim.assimilate.areas import ChangedArea, total_volume
 from demassim.geostat.covariance import Hirvonen
 from demassim.geostat.empirical import EmpiricalCovariance
 from demassim.geostat.predictor import MIN_NUGGET
-from demassim.update.fuse.areas import ChangedArea, total_volume
-from demassim.update.fuse.water_cells import WaterCounts
+from demassim.points.site import Site
 from demassim.update.pipeline import Study
-from demassim.update.site import Site
+from demassim.update.water_bodies import WaterCounts
 
 
 def describe_inputs(study: Study) -> dict[str, Any]:

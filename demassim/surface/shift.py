@@ -14,7 +14,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.robust import biweight, robust_rms
-from demassim.core.sorting import runs_of, stable_order
+from demassim.core.runs import runs_of
 from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import Surface
 from demassim.surface.smoothing import gaussian_taps, smooth
@@ -102,7 +102,7 @@ def fit_move(
     squares would use the grid's own, whose noise is in the misfit too, and so be drawn to shifts of half a cell,
     where interpolating smooths that noise most. A `rough` fit stops sooner, and is good enough for a warning.
     """
-    order = stable_order(samples.level)  # sums by level are quickest over long runs
+    order = np.argsort(samples.level, kind="stable")  # sums by level are quickest over long runs
     samples, modes = samples.take(order), [mode[:, order] for mode in modes]
     misfit, amounts = _Misfit(atlas, samples, modes, warped), np.array(start, float)
     weights: FloatArray = np.ones(samples.z.size)

@@ -3,37 +3,32 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
-from functools import cache
 
 import numpy as np
 
+from demassim.assimilate.model_error import OldError, fit_old_error
+from demassim.assimilate.sensors import TRAITS
 from demassim.core.run import Run
+from demassim.gridding.fitting import SurveyFit
+from demassim.gridding.half_cells import condense
+from demassim.gridding.held_out import CrossValidation
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey
+from demassim.points.cuts import find_origins
+from demassim.points.samples import draw_sample
+from demassim.points.store import Spill
+from demassim.points.strata import Strata, find_strata
 from demassim.update.checks.geostatistics import Geostatistics, characterise
 from demassim.update.checks.plausibility import check_files
-from demassim.update.condense.condensing import condense, condenser_for
-from demassim.update.fuse.merging import MergePlan
-from demassim.update.fuse.model_error import OldError, fit_old_error
-from demassim.update.fuse.seams import seams_for
-from demassim.update.fuse.stated_sigma import StatedSigma
-from demassim.update.intake.cuts import find_origins
-from demassim.update.intake.samples import draw_sample
-from demassim.update.intake.spill import Spill
-from demassim.update.intake.strata import Strata, find_strata
 from demassim.update.intake.surveys import Intake, take_in
-from demassim.update.predict.estimates import predict
-from demassim.update.predict.fitting import SurveyFit, fit_survey
-from demassim.update.predict.held_out import CrossValidation
-from demassim.update.predict.trend import filtering_ahead
-from demassim.update.register.registration import Registration, register
-from demassim.update.register.sensors import TRAITS
+from demassim.update.interpolation import condenser_for, fit_survey, predict, with_lines
+from demassim.update.merging import MergePlan, seams_for
+from demassim.update.registration import Registration, register
 from demassim.update.settings import UpdateSettings
+from demassim.update.stated_sigma import StatedSigma
 from demassim.update.traces import Recognition, Trace, recognise
-from demassim.update.tracks.strata import with_lines
 from demassim.update.water_surface import WaterSurface
 
 
@@ -78,24 +73,16 @@ def study(
     intake = take_in(model, surveys, settings, run)
     with run.stage("register"):
         sample = draw_sample(intake.spill, intake.site, run)
-        intake = replace(intake, site=filtering_ahead(intake.site, settings.cmax, run))
-        origins = find_origins(sample, [survey.kind for survey in surveys])
         run.warnings += check_files(sample, surveys, intake.site, settings)
-        may_be_lines = np.array([survey.kind != "grid" for survey in surveys]) & ~np.array(intake.several_returns)
-        strata = find_strata(intake.spill, intake.site, sample, may_be_lines, origins, run)
+        origins = find_origins(sample, [survey.kind for survey in surveys])
+        strata = find_strata(intake.spill, intake.site, sample, intake.may_lie_on_tracks, origins, run)
         recognition = recognise(intake, strata, earlier, day)
         registration = register(intake, sample, strata, origins.whole, settings, run)
         condenser = condenser_for(intake, strata, registration, settings, run)
-
-    def describe() -> Geostatistics | None:
-        return characterise(registration, condenser, settings.cmax, run.executor)
-
-    with run.stage("fit"), ExitStack() as joining:
-        # Only the report and its checks need it, so it waits until the fit leaves a worker idle.
-        describing = cache(lambda: joining.callback(run.aside(describe)))
-        fit = fit_survey(intake, registration, condenser, settings, run, describing)
-        geostatistics = describing()()
-    observations, dropped = condense(intake, condenser, run)
+    with run.stage("fit"):
+        fit = fit_survey(intake, registration, condenser, settings, run)
+        geostatistics = characterise(registration, condenser, settings.cmax, run.executor)
+    observations, dropped = condense(intake.spill, intake.extent, condenser, run)
     fit = with_lines(fit, intake, strata, registration, observations, settings, run)
     return Study(intake, strata, registration, observations, dropped, fit, geostatistics, recognition)
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, field_validator
 
-from demassim.update.choices import DriftMode, Extent, Method, Policy, Refusal, Seam, SensorChoice, SurfaceKind, Trust
+from demassim.core.choices import DriftMode, Extent, Method, Policy, Refusal, Seam, SensorChoice, SurfaceKind, Trust
 
 MAX_NEIGHBOURS = 64
 

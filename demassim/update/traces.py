@@ -16,8 +16,8 @@ from pydantic import BaseModel
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.io.survey.base import Survey
 from demassim.io.survey.dates import date_of
-from demassim.update.intake.points import Points, joined, members_of, read_bucket, unpack
-from demassim.update.intake.strata import Strata
+from demassim.points.store import Points, joined, members_of, read_bucket, unpack
+from demassim.points.strata import Strata
 from demassim.update.intake.surveys import Intake
 
 _SAMPLED, _SAMPLED_PER_FILE = 100_000, 500

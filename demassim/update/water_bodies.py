@@ -1,17 +1,22 @@
-"""The polygons of `--water` on the result's lattice."""
+"""Cells that are water: those in the polygons of `--water`, and what becomes of them. They are never fused."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 from affine import Affine
 from rasterio import features
 
-from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.graphs import connected_groups
 from demassim.core.grid import Window
 from demassim.io.vector.water_polygons import WaterPolygon
-from demassim.update.site import Site
+from demassim.points.site import Site
+from demassim.points.store import Records
+
+_CLEARLY_ABOVE = 0.5  # m, and three sigmas: more than waves, weed or a season explain
+_LEAST_AREA = 25.0  # m² that are worth a warning: a garden pond, or a few cells of a misplaced bank
 
 
 @dataclass(frozen=True)
@@ -74,3 +79,51 @@ def _joined(polygons: list[WaterPolygon]) -> list[WaterPolygon]:
             groups.setdefault(number, []).append(polygon)
     joined = [replace(own[0], outline=shapely.union_all([each.outline for each in own])) for own in groups.values()]
     return joined + [each for each in polygons if each.heights.any()]
+
+
+class WaterCounts(NamedTuple):
+    """Cells. Those that are `stranded` kept an old height that stands clear of the water that was seen there."""
+
+    kept: int = 0
+    filled: int = 0
+    levelled: int = 0
+    stranded: int = 0
+
+    def warnings(self, name: str, cell_area: float) -> list[str]:
+        if self.stranded * cell_area < _LEAST_AREA:
+            return []
+        return [
+            f"{name}: on {self.stranded * cell_area:,.0f} m² its water lies over {_CLEARLY_ABOVE:g} m below the old "
+            "heights, which were kept, with a wider sigma. To lower them to the water, give its outline with --water, "
+            "or add the water's class to --classes."
+        ]
+
+
+class WaterCells(NamedTuple):
+    """`seen` are `WET` records from the survey. `level` and `sigma` are those of polygons, and NaN outside them."""
+
+    seen: Records
+    level: FloatArray
+    sigma: FloatArray
+
+    @property
+    def wet(self) -> BoolArray:
+        return np.isfinite(self.seen["level"]) | np.isfinite(self.level)
+
+    def part(self, core: tuple[slice, slice]) -> "WaterCells":
+        return WaterCells._make(field[core] for field in self)
+
+    def settle(self, height: FloatArray, sigma: FloatArray, shared: FloatArray, survey_is_older: bool) -> WaterCounts:
+        """Change a tile's results in place. In wet cells they still are the old model's."""
+        levelled = np.isfinite(self.level)
+        seen = np.isfinite(self.seen["level"]) & ~levelled
+        filled, excess = seen & np.isnan(height), height - self.seen["level"]
+        # Below the water an old height may be the bed. Above it, it is out of date.
+        limit = _CLEARLY_ABOVE + 3 * np.sqrt(self.seen["variance"])
+        stranded = seen & (excess > limit) & (not survey_is_older)
+        sigma[stranded] = np.hypot(sigma[stranded], excess[stranded])
+        own = self.seen[filled]
+        height[filled], sigma[filled], shared[filled] = own["level"], np.sqrt(own["variance"]), np.sqrt(own["shared"])
+        height[levelled] = self.level[levelled]
+        sigma[levelled] = shared[levelled] = self.sigma[levelled]
+        return WaterCounts._make(int(each.sum()) for each in (seen & ~filled, filled, levelled, stranded))

@@ -13,10 +13,10 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.robust import nmad, rms
 from demassim.core.run import Run
+from demassim.gridding.estimates import Estimates
 from demassim.io.survey.classes import WATER_SURFACES
 from demassim.io.vector.water_polygons import WaterPolygon
-from demassim.update.predict.estimates import Estimates
-from demassim.update.site import Site
+from demassim.points.site import Site
 from demassim.update.water_bodies import WaterBodies, overlapping
 from demassim.update.water_surface import LEAST_LEVEL_SIGMA, WaterSurface
 

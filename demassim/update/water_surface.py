@@ -6,21 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from demassim.assimilate.corrections import DOUBT, Corrections
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.grid import Window
 from demassim.core.robust import MAD_TO_SIGMA
 from demassim.geostat.mesh import locate, triangulate
+from demassim.gridding.estimates import WET
 from demassim.io.survey.classes import WATER, class_table
+from demassim.points.site import Site
+from demassim.points.store import Bucket, Records, Spill, unpack
+from demassim.points.strata import Strata
 from demassim.surface.smoothing import dilate
-from demassim.update.intake.points import unpack
-from demassim.update.intake.spill import Bucket, Records, Spill
-from demassim.update.intake.strata import Strata
 from demassim.update.intake.surveys import Intake
-from demassim.update.register.corrections import DOUBT, Corrections
-from demassim.update.site import Site
 
-# All NaN in a dry cell. `variance` is that of the level as the cell's height, and `shared` does not average out.
-WET = np.dtype([("level", "f8"), ("variance", "f4"), ("shared", "f4"), ("doubt", "f4")])
 LEAST_LEVEL_SIGMA = 0.02  # m: ripples, and returns from just under the surface
 _GAP_SPACINGS = 2.0  # random points leave hardly any empty circle of a larger radius
 _SAME_HEIGHT = 0.1  # m: ground within this of the water is neither a bank nor a bed

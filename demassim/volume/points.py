@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.geostat.mesh import triangulate
-from demassim.update.intake.spill import Spill, SpillWriter
+from demassim.points.store import Spill, SpillWriter
 from demassim.volume.lattice import Lattice, window_around
 from demassim.volume.surfaces import TILE, Cells, read_by_tiles
 from demassim.volume.triangles import corners_at

@@ -12,11 +12,11 @@ from demassim.core.checks import check_positive
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.version import __version__
+from demassim.gridding.trend import bcf_trend
 from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.raster.output import RasterWriter
 from demassim.io.raster.rasters import all_voids, open_raster
-from demassim.update.predict.trend import bcf_trend
-from demassim.update.site import Site
+from demassim.points.site import Site
 from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, beside, geotiff_name
 from demassim.workflows.results import GridResult, Layers

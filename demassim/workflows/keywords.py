@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Literal, TypedDict
 
-from demassim.update.choices import DriftMode, Extent, Method, Policy, Seam, SensorChoice, SurfaceKind, Trust
+from demassim.core.choices import DriftMode, Extent, Method, Policy, Refusal, Seam, SensorChoice, SurfaceKind, Trust
 
 
 class UpdateOptions(TypedDict, total=False):
@@ -51,7 +51,7 @@ class UpdateOptions(TypedDict, total=False):
     seam: Seam
     seam_width: float | None
     strict: bool
-    accept: Sequence[str] | str
+    accept: Sequence[Refusal] | str
 
     res: float | None
     extent: Extent

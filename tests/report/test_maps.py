@@ -4,11 +4,11 @@ from affine import Affine
 
 from demassim.core.grid import Window
 from demassim.io.raster.rasters import open_raster
+from demassim.points.site import Site
 from demassim.report.map_images import BLANK, OUTLINE
 from demassim.report.maps import Maps
 from demassim.report.update_maps import draw_maps
-from demassim.update.fuse.merging import MergedTile
-from demassim.update.site import Site
+from demassim.update.merging import MergedTile
 from tests.scenes import SOUTH, WEST, write_grid
 
 LAYOUTS = {

@@ -6,8 +6,8 @@ import pytest
 from PIL import Image
 
 import demassim
+from demassim.gridding.held_out import CrossValidation
 from demassim.report.update_page import update_page
-from demassim.update.predict.held_out import CrossValidation
 from tests.report.browser import browse
 from tests.scenes import centres, hills, scatter, write_grid, write_points
 

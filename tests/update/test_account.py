@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
-from demassim.update.account import fit_fine_error, measure_scatter, weigh_stability
+from demassim.assimilate.account import fit_fine_error, measure_scatter, weigh_stability
 from tests.scenes import centres
 
 LAGS = [1, 2, 4, 8, 16]

@@ -5,10 +5,10 @@ import pytest
 import rasterio
 from scipy import ndimage
 
+from demassim.assimilate.alignment import estimate_alignment
 from demassim.io.raster.rasters import open_raster
-from demassim.update.intake.points import Points
-from demassim.update.register.alignment import estimate_alignment
-from demassim.update.site import Site
+from demassim.points.site import Site
+from demassim.points.store import Points
 from tests.scenes import SOUTH, WEST, centres, read, rms, write_grid
 
 SIDE, MIDDLE = 360, 180 + 180j

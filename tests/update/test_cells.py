@@ -6,10 +6,10 @@ import pytest
 from demassim.geostat.kriging import NONE, Prediction, Targets, only_used
 from demassim.geostat.mesh import locate, triangulate
 from demassim.geostat.neighbourhoods import find_neighbours
-from demassim.update.condense.half_cells import SUPER_OBSERVATION
-from demassim.update.predict import cells
-from demassim.update.predict.halo import needed_for_triangles
-from demassim.update.predict.neighbourhoods import observations_of
+from demassim.gridding import cells
+from demassim.gridding.coverage import observations_of
+from demassim.gridding.half_cells import SUPER_OBSERVATION
+from demassim.gridding.halo import needed_for_triangles
 
 pytestmark = pytest.mark.parametrize("seed", range(4))
 

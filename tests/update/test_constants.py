@@ -25,5 +25,9 @@ def tuned_constants(source):
 @pytest.mark.xfail(reason="There are 353. Some 80 of them came with water and soundings, which that release lacked.")
 def test_the_update_has_fewer_tuned_constants_than_the_first_release():
     package = Path(demassim.__file__).parent
-    modules = [*(package / "update").rglob("*.py"), *(package / "geostat").rglob("*.py")]
+    modules = [
+        each
+        for name in ("update", "assimilate", "gridding", "points", "geostat")
+        for each in (package / name).rglob("*.py")
+    ]
     assert sum(tuned_constants(module.read_text(encoding="utf-8")) for module in modules) < IN_THE_FIRST_RELEASE

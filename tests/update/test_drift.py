@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from demassim import estimate_drift
-from demassim.update.intake.points import Points
-from demassim.update.register.lines import find_parts
+from demassim.points.flight_lines import find_parts
+from demassim.points.store import Points
 from tests.scenes import rms, scatter, trial
 
 

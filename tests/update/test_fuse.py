@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from demassim.update.account import uniform_error
-from demassim.update.fuse.change import significant_change
-from demassim.update.fuse.differences import Differences
-from demassim.update.fuse.seams import Seams
-from demassim.update.fuse.volumes import Sums, describe_all, sum_regions
-from demassim.update.fuse.weights import fuse
-from demassim.update.site import Site
+from demassim.assimilate.account import uniform_error
+from demassim.assimilate.change import significant_change
+from demassim.assimilate.differences import Differences
+from demassim.assimilate.seams import Seams
+from demassim.assimilate.volumes import Sums, describe_all, sum_regions
+from demassim.assimilate.weights import fuse
+from demassim.points.site import Site
 from tests.scenes import centres, hills, rms
 
 EAST, NORTH = centres(160, 160)

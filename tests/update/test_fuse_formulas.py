@@ -6,16 +6,16 @@ import shapely
 from rasterio import features
 from scipy import ndimage
 
+from demassim.assimilate.account import LEAST_SIGMA, surviving, uniform_error
+from demassim.assimilate.areas import area_parts, label_areas
+from demassim.assimilate.change import LEAST_CHANGE_SIGMA, significant_change
+from demassim.assimilate.corrections import DOUBT
+from demassim.assimilate.differences import Differences, window_area
+from demassim.assimilate.sigmas import Prior, merged_variances
+from demassim.assimilate.volumes import sum_regions
+from demassim.assimilate.weights import fuse
 from demassim.core.grid import Window
 from demassim.surface.smoothing import gaussian_taps
-from demassim.update.account import LEAST_SIGMA, surviving, uniform_error
-from demassim.update.fuse.areas import area_parts, label_areas
-from demassim.update.fuse.change import LEAST_CHANGE_SIGMA, significant_change
-from demassim.update.fuse.differences import Differences, window_area
-from demassim.update.fuse.sigmas import Prior, merged_variances
-from demassim.update.fuse.volumes import sum_regions
-from demassim.update.fuse.weights import fuse
-from demassim.update.register.corrections import DOUBT
 
 pytestmark = pytest.mark.parametrize("seed", range(4))
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-
-from demassim.core.progress import Progress
-from demassim.update.intake.points import Points
 from demassim.update.register import normals, system
-from demassim.update.register.adjustment import Evidence, adjust
-from demassim.update.register.blocks import Rules
-from demassim.update.register.lines import find_parts
-from demassim.update.register.overlaps import compare_parts
+
+from demassim.assimilate.adjustment import Evidence, adjust
+from demassim.assimilate.blocks import Rules
+from demassim.assimilate.overlaps import compare_parts
+from demassim.core.progress import Progress
+from demassim.points.flight_lines import find_parts
+from demassim.points.store import Points
 from tests.scenes import hills, rms, scatter
 
 

@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 
+from demassim.assimilate.terms import quadric
+from demassim.assimilate.warps import PartWarp, Warps
 from demassim.geostat.empirical import grid_covariance, pair_covariance, pair_covariances
-from demassim.update.intake import samples
-from demassim.update.intake.points import POINT, Points
-from demassim.update.register.lines import find_parts
-from demassim.update.register.submerged import water_in_cells
-from demassim.update.register.terms import quadric
-from demassim.update.register.warps import PartWarp, Warps
-from demassim.update.water import level_water
+from demassim.gridding.water import level_water, water_in_cells
+from demassim.points import samples
+from demassim.points.flight_lines import find_parts
+from demassim.points.store import POINT, Points
 
 pytestmark = pytest.mark.parametrize("seed", range(4))
 

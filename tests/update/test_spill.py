@@ -6,9 +6,9 @@ import pytest
 from demassim.core.grid import Window
 from demassim.io.raster.rasters import open_raster
 from demassim.io.survey.points import PointChunk
-from demassim.update.intake.points import POINT, pack, read_bucket
-from demassim.update.intake.spill import Allowance, Spill, SpillWriter
-from demassim.update.site import Site
+from demassim.points.site import Site
+from demassim.points.store import POINT, Allowance, Spill, SpillWriter, read_bucket
+from demassim.update.intake.streaming import pack
 from tests.scenes import write_grid
 
 BUCKET = 16

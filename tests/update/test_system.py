@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from demassim.update.intake.points import Points
-from demassim.update.register import normals as equations
-from demassim.update.register.normals import Entries, Normals, Rows, factorise
-from demassim.update.register.overlaps import compare_parts
-from demassim.update.register.patches import average_patches
-from demassim.update.register.system import ControlOffsets, System
-from demassim.update.register.terms import WarpTerms
+from demassim.assimilate import normals as equations
+from demassim.assimilate.normals import Entries, Normals, Rows, factorise
+from demassim.assimilate.overlaps import compare_parts
+from demassim.assimilate.patches import average_patches
+from demassim.assimilate.system import ControlOffsets, System
+from demassim.assimilate.terms import WarpTerms
+from demassim.points.store import Points
 
 OFFSETS = np.array([0.3, -0.2, 0.1])
 PLAIN = {"common": 0.5, "offset": 0.2, "ramp": 0.1, "tilt": 0.05}

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import demassim
 from demassim.core import compiled
-from demassim.update.predict import estimates
+from demassim.gridding import estimates
 from tests.scenes import centres, hills, read, scatter, write_grid, write_points
 
 
@@ -55,7 +55,7 @@ def test_nor_do_the_quarters_of_dense_tiles_or_scratch_files(job, monkeypatch):
     whole, pieces, estimate = job(tile_size=128, max_gap=12), [], estimates._estimate_tile
     monkeypatch.setattr(estimates, "_MOST_OBSERVATIONS", 0)
     monkeypatch.setattr(estimates, "_estimate_tile", lambda shared, tile: pieces.append(tile) or estimate(shared, tile))
-    monkeypatch.setattr("demassim.update.intake.spill._HELD_BYTES", 300_000)
+    monkeypatch.setattr("demassim.points.store._HELD_BYTES", 300_000)
     footprint, quartered = job.footprint, job(tile_size=128, max_gap=12)
     assert max(piece.width for piece in pieces) == 64
     assert_same(quartered, whole)

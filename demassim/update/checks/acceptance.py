@@ -6,12 +6,12 @@ from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
+from demassim.assimilate.blocks import LEAST_CONTROL
+from demassim.assimilate.relief import LEAST_POINTS
+from demassim.core.choices import Refusal, Sensor
+from demassim.points.strata import Strata
 from demassim.update.checks.placement import LARGEST_OFFSET, unexplained_offset, unexplained_relief
-from demassim.update.choices import Refusal, Sensor
-from demassim.update.intake.strata import Strata
 from demassim.update.pipeline import Study
-from demassim.update.register.blocks import LEAST_CONTROL
-from demassim.update.register.relief import LEAST_POINTS
 from demassim.update.settings import UpdateSettings
 
 Verdict = Literal["pass", "warn", "fail", "skipped"]

@@ -7,13 +7,12 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.executors import Executor
 from demassim.core.grid import Window
-from demassim.core.robust import median
 from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariances
-from demassim.update.condense.half_cells import Condenser
-from demassim.update.intake.points import Points
-from demassim.update.intake.samples import choose_windows
-from demassim.update.predict.trend import bcf_trend
-from demassim.update.register.registration import Registration
+from demassim.gridding.half_cells import Condenser
+from demassim.gridding.trend import bcf_trend
+from demassim.points.samples import choose_windows
+from demassim.points.store import Points
+from demassim.update.registration import Registration
 
 _WINDOWS = 3
 _WINDOW_CELLS = 256
@@ -42,7 +41,7 @@ def characterise(
     points = sample.points.take(chosen)
     points = points._replace(z=points.z - registration.adjustment.warps.at(points)[0])
     if points.size:
-        points = points._replace(z=points.z - median(points.z - sample.old[chosen]))
+        points = points._replace(z=points.z - np.median(points.z - sample.old[chosen]))
     windows = choose_windows(points, site, _WINDOW_CELLS, _WINDOWS) if points.size else []
     parts = list(executor.map(_anomalies, (condenser, points, cmax), windows))
     x, y, survey, model = np.concatenate([np.empty((4, 0)), *(table for table, _ in parts)], axis=1)

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray
+from demassim.assimilate.relief import LEAST_POINTS, Relief, search_shift
+from demassim.core.arrays import BoolArray, IntArray
 from demassim.core.robust import main_population, nmad
 from demassim.io.units import FOOT
-from demassim.update.intake.points import Points, members_of
+from demassim.points.site import Site
+from demassim.points.store import Points, members_of
 from demassim.update.pipeline import Study
-from demassim.update.register.relief import LEAST_POINTS, Relief, search_shift
 from demassim.update.settings import UpdateSettings
-from demassim.update.site import Site
 
 LARGEST_OFFSET = 1.0  # m: no sound survey lies further from a good model, and no model of fine cells errs by more
 _ERROR_PER_CELL = 0.15  # global models of 30 m err by up to some 5 m
@@ -104,13 +104,13 @@ def _comparisons(study: Study) -> Iterator[tuple[BoolArray, Points, Relief]]:
     """The whole survey as it was corrected, and then each file that was not cut from another."""
     sample, origin = study.registration.sample, study.registration.origin
     points = sample.points._replace(z=sample.points.z - study.registration.adjustment.warps.at(sample.points)[0])
-    groups = [(np.ones(origin.size, bool), np.arange(points.size))]
+    groups: list[tuple[BoolArray, IntArray]] = [(np.ones(origin.size, bool), np.arange(points.size))]
     if np.ptp(origin):
         groups += [(origin == first, own) for first, own in enumerate(members_of(origin[points.file], 0)) if own.size]
     for files, members in groups:
         compared = members[np.isfinite(sample.old[members])]
         # The few soundings that fall in shore cells are no ground to compare.
-        if compared.size > members.size / 2 * _are(study, files, "sonar"):
+        if compared.size > (members.size / 2 if _are(study, files, "sonar") else 0):
             own = points.take(compared)
             yield files, own, Relief.of(own, sample.old[compared], study.intake.site.model_cell)
 

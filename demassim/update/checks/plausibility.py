@@ -5,16 +5,16 @@ import math
 import numpy as np
 
 from demassim.core.errors import InputError
-from demassim.core.robust import median, nmad
+from demassim.core.robust import nmad
 from demassim.io.crs import horizontal_unit
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey
 from demassim.io.wrong_units import Claim, find_wrong_unit
+from demassim.points.samples import Sample
+from demassim.points.site import Site
 from demassim.update.checks.upside_down import Comparison, check_way_up, details_of
-from demassim.update.intake.samples import Sample
-from demassim.update.register.summary import DATUM_OFFSET, datum_warning
+from demassim.update.drift_summary import DATUM_OFFSET, datum_warning
 from demassim.update.settings import UpdateSettings
-from demassim.update.site import Site
 
 _HIGHEST_FILL = 10.0  # m: land that is won from the sea is seldom higher
 _LEAST_POINTS = 20
@@ -26,7 +26,7 @@ def check_files(sample: Sample, surveys: list[Survey], site: Site, settings: Upd
     compared = compared[np.argsort(sample.points.file[compared], kind="stable")]
     numbers, starts = np.unique(sample.points.file[compared], return_index=True)
     files = dict(zip(numbers.tolist(), np.split(compared, starts[1:]), strict=False))
-    offsets = {number: median(sample.points.z[each] - sample.old[each]) for number, each in files.items()}
+    offsets = {number: float(np.median(sample.points.z[each] - sample.old[each])) for number, each in files.items()}
     fitting = {number: each.size for number, each in files.items() if abs(offsets[number]) < DATUM_OFFSET}
     warnings = []
     for number, members in files.items():

@@ -12,12 +12,12 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.robust import nmad
+from demassim.gridding.water import WATER_HALO, water_in_cells
 from demassim.io.survey.surveys import Survey
 from demassim.io.units import FOOT
-from demassim.update.register.submerged import WATER_HALO, water_in_cells
-from demassim.update.register.summary import DATUM_OFFSET
+from demassim.points.site import Site
+from demassim.update.drift_summary import DATUM_OFFSET
 from demassim.update.settings import UpdateSettings
-from demassim.update.site import Site
 
 _LEAST_MISFIT = 0.3  # m: a survey that fits this well is the right way up
 _LEAST_POINTS = 20  # fewer can mirror the relief by chance

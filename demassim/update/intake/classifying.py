@@ -14,8 +14,8 @@ from demassim.ground.canopy import RAISED, Canopy, find_canopy
 from demassim.ground.classifier import HALO, TILE, Terrain, Tiling
 from demassim.ground.lowest import Lowest, lowest_points
 from demassim.io.survey.classes import UNCLASSIFIED, class_table
-from demassim.update.intake.spill import Allowance, Bucket, Records, Spill, SpillFile, SpillWriter, allowance_for
-from demassim.update.site import Site
+from demassim.points.site import Site
+from demassim.points.store import Allowance, Bucket, Records, Spill, SpillFile, SpillWriter, allowance_for
 
 _LEAST_AREA = 100.0  # m² of canopy that are worth a warning: about one large crown
 

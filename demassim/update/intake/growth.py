@@ -7,8 +7,8 @@ from demassim.core.graphs import connected_groups
 from demassim.core.grid import Window
 from demassim.io.survey.grid_surveys import GridSurvey
 from demassim.io.survey.surveys import Survey
-from demassim.update.intake.spill import Bucket, Spill
-from demassim.update.site import Site
+from demassim.points.site import Site
+from demassim.points.store import Bucket, Spill
 
 # Clouds are often stored to the centimetre, and reprojection moves a point a little too.
 _ROUNDING_METRES, _MOST_ROUNDING_CELLS = 0.006, 0.1

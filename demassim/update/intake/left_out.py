@@ -13,10 +13,9 @@ from demassim.io.survey.classes import (
     NOISE_CLASSES,
     UNCLASSIFIED,
 )
-from demassim.update.intake.points import Points, unpack
-from demassim.update.intake.samples import spread_places
-from demassim.update.intake.spill import Bucket, Spill
-from demassim.update.site import Site
+from demassim.points.samples import spread_places
+from demassim.points.site import Site
+from demassim.points.store import Bucket, Points, Spill, unpack
 
 NEVER_GROUND = (*NOISE_CLASSES, BRIDGE_DECK, *(code for code in IN_WATER if code != BED))
 SAMPLED_POINTS = 100_000  # of all that are read; those of unused classes are kept

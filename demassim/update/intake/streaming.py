@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.compiled import bare_kernel
+from demassim.core.compiled import bare_kernel, inlined
 from demassim.core.executors import stop_if_abandoned
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
@@ -18,15 +18,18 @@ from demassim.io.survey.classes import NOISE_CLASSES, WATER_SURFACES, class_tabl
 from demassim.io.survey.grid_surveys import GridSurvey
 from demassim.io.survey.points import PointChunk
 from demassim.io.survey.surveys import Survey
+from demassim.points.site import Site
+from demassim.points.store import MAX_BUCKET_CELLS, POINT, Allowance, Records, SpillFile, SpillWriter
 from demassim.update.intake.left_out import NEVER_GROUND
-from demassim.update.intake.points import MAX_BUCKET_CELLS, pack
-from demassim.update.intake.spill import Allowance, SpillFile, SpillWriter
-from demassim.update.site import Site
 
 _CHUNK_POINTS = 400_000
 _POINTS_PER_BUCKET = 4_000_000
 _DENSE_CLOUD_PER_M2 = 100
 _HIGHEST = float(np.finfo(np.float32).max)  # that a record can hold
+_MAX_LISTED_BUCKETS = 50_000
+# Positions are cells from the bucket's corner, in steps that float32 holds exactly. Rounding to them puts a
+# point in the same half-cell whatever the size of its coordinates.
+_STEPS_PER_CELL = 2**24 // MAX_BUCKET_CELLS
 
 
 @dataclass(frozen=True)
@@ -177,3 +180,88 @@ def _by_class(counts: IntArray) -> dict[int, int]:
 
 def _within(window: Window, column: FloatArray, row: FloatArray) -> BoolArray:
     return (column >= window.column) & (column <= window.end_column) & (row >= window.row) & (row <= window.end_row)
+
+
+def pack(
+    chunk: PointChunk, column: FloatArray, row: FloatArray, keep: BoolArray, bucket_cells: int, file: int
+) -> tuple[Records, IntArray, IntArray]:
+    """The kept points of a chunk as records grouped by bucket, with the buckets and their counts."""
+    noise = np.empty(0, np.float32) if chunk.noise is None else chunk.noise
+    numbers, buckets, counts = _number_buckets(column, row, keep, bucket_cells)
+    records = np.empty(counts.sum(), POINT)
+    fields = chunk.z, noise, chunk.time, chunk.source, chunk.last_return, chunk.classification
+    _scatter(records, numbers, np.cumsum(counts) - counts, column, row, bucket_cells, file, *fields)
+    return records, buckets[counts > 0], counts[counts > 0]
+
+
+@inlined
+def _steps(cells: float) -> int:
+    return int(np.rint(cells * _STEPS_PER_CELL))
+
+
+def _number_buckets(
+    column: FloatArray, row: FloatArray, keep: BoolArray, bucket_cells: int
+) -> tuple[IntArray, IntArray, IntArray]:
+    """For each point its number in a list of buckets, or -1; that list; and the buckets' counts."""
+    numbers, bits = np.empty(column.size, np.int64), round(np.log2(bucket_cells * _STEPS_PER_CELL))
+    counts = np.zeros(_MAX_LISTED_BUCKETS, np.int64)
+    top, left, height, width = _number_in_box(column, row, keep, bits, numbers, counts)
+    if height * width <= counts.size:
+        listed, counts = np.arange(height * width), counts[: height * width]
+    else:
+        listed, numbers[keep], counts = np.unique(numbers[keep], return_inverse=True, return_counts=True)
+    return numbers, np.column_stack(np.divmod(listed, width)) + np.array([top, left]), counts
+
+
+@bare_kernel
+def _number_in_box(
+    column: FloatArray, row: FloatArray, keep: BoolArray, bits: int, numbers: IntArray, counts: IntArray
+) -> tuple[int, int, int, int]:
+    """The box of buckets around the points. As many of its buckets are counted as there is room for."""
+    north = west = math.inf
+    south = east = -math.inf
+    for point in range(column.size):
+        if keep[point]:
+            north, south = min(north, row[point]), max(south, row[point])
+            west, east = min(west, column[point]), max(east, column[point])
+    if south < north:
+        north = south = west = east = 0.0
+    top, left = _steps(north) >> bits, _steps(west) >> bits
+    height, width = (_steps(south) >> bits) - top + 1, (_steps(east) >> bits) - left + 1
+    for point in range(column.size):
+        number = -1
+        if keep[point]:
+            number = ((_steps(row[point]) >> bits) - top) * width + (_steps(column[point]) >> bits) - left
+            if 0 <= number < counts.size:
+                counts[number] += 1
+        numbers[point] = number
+    return top, left, height, width
+
+
+@bare_kernel
+def _scatter(
+    records: Records,
+    numbers: IntArray,
+    following: IntArray,
+    column: FloatArray,
+    row: FloatArray,
+    bucket_cells: int,
+    file: int,
+    z: FloatArray,
+    noise: FloatArray,
+    time: FloatArray,
+    source: IntArray,
+    last_return: BoolArray,
+    classification: IntArray,
+) -> None:
+    within_bucket = bucket_cells * _STEPS_PER_CELL - 1  # a mask, since both are powers of two
+    for point in range(numbers.size):
+        if numbers[point] >= 0:
+            record = records[following[numbers[point]]]
+            following[numbers[point]] += 1
+            record["column"] = (_steps(column[point]) & within_bucket) / _STEPS_PER_CELL
+            record["row"] = (_steps(row[point]) & within_bucket) / _STEPS_PER_CELL
+            record["z"], record["time"] = z[point], time[point]
+            record["noise"] = noise[point] if noise.size else math.nan
+            record["source"], record["file"] = source[point], file
+            record["last_return"], record["classification"] = last_return[point], classification[point]

@@ -17,14 +17,13 @@ from demassim.io.survey.classes import NOISE_CLASSES, UNCLASSIFIED, WATER_SURFAC
 from demassim.io.survey.clouds import CloudSurvey
 from demassim.io.survey.points import GROUND_CLASS
 from demassim.io.survey.surveys import Survey
+from demassim.points.site import Site
+from demassim.points.store import MAX_FILES, POINT, Spill, allowance_for
 from demassim.update.intake.flags import flag_warnings, synthetic_classes_to_use, why_only_flagged
 from demassim.update.intake.growth import room_to_grow, stray_buckets
 from demassim.update.intake.left_out import SAMPLED_POINTS, classes_on_the_ground
-from demassim.update.intake.points import MAX_FILES, POINT
-from demassim.update.intake.spill import Spill, allowance_for
 from demassim.update.intake.streaming import Streamed, StreamPlan, choose_bucket_cells, stream_survey
 from demassim.update.settings import UpdateSettings
-from demassim.update.site import Site
 
 DEFAULT_MAX_GAP = 30.0
 _EMPTIEST_UNION, _SMALL_GRID = 100, 10**7
@@ -56,6 +55,11 @@ class Intake:
     @property
     def name(self) -> str:
         return name_of(self.surveys)
+
+    @property
+    def may_lie_on_tracks(self) -> BoolArray:
+        """Grids and lidar cover whole areas."""
+        return np.array([survey.kind != "grid" for survey in self.surveys]) & ~np.array(self.several_returns)
 
     def name_of(self, files: BoolArray) -> str:
         return name_of([survey for survey, chosen in zip(self.surveys, files, strict=True) if chosen])

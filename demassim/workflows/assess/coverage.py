@@ -7,10 +7,10 @@ import numpy as np
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.robust import rms
 from demassim.io.survey.points import PointChunk
+from demassim.points.flight_lines import find_parts
+from demassim.points.store import Points
 from demassim.report.assessment_maps import Overview
 from demassim.report.checkpoint_maps import CloudLayers
-from demassim.update.intake.points import Points
-from demassim.update.register.lines import find_parts
 from demassim.workflows.assess.delivery import Delivery
 
 _LEAST_POINTS = 6

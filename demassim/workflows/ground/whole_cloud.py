@@ -13,9 +13,9 @@ from demassim.io.ground_scale import GroundScale
 from demassim.io.survey.classes import IN_WATER, NOISE_CLASSES
 from demassim.io.survey.points import PointChunk
 from demassim.io.survey.surveys import Survey
+from demassim.points.store import POINT, Spill, SpillWriter
 from demassim.update.intake.classifying import ground_records
-from demassim.update.intake.points import POINT, pack
-from demassim.update.intake.spill import Spill, SpillWriter
+from demassim.update.intake.streaming import pack
 
 _BUCKET_METRES = 128
 _FARTHEST_METRES = 1e9

@@ -11,16 +11,16 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariance
+from demassim.gridding.bcf import bcf
+from demassim.gridding.trend import bcf_trend
 from demassim.io.survey.classes import ground_classes
 from demassim.io.survey.grid_surveys import GridSurvey
 from demassim.io.survey.points import GROUND_CLASS
 from demassim.io.survey.surveys import Survey
+from demassim.points.site import Site
 from demassim.report.update_report import describe_empirical
 from demassim.surface.bilinear import sample_bilinear
 from demassim.update.checks.upside_down import negative_depth_warnings
-from demassim.update.predict.bcf import bcf
-from demassim.update.predict.trend import bcf_trend
-from demassim.update.site import Site
 
 _SAMPLE_POINTS = 400_000
 _LEAST_POINTS = 100

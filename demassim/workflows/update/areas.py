@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import shapely
 
+from demassim.assimilate.areas import ChangedArea
 from demassim.io.vector.geopackage import write_polygons
-from demassim.update.fuse.areas import ChangedArea
-from demassim.update.site import Site
+from demassim.points.site import Site
 
 
 def write_areas(path: Path, areas: list[ChangedArea], site: Site) -> None:

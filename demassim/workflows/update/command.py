@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
+from demassim.assimilate.areas import join_parts
+from demassim.assimilate.volumes import Sums, describe_all
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import SurveyRejectedError
 from demassim.core.grid import Window
@@ -25,6 +27,7 @@ from demassim.io.survey.surveys import expand_paths
 from demassim.io.tile_outputs import tiles_folder
 from demassim.io.vector.water_polygons import WaterPolygon, read_water_polygons
 from demassim.io.vector.zones import Zone, read_zones
+from demassim.points.site import Site
 from demassim.report.as_json import as_json, plain
 from demassim.report.assumptions import describe_assumptions
 from demassim.report.maps import Maps
@@ -32,12 +35,9 @@ from demassim.report.summary import summarise_update
 from demassim.report.update_report import describe_change, describe_water
 from demassim.report.volume_table import volume_lines
 from demassim.update.checks.acceptance import refusal
-from demassim.update.fuse.areas import join_parts
-from demassim.update.fuse.stated_sigma import StatedSigma
-from demassim.update.fuse.volumes import Sums, describe_all
 from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
-from demassim.update.site import Site
+from demassim.update.stated_sigma import StatedSigma
 from demassim.update.water_levels import level_bodies
 from demassim.workflows.data_arguments import Input, as_file, as_files, taking_data
 from demassim.workflows.keywords import UpdateOptions

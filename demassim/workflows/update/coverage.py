@@ -10,7 +10,7 @@ from demassim.io.atomic import staged_outputs
 from demassim.io.vector.features import read_features
 from demassim.io.vector.geopackage import write_polygons
 from demassim.io.vector.zones import Zone
-from demassim.update.fuse.merging import MergePlan
+from demassim.update.merging import MergePlan
 
 COVERAGE_FILE = "covered.gpkg"
 

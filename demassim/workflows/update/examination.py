@@ -6,6 +6,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+from demassim.assimilate.alignment import alignment_warnings
 from demassim.core.errors import InputError
 from demassim.core.run import Run
 from demassim.core.version import __version__
@@ -14,10 +15,9 @@ from demassim.io.survey.surveys import Survey, open_survey
 from demassim.report import update_report
 from demassim.report.provenance import describe_provenance
 from demassim.update.checks.acceptance import check_survey
+from demassim.update.drift_summary import adjustment_warnings, summarise_adjustment
 from demassim.update.intake.surveys import name_of
 from demassim.update.pipeline import Study, study
-from demassim.update.register.alignment import alignment_warnings
-from demassim.update.register.summary import adjustment_warnings, summarise_adjustment
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.update.memory import Memory, memory_checks
 from demassim.workflows.update.stray_tiles import check_not_tiles

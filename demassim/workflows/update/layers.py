@@ -7,7 +7,7 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.io.raster.creation_options import without_loss
 from demassim.io.raster.epochs import PLACING_TAGS
-from demassim.update.fuse.merging import MergedTile, MergePlan
+from demassim.update.merging import MergedTile, MergePlan
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.update.memory import MEMORY_TAG
 

@@ -15,10 +15,10 @@ from demassim.core.version import __version__
 from demassim.io.paths import file_identity
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.update.checks.acceptance import Check
-from demassim.update.fuse.merging import MergePlan
-from demassim.update.fuse.stated_sigma import StatedSigma
+from demassim.update.merging import MergePlan
 from demassim.update.pipeline import Study
 from demassim.update.settings import UpdateSettings
+from demassim.update.stated_sigma import StatedSigma
 from demassim.update.traces import Recognition, Trace
 from demassim.workflows.update.outputs import layer_of
 

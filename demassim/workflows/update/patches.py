@@ -11,7 +11,7 @@ from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.report.maps import Maps, MapSamples, Thinned, samples_of
-from demassim.update.fuse.merging import MergePlan, merge_tile
+from demassim.update.merging import MergePlan, merge_tile
 from demassim.workflows.update.layers import stored_values
 from demassim.workflows.update.totals import Totals
 

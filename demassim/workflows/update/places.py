@@ -7,8 +7,8 @@ from demassim.core.grid import Window
 from demassim.io.atomic import check_outputs
 from demassim.io.raster.rasters import Raster
 from demassim.io.tile_outputs import check_tiles_folder
+from demassim.points.site import Site
 from demassim.update.settings import UpdateSettings
-from demassim.update.site import Site
 from demassim.workflows.update.outputs import UpdateOutputs, is_tiled
 
 _ENORMOUS_CELLS = 250_000_000

@@ -12,7 +12,7 @@ from demassim.core.run import Run
 from demassim.io.publishing import flush
 from demassim.io.raster.output import RasterWriter
 from demassim.report.maps import Maps, MapSamples, Thinned, samples_of
-from demassim.update.fuse.merging import MergePlan, merge_tile
+from demassim.update.merging import MergePlan, merge_tile
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.update.layers import stored_values
 from demassim.workflows.update.totals import Totals

@@ -16,7 +16,7 @@ from demassim.io.raster.creation_options import without_loss
 from demassim.io.raster.output import RasterWriter
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.tiles import Storage, Tile, name_by_corner, places_like
-from demassim.update.fuse.merging import MergePlan, merge_tile
+from demassim.update.merging import MergePlan, merge_tile
 from demassim.workflows.update.layers import stored_values
 from demassim.workflows.update.patches import Patch
 

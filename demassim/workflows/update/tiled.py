@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import shapely
 
+from demassim.assimilate.account import LEAST_SIGMA
 from demassim.core.grid import Grid, Window
 from demassim.core.run import Run
+from demassim.gridding.bcf import BCF_REACH
 from demassim.io.atomic import StagedOutputs
 from demassim.io.raster.output import without_stale_tags
 from demassim.io.raster.overlay_vrt import Constant, Layers, Overlay, overlay_text
@@ -17,11 +19,9 @@ from demassim.io.raster.tiles import Storage, Tile
 from demassim.io.tile_outputs import tiles_folder
 from demassim.io.vector.geopackage import write_polygons
 from demassim.report.maps import Maps
-from demassim.update.account import LEAST_SIGMA
-from demassim.update.fuse.merging import MergePlan
-from demassim.update.fuse.stated_sigma import StatedSigma
-from demassim.update.predict.bcf import BCF_REACH
+from demassim.update.merging import MergePlan
 from demassim.update.settings import UpdateSettings
+from demassim.update.stated_sigma import StatedSigma
 from demassim.workflows.update.layers import without_memory
 from demassim.workflows.update.outputs import tile_index
 from demassim.workflows.update.patches import merge_patches

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from demassim.assimilate.areas import AreaPart
+from demassim.assimilate.volumes import SUMS
 from demassim.core.arrays import FloatArray
-from demassim.update.fuse.areas import AreaPart
-from demassim.update.fuse.merging import MergedTile
-from demassim.update.fuse.volumes import SUMS
-from demassim.update.fuse.water_cells import WaterCounts
+from demassim.update.merging import MergedTile
+from demassim.update.water_bodies import WaterCounts
 
 
 @dataclass

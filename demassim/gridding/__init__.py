@@ -1,0 +1,1 @@
+"""From points to a grid of heights, each with the variance of its interpolation."""

@@ -1,0 +1,191 @@
+"""From points to super-observations: corrected, cleaned, and merged by half-cell.
+
+From here on the cost follows the number of cells, not of points.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.compiled import bare_kernel
+from demassim.core.grid import Window
+from demassim.core.run import Run
+from demassim.gridding.breaklines import Breaklines
+from demassim.points.blunders import find_blunders
+from demassim.points.site import Site
+from demassim.points.store import (
+    Allowance,
+    Bucket,
+    Points,
+    Records,
+    Spill,
+    SpillFile,
+    SpillWriter,
+    allowance_for,
+    read_bucket,
+)
+from demassim.points.strata import Strata
+
+# `noise` is the variance that was stated for the mean, and `share` the part of a point's scatter that is in it.
+# `shared` holds the errors that neighbours have in common, as `Corrections.applied` gives them.
+SUPER_OBSERVATION = np.dtype(
+    [("x", "f8"), ("y", "f8"), ("z", "f4"), ("noise", "f4"), ("share", "f4"), ("shared", "f4", 3), ("stratum", "u1")],
+    align=True,
+)
+_LEAST_STATED_NOISE = 0.001  # m: no survey is stored more finely
+_JITTER_CELLS = 1e-6  # so that a regular lattice has one Delaunay triangulation, the same in every tile
+_DICE_FACTOR, _DICE_STEP = np.uint64(6364136223846793005), np.uint64(1442695040888963407)  # Knuth's
+_TOTAL, _X, _Y, _Z, _NOISE, _SHARE, _SHARED = range(7)  # the columns of the weighted sums
+_TOP_LAYER = 0.5  # m: a roof's points lie within this of its highest
+
+
+@dataclass(frozen=True)
+class Condenser:
+    """`noise` is, for each file, the sigma of points that state none, and `blunder_height` the least blunder.
+
+    `correct` moves points and takes off their warps, and gives the errors that each shares with its neighbours.
+    """
+
+    site: Site
+    strata: Strata
+    correct: Callable[[Points], tuple[Points, FloatArray]]
+    noise: FloatArray
+    blunder_height: FloatArray
+    breaklines: Breaklines
+    top_only: bool
+
+    def corrected(self, points: Points) -> tuple[Points, FloatArray]:
+        """Points without their warps, each with a stated noise; and the errors that they share."""
+        noise = np.where(np.isnan(points.noise), _of_each(self.noise.astype(np.float32), points), points.noise)
+        return self.correct(points._replace(noise=noise))
+
+    def cleaned(self, points: Points, stratum: int) -> tuple[BoolArray, BoolArray]:
+        """Which of a stratum's points are kept, and which are blunders."""
+        heights = _of_each(self.blunder_height, points)
+        least, blunders = heights.min(initial=math.inf), np.zeros(points.size, bool)
+        if math.isfinite(least) and points.size:
+            spacing = float(self.strata.spacing[stratum])
+            blunders = find_blunders(points.x, points.y, points.z, spacing, least) & np.isfinite(heights)
+        keep = ~blunders
+        if self.top_only:
+            keep[~blunders] = self._on_top(points.take(~blunders))
+        return keep, blunders
+
+    def merged(self, points: Points, shared: FloatArray, keep: BoolArray, stratum: int) -> Records:
+        window, slots = self._half_cells(points)
+        count = 4 * window.height * window.width
+        if len(self.breaklines.segments):
+            apart = np.flatnonzero(self.breaklines.crossed_cells(self.site, window, 2).ravel()[slots])
+            slots[apart] = count + np.arange(apart.size)
+            count += apart.size
+        slots[~keep] = -1
+        rows = np.zeros(count + 1, np.int32)
+        records = np.empty(_number(slots, rows), SUPER_OBSERVATION)
+        sums = np.zeros((records.size + 1, _SHARED + 3))
+        _average(rows.take(slots), points, shared, _JITTER_CELLS * self.site.cell_size, stratum, sums, records)
+        return records
+
+    def _on_top(self, points: Points) -> BoolArray:
+        """The points near the highest of their half-cell."""
+        window, slots = self._half_cells(points)
+        highest = np.full(4 * window.height * window.width, -np.inf)
+        np.maximum.at(highest, slots, points.z)
+        return points.z >= highest[slots] - max(_TOP_LAYER, self.site.cell_size / 2)
+
+    def _half_cells(self, points: Points) -> tuple[Window, IntArray]:
+        window = self.site.window_around(points.x, points.y).grown(1)
+        # The nudge keeps a point that lies on a boundary on one side of it, whatever the rounding.
+        column = (points.x * (2 / self.site.cell[0]) + (1e-6 - 2 * window.column)).astype(np.int64)
+        row = (points.y * (2 / self.site.cell[1]) + (1e-6 - 2 * window.row)).astype(np.int64)
+        return window, row * (2 * window.width) + column
+
+
+def _of_each(of_file: FloatArray, points: Points) -> FloatArray:
+    """A value for each point, or just one if all files have the same."""
+    return of_file[:1] if (of_file == of_file[0]).all() else of_file.take(points.file)
+
+
+@bare_kernel
+def _number(slots: IntArray, rows: IntArray) -> int:
+    """Number in `rows`, from 1, the slots that hold a point, and say how many do. The last is for dropped points."""
+    for slot in slots:
+        rows[slot] = 1
+    used = rows[-1] = 0
+    for slot in range(rows.size - 1):
+        used += rows[slot]
+        rows[slot] *= used
+    return used
+
+
+@bare_kernel
+def _average(
+    rows: IntArray, points: Points, shared: FloatArray, jitter: float, stratum: int, sums: FloatArray, records: Records
+) -> None:
+    """The inverse-variance mean of the points of each row but the first. `sums` starts as zeros."""
+    for point in range(rows.size):
+        variance, row = float(points.noise[point]) ** 2, np.uint32(rows[point])
+        weight = 1 / (variance + _LEAST_STATED_NOISE**2)
+        sums[row, _TOTAL] += weight
+        sums[row, _X] += weight * points.x[point]
+        sums[row, _Y] += weight * points.y[point]
+        sums[row, _Z] += weight * points.z[point]
+        sums[row, _NOISE] += weight * weight * variance
+        sums[row, _SHARE] += weight * weight
+        for k in range(3):
+            sums[row, _SHARED + k] += weight * shared[point, k]
+    dice = np.int64(1 + stratum)
+    for number in range(records.size):
+        record, own = records[number], sums[number + 1]
+        scale = 1 / own[_TOTAL]
+        # Unsigned, since the compiler may assume that signed products never overflow.
+        dice = np.int64(np.uint64(dice) * _DICE_FACTOR + _DICE_STEP & np.uint64(2**63 - 1))
+        record["x"] = own[_X] * scale + jitter * ((dice >> 43) / 2**20 - 0.5)
+        record["y"] = own[_Y] * scale + jitter * ((dice >> 23 & 0xFFFFF) / 2**20 - 0.5)
+        record["z"], record["stratum"] = own[_Z] * scale, stratum
+        record["noise"], record["share"] = own[_NOISE] * scale**2, own[_SHARE] * scale**2
+        for k in range(3):
+            record["shared"][k] = own[_SHARED + k] * scale
+
+
+def condense(spill: Spill, extent: Window, condenser: Condenser, run: Run) -> tuple[Spill, Counter[str]]:
+    """The super-observations, which take the place of the spilled points, and the points dropped on the way."""
+    shared = condenser, spill, extent, run.scratch, allowance_for(spill.total, run.executor)
+    batches, parts = spill.batches(), []
+    for part, batch in zip(run.map("merge points", _condense_buckets, shared, batches), batches, strict=True):
+        parts.append(part)
+        spill.release(batch)
+    spill.delete()
+    observations = Spill([file for file, _ in parts], SUPER_OBSERVATION, spill.bucket_cells)
+    return observations, sum((dropped for _, dropped in parts), Counter[str]())
+
+
+def _condense_buckets(
+    shared: tuple[Condenser, Spill, Window, Path, Allowance | None], buckets: list[Bucket]
+) -> tuple[SpillFile, Counter[str]]:
+    """The buckets' super-observations, and the points dropped within the extent, by reason."""
+    condenser, spill, extent, folder, allowance = shared
+    writer, dropped = SpillWriter(folder, allowance), Counter[str]()
+    for bucket in buckets:
+        for stratum, part in _by_stratum(read_bucket(spill, bucket, condenser.site), condenser.strata):
+            own, errors = condenser.corrected(part)
+            keep, blunders = condenser.cleaned(own, stratum)
+            lost = np.flatnonzero(~keep)
+            counted = condenser.site.within(extent, own.x[lost], own.y[lost])
+            dropped["blunder"] += int((counted & blunders[lost]).sum())
+            dropped["below_top"] += int((counted & ~blunders[lost]).sum())
+            records = condenser.merged(own, errors, keep, stratum)
+            writer.append(records, [bucket], [records.size])
+    return writer.finish(), dropped
+
+
+def _by_stratum(points: Points, strata: Strata) -> list[tuple[int, Points]]:
+    if strata.spacing.size == 1:
+        return [(0, points)]
+    own = strata.of_file.take(points.file)
+    present = np.flatnonzero(np.bincount(own)).tolist()
+    return [(stratum, points.take(own == stratum) if len(present) > 1 else points) for stratum in present]

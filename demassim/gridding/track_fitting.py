@@ -1,0 +1,182 @@
+"""Choosing how to interpolate between lines, by holding whole lines out and predicting them from the others."""
+
+import itertools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.gridding.channels import Channel, through_sections
+from demassim.gridding.held_out import CrossValidation
+from demassim.gridding.track_cells import Lines, Relief, Under
+from demassim.gridding.track_kriging import HEIGHT, Frame, Interpolated, Rivers, on_the_map, typical_side
+from demassim.points.store import Spill
+from demassim.points.tracks import Layout, line_numbers, thinned
+
+_RATIOS = (1.0, 3.0, 8.0, 20.0)
+_SHARES = (0.0, 0.5, 1.0)
+_FADES = (20.0, 3.0, 1.0, 0.0)
+_SIZED = 20_000  # points from which the lines' spacing in a river's coordinates is measured
+_RIVER_WIDTHS = 4.0  # of the points' median distance from it, which is a quarter of a river's breadth
+_FOLDS, _SITES = 4, 60  # and so many places are held out in each fold
+_HELD, _TESTED, _APART = 1.5, 0.75, 3.0  # in spacings from such a place: its line is removed, tested, and alone
+_UNTESTED_SLOPE = 0.05  # assumed between lines that are too few to be held out
+
+
+class _Fold(NamedTuple):
+    kept: IntArray
+    tested: IntArray
+
+
+class _Trial(NamedTuple):
+    """Errors at the tested points, NaN where a point is not covered; and those `unaided` by the usual depths."""
+
+    frame: Frame
+    relief: Relief
+    errors: FloatArray
+    unaided: FloatArray
+    looseness: FloatArray
+
+
+class _HeldLines:
+    """The observations around some sites, and in each fold the lines through those sites, which are tested."""
+
+    def __init__(self, lines: Lines, observations: Spill, sites: list[FloatArray]) -> None:
+        site, margin = lines.site, lines.site.cells_in(_APART * lines.spacing)
+        windows = [site.window_around(place[:1], place[1:]).grown(margin) for place in np.concatenate(sites)]
+        records = lines.read(observations, windows)
+        self._places, height = np.c_[records["x"], records["y"]], records["z"].astype(np.float64)
+        under = lines.under(self._places)
+        self.relief = Relief.of(height, under)
+        self._values = self.relief.values(height, under)
+        folds = (_fold(self._places, own, lines.spacing) for own in sites)
+        self.folds = [fold for fold in folds if fold.kept.size > 2 and fold.tested.size]
+        tested = np.concatenate([np.empty(0, np.int64), *(fold.tested for fold in self.folds)])
+        self.truth, self.under = height[tested], Under(under.model[tested], under.shore[tested])
+        self._reach = lines.reach._replace(gap=lines.reach.gap + lines.spacing)
+
+    def predicted(self, frame: Frame, rivers: Rivers | None = None) -> Interpolated:
+        parts = []
+        for kept, tested in self.folds:
+            data = self._places[kept], self._values[kept], self._places[tested], frame, self._reach
+            parts.append(rivers.interpolate(*data)[0] if rivers else on_the_map(*data))
+        return Interpolated._make(map(np.concatenate, zip(*parts, strict=True)))
+
+    def usual_share(self, lines: Lines) -> float:
+        """The mean variance between the lines as they lie, over that across the double gap where one is held out."""
+        tested = self._places[np.concatenate([fold.tested for fold in self.folds])]
+        targets = tested + np.random.default_rng(0).uniform(-lines.spacing, lines.spacing, tested.shape) / 2
+        shares = lines.relief.share_of_error(lines.interpolate(self._places, self._values, targets)[1], self.under)
+        return float(np.nanmean(shares)) if np.isfinite(shares).any() else 1.0
+
+    def best_trial(self, found: Interpolated, frame: Frame) -> _Trial:
+        unit = float(np.nanmean(found.looseness)) + 1e-9
+        looseness = found.looseness / unit
+        # Beside water, the lines' own heights would drag the land down to the bed.
+        fades = _FADES if (self.under.shore > 0).any() else (*_FADES, None)
+        trials = []
+        for kriged, deepens, fading in itertools.product(_SHARES, _SHARES, fades):
+            relief = replace(self.relief, deepens=deepens, fades=fading)
+            errors, unaided = (
+                each.heights(found.mixed(kriged), looseness, self.under) - self.truth
+                for each in (relief, replace(relief, deepens=0.0))
+            )
+            trials.append(_Trial(frame._replace(kriged=kriged, unit=unit), relief, errors, unaided, looseness))
+        return min(trials, key=lambda trial: float(np.nanmean(np.square(trial.errors))))
+
+
+def fit_lines(
+    lines: Lines, observations: Spill, sample: FloatArray, centrelines: list[FloatArray]
+) -> tuple[Lines, CrossValidation]:
+    """`sample` has the places of some of the stratum's points, from all over it."""
+    layout, sample = Layout(lines.spacing, lines.reach.gap), thinned(sample, lines.site.cell_size)
+    held = _HeldLines(lines, observations, _sites(sample, layout.spacing))
+    rivers = _rivers(centrelines or through_sections(sample, layout), sample, layout, lines.reach.fringe)
+    on_map = held.predicted(lines.on_map) if held.folds else None
+    if on_map is None or np.isnan(on_map.looseness).all():
+        return _untested(replace(lines, relief=held.relief, rivers=rivers)), CrossValidation(*np.empty((4, 0)))
+
+    plain = best = held.best_trial(on_map, lines.on_map)
+    lines = replace(lines, on_map=plain.frame)
+    if rivers and (along := _best_along(rivers, held, plain, sample, layout)):
+        gain = _gain(along, plain)
+        if centrelines or gain < 1:
+            # Where the map's coordinates stand in for a river's, their larger error counts.
+            stand_in = plain.frame._replace(unit=plain.frame.unit * min(gain + 1e-3, 1))
+            best, lines = along, replace(lines, rivers=rivers, along=along.frame, on_map=stand_in)
+
+    known, wet = np.isfinite(best.errors + plain.errors), held.under.shore > 0
+    shares = best.relief.share_of_error(best.looseness, held.under)
+    # The usual depths were fitted with the held-out lines in view, so only half of what they gain is believed.
+    squares = (np.square(best.errors) + np.square(best.unaided)) / 2
+    bed, land = (_variance(squares, shares, known & own if (known & own).any() else known) for own in (wet, ~wet))
+    tin_errors, sigmas = on_map.linear[:, HEIGHT] - held.truth, np.sqrt(np.where(wet, bed, land) * shares)
+    lines = replace(lines, relief=best.relief, bed=bed, land=land)
+    scale = min(math.sqrt(held.usual_share(lines) / shares[known].mean()), 1.0)
+    scaled = (scale * each[known] for each in (best.errors, tin_errors, sigmas, np.ones(known.size)))
+    return lines, CrossValidation._make(scaled)
+
+
+def _best_along(rivers: Rivers, held: _HeldLines, plain: _Trial, sample: FloatArray, layout: Layout) -> _Trial | None:
+    placed = (channel.coordinates(sample[:: len(sample) // _SIZED + 1]) for channel in rivers.channels)
+    own = max((coordinates[distance < rivers.width] for coordinates, distance in placed), key=len)
+    trials = []
+    for ratio in _RATIOS if len(own) > 2 else ():
+        frame = Frame(ratio, typical_side(own, ratio, layout.gap) / 2)
+        found = held.predicted(frame, rivers)
+        if np.isfinite(found.looseness + plain.errors).any():
+            trials.append(held.best_trial(found, frame))
+    return min(trials, key=lambda trial: _gain(trial, plain), default=None)
+
+
+def _gain(trial: _Trial, other: _Trial) -> float:
+    """The ratio of their squared errors, at the points that both cover."""
+    both = np.isfinite(trial.errors + other.errors)
+    return float(np.square(trial.errors[both]).sum() / (np.square(other.errors[both]).sum() + 1e-12))
+
+
+def _sites(sample: FloatArray, spacing: float) -> list[FloatArray]:
+    """For each fold, places far enough apart for their lines to be held out together."""
+    left = np.random.default_rng(0).permutation(thinned(sample, spacing / 4))
+    folds = []
+    for _ in range(_FOLDS):
+        chosen, free = list[FloatArray](), left
+        while len(free) and len(chosen) < _SITES:
+            chosen.append(free[0])
+            free = free[np.linalg.norm(free - free[0], axis=1) > _APART * spacing]
+        if chosen:
+            folds.append(np.array(chosen))
+            left = left[KDTree(folds[-1]).query(left)[0] > _TESTED * spacing]
+    return folds
+
+
+def _fold(places: FloatArray, sites: FloatArray, spacing: float) -> _Fold:
+    tree, held, tested = KDTree(places), np.zeros(len(places), bool), np.zeros(len(places), bool)
+    for place, near in zip(sites, map(np.array, tree.query_ball_point(sites, _HELD * spacing)), strict=True):
+        if near.size:
+            distance, numbers = np.linalg.norm(places[near] - place, axis=1), line_numbers(places[near], spacing)
+            own = numbers == numbers[distance.argmin()]
+            held[near[own]] = tested[near[own & (distance < _TESTED * spacing)]] = True
+    around = KDTree(sites).query(places)[0] < _APART * spacing
+    return _Fold(np.flatnonzero(around & ~held), np.flatnonzero(tested))
+
+
+def _variance(squares: FloatArray, shares: FloatArray, which: BoolArray) -> float:
+    return float(squares[which].sum() / (shares[which].sum() + 1e-12))
+
+
+def _rivers(centrelines: list[FloatArray], sample: FloatArray, layout: Layout, fringe: float) -> Rivers | None:
+    if not centrelines:
+        return None
+    channels = [Channel.through(line, layout) for line in centrelines]
+    distance = KDTree(np.concatenate([channel.vertices for channel in channels])).query(sample)[0]
+    return Rivers(channels, _RIVER_WIDTHS * float(np.median(distance)) + fringe, fringe)
+
+
+def _untested(lines: Lines) -> Lines:
+    """Two sections still make a bed: linear between them."""
+    variance, frame = (_UNTESTED_SLOPE * lines.spacing / 2) ** 2, lines.on_map._replace(unit=lines.spacing)
+    return replace(lines, on_map=frame, along=frame if lines.rivers else None, bed=variance, land=variance)

@@ -1,0 +1,1 @@
+"""A survey's points: stored by area, sampled, sorted into lines and strata, and freed of blunders."""

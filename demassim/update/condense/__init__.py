@@ -1,1 +1,0 @@
-"""From points to observations: corrected, without blunders, and merged by half-cell."""

@@ -1,1 +1,0 @@
-"""Weighing that estimate against the old model: the model's error, change, weights and seams."""

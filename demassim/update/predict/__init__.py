@@ -1,1 +1,0 @@
-"""The survey's own estimate of each cell, by kriging."""
