@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from demassim.update.register import normals, system
 
 from demassim.assimilate.adjustment import Evidence, adjust
 from demassim.assimilate.blocks import Rules
@@ -10,6 +9,7 @@ from demassim.assimilate.overlaps import compare_parts
 from demassim.core.progress import Progress
 from demassim.points.flight_lines import find_parts
 from demassim.points.store import Points
+from demassim.update.register import normals, system
 from tests.scenes import hills, rms, scatter
 
 

@@ -9,9 +9,7 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.io.tables.columns import name_columns
 from demassim.io.tables.headings import read_heading
-from demassim.io.tables.layout import Layout, find_layout
-from demassim.io.tables.notation import find_notations
-from demassim.io.tables.placed import unit_of
+from demassim.io.tables.layout import Layout, find_layout, find_notations, unit_of
 from demassim.io.tables.rows import RowReader
 from demassim.io.tables.schema import Schema
 

@@ -7,9 +7,8 @@ from pathlib import Path
 
 from demassim.core.errors import InputError
 from demassim.io.tables.cells import SPACES, is_number, is_whole, seconds, spelled
-from demassim.io.tables.headings import read_heading, same_name
+from demassim.io.tables.headings import DIFFERENTIAL, FIXED, FLOAT, SINGLE, read_heading, same_name, typical_sigma
 from demassim.io.tables.layout import Layout
-from demassim.io.tables.solutions import DIFFERENTIAL, FIXED, FLOAT, SINGLE, typical_sigma
 from demassim.io.tables.text import shown
 
 _ROLES = ("x", "y", "z", "lon", "lat", "depth", "sigma", "status", "time", "line", "class")

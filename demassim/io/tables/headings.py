@@ -1,5 +1,6 @@
-"""What the heading of a column says: its role, and its unit."""
+"""What the words in a table say: the role and unit in a heading, and the sigma of a GNSS solution."""
 
+import math
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -34,6 +35,16 @@ _FILLERS = frozenset(("coord", "coordinate", "coords", "koordinate", "pos", "pos
 _ANGLES = frozenset(("deg", "degree", "degrees", "dd", "wgs84"))
 _BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]?")
 _LONGEST_UNIT_WORDS = 3
+# Vertical sigmas in metres, on the cautious side of what receivers achieve in the open.
+FIXED, FLOAT, DIFFERENTIAL, SINGLE = 0.03, 0.5, 1.0, 3.0
+
+# The first match counts, since "DGPS fix" and "no fix" are no fixed solutions.
+_SPELLINGS = (
+    (r"float|flt|flotante|flottant", FLOAT),
+    (r"dgps|dgnss|diff|sbas|waas|egnos|^code", DIFFERENTIAL),
+    (r"single|autonom|^auto$|standalone|^sp[ps]$|navigat|uncorrected|(no|not|un)fix|^([23]d|gps|gnss)(fix)?$", SINGLE),
+    (r"fix|^fij[oa]$|^(narrow|wide|l1)int$", FIXED),
+)
 
 
 @dataclass(frozen=True)
@@ -83,3 +94,10 @@ def _without_unit(words: list[str]) -> tuple[list[str], Unit | None]:
             if spelling.isascii() and (unit := unit_named(spelling)):
                 return words[:start] + words[start + length :], unit
     return words, None
+
+
+@lru_cache(maxsize=256)
+def typical_sigma(status: str) -> float:
+    """NaN for an unknown word, and for a number: 5 is a float solution in NMEA, but a single one in RTKLIB."""
+    plain = re.sub(r"[\W_]", "", status.lower())
+    return next((sigma for pattern, sigma in _SPELLINGS if re.search(pattern, plain)), math.nan)

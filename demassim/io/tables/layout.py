@@ -1,4 +1,4 @@
-"""Where the rows of a table begin, what separates their cells, and what stands above them."""
+"""Where the rows of a table begin, what stands above them, and how they write their cells and numbers."""
 
 import re
 from collections import Counter
@@ -7,9 +7,23 @@ from itertools import chain, islice, takewhile
 from pathlib import Path
 
 from demassim.core.errors import InputError
-from demassim.io.tables.cells import SPACES, filled, is_blank, is_comment, is_number, is_void, is_whole, split
+from demassim.io.tables.cells import (
+    SPACES,
+    Notation,
+    filled,
+    is_blank,
+    is_comment,
+    is_grouped,
+    is_number,
+    is_void,
+    is_whole,
+    reads_either_way,
+    spelled,
+    split,
+)
 from demassim.io.tables.headings import read_heading, unit_in
 from demassim.io.tables.text import line_error, read_blocks
+from demassim.io.units import Unit
 
 MAX_COLUMNS = 1024
 SAMPLE_LINES = 1000
@@ -204,3 +218,43 @@ def _headings(line: str, separator: str) -> list[str]:
     # A unit in brackets belongs to the word before it, unless the row has nothing else.
     pattern = r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|[(\[][^)\]]*[)\]]'
     return [cell.strip('"') for cell in re.findall(pattern, line)]
+
+
+def unit_of(layout: Layout, index: int | None) -> Unit | None:
+    if index is None:
+        return None
+    in_header = read_heading(layout.header[index]).unit if index < len(layout.header) else None
+    # Between spaces, a row of units has no way to leave out the id.
+    if layout.separator == SPACES and layout.units and len(layout.units) != layout.width:
+        units = {unit_in(cell) for cell in layout.units}
+        return in_header or (units.pop() if len(units) == 1 else None)
+    return in_header or (unit_in(layout.units[index]) if index < len(layout.units) else None)
+
+
+def find_notations(path: Path, layout: Layout, indices: list[int]) -> dict[int, Notation]:
+    """The notation of each of these columns. They share one decimal mark."""
+    columns = {index: layout.column(index) for index in indices}
+    decimal = layout.decimal or _decimal_mark(path, layout, columns)
+    grouped = {index for index, cells in columns.items() if any(is_grouped(cell, decimal) for cell in cells)}
+    if grouped or layout.decimal:
+        grouped |= {index for index, cells in columns.items() if not any(decimal in cell for cell in cells)}
+    # Files that mix tabs and spaces put two numbers in one cell, but seldom in two columns.
+    spaced = layout.separator != "\t" or sum(any(" " in cell for cell in cells) for cells in columns.values()) > 1
+    return {index: Notation(decimal, index in grouped, spaced) for index in indices}
+
+
+def _decimal_mark(path: Path, layout: Layout, columns: dict[int, list[str]]) -> str:
+    votes = Counter[str]()
+    for cell in (cell for cells in columns.values() for cell in cells):
+        marks = [mark for mark in ".," if spelled(cell, mark) is not None]
+        if len(marks) == 1:
+            votes.update(marks)
+    if votes:
+        return votes.most_common(1)[0][0]
+    for number, cells in layout.sample:
+        for cell in (cells[index] for index in columns if index < len(cells)):
+            # Programs that separate by commas or spaces do not group thousands with points.
+            if reads_either_way(cell) and ("," in cell or layout.separator not in (",", SPACES)):
+                cause = f"{cell!r} may hold decimals or thousands, and no other number tells which"
+                raise line_error(path, number, cause, "Add a first line that says decimal=. or decimal=, to the file.")
+    return "."

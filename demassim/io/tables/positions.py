@@ -10,10 +10,8 @@ from demassim.core.arrays import FloatArray
 from demassim.io.crs import parse_crs
 from demassim.io.raster.rasters import Raster
 from demassim.io.tables.columns import name_columns
-from demassim.io.tables.layout import find_layout
-from demassim.io.tables.notation import find_notations
-from demassim.io.tables.order import find_plan_order
-from demassim.io.tables.placed import PlacedTable
+from demassim.io.tables.layout import find_layout, find_notations
+from demassim.io.tables.placed import PlacedTable, find_plan_order
 from demassim.io.tables.rows import RowReader
 from demassim.io.tables.schema import Schema
 

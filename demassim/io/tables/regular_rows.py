@@ -7,8 +7,8 @@ import pyarrow
 from pyarrow import csv
 
 from demassim.io.tables.cells import COMMENT_MARKS, SPACES, seconds, split
+from demassim.io.tables.headings import typical_sigma
 from demassim.io.tables.schema import LineNumbers, Schema, Values
-from demassim.io.tables.solutions import typical_sigma
 from demassim.io.tables.text import decoded
 
 SUMMARY_ROW = re.compile(r'^[ \t"]*(?:total|sum|mean|average|min|max)"?:?(?:[,;|\t]| +[-\d])', re.I | re.M)

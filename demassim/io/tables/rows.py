@@ -19,9 +19,9 @@ from demassim.io.tables.cells import (
     seconds,
     split,
 )
+from demassim.io.tables.headings import typical_sigma
 from demassim.io.tables.regular_rows import SUMMARY_ROW, read_regular
 from demassim.io.tables.schema import LineNumbers, Schema, Values
-from demassim.io.tables.solutions import typical_sigma
 from demassim.io.tables.text import MAX_LINE_BYTES, Block, line_error, read_blocks, shown
 
 _MEND = "Correct the line, or delete it."

@@ -16,10 +16,8 @@ from demassim.io.survey.points import GROUND_CLASS, PointChunk, Selector, noise_
 from demassim.io.tables.cells import Notation
 from demassim.io.tables.columns import name_columns
 from demassim.io.tables.headings import read_heading
-from demassim.io.tables.layout import Layout, find_layout
-from demassim.io.tables.notation import find_notations
-from demassim.io.tables.order import find_order
-from demassim.io.tables.placed import PlacedTable, unit_of
+from demassim.io.tables.layout import Layout, find_layout, find_notations, unit_of
+from demassim.io.tables.placed import PlacedTable, find_order
 from demassim.io.tables.schema import Schema, Values
 from demassim.io.tables.text import shown
 
