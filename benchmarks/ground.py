@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from demassim.ground.classifier import find_ground
-from demassim.io.survey.points import GROUND_CLASS
+from demassim.io.point_files import GROUND_CLASS
 from demassim.io.survey.surveys import open_survey
-from demassim.workflows.ground.whole_cloud import may_be_ground
+from demassim.workflows.ground import may_be_ground
 
 
 def errors(path: Path) -> tuple[float, float, float]:

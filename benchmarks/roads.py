@@ -19,8 +19,8 @@ from benchmarks.large_map import write_large_map
 from benchmarks.measure import fastest, run, side_by_side
 from demassim.io.raster.dem_stack import DemStack
 from demassim.io.vector.vectors import write_layer
+from demassim.roads.draping import state_objective
 from demassim.roads.network import build_network
-from demassim.roads.objective import state_objective
 from demassim.roads.settings import DrapeSettings
 from demassim.roads.solver import minimise
 from demassim.workflows.drape.inputs import read_roads

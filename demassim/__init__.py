@@ -22,14 +22,14 @@ if TYPE_CHECKING:
     from demassim.simulate.scenario import Scenario
     from demassim.surface.interpolation import Surface
     from demassim.update.settings import UpdateSettings
-    from demassim.workflows.assess.command import AssessResult, assess_model
+    from demassim.workflows.assess import AssessResult, assess_model
     from demassim.workflows.compile.command import CompileResult, compile_kernels
     from demassim.workflows.compress import CompressResult, compress_model
     from demassim.workflows.decompress import DecompressResult, decompress_model
     from demassim.workflows.demo import DemoResult, demo
     from demassim.workflows.drape.command import DrapeResult, drape_network
     from demassim.workflows.filter import FilterResult, filter_model
-    from demassim.workflows.ground.command import GroundResult, classify_ground
+    from demassim.workflows.ground import GroundResult, classify_ground
     from demassim.workflows.inspect.command import InspectResult, inspect_file
     from demassim.workflows.osm import OsmResult, add_osm_heights
     from demassim.workflows.predictor_table import PredictorTable, compare_predictors
@@ -120,14 +120,14 @@ _HOMES = {
     "assimilate.arrays": ("estimate_drift",),
     "ground.classifier": ("find_ground",),
     "update.settings": ("UpdateSettings",),
-    "workflows.assess.command": ("AssessResult", "assess_model"),
+    "workflows.assess": ("AssessResult", "assess_model"),
     "workflows.compile.command": ("CompileResult", "compile_kernels"),
     "workflows.compress": ("CompressResult", "compress_model"),
     "workflows.decompress": ("DecompressResult", "decompress_model"),
     "workflows.demo": ("DemoResult", "demo"),
     "workflows.drape.command": ("DrapeResult", "drape_network"),
     "workflows.filter": ("FilterResult", "filter_model"),
-    "workflows.ground.command": ("GroundResult", "classify_ground"),
+    "workflows.ground": ("GroundResult", "classify_ground"),
     "workflows.inspect.command": ("InspectResult", "inspect_file"),
     "workflows.osm": ("OsmResult", "add_osm_heights"),
     "workflows.predictor_table": ("PredictorTable", "compare_predictors"),

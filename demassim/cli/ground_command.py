@@ -28,7 +28,7 @@ def ground(
 ) -> None:
     """Find the ground in a point cloud, and write a copy that has it in class 2."""
     with reporting(json, quiet, verbose) as console:
-        from demassim.workflows.ground.command import classify_ground
+        from demassim.workflows.ground import classify_ground
 
         result = classify_ground(
             cloud, output, crs=crs, z_unit=z_unit, workers=workers, overwrite=overwrite, progress=console

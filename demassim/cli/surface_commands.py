@@ -228,7 +228,7 @@ def assess(
 ) -> None:
     """Measure the accuracy of a model or a cloud, against checkpoints or a grid."""
     with reporting(json, quiet, verbose) as console:
-        from demassim.workflows.assess.command import assess_model
+        from demassim.workflows.assess import assess_model
 
         result = assess_model(**arguments_of(context), progress=console)
         console.finish(result.report, result.summary(), result.report["warnings"], result.report["notes"])

@@ -1,4 +1,4 @@
-"""The ground surface of one tile: seeds from openings, corrected by segments and by local planes."""
+"""The ground surface of one tile: seeds from openings, corrected by smooth segments and by local planes."""
 
 import math
 from typing import NamedTuple
@@ -7,18 +7,26 @@ import numpy as np
 from scipy import ndimage
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.ground.layers import layer_heights
-from demassim.ground.low_noise import lifted_to_cover, lone_low_cells
+from demassim.core.compiled import inlined, kernel
 from demassim.ground.lowest import Cells, Lowest, lowest_by_cell, point_spacing
 from demassim.ground.morphology import raised_cells
-from demassim.ground.planes import grown, offsets_from, without_bumps
-from demassim.ground.segments import find_segments
+from demassim.ground.planes import grown, lifted_to_cover, lone_low_cells, offsets_from, without_bumps
+from demassim.surface.regions import label_linked
 
 _OPENING_RADIUS = 25.0  # metres
 _OPENING_SLOPE = 0.15
 _OPENING_STEP = 0.1
 _SEEDED_SHARE = 0.5
 _DENSE_TOLERANCE, _SPARSE_TOLERANCE = 0.15, 0.35
+_SMOOTH_STEP, _SMOOTH_SLOPE = 0.2, 0.3
+_WALL_STEP, _WALL_SLOPE = 2.0, 0.5
+_WALLED_SHARE = 0.6
+_PIT_CELLS = 50
+_OPEN_CELLS = 400
+_BLOCK_CELLS = 12
+_BIN, _BINS = 0.04, 30  # metres; strips that differ by more than these bins span are not matched
+_FEWEST_POINTS = 20
+_MOST_STRIPS = 64  # beyond this the numbers are not those of flight lines
 
 
 class GroundCells(NamedTuple):
@@ -70,3 +78,94 @@ def filled_cells(cells: Cells, usable: BoolArray) -> Cells:
     rows, columns = ndimage.distance_transform_edt(~usable, return_distances=False, return_indices=True)
     nearest = rows * usable.shape[1] + columns
     return Cells(cells.x.take(nearest), cells.y.take(nearest), cells.z.take(nearest), cells.size)
+
+
+class Segments(NamedTuple):
+    """`label` is a grid. The rest go by label: cells, and cell sides on the outline, of all kinds and of two."""
+
+    label: IntArray
+    area: IntArray
+    outline: IntArray
+    atop_wall: IntArray
+    below_open: IntArray
+
+    def roofs(self) -> BoolArray:
+        """Cells of segments that mostly end in a drop, however wide they are."""
+        return (self.atop_wall > _WALLED_SHARE * self.outline)[self.label]
+
+    def pits(self) -> BoolArray:
+        """Cells of small segments far below a wide smooth one. Ground under trees has no smooth rim."""
+        return ((self.area <= _PIT_CELLS) & (self.below_open > _WALLED_SHARE * self.outline))[self.label]
+
+    def share_of(self, part: BoolArray, whole: BoolArray) -> FloatArray:
+        """For each cell, how much of its segment's `whole` is in `part`."""
+        counts = [np.bincount(self.label[cells], minlength=self.area.size) for cells in (part, whole)]
+        return (counts[0] / np.maximum(counts[1], 1))[self.label]
+
+
+def find_segments(cells: Cells) -> Segments:
+    """`cells` must have a point everywhere."""
+    return _outlined(cells, label_linked(_smooth_steps(cells, 0, 1), _smooth_steps(cells, 1, 0)))
+
+
+@kernel
+def _smooth_steps(cells: Cells, down: int, along: int) -> BoolArray:
+    smooth = np.empty((cells.z.shape[0] - down, cells.z.shape[1] - along), np.bool_)
+    for row, column in np.ndindex(smooth.shape):
+        drop, distance = _step(cells, row, column, row + down, column + along)
+        smooth[row, column] = abs(drop) < _SMOOTH_STEP + _SMOOTH_SLOPE * min(distance, 2 * cells.size)
+    return smooth
+
+
+@kernel
+def _outlined(cells: Cells, label: IntArray) -> Segments:
+    rows, columns = label.shape
+    area = np.bincount(label.ravel())
+    outline, atop_wall, below_open = np.zeros_like(area), np.zeros_like(area), np.zeros_like(area)
+    for row, column in np.ndindex(rows, columns):
+        own = label[row, column]
+        for r, c in ((row + 1, column), (row, column + 1), (row - 1, column), (row, column - 1)):
+            if not (0 <= r < rows and 0 <= c < columns):
+                outline[own] += 1
+            elif label[r, c] != own:
+                drop, distance = _step(cells, row, column, r, c)
+                wall = _WALL_STEP + _WALL_SLOPE * distance
+                outline[own] += 1
+                atop_wall[own] += drop > wall
+                below_open[own] += drop < -wall and area[label[r, c]] >= _OPEN_CELLS
+    return Segments(label, area, outline, atop_wall, below_open)
+
+
+@inlined
+def _step(cells: Cells, row: int, column: int, r: int, c: int) -> tuple[float, float]:
+    """The drop from the first cell's point to the second's, and the distance between them."""
+    dx, dy = cells.x[r, c] - cells.x[row, column], cells.y[r, c] - cells.y[row, column]
+    return cells.z[row, column] - cells.z[r, c], np.sqrt(dx * dx + dy * dy)
+
+
+def layer_heights(
+    column: FloatArray, row: FloatArray, offset: FloatArray, strip: IntArray, tolerance: float
+) -> FloatArray:
+    """For each point, the median `offset` from the surface of its strip nearby, if that forms a thin layer; else 0.
+
+    Without this, the upper half of the noise would be cut off, and the higher of two overlapping strips.
+    """
+    numbers, strips = _numbered(strip)
+    across, down = ((axis - axis.min()).astype(np.int64) // _BLOCK_CELLS for axis in (column, row))
+    shape = (across.max() + 1) * (down.max() + 1), strips, _BINS
+    group = (down * (across.max() + 1) + across) * strips + numbers
+    low = np.flatnonzero((offset > -tolerance) & (offset < _BIN * (_BINS - 1)))
+    bins = np.maximum(offset[low] / _BIN + 0.5, 0).astype(np.int64)
+    below = np.bincount(group[low] * _BINS + bins, minlength=np.prod(shape)).reshape(shape).cumsum(axis=2)
+    bottom, median, top = (_BIN * (below < share * below[..., -1:]).sum(axis=2) for share in (0.15, 0.5, 0.85))
+    thin = (below[..., -1] >= _FEWEST_POINTS) & (top - bottom < 2 * tolerance)
+    # A crop is a thin layer too, but it is one in every strip, so the lowest strip is lifted only a little.
+    lowest = np.where(thin, median, _BIN * _BINS).min(axis=1, keepdims=True)
+    return np.where(thin, median - np.where(lowest > 1.5 * tolerance, lowest, 0), 0).ravel()[group]
+
+
+def _numbered(strip: IntArray) -> tuple[IntArray, int]:
+    names = np.unique(strip[np.r_[True, strip[1:] != strip[:-1]]])
+    if not 1 < names.size <= _MOST_STRIPS:
+        return np.zeros(strip.size, np.int64), 1
+    return np.searchsorted(names, strip), names.size

@@ -24,7 +24,7 @@ from demassim.jobs.sources import write_sources
 from demassim.jobs.tile_sets import TileSets
 from demassim.jobs.tiled_terrain import write_tiled_terrain
 from demassim.jobs.volumes import volumes_by_date
-from demassim.workflows.assess.command import assess_model
+from demassim.workflows.assess import assess_model
 from demassim.workflows.compress import compress_model
 from demassim.workflows.drape.command import drape_network
 from demassim.workflows.naming import beside

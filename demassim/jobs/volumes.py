@@ -17,8 +17,7 @@ from demassim.report.as_json import as_json
 from demassim.volume.table import share_of
 from demassim.workflows.naming import beside
 from demassim.workflows.update.coverage import COVERAGE_FILE, areas_covered
-from demassim.workflows.volume.command import measure_volume
-from demassim.workflows.volume.outputs import write_table
+from demassim.workflows.volume.command import measure_volume, write_table
 
 _OF_A_VOLUME = ("cut_m3", "fill_m3", "net_m3", "net_sigma_m3", "net_t", "net_sigma_t", "sigma_from")
 _WHOLE = 0.999  # of a zone: a survey that covers less is warned of

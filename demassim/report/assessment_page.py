@@ -3,9 +3,8 @@
 from typing import Any
 
 from demassim.core.arrays import FloatArray
-from demassim.report.assessment_maps import AssessmentMaps
-from demassim.report.checkpoint_maps import CheckpointMaps
-from demassim.report.distribution_charts import Distribution, histogram, quantile_plot
+from demassim.report.assessment_maps import AssessmentMaps, CheckpointMaps
+from demassim.report.charts import Distribution, histogram, quantile_plot
 from demassim.report.pages import render_page
 
 _MOST_NAMED, _MOST_ROWS = 10, 500

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import Any
 
+from demassim.io.point_files import Survey
 from demassim.io.raster.rasters import Raster
-from demassim.io.survey.base import Survey
 from demassim.io.survey.dates import Dated, date_of
 from demassim.io.vertical_systems import vertical_datum_name
 

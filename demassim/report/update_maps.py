@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from demassim.report.map_coordinates import with_coordinates
-from demassim.report.map_frame import MapFrame
+from demassim.report.map_frame import MapFrame, with_coordinates
 from demassim.report.map_images import (
     Classes,
     change_classes,

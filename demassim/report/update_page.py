@@ -8,7 +8,7 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.gridding.held_out import CrossValidation
-from demassim.report.distribution_charts import Distribution, error_curves, histogram, quantile_plot
+from demassim.report.charts import Distribution, error_curves, histogram, quantile_plot
 from demassim.report.maps import Maps
 from demassim.report.pages import render_page
 from demassim.report.summary import LEVEL_SOURCES

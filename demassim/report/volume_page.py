@@ -8,14 +8,13 @@ import shapely
 from PIL import Image, ImageChops, ImageDraw
 
 from demassim.core.grid import Window
-from demassim.report.map_coordinates import with_coordinates
-from demassim.report.map_frame import MapFrame
+from demassim.heights.lattice import box_of, window_around
+from demassim.heights.surfaces import TILE
+from demassim.report.map_frame import MapFrame, with_coordinates
 from demassim.report.map_images import OUTLINE, change_classes, classed_map, hillshade, relief_exaggeration
 from demassim.report.maps import Thinned
 from demassim.report.pages import render_page
 from demassim.report.volume_table import base_in_words
-from demassim.volume.lattice import box_of, window_around
-from demassim.volume.surfaces import TILE
 from demassim.volume.table import Volumes
 
 _MARGIN = 0.12

@@ -1,4 +1,4 @@
-"""The corrections of Spiegelhalter's thesis, in their order."""
+"""The corrections of Spiegelhalter's thesis, in their order, with Eckner's moving average as the smoothing."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,18 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.compiled import bare_step, kernel
 from demassim.core.run import Run
 from demassim.io.osm.elements import RIVER, ROAD, STRUCTURE, WATERWAY, Routes
 from demassim.io.raster.dem_stack import DemStack
-from demassim.roads.crossings import float_ferries, hang_cables
 from demassim.roads.draping import drape_lines
+from demassim.roads.kinds import usual
 from demassim.roads.lines import ADDED
-from demassim.roads.map_ways import MapWays
 from demassim.roads.rivers import fit_rivers
-from demassim.roads.routes import find_paths
+from demassim.roads.routes import MapWays, Paths, find_paths
 from demassim.roads.settings import DrapeSettings
-from demassim.roads.smoothing import smooth_along
-from demassim.roads.structures import span_structures
+from demassim.roads.structures import float_ferries, hang_cables, span_structures
 
 _WAYS_NAMED = 3
 
@@ -88,3 +87,50 @@ def _warn(run: Run, name: Path, ways: MapWays, which: IntArray, noun: str, sente
     if which.size:
         ids = ", ".join(map(str, ways.way_ids[which[:_WAYS_NAMED]])) + ", …" * (which.size > _WAYS_NAMED)
         run.warnings.append(f"{name}: {which.size:,} of its {noun} (way {ids}) {sentence}.")
+
+
+def smooth_along(paths: Paths, heights: FloatArray, way_kinds: IntArray) -> FloatArray:
+    """A node on several paths gets the mean of their results, each counting by the length that it averaged over.
+
+    Near a path's end the window narrows on both sides alike, so an even slope stays as it is. Each way's kind
+    sets how far the window reaches, and where two ways join, the longer reach holds.
+    """
+    reaches = usual("reach", way_kinds)[paths.ways]
+    sums, weights = _sum_windows(paths.nodes, paths.path, paths.distances, heights[paths.nodes], reaches, heights.size)
+    return np.divide(sums, weights, out=heights.copy(), where=weights > 1e-3)
+
+
+@kernel
+def _sum_windows(
+    nodes: IntArray, path: IntArray, distances: FloatArray, heights: FloatArray, reaches: FloatArray, count: int
+) -> tuple[FloatArray, FloatArray]:
+    """For each node, the integrals over its windows and their widths. A vertex with no height cuts its path."""
+    integrals, widths, first = np.zeros(count), np.zeros(count), 0
+    while first < heights.size:
+        last = first
+        while (
+            last + 1 < heights.size and path[last + 1] == path[first] and np.isfinite(heights[last] + heights[last + 1])
+        ):
+            last += 1
+        for vertex in range(first + 1, last):
+            reach = max(reaches[vertex - 1], reaches[vertex])
+            reach = min(reach, distances[vertex] - distances[first], distances[last] - distances[vertex])
+            integrals[nodes[vertex]] += _integral(distances, heights, vertex, first, -1, reach)
+            integrals[nodes[vertex]] += _integral(distances, heights, vertex, last, 1, reach)
+            widths[nodes[vertex]] += 2 * reach
+        first = last + 1
+    return integrals, widths
+
+
+@bare_step
+def _integral(distances: FloatArray, heights: FloatArray, vertex: int, end: int, step: int, reach: float) -> float:
+    """Of the straight lines between the heights, for `reach` metres in one direction."""
+    total = 0.0
+    while reach > 0 and vertex != end:
+        length = abs(distances[vertex + step] - distances[vertex])
+        if length > 0:
+            part = min(length, reach)
+            total += part * (heights[vertex] + (heights[vertex + step] - heights[vertex]) * part / (2 * length))
+            reach -= part
+        vertex += step
+    return total

@@ -1,4 +1,4 @@
-"""Lines on DEMs as the graph that Cooper's model is stated on."""
+"""Lines on DEMs as the graph that Cooper's model is stated on, with the relief and the bumps along them."""
 
 import math
 from dataclasses import dataclass
@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.compiled import bare_step, kernel
 from demassim.core.graphs import components
+from demassim.core.runs import offsets, owners
 from demassim.io.ground_scale import ground_lengths
 from demassim.io.raster.dem_stack import DemStack
 from demassim.io.raster.rasters import Raster
-from demassim.roads.bumps import bump_heights
 from demassim.roads.lines import ADDED, DECOUPLED, FIXED, ORDINARY, Lines, crossings, nodes_by_place, well_apart
-from demassim.roads.relief import NUDGE, ranges_within, tile_ranges
+from demassim.roads.routes import chains_of
 
 # Two nodes of a map may lie on one spot.
 _SHORTEST_METRES = 1e-4
@@ -21,6 +22,11 @@ _SHORTEST_METRES = 1e-4
 _FINE_CELL_METRES = 10.0
 # At the paper's error scale, this gives the ground the variance of an error spread evenly over the bumps' height.
 _RELIEF_PER_BUMP = 4.0
+# A hundredth of a cell: Cooper's tolerance for everything that would otherwise jump or vanish.
+NUDGE = 0.01
+_MOST_CELLS_A_SIDE = 24
+# A road has at most one crest or sag in this length.
+_STRETCH_METRES = 100.0
 
 
 @dataclass(frozen=True)
@@ -145,3 +151,74 @@ def _ground_loose_structures(
     kinds[grounded] = ORDINARY
     usable[loose & ~in_a_group_with(grounded)] = False
     return np.unique(groups[grounded]).size
+
+
+@kernel
+def tile_ranges(heights: FloatArray, columns: FloatArray, rows: FloatArray) -> FloatArray:
+    """The range of the square between four cell centres, averaged over four points close around each position."""
+    result = np.zeros(columns.size)
+    for point in range(columns.size):
+        for down in (-NUDGE, NUDGE):
+            for along in (-NUDGE, NUDGE):
+                top, left = math.floor(rows[point] - 0.5 + down), math.floor(columns[point] - 0.5 + along)
+                result[point] += _range(heights, top, top + 1, left, left + 1) / 4
+    return result
+
+
+@kernel
+def ranges_within(along: float, down: float, heights: FloatArray, columns: FloatArray, rows: FloatArray) -> FloatArray:
+    """The range of the cells up to `along` columns and `down` rows away, and at least of the four around."""
+    result = np.empty(columns.size)
+    for point in range(columns.size):
+        u, v = columns[point] - 0.5, rows[point] - 0.5
+        top, bottom = min(round(v - down), math.floor(v)), max(round(v + down), math.floor(v) + 1)
+        left, right = min(round(u - along), math.floor(u)), max(round(u + along), math.floor(u) + 1)
+        result[point] = _range(heights, top, bottom, left, right)
+    return result
+
+
+@bare_step
+def _range(heights: FloatArray, top: int, bottom: int, left: int, right: int) -> float:
+    low, high, step = np.inf, -np.inf, max(bottom - top, right - left) // _MOST_CELLS_A_SIDE + 1
+    for row in range(max(top, 0), min(bottom + 1, heights.shape[0]), step):
+        for column in range(max(left, 0), min(right + 1, heights.shape[1]), step):
+            if not math.isnan(heights[row, column]):
+                low, high = min(low, heights[row, column]), max(high, heights[row, column])
+    return max(high - low, 0.0)
+
+
+def bump_heights(
+    x: FloatArray, y: FloatArray, heights: FloatArray, ends: IntArray, lengths: FloatArray, line: IntArray
+) -> FloatArray:
+    """For each vertex, the metres of rise or fall on the stretch around it that one crest or sag does not explain.
+
+    `ends` has each segment's two vertices. A stretch carries straight on into the next line, so it does not matter
+    where lines are split. A junction gets the largest of its stretches' values.
+    """
+    bearings = np.arctan2(x[ends[:, ::-1]] - x[ends], y[ends[:, ::-1]] - y[ends])
+    steps, counts = chains_of(ends.ravel(), bearings.ravel(), line.repeat(2))
+    entries, exits = ends.ravel()[steps], ends.ravel()[steps ^ 1]
+    along, bounds, chain = np.r_[0, np.cumsum(lengths[steps // 2])], offsets(counts), owners(counts)
+    first, last, middles = bounds[chain], bounds[chain + 1], (along[:-1] + along[1:]) / 2
+    # Near a chain's end the stretch keeps its length, and lies to one side.
+    start = np.maximum(np.minimum(middles - _STRETCH_METRES / 2, along[last] - _STRETCH_METRES), along[first])
+    firsts = np.maximum(np.searchsorted(middles, start), first)
+    lasts = np.minimum(np.searchsorted(middles, start + _STRETCH_METRES), last)
+    by_step, bumps = _beyond_one_turn(heights[exits] - heights[entries], firsts, lasts), np.zeros(x.size)
+    np.maximum.at(bumps, np.r_[entries, exits], np.r_[by_step, by_step])
+    return bumps
+
+
+@kernel
+def _beyond_one_turn(rises: FloatArray, firsts: IntArray, lasts: IntArray) -> FloatArray:
+    """The least that must be taken from each run of rises to leave one that goes up, then down, or the reverse."""
+    result = np.empty(firsts.size)
+    for stretch in range(firsts.size):
+        ascent = descent = against_crest = against_sag = 0.0
+        for step in range(firsts[stretch], lasts[stretch]):
+            up, down = max(rises[step], 0.0), max(-rises[step], 0.0)
+            ascent, descent = ascent + up, descent + down
+            # The turn either came earlier, or is still to come.
+            against_crest, against_sag = min(against_crest + up, descent), min(against_sag + down, ascent)
+        result[stretch] = min(against_crest, against_sag)
+    return result

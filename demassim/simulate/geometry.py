@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.simulate.scenario import GridLayout
-from demassim.simulate.shapes import Disc, Position
+from demassim.simulate.scenario import Disc, GridLayout, Position
 from demassim.surface.bilinear import sample_bilinear
 
 

@@ -1,22 +1,24 @@
-"""A scenario made real: the old model, the truth and the surveys, as arrays."""
+"""A scenario made real: the old model, the truth, the surveys and the road map, as arrays."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 from affine import Affine
-from pyproj import CRS
+from pyproj import CRS, Transformer
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import SettingsError
 from demassim.core.grid import Grid
-from demassim.io.survey.points import PointChunk
-from demassim.simulate.earthworks import Surface
+from demassim.io.point_files import PointChunk
+from demassim.simulate.earthworks import Surface, with_bed, with_water
 from demassim.simulate.flight import FlightLine, fly, plan_flight
-from demassim.simulate.randomness import gaussian_field, random_stream
-from demassim.simulate.river import with_bed, with_water
-from demassim.simulate.scenario import GridLayout, Scenario
-from demassim.simulate.terrain import natural_ground
+from demassim.simulate.scenario import GridLayout, Scenario, Way
+from demassim.simulate.terrain import gaussian_field, natural_ground, random_stream
+
+_NODE_SPACING = 15.0  # metres
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,3 +89,41 @@ def _old_model_error(scenario: Scenario, seed: int) -> FloatArray:
     if not error.warp:
         return fine
     return fine + error.warp * gaussian_field(scenario.grid, error.warp_length, random_stream(seed, "old model warp"))
+
+
+def true_vertices(scene: Scene, way: Way) -> FloatArray:
+    """Rows of x, y and height, in the scene's CRS."""
+    count = math.ceil(math.dist(way.start, way.end) / _NODE_SPACING) + 1
+    places = np.linspace(way.start, way.end, count)
+    heights = scene.surface.sample(places[:, 0], places[:, 1])
+    if np.isnan(heights).any():
+        raise SettingsError(
+            f"the way {way.name!r} leaves the grid.\n"
+            "Give positions in metres east and north of the grid's south-west corner."
+        )
+    if way.bridge:
+        heights = np.linspace(heights[0], heights[-1], count)
+    return np.column_stack([places + scene.scenario.grid.origin, heights])
+
+
+def as_osm(scene: Scene, ways: Sequence[Way]) -> bytes:
+    """OpenStreetMap XML without heights. Ways that meet at their ends share a node."""
+    numbers: dict[tuple[float, float], int] = {}
+    nodes_of_ways = [
+        [numbers.setdefault((x, y), len(numbers) + 1) for x, y, _ in true_vertices(scene, way).tolist()] for way in ways
+    ]
+    to_degrees = Transformer.from_crs(scene.crs, "EPSG:4326", always_xy=True)
+    root = Element("osm", version="0.6", generator="demassim")
+    for place, number in numbers.items():
+        longitude, latitude = to_degrees.transform(*place)
+        SubElement(root, "node", id=str(number), version="1", lat=f"{latitude:.7f}", lon=f"{longitude:.7f}")
+    for number, (way, nodes) in enumerate(zip(ways, nodes_of_ways, strict=True), start=1):
+        element = SubElement(root, "way", id=str(number), version="1")
+        for node in nodes:
+            SubElement(element, "nd", ref=str(node))
+        for key, value in (
+            {"name": way.name, "highway": way.highway} | ({"bridge": "yes"} if way.bridge else {})
+        ).items():
+            SubElement(element, "tag", k=key, v=value)
+    indent(root)
+    return bytes(tostring(root, encoding="utf-8", xml_declaration=True))

@@ -1,20 +1,46 @@
-"""Natural-looking ground: hills and valleys, bumps, field boundaries and lakes."""
+"""Seeded random fields, and the natural-looking ground made of them: hills, bumps, field boundaries and lakes."""
 
 import math
+import zlib
 
 import numpy as np
+from scipy import sparse
 
 from demassim.core.arrays import FloatArray
 from demassim.simulate.geometry import Axis, Ground, beyond_outline, outline_reach
-from demassim.simulate.randomness import gaussian_field, random_stream
-from demassim.simulate.scenario import GridLayout, Scenario, Terrain
-from demassim.simulate.shapes import Disc
+from demassim.simulate.scenario import Disc, GridLayout, Scenario, Terrain
 
+_KERNEL_REACH = 4  # sigmas
 # (correlation length over the hill size, amplitude) of the hills' finer octaves.
 _HILL_OCTAVES = ((1 / 2, 0.35), (1 / 4, 0.13), (1 / 8, 0.035))
 _VALLEY_DEPTH = 0.6
 _BUMP_LENGTHS = (16.0, 8.0, 4.0, 2.0, 1.0)  # metres
 _DITCH_DEPTH, _BANK_HEIGHT, _BOUNDARY_SIGMA = 0.7, 0.6, 1.6  # metres
+
+
+def random_stream(seed: int, purpose: str, number: int = 0) -> np.random.Generator:
+    """A generator of its own for each purpose, so that one setting never reshuffles the rest of a scene."""
+    return np.random.default_rng([seed, zlib.crc32(purpose.encode()), number])
+
+
+def gaussian_field(layout: GridLayout, half_length: float, random: np.random.Generator) -> FloatArray:
+    """A field of unit variance whose correlation at d metres is 2 ** -(d / half_length)²."""
+    kernel_sigma = half_length / layout.cell / (2 * math.sqrt(math.log(2)))
+    if kernel_sigma < 0.25:  # neighbouring cells would correlate by under 2%
+        return random.standard_normal((layout.rows, layout.columns))
+    # Noise on a lattice as coarse as the kernel: long waves cost no padding, and nothing wraps around.
+    down, across = _smoother(layout.rows, kernel_sigma), _smoother(layout.columns, kernel_sigma)
+    noise = random.standard_normal((across.shape[1], down.shape[1]))
+    return down @ np.ascontiguousarray((across @ noise).T)
+
+
+def _smoother(cells: int, kernel_sigma: float) -> sparse.csr_array:
+    """Gaussian weights from lattice nodes, `kernel_sigma` cells apart, to cells. Rows have unit norm."""
+    position = np.arange(cells)[:, None] / kernel_sigma + _KERNEL_REACH
+    nodes = np.rint(position).astype(np.int64) + np.arange(-_KERNEL_REACH, _KERNEL_REACH + 1)
+    weights = np.exp(-0.5 * (nodes - position) ** 2)
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    return sparse.csr_array((weights.ravel(), nodes.ravel(), np.arange(cells + 1) * nodes.shape[1]))
 
 
 def natural_ground(scenario: Scenario, seed: int) -> Ground:

@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.io.survey.base import Survey
+from demassim.io.point_files import Survey
 from demassim.io.survey.dates import date_of
 from demassim.points.store import Points, joined, members_of, read_bucket, unpack
 from demassim.points.strata import Strata

@@ -14,7 +14,7 @@ from demassim.core.grid import Window
 from demassim.core.robust import nmad, rms
 from demassim.core.run import Run
 from demassim.gridding.estimates import Estimates
-from demassim.io.survey.classes import WATER_SURFACES
+from demassim.io.clouds.classes import WATER_SURFACES
 from demassim.io.vector.water_polygons import WaterPolygon
 from demassim.points.site import Site
 from demassim.update.water_bodies import WaterBodies, overlapping

@@ -12,7 +12,7 @@ from demassim.core.grid import Window
 from demassim.core.robust import MAD_TO_SIGMA
 from demassim.geostat.mesh import locate, triangulate
 from demassim.gridding.estimates import WET
-from demassim.io.survey.classes import WATER, class_table
+from demassim.io.clouds.classes import WATER, class_table
 from demassim.points.site import Site
 from demassim.points.store import Bucket, Records, Spill, unpack
 from demassim.points.strata import Strata

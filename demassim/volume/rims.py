@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from demassim.core.arrays import FloatArray
 from demassim.geostat.mesh import triangulate
-from demassim.volume.surfaces import Heights, heights_at
-from demassim.volume.triangles import corners_at
+from demassim.geostat.tin import corners_at
+from demassim.heights.surfaces import Heights, heights_at
 
 _FEWEST, _MOST = 32, 4000  # points on a rim, which are otherwise a cell apart
 _CLEAR = 1.5  # spacings: from this far off, nothing beyond the outline bears on a height

@@ -11,10 +11,10 @@ from affine import Affine
 
 from demassim.core.executors import Threads
 from demassim.core.run import Run
+from demassim.heights.lattice import Lattice, box_of
+from demassim.heights.surfaces import TILE, Heights
 from demassim.io.vector.zones import Zone
-from demassim.volume.lattice import Lattice, box_of
 from demassim.volume.measuring import Base, Measure, Setting, measure
-from demassim.volume.surfaces import TILE, Heights
 
 WHOLE = "whole overlap"
 _NOTABLE = 0.001  # of a zone's area: less than this is not warned of

@@ -189,9 +189,9 @@ def add_osm_heights(
             corrected = None
             if correct:
                 # Only here, to spare plain tagging the import of SciPy.
-                from demassim.roads import corrections, map_ways
+                from demassim.roads import corrections, routes
 
-                ways = map_ways.MapWays(scanned.ways, scanned.nodes.batches("longitudes", "latitudes", "heights"))
+                ways = routes.MapWays(scanned.ways, scanned.nodes.batches("longitudes", "latitudes", "heights"))
                 corrected = corrections.correct(run, path, ways, scanned.routes, stack, drape)
             tagged, kept, missing = write_map(
                 run, scanned, partial(_heights, corrected), replace_ele, staged.path(target)

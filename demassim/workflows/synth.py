@@ -5,32 +5,39 @@ from dataclasses import dataclass
 from functools import partial
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import shapely
+from affine import Affine
+from pyproj import CRS
+from shapely.affinity import translate
 
+from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
+from demassim.core.grid import Grid, Window
 from demassim.core.progress import Progress
 from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.clouds.writing import write_cloud
 from demassim.io.csv_output import csv_file, decimals
+from demassim.io.point_files import PointChunk
 from demassim.io.raster.output import RasterWriter
-from demassim.io.survey.cloud_output import write_cloud
-from demassim.io.survey.points import PointChunk
+from demassim.io.vector.features import Features, write_features
 from demassim.io.yaml_files import read_yaml
-from demassim.simulate.drone import drone_cloud, drone_grid
-from demassim.simulate.footprint import Footprint
-from demassim.simulate.gnss import checkpoints_with_cover, walk
-from demassim.simulate.river import sound
-from demassim.simulate.scenario import DroneFlight, GnssSurvey, Scenario, Visit
-from demassim.simulate.scene import Scene, simulate
-from demassim.simulate.shapes import River
+from demassim.simulate.area_surveys import Footprint, checkpoints_with_cover, drone_cloud, drone_grid, walk
+from demassim.simulate.earthworks import centreline, sound
+from demassim.simulate.scenario import DroneFlight, GnssSurvey, River, Scenario, Visit
+from demassim.simulate.scene import Scene, as_osm, simulate, true_vertices
 from demassim.workflows.results import GridResult, Layers
-from demassim.workflows.synth_extras import NODATA, extra_writers, write_model
 
 _BUILT_IN = resources.files("demassim.simulate") / "scenarios"
 _LIDAR, _CONTROL, _CHECKPOINTS = "lidar.laz", "control.csv", "checkpoints.csv"
 
 _Writer = Callable[[Path, Scene, Progress], int]
 """Writes one survey of a scene, and returns its number of points."""
+NODATA = -9999.0
+
+_ExtraWriter = Callable[[Path, Scene], None]
 
 
 @dataclass(frozen=True)
@@ -282,3 +289,72 @@ def _write_points(path: Path, chunks: Iterable[PointChunk], scene: Scene, progre
 
     write_cloud(path, counted(), scene.crs)
     return point_count
+
+
+def extra_writers(recipe: Scenario) -> dict[str, _ExtraWriter]:
+    """By the name of the file."""
+    writers: dict[str, _ExtraWriter] = {}
+    if size := recipe.old_model.tile_cells:
+        for tile in Window(0, 0, recipe.grid.rows, recipe.grid.columns).tiles(size):
+            writers[f"tiles/r{tile.row // size + 1}_c{tile.column // size + 1}.tif"] = partial(_write_tile, tile)
+    if recipe.old_model.coarse_cells:
+        writers["coarse.tif"] = partial(_write_coarse, recipe.old_model.coarse_cells)
+    for number, visit in enumerate(recipe.visits):
+        writers[f"{visit.name}_truth.tif"] = partial(_write_visit_truth, number)
+    if recipe.zones:
+        writers["zones.gpkg"] = _write_zones
+    if recipe.river:
+        writers["centreline.gpkg"] = partial(_write_centreline, recipe.river)
+    if recipe.ways:
+        writers["roads.gpkg"] = partial(_write_ways, 2)
+        writers["roads.osm"] = _write_osm
+        writers["roads_truth.gpkg"] = partial(_write_ways, 3)
+    return writers
+
+
+def write_model(path: Path, grid: Grid, crs: CRS, heights: FloatArray) -> None:
+    with RasterWriter(path, grid, crs, dtype="float32", nodata=NODATA) as writer:
+        writer.write(grid.window, heights.astype(np.float32))
+
+
+def _write_tile(tile: Window, path: Path, scene: Scene) -> None:
+    write_model(path, scene.grid.part(tile), scene.crs, scene.old[tile.within(scene.grid.window)])
+
+
+def _write_coarse(size: int, path: Path, scene: Scene) -> None:
+    sums, counts = scene.old, np.ones_like(scene.old)
+    for axis, cells in enumerate(scene.old.shape):
+        sums, counts = (np.add.reduceat(each, np.arange(0, cells, size), axis) for each in (sums, counts))
+    write_model(path, Grid(scene.grid.transform @ Affine.scale(size), *sums.shape), scene.crs, sums / counts)
+
+
+def _write_visit_truth(number: int, path: Path, scene: Scene) -> None:
+    write_model(path, scene.grid, scene.crs, scene.visits[number].truth)
+
+
+def _write_zones(path: Path, scene: Scene) -> None:
+    zones, origin = scene.scenario.zones, scene.scenario.grid.origin
+    circles = [shapely.Point(np.add(origin, zone.centre)).buffer(zone.radius) for zone in zones]
+    _write_layer(path, scene, circles, name=[zone.name for zone in zones])
+
+
+def _write_centreline(river: River, path: Path, scene: Scene) -> None:
+    _write_layer(path, scene, [translate(centreline(river), *scene.scenario.grid.origin)], name=["river"])
+
+
+def _write_ways(dimensions: int, path: Path, scene: Scene) -> None:
+    ways = scene.scenario.ways
+    lines = [shapely.LineString(true_vertices(scene, way)[:, :dimensions]) for way in ways]
+    _write_layer(
+        path, scene, lines, **{key: [getattr(way, key) for way in ways] for key in ("name", "highway", "bridge")}
+    )
+
+
+def _write_osm(path: Path, scene: Scene) -> None:
+    path.write_bytes(as_osm(scene, scene.scenario.ways))
+
+
+def _write_layer(path: Path, scene: Scene, shapes: Sequence[Any], **fields: Sequence[Any]) -> None:
+    import pyarrow as pa
+
+    write_features(path, Features(path, path.stem, np.array(shapes, object), pa.table(fields), scene.crs), "GPKG")

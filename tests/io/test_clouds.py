@@ -8,8 +8,8 @@ import pytest
 from pyproj import CRS, Transformer
 
 from demassim.core.errors import InputError, OutputError
+from demassim.io.clouds.writing import write_cloud
 from demassim.io.raster.rasters import open_raster
-from demassim.io.survey.cloud_output import write_cloud
 from demassim.io.survey.surveys import open_survey
 
 US_FOOT = 1200 / 3937

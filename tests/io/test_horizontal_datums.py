@@ -12,7 +12,7 @@ from pyproj import Transformer
 
 from demassim.core.errors import InputError
 from demassim.jobs.run import run_job
-from demassim.workflows.assess.command import assess_model
+from demassim.workflows.assess import assess_model
 from demassim.workflows.drape.command import drape_network
 from demassim.workflows.inspect.command import inspect_file
 from demassim.workflows.osm import add_osm_heights

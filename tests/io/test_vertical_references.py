@@ -22,7 +22,7 @@ from demassim.io.raster.rasters import open_raster
 from demassim.io.survey.surveys import open_survey
 from demassim.io.units import METRE, US_FOOT
 from demassim.io.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, vertical_datum_name, with_heights
-from demassim.workflows.assess.command import assess_model
+from demassim.workflows.assess import assess_model
 from demassim.workflows.compress import compress_model
 from demassim.workflows.decompress import decompress_model
 from demassim.workflows.resample import resample_model

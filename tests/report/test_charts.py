@@ -3,8 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from demassim.report.charts import Chart
-from demassim.report.distribution_charts import Distribution, histogram, quantile_plot
+from demassim.report.charts import Chart, Distribution, histogram, quantile_plot
 from demassim.report.pages import number
 from demassim.report.round_numbers import ticks
 from demassim.report.update_charts import MOST_STRIPS, drift_charts

@@ -4,8 +4,7 @@ from affine import Affine
 from pyproj import CRS
 
 from demassim.core.grid import Grid, Window
-from demassim.report.map_coordinates import with_coordinates
-from demassim.report.map_frame import MapFrame
+from demassim.report.map_frame import MapFrame, with_coordinates
 
 
 @pytest.mark.parametrize("mirror", [1, -1])

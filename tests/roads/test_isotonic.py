@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from demassim.roads.isotonic import never_rising
+from demassim.roads.rivers import never_rising
 
 
 @pytest.mark.parametrize(("seed", "count"), list(enumerate([60] * 16 + [500] * 4)))

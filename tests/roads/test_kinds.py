@@ -4,8 +4,8 @@ import shapely
 
 import demassim
 from demassim.io.osm.blocks import CLASS_NAMES
-from demassim.roads.bumps import bump_heights
 from demassim.roads.kinds import KINDS
+from demassim.roads.network import bump_heights
 from synth import cooper
 from synth.graded_roads import lay_lanes, lay_trails
 from tests.maps import Map

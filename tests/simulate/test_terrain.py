@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from demassim.simulate.randomness import gaussian_field, random_stream
 from demassim.simulate.scenario import GridLayout, Scenario
-from demassim.simulate.terrain import natural_ground
+from demassim.simulate.terrain import gaussian_field, natural_ground, random_stream
 
 STRIPS = [{"start": (0, 0), "end": (1, 0)}]
 

@@ -6,7 +6,7 @@ import pytest
 from demassim.core.executors import Threads
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.io.survey.points import PointChunk
+from demassim.io.point_files import PointChunk
 from demassim.points.store import POINT, Spill, SpillWriter
 from demassim.update.intake.classifying import ground_records
 from demassim.update.intake.streaming import pack

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from demassim.core.grid import Window
+from demassim.io.point_files import PointChunk
 from demassim.io.raster.rasters import open_raster
-from demassim.io.survey.points import PointChunk
 from demassim.points.site import Site
 from demassim.points.store import POINT, Allowance, Spill, SpillWriter, read_bucket
 from demassim.update.intake.streaming import pack

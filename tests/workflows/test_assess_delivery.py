@@ -12,10 +12,10 @@ from scipy.interpolate import LinearNDInterpolator
 from typer.testing import CliRunner
 
 import demassim
+from demassim.assess import checkpoints as assessed_points
+from demassim.assess.residuals import likely_blunders, vegetated_among
 from demassim.cli import app
-from demassim.workflows.assess import points as assessed_points
-from demassim.workflows.assess.residuals import likely_blunders, vegetated_among
-from demassim.workflows.assess.tin import LocalTins
+from demassim.heights.nearby import LocalTins
 from tests.scenes import SOUTH, UTM, WEST, centres, hills, scatter, write_features, write_grid, write_points
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")

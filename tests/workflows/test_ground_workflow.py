@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from demassim.cli.ground_command import ground
 from demassim.core.errors import InputError, OutputError
-from demassim.workflows.ground.command import classify_ground
+from demassim.workflows.ground import classify_ground
 
 
 def write_village(path, point_format=6, crs="EPSG:25832", origin=(5e5, 6e6), units=(1, 1, 1)):

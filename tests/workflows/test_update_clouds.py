@@ -261,7 +261,7 @@ def test_raleigh_is_refused_and_then_works_with_the_flags(data, tmp_path):
 
 @pytest.mark.parametrize("raw_first", [True, False])
 def test_a_cloud_that_starts_unclassified_but_has_ground_uses_only_that(tmp_path, expected, monkeypatch, raw_first):
-    monkeypatch.setattr("demassim.io.survey.clouds._PROBE_POINTS", 100)
+    monkeypatch.setattr("demassim.io.clouds.reading._PROBE_POINTS", 100)
     order = slice(None, None, 1 if raw_first else -1)
     x, y, z, classes = (np.r_[a, b][order] for a, b in ((X, X), (Y, Y), (Z + 0.1, Z), (0 * X + 1, 0 * X + 2)))
     assert_same(

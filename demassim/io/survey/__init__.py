@@ -1,1 +1,1 @@
-"""New heights of any kind, as chunks of points: clouds, grids and checkpoints."""
+"""Surveys of any kind: opening them, and their dates. Grids and vector points are read here too."""

@@ -5,11 +5,11 @@ from contextlib import suppress
 from datetime import date, timedelta
 from typing import NamedTuple
 
+from demassim.io.clouds.reading import CloudSurvey
+from demassim.io.clouds.writing import CREATION_DATE
+from demassim.io.point_files import Survey
 from demassim.io.raster.rasters import Raster
-from demassim.io.survey.base import Survey
-from demassim.io.survey.cloud_output import CREATION_DATE
-from demassim.io.survey.clouds import CloudSurvey
-from demassim.io.survey.grid_surveys import GridSurvey
+from demassim.io.survey.grids import GridSurvey
 
 _GPS_EPOCH, _UNIX_EPOCH = date(1980, 1, 6), date(1970, 1, 1)
 # The days on which seconds of the week fall if they are taken as absolute, with room for a flight over Saturday night.

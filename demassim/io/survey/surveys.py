@@ -3,11 +3,11 @@
 import os
 from pathlib import Path
 
+from demassim.io.clouds.reading import CloudSurvey
 from demassim.io.paths import CLOUD_SUFFIXES, expand_paths, first_bytes, is_table
+from demassim.io.point_files import Survey
 from demassim.io.raster.rasters import Raster
-from demassim.io.survey.base import Survey
-from demassim.io.survey.clouds import CloudSurvey
-from demassim.io.survey.grid_surveys import GridSurvey
+from demassim.io.survey.grids import GridSurvey
 from demassim.io.tables.survey import TableSurvey
 
 __all__ = ["Survey", "expand_paths", "open_survey"]

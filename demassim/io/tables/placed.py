@@ -10,8 +10,8 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.io.crs import WGS84
+from demassim.io.point_files import Declared, PointFile
 from demassim.io.raster.rasters import Raster
-from demassim.io.survey.base import Declared, PointFile
 from demassim.io.tables.cells import Notation, count_numbers, is_comment, is_whole, spelled
 from demassim.io.tables.columns import Columns
 from demassim.io.tables.layout import Layout, unit_of

@@ -13,7 +13,7 @@ from demassim.core.run import Run
 from demassim.ground.canopy import RAISED, Canopy, find_canopy
 from demassim.ground.classifier import HALO, TILE, Terrain, Tiling
 from demassim.ground.lowest import Lowest, lowest_points
-from demassim.io.survey.classes import UNCLASSIFIED, class_table
+from demassim.io.clouds.classes import UNCLASSIFIED, class_table
 from demassim.points.site import Site
 from demassim.points.store import Allowance, Bucket, Records, Spill, SpillFile, SpillWriter, allowance_for
 

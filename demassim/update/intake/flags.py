@@ -6,7 +6,7 @@ LAS has one flag for all that no laser measured: the points that fill a lidar's 
 from collections import Counter
 from collections.abc import Iterable
 
-from demassim.io.survey.classes import UNCLASSIFIED, WATER_SURFACES
+from demassim.io.clouds.classes import UNCLASSIFIED, WATER_SURFACES
 from demassim.io.survey.surveys import Survey
 from demassim.update.intake.streaming import Streamed
 

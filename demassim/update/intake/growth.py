@@ -5,7 +5,7 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.graphs import connected_groups
 from demassim.core.grid import Window
-from demassim.io.survey.grid_surveys import GridSurvey
+from demassim.io.survey.grids import GridSurvey
 from demassim.io.survey.surveys import Survey
 from demassim.points.site import Site
 from demassim.points.store import Bucket, Spill

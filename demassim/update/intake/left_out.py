@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.io.survey.classes import (
+from demassim.io.clouds.classes import (
     ABOVE_GROUND,
     BED,
     BRIDGE_DECK,

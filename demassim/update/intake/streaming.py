@@ -14,9 +14,9 @@ from demassim.core.compiled import bare_kernel, inlined
 from demassim.core.executors import stop_if_abandoned
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
-from demassim.io.survey.classes import NOISE_CLASSES, WATER_SURFACES, class_table
-from demassim.io.survey.grid_surveys import GridSurvey
-from demassim.io.survey.points import PointChunk
+from demassim.io.clouds.classes import NOISE_CLASSES, WATER_SURFACES, class_table
+from demassim.io.point_files import PointChunk
+from demassim.io.survey.grids import GridSurvey
 from demassim.io.survey.surveys import Survey
 from demassim.points.site import Site
 from demassim.points.store import MAX_BUCKET_CELLS, POINT, Allowance, Records, SpillFile, SpillWriter

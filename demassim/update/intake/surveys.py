@@ -12,10 +12,10 @@ from demassim.core.executors import Threads
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.run import Run
+from demassim.io.clouds.classes import NOISE_CLASSES, UNCLASSIFIED, WATER_SURFACES, ground_classes
+from demassim.io.clouds.reading import CloudSurvey
+from demassim.io.point_files import GROUND_CLASS
 from demassim.io.raster.rasters import Raster
-from demassim.io.survey.classes import NOISE_CLASSES, UNCLASSIFIED, WATER_SURFACES, ground_classes
-from demassim.io.survey.clouds import CloudSurvey
-from demassim.io.survey.points import GROUND_CLASS
 from demassim.io.survey.surveys import Survey
 from demassim.points.site import Site
 from demassim.points.store import MAX_FILES, POINT, Spill, allowance_for

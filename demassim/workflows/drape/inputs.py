@@ -1,4 +1,4 @@
-"""The lines to drape, from a vector file or from a map's highways."""
+"""The lines to drape, with their kinds of way, from a vector file or from a map's highways."""
 
 import json
 from dataclasses import dataclass, replace
@@ -22,13 +22,15 @@ from demassim.io.vector.geojson import with_geojson_ids
 from demassim.io.vector.gpx import Gpx, is_gpx, read_gpx
 from demassim.io.vector.names import name_to_read
 from demassim.io.vector.vectors import usable_crs
+from demassim.roads.kinds import UNKNOWN, kinds_named
 from demassim.roads.lines import DECOUPLED, FIXED, ORDINARY, Lines, nodes_by_place
-from demassim.roads.map_ways import MapWays
+from demassim.roads.routes import MapWays
 from demassim.roads.settings import DrapeSettings
-from demassim.workflows.drape.kind_fields import field_called, read_way_kinds
 
 _TAG_COLUMNS = ("highway", "name", "ref", "bridge", "tunnel")
 _NOES = ("", "0", "0.0", "no", "n", "false", "f", "none", "null", "nan")
+_USUAL_FIELDS = ("highway", "railway")
+_VALUES_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -111,3 +113,40 @@ def _marked(features: Features, names: str, option: str) -> BoolArray:
             raise InputError(f"{features.path}: it has no field {name!r}. Give --{option} one of {', '.join(fields)}.")
         marked |= [str(value).strip().lower() not in _NOES for value in features.attributes[field].to_pylist()]
     return marked
+
+
+def read_way_kinds(run: Run, features: Features, named: str | None) -> IntArray:
+    """From the field that is `named`, or else from the first of the usual ones that knows the feature."""
+    if named is not None:
+        return _from_named_field(run, features, named)
+    way_kinds = np.full(len(features.shapes), UNKNOWN)
+    for name in _USUAL_FIELDS:
+        if (field := field_called(features, name)) is not None:
+            way_kinds = np.where(way_kinds == UNKNOWN, kinds_named(features.attributes[field].to_pylist()), way_kinds)
+    return way_kinds
+
+
+def _from_named_field(run: Run, features: Features, name: str) -> IntArray:
+    if (field := field_called(features, name)) is None:
+        fields = ", ".join(features.attributes.column_names)
+        raise InputError(f"{features.path}: it has no field {name!r}. Give --kind one of {fields}.")
+    values = features.attributes[field].to_pylist()
+    way_kinds = kinds_named(values)
+    advice = "Use OpenStreetMap's values, such as primary, rail, track, path or steps."
+    if (way_kinds == UNKNOWN).all():
+        raise InputError(f"{features.path}: its field {field!r} holds no known kind of way. {advice}")
+    strange = [str(values[each]) for each in np.flatnonzero(way_kinds == UNKNOWN) if values[each] not in (None, "")]
+    if strange:
+        words = sorted(set(strange))
+        named = ", ".join(map(repr, words[:_VALUES_NAMED])) + ", …" * (len(words) > _VALUES_NAMED)
+        run.warnings.append(
+            f"{features.path}: {len(strange):,} of its features are of no known kind ({named}), "
+            f"and were taken for graded roads. {advice}"
+        )
+    return way_kinds
+
+
+def field_called(features: Features, name: str) -> str | None:
+    """The field of this name, or else one that differs only in case."""
+    fields = features.attributes.column_names
+    return name if name in fields else next((each for each in fields if each.lower() == name.strip().lower()), None)

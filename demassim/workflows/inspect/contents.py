@@ -13,9 +13,9 @@ from demassim.core.progress import Progress
 from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariance
 from demassim.gridding.bcf import bcf
 from demassim.gridding.trend import bcf_trend
-from demassim.io.survey.classes import ground_classes
-from demassim.io.survey.grid_surveys import GridSurvey
-from demassim.io.survey.points import GROUND_CLASS
+from demassim.io.clouds.classes import ground_classes
+from demassim.io.point_files import GROUND_CLASS
+from demassim.io.survey.grids import GridSurvey
 from demassim.io.survey.surveys import Survey
 from demassim.points.site import Site
 from demassim.report.update_report import describe_empirical

@@ -10,10 +10,10 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.core.run import Run
+from demassim.heights.lattice import Lattice
+from demassim.heights.surfaces import TILE, Cells, read_by_tiles
 from demassim.io.vector.zones import Zone
 from demassim.update.merging import MergePlan, merge_tile
-from demassim.volume.lattice import Lattice
-from demassim.volume.surfaces import TILE, Cells, read_by_tiles
 from demassim.volume.table import measure_zones
 
 _CACHED_TILES = 64

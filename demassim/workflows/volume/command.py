@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import shapely
 
 from demassim.core.checks import check_positive, flag_of
 from demassim.core.errors import InputError, SettingsError
@@ -16,15 +17,17 @@ from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.core.version import __version__
+from demassim.heights.lattice import Lattice, window_around
 from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.csv_output import csv_file
 from demassim.io.vector.features import read_features
+from demassim.io.vector.vectors import write_layer
 from demassim.io.vector.zones import Zone, read_zones
 from demassim.io.wrong_units import find_wrong_unit
 from demassim.report.as_json import plain
 from demassim.report.provenance import describe_provenance
 from demassim.report.volume_table import summarise_volumes
 from demassim.update.settings import UpdateSettings
-from demassim.volume.lattice import Lattice, window_around
 from demassim.volume.measuring import SURROUNDINGS, Base
 from demassim.volume.table import Volumes, measure_zones
 from demassim.workflows.data_arguments import Input, as_file, taking_data
@@ -33,7 +36,6 @@ from demassim.workflows.options import with_options
 from demassim.workflows.results import Result, table_as_dataset
 from demassim.workflows.running import running
 from demassim.workflows.volume.inputs import Source, conversion_of, stand_in_for
-from demassim.workflows.volume.outputs import write_volumes
 
 if TYPE_CHECKING:
     import xarray
@@ -316,3 +318,23 @@ def _check(volumes: Volumes, top: Source, bottom: Source | None, zones: PathName
         if wrong and wrong.is_sure:
             raise InputError(f"{wrong.cause}.\n{wrong.fix}{wrong.way_round}".replace("the model's", "the base's"))
         run.warnings += [f"{wrong.cause}. If so: {wrong.fix}".replace("the model's", "the base's")] if wrong else []
+
+
+def write_volumes(path: Path, report: dict[str, Any], volumes: Volumes) -> None:
+    zones, lattice = report["zones"], volumes.setting.lattice
+    if path.suffix.lower() == ".csv":
+        write_table(path, zones)
+    elif path.suffix.lower() == ".gpkg":
+        outlines = np.array([lattice.in_world(shapely.MultiPolygon(own)) for own in volumes.outlines], object)
+        kinds = {name: object if name in ("name", "sigma_from") else float for name in zones[0]}
+        fields = {name: np.array([zone[name] for zone in zones], kind) for name, kind in kinds.items()}
+        write_layer(path, "volumes", "MultiPolygon", outlines, fields, lattice.model.crs)
+    else:
+        from demassim.report.volume_page import volume_page  # a table needs none of its libraries
+
+        path.write_text(volume_page(report, volumes), encoding="utf-8")
+
+
+def write_table(path: Path, rows: list[dict[str, Any]]) -> None:
+    with csv_file(path, list(rows[0])) as table:
+        table.write([[f"{cell:z.2f}" if isinstance(cell, float) else cell for cell in row.values()] for row in rows])

@@ -1,0 +1,1 @@
+"""How far a model or a cloud lies from heights that are trusted."""

@@ -1,0 +1,155 @@
+"""Clouds as the thing that is assessed: their ground points, as they were delivered."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from affine import Affine
+from scipy.spatial import KDTree
+
+from demassim.core.arrays import FloatArray
+from demassim.core.errors import InputError
+from demassim.core.run import Run
+from demassim.io.clouds.classes import class_table, ground_classes
+from demassim.io.clouds.reading import CloudSurvey
+from demassim.io.crs import horizontal_part, reproject
+from demassim.io.paths import CLOUD_SUFFIXES, expand_paths, first_bytes, is_glob, may_hold_heights
+from demassim.io.point_files import PointChunk, Selector, Survey
+from demassim.io.raster.rasters import Raster
+from demassim.io.survey.surveys import open_survey
+
+_SAMPLE_POINTS, _NEIGHBOURS = 200_000, 12
+_MAP_CELLS, _SPACINGS_A_PATCH = 400, 5
+
+
+def clouds_at(path: Path) -> list[Path]:
+    """The clouds that a file, folder or glob stands for. With grids among them, it stands for those, and so none."""
+    if path.is_file():
+        return [path] * (path.suffix.lower() in CLOUD_SUFFIXES or first_bytes(path, 4) == b"LASF")
+    if not (path.is_dir() or is_glob(path)):
+        return []
+    try:
+        files = expand_paths([path])
+    except InputError:  # opening it as a grid says what is wrong
+        return []
+    if any(may_hold_heights(file.name) for file in files):
+        return []
+    return [file for file in files if file.suffix.lower() in CLOUD_SUFFIXES]
+
+
+def ground_of(cloud: Survey, run: Run) -> Selector | None:
+    if not isinstance(cloud, CloudSurvey):
+        return None
+    is_ground = class_table(ground_classes(cloud))
+    has_fill = not cloud.is_only_synthetic(ground_classes(cloud))
+    if not has_fill:
+        run.warnings.append(f"{cloud.path}: its ground points are all flagged synthetic, and were taken as measured.")
+    return lambda classes, withheld, synthetic: is_ground[classes] & ~withheld & ~(synthetic & has_fill)
+
+
+def no_ground(path: Path) -> InputError:
+    return InputError(
+        f"{path}: it has no ground points (class 2), or only withheld ones. "
+        "Classify it with `demassim ground`, or clear that flag."
+    )
+
+
+class Delivery(Raster):
+    """The clouds, with an empty raster over them: checkpoints are placed against it as against any model.
+
+    Its cells are those of the maps. `sample_points` has rows of x, y, point source id and GPS time. `spacing` is
+    that of the ground points, and `patch` the side of a square that holds enough for a plane, both in metres.
+    """
+
+    def __init__(self, path: Path, files: list[Path], z_unit: str | None, run: Run) -> None:
+        self._run, self._files, self._given_unit = run, files, z_unit
+        self.clouds = clouds = [open_survey(file, None, z_unit=z_unit) for file in files]
+        first = next((cloud for cloud in clouds if cloud.crs is not None), clouds[0])
+        self.sample_points, self.count, bounds = _first_look(path, clouds, first, run)
+        middle = np.median(self.sample_points[:, :2], axis=0)
+        step = 1e-5 if first.crs is not None and first.crs.is_geographic else 1.0
+        with Raster(_empty_grid(run.scratch / "unit.tif", first, middle, np.full(2, step), (1, 1))) as unit:
+            self._to_metres = unit.ground_matrix(0.5, 0.5) * [1, -1] / step
+        if first.crs is None:
+            self._to_metres *= first.xy_unit.metres
+        self._middle = middle
+        self.spacing = _spacing(self.in_metres(*self.sample_points[:, :2].T), self.count)
+        self.patch = max(_SPACINGS_A_PATCH * self.spacing, 1.0)
+        metres_a_unit, sides = np.hypot(*self._to_metres), bounds[1] - bounds[0]
+        self.map_cell = max(self.patch, float((sides * metres_a_unit).max()) / _MAP_CELLS)
+        cell = self.map_cell / metres_a_unit
+        width, height = (int(cells) + 1 for cells in sides / cell)
+        corner = np.array([bounds[0, 0], bounds[1, 1]])
+        super().__init__(_empty_grid(run.scratch / "delivery.tif", first, corner, cell, (height, width)))
+        self.path, self.crs, self.z_unit, self.z_unit_declared = path, first.crs, first.z_unit, first.z_unit_declared
+        if first.crs is None:
+            self.warn(f"it has no CRS, so the unit of its x and y was taken as the {first.xy_unit.name}.")
+
+    @property
+    def files(self) -> list[Path]:
+        return self._files
+
+    def cell_size(self) -> tuple[float, float]:
+        """What a doubt about positions is held against. The maps' cells may be far coarser."""
+        return self.patch, self.patch
+
+    def in_metres(self, x: FloatArray, y: FloatArray) -> FloatArray:
+        """Rows of (east, north) from its middle."""
+        return (np.column_stack([x, y]) - self._middle) @ self._to_metres.T
+
+    def ground(self) -> Iterator[PointChunk]:
+        """In the CRS and on the vertical datum of the first cloud that has them."""
+        with self._run.stage("ground", len(self._files)):
+            for file in self._files:
+                cloud = open_survey(file, self, z_unit=self._given_unit)
+                cloud.adopt_model_datum(None)
+                yield from cloud.heights(select=ground_of(cloud, self._run))
+                self.add_warnings([_in_own_flags(warning) for warning in cloud.warnings])
+                self._run.notes += cloud.depth_notes
+                self._run.progress.advance()
+
+
+def _in_own_flags(warning: str) -> str:
+    """Here --crs and --z-unit describe the checkpoints."""
+    return warning.replace("--z-unit", "--model-z-unit").replace("pass --crs", "give the file its CRS")
+
+
+def _first_look(path: Path, clouds: list[Survey], first: Survey, run: Run) -> tuple[FloatArray, int, FloatArray]:
+    """A random sample of the ground points, their number, and their corners. A header's own are often stale."""
+    random, sample, share, count = np.random.default_rng(0), np.empty((0, 4)), 1.0, 0
+    lowest, highest = np.full(2, np.inf), np.full(2, -np.inf)
+    with run.stage("extent", len(clouds)):
+        for cloud in clouds:
+            for chunk in cloud.chunks(select=ground_of(cloud, run)):
+                x, y = reproject(chunk.x, chunk.y, cloud.crs, first.crs)
+                points = np.column_stack([x, y, chunk.source, chunk.time])[np.isfinite(x + y)]
+                lowest = np.minimum(lowest, points[:, :2].min(axis=0, initial=np.inf))
+                highest = np.maximum(highest, points[:, :2].max(axis=0, initial=-np.inf))
+                sample, count = (
+                    np.concatenate([sample, points[random.random(len(points)) < share]]),
+                    count + len(points),
+                )
+                while len(sample) > _SAMPLE_POINTS:
+                    sample, share = sample[random.random(len(sample)) < 0.5], share / 2
+            run.progress.advance()
+    if count < 3:
+        raise no_ground(path)
+    # A stray point must not shrink the maps to a dot.
+    low, high = np.percentile(sample[:, :2], [0.05, 99.95], axis=0)
+    margin = (high - low).max() / 4
+    return sample, count, np.array([np.maximum(lowest, low - margin), np.minimum(highest, high + margin)])
+
+
+def _spacing(sample: FloatArray, count: int) -> float:
+    neighbours = min(_NEIGHBOURS, len(sample) - 1)
+    reach = np.median(KDTree(sample).query(sample[:: len(sample) // 2000 + 1], [neighbours + 1])[0])
+    return float(reach * math.sqrt(math.pi / neighbours * len(sample) / count))
+
+
+def _empty_grid(path: Path, like: Survey, corner: FloatArray, cell: FloatArray, shape: tuple[int, int]) -> Path:
+    crs = None if like.crs is None else horizontal_part(like.crs).to_wkt()
+    transform = Affine(cell[0], 0, corner[0], 0, -cell[1], corner[1])
+    with rasterio.open(path, "w", "GTiff", shape[1], shape[0], 1, crs, transform, "float32", np.nan):
+        return path

@@ -1,0 +1,109 @@
+"""A model against a reference grid, on the reference's cells, tile by tile."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from demassim.assess.checks import UnitCheck
+from demassim.assess.shift import ShiftMap
+from demassim.core.arrays import FloatArray
+from demassim.core.errors import InputError
+from demassim.core.grid import Window
+from demassim.core.run import Run
+from demassim.geostat.accuracy import HeightErrors
+from demassim.io.raster.grid_pairs import GridPair
+from demassim.io.raster.rasters import Raster
+from demassim.report.assessment_maps import Overview
+from demassim.surface.attributes import Shape
+from demassim.surface.displacement import Displacement, contour_pairs
+from demassim.surface.interpolation import Surface
+from demassim.surface.volumes import cut_and_fill
+from demassim.workflows.terrain.contours import round_interval
+
+_TILE_SIZE, _HALO = 512, 8
+_PATCHES_A_SIDE, _PATCH = 4, 4
+
+
+@dataclass(frozen=True)
+class _Compared:
+    heights: FloatArray
+    differences: FloatArray
+    slopes: FloatArray
+    area_cut_fill: tuple[float, float, float]
+    pairs: FloatArray
+
+
+def against_grid(
+    run: Run,
+    model: Raster,
+    reference: Raster,
+    method: str,
+    interval: float | None,
+    geoid: Path | None,
+    units: UnitCheck,
+) -> tuple[dict[str, Any], FloatArray, Overview]:
+    """The report's findings, a sample of the errors, and a picture."""
+    pair = GridPair(model, reference, method, geoid)
+    window = pair.window
+    apart = InputError(
+        f"{reference.path}: it has no heights where {model.path} has. Check that they overlap, and their CRS."
+    )
+    if window.is_empty:
+        raise apart
+    # Heights in the wrong unit would otherwise first be noticed as too many contours.
+    units.apply(run, model, reference, *_glance(pair))
+    interval = interval or round_interval(reference, window)
+    errors, displacement, totals = HeightErrors(), Displacement(), np.zeros(3)
+    model_cell = np.linalg.norm(model.ground_matrix(model.grid.width / 2, model.grid.height / 2), axis=0).max()
+    overview, shifts = Overview(window, pair.to_ground(window)), ShiftMap(pair, model_cell)
+    tiles = list(window.tiles(pair.tile_size(_TILE_SIZE)))
+    for found, tile in zip(run.map("compare", _compare, (pair, interval), tiles), tiles, strict=True):
+        if found is not None:
+            compared = np.isfinite(found.differences)
+            errors.add(found.differences[compared], found.slopes[compared])
+            displacement.add(found.pairs)
+            totals += found.area_cut_fill
+            overview.add(tile, found.heights, found.differences)
+            shifts.add(tile, compared)
+    if errors.count == 0:
+        raise apart
+    units.apply(run, model, reference, overview.heights, overview.differences)
+    with run.stage("shift"):
+        horizontal = {"contour_interval_m": interval} | displacement.statistics() | shifts.fit(run.notes)
+    if horizontal["mean_displacement_m"] is None:
+        run.notes.append(f"no contours {interval:g} m apart match each other, so there is no mean displacement.")
+    if horizontal["shift_east_m"] is None:
+        run.notes.append("no shift could be found: the ground is too even, or the grids are too unlike or far apart.")
+    run.warnings += pair.warnings
+    volume = dict(zip(("area_m2", "cut_m3", "fill_m3"), totals, strict=True)) | {"net_m3": totals[2] - totals[1]}
+    findings = {"vertical": errors.statistics(), "volume": volume, "horizontal": horizontal}
+    return findings, errors.sample, overview
+
+
+def _glance(pair: GridPair) -> tuple[FloatArray, FloatArray]:
+    """The reference's heights and the differences, in a few small patches."""
+    window = pair.window
+    rows = np.linspace(window.row, window.end_row, _PATCHES_A_SIDE + 2, dtype=int)[1:-1].tolist()
+    columns = np.linspace(window.column, window.end_column, _PATCHES_A_SIDE + 2, dtype=int)[1:-1].tolist()
+    patches = [pair.read(Window(row, column, _PATCH, _PATCH)) for row in rows for column in columns]
+    model, reference = np.stack(patches, axis=1)
+    return reference, model - reference
+
+
+def _compare(shared: tuple[GridPair, float], tile: Window) -> _Compared | None:
+    pair, interval = shared
+    window = tile.grown(_HALO)
+    model, reference = pair.read(window)
+    differences, inner = model - reference, tile.within(window)
+    if np.isnan(differences[inner]).all():
+        return None
+    areas = pair.reference.cell_areas(tile)
+    columns, rows = tile.moved(-window.row, -window.column).centres()
+    slopes = Shape(Surface(reference, "spline"), columns, rows, pair.reference.cells_per_metre(tile)).slope()
+    # The squares between centres reach one cell into the next tile.
+    squares = Window(tile.row, tile.column, tile.height + 1, tile.width + 1).within(window)
+    pairs = contour_pairs(model[squares], reference[squares], pair.to_ground(tile), interval)
+    sizes = float((np.isfinite(differences[inner]) * areas).sum()), *cut_and_fill(differences, _HALO, areas)
+    return _Compared(reference[inner], differences[inner], slopes, sizes, pairs)

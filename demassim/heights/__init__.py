@@ -1,0 +1,1 @@
+"""Heights from a grid, a cloud, a TIN or a level, through one interface."""
