@@ -4,8 +4,7 @@ from itertools import groupby
 
 import numpy as np
 
-from demassim.io.osm.blobs import framed, read_frames
-from demassim.io.osm.protobuf import Message, encode_field, encode_integers, integers
+from demassim.io.osm.protobuf import Message, encode_field, encode_integers, framed, integers, read_frames
 
 _GROUP, _DENSE, _WAY, _RELATION = 2, 2, 3, 4
 _ID_STEP = 10**10

@@ -12,10 +12,10 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.run import Run
-from demassim.io.crs import horizontal_unit
 from demassim.io.point_files import Survey
 from demassim.io.raster.rasters import Raster
-from demassim.io.wrong_units import Claim, find_wrong_unit
+from demassim.io.reference.crs import horizontal_unit
+from demassim.io.reference.wrong_units import Claim, find_wrong_unit
 
 _MOST_POINTS = 5000
 _BIAS_SHARE, _CHECKPOINT_SHARE = 0.25, 0.5

@@ -14,10 +14,11 @@ from demassim.core.errors import InputError
 from demassim.core.run import Run
 from demassim.io.clouds.classes import class_table, ground_classes
 from demassim.io.clouds.reading import CloudSurvey
-from demassim.io.crs import horizontal_part, reproject
-from demassim.io.paths import CLOUD_SUFFIXES, expand_paths, first_bytes, is_glob, may_hold_heights
+from demassim.io.files.paths import CLOUD_SUFFIXES, first_bytes, is_glob, may_hold_heights
+from demassim.io.inputs import expand_paths
 from demassim.io.point_files import PointChunk, Selector, Survey
 from demassim.io.raster.rasters import Raster
+from demassim.io.reference.crs import horizontal_part, reproject
 from demassim.io.survey.surveys import open_survey
 
 _SAMPLE_POINTS, _NEIGHBOURS = 200_000, 12

@@ -13,8 +13,8 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.geostat.accuracy import HeightErrors
-from demassim.io.raster.grid_pairs import GridPair
 from demassim.io.raster.rasters import Raster
+from demassim.io.raster.resampling import GridPair
 from demassim.report.assessment_maps import Overview
 from demassim.surface.attributes import Shape
 from demassim.surface.displacement import Displacement, contour_pairs

@@ -7,7 +7,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.grid import Window
-from demassim.io.raster.grid_pairs import GridPair
+from demassim.io.raster.resampling import GridPair
 from demassim.surface.shift import MARGIN, Atlas, Declined, Move, Samples, fit_move, misfits
 
 _BLOCKS_A_SIDE, _LEAST_BLOCK, _LARGEST_PATCH = 16, 24, 64

@@ -14,7 +14,7 @@ import typer
 from demassim.cli.streams import say, write
 from demassim.core.errors import DemassimError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
-from demassim.io.write_failures import OUT_OF_ROOM, not_written
+from demassim.io.files.outputs import OUT_OF_ROOM, not_written
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]

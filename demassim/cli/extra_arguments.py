@@ -22,7 +22,7 @@ class OneModelCommand(plain_help.Command):
 
 def heights_among(arguments: Sequence[Any], console: Console) -> list[Any]:
     """Without the files that a glob in quotes would not have matched."""
-    from demassim.io.paths import companions_among
+    from demassim.io.inputs import companions_among
 
     companions = dict.fromkeys(companions_among(list(map(Path, arguments))))
     if companions:
@@ -34,7 +34,7 @@ def heights_among(arguments: Sequence[Any], console: Console) -> list[Any]:
 def _about_tiles(command: str, arguments: list[str]) -> str | None:
     from itertools import groupby
 
-    from demassim.io.paths import glob_for, may_hold_heights
+    from demassim.io.files.paths import glob_for, may_hold_heights
 
     for suffix, group in groupby(map(Path, arguments), key=lambda path: path.suffix.lower()):
         tiles = list(group)

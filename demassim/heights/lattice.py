@@ -12,8 +12,8 @@ from scipy import ndimage
 
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Grid, Window
-from demassim.io.ground_scale import GroundScale
 from demassim.io.raster.rasters import Raster
+from demassim.io.reference.ground_scale import GroundScale
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.heights.lattice import Lattice
+from demassim.io.raster.datums import DatumShift
 from demassim.io.raster.rasters import Raster
-from demassim.io.vertical_datums import DatumShift
 from demassim.surface.interpolation import Surface
 
 TILE = 256

@@ -12,7 +12,9 @@ from pyproj import CRS
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
-from demassim.io.crs import (
+from demassim.io.raster.datums import DatumShift, check_horizontal_datum, datum_shift
+from demassim.io.raster.rasters import Raster
+from demassim.io.reference.crs import (
     horizontal_part,
     horizontal_transformer,
     horizontal_unit,
@@ -22,11 +24,8 @@ from demassim.io.crs import (
     usual_z_unit,
     vertical_unit,
 )
-from demassim.io.horizontal_datums import check_horizontal_datum
-from demassim.io.raster.rasters import Raster
-from demassim.io.units import METRE, Unit, parse_z_unit
-from demassim.io.vertical_datums import DatumShift, datum_shift
-from demassim.io.vertical_systems import with_heights
+from demassim.io.reference.units import METRE, Unit, parse_z_unit
+from demassim.io.reference.vertical_systems import with_heights
 
 GROUND_CLASS = 2
 

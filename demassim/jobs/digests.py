@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from demassim.core.errors import InputError
-from demassim.io.atomic import write_if_changed
+from demassim.io.files.outputs import write_if_changed
 
 
 def _stamp(status: os.stat_result) -> list[int]:

@@ -10,7 +10,7 @@ from typing import Any, get_args
 from demassim.core.choices import Refusal
 from demassim.core.errors import DemassimError, InputError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
-from demassim.io.atomic import staged_outputs
+from demassim.io.files.outputs import staged_outputs
 from demassim.jobs.dates import shown
 from demassim.jobs.inputs import Inputs
 from demassim.jobs.keys import Request

@@ -12,9 +12,9 @@ from typing import Any
 from pydantic import BaseModel
 
 from demassim.core.errors import InputError
-from demassim.io.raster.local_sources import files_behind
 from demassim.io.raster.sources import is_one_dataset
 from demassim.io.raster.tile_folders import tile_files
+from demassim.io.raster.vrt import files_behind
 from demassim.jobs.ledger import Ledger
 
 _SIDECARS = (".prj", ".tfw", ".hdr", ".dbf", ".shx", ".cpg", ".aux.xml", ".msk")

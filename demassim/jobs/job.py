@@ -16,7 +16,7 @@ from pydantic import (
 
 from demassim.core.checks import check_choice
 from demassim.core.errors import DemassimError
-from demassim.io.raster.creation_options import check_creation_options
+from demassim.io.raster.output import check_creation_options
 from demassim.jobs.dates import Moment
 from demassim.roads.settings import DrapeSettings
 from demassim.surface.choices import DEFAULT_METHOD, METHODS

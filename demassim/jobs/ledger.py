@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from demassim.core.errors import InputError
 from demassim.core.version import __version__
-from demassim.io.atomic import write_if_changed
+from demassim.io.files.outputs import write_if_changed
 from demassim.io.raster.tiles import Tile
 from demassim.jobs.digests import Digests
 from demassim.workflows.naming import beside

@@ -8,9 +8,8 @@ from typing import Any
 
 from demassim.core.errors import InputError, OutputError, SettingsError
 from demassim.core.progress import Progress
-from demassim.io.atomic import check_outputs
-from demassim.io.sidecars import JOURNALS, has_pending_edits
-from demassim.io.tile_outputs import check_tiles_folder, tiles_folder
+from demassim.io.files.outputs import JOURNALS, check_outputs, has_pending_edits
+from demassim.io.raster.overlay_vrt import check_tiles_folder, tiles_folder
 from demassim.jobs.inputs import fingerprint
 from demassim.jobs.ledger import Choices, Ledger, Product
 from demassim.jobs.tile_sets import TileSets

@@ -9,11 +9,9 @@ from typing import Any
 from demassim.core.checks import check_positive
 from demassim.core.errors import InputError, OutputError, SettingsError
 from demassim.core.progress import Progress
-from demassim.io.atomic import write_if_changed
-from demassim.io.locks import locked
+from demassim.io.files.outputs import locked, remove_abandoned, write_if_changed
 from demassim.io.raster.rasters import open_raster
 from demassim.io.raster.tile_folders import tile_files
-from demassim.io.staging_folder import remove_abandoned
 from demassim.io.yaml_files import read_yaml
 from demassim.jobs.digests import Digests
 from demassim.jobs.history import Historian, State

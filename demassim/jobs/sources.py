@@ -10,9 +10,9 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.core.run import Run
-from demassim.io.crs import horizontal_part
 from demassim.io.raster.output import RasterWriter
 from demassim.io.raster.rasters import Raster
+from demassim.io.reference.crs import horizontal_part
 from demassim.workflows.tiled_output import write_by_tile
 
 _TILE_SIZE = 1024

@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from demassim.core.progress import Progress
-from demassim.io.atomic import staged_outputs
+from demassim.io.files.outputs import staged_outputs
 from demassim.io.raster.dem_stack import DemStack
 from demassim.jobs.digests import Digests
 from demassim.jobs.history import Historian, State

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from demassim.core.errors import InputError
-from demassim.io.paths import expand_paths, file_identity
+from demassim.io.files.paths import file_identity
+from demassim.io.inputs import expand_paths
+from demassim.io.raster.overlay_vrt import tiles_folder
 from demassim.io.raster.rasters import Raster
-from demassim.io.tile_outputs import tiles_folder
 from demassim.jobs.dates import shown
 from demassim.jobs.inputs import Inputs
 from demassim.jobs.job import Job, Survey

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
-from demassim.io.atomic import StagedOutputs, staged_outputs
-from demassim.io.tile_outputs import tiles_folder
+from demassim.io.files.outputs import StagedOutputs, staged_outputs
+from demassim.io.raster.overlay_vrt import tiles_folder
 from demassim.jobs.digests import Digests
 from demassim.workflows.naming import beside
 

@@ -9,9 +9,8 @@ from typing import Any
 from demassim.core.errors import InputError, SettingsError, SurveyRejectedError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
-from demassim.io.raster.overlay_vrt import Layers, overlay_text, read_overlay
+from demassim.io.raster.overlay_vrt import Layers, overlay_text, read_overlay, tiles_folder
 from demassim.io.raster.rasters import Raster
-from demassim.io.tile_outputs import tiles_folder
 from demassim.jobs.history import Historian, LostStepError, State
 from demassim.jobs.inputs import Inputs, fingerprint
 from demassim.jobs.keys import Request

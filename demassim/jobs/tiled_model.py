@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 import shapely
 
-from demassim.io.raster.overlay_vrt import Constant, Layers, overlay_text
+from demassim.io.raster.overlay_vrt import Constant, Layers, overlay_text, tiles_folder
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.tiles import Storage, Tile
-from demassim.io.tile_outputs import tiles_folder
 from demassim.io.vector.geopackage import write_polygons
 from demassim.jobs.digests import Digests
 from demassim.jobs.inputs import fingerprint

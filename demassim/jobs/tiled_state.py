@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from demassim.core.grid import Window
-from demassim.io.raster.epochs import PLACING_TAGS
 from demassim.io.raster.output import without_stale_tags
 from demassim.io.raster.overlay_vrt import Layers, Overlay
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.tiles import Storage, Tile
+from demassim.io.reference.epochs import PLACING_TAGS
 from demassim.jobs.history import State
 from demassim.jobs.ledger import StoredTile
 from demassim.jobs.sources import SOURCE_VOID

@@ -7,12 +7,11 @@ from pyproj import CRS
 
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
-from demassim.io.crs import horizontal_part
 from demassim.io.raster.output import RasterWriter
-from demassim.io.raster.overlay_vrt import Layers, Overlay, overlay_text
+from demassim.io.raster.overlay_vrt import Layers, Overlay, overlay_text, tiles_folder
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.raster.tiles import Storage, Tile
-from demassim.io.tile_outputs import tiles_folder
+from demassim.io.reference.crs import horizontal_part
 from demassim.jobs.digests import Digests
 from demassim.jobs.inputs import fingerprint
 from demassim.jobs.job import Terrain

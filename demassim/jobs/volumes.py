@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from demassim.io.atomic import staged_outputs
+from demassim.io.files.outputs import staged_outputs
 from demassim.io.raster.rasters import open_raster
 from demassim.io.vector.zones import read_zones
 from demassim.jobs.dates import shown

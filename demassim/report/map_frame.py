@@ -10,7 +10,7 @@ from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Grid, Window
-from demassim.io.crs import horizontal_unit
+from demassim.io.reference.crs import horizontal_unit
 from demassim.report.round_numbers import round_down, ticks
 
 _MOST_STEPS = 4, 6  # the second, if the first gives one tick

@@ -9,7 +9,7 @@ import numpy as np
 from rasterio.enums import Resampling
 
 from demassim.core.errors import InputError
-from demassim.io.gdal import GDAL_ERRORS, open_dataset, reading
+from demassim.io.files.gdal import GDAL_ERRORS, open_dataset, reading
 from demassim.io.raster.rasters import Raster
 from demassim.report.map_frame import MapFrame
 from demassim.report.map_images import change_classes, classed_map, hillshade, relief_exaggeration, sigma_classes

@@ -6,8 +6,8 @@ from typing import Any
 
 from demassim.io.point_files import Survey
 from demassim.io.raster.rasters import Raster
+from demassim.io.reference.vertical_systems import vertical_datum_name
 from demassim.io.survey.dates import Dated, date_of
-from demassim.io.vertical_systems import vertical_datum_name
 
 Source = Raster | Survey
 

@@ -8,7 +8,7 @@ from pyproj import CRS
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.robust import rms
-from demassim.io.ground_scale import ground_lengths
+from demassim.io.reference.ground_scale import ground_lengths
 from demassim.roads.lines import Lines
 
 

@@ -10,7 +10,7 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
 from demassim.core.grid import Grid
 from demassim.core.runs import ranges
-from demassim.io.crs import longitudes_near
+from demassim.io.reference.crs import longitudes_near
 
 # At a shared vertex the higher kind wins.
 DECOUPLED, ORDINARY, FIXED = range(3)

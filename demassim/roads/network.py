@@ -10,9 +10,9 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import bare_step, kernel
 from demassim.core.graphs import components
 from demassim.core.runs import offsets, owners
-from demassim.io.ground_scale import ground_lengths
 from demassim.io.raster.dem_stack import DemStack
 from demassim.io.raster.rasters import Raster
+from demassim.io.reference.ground_scale import ground_lengths
 from demassim.roads.lines import ADDED, DECOUPLED, FIXED, ORDINARY, Lines, crossings, nodes_by_place, well_apart
 from demassim.roads.routes import chains_of
 

@@ -10,10 +10,10 @@ import numpy as np
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import kernel
 from demassim.core.runs import offsets, owners, ranges
-from demassim.io.crs import WGS84
-from demassim.io.ground_scale import ground_lengths
 from demassim.io.osm.blocks import CLASS_NAMES
 from demassim.io.osm.elements import BACKWARD, BOTH_WAYS, FORWARD, STRUCTURE, Nodes, Routes, Ways, places_in
+from demassim.io.reference.crs import WGS84
+from demassim.io.reference.ground_scale import ground_lengths
 from demassim.roads.kinds import kinds_named
 from demassim.roads.lines import DECOUPLED, ORDINARY, Lines
 

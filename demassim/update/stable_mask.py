@@ -8,7 +8,7 @@ import shapely
 from demassim.assimilate.model_error import StableMask
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
-from demassim.io.horizontal_datums import check_datum_of_grid
+from demassim.io.raster.datums import check_datum_of_grid
 from demassim.io.raster.rasters import open_raster
 from demassim.io.vector.vectors import read_geometries
 from demassim.points.site import Site

@@ -15,7 +15,7 @@ from demassim.core.errors import InputError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.core.version import __version__
-from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.survey.checkpoints import holds_points, open_checkpoints
 from demassim.report.as_json import as_json, plain

@@ -12,11 +12,11 @@ from demassim.codec.predictors import BEST, PREDICTORS
 from demassim.core.checks import check_choice, check_positive
 from demassim.core.errors import InputError, OutputError
 from demassim.core.progress import Progress
-from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.raster.dmz import DmzFile
 from demassim.io.raster.metadata import RasterMetadata
-from demassim.io.raster.rounding import round_samples
 from demassim.io.raster.stored_raster import StoredRaster
+from demassim.io.raster.voids import round_samples
 from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, output_name, stem_of
 from demassim.workflows.results import Result

@@ -11,11 +11,11 @@ from demassim.codec.container import Part
 from demassim.core.errors import InputError, SettingsError
 from demassim.core.grid import Grid, Window
 from demassim.core.progress import Progress
-from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.paths import first_bytes
+from demassim.io.files.outputs import check_outputs, staged_outputs
+from demassim.io.files.paths import first_bytes
 from demassim.io.raster.dmz import DmzFile
-from demassim.io.raster.limits import check_grid_size
-from demassim.io.raster.stored_output import write_stored
+from demassim.io.raster.sources import check_grid_size
+from demassim.io.raster.stored_raster import write_stored
 from demassim.workflows.naming import PathName, geotiff_name, stem_of
 from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running

@@ -7,7 +7,7 @@ import numpy as np
 
 from demassim.core.progress import Progress
 from demassim.core.robust import rms
-from demassim.io.atomic import check_outputs
+from demassim.io.files.outputs import check_outputs
 from demassim.io.raster.rasters import open_raster
 from demassim.workflows.naming import PathName
 from demassim.workflows.results import GridResult, Layers

@@ -13,7 +13,7 @@ from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.version import __version__
 from demassim.gridding.trend import bcf_trend
-from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.raster.output import RasterWriter
 from demassim.io.raster.rasters import all_voids, open_raster
 from demassim.points.site import Site

@@ -11,12 +11,12 @@ from demassim.core.errors import InputError, OutputError
 from demassim.core.grid import Grid
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.clouds.classes import IN_WATER, KEY_POINT, NOISE_CLASSES
 from demassim.io.clouds.reclassifying import WholeCloud, copy_with_classes
-from demassim.io.ground_scale import GroundScale
-from demassim.io.paths import first_bytes
+from demassim.io.files.outputs import check_outputs, staged_outputs
+from demassim.io.files.paths import first_bytes
 from demassim.io.point_files import GROUND_CLASS, PointChunk
+from demassim.io.reference.ground_scale import GroundScale
 from demassim.io.survey.surveys import Survey
 from demassim.points.store import POINT, Spill, SpillWriter
 from demassim.update.intake.classifying import ground_records

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from demassim.core.errors import OutputError
-from demassim.io.atomic import PathName
-from demassim.io.paths import fixed_folder, is_glob
+from demassim.io.files.outputs import PathName
+from demassim.io.files.paths import fixed_folder, is_glob
 
 __all__ = ["PathName", "as_list", "beside", "geotiff_name", "output_name", "stem_of"]
 

@@ -12,12 +12,11 @@ from demassim.core.arrays import FloatArray
 from demassim.core.checks import check_choice
 from demassim.core.errors import InputError, SettingsError
 from demassim.core.progress import Progress
-from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.crs import WGS84
-from demassim.io.osm.conversion import SUFFIXES
+from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.osm.elements import Nodes, places_in
-from demassim.io.osm.maps import scan_map, write_map
-from demassim.io.raster.sea_level_stack import SeaLevelStack
+from demassim.io.osm.maps import SUFFIXES, scan_map, write_map
+from demassim.io.raster.dem_stack import SeaLevelStack
+from demassim.io.reference.crs import WGS84
 from demassim.workflows.data_arguments import Input, as_files, taking_data
 from demassim.workflows.keywords import OsmOptions
 from demassim.workflows.naming import PathName, as_list, output_name

@@ -12,10 +12,9 @@ from demassim.codec.comparison import Tally, tally
 from demassim.codec.container import Layout, Part
 from demassim.codec.predictors import PREDICTORS
 from demassim.core.progress import Progress
-from demassim.io.gdal import open_dataset, reading
+from demassim.io.files.gdal import open_dataset, reading
 from demassim.io.raster.rasters import all_voids
-from demassim.io.raster.stored_output import tiff_profile
-from demassim.io.raster.stored_raster import StoredRaster
+from demassim.io.raster.stored_raster import StoredRaster, tiff_profile
 from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.running import running
 

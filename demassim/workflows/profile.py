@@ -12,8 +12,8 @@ from demassim.core.arrays import FloatArray
 from demassim.core.checks import check_choice, check_positive
 from demassim.core.errors import SettingsError
 from demassim.core.progress import Progress
-from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.csv_output import csv_file, decimals, unused_name
+from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.vector.features import read_features
 from demassim.io.vector.tracks import stations

@@ -12,13 +12,13 @@ from demassim.core.errors import InputError, SettingsError
 from demassim.core.grid import Grid, Window
 from demassim.core.progress import Progress
 from demassim.core.version import __version__
-from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.crs import horizontal_part, horizontal_transformer, is_on_earth, vertical_part
-from demassim.io.horizontal_datums import check_datum_of_grid
-from demassim.io.raster.epochs import EPOCH_TAG
+from demassim.io.files.outputs import check_outputs, staged_outputs
+from demassim.io.raster.datums import check_datum_of_grid
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.raster.resampling import Resampler
-from demassim.io.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, vertical_datum_name, with_heights
+from demassim.io.reference.crs import horizontal_part, horizontal_transformer, is_on_earth, vertical_part
+from demassim.io.reference.epochs import EPOCH_TAG
+from demassim.io.reference.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, vertical_datum_name, with_heights
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.surface.cross_validation import held_out_rmse
 from demassim.workflows.data_arguments import Input, as_file, taking_data

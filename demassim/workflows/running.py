@@ -13,7 +13,7 @@ from demassim.core.compiled import on_first_compilation
 from demassim.core.executors import Executor, Threads
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.io.staging_folder import share_with_group
+from demassim.io.files.outputs import share_with_group
 from demassim.workflows.compile.command import compile_if_first_run
 
 _COMPILING = "compiling for this processor, which only a first run does; later runs start at once."

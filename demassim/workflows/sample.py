@@ -7,8 +7,8 @@ import numpy as np
 
 from demassim.core.checks import check_choice
 from demassim.core.progress import Progress
-from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.csv_output import csv_file, decimals, unused_name
+from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.raster.rasters import open_raster
 from demassim.io.vector.places import open_places
 from demassim.surface.choices import DEFAULT_METHOD, METHODS

@@ -17,9 +17,9 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
 from demassim.core.progress import Progress
-from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.clouds.writing import write_cloud
 from demassim.io.csv_output import csv_file, decimals
+from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.point_files import PointChunk
 from demassim.io.raster.output import RasterWriter
 from demassim.io.vector.features import Features, write_features

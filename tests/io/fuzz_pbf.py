@@ -7,10 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from demassim.io.osm.blobs import UnknownBlockError, read_frames
-from demassim.io.osm.blocks import Block
-from demassim.io.osm.protobuf import MalformedError, Message
-from demassim.io.osm.tagging import tag_block
+from demassim.io.osm.blocks import Block, tag_block
+from demassim.io.osm.protobuf import MalformedError, Message, UnknownBlockError, read_frames
 from tests.maps import Map
 
 

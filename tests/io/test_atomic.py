@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from demassim.core.errors import OutputError
-from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.files.outputs import check_outputs, staged_outputs
 
 
 def contents(folder):
@@ -82,7 +82,7 @@ def test_a_dead_run_is_cleared_away_but_not_a_live_one(tmp_path, run_python):
     with staged_outputs([tmp_path / "live.tif"]) as live:
         live.path(tmp_path / "live.tif").write_text("live")
         run_python(
-            "import os; from demassim.io.atomic import staged_outputs\n"
+            "import os; from demassim.io.files.outputs import staged_outputs\n"
             "with staged_outputs(['dead.tif']) as s: s.path('dead.tif').write_text('half'); os._exit(9)"
         )
         assert len(contents(tmp_path)) == 2

@@ -17,7 +17,7 @@ import shapely
 
 import demassim
 from demassim.core.errors import OutputError
-from demassim.io.atomic import check_outputs, staged_outputs
+from demassim.io.files.outputs import check_outputs, staged_outputs
 from tests.scenes import SOUTH, WEST, centres, hills, scatter, write_features, write_grid, write_points
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")

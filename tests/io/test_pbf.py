@@ -2,10 +2,8 @@ import numpy as np
 import osmium
 import pytest
 
-from demassim.io.osm.blobs import framed, read_frames
-from demassim.io.osm.blocks import Block
-from demassim.io.osm.protobuf import encode_field
-from demassim.io.osm.tagging import tag_block
+from demassim.io.osm.blocks import Block, tag_block
+from demassim.io.osm.protobuf import encode_field, framed, read_frames
 from tests.fuzzing import run_fuzzer
 from tests.maps import Map, heights_in
 

@@ -12,10 +12,10 @@ from affine import Affine
 
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
-from demassim.io import units
-from demassim.io.geokeys import set_vertical_unit
 from demassim.io.raster import ascii_grids
 from demassim.io.raster.rasters import open_raster
+from demassim.io.reference import units
+from demassim.io.reference.geokeys import set_vertical_unit
 from tests.raster_forms import US_FOOT, write_netcdf, write_vrt
 
 CORNER = Affine(1, 0, 500_000, 0, -1, 6_000_000)

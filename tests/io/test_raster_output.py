@@ -9,8 +9,7 @@ from pyproj import CRS
 
 from demassim.core.errors import OutputError
 from demassim.core.grid import Grid, Window
-from demassim.io.raster.creation_options import check_creation_options
-from demassim.io.raster.output import RasterWriter
+from demassim.io.raster.output import RasterWriter, check_creation_options
 from demassim.io.raster.rasters import open_raster
 
 TRANSFORM = Affine(2, 0, 500_000, 0, -3, 6_000_000)

@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 import demassim
 from demassim.cli import app
 from demassim.core.errors import OutputError
-from demassim.io import atomic
-from demassim.io.atomic import staged_outputs
+from demassim.io.files import outputs as atomic
+from demassim.io.files.outputs import staged_outputs
 from tests.agency import write_agency
 
 # A command, and the output that a rival takes.
@@ -121,7 +121,7 @@ def test_a_name_taken_at_the_last_moment_undoes_the_other_outputs(tmp_path, monk
 
 def test_a_killed_run_holds_no_name(tmp_path, run_python):
     killed = run_python(
-        "import os; from demassim.io.atomic import staged_outputs\nwith staged_outputs(['a']): os._exit(9)"
+        "import os; from demassim.io.files.outputs import staged_outputs\nwith staged_outputs(['a']): os._exit(9)"
     )
     assert killed.returncode == 9
     with staged_outputs([tmp_path / "a"], overwrite=False) as staged:

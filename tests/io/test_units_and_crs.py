@@ -3,8 +3,8 @@ import pytest
 from pyproj import CRS
 
 from demassim.core.errors import InputError
-from demassim.io.crs import horizontal_transformer, parse_crs, reproject
-from demassim.io.units import parse_z_unit
+from demassim.io.reference.crs import horizontal_transformer, parse_crs, reproject
+from demassim.io.reference.units import parse_z_unit
 
 
 @pytest.mark.parametrize(

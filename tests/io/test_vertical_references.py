@@ -16,12 +16,12 @@ from pyproj.crs.coordinate_operation import ToWGS84Transformation
 import demassim
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid
-from demassim.io.crs import vertical_unit
 from demassim.io.raster.output import RasterWriter
 from demassim.io.raster.rasters import open_raster
+from demassim.io.reference.crs import vertical_unit
+from demassim.io.reference.units import METRE, US_FOOT
+from demassim.io.reference.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, vertical_datum_name, with_heights
 from demassim.io.survey.surveys import open_survey
-from demassim.io.units import METRE, US_FOOT
-from demassim.io.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, vertical_datum_name, with_heights
 from demassim.workflows.assess import assess_model
 from demassim.workflows.compress import compress_model
 from demassim.workflows.decompress import decompress_model

@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 
 import demassim
 from demassim.cli import app
-from demassim.io.locks import locked
+from demassim.io.files.outputs import locked
 from demassim.jobs.inputs import fingerprint
 from tests.agency import HEAP, PIT, SIZE, ground, mound, write_survey
 from tests.scenes import centres, read, rms, write_grid

@@ -77,7 +77,7 @@ def test_two_runs_that_start_together_compile_each_kernel_once(toys):
 def test_a_run_finishes_alone_when_no_process_starts_and_a_lock_is_never_released(toys):
     hindered = """
 import sys, toys
-from demassim.io.locks import take
+from demassim.io.files.outputs import take
 from demassim.workflows.compile import sharing
 sys.executable, sharing._PATIENCE_SECONDS = "no-such-folder/python", 0.1
 held = open(toys.times_3.stats.cache_path + "/toys.times_3.lock", "ab")

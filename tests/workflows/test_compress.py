@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import demassim
 from demassim.cli import app
-from demassim.io.paths import expand_paths
+from demassim.io.inputs import expand_paths
 from demassim.io.raster.rasters import open_raster
 from demassim.io.raster.sources import find_source
 from tests.codec.specimens import specimens, terrain

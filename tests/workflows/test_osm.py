@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import demassim
 from demassim.cli import app
-from demassim.io.osm import maps, node_spool
+from demassim.io.osm import elements, maps
 from demassim.io.raster.rasters import open_raster
 from tests.maps import METRES, Map, contents, heights_in, write_ground
 
@@ -92,7 +92,7 @@ def test_voids_get_no_weight_and_the_first_dem_wins():
 
 
 def test_nodes_that_jump_between_tiles_keep_their_own_heights(monkeypatch):
-    monkeypatch.setattr(node_spool, "_SAMPLED_AT_ONCE", 3000)
+    monkeypatch.setattr(elements, "_SAMPLED_AT_ONCE", 3000)
     monkeypatch.setattr(maps, "_FRAMES_A_BATCH", 1)
     Path("tiles").mkdir()
     for name, west, south in (("N00E000", 0, 0), ("N00W001", -1, 0), ("S01E000", 0, -1), ("S01W001", -1, -1)):

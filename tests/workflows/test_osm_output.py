@@ -9,8 +9,7 @@ from typer.testing import CliRunner
 import demassim
 from demassim.cli import app
 from demassim.core.errors import InputError
-from demassim.io.osm.blobs import framed, read_frames
-from demassim.io.osm.protobuf import encode_field
+from demassim.io.osm.protobuf import encode_field, framed, read_frames
 from tests.maps import Map, contents, heights_in, write_ground
 from tests.scenes import write_grid
 from tests.workflows.test_osm import assert_only_heights_were_added, slope

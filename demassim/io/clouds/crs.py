@@ -7,12 +7,12 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from demassim.core.errors import InputError
-from demassim.io import geokeys
 from demassim.io.clouds.layout import Records
-from demassim.io.crs import horizontal_unit, is_on_earth, measures_depth, usual_z_unit, vertical_unit
 from demassim.io.point_files import Declared
-from demassim.io.units import Unit, unit_named
-from demassim.io.vertical_systems import completed, vertical_datum_name, vertical_in_wkt
+from demassim.io.reference import geokeys
+from demassim.io.reference.crs import horizontal_unit, is_on_earth, measures_depth, usual_z_unit, vertical_unit
+from demassim.io.reference.units import Unit, unit_named
+from demassim.io.reference.vertical_systems import completed, vertical_datum_name, vertical_in_wkt
 
 _USER, _WKT = "LASF_Projection", 2112
 

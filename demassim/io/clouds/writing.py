@@ -14,8 +14,8 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from demassim.core.errors import OutputError
-from demassim.io.crs import horizontal_unit, usual_z_unit, vertical_unit
 from demassim.io.point_files import PointChunk
+from demassim.io.reference.crs import horizontal_unit, usual_z_unit, vertical_unit
 
 # Today's date would make the files of two equal runs differ.
 CREATION_DATE = date(2000, 1, 1)

@@ -1,27 +1,107 @@
-"""A map in two passes: one that collects what heights depend on, and one that writes them."""
+"""A map in two passes: one that collects what heights depend on, and one that writes them.
 
+osmium converts other formats to and from PBF.
+"""
+
+import bz2
+import gzip
+import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.core.errors import InputError
+from demassim.core.errors import InputError, OutputError
 from demassim.core.run import Run
-from demassim.io.osm import conversion
-from demassim.io.osm.blobs import Frame, LongBlockError, UnknownBlockError, framed, read_frames, set_aside_foreign
-from demassim.io.osm.blocks import Block
-from demassim.io.osm.elements import Nodes, Routes, Ways, joined
-from demassim.io.osm.node_spool import NodeSpool, SortedNodes
-from demassim.io.osm.protobuf import MalformedError
-from demassim.io.osm.tagging import Tagged, tag_block
+from demassim.io.files.paths import first_bytes
+from demassim.io.osm.blocks import Block, Tagged, tag_block
+from demassim.io.osm.elements import Nodes, NodeSpool, Routes, SortedNodes, Ways, joined
+from demassim.io.osm.protobuf import (
+    Frame,
+    LongBlockError,
+    MalformedError,
+    UnknownBlockError,
+    framed,
+    read_frames,
+    set_aside_foreign,
+)
 
+SUFFIXES = (".pbf", ".osm", ".osm.gz", ".osm.bz2")
+_PACKINGS: dict[bytes, tuple[str, Any]] = {b"\x1f\x8b": (".gz", gzip.open), b"BZ": (".bz2", bz2.open)}
+_DELETED = re.compile(rb"""<(?:node|way|relation)\s[^<>]*?(?:action=["']delete|visible=["']false)["']""")
+_BYTES_AT_ONCE, _LONGEST_START_TAG = 2**22, 4096
 _FRAMES_A_BATCH = 16
 _LONGEST_NAME = 40
+
+
+def is_map(path: Path) -> bool:
+    return path.name.lower().endswith(SUFFIXES)
+
+
+def format_of(path: Path) -> str:
+    """Osmium's name for it, by its contents."""
+    start = first_bytes(path, 4096)
+    if b"OSMHeader" in start[:64]:
+        return "pbf"
+    suffix, opener = _PACKINGS.get(start[:2], ("", open))
+    with suppress(OSError, EOFError), opener(path, "rb") as file:
+        start = file.read(4096)
+    if b"<osmChange" in start:
+        raise InputError(f"{path}: it is a change file, not a map. Apply it to one with osmium apply-changes.")
+    if not suffix and b"<osm" not in start.replace(b"\0", b""):
+        raise InputError(f"{path}: it is not an OpenStreetMap file, or its start is damaged. Name a PBF or XML file.")
+    return "osm" + suffix
+
+
+def marks_deletions(path: Path) -> bool:
+    """Whether sound XML holds deleted elements, which osmium reads as live ones."""
+    with _PACKINGS.get(first_bytes(path, 2), ("", open))[1](path, "rb") as file, suppress(OSError, EOFError):
+        text = b""
+        while more := file.read(_BYTES_AT_ONCE):
+            text = text[-_LONGEST_START_TAG:] + more
+            if (b"action=" in text or b"false" in text) and _DELETED.search(text):
+                return True
+    return False
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    return InputError(f"{path}: it is damaged or cut short ({cause}). Copy or download it again.")
+
+
+@contextmanager
+def _osmium(path: Path) -> Iterator[Any]:
+    import osmium
+
+    try:
+        yield osmium
+    except (RuntimeError, ValueError, IndexError, OverflowError, osmium.InvalidLocationError) as error:
+        if any(cause in str(error) for cause in ("No space", "rite failed", "quota")):
+            raise OutputError(f"{path}: its copy could not be written ({error}). Free some space.") from None
+        raise damaged(path, error) from None
+
+
+def convert(source: Path, target: Path, name: Path) -> None:
+    """To the format that `target` is named for. `name` is what errors call the source."""
+    with _osmium(name) as osmium, osmium.io.Reader(osmium.io.File(str(source.absolute()), format_of(source))) as reader:
+        header = reader.header()
+        if header.has_multiple_object_versions:
+            raise InputError(f"{name}: it holds the history of a map. Take one moment of it with osmium time-filter.")
+        ending = next(suffix for suffix in SUFFIXES if target.name.lower().endswith(suffix))
+        with osmium.SimpleWriter(osmium.io.File(str(target.absolute()), ending[1:]), header=header) as writer:
+            osmium.apply(reader, writer)
+
+
+def highway_tags(path: Path, name: Path) -> dict[int, dict[str, str]]:
+    """By the way's id, from a PBF file."""
+    with _osmium(name) as osmium:
+        ways = osmium.FileProcessor(osmium.io.File(str(path.absolute()), "pbf"), osmium.osm.WAY)
+        return {way.id: dict(way.tags) for way in ways.with_filter(osmium.filter.KeyFilter("highway"))}
 
 
 @dataclass(frozen=True)
@@ -42,7 +122,7 @@ class ScannedMap:
 
 def scan_map(run: Run, path: Path, *, with_ways: bool) -> ScannedMap:
     try:
-        is_pbf = conversion.format_of(path) == "pbf"
+        is_pbf = format_of(path) == "pbf"
         source, foreign = path, dict[int, list[Frame]]()
         if is_pbf:
             with suppress(UnknownBlockError):
@@ -52,15 +132,15 @@ def scan_map(run: Run, path: Path, *, with_ways: bool) -> ScannedMap:
                 with suppress(UnknownBlockError):
                     return _scan(run, path, source, with_ways, foreign)
         with run.stage("convert"):  # osmium knows more kinds of block
-            conversion.convert(source, run.scratch / "map.pbf", path)
-            if not is_pbf and conversion.marks_deletions(path):
+            convert(source, run.scratch / "map.pbf", path)
+            if not is_pbf and marks_deletions(path):
                 run.warnings.append(
                     f"{path}: it has elements that are marked as deleted, and they were taken as live ones. "
                     "Purge them in the editor first."
                 )
         return _scan(run, path, run.scratch / "map.pbf", with_ways, foreign)
     except (MalformedError, UnknownBlockError) as error:
-        raise conversion.damaged(path, str(error) or "it has a block of no known kind") from None
+        raise damaged(path, str(error) or "it has a block of no known kind") from None
 
 
 def write_map(
@@ -85,10 +165,10 @@ def write_map(
                 counts += tagged[1:]
             file.writelines(frame.head + frame.blob for frames in foreign.values() for frame in frames)
     except MalformedError as error:
-        raise conversion.damaged(scanned.name, error) from None
+        raise damaged(scanned.name, error) from None
     if not is_pbf:
         with run.stage("convert"):
-            conversion.convert(pbf, target, scanned.name)
+            convert(pbf, target, scanned.name)
     written, kept, missing = counts.tolist()
     return written, kept, missing
 
@@ -153,7 +233,7 @@ def _split(scanned: ScannedMap, frame: Frame, scratch: Path) -> list[Frame]:
     with TemporaryDirectory(dir=scratch) as folder:
         whole, parts, header = Path(folder, "whole.pbf"), Path(folder, "parts.pbf"), next(read_frames(scanned.pbf))
         whole.write_bytes(header.head + header.blob + frame.head + frame.blob)
-        conversion.convert(whole, parts, scanned.name)
+        convert(whole, parts, scanned.name)
         return list(read_frames(parts))[1:]
 
 

@@ -1,12 +1,16 @@
-"""Checking the text of an ESRI ASCII grid, in which GDAL would read a word as 0 and ignore spare values."""
+"""ESRI ASCII grids: checking their text, in which GDAL would read a word as 0, and writing a changed tile as one."""
 
 import re
+import shutil
 from pathlib import Path
 from typing import IO
 
 import numpy as np
+import rasterio
+import rasterio.shutil
 
 from demassim.core.errors import InputError
+from demassim.io.files.gdal import open_dataset, writing
 
 _CHUNK_BYTES = 2**22
 _HEADER = re.compile(rb"(?:\s*(?!nan\b|null\b|inf\b)[a-z_]+[ \t]+\S+[ \t]*(?=[\r\n]))*", re.IGNORECASE)
@@ -14,6 +18,8 @@ _SPECIAL_VALUES = re.compile(rb"nan|null|inf", re.IGNORECASE)
 _BLANKS = bytes(range(ord(" ") + 1))
 _NUMERALS = b"0123456789+-.,eE"
 _FLOAT32_CHARACTERS = 8  # seven digits and a point
+ASCII_NODATA = -9999.0
+_DIGITS = {"float32": 7, "float64": 15}  # as many as the original can have had, so unchanged cells read the same
 
 
 def scan_ascii_grid(path: Path, file: IO[bytes], cells: int) -> bool:
@@ -52,3 +58,17 @@ def _value_lengths(path: Path, text: bytes) -> np.ndarray:
     edges = np.flatnonzero(np.diff(characters > ord(" "), prepend=False, append=False))
     starts, ends = edges[::2], edges[1::2]
     return ends - starts - (characters[starts] == ord("-"))
+
+
+def write_ascii_copy(geotiff: Path, original: Path) -> Path:
+    """The copy takes the GeoTIFF's place, and has the original's .prj file if there is one."""
+    copy = geotiff.with_suffix(".asc")
+    with writing(original), rasterio.Env(GDAL_PAM_ENABLED=False), open_dataset(geotiff) as source:
+        rasterio.shutil.copy(source, copy, driver="AAIGrid", SIGNIFICANT_DIGITS=_DIGITS[source.dtypes[0]])
+        with copy.open("rb") as text:
+            scan_ascii_grid(copy, text, source.width * source.height)
+    copy.with_suffix(".prj").unlink(missing_ok=True)
+    if original.with_suffix(".prj").exists():
+        shutil.copyfile(original.with_suffix(".prj"), copy.with_suffix(".prj"))
+    geotiff.unlink()
+    return copy

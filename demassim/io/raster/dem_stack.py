@@ -14,14 +14,14 @@ from pyproj import CRS
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError
-from demassim.io.atomic import PathName
-from demassim.io.crs import WGS84, horizontal_transformer, is_on_earth, reproject, vertical_part
-from demassim.io.horizontal_datums import check_horizontal_datum
-from demassim.io.paths import expand_paths
+from demassim.io.files.outputs import PathName
+from demassim.io.inputs import expand_paths
+from demassim.io.raster.datums import GeoidShift, check_horizontal_datum, open_geoid
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.raster.sources import is_one_dataset
 from demassim.io.raster.tile_folders import MismatchedTilesError, tile_files
-from demassim.io.vertical_systems import vertical_datum_name
+from demassim.io.reference.crs import WGS84, horizontal_transformer, is_on_earth, reproject, vertical_part
+from demassim.io.reference.vertical_systems import is_ellipsoidal, vertical_datum_name
 
 _DEGREE_TILE = re.compile(r"(?:NASADEM_HGT_)?([NS])(\d\d)([EW])(\d{3})(?:\.SRTM\w+)?(?:\.hgt)?(?:\.zip|\.gz)?", re.I)
 _OPEN_AT_ONCE = 8
@@ -202,3 +202,53 @@ def _degree_of(path: Path) -> tuple[int, int] | None:
     if match is None or "hgt" not in path.name.lower():
         return None
     return int(match[4]) * (1 if match[3] in "Ee" else -1), int(match[2]) * (1 if match[1] in "Nn" else -1)
+
+
+class SeaLevelStack(DemStack):
+    """`geoid` converts the DEMs that declare ellipsoidal heights; if none does, those that declare no datum.
+
+    SRTM and NASADEM tiles are above sea level by definition.
+    """
+
+    def __init__(self, names: Iterable[PathName], crs: CRS, geoid: Path | None, *, accept_ballpark: bool) -> None:
+        super().__init__(names, crs, accept_ballpark=accept_ballpark)
+        systems = {number: member.raster.crs for number, member in enumerate(self._members) if member.raster}
+        declared = [number for number, own in systems.items() if is_ellipsoidal(own)]
+        silent = [number for number, own in systems.items() if vertical_datum_name(own) is None]
+        self._converted, self._shift = declared, None
+        if geoid is None:
+            if declared:
+                raise InputError(
+                    f"{self._members[declared[0]].path}: its heights are above the ellipsoid, but ele is above sea "
+                    "level. Pass a geoid grid, such as EGM96, with --geoid."
+                )
+            return
+        self._converted = declared or silent
+        if not self._converted:
+            raise InputError(f"{self._members[0].path}: its heights are above sea level already. Leave out --geoid.")
+        if len(self._converted) > 1 or declared:
+            taken = "left its heights as they are" if declared else "took its heights as ellipsoidal"
+            for number in silent:
+                self.raster(number).warn(f"it declares no vertical datum, and --geoid {taken}.")
+        grid = open_geoid(geoid)
+        self._shift = GeoidShift(grid, grid, -1)
+        grid.close()
+
+    @property
+    def files(self) -> list[Path]:
+        return [*super().files, *(self._shift.geoid.files if self._shift else [])]
+
+    @property
+    def systems(self) -> list[CRS | None]:
+        """Of the DEMs that were opened, and keep their own vertical datum."""
+        converted = set(self._converted)
+        return [each.raster.crs for number, each in enumerate(self._members) if each.raster and number not in converted]
+
+    def sample(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, IntArray]:
+        heights, owners = super().sample(x, y)
+        if self._shift and (points := np.flatnonzero(np.isin(owners, self._converted))).size:
+            places = self._shift.geoid.project(x[points], y[points], self.crs)
+            heights[points] = converted = self._shift.convert(*places, heights[points])
+            if (missed := points[np.isnan(converted)]).size:
+                raise InputError(f"{self._members[owners[missed[0]]].path}: {self._shift.failure}")
+        return heights, owners

@@ -12,8 +12,11 @@ from pyproj.exceptions import ProjError
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import MemoryFile
 
-from demassim.io.raster.epochs import epoch_of
-from demassim.io.raster.raster_header import scaling
+from demassim.io.files.gdal import crs_of
+from demassim.io.reference.crs import (
+    vertical_unit,
+)
+from demassim.io.reference.epochs import epoch_of
 
 # By GDAL's metadata domain, of which "" is the usual one.
 Tags = dict[str, dict[str, str]]
@@ -139,3 +142,9 @@ def _set_tags(dataset: Any, band: int, domains: Tags) -> list[str]:
         lost += [name for name in tags if name in ("bidx", "ns")]
         dataset.update_tags(band, ns=domain or None, **{name: tags[name] for name in tags if name not in lost})
     return lost
+
+
+def scaling(dataset: Any, index: int) -> tuple[float, float]:
+    """A band's scale and offset. CAD programs give cells a height of 0, which GDAL reports as the scale."""
+    scale, offset = dataset.scales[index], dataset.offsets[index]
+    return (1.0, 0.0) if scale == 0 and vertical_unit(crs_of(dataset)) else (scale, offset)

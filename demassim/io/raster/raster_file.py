@@ -12,16 +12,15 @@ from rasterio.enums import ColorInterp, MaskFlags
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
-from demassim.io.gdal import GDAL_ERRORS, cause_of, reading
-from demassim.io.raster import collars, raster_header, voids
+from demassim.io.files.gdal import GDAL_ERRORS, cause_of, reading
+from demassim.io.raster import raster_header, voids
 from demassim.io.raster.ascii_grids import scan_ascii_grid
-from demassim.io.raster.limits import check_grid_size, check_storage
-from demassim.io.raster.sources import RasterSource, find_source, part_of_mosaic
+from demassim.io.raster.metadata import scaling
+from demassim.io.raster.sources import RasterSource, check_grid_size, check_storage, find_source, part_of_mosaic
 from demassim.io.raster.tiles import Storage, Tile, name_by_corner, places_like, round_tile
-from demassim.io.raster.vrt_coverage import covered_cells, source_rectangles
-from demassim.io.raster.vrt_mosaic import read_mosaic
+from demassim.io.raster.vrt import covered_cells, read_mosaic, source_rectangles
 from demassim.io.raster.xyz_grids import Steps
-from demassim.io.units import METRE, Unit
+from demassim.io.reference.units import METRE, Unit
 
 _LEAST_WALL = 1.0  # m, round a collar
 _HIGHEST_QUAY = 5.0  # m: zeros behind a lower wall are no cause for a warning
@@ -106,7 +105,7 @@ class RasterFile:
         self.nodata: float | None = dataset.nodatavals[index]
         self.tags: dict[str, str] = raster_header.read_tags(dataset)
         self.uncertainty_band = raster_header.uncertainty_band(dataset)
-        self._scale, self._offset = raster_header.scaling(dataset, index)
+        self._scale, self._offset = scaling(dataset, index)
         if self._scale == 0 or not math.isfinite(self._scale + self._offset):
             raise InputError(f"{path}: its scale or offset is not a usable number. Export it again.")
         flags = dataset.mask_flag_enums[index]
@@ -233,17 +232,17 @@ class RasterFile:
 
     def _drop_collars(self, values: FloatArray, z_unit: Unit, rules: voids.VoidRules) -> None:
         lowest = np.fmin.reduce(values, axis=None, initial=np.nan)
-        for filler in collars.FILLERS:
+        for filler in voids.FILLERS:
             if not lowest <= filler or (filler == 0 and rules.zero_collars == "keep") or filler not in values:
                 continue
             if filler not in self._walls:
-                self._walls[filler] = collars.wall_around(filler, self._glance, self.grid.window)
+                self._walls[filler] = voids.wall_around(filler, self._glance, self.grid.window)
             wall = self._walls[filler] * abs(self._scale) * z_unit.metres
             if wall > _LEAST_WALL and (filler or rules.zero_collars == "void"):
                 values[values == filler] = np.nan
                 self._warn(f"{filler:.0f} is not declared as nodata, but was taken to mark voids.")
             elif wall > _HIGHEST_QUAY:
-                self._warn(collars.ZEROS_KEPT)
+                self._warn(voids.ZEROS_KEPT)
 
     def _glance(self, window: Window) -> FloatArray:
         """A damaged part, or a mosaic's missing source, is an error only where its heights are wanted."""

@@ -10,7 +10,10 @@ from rasterio.enums import ColorInterp
 
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid
-from demassim.io.crs import (
+from demassim.io.files.gdal import crs_of
+from demassim.io.raster.sources import RasterSource
+from demassim.io.raster.vrt import parse_vrt
+from demassim.io.reference.crs import (
     WGS84,
     compound,
     horizontal_part,
@@ -20,13 +23,10 @@ from demassim.io.crs import (
     vertical_part,
     vertical_unit,
 )
-from demassim.io.gdal import crs_of
-from demassim.io.geokeys import keys_of_tiff
-from demassim.io.raster.epochs import EPOCH_TAG, epoch_of
-from demassim.io.raster.local_sources import parse_vrt
-from demassim.io.raster.sources import RasterSource
-from demassim.io.units import METRE, Unit, unit_named
-from demassim.io.vertical_systems import completed, vertical_datum_name, vertical_in_wkt
+from demassim.io.reference.epochs import EPOCH_TAG, epoch_of
+from demassim.io.reference.geokeys import keys_of_tiff
+from demassim.io.reference.units import METRE, Unit, unit_named
+from demassim.io.reference.vertical_systems import completed, vertical_datum_name, vertical_in_wkt
 
 Direction = Literal["up", "down"]
 
@@ -125,12 +125,6 @@ def read_tags(dataset: Any) -> dict[str, str]:
     if dataset.driver != "netCDF":
         return tags
     return {key: value for key, value in tags.items() if "#" not in key or key.startswith("NC_GLOBAL#")}
-
-
-def scaling(dataset: Any, index: int) -> tuple[float, float]:
-    """A band's scale and offset. CAD programs give cells a height of 0, which GDAL reports as the scale."""
-    scale, offset = dataset.scales[index], dataset.offsets[index]
-    return (1.0, 0.0) if scale == 0 and vertical_unit(crs_of(dataset)) else (scale, offset)
 
 
 def uncertainty_band(dataset: Any) -> int | None:

@@ -12,7 +12,14 @@ from pyproj import CRS
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
-from demassim.io.crs import (
+from demassim.io.raster.overlay_vrt import Layers
+from demassim.io.raster.stores import layers_of, open_store
+from demassim.io.raster.tile_folders import TileFolder
+from demassim.io.raster.tile_headers import alike_as_one
+from demassim.io.raster.tile_zones import ZoneView
+from demassim.io.raster.tiles import Tile
+from demassim.io.raster.voids import ZEROS_KEPT, VoidRules
+from demassim.io.reference.crs import (
     compound,
     horizontal_part,
     horizontal_transformer,
@@ -23,16 +30,8 @@ from demassim.io.crs import (
     usual_z_unit,
     vertical_part,
 )
-from demassim.io.ground_scale import GroundScale
-from demassim.io.raster.collars import ZEROS_KEPT
-from demassim.io.raster.overlay_vrt import Layers
-from demassim.io.raster.stores import layers_of, open_store
-from demassim.io.raster.tile_folders import TileFolder
-from demassim.io.raster.tile_headers import alike_as_one
-from demassim.io.raster.tile_zones import ZoneView
-from demassim.io.raster.tiles import Tile
-from demassim.io.raster.voids import VoidRules
-from demassim.io.units import METRE, Unit, parse_z_unit
+from demassim.io.reference.ground_scale import GroundScale
+from demassim.io.reference.units import METRE, Unit, parse_z_unit
 from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import HALO, Surface
 

@@ -8,16 +8,16 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
-from demassim.io.raster.limits import check_grid_size
 from demassim.io.raster.overlay_vrt import Layers, Overlay, read_overlay
 from demassim.io.raster.raster_file import RasterFile
 from demassim.io.raster.raster_header import Direction
+from demassim.io.raster.sources import check_grid_size
 from demassim.io.raster.tile_folders import TileFolder
 from demassim.io.raster.tile_listing import names_tiles
 from demassim.io.raster.tile_set import TileSet, check_place
 from demassim.io.raster.tiles import Tile, TileTable
 from demassim.io.raster.voids import VoidRules
-from demassim.io.units import Unit, unit_named
+from demassim.io.reference.units import Unit, unit_named
 
 _DEEPEST = 4
 

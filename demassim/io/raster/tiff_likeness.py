@@ -4,7 +4,7 @@ import re
 import struct
 from typing import IO, Any, NamedTuple
 
-from demassim.io.raster.limits import TIFF_MAGIC
+from demassim.io.raster.sources import TIFF_MAGIC
 
 _SUBFILE_TYPE, _DATE, _SCALE, _TIE_POINT, _MATRIX, _GEO_KEYS, _METADATA = 254, 306, 33550, 33922, 34264, 34735, 42112
 # Where the strips or blocks lie, and their lengths.

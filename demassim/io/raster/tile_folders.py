@@ -10,8 +10,7 @@ from pyproj import CRS
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
-from demassim.io.crs import horizontal_unit, usual_z_unit
-from demassim.io.raster.limits import check_grid_size
+from demassim.io.raster.sources import check_grid_size
 from demassim.io.raster.tile_headers import Header, Kind, TileFile, alike_as_one
 from demassim.io.raster.tile_index import TileIndex
 from demassim.io.raster.tile_listing import Listing, Shelf, list_tiles
@@ -19,7 +18,8 @@ from demassim.io.raster.tile_set import TileSet
 from demassim.io.raster.tile_zones import Zone, ZoneView, by_cell_width, first_overlap
 from demassim.io.raster.tiles import ALIGNED_WITHIN_CELLS, Tile, TileTable, are_neighbours, places_meeting
 from demassim.io.raster.voids import VoidRules
-from demassim.io.units import Unit
+from demassim.io.reference.crs import horizontal_unit, usual_z_unit
+from demassim.io.reference.units import Unit
 
 # Text must be read to its end to learn where it lies.
 _MUCH_TEXT_TILES = 8

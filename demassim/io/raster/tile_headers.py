@@ -8,13 +8,13 @@ from typing import NamedTuple
 from affine import Affine
 
 from demassim.core.grid import Grid
-from demassim.io.raster.limits import check_whole
 from demassim.io.raster.raster_file import RasterFile
 from demassim.io.raster.raster_header import Direction
+from demassim.io.raster.sources import check_whole
 from demassim.io.raster.tiff_likeness import Likeness, likeness_of
 from demassim.io.raster.tiles import Storage
 from demassim.io.raster.xyz_grids import Steps
-from demassim.io.units import Unit
+from demassim.io.reference.units import Unit
 
 # These outrank what a GeoTIFF says itself. A world file does not, unless GDAL is told so.
 _OVERRIDING = (".aux.xml", ".aux", ".msk")

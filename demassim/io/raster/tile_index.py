@@ -15,7 +15,7 @@ import rasterio
 from demassim.core.version import __version__
 from demassim.io.raster.tile_headers import Header, HeaderReader, Kind, TileFile
 from demassim.io.raster.tiles import Storage
-from demassim.io.units import Unit
+from demassim.io.reference.units import Unit
 
 _FORMAT = 2
 _MANY_TILES = 100

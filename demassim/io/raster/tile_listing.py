@@ -11,18 +11,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 from demassim.core.errors import InputError
-from demassim.io.paths import (
+from demassim.io.files.paths import (
     SIDECAR_SUFFIXES,
     first_bytes,
     fixed_folder,
     is_glob,
-    is_note,
     may_hold_heights,
     without_compressed_copies,
 )
-from demassim.io.raster.local_sources import check_local_name
+from demassim.io.inputs import is_note
 from demassim.io.raster.overlay_vrt import read_overlay
 from demassim.io.raster.sources import grids_in_zip, is_one_dataset
+from demassim.io.raster.vrt import check_local_name
 
 # Lists and notes beside XYZ tiles have the later suffixes too.
 _TEXT_SUFFIXES = ((".xyz", ".xyz.gz"), (".txt", ".csv", ".tsv"))

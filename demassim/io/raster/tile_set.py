@@ -13,7 +13,7 @@ from demassim.core.grid import Grid, Window
 from demassim.io.raster.raster_file import RasterFile
 from demassim.io.raster.tiles import ALIGNED_WITHIN_CELLS, Tile, TileTable, are_neighbours, places_meeting
 from demassim.io.raster.voids import VoidRules
-from demassim.io.units import Unit
+from demassim.io.reference.units import Unit
 
 _AGREE_WITHIN_METRES = 0.01
 _OPEN_TILES = 16

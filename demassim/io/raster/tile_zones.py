@@ -12,7 +12,7 @@ from demassim.io.raster.tile_headers import Header
 from demassim.io.raster.tile_set import TileSet
 from demassim.io.raster.tiles import are_neighbours, places_meeting
 from demassim.io.raster.voids import VoidRules
-from demassim.io.units import Unit
+from demassim.io.reference.units import Unit
 from demassim.surface.choices import DEFAULT_METHOD
 from demassim.surface.interpolation import HALO, Surface
 

@@ -15,12 +15,16 @@ from pyproj.exceptions import ProjError
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.errors import InputError
-from demassim.io.crs import WGS84
-from demassim.io.gdal import GDAL_ERRORS, open_dataset
-from demassim.io.paths import is_table
+from demassim.io.files.gdal import GDAL_ERRORS, open_dataset
+from demassim.io.inputs import is_table
 from demassim.io.raster.tiles import ALIGNED_WITHIN_CELLS
-from demassim.io.tables.layout import holds_rows
-from demassim.io.vertical_systems import completed, vertical_in_wkt
+from demassim.io.reference.crs import WGS84
+from demassim.io.reference.vertical_systems import completed, vertical_in_wkt
+from demassim.io.tables.columns import name_columns
+from demassim.io.tables.headings import read_heading
+from demassim.io.tables.layout import Layout, find_layout, find_notations, holds_rows, unit_of
+from demassim.io.tables.rows import RowReader
+from demassim.io.tables.schema import Schema
 
 Steps = tuple[float, float]
 """From one column to the next in x, and from one row to the next in y."""
@@ -121,8 +125,6 @@ def _crs_in(prj: Path) -> str:
 
 @lru_cache(maxsize=8)
 def _read(path: Path, file: Path, steps: Steps | None, _stamp: tuple[int, ...]) -> _Cells:
-    from demassim.io.raster.xyz_points import read_points  # only here, to spare other runs the import of Arrow
-
     warnings: list[str] = []
     x, y, z, is_geographic, unit = read_points(path, file, warnings)
     width, height = (abs(steps[0]), abs(steps[1])) if steps else (_spacing(x), _spacing(y))
@@ -167,3 +169,47 @@ def _no_grid(path: Path, cause: str) -> InputError:
         f"{path}: it is not a regular grid, as {cause}. "
         "If it is a survey, name it after the model and keep it out of the model's folder."
     )
+
+
+class Points(NamedTuple):
+    x: FloatArray
+    y: FloatArray
+    z: FloatArray
+    is_geographic: bool
+    z_unit: str | None
+
+
+def read_points(path: Path, file: Path, warnings: list[str]) -> Points:
+    """`path` is the name for messages, and `file` is where it lies."""
+    layout = find_layout(path if path.absolute() == file else file)
+    positions, is_geographic = _columns(path, layout, warnings)
+    schema = Schema.of(layout, positions, find_notations(path, layout, list(positions.values())))
+    parts = list(RowReader(path, schema, warnings.append).read(file))
+    x, y, z = (np.concatenate([part[role] for part in parts] or [np.empty(0)]) for role in "xyz")
+    placed = np.isfinite(x + y)
+    if not placed.any():
+        raise InputError(f"{path}: it holds no points. Copy or download it again.")
+    unit = unit_of(layout, positions["z"])
+    return Points(x[placed], y[placed], z[placed], is_geographic, unit.name if unit else None)
+
+
+def _columns(path: Path, layout: Layout, warnings: list[str]) -> tuple[dict[str, int], bool]:
+    if layout.header:
+        try:
+            named = name_columns(path, layout, None, None, in_degrees=False)
+            return {role: named.positions[role] for role in "xyz"}, named.geographic
+        except InputError:
+            roles = [read_heading(heading).role for heading in layout.header]
+            # Headings that say nothing leave the usual order, but those that say otherwise must not be overruled.
+            usual = (("x", "lon", None), ("y", "lat", None), ("z", None))
+            if any(role not in allowed for role, allowed in zip(roles, usual, strict=False)):
+                raise InputError(
+                    f"{path}: its header ({', '.join(layout.header[:6])}) does not name one x, one y and one height. "
+                    "Head those columns x, y and z."
+                ) from None
+    numbers = [index for index, numeric in enumerate(layout.numeric) if numeric]
+    if len(numbers) < 3:
+        raise InputError(f"{path}: it has no three columns of numbers. Check that it holds x, y and z.")
+    if layout.header or len(numbers) > 3:
+        warnings.append("its first three columns of numbers were taken as x, y and z.")
+    return dict(zip("xyz", numbers, strict=False)), False

@@ -9,15 +9,16 @@ import numpy as np
 import shapely
 
 from demassim.core.errors import InputError
-from demassim.io.crs import vertical_unit
-from demassim.io.paths import CLOUD_SUFFIXES, first_bytes, is_table
+from demassim.io.files.paths import CLOUD_SUFFIXES, first_bytes
+from demassim.io.inputs import is_table
 from demassim.io.point_files import Declared, PointChunk, Selector, Survey
 from demassim.io.raster.rasters import Raster
+from demassim.io.reference.crs import vertical_unit
+from demassim.io.reference.units import Unit
 from demassim.io.survey.surveys import open_survey
 from demassim.io.tables.cells import is_number, is_whole
 from demassim.io.tables.headings import read_heading, same_name
 from demassim.io.tables.survey import TableSurvey
-from demassim.io.units import Unit
 from demassim.io.vector.features import Features, read_features
 from demassim.io.vector.names import is_vector_file
 from demassim.io.vector.vectors import usable_crs

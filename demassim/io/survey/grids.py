@@ -9,11 +9,11 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
-from demassim.io.crs import horizontal_unit, longitudes_near, reproject
-from demassim.io.horizontal_datums import check_datum_of_grid
 from demassim.io.point_files import GROUND_CLASS, Declared, PointChunk, Selector, Survey, noise_in_metres
+from demassim.io.raster.datums import check_datum_of_grid
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.voids import VoidRules
+from demassim.io.reference.crs import horizontal_unit, longitudes_near, reproject
 
 # Points just beyond the model still inform its border.
 _MARGIN_CELLS = 64

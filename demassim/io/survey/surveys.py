@@ -4,7 +4,8 @@ import os
 from pathlib import Path
 
 from demassim.io.clouds.reading import CloudSurvey
-from demassim.io.paths import CLOUD_SUFFIXES, expand_paths, first_bytes, is_table
+from demassim.io.files.paths import CLOUD_SUFFIXES, first_bytes
+from demassim.io.inputs import expand_paths, is_table
 from demassim.io.point_files import Survey
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.grids import GridSurvey

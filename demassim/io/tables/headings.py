@@ -6,7 +6,7 @@ import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
-from demassim.io.units import Unit, unit_named
+from demassim.io.reference.units import Unit, unit_named
 
 _NAMES = {
     "x": "x e east easting eastings rechtswert rechts ost ostwert este est",

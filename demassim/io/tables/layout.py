@@ -7,6 +7,7 @@ from itertools import chain, islice, takewhile
 from pathlib import Path
 
 from demassim.core.errors import InputError
+from demassim.io.reference.units import Unit
 from demassim.io.tables.cells import (
     SPACES,
     Notation,
@@ -23,7 +24,6 @@ from demassim.io.tables.cells import (
 )
 from demassim.io.tables.headings import read_heading, unit_in
 from demassim.io.tables.text import line_error, read_blocks
-from demassim.io.units import Unit
 
 MAX_COLUMNS = 1024
 SAMPLE_LINES = 1000

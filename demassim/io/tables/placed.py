@@ -9,14 +9,14 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
-from demassim.io.crs import WGS84
 from demassim.io.point_files import Declared, PointFile
 from demassim.io.raster.rasters import Raster
+from demassim.io.reference.crs import WGS84
+from demassim.io.reference.units import Unit
 from demassim.io.tables.cells import Notation, count_numbers, is_comment, is_whole, spelled
 from demassim.io.tables.columns import Columns
 from demassim.io.tables.layout import Layout, unit_of
 from demassim.io.tables.text import shown
-from demassim.io.units import Unit
 
 Order = tuple[int, ...]
 Distance = Callable[[FloatArray, FloatArray], float]

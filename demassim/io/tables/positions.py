@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.io.crs import parse_crs
 from demassim.io.raster.rasters import Raster
+from demassim.io.reference.crs import parse_crs
 from demassim.io.tables.columns import name_columns
 from demassim.io.tables.layout import find_layout, find_notations
 from demassim.io.tables.placed import PlacedTable, find_plan_order

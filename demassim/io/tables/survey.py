@@ -8,10 +8,10 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
-from demassim.io.crs import measures_depth, parse_crs
 from demassim.io.point_files import GROUND_CLASS, PointChunk, Selector, Survey, days_of, noise_in_metres
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.voids import HUGE, void_markers
+from demassim.io.reference.crs import measures_depth, parse_crs
 from demassim.io.tables.cells import Notation
 from demassim.io.tables.columns import name_columns
 from demassim.io.tables.headings import read_heading

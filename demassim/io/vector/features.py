@@ -13,9 +13,9 @@ from pyproj import CRS
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.io.csv_output import unused_name
+from demassim.io.files.outputs import not_written
 from demassim.io.vector.names import plain_name
 from demassim.io.vector.vectors import Geometries, reading_vectors, writing_vectors
-from demassim.io.write_failures import not_written
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ import shapely
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
-from demassim.io.crs import WGS84, reproject, vertical_unit
 from demassim.io.csv_output import unused_name
-from demassim.io.units import METRE
+from demassim.io.reference.crs import WGS84, reproject, vertical_unit
+from demassim.io.reference.units import METRE
 from demassim.io.vector.features import Features
 from demassim.io.vector.measures import vertices_of
 

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
+from demassim.io.files.outputs import not_written
 from demassim.io.vector.vectors import Geometries, write_layer
-from demassim.io.write_failures import not_written
 
 _System = tuple[str, int, str, int, str]
 _Boxes = list[list[float]]  # west, east, south and north

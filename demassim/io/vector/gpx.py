@@ -14,7 +14,7 @@ import shapely
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
-from demassim.io.crs import WGS84
+from demassim.io.reference.crs import WGS84
 from demassim.io.vector.features import Features, read_features
 
 _LAYERS = {"rte": "routes", "trk": "tracks"}

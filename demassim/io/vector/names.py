@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 
 from demassim.core.errors import InputError
-from demassim.io.paths import may_hold_heights
+from demassim.io.files.paths import may_hold_heights
 
 _SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gml", ".kml", ".gpx")
 _ARCHIVES = (".zip", ".shz")

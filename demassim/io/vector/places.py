@@ -10,8 +10,9 @@ import shapely
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError, SettingsError
 from demassim.io.csv_output import unused_name
-from demassim.io.horizontal_datums import check_horizontal_datum
-from demassim.io.paths import first_bytes, is_table
+from demassim.io.files.paths import first_bytes
+from demassim.io.inputs import is_table
+from demassim.io.raster.datums import check_horizontal_datum
 from demassim.io.raster.rasters import Raster
 from demassim.io.tables.positions import PositionTable
 from demassim.io.vector.features import read_features

@@ -4,8 +4,8 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import SettingsError
-from demassim.io.ground_scale import ground_lengths
 from demassim.io.raster.rasters import Raster
+from demassim.io.reference.ground_scale import ground_lengths
 
 _MOST_STATIONS = 5_000_000
 _SAME_PLACE_METRES = 1e-6

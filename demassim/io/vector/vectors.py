@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from pyproj import CRS
 
 from demassim.core.errors import InputError
-from demassim.io.crs import is_on_earth, parse_crs
-from demassim.io.horizontal_datums import check_horizontal_datum
+from demassim.io.files.outputs import not_written
+from demassim.io.raster.datums import check_horizontal_datum
 from demassim.io.raster.rasters import Raster
+from demassim.io.reference.crs import is_on_earth, parse_crs
 from demassim.io.vector.names import name_to_read, plain_name
-from demassim.io.write_failures import not_written
 
 Geometries = NDArray[Any]
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}

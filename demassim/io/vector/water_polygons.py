@@ -10,13 +10,19 @@ from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
-from demassim.io.crs import horizontal_transformer, horizontal_unit, measures_depth, usual_z_unit, vertical_unit
+from demassim.io.raster.datums import datum_shift
 from demassim.io.raster.rasters import Raster
+from demassim.io.reference.crs import (
+    horizontal_transformer,
+    horizontal_unit,
+    measures_depth,
+    usual_z_unit,
+    vertical_unit,
+)
 from demassim.io.vector.features import Features, read_features
 from demassim.io.vector.names import name_to_read
 from demassim.io.vector.polygons import names_of, polygon_parts, repaired
 from demassim.io.vector.vectors import projected, reading_vectors, usable_crs
-from demassim.io.vertical_datums import datum_shift
 
 _NO_HEIGHT = 9000.0  # no water lies so many metres from sea level, but -9999 and the like do
 

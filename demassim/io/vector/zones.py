@@ -7,8 +7,8 @@ import numpy as np
 import shapely
 
 from demassim.core.errors import InputError
-from demassim.io.crs import horizontal_transformer
 from demassim.io.raster.rasters import Raster
+from demassim.io.reference.crs import horizontal_transformer
 from demassim.io.vector.features import Features, read_features
 from demassim.io.vector.polygons import field_named, names_of, polygon_parts, repaired
 from demassim.io.vector.vectors import projected, usable_crs

@@ -8,7 +8,7 @@ import numpy as np
 from demassim.assimilate.relief import LEAST_POINTS, Relief, search_shift
 from demassim.core.arrays import BoolArray, IntArray
 from demassim.core.robust import main_population, nmad
-from demassim.io.units import FOOT
+from demassim.io.reference.units import FOOT
 from demassim.points.site import Site
 from demassim.points.store import Points, members_of
 from demassim.update.pipeline import Study

@@ -6,10 +6,10 @@ import numpy as np
 
 from demassim.core.errors import InputError
 from demassim.core.robust import nmad
-from demassim.io.crs import horizontal_unit
 from demassim.io.raster.rasters import Raster
+from demassim.io.reference.crs import horizontal_unit
+from demassim.io.reference.wrong_units import Claim, find_wrong_unit
 from demassim.io.survey.surveys import Survey
-from demassim.io.wrong_units import Claim, find_wrong_unit
 from demassim.points.samples import Sample
 from demassim.points.site import Site
 from demassim.update.checks.upside_down import Comparison, check_way_up, details_of

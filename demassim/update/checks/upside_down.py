@@ -13,8 +13,8 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.robust import nmad
 from demassim.gridding.water import WATER_HALO, water_in_cells
+from demassim.io.reference.units import FOOT
 from demassim.io.survey.surveys import Survey
-from demassim.io.units import FOOT
 from demassim.points.site import Site
 from demassim.update.drift_summary import DATUM_OFFSET
 from demassim.update.settings import UpdateSettings

@@ -18,7 +18,7 @@ import numba
 
 from demassim.core.executors import available_cores
 from demassim.core.progress import Progress
-from demassim.io.locks import is_taken, take
+from demassim.io.files.outputs import is_taken, take
 from demassim.workflows.compile.listing import LIST, Entry, listed
 
 _MOST_PROCESSES = 8  # by then the largest kernel sets the time

@@ -9,9 +9,9 @@ import numpy as np
 
 from demassim.core.errors import InputError
 from demassim.core.progress import Progress
-from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.crs import vertical_unit
+from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.raster.dem_stack import DemStack
+from demassim.io.reference.crs import vertical_unit
 from demassim.report.as_json import plain
 from demassim.roads.climbs import climbs_of
 from demassim.roads.draping import drape_lines

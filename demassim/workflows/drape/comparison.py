@@ -10,10 +10,10 @@ import shapely
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.core.run import Run
-from demassim.io.crs import reproject
-from demassim.io.ground_scale import ground_lengths
-from demassim.io.horizontal_datums import check_ballpark
+from demassim.io.raster.datums import check_ballpark
 from demassim.io.raster.dem_stack import DemStack
+from demassim.io.reference.crs import reproject
+from demassim.io.reference.ground_scale import ground_lengths
 from demassim.roads.climbs import Climbs, climb_errors, climbs_of
 from demassim.roads.lines import Lines
 from demassim.roads.settings import DrapeSettings

@@ -12,11 +12,10 @@ from pyproj import CRS
 from demassim.core.arrays import BoolArray, IntArray
 from demassim.core.errors import InputError, SettingsError
 from demassim.core.run import Run
-from demassim.io.crs import WGS84, horizontal_unit, vertical_unit
-from demassim.io.osm.conversion import highway_tags, is_map
 from demassim.io.osm.elements import HIGHWAY
-from demassim.io.osm.maps import scan_map
-from demassim.io.units import METRE, Unit
+from demassim.io.osm.maps import highway_tags, is_map, scan_map
+from demassim.io.reference.crs import WGS84, horizontal_unit, vertical_unit
+from demassim.io.reference.units import METRE, Unit
 from demassim.io.vector.features import Features, read_features
 from demassim.io.vector.geojson import with_geojson_ids
 from demassim.io.vector.gpx import Gpx, is_gpx, read_gpx

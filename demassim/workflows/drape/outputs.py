@@ -9,18 +9,18 @@ from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError, OutputError
-from demassim.io.crs import WGS84, compound, horizontal_part, is_on_earth, vertical_part, vertical_unit
-from demassim.io.ground_scale import ground_lengths
-from demassim.io.horizontal_datums import check_ballpark
+from demassim.io.raster.datums import check_ballpark
 from demassim.io.raster.dem_stack import DemStack
-from demassim.io.units import METRE
+from demassim.io.reference.crs import WGS84, compound, horizontal_part, is_on_earth, vertical_part, vertical_unit
+from demassim.io.reference.ground_scale import ground_lengths
+from demassim.io.reference.units import METRE
+from demassim.io.reference.vertical_systems import is_ellipsoidal, vertical_called, vertical_datum_name
 from demassim.io.vector import geojson
 from demassim.io.vector.features import Features, with_numbers, write_features
 from demassim.io.vector.gpx import is_gpx
 from demassim.io.vector.measures import measured_lines, vertices_of
 from demassim.io.vector.shapefiles import shapefile_parts, write_shapefile
 from demassim.io.vector.vectors import Geometries
-from demassim.io.vertical_systems import is_ellipsoidal, vertical_called, vertical_datum_name
 from demassim.roads.climbs import Climbs
 from demassim.roads.draping import Drape
 from demassim.roads.lines import ADDED, Lines

@@ -13,10 +13,10 @@ from demassim.core.errors import SettingsError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.version import __version__
-from demassim.io.atomic import check_outputs, staged_outputs
-from demassim.io.crs import horizontal_part
-from demassim.io.raster.epochs import PLACING_TAGS
+from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.raster.rasters import Raster, all_voids, open_raster
+from demassim.io.reference.crs import horizontal_part
+from demassim.io.reference.epochs import PLACING_TAGS
 from demassim.io.vector.vectors import DRIVERS
 from demassim.surface.attributes import Shape
 from demassim.surface.choices import ATTRIBUTES, SMOOTH_METHODS

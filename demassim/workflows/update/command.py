@@ -19,12 +19,12 @@ from demassim.core.errors import SurveyRejectedError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.io.atomic import StagedOutputs, staged_outputs
-from demassim.io.horizontal_datums import check_datum_of_grid
-from demassim.io.raster.creation_options import check_creation_options
+from demassim.io.files.outputs import StagedOutputs, staged_outputs
+from demassim.io.raster.datums import check_datum_of_grid
+from demassim.io.raster.output import check_creation_options
+from demassim.io.raster.overlay_vrt import tiles_folder
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.survey.surveys import expand_paths
-from demassim.io.tile_outputs import tiles_folder
 from demassim.io.vector.water_polygons import WaterPolygon, read_water_polygons
 from demassim.io.vector.zones import Zone, read_zones
 from demassim.points.site import Site

@@ -6,7 +6,7 @@ import numpy as np
 import rasterio.features
 import shapely
 
-from demassim.io.atomic import staged_outputs
+from demassim.io.files.outputs import staged_outputs
 from demassim.io.vector.features import read_features
 from demassim.io.vector.geopackage import write_polygons
 from demassim.io.vector.zones import Zone

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.io.raster.creation_options import without_loss
-from demassim.io.raster.epochs import PLACING_TAGS
+from demassim.io.raster.output import without_loss
+from demassim.io.reference.epochs import PLACING_TAGS
 from demassim.update.merging import MergedTile, MergePlan
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.update.memory import MEMORY_TAG

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from demassim.core.errors import InputError
 from demassim.core.version import __version__
-from demassim.io.paths import file_identity
+from demassim.io.files.paths import file_identity
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.update.checks.acceptance import Check
 from demassim.update.merging import MergePlan

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from demassim.core.errors import SettingsError
 from demassim.core.grid import Window
-from demassim.io.atomic import check_outputs
+from demassim.io.files.outputs import check_outputs
+from demassim.io.raster.overlay_vrt import check_tiles_folder
 from demassim.io.raster.rasters import Raster
-from demassim.io.tile_outputs import check_tiles_folder
 from demassim.points.site import Site
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.update.outputs import UpdateOutputs, is_tiled

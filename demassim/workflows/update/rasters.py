@@ -9,7 +9,7 @@ from typing import Any
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.core.run import Run
-from demassim.io.publishing import flush
+from demassim.io.files.outputs import flush
 from demassim.io.raster.output import RasterWriter
 from demassim.report.maps import Maps, MapSamples, Thinned, samples_of
 from demassim.update.merging import MergePlan, merge_tile

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
-from demassim.io.paths import glob_for
+from demassim.io.files.paths import glob_for
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.tile_folders import place_tiles
 from demassim.io.raster.tile_headers import HeaderReader, TileFile

@@ -11,9 +11,8 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray
 from demassim.core.grid import Window
-from demassim.io.raster.ascii_output import ASCII_NODATA, write_ascii_copy
-from demassim.io.raster.creation_options import without_loss
-from demassim.io.raster.output import RasterWriter
+from demassim.io.raster.ascii_grids import ASCII_NODATA, write_ascii_copy
+from demassim.io.raster.output import RasterWriter, without_loss
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.tiles import Storage, Tile, name_by_corner, places_like
 from demassim.update.merging import MergePlan, merge_tile

@@ -11,12 +11,11 @@ from demassim.assimilate.account import LEAST_SIGMA
 from demassim.core.grid import Grid, Window
 from demassim.core.run import Run
 from demassim.gridding.bcf import BCF_REACH
-from demassim.io.atomic import StagedOutputs
+from demassim.io.files.outputs import StagedOutputs
 from demassim.io.raster.output import without_stale_tags
-from demassim.io.raster.overlay_vrt import Constant, Layers, Overlay, overlay_text
+from demassim.io.raster.overlay_vrt import Constant, Layers, Overlay, overlay_text, tiles_folder
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.tiles import Storage, Tile
-from demassim.io.tile_outputs import tiles_folder
 from demassim.io.vector.geopackage import write_polygons
 from demassim.report.maps import Maps
 from demassim.update.merging import MergePlan

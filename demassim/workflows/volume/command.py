@@ -18,12 +18,12 @@ from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.core.version import __version__
 from demassim.heights.lattice import Lattice, window_around
-from demassim.io.atomic import check_outputs, staged_outputs
 from demassim.io.csv_output import csv_file
+from demassim.io.files.outputs import check_outputs, staged_outputs
+from demassim.io.reference.wrong_units import find_wrong_unit
 from demassim.io.vector.features import read_features
 from demassim.io.vector.vectors import write_layer
 from demassim.io.vector.zones import Zone, read_zones
-from demassim.io.wrong_units import find_wrong_unit
 from demassim.report.as_json import plain
 from demassim.report.provenance import describe_provenance
 from demassim.report.volume_table import summarise_volumes

@@ -20,15 +20,15 @@ from demassim.heights.clouds import Density, PointHeights
 from demassim.heights.lattice import Lattice
 from demassim.heights.surfaces import GridHeights, Heights, WithSigma
 from demassim.io.clouds.classes import NOISE_CLASSES, class_table, ground_classes
-from demassim.io.crs import horizontal_unit, is_on_earth
-from demassim.io.horizontal_datums import check_datum_of_grid
-from demassim.io.paths import CLOUD_SUFFIXES, expand_paths, first_bytes, is_glob, is_table
+from demassim.io.files.paths import CLOUD_SUFFIXES, first_bytes, is_glob
+from demassim.io.inputs import expand_paths, is_table
 from demassim.io.point_files import Selector, Survey
+from demassim.io.raster.datums import check_datum_of_grid, datum_shift
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.raster.voids import VoidRules
+from demassim.io.reference.crs import horizontal_unit, is_on_earth
+from demassim.io.reference.wrong_units import Claim
 from demassim.io.survey.surveys import open_survey
-from demassim.io.vertical_datums import datum_shift
-from demassim.io.wrong_units import Claim
 from demassim.update.intake.surveys import name_of
 from demassim.workflows.naming import beside
 

@@ -13,7 +13,7 @@ from pyproj.exceptions import CRSError, ProjError
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
-from demassim.io.units import METRE, Unit, unit_of_size
+from demassim.io.reference.units import METRE, Unit, unit_of_size
 
 WGS84 = CRS.from_epsg(4326)
 

@@ -10,8 +10,8 @@ from pyproj.database import query_crs_info
 from pyproj.enums import PJType
 from pyproj.exceptions import CRSError
 
-from demassim.io.crs import compound, horizontal_part, is_on_earth, vertical_part, vertical_unit
-from demassim.io.units import METRE, Unit
+from demassim.io.reference.crs import compound, horizontal_part, is_on_earth, vertical_part, vertical_unit
+from demassim.io.reference.units import METRE, Unit
 
 _OF_GRID = "the geoid of "
 _VERTICAL_NODE = re.compile(r"\bVERT_?(?:CS|CRS)\s*\[")

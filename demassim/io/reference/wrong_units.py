@@ -9,7 +9,7 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.robust import nmad
-from demassim.io.units import CENTIMETRE, DECIMETRE, FOOT, METRE, MILLIMETRE, US_FOOT, Unit
+from demassim.io.reference.units import CENTIMETRE, DECIMETRE, FOOT, METRE, MILLIMETRE, US_FOOT, Unit
 
 _UNITS = {
     METRE: ("metres", "m"),

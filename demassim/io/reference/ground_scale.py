@@ -9,7 +9,7 @@ from pyproj import CRS, Geod
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Grid, Window
-from demassim.io.crs import horizontal_part, horizontal_unit, is_on_earth, longitudes_near, reproject
+from demassim.io.reference.crs import horizontal_part, horizontal_unit, is_on_earth, longitudes_near, reproject
 from demassim.surface.bilinear import sample_bilinear
 
 # Surveyors take the metres of a national grid as ground metres, and expect volumes that match theirs.

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from demassim.core.errors import InputError, SettingsError
-from demassim.io.gdal import open_dataset, wkt_for_geotiff, writing
+from demassim.io.files.gdal import open_dataset, wkt_for_geotiff, writing
 
 _EVEN_WITHIN = 0.01  # of a cell
 

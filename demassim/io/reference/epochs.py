@@ -8,7 +8,7 @@ from xml.sax.saxutils import escape
 import rasterio.shutil
 from rasterio.io import MemoryFile
 
-from demassim.io.geokeys import keys_of_tiff
+from demassim.io.reference.geokeys import keys_of_tiff
 
 # Between reading and writing, the epoch travels among a raster's tags.
 EPOCH_TAG = "COORDINATE_EPOCH"

@@ -19,7 +19,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 
-from demassim.io.write_failures import not_written
+from demassim.io.files.outputs import not_written
 
 GDAL_ERRORS = (RasterioError, CPLE_BaseError, CRSError, OSError)
 

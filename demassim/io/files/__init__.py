@@ -1,0 +1,1 @@
+"""Finding inputs, opening them with GDAL, and putting outputs in place safely."""

@@ -1,0 +1,1 @@
+"""Reference systems, datums, units and the size of cells on the ground."""
