@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from demassim.surface.interpolation import Surface
     from demassim.update.settings import UpdateSettings
     from demassim.workflows.assess import AssessResult, assess_model
-    from demassim.workflows.compile.command import CompileResult, compile_kernels
+    from demassim.workflows.compile import CompileResult, compile_kernels
     from demassim.workflows.compress import CompressResult, compress_model
     from demassim.workflows.decompress import DecompressResult, decompress_model
     from demassim.workflows.demo import DemoResult, demo
@@ -121,7 +121,7 @@ _HOMES = {
     "ground.classifier": ("find_ground",),
     "update.settings": ("UpdateSettings",),
     "workflows.assess": ("AssessResult", "assess_model"),
-    "workflows.compile.command": ("CompileResult", "compile_kernels"),
+    "workflows.compile": ("CompileResult", "compile_kernels"),
     "workflows.compress": ("CompressResult", "compress_model"),
     "workflows.decompress": ("DecompressResult", "decompress_model"),
     "workflows.demo": ("DemoResult", "demo"),

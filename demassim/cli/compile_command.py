@@ -10,7 +10,7 @@ from demassim.cli.console import Json, Quiet, Verbose, reporting
 
 def compile_(
     workers: Annotated[
-        int | None, Option(metavar="N", help="How many processes to use. Default: one for each core.")
+        int | None, Option(metavar="N", help="How many threads to use. Default: one for each core.")
     ] = None,
     json: Json = False,
     quiet: Quiet = False,
@@ -18,7 +18,7 @@ def compile_(
 ) -> None:
     """Compile the numerical code now, so that later runs need not wait for it."""
     with reporting(json, quiet, verbose) as console:
-        from demassim.workflows.compile.command import compile_kernels
+        from demassim.workflows.compile import compile_kernels
 
         result = compile_kernels(workers=workers, progress=console)
         console.finish(asdict(result), result.summary())

@@ -14,7 +14,6 @@ from demassim.core.executors import Executor, Threads
 from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.io.files.outputs import share_with_group
-from demassim.workflows.compile.command import compile_if_first_run
 
 _COMPILING = "compiling for this processor, which only a first run does; later runs start at once."
 
@@ -25,20 +24,14 @@ def running(
     scratch: Path | None,
     progress: Progress | None,
     scheduler: str | None = None,
-    kernels: str | None = None,
 ) -> Iterator[Run]:
-    """Threads, or Dask if there is a `scheduler`. Without `scratch`, a temporary folder serves.
-
-    `kernels` names a group in the list of kernels, which a first run compiles on all cores before it starts.
-    """
+    """Threads, or Dask if there is a `scheduler`. Without `scratch`, a temporary folder serves."""
     check_positive(workers=workers)
     told = progress or Progress()
     with ExitStack() as stack:
         # The matrices are small: threads inside BLAS would only spin, and make the sums depend on their number.
         stack.enter_context(threadpool_limits(1))
         stack.enter_context(on_first_compilation(lambda: told.note(_COMPILING)))
-        if kernels:
-            compile_if_first_run(kernels, workers, told)
         scratch = scratch or Path(stack.enter_context(TemporaryDirectory(prefix="demassim-")))
         if scheduler and scheduler != "local":
             share_with_group(scratch)

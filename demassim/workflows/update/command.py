@@ -234,7 +234,7 @@ def update_in_chain(
         folders = {vrt: tiles_folder(vrt) for vrt in rasters if is_tiled(vrt)}
         staged = stack.enter_context(staged_outputs(outputs.all(), folders, overwrite=overwrite))
         drafts = outputs.moved(staged.path)
-        run = stack.enter_context(running(settings.workers, staged.scratch, progress, settings.scheduler, "update"))
+        run = stack.enter_context(running(settings.workers, staged.scratch, progress, settings.scheduler))
 
         model.accept_ballpark = settings.accept_ballpark
         run.warnings += check_datum_of_grid(stated.raster, model) if stated.raster else []

@@ -1,1 +1,0 @@
-"""Compiling the kernels before they are needed, on all cores."""
