@@ -1,8 +1,9 @@
 """Read a YAML file into a pydantic model, with errors that name the line and the fix."""
 
+import codecs
 import difflib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import reduce
 from operator import getitem
@@ -14,7 +15,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from demassim.core.errors import InputError
-from demassim.io.yaml_text import read_text
+from demassim.io.tables.text import encoding_of
 
 Model = TypeVar("Model", bound=BaseModel)
 Location = tuple[str | int, ...]
@@ -28,11 +29,17 @@ _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 _DECIMAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _PLAIN_TAGS = {"str", "int", "float", "bool", "null", "timestamp", "merge", "value", "seq", "map"}
+MAX_BYTES = 1 << 20
+_BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+_SEPARATOR = re.compile(r"^[-\s]+|:\xa0")
 
 
-def read_yaml(path: str | Path, model: type[Model]) -> Model:
-    """The file's one document as a `model`. Anything wrong with it is an InputError."""
-    document = _Document(Path(path))
+def read_yaml(path: str | Path, model: type[Model], warn: Callable[[str], None] = lambda _: None) -> Model:
+    """The file's one document as a `model`. Anything wrong with it is an InputError.
+
+    `warn` is told if its encoding was only assumed.
+    """
+    document = _Document(Path(path), _read_text(Path(path), warn))
     while True:
         try:
             return model.model_validate(document.content)
@@ -46,12 +53,12 @@ def read_yaml(path: str | Path, model: type[Model]) -> Model:
 class _Document:
     """A file's content as plain values, and the line of each."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, text: str) -> None:
         self.path = path
         self.lines: dict[Location, int] = {}
         self._value_count = 0
         self._numerals: dict[Location, str] = {}
-        root = self._parse(read_text(path))
+        root = self._parse(text)
         if root is None:
             raise InputError(f"{path}: the file is empty. Write settings as `key: value` lines.")
         self.lines[()] = _line(root)
@@ -255,3 +262,28 @@ def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield annotation
     for argument in get_args(annotation):
         yield from _models_in(argument)
+
+
+def _read_text(path: Path, warn: Callable[[str], None]) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as failure:
+        raise InputError(f"{path}: cannot be read ({failure.strerror}). Check the path.") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path}: over {MAX_BYTES >> 20} MiB, too large for settings. Give a YAML file.")
+    encoding = encoding_of(raw)
+    if encoding is None or (not encoding.startswith("utf") and raw.startswith(_BYTE_ORDER_MARKS)):
+        raise InputError(f"{path}: not text in a known encoding, or cut short. Save it as UTF-8.")
+    if not (encoding.startswith("utf") or raw.isascii()):
+        warn(f"{path}: it is not UTF-8, so it was read as {encoding}. If that garbles its names, save it as UTF-8.")
+    return _tidied(raw.decode(encoding))
+
+
+def _tidied(text: str) -> str:
+    return "\n".join(_tidy(line) for line in re.split(r"\r*\n|\r", text.lstrip("\ufeff")))
+
+
+def _tidy(line: str) -> str:
+    """Without what editors and web pages leave unseen: trailing tabs, and no-break spaces as separators."""
+    return _SEPARATOR.sub(lambda match: match[0].replace("\xa0", " "), line.rstrip(" \t"))

@@ -7,16 +7,17 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, get_args
 
+import shapely
+from pydantic import BaseModel
+
 from demassim.core.choices import Refusal
 from demassim.core.errors import DemassimError, InputError, SettingsError, SurveyRejectedError
+from demassim.core.notices import message_of
 from demassim.core.progress import Progress
 from demassim.io.files.outputs import staged_outputs
-from demassim.jobs.dates import shown
-from demassim.jobs.inputs import Inputs
-from demassim.jobs.keys import Request
-from demassim.jobs.ledger import Entry, Ledger, Status, Step, Tiling
-from demassim.jobs.messages import with_keys
-from demassim.jobs.outlines import outline_of
+from demassim.jobs.inputs import Inputs, Request
+from demassim.jobs.job import shown, with_keys
+from demassim.jobs.ledger import METHOD, Entry, Ledger, Outline, Status, Step, Tiling
 from demassim.jobs.sources import write_sources
 from demassim.jobs.surveys import DatedSurvey
 from demassim.report.summary import summarise_update
@@ -28,6 +29,7 @@ from demassim.workflows.update.command import Chain, update_in_chain
 from demassim.workflows.update.outputs import UpdateOutputs
 
 _STEP_FOLDER = re.compile(r"\d{4}-\d\d-\d\d_[0-9a-f]{20}")
+_MOST_BOXES = 64
 
 
 class LostStepError(DemassimError):
@@ -63,6 +65,55 @@ class State:
     @property
     def names(self) -> list[str]:
         return [*self.before.names, self.survey.label] if self.before and self.survey else []
+
+
+class Outcome(BaseModel):
+    """What a job needs to know of an update, whether or not the survey was `applied`.
+
+    `failed` gives the reasons of the checks that it fails, by name. `footprint` and `reach` are boxes of west, south,
+    east and north. A survey that `overhangs` lost points beyond the model's edge.
+    """
+
+    applied: bool
+    verdict: str
+    failed: dict[str, str]
+    refused: list[str]
+    accepted: list[str]
+    summary: list[str]
+    warnings: list[str]
+    footprint: list[list[float]]
+    volumes: dict[str, float | None]
+    overhangs: bool
+    reach: list[list[float]]
+    tiles_written: int
+
+    @staticmethod
+    def of(report: dict[str, Any]) -> "Outcome":
+        """The one place where a job depends on the keys of an update's report."""
+        acceptance, change, tiles = report["acceptance"], report.get("change") or {}, report.get("tiles") or {}
+        failed = (check for check in acceptance["checks"] if check["verdict"] == "fail")
+        return Outcome(
+            applied=report["cells"] is not None,
+            verdict=acceptance["verdict"],
+            failed={check["name"]: with_keys(check["reason"]) for check in failed},
+            refused=acceptance["refused"],
+            accepted=acceptance["accepted"],
+            summary=list(map(with_keys, summarise_update(report))),
+            warnings=list(map(with_keys, report["warnings"])),
+            footprint=report.get("footprint") or [],
+            volumes={name: change[name] for name in ("cut_m3", "fill_m3", "net_m3", "net_sigma_m3") if name in change},
+            overhangs=bool(report["points"]["dropped"].get("outside")),
+            reach=tiles.get("reach", []),
+            tiles_written=len(tiles.get("written", [])),
+        )
+
+    @property
+    def outline(self) -> Outline:
+        boxes = self.footprint
+        if len(boxes) > _MOST_BOXES:
+            whole = shapely.union_all([shapely.box(*box) for box in boxes])
+            boxes = [list(part.bounds) for part in shapely.get_parts(whole)]
+        return Outline(boxes=boxes, volumes=self.volumes)
 
 
 def _earlier_sources(before: State, state: State) -> Path | None:
@@ -101,7 +152,7 @@ class Historian:
                 named = (each for each in (first.options | survey.options).values() if isinstance(each, Path))
                 if survey.last and survey.last.applied and str(error).startswith(tuple(f"{path}: " for path in named)):
                     raise self._lacking_a_file(survey, error) from None
-                entry.status, entry.error = "failed", with_keys(survey.naming(str(error)))
+                entry.status, entry.error = "failed", survey.naming(with_keys(message_of(error)))
                 continue
             entry.step = key
             if entry.status != "rejected":
@@ -160,7 +211,7 @@ class Historian:
         try:
             return self._advance(state, survey, conservative)
         except InputError as error:
-            if not survey.fall_back(str(error)):
+            if not survey.fall_back(with_keys(message_of(error))):
                 raise
         return self._advance(state, survey, conservative)
 
@@ -213,28 +264,30 @@ class Historian:
             raise LostStepError(f"{before.height}: it is gone or changed, and cannot be made again: {error}") from None
         self._progress.note(f"applying {survey.label}")
         prior: dict[str, Any] = {"old_sigma": before.sigma} if before.before else {}
-        outputs, applied = UpdateOutputs.named(state.height, html=not state.options.get("no_report")), True
+        outputs = UpdateOutputs.named(state.height, html=not state.options.get("no_report"))
         try:
             given = self._settings(prior | state.options, strict)
             chain = Chain(survey.date.date(), _earlier_sources(before, state))
-            report = update_in_chain(
-                before.height, survey.paths, state.height, given, True, self._progress, chain
-            ).report
-        except SurveyRejectedError as rejection:
-            report, applied = rejection.report, False
+            outcome = self._outcome(before.height, survey, state.height, given, chain)
         except (InputError, SettingsError) as error:
-            self._failures[state.key] = str(error)
+            self._failures[state.key] = message_of(error)
             raise
-        if applied:
+        if outcome.applied:
             with (
                 staged_outputs([state.source]) as staged,
                 running(given.workers, staged.scratch, self._progress) as run,
             ):
                 earlier = before.source if before.before else None
                 write_sources(run, staged.path(state.source), state.height, outputs.change, earlier, state.names)
-        files = [state.height, state.sigma, state.shared, state.source] if applied else []
+        files = [state.height, state.sigma, state.shared, state.source] if outcome.applied else []
         request = self._request(before, survey, state.options)
-        return self._record(state.key, before.key, survey, state.options, request, report, outputs, files)
+        return self._record(state.key, before.key, survey, state.options, request, outcome, outputs, files)
+
+    def _outcome(self, old: Path, survey: DatedSurvey, new: Path, settings: UpdateSettings, chain: Chain) -> Outcome:
+        try:
+            return Outcome.of(update_in_chain(old, survey.paths, new, settings, True, self._progress, chain).report)
+        except SurveyRejectedError as rejection:
+            return Outcome.of(rejection.report)
 
     def _settings(self, options: dict[str, Any], strict: bool) -> UpdateSettings:
         workers = {"workers": self._workers} if self._workers else {}
@@ -247,30 +300,30 @@ class Historian:
         survey: DatedSurvey,
         options: dict[str, Any],
         request: Request,
-        report: dict[str, Any],
+        outcome: Outcome,
         outputs: UpdateOutputs,
         rasters: list[Path],
         tiling: Tiling | None = None,
     ) -> Step:
         settings, hashes, _ = self._inputs.described(options)
-        acceptance = report["acceptance"]
-        failed = {check["name"]: check["reason"] for check in acceptance["checks"] if check["verdict"] == "fail"}
+        failed = outcome.failed
         self._steps[key] = step = Step(
+            method=METHOD,
             after=after,
             files=survey.files,
             survey_hashes=survey.hashes,
             inputs=survey.inputs | hashes,
             settings=settings,
             choices=request.choices(),
-            verdict=acceptance["verdict"],
-            applied=report["cells"] is not None,
-            refusals={name: failed[name] for name in acceptance["refused"] if name in get_args(Refusal)},
-            accepted=list(failed) if set(failed) == set(acceptance["accepted"]) else [],
+            verdict=outcome.verdict,
+            applied=outcome.applied,
+            refusals={name: failed[name] for name in outcome.refused if name in get_args(Refusal)},
+            accepted=list(failed) if set(failed) == set(outcome.accepted) else [],
             report=self._ledger.name_of(outputs.report_html or outputs.report_json),
             outputs=self._ledger.hashes(rasters),
-            summary=summarise_update(report),
-            warnings=report["warnings"],
-            outline=outline_of(report),
+            summary=outcome.summary,
+            warnings=outcome.warnings,
+            outline=outcome.outline,
             tiling=tiling,
         )
         self._ledger.save()

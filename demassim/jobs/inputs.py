@@ -1,11 +1,13 @@
-"""A job's input files: where they are, and a fingerprint of all that a piece of work depends on."""
+"""A job's input files, and the key of a piece of work, which outlives a change of defaults and new options."""
 
 import glob
 import hashlib
 import json
 import os
 import re
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,9 @@ from demassim.core.errors import InputError
 from demassim.io.raster.sources import is_one_dataset
 from demassim.io.raster.tile_folders import tile_files
 from demassim.io.raster.vrt import files_behind
-from demassim.jobs.ledger import Ledger
+from demassim.jobs.ledger import Choices, Ledger, Work
+from demassim.jobs.migration import FIRST_DEFAULTS
+from demassim.roads.settings import SET_BY_KIND, DrapeSettings
 
 _SIDECARS = (".prj", ".tfw", ".hdr", ".dbf", ".shx", ".cpg", ".aux.xml", ".msk")
 _OF_SHAPEFILES = (".dbf", ".shx", ".cpg")
@@ -103,3 +107,51 @@ def _matters(file: Path) -> bool:
         with suppress(OSError):
             return bool(_STATISTICS.sub(b"", file.read_bytes()).strip())
     return file.is_file()
+
+
+@dataclass(frozen=True)
+class Request:
+    """Work that a job asks for: from `basis`, with the `stated` options of a `kind` of settings."""
+
+    basis: tuple[Any, ...]
+    stated: dict[str, Any]
+    kind: type[BaseModel]
+
+    def choices(self) -> Choices:
+        """What to record if the work is done now."""
+        return self._choices_over(self._defaults())
+
+    def key_among(self, done: Mapping[str, Work]) -> str:
+        """That of the work which already answers this request, or else a new one, in which no default has a part."""
+        key = fingerprint(fingerprint(*self.basis), self.stated)
+        if key in done:
+            return key
+        self._complete_first_version(done)
+        return next((other for other, work in done.items() if self._is_met_by(work.choices)), key)
+
+    def _is_met_by(self, earlier: Choices | None) -> bool:
+        """An option that the job states, or did then, must have the same value. The rest were left to demassim."""
+        now = self.choices()
+        if earlier is None or earlier.basis != now.basis:
+            return False
+        return all(earlier.values.get(name) == now.values.get(name) for name in (*earlier.stated, *now.stated))
+
+    def _complete_first_version(self, done: Mapping[str, Work]) -> None:
+        """The first release recorded no choices. Its work is taken to have been asked for as it is now."""
+        defaults = FIRST_DEFAULTS.get(self.kind.__name__, {})
+        unusual = {name: value for name, value in self.stated.items() if value != defaults.get(name)}
+        work = done.get(fingerprint(*self.basis, unusual))
+        if work is not None and work.choices is None:
+            work.choices = self._choices_over(defaults)
+
+    def _defaults(self) -> dict[str, Any]:
+        # These have no one default, so stating the paper's value asks for other work than leaving them out.
+        left_out = {*WITHOUT_EFFECT, *(SET_BY_KIND if issubclass(self.kind, DrapeSettings) else ())}
+        fields = {name: field for name, field in self.kind.model_fields.items() if name not in left_out}
+        return {name: field.default for name, field in fields.items() if not field.is_required()}
+
+    def _choices_over(self, defaults: dict[str, Any]) -> Choices:
+        values = {name: value for name, value in (defaults | self.stated).items() if value is not None}
+        # As they will be once they are read back: tuples are then lists.
+        stored = json.loads(json.dumps(values))
+        return Choices(basis=fingerprint(*self.basis), values=stored, stated=sorted(self.stated))

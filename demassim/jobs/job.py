@@ -1,8 +1,11 @@
 """What a job file may say. The descriptions go into its JSON Schema."""
 
+import re
+from datetime import UTC, datetime, time
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
+from dateutil import parser
 from pydantic import (
     BaseModel,
     BeforeValidator,
@@ -10,20 +13,23 @@ from pydantic import (
     Field,
     NonNegativeFloat,
     PositiveFloat,
+    WithJsonSchema,
     field_validator,
     model_validator,
 )
 
 from demassim.core.checks import check_choice
 from demassim.core.errors import DemassimError
+from demassim.core.notices import Option, spelled
 from demassim.io.raster.output import check_creation_options
-from demassim.jobs.dates import Moment
 from demassim.roads.settings import DrapeSettings
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.terrain.command import check_terrain_options
 
 Item = TypeVar("Item")
+# dateutil takes 2026-04-11-12 for noon, and GMT+2 for a zone west of Greenwich.
+_MISREAD_DATE = re.compile(r"^(\d+\D){3}(?<![ T])\d+$|(GMT|UTC)[+-]")
 
 
 def _as_list(value: Any) -> Any:
@@ -32,6 +38,51 @@ def _as_list(value: Any) -> Any:
 
 OneOrMore = Annotated[list[Item], BeforeValidator(_as_list, json_schema_input_type=Any)]
 Pattern = Annotated[str, Field(min_length=1)]
+
+
+def parse_moment(value: Any) -> datetime:
+    """A date as people write it, perhaps with a time, which is taken to UTC if it has a zone.
+
+    One that can be read in two ways is refused.
+    """
+    text = " ".join(str(value).split())
+    begins_with_year = re.match(r"\D*\d{4}", text)
+    readings = {_reading(text, day_first) for day_first in (False, not begins_with_year)}
+    moments = sorted(moment for moment in readings if moment)
+    if len(moments) > 1:
+        raise ValueError(f"{text!r} is ambiguous. Write {' or '.join(map(shown, moments))}")
+    if not moments:
+        raise ValueError(f"{text!r} is not a date with a day, a month and a four-digit year. Write it like 2026-04-11")
+    return moments[0]
+
+
+def _reading(text: str, day_first: bool) -> datetime | None:
+    try:
+        # dateutil fills in what is missing, so only a whole date reads the same over two defaults.
+        moment, again = (
+            parser.parse(text, dayfirst=day_first, default=default, tzinfos=_zone_offset)
+            for default in (datetime(2000, 1, 1), datetime(2004, 3, 28))
+        )
+        if moment != again or f"{moment.year:04}" not in text or _MISREAD_DATE.search(text):
+            return None
+        return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+    except (ValueError, ArithmeticError):
+        return None
+
+
+def _zone_offset(name: str | None, seconds: int | None) -> Any:
+    if name and seconds is None:
+        raise ValueError(f"{name} may be one of several time zones")
+    return seconds
+
+
+def shown(moment: datetime) -> str:
+    return moment.date().isoformat() if moment.time() == time() else moment.isoformat()
+
+
+Moment = Annotated[
+    datetime, BeforeValidator(parse_moment), WithJsonSchema({"type": ["string", "integer"], "examples": ["2026-04-11"]})
+]
 
 
 class _Record(BaseModel):
@@ -203,6 +254,21 @@ class Job(_Record):
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"{twice[0]} is listed twice, and both would go to one file. Keep one")
         return entries
+
+
+_KEYS = {key for record in (Job, Survey, Terrain, Assess, Drape, Osm) for key in record.model_fields}
+
+
+def with_keys(message: str) -> str:
+    """A message in a job's terms: a job has keys where a command has flags."""
+    return spelled(message, _as_key)
+
+
+def _as_key(option: Option) -> str:
+    if option.key not in _KEYS:
+        return option.as_flag()
+    verb = {"pass": "set", "Pass": "Set"}.get(option.verb, option.verb)
+    return f"{verb} `{option.key}{option.value and f': {option.value}'}`".lstrip()
 
 
 def job_schema() -> dict[str, Any]:

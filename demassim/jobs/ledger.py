@@ -1,23 +1,59 @@
 """What a job has done, from what, and with which settings. It is also how the next run knows what to skip."""
 
+import hashlib
 import json
 import math
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from demassim.core.errors import InputError
 from demassim.core.version import __version__
 from demassim.io.files.outputs import write_if_changed
 from demassim.io.raster.tiles import Tile
-from demassim.jobs.digests import Digests
+from demassim.jobs.migration import migrate
 from demassim.workflows.naming import beside
 
-FORMAT = 2
-"""Only tiled jobs need it. The others keep to format 1, which earlier releases read."""
+FORMAT = 3
+METHOD = 2
+"""The update's method. Raise it when the same survey would give other heights, so that jobs point out older steps."""
 Status = Literal["applied", "rejected", "failed", "after release", "to do", "may change"]
+
+
+def _stamp(status: os.stat_result) -> list[int]:
+    # A program can set the time of modification back, but not that of the last change of status.
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+class Digests:
+    def __init__(self, folder: Path) -> None:
+        self._cache = folder / ".hashes.json"
+        self._known: dict[str, Any] = {}
+        with suppress(OSError, ValueError, TypeError):
+            self._known = dict(json.loads(self._cache.read_bytes()))
+
+    def of(self, path: Path) -> str:
+        try:
+            status, name = path.stat(), str(path.resolve())
+            stamp = _stamp(status)
+            known = self._known.get(name)
+            if not (isinstance(known, list) and known[:-1] == stamp):
+                with path.open("rb") as file:
+                    self._known[name] = [*stamp, hashlib.file_digest(file, "sha256").hexdigest()]
+        except OSError as error:
+            raise InputError(f"{path}: it cannot be read ({error.strerror}). Check its permissions.") from None
+        return self._known[name][-1]
+
+    def remember(self, path: Path, digest: str) -> None:
+        """For a file that was only moved or linked, which changes its status."""
+        self._known[str(path.resolve())] = [*_stamp(path.stat()), digest]
+
+    def save(self) -> None:
+        present = {name: known for name, known in self._known.items() if Path(name).exists()}
+        write_if_changed(self._cache, json.dumps(present, sort_keys=True))
 
 
 class Choices(BaseModel):
@@ -92,9 +128,10 @@ class Step(Work):
 
     `after` is the key of the step before it; or, in a tiled job, a fingerprint of what lay in its reach.
     `refusals` gives, by check, the reasons for which it stays out even without `strict`. `accepted` names the checks
-    that it fails, if the job overrules them all.
+    that it fails, if the job overrules them all. `method` is the `METHOD` that made it.
     """
 
+    method: int
     after: str
     files: list[str]
     survey_hashes: list[str]
@@ -117,9 +154,11 @@ class Step(Work):
 
 
 class Product(Work):
-    """`key` is None while it is being written."""
+    """`key` is None while it is being written. An assessment has a `verdict`, and the volumes have rows of `zones`."""
 
     key: str | None = None
+    verdict: str | None = None
+    zones: list[dict[str, Any]] = []
 
 
 class Entry(BaseModel):
@@ -135,7 +174,7 @@ class Entry(BaseModel):
 
 
 class Contents(BaseModel):
-    format: int = 1
+    format: int = FORMAT
     model: dict[str, str] = {}
     progressive: list[Entry] = []
     conservative: list[Entry] = []
@@ -169,14 +208,7 @@ class Ledger:
         return self.hashes([self.path_of(name) for name in outputs]) == outputs
 
     def save(self) -> None:
-        steps = self.contents.steps
-        self.contents.format = FORMAT if any(step.tiling for step in steps.values()) else 1
-        unset: dict[str, Any] = {
-            key: {name: True for name in ("refusals", "accepted", "outline", "tiling") if not getattr(step, name)}
-            | ({"tiling": {"memory"}} if step.tiling and not step.tiling.memory else {})
-            for key, step in steps.items()
-        }
-        data = self.contents.model_dump(mode="json", exclude={"steps": unset})
+        data = self.contents.model_dump(mode="json")
         write_if_changed(self.path, json.dumps(data, indent=2) + "\n")
 
 
@@ -189,8 +221,10 @@ def _read(path: Path) -> Contents:
         data = json.loads(path.read_bytes())
         if data["format"] > FORMAT:
             raise InputError(f"{path}: it is of a later format than this demassim reads. Upgrade demassim.")
-        return Contents.model_validate(data)
-    except (OSError, ValueError, TypeError, KeyError, RecursionError, ValidationError):
+        if data["format"] < FORMAT:
+            migrate(data, path.parent)
+        return Contents.model_validate(data | {"format": FORMAT})
+    except (OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError):
         raise InputError(
             f"{path}: it is damaged, or no ledger. Restore it; or move it away, and do the job anew with --overwrite."
         ) from None

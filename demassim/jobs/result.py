@@ -91,6 +91,10 @@ class JobResult(GridResult):
             )
         lines += [f"  {stage['status']:<11}{stage['output']}" for stage in self.stages]
         lines += ["The model fails the tolerance of its assessment."] * self.failed_assessment
+        if any(" --" in message for message in (*self.warnings, *self.errors)):
+            lines.append(
+                "Where a message names a flag of another command, such as --z-unit, set the key z_unit in the job."
+            )
         if self.dry_run:
             return ["The plan:", *lines, "Nothing was written."]
         idle = "" if self.done or self.errors else "There was nothing new to do. "

@@ -1,37 +1,39 @@
 """`demassim batch`: bring a job's outputs up to date."""
 
+import os
+import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from demassim.core.checks import check_positive
-from demassim.core.errors import InputError, OutputError, SettingsError
+from demassim.core.errors import DemassimError, InputError, OutputError, SettingsError
+from demassim.core.notices import message_of
 from demassim.core.progress import Progress
 from demassim.io.files.outputs import locked, remove_abandoned, write_if_changed
 from demassim.io.raster.rasters import open_raster
 from demassim.io.raster.tile_folders import tile_files
 from demassim.io.yaml_files import read_yaml
-from demassim.jobs.digests import Digests
 from demassim.jobs.history import Historian, State
 from demassim.jobs.inputs import Inputs, fingerprint
-from demassim.jobs.job import Job
-from demassim.jobs.ledger import Entry, Ledger, steps_folder
-from demassim.jobs.messages import for_the_record, with_keys
-from demassim.jobs.outlines import complete_outlines
-from demassim.jobs.products import Publisher, Recipe
+from demassim.jobs.job import Job, with_keys
+from demassim.jobs.ledger import METHOD, Digests, Entry, Ledger, steps_folder
+from demassim.jobs.products import Publisher, Recipe, Remarks
 from demassim.jobs.result import JobResult
-from demassim.jobs.stages import Stage, fails_assessment, model_files, model_recipe, stages_of
+from demassim.jobs.stages import Stage, model_files, model_recipe, stages_of
 from demassim.jobs.surveys import check_survey, dated_surveys
 from demassim.jobs.tiled_history import TiledHistorian
-from demassim.jobs.tiled_model import tiled_model_files, tiled_model_recipe
+from demassim.jobs.tiled_products import tiled_model_files, tiled_model_recipe
 from demassim.jobs.tiled_state import TiledState
-from demassim.jobs.volumes import stored_rows
 from demassim.report.job_page import job_page
 from demassim.report.provenance import describe_provenance
 from demassim.workflows.naming import PathName, beside, geotiff_name, output_name
 from demassim.workflows.update.outputs import is_tiled
+
+_NAMED_STEPS = 3
 
 
 def run_job(
@@ -87,15 +89,19 @@ def run_job(
     (['applied'], [])
     """
     check_positive(workers=workers)
+    doubts: list[str] = []
+    parsed = read_yaml(Path(job), Job, doubts.append)
     try:
-        return _run_job(Path(job), dry_run, workers, overwrite, progress or Progress())
-    except OutputError as error:
-        error.args = (with_keys(str(error)),)
+        result = _run_job(Path(job), parsed, dry_run, workers, overwrite, progress or Progress())
+    except DemassimError as error:
+        error.args = ("\n".join([with_keys(message_of(error)), *doubts]),)
         raise
+    return replace(result, warnings=(*doubts, *result.warnings))
 
 
-def _run_job(path: Path, dry_run: bool, workers: int | None, overwrite: bool, progress: Progress) -> JobResult:
-    parsed = read_yaml(path, Job)
+def _run_job(
+    path: Path, parsed: Job, dry_run: bool, workers: int | None, overwrite: bool, progress: Progress
+) -> JobResult:
     output = output_name(path.parent / parsed.output.expanduser(), ".tif", ".tiff", ".vrt")
     if is_tiled(output) and any(each.res is not None for each in (parsed.defaults, *parsed.surveys)):
         raise SettingsError(
@@ -167,9 +173,7 @@ class _JobRun:
             outputs += files_of(self._released)
         for file in outputs:
             if file.parent.resolve() == model.resolve():
-                raise OutputError(
-                    f"{file}: it would become a tile of the model {model}. Choose another folder with -o."
-                )
+                raise OutputError(f"{file}: it would become a tile of the model {model}. Choose another `output`.")
         self._surveys = dated_surveys(job, inputs, self._ledger, [*outputs, self._ledger.path], self._tiles)
         for stage in self._stages:
             with suppress(InputError):  # it is reported in its turn
@@ -210,17 +214,16 @@ class _JobRun:
         ]
         warnings += [
             f"{survey.label}: it was rejected ({', '.join(step.refusals)}), and is not in the model. "
-            f"{' '.join(step.refusals.values())} To use it all the same, pass --accept {','.join(step.refusals)}."
+            f"{' '.join(step.refusals.values())} To use it all the same, set `accept: {','.join(step.refusals)}`."
             for survey, entry in zip(self._surveys, progressive, strict=True)
             if (step := contents.steps.get(entry.step or "")) and step.refusals
         ]
-        warnings += self._publisher.outdated({"report", *(each["name"] for each in self._records if not each["error"])})
+        warnings += self._of_earlier_methods(progressive + conservative)
+        warnings += self._publisher.outdated({"report", *self._made})
         if not self._dry_run:
             self._finish(progressive + conservative, warnings)
         warnings = [*losses, *self._historian.warnings, *self._publisher.warnings, *warnings]
-        is_assessed = not self._dry_run and any(
-            each["name"] == "assess" and not each["error"] for each in self._records
-        )
+        is_judged = not self._dry_run and job.assess is not None and job.assess.strict and "assess" in self._made
         return JobResult(
             output=self._output,
             ledger=self._ledger.path,
@@ -231,11 +234,33 @@ class _JobRun:
             stages=tuple(self._records),
             done=(*self._historian.done, *(name for name in self._publisher.done if name != "report")),
             warnings=tuple(dict.fromkeys(map(with_keys, warnings))),
-            failed_assessment=is_assessed and fails_assessment(job, self._output),
+            failed_assessment=is_judged and contents.products["assess"].verdict == "fail",
         )
 
+    @property
+    def _made(self) -> list[str]:
+        return [each["name"] for each in self._records if not each["error"]]
+
+    def _of_earlier_methods(self, entries: list[Entry]) -> list[str]:
+        """Such steps are kept, since a model must not change only because demassim did."""
+        steps = self._ledger.contents.steps
+        older = [entry for entry in entries if entry.step in steps and steps[entry.step].method < METHOD]
+        labels = list(dict.fromkeys(f"{entry.date} {entry.name}" for entry in older))
+        if not labels:
+            return []
+        named = ", ".join(labels[:_NAMED_STEPS]) + (
+            f" and {len(labels) - _NAMED_STEPS} more" if labels[_NAMED_STEPS:] else ""
+        )
+        return [
+            f"{named}: made by an earlier method of demassim, and kept. To redo the job with today's method, have "
+            f"every survey's files at hand, move {self._ledger.path.name} away, and run it with --overwrite."
+        ]
+
     def _stored(self, message: str) -> str:
-        return for_the_record(message, self._path.parent)
+        """With paths from the job's folder, so that what is stored does not depend on where the run was started."""
+        folder = self._path.parent
+        starts = "|".join(re.escape(f"{each}{os.sep}") for each in (folder.resolve(), folder.absolute(), folder))
+        return re.sub(rf"(?<![^\s('\"])(?:{starts})", "", with_keys(message))
 
     def _check_surveys(self) -> list[str]:
         warnings, may_have_grown = [], False
@@ -245,7 +270,7 @@ class _JobRun:
                 try:
                     warnings += [] if survey.problem else check_survey(survey, model, must_overlap=not may_have_grown)
                 except (InputError, SettingsError) as error:
-                    survey.problem = str(error)
+                    survey.problem = with_keys(message_of(error))
         return model.warnings + warnings
 
     def _model_recipe(self, name: str, state: State, output: Path) -> Recipe:
@@ -268,7 +293,12 @@ class _JobRun:
             self._publish(self._recipe(stage, key))
         except (InputError, SettingsError) as error:
             self._records.append(
-                {"name": stage.name, "output": stage.outputs[0], "status": "failed", "error": with_keys(str(error))}
+                {
+                    "name": stage.name,
+                    "output": stage.outputs[0],
+                    "status": "failed",
+                    "error": with_keys(message_of(error)),
+                }
             )
 
     def _publish(self, recipe: Recipe) -> None:
@@ -280,13 +310,9 @@ class _JobRun:
 
     def _finish(self, entries: list[Entry], warnings: list[str]) -> None:
         failures = {each["name"]: self._stored(each["error"]) for each in self._records if each["error"]}
-        made = [each["name"] for each in self._records if not each["error"]]
-        complete_outlines(self._ledger)
-        contents = self._ledger.contents.model_dump()
-        for work in (*contents["steps"].values(), *contents["products"].values()):
-            work |= {part: list(map(with_keys, work[part])) for part in ("summary", "warnings")}
+        made, contents = self._made, self._ledger.contents.model_dump()
         name = Path(self._job.model.name or next(iter(contents["model"]), "."))
-        contents["zone_rows"] = stored_rows(self._output) if "volume" in made else []
+        contents["zone_rows"] = contents["products"]["volume"]["zones"] if "volume" in made else []
         stored = list(map(self._stored, warnings))
         draw = partial(
             job_page, self._path, contents, made, failures, stored, name, self._model.grid.bounds, self._model.crs
@@ -309,8 +335,8 @@ class _JobRun:
             self._publisher.publish(self._page_recipe(draw(today)), quietly=True)
 
     def _page_recipe(self, page: str) -> Recipe:
-        def write_page() -> tuple[list[str], list[str]]:
+        def write_page() -> Remarks:
             write_if_changed(self._page, page)
-            return [], []
+            return Remarks()
 
         return Recipe("report", fingerprint(page), [self._page], write_page)

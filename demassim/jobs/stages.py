@@ -1,4 +1,4 @@
-"""What a job makes from its model: the published copies, and the stages downstream."""
+"""What a job makes from its model: the published copies, the volumes by date, and the other stages."""
 
 import json
 import shutil
@@ -13,17 +13,18 @@ from pydantic import BaseModel
 from demassim.core.progress import Progress
 from demassim.io.files.outputs import staged_outputs
 from demassim.io.raster.dem_stack import DemStack
-from demassim.jobs.digests import Digests
+from demassim.io.raster.rasters import open_raster
+from demassim.io.vector.zones import read_zones
 from demassim.jobs.history import Historian, State
-from demassim.jobs.inputs import Inputs
-from demassim.jobs.job import Job, Terrain
-from demassim.jobs.keys import Request
-from demassim.jobs.ledger import Product
-from demassim.jobs.products import Recipe, Remarks
+from demassim.jobs.inputs import Inputs, Request
+from demassim.jobs.job import Defaults, Job, Terrain, shown, with_keys
+from demassim.jobs.ledger import Digests, Product
+from demassim.jobs.products import Recipe, Remarks, TileSets
 from demassim.jobs.sources import write_sources
-from demassim.jobs.tile_sets import TileSets
-from demassim.jobs.tiled_terrain import write_tiled_terrain
-from demassim.jobs.volumes import volumes_by_date
+from demassim.jobs.tiled_products import write_tiled_terrain
+from demassim.jobs.tiled_state import TiledState
+from demassim.report.as_json import as_json
+from demassim.volume.table import share_of
 from demassim.workflows.assess import assess_model
 from demassim.workflows.compress import compress_model
 from demassim.workflows.drape.command import drape_network
@@ -32,7 +33,12 @@ from demassim.workflows.osm import add_osm_heights
 from demassim.workflows.resample import resample_model
 from demassim.workflows.running import running
 from demassim.workflows.terrain.command import derive_terrain
+from demassim.workflows.update.coverage import COVERAGE_FILE, areas_covered
 from demassim.workflows.update.outputs import is_tiled, layer_of
+from demassim.workflows.volume.command import measure_volume, write_table
+
+_OF_A_VOLUME = ("cut_m3", "fill_m3", "net_m3", "net_sigma_m3", "net_t", "net_sigma_t", "sigma_from")
+_WHOLE = 0.999  # of a zone: a survey that covers less is warned of
 
 
 def model_files(output: Path) -> list[Path]:
@@ -53,7 +59,7 @@ def model_recipe(name: str, state: State, output: Path, historian: Historian, pr
                 resample_model(state.height, staged.path(output), like=state.height, progress=progress)
                 with running(None, staged.scratch, progress) as run:
                     write_sources(run, staged.path(outputs[1]), staged.path(output), None, None, [])
-        return [f"The first model, with {len(state.names)} of the surveys."], []
+        return Remarks([f"The first model, with {len(state.names)} of the surveys."])
 
     return Recipe(name, state.key, outputs, copy)
 
@@ -92,7 +98,11 @@ class Stage:
             if sets and isinstance(self.record, Terrain):
                 return write_tiled_terrain(model, sets, self.record, digests, workers, progress)
             result = self.command(model, self.outputs[0], workers=workers, overwrite=True, progress=progress, **options)
-            return result.summary(), result.report["warnings"] if hasattr(result, "report") else result.warnings
+            if isinstance(result, Remarks):
+                return result
+            return Remarks(
+                result.summary(), result.report["warnings"] if hasattr(result, "report") else result.warnings
+            )
 
         request = Request((key,), essence, type(self.record))
         key = request.key_among({earlier.key: earlier} if earlier and earlier.key else {})
@@ -122,17 +132,11 @@ def stages_of(job: Job, output: Path, history: Callable[[], tuple[Historian, Sta
     ]
 
 
-def _assess(model: Path, output: Path, *, reference: Path, vegetated: Any = (), **options: Any) -> Any:
-    # The report is published whatever its verdict; `fails_assessment` then reads that.
+def _assess(model: Path, output: Path, *, reference: Path, vegetated: Any = (), **options: Any) -> Remarks:
+    # The report is published whatever its verdict, which then stands in the runs that do not assess again.
     options = {"residuals": False} | options | {"strict": False, "vegetated": ",".join(vegetated) or None}
-    return assess_model(model, reference, output, **options)
-
-
-def fails_assessment(job: Job, output: Path) -> bool:
-    """Under `strict`. The verdict stands in later runs, which do not assess again."""
-    if not (job.assess and job.assess.strict):
-        return False
-    return bool(json.loads(beside(output, "_assessment.json").read_bytes()).get("verdict") == "fail")
+    result = assess_model(model, reference, output, **options)
+    return Remarks(result.summary(), result.report["warnings"], verdict=result.report.get("verdict"))
 
 
 def _drape(model: Path, output: Path, *, network: Path, workers: int | None, dems: Any = (), **options: Any) -> Any:
@@ -144,3 +148,74 @@ def _osm(model: Path, output: Path, *, map: Path, dems: Any = (), **options: Any
     if options.get("method") == "bayes":
         options.setdefault("sigma", model_files(model)[2])
     return add_osm_heights(map, [model, *dems], output, **options)
+
+
+def volumes_by_date(
+    history: Callable[[], tuple[Historian, State]], defaults: Defaults, model: Path, output: Path, **options: Any
+) -> Remarks:
+    """`history` gives the last state."""
+    historian, state = history()
+    states = [state]
+    while states[0].before:
+        states.insert(0, states[0].before)
+    if options.setdefault("base", "model") == "model":
+        options |= {"base": states[0].height, "base_z_unit": defaults.old_z_unit}
+    options |= {"z_unit": defaults.old_z_unit, "nodata": defaults.nodata, "accept_ballpark": defaults.accept_ballpark}
+    rows, warnings, before = [], [], dict[int, float | None]()
+    with staged_outputs([output, beside(output, ".json")]) as staged:
+        for step, state in enumerate(states[1:], 1):
+            assert state.survey is not None
+            height = historian.model_of(state, staged.scratch)
+            result = measure_volume(height, **options)
+            warnings += [with_keys(each).replace(str(height), state.survey.label) for each in result.report["warnings"]]
+            zones = _as_surveyed(result.zones, _folder_of(state, step) / COVERAGE_FILE, height, options)
+            warnings += _unseen(zones, state.survey.label)
+            for number, zone in enumerate(zones):
+                net, earlier = zone["net_m3"], before.get(number)
+                since = None if net is None or earlier is None else net - earlier
+                survey = {"step": step, "date": shown(state.survey.date), "survey": state.survey.name}
+                rows.append(survey | zone | {"since_previous_m3": since})
+                before[number] = earlier if net is None else net
+        write_table(staged.path(output), rows)
+        text = as_json({"zones": rows})
+        staged.path(beside(output, ".json")).write_text(text, encoding="utf-8")
+    return Remarks([_last_volume(rows)], list(dict.fromkeys(warnings)), zones=json.loads(text)["zones"])
+
+
+def _last_volume(rows: list[dict[str, Any]]) -> str:
+    last = [row for row in rows if row["step"] == rows[-1]["step"]]
+    nets, date = [row["net_m3"] for row in last if row["net_m3"] is not None], last[0]["date"]
+    if not nets:
+        return f"The survey of {date} covers no zone."
+    return f"On {date}, the net volume in {len(nets)} zone{'s' * (len(nets) > 1)} is {sum(nets):+z,.0f} m³."
+
+
+def _folder_of(state: State, step: int) -> Path:
+    if isinstance(state, TiledState):
+        return next(tile.folder for tile in state.tiles if tile.numbers[-1] == step)
+    return state.height.parent
+
+
+def _as_surveyed(
+    rows: list[dict[str, Any]], coverage: Path, height: Path, options: dict[str, Any]
+) -> list[dict[str, Any]]:
+    """The model has heights where this survey saw nothing, and they are no evidence that nothing changed."""
+    if not coverage.exists():  # steps of the first release
+        return [row | {"covered": None} for row in rows]
+    with open_raster(height) as model:
+        model.accept_ballpark = options["accept_ballpark"]
+        zones = read_zones(Path(options["zones"]), model, [], options.get("layer"))
+    shares = map(share_of, areas_covered(coverage, zones), (zone.outline.area for zone in zones))
+    return [
+        row | {"covered": min(share, row["covered"])} | {key: None for key in _OF_A_VOLUME if key in row and not share}
+        for row, share in zip(rows, shares, strict=True)
+    ]
+
+
+def _unseen(rows: list[dict[str, Any]], survey: str) -> list[str]:
+    """A zone that a survey leaves alone is usual in a job, and its row shows it."""
+    return [
+        f"{survey}: it covers only {row['covered']:.1%} of {row['name']}. The rest counts with its earlier heights."
+        for row in rows
+        if 0 < (row["covered"] or 0) < _WHOLE
+    ]

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from demassim.core.errors import InputError
+from demassim.core.notices import message_of
 from demassim.io.files.paths import file_identity
 from demassim.io.inputs import expand_paths
 from demassim.io.raster.overlay_vrt import tiles_folder
 from demassim.io.raster.rasters import Raster
-from demassim.jobs.dates import shown
 from demassim.jobs.inputs import Inputs
-from demassim.jobs.job import Job, Survey
+from demassim.jobs.job import Job, Survey, shown, with_keys
 from demassim.jobs.ledger import Ledger, Step
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.update.examination import open_as_set
@@ -116,7 +116,7 @@ def _found(job: Job, given: Survey, inputs: Inputs, ledger: Ledger, is_own: Call
         survey.hashes = list(survey.inputs.values())
     except InputError as error:
         # Files that have gone to the archive must not take their survey out of the model.
-        survey.problem = str(error)
+        survey.problem = with_keys(message_of(error))
         if last:
             survey.hashes, survey.is_held = last.survey_hashes, last.applied
         return survey

@@ -6,22 +6,36 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from demassim.core.errors import InputError, SettingsError, SurveyRejectedError
+from demassim.core.errors import InputError, SettingsError
 from demassim.core.grid import Window
+from demassim.core.notices import message_of
 from demassim.core.progress import Progress
 from demassim.io.raster.overlay_vrt import Layers, overlay_text, read_overlay, tiles_folder
 from demassim.io.raster.rasters import Raster
-from demassim.jobs.history import Historian, LostStepError, State
-from demassim.jobs.inputs import Inputs, fingerprint
-from demassim.jobs.keys import Request
+from demassim.jobs.history import Historian, LostStepError, Outcome, State
+from demassim.jobs.inputs import Inputs, Request, fingerprint
 from demassim.jobs.ledger import Ledger, Status, Step, StoredTile, Tiling
 from demassim.jobs.sources import write_tile_sources
 from demassim.jobs.surveys import DatedSurvey, survey_boxes
-from demassim.jobs.tile_contents import TileContents, area_of, meets, whereabouts, window_around, window_of
-from demassim.jobs.tiled_state import HEIGHT, SHARED, SIGMA, SOURCE, StepTile, TiledState, layer_name, tiles_of
+from demassim.jobs.tiled_state import (
+    HEIGHT,
+    SHARED,
+    SIGMA,
+    SOURCE,
+    StepTile,
+    TileContents,
+    TiledState,
+    area_of,
+    layer_name,
+    meets,
+    tiles_of,
+    whereabouts,
+    window_around,
+    window_of,
+)
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.naming import beside
-from demassim.workflows.update.command import Chain, update_in_chain
+from demassim.workflows.update.command import Chain
 from demassim.workflows.update.memory import Memory
 from demassim.workflows.update.outputs import UpdateOutputs, tile_index
 
@@ -177,21 +191,21 @@ class TiledHistorian(Historian):
             while True:
                 # Lost tiles are left out, and made again only if the survey proves to reach them.
                 lost = {tile.place: tile for tile in before.tiles if not self._is_intact(tile)}
-                report, tiling = self._update(before, survey, strict, set(lost))
+                outcome, tiling = self._update(before, survey, strict, set(lost))
                 needed = [tile for place, tile in lost.items() if meets(place, self._reach(tiling))]
                 if not needed:
-                    return self._keep(before, survey, report, tiling, key)
+                    return self._keep(before, survey, outcome, tiling, key)
                 for tile in needed:
                     self.restore_tile(tile)
         except (InputError, SettingsError) as error:
-            self._failures[attempt] = str(error)
+            self._failures[attempt] = message_of(error)
             raise
         finally:
             shutil.rmtree(self._work, ignore_errors=True)
 
     def _update(
         self, before: TiledState, survey: DatedSurvey, strict: bool, lost: set[Window]
-    ) -> tuple[dict[str, Any], Tiling]:
+    ) -> tuple[Outcome, Tiling]:
         """The VRTs of the model before and after last only while the step runs: they list every tile."""
         shutil.rmtree(self._work, ignore_errors=True)
         self._work.mkdir(parents=True)
@@ -199,22 +213,19 @@ class TiledHistorian(Historian):
         self._write_vrts(before, old, lost)
         chain = Chain(survey.date.date(), first=self.first)
         settings = self._settings(before.prior | survey.options, strict)
-        try:
-            report = update_in_chain(old, survey.paths, new, settings, True, self._progress, chain).report
-        except SurveyRejectedError as rejection:
-            report = rejection.report
-        return report, self._tiling(report, new, settings, before)
+        outcome = self._outcome(old, survey, new, settings, chain)
+        return outcome, self._tiling(outcome, new, settings, before)
 
-    def _tiling(self, report: dict[str, Any], new: Path, settings: UpdateSettings, before: TiledState) -> Tiling:
-        grid, overhangs = self.first.grid, bool(report["points"]["dropped"].get("outside"))
-        covered = [window_around(grid, box) for box in report["footprint"]]
+    def _tiling(self, outcome: Outcome, new: Path, settings: UpdateSettings, before: TiledState) -> Tiling:
+        grid, overhangs = self.first.grid, outcome.overhangs
+        covered = [window_around(grid, box) for box in outcome.footprint]
         heights, sigma = read_overlay(new), read_overlay(beside(new, "_sigma.vrt"))
         if heights is None or sigma is None:
             return Tiling(reach=[area_of(grid, each.grown(_USUAL_REACH)) for each in covered], overhangs=overhangs)
-        written = heights.layers.changed[: len(report["tiles"]["written"])]
+        written = heights.layers.changed[: outcome.tiles_written]
         memory, known = Memory.of(heights.tags, new), len(before.memory_with(self.first).surveys)
         return Tiling(
-            reach=[area_of(grid, window_around(grid, box)) for box in report["tiles"]["reach"]],
+            reach=[area_of(grid, window_around(grid, box)) for box in outcome.reach],
             overhangs=overhangs,
             tiles=[StoredTile.of(tile, area_of(heights.grid, tile.place)) for tile in written],
             grows_to=area_of(grid, reduce(Window.union, covered)) if settings.extent == "union" else None,
@@ -223,7 +234,7 @@ class TiledHistorian(Historian):
         )
 
     def _keep(
-        self, before: TiledState, survey: DatedSurvey, report: dict[str, Any], tiling: Tiling, key: str | None
+        self, before: TiledState, survey: DatedSurvey, outcome: Outcome, tiling: Tiling, key: str | None
     ) -> tuple[str, Step]:
         """Move the step from where it ran to its own folder, and record it."""
         draft, earlier = self._work / "step" / "model.vrt", {tile.place: tile for tile in before.tiles}
@@ -243,7 +254,7 @@ class TiledHistorian(Historian):
         shutil.rmtree(folder, ignore_errors=True)
         draft.parent.replace(folder)
         for passing, lasting in ((draft.parent, folder), (self._work / "current.vrt", self.first.path)):
-            report["warnings"] = [each.replace(str(passing), str(lasting)) for each in report["warnings"]]
+            outcome.warnings = [each.replace(str(passing), str(lasting)) for each in outcome.warnings]
 
         files = [
             tiles_folder(folder / f"model{layer}.vrt") / layer_name(stored.name, layer)
@@ -252,5 +263,5 @@ class TiledHistorian(Historian):
         ]
         outputs = UpdateOutputs.named(folder / draft.name, html=not survey.options.get("no_report"))
         options, after = before.prior | survey.options, self._ground(before, tiling)
-        step = self._record(key, after, survey, options, request, report, outputs, files, tiling)
+        step = self._record(key, after, survey, options, request, outcome, outputs, files, tiling)
         return key, step

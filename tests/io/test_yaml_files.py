@@ -5,8 +5,7 @@ import pytest
 from pydantic import BaseModel, ConfigDict, Field
 
 from demassim.core.errors import InputError
-from demassim.io.yaml_files import read_yaml
-from demassim.io.yaml_text import MAX_BYTES
+from demassim.io.yaml_files import MAX_BYTES, read_yaml
 
 
 class Strict(BaseModel):
@@ -86,7 +85,7 @@ def test_anchors_share_settings(read):
         ("```yaml\nmodel: a\n```", "line 1: a backtick"),
         ("just words", "line 1: the file should hold `key: value` settings"),
         ("# nothing\n", "the file is empty"),
-        ("\nmodel: a".encode("utf-16")[:-1], "line 2: not text in a known encoding"),
+        ("\nmodel: a".encode("utf-16")[:-1], "not text in a known encoding"),
         ("model: a\x01", "line 1: a control character"),
         pytest.param("[" * 2000, "nested over", id="deep"),
         pytest.param("#" * (MAX_BYTES + 1), "too large", id="large"),
@@ -109,21 +108,16 @@ def test_a_missing_file_is_an_input_error(tmp_path):
         read_yaml(tmp_path / "absent.yaml", Job)
 
 
-@pytest.mark.parametrize(
-    ("name", "page"),
-    [("højde", "cp1252"), ("Łódź", "cp1250"), ("высоты", "cp1251"), ("標高", "cp932"), ("Höhe", "cp850")],
-)
-@pytest.mark.parametrize("pattern", ["{}/old.tif", "{}/*.tif", "*/{}*.tif"])
-def test_the_code_page_is_the_one_that_spells_the_files(read, tmp_path, name, page, pattern):
-    (tmp_path / name).mkdir()
-    (tmp_path / name / f"{name}_1.tif").touch()
-    assert read(f"# {name}\r\nmodel: '{pattern.format(name)}'\r\n".encode(page)).model == pattern.format(name)
-
-
-def test_without_such_a_file_the_code_page_is_the_western_one(read, monkeypatch):
+@pytest.mark.parametrize("name", ["højde €", "Höhe", "Gelände Süd", "relevé", "año", "é"])
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_ansi_text_is_read_with_a_warning(tmp_path, monkeypatch, name, encoding):
     monkeypatch.setattr("locale.getencoding", lambda: "cp1252")
-    assert read("model: højde €.tif".encode("cp1252")).model == "højde €.tif"
+    (tmp_path / "job.yaml").write_bytes(f"model: {name}.tif\r\n".encode(encoding))
+    warnings = []
+    assert read_yaml(tmp_path / "job.yaml", Job, warnings.append).model == f"{name}.tif"
+    assert len(warnings) == (encoding == "cp1252")
 
 
-def test_a_comment_in_a_code_page_leaves_the_lines_in_utf8_alone(read):
-    assert read("model: højde.tif\n".encode("utf-8-sig") + "# målt\n".encode("cp1252")).model == "højde.tif"
+def test_a_mixture_of_encodings_is_refused(read):
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        read("model: højde.tif\n".encode("utf-8-sig") + "# målt\n".encode("cp1252"))

@@ -10,8 +10,7 @@ from typer.testing import CliRunner
 import demassim
 from demassim.cli import app
 from demassim.io.yaml_files import read_yaml
-from demassim.jobs.dates import parse_moment
-from demassim.jobs.job import Job
+from demassim.jobs.job import Job, parse_moment
 
 START = "model: old.tif\noutput: out.tif\nsurveys:\n  - files: a.laz\n    date: 2026-04-11\n"
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
@@ -40,7 +39,21 @@ def test_a_time_of_day_is_kept():
 
 
 @pytest.mark.parametrize(
-    "text", ["2026", "2026-04", "April 2026", "13/04/26", "2026-13-04", "30 Feb 2026", 46123, None, "2026-04-11-12"]
+    "text",
+    [
+        "Mon April 2026",
+        "13.04.2026 10:00 CST",
+        "2026-04-13 23:00 GMT+2",
+        "2026",
+        "2026-04",
+        "April 2026",
+        "13/04/26",
+        "2026-13-04",
+        "30 Feb 2026",
+        46123,
+        None,
+        "2026-04-11-12",
+    ],
 )
 def test_what_is_no_whole_date_is_refused(text):
     with pytest.raises(ValueError, match="not a date"):

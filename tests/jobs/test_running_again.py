@@ -8,7 +8,8 @@ import pytest
 import shapely
 
 import demassim
-from demassim.jobs.messages import with_keys
+from demassim.core.notices import Notice
+from demassim.jobs.job import with_keys
 from tests.agency import write_survey
 from tests.jobs.test_batch import stamps
 from tests.scenes import write_features
@@ -93,7 +94,7 @@ def test_a_viewers_statistics_and_notes_beside_tiles_redo_nothing(agency):
     assert run(PEGS, model="tiles").done == ()
     sidecar.write_text(band.format("<NoDataValue>30</NoDataValue>"))
     assert statuses(run(PEGS, model="tiles", dry_run=True)) == ["to do"]
-    with pytest.raises(demassim.OutputError, match=r"would become a tile.*in the job file"):
+    with pytest.raises(demassim.OutputError, match=r"would become a tile.*another `output`"):
         run(PEGS, model="tiles", output="tiles/new.tif")
 
 
@@ -128,7 +129,7 @@ def test_messages_name_the_survey_and_the_jobs_keys(agency):
         assert result.errors[0].startswith("2026-01-01 pegs: 'yards'")
     assert "No survey was applied" in result.report_html.read_text()
     assert "nothing new" not in result.summary()[-1]
-    assert with_keys("pass --z-unit. --drift off keeps it. Pass --overwrite.") == (
+    assert with_keys(Notice("any", "{pass --z-unit}. {--drift:off} keeps it. {Pass --overwrite}.")) == (
         "set `z_unit`. `drift: off` keeps it. Pass --overwrite."
     )
 

@@ -1,6 +1,5 @@
 """Jobs with a .vrt output, which store and redo only what their surveys reach."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -64,10 +63,6 @@ def test_it_gives_the_model_of_a_one_file_job(archive, defaults):
         np.testing.assert_allclose(read(f"results/current{layer}.vrt"), read(f"whole/current{layer}.tif"), atol=bound)
     assert np.isfinite(read("results/current_sigma.vrt")).all()
     assert sorted(path.name for path in Path("results/current_tiles").iterdir()) == ["t_0_0.tif", "t_3_3.tif"]
-    assert [json.loads(Path(each, "current_ledger.json").read_text())["format"] for each in ("whole", "results")] == [
-        1,
-        2,
-    ]
 
 
 @pytest.mark.slow

@@ -1,4 +1,8 @@
-"""Reading the rows of a table, so that every line is a point, a known kind of filler, or an error."""
+"""Reading the rows of a table, so that every line is a point, a known kind of filler, or an error.
+
+pyarrow.csv reads each block that it can. It knows no grouped thousands, rows of unequal length, comments or footers,
+so the lines around those are read one by one.
+"""
 
 import math
 import re
@@ -6,9 +10,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
+import pyarrow
+from pyarrow import csv
 
 from demassim.core.errors import InputError
 from demassim.io.tables.cells import (
+    COMMENT_MARKS,
     SPACES,
     count_numbers,
     filled,
@@ -20,12 +27,16 @@ from demassim.io.tables.cells import (
     split,
 )
 from demassim.io.tables.headings import typical_sigma
-from demassim.io.tables.regular_rows import SUMMARY_ROW, read_regular
 from demassim.io.tables.schema import LineNumbers, Schema, Values
-from demassim.io.tables.text import MAX_LINE_BYTES, Block, line_error, read_blocks, shown
+from demassim.io.tables.text import MAX_LINE_BYTES, Block, decoded, line_error, read_blocks, shown
 
 _MEND = "Correct the line, or delete it."
 _SMALLEST_BLOCK_BYTES = 1 << 15
+_SUMMARY_ROW = re.compile(r'^[ \t"]*(?:total|sum|mean|average|min|max)"?:?(?:[,;|\t]| +[-\d])', re.I | re.M)
+
+_MARKS = "|".join(map(re.escape, COMMENT_MARKS)).encode()
+_COMMENT = re.compile(rb'\n(?:\xef\xbb\xbf)?[ \t"]*(?:' + _MARKS + rb")")
+_TAIL_BYTES = 2048
 
 
 class RowReader:
@@ -67,7 +78,7 @@ class RowReader:
     def _read_block(self, block: Block) -> Iterator[Values]:
         if not block.data:
             return
-        if not (self._unfinished or self._footer) and (values := read_regular(block.data, self._schema, self._lines)):
+        if not (self._unfinished or self._footer) and (values := _read_regular(block.data, self._schema, self._lines)):
             yield values
             return
         # Halving keeps the slow way to the surroundings of an odd line.
@@ -114,7 +125,7 @@ class RowReader:
         return cells, self._point(number, line, cells)
 
     def _is_remark(self, line: str, cells: list[str]) -> bool:
-        if SUMMARY_ROW.match(line):
+        if _SUMMARY_ROW.match(line):
             return True
         wanted = [cells[index] for role in "xy" if (index := self._schema.positions[role]) < len(cells)]
         if len(wanted) == 2 and all(cell[:1].isdigit() or cell[:1] == "-" or cell.lower() == "nan" for cell in wanted):
@@ -175,3 +186,70 @@ class RowReader:
             self._warn(f"from line {self._footer[0]} ({shown(self._footer[1])}) on, it was taken as a footer.")
         if self._commented_out:
             self._warn(f"rows marked as comments were left out, the first on line {self._commented_out}.")
+
+
+def _read_regular(data: bytes, schema: Schema, lines: LineNumbers) -> Values | None:
+    """None if the block needs reading line by line, which alone decides what is an error."""
+    if schema.separator == SPACES:
+        data = _single_spaced(data)
+    if any(mark[0].encode() in data for mark in COMMENT_MARKS) and _COMMENT.search(b"\n" + data):
+        return None
+    if data.count(b'"') % 2 or _SUMMARY_ROW.search(decoded(data[-_TAIL_BYTES:])):
+        return None
+    try:
+        table = _parse(data, schema)
+        if table is None:
+            return None
+        values = {role: _column(table[str(index)], role, schema, lines) for role, index in schema.positions.items()}
+    except ValueError:  # ArrowInvalid is one
+        return None
+    if not np.isfinite(values["x"] + values["y"]).all() or any(np.isinf(v).any() for v in values.values()):
+        return None
+    return values if "class" not in values or np.isin(values["class"], np.arange(256)).all() else None
+
+
+def _parse(data: bytes, schema: Schema) -> pyarrow.Table | None:
+    first = split(decoded(data[: data.find(b"\n")]), schema.separator)
+    if len(first) < max(schema.least_cells, max(schema.positions.values()) + 1):
+        return None
+    types = {
+        str(index): pyarrow.binary() if _is_text(role, schema) else pyarrow.float64()
+        for role, index in schema.positions.items()
+    }
+    # Arrow then insists that the cells after trailing separators are empty.
+    types |= {str(index): pyarrow.null() for index in range(schema.width, len(first))}
+    table = csv.read_csv(
+        pyarrow.BufferReader(data),
+        csv.ReadOptions(column_names=[str(i) for i in range(len(first))], use_threads=False, block_size=len(data) + 1),
+        csv.ParseOptions(delimiter=schema.separator, ignore_empty_lines=False),
+        csv.ConvertOptions(
+            column_types=types,
+            include_columns=list(types),
+            null_values=[""],
+            decimal_point=schema.notations[schema.positions["z"]].decimal,
+        ),
+    )
+    # A stray quote joins lines, and would swallow their points.
+    return table if table.num_rows == data.count(b"\n") else None
+
+
+def _is_text(role: str, schema: Schema) -> bool:
+    return role in ("line", "status") or (role == "time" and schema.time_is_text)
+
+
+def _column(column: pyarrow.ChunkedArray, role: str, schema: Schema, lines: LineNumbers) -> np.ndarray:
+    if not _is_text(role, schema):
+        return column.to_numpy()
+    coded = column.combine_chunks().dictionary_encode()
+    convert = lines.number if role == "line" else typical_sigma if role == "status" else seconds
+    distinct = np.array([convert(decoded(label).strip()) for label in coded.dictionary.to_pylist()], float)
+    return distinct[coded.indices.to_numpy()]
+
+
+def _single_spaced(data: bytes) -> bytes:
+    data = data.replace(b"\t", b" ")
+    if b"  " in data:
+        characters = np.frombuffer(data, np.uint8)
+        spaces = characters == ord(" ")
+        data = characters[~(spaces & np.roll(spaces, 1))].tobytes()
+    return data.replace(b" \n", b"\n").replace(b"\n ", b"\n").removeprefix(b" ")

@@ -1,23 +1,22 @@
 """A text file as blocks of whole lines, whatever its encoding and line ends."""
 
 import codecs
+import locale
+import math
 import re
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from demassim.core.errors import InputError
 
 MAX_LINE_BYTES = 65_536
 BLOCK_BYTES = 1 << 21
 
-# The mark of UTF-32 begins with that of UTF-16, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 _CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 _PROBE_BYTES = 4096
@@ -38,6 +37,18 @@ class Block:
         if number <= self.first_line:
             return self
         return Block(number, self.data.split(b"\n", number - self.first_line)[-1])
+
+
+def encoding_of(raw: bytes) -> str | None:
+    """A Unicode encoding, or else what Windows saves as "ANSI" here. None if it is neither.
+
+    Settings and headings hold too few letters to tell code pages apart: given all, charset-normalizer takes a German
+    job file for Chinese. Nor are they prose, so no reading is dropped for looking messy.
+    """
+    ansi = locale.getencoding() if sys.platform == "win32" else "cp1252"
+    candidates = ["utf_8", ansi, *(_WIDE_ENCODINGS if b"\0" in raw else [])]
+    best = from_bytes(raw, cp_isolation=candidates, threshold=math.inf, preemptive_behaviour=False).best()
+    return best.encoding if best else None
 
 
 def decoded(text: bytes) -> str:
@@ -89,7 +100,7 @@ def _pieces(path: Path, location: Path) -> Iterator[bytes]:
             if decoder:
                 decoder.decode(b"", final=True)
     except UnicodeError:
-        raise InputError(f"{path}: its {encoding} text is damaged or cut short. Copy or export it again.") from None
+        raise InputError(f"{path}: its Unicode text is damaged or cut short. Copy or export it again.") from None
     except OSError as error:
         raise InputError(f"{path}: it cannot be read ({error.strerror}). Check its permissions.") from None
 
@@ -97,10 +108,8 @@ def _pieces(path: Path, location: Path) -> Iterator[bytes]:
 def _wide_encoding(path: Path, start: bytes) -> str | None:
     if start.startswith(_PACKED):
         raise InputError(f"{path}: it is a workbook or an archive, not text. Save it as CSV, or unpack it.")
-    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if encoding is None and max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    found = encoding_of(start[: len(start) // 4 * 4])  # whole characters, even if the file is cut short
+    encoding = found if found in _WIDE_ENCODINGS else None
     if _CONTROL_BYTES.search(start.decode(encoding, "ignore").encode() if encoding else start):
         raise InputError(f"{path}: it holds binary data, not a table of text. Check that it is the right file.")
     return encoding
