@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
+from demassim.core.notices import Option, spelled
 from demassim.core.run import Run
 from demassim.io.clouds.classes import class_table, ground_classes
 from demassim.io.clouds.reading import CloudSurvey
@@ -107,14 +108,16 @@ class Delivery(Raster):
                 cloud = open_survey(file, self, z_unit=self._given_unit)
                 cloud.adopt_model_datum(None)
                 yield from cloud.heights(select=ground_of(cloud, self._run))
-                self.add_warnings([_in_own_flags(warning) for warning in cloud.warnings])
+                self.add_warnings([spelled(warning, _own_flag) for warning in cloud.warnings])
                 self._run.notes += cloud.depth_notes
                 self._run.progress.advance()
 
 
-def _in_own_flags(warning: str) -> str:
+def _own_flag(option: Option) -> str:
     """Here --crs and --z-unit describe the checkpoints."""
-    return warning.replace("--z-unit", "--model-z-unit").replace("pass --crs", "give the file its CRS")
+    if (option.verb, option.key) == ("pass", "crs"):
+        return "give the file its CRS"
+    return option._replace(flag="--model-z-unit" if option.key == "z_unit" else option.flag).as_flag()
 
 
 def _first_look(path: Path, clouds: list[Survey], first: Survey, run: Run) -> tuple[FloatArray, int, FloatArray]:

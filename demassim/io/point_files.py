@@ -12,6 +12,7 @@ from pyproj import CRS
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
+from demassim.core.notices import Notice, about
 from demassim.io.raster.datums import DatumShift, check_horizontal_datum, datum_shift
 from demassim.io.raster.rasters import Raster
 from demassim.io.reference.crs import (
@@ -135,7 +136,7 @@ class PointFile:
         return list(dict.fromkeys(self._warnings + [overruled] * (self._depth_crs_overruled and not self.gives_depths)))
 
     def _warn(self, sentence: str) -> None:
-        self._warnings.append(f"{self.path}: {sentence}")
+        self._warnings.append(about(self.path, sentence))
 
     def _to_model(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
         if self._model is not None:
@@ -146,11 +147,18 @@ class PointFile:
     def _warn_of_missing_crs(self, declared: Declared) -> None:
         cause = "its CRS record cannot be understood" if declared.unreadable else "it has no CRS"
         if self._model is None:
-            self._warn(f"{cause}. Pass --crs to give it one.")
+            self._warn(Notice("no-crs", "{cause}. {Pass --crs} to give it one.", cause=cause))
         elif self.crs is None:
             self._warn(f"{cause}, so it was taken to share the model's coordinates.")
         else:
-            self._warn(f"{cause}, so the model's was assumed ({self.crs.name}). If that is wrong, pass --crs.")
+            self._warn(
+                Notice(
+                    "assumed-crs",
+                    "{cause}, so the model's was assumed ({crs}). If that is wrong, {pass --crs}.",
+                    cause=cause,
+                    crs=self.crs.name,
+                )
+            )
 
     def _check_against(self, model: Raster, crs: CRS) -> None:
         if not is_on_earth(model.crs):
@@ -173,13 +181,21 @@ class PointFile:
             unit, origin = usual_z_unit(xy_unit), "that of x and y"
         if unit != METRE:
             self._warn(
-                f"it declares no unit for heights, so {origin} was assumed: the {unit.name}. "
-                "If that is wrong, pass --z-unit."
+                Notice(
+                    "assumed-unit",
+                    "it declares no unit for heights, so {origin} was assumed: the {unit}. If that is wrong, "
+                    "{pass --z-unit}.",
+                    origin=origin,
+                    unit=unit.name,
+                )
             )
         elif self._model is not None and self._model.z_unit != METRE:
             self._warn(
-                "it declares no unit for heights, so metres were assumed, unlike in the model. "
-                "If that is wrong, pass --z-unit."
+                Notice(
+                    "assumed-unit",
+                    "it declares no unit for heights, so metres were assumed, unlike in the model. If that is wrong, "
+                    "{pass --z-unit}.",
+                )
             )
         return unit
 

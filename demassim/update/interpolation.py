@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
+from demassim.core.notices import code_of
 from demassim.core.run import Run
 from demassim.geostat.covariance import ISOTROPIC, Anisotropy, Hirvonen
 from demassim.gridding.breaklines import NO_BREAKLINES, Breaklines
@@ -31,6 +32,7 @@ from demassim.gridding.track_cells import Lines
 from demassim.gridding.track_fitting import fit_lines
 from demassim.gridding.trend import Trend
 from demassim.io.inputs import is_table
+from demassim.io.tables.placed import PositionTable
 from demassim.io.vector.vectors import read_geometries
 from demassim.points.site import Site
 from demassim.points.store import Allowance, Points, Spill, allowance_for
@@ -70,12 +72,12 @@ def read_breaklines(path: Path, site: Site, surveyed: Window, step: float, notes
 def read_centrelines(path: Path, site: Site, notes: list[str]) -> list[FloatArray]:
     """The lines of a vector file, or the one that a table's rows make in their order, joined into whole rivers."""
     if is_table(path) or path.suffix.lower() == ".xy":
-        from demassim.io.tables.positions import PositionTable  # Arrow is slow to import
-
         table = PositionTable(path, site.model, crs=None, columns=None)
         places = np.concatenate([np.empty((0, 2)), *(np.c_[x, y] for _, x, y in table.batches())])
         lines = [places[np.isfinite(places).all(axis=1)]]
-        notes += [warning for warning in table.warnings if "--crs" not in warning and "--z-unit" not in warning]
+        notes += [
+            warning for warning in table.warnings if code_of(warning) not in ("no-crs", "assumed-crs", "assumed-unit")
+        ]
     else:
         shapes = read_geometries(path, site.model, notes)
         lines = [shapely.get_coordinates(line) for line in shapes[shapely.get_dimensions(shapes) == 1]]

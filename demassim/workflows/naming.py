@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from demassim.core.errors import OutputError
+from demassim.core.notices import Notice
 from demassim.io.files.outputs import PathName
 from demassim.io.files.paths import fixed_folder, is_glob
 
@@ -14,9 +15,20 @@ __all__ = ["PathName", "as_list", "beside", "geotiff_name", "output_name", "stem
 def output_name(output: PathName, *suffixes: str) -> Path:
     path, wanted = Path(output), " or ".join(suffixes)
     if path.is_dir():
-        raise OutputError(f"{path}: it is a folder. Give the name of a {wanted} file with -o.")
+        raise OutputError(
+            Notice(
+                "output-is-no-file", "it is a folder. Give the name of a {wanted} file with {-o}.", path, wanted=wanted
+            )
+        )
     if not path.name.lower().endswith(suffixes):
-        raise OutputError(f"{path}: the result cannot be written in that format. Give -o a name that ends in {wanted}.")
+        raise OutputError(
+            Notice(
+                "output-format",
+                "the result cannot be written in that format. Give {-o} a name that ends in {wanted}.",
+                path,
+                wanted=wanted,
+            )
+        )
     return path
 
 

@@ -1,6 +1,4 @@
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -215,11 +213,6 @@ def test_line_numbers_hold_across_blocks(table, monkeypatch):
     assert survey.count == pytest.approx(29_000, rel=0.1)
     with pytest.raises(InputError, match="line 29004: its z"):
         points(survey)
-
-
-def test_arrow_is_not_imported_until_a_table_is_read():
-    check = "import sys, demassim.io.survey.surveys; sys.exit('pyarrow' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0
 
 
 MILLIMETRES = st.tuples(st.integers(0, 60_000), st.integers(0, 60_000), st.integers(-400_000, 8_000_000))

@@ -134,6 +134,11 @@ def test_messages_name_the_survey_and_the_jobs_keys(agency):
     )
 
 
+def test_a_readers_warning_reaches_the_ledger_in_the_jobs_terms(agency):
+    assert any("set `crs`" in warning for warning in run(PEGS).warnings)
+    assert "set `crs`" in Path("results/current_ledger.json").read_text()
+
+
 def test_stating_the_papers_slope_drapes_tracks_again(agency):
     def mean_slope(options):
         run(PEGS, more=f"drape: {{network: tracks.gpkg, kind: type{options}}}")

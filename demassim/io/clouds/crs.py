@@ -7,6 +7,7 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from demassim.core.errors import InputError
+from demassim.core.notices import Notice
 from demassim.io.clouds.layout import Records
 from demassim.io.point_files import Declared
 from demassim.io.reference import geokeys
@@ -24,16 +25,28 @@ def declared_by(path: Path, records: Records, prefer_wkt: bool, warnings: list[s
         first, second = second, first
     if first.z_unit and second.z_unit and not first.z_unit.agrees_with(second.z_unit):
         warnings.append(
-            f"{path}: its two CRS records give the unit of heights as the {first.z_unit.name} and the "
-            f"{second.z_unit.name}. The first applies, unless --z-unit is passed."
+            Notice(
+                "two-units",
+                "its two CRS records give the unit of heights as the {first} and the {second}. The first applies, "
+                "unless {--z-unit} is passed.",
+                path,
+                first=first.z_unit.name,
+                second=second.z_unit.name,
+            )
         )
     crs, z_unit = first.crs or second.crs, first.z_unit or second.z_unit
     vertical = first.vertical or second.vertical
     datums = [name for each in (first, second) if (name := vertical_datum_name(each.crs))]
     if len(set(datums)) > 1:
         warnings.append(
-            f"{path}: its two CRS records give the vertical datum as {datums[0]} and {datums[1]}. "
-            "The first applies, unless --crs is passed."
+            Notice(
+                "two-datums",
+                "its two CRS records give the vertical datum as {first} and {second}. The first applies, unless "
+                "{--crs} is passed.",
+                path,
+                first=datums[0],
+                second=datums[1],
+            )
         )
     return Declared(
         crs=_with_datum(crs, vertical, z_unit),

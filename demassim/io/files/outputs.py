@@ -15,6 +15,7 @@ from pathlib import Path
 from xml.sax.saxutils import escape
 
 from demassim.core.errors import OutputError
+from demassim.core.notices import Notice
 from demassim.io.files.paths import CLOUD_SUFFIXES, file_identity
 
 OUT_OF_ROOM = (errno.EFBIG, errno.ENOSPC, errno.EDQUOT)
@@ -252,8 +253,12 @@ def _remove_locked(root: Path, lock: int) -> None:
 
 def taken_meanwhile(target: Path) -> OutputError:
     return OutputError(
-        f"{target}: it exists already, as another run wrote it in the meantime. "
-        "Pass --overwrite, or choose another name with -o."
+        Notice(
+            "output-exists",
+            "it exists already, as another run wrote it in the meantime. {Pass --overwrite}, or choose another "
+            "name with {-o}.",
+            target,
+        )
     )
 
 
@@ -275,7 +280,11 @@ def claim(folders: Mapping[Path, StagingFolder]) -> None:
         for target, folder in folders.items():
             (folder.claims / target.name).unlink(missing_ok=True)
         time.sleep(random.SystemRandom().uniform(0, _LONGEST_PAUSE_SECONDS))
-    raise OutputError(f"{contested}: another run is writing it. Wait for that one, or choose another name with -o.")
+    raise OutputError(
+        Notice(
+            "output-busy", "another run is writing it. Wait for that one, or choose another name with {-o}.", contested
+        )
+    )
 
 
 def publish(folders: dict[Path, StagingFolder], tiled: Mapping[Path, Path], fresh: Collection[Path] = ()) -> None:
@@ -287,7 +296,7 @@ def publish(folders: dict[Path, StagingFolder], tiled: Mapping[Path, Path], fres
     for target, folder in folders.items():
         flush(folder.new / target.name)
         if target.is_dir() and target not in tiled.values():
-            raise OutputError(f"{target}: it is a folder. Give the name of a file with -o.")
+            raise OutputError(Notice("output-is-no-file", "it is a folder. Give the name of a file with {-o}.", target))
     refuse_taken(fresh)
     # The model itself comes last, so that whoever finds it finds the rest.
     vrts = list(reversed(tiled))
@@ -401,30 +410,49 @@ def check_outputs(outputs: Iterable[PathName], inputs: Iterable[PathName], overw
         identity = file_identity(output)
         if identity in sources:
             raise OutputError(
-                f"{output}: it is the input {sources[identity]}, and inputs are never modified. "
-                "Choose another output with -o."
+                Notice(
+                    "output-is-input",
+                    "it is the input {source}, and inputs are never modified. Choose another output with {-o}.",
+                    output,
+                    source=sources[identity],
+                )
             )
         if identity in seen:
-            raise OutputError(f"{output}: two outputs would have this name. Choose another with -o.")
+            raise OutputError(
+                Notice("output-twice", "two outputs would have this name. Choose another with {-o}.", output)
+            )
         seen.add(identity)
         try:
             _check_place(output, overwrite)
         except OSError as error:
             raise OutputError(
-                f"{output}: it cannot be written there ({error.strerror}). Choose another place with -o."
+                Notice(
+                    "bad-output-place",
+                    "it cannot be written there ({cause}). Choose another place with {-o}.",
+                    output,
+                    cause=error.strerror,
+                )
             ) from None
 
 
 def _check_place(output: Path, overwrite: bool) -> None:
     if output.is_dir():
-        raise OutputError(f"{output}: it is a folder. Give the name of a file with -o.")
+        raise OutputError(Notice("output-is-no-file", "it is a folder. Give the name of a file with {-o}.", output))
     if output.exists() and not output.is_file():
-        raise OutputError(f"{output}: it is not an ordinary file. Give the name of a file with -o.")
+        raise OutputError(
+            Notice("output-is-no-file", "it is not an ordinary file. Give the name of a file with {-o}.", output)
+        )
     if os.path.lexists(output) and not overwrite:
-        raise OutputError(f"{output}: it exists already. Pass --overwrite, or choose another name with -o.")
+        raise OutputError(
+            Notice("output-exists", "it exists already. {Pass --overwrite}, or choose another name with {-o}.", output)
+        )
     folder = next((parent for parent in output.absolute().parents if os.path.lexists(parent)), output.parent)
     if not folder.is_dir():
-        raise OutputError(f"{output}: {folder} is not a folder. Choose another place with -o.")
+        raise OutputError(
+            Notice(
+                "bad-output-place", "{folder} is not a folder. Choose another place with {-o}.", output, folder=folder
+            )
+        )
     try_writing_in(folder)
 
 
@@ -481,7 +509,8 @@ def staged_outputs(
             message = message.replace(str(folder.new / target.name), str(names[target]))
             if message.startswith(f"{target}: "):
                 message = f"{names[target]}{message.removeprefix(str(target))}"
-        error.args = (message,)
+        if message != str(error):  # otherwise a notice stays one
+            error.args = (message,)
         raise
 
 

@@ -15,6 +15,7 @@ from pyproj.exceptions import ProjError
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
+from demassim.core.notices import Notice
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.reference.crs import (
     WGS84,
@@ -77,8 +78,14 @@ def _judge(
         if accept_ballpark:
             return [f"{path}: no shift was applied {pair}, so positions are {off} off."]
         raise InputError(
-            f"{path}: PROJ knows no shift here {pair}, so positions would be {off} off. Install PROJ's grid for "
-            "them, or bring the files to one datum first. To go on without a shift, pass --accept-ballpark."
+            Notice(
+                "no-datum-shift",
+                "PROJ knows no shift here {pair}, so positions would be {off} off. Install PROJ's grid for them, or "
+                "bring the files to one datum first. To go on without a shift, {pass --accept-ballpark}.",
+                path,
+                pair=pair,
+                off=off,
+            )
         )
     if metres is not None and metres > round(cell, 2):
         return [f"{path}: the shift {pair} is only good to {metres:.3g} m, more than a cell of {cell:.3g} m."]
@@ -235,8 +242,15 @@ def datum_shift(path: Path, crs: CRS | None, model: Raster, geoid: Path | None) 
         return ProjShift(crs, model.crs), None
     if is_ellipsoidal(crs) != is_ellipsoidal(model.crs):
         raise InputError(
-            f"{path}: its vertical datum is {ours} and the model's is {theirs}, and PROJ has no grid between them "
-            "here. Pass a geoid grid with --geoid; or, if its header is wrong, the horizontal CRS alone with --crs."
+            Notice(
+                "no-datum-grid",
+                "its vertical datum is {ours} and the model's is {theirs}, and PROJ has no grid between them here. "
+                "Pass a geoid grid with {--geoid}; or, if its header is wrong, the horizontal CRS alone with "
+                "{--crs}.",
+                path,
+                ours=ours,
+                theirs=theirs,
+            )
         )
     doubt = f"its vertical datum is {ours} and the model's is {theirs}. PROJ has no grid here to convert it."
     return None, doubt + _LEVEL_ADVICE * measures_depth(crs)

@@ -23,8 +23,7 @@ from demassim.io.reference.vertical_systems import completed, vertical_in_wkt
 from demassim.io.tables.columns import name_columns
 from demassim.io.tables.headings import read_heading
 from demassim.io.tables.layout import Layout, find_layout, find_notations, holds_rows, unit_of
-from demassim.io.tables.rows import RowReader
-from demassim.io.tables.schema import Schema
+from demassim.io.tables.rows import RowReader, Schema
 
 Steps = tuple[float, float]
 """From one column to the next in x, and from one row to the next in y."""

@@ -13,6 +13,7 @@ from pyproj.exceptions import CRSError, ProjError
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
+from demassim.core.notices import Notice
 from demassim.io.reference.units import METRE, Unit, unit_of_size
 
 WGS84 = CRS.from_epsg(4326)
@@ -136,8 +137,13 @@ def _transformer(source_text: str, target_text: str) -> Transformer | None:
         return Transformer.from_crs(source, target, always_xy=True)
     except ProjError:
         raise InputError(
-            f"there is no transformation from {source.name} to {target.name}. "
-            "If the first is wrong, pass the right one with --crs."
+            Notice(
+                "no-transformation",
+                "there is no transformation from {source} to {target}. If the first is wrong, pass the right one "
+                "with {--crs}.",
+                source=source.name,
+                target=target.name,
+            )
         ) from None
 
 

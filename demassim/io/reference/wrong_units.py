@@ -66,7 +66,13 @@ class WrongUnit(NamedTuple):
 
 
 def find_wrong_unit(
-    new: FloatArray, old: FloatArray, survey: Claim, model: Claim, *, others_fit: bool = False
+    new: FloatArray,
+    old: FloatArray,
+    survey: Claim,
+    model: Claim,
+    *,
+    others_fit: bool = False,
+    model_noun: str = "model",
 ) -> WrongUnit | None:
     """`new` and `old` are in metres as they were read. `others_fit` says that the rest of a delivery fits the model."""
     suspects = [_Suspect(survey, unit, survey.unit.metres / unit.metres) for unit in _UNITS if survey.could_be(unit)]
@@ -85,7 +91,7 @@ def find_wrong_unit(
     is_sure = bool(too_far or (by_relief and (by_level or not others_fit)))
     confirming = " ".join(f"{each.claim.flag} {_flag_value(each.claim.unit)}" for each in (likeliest, *others))
     way_round = f" If the units are right as they were read, pass {confirming}." if 0.25 < ratio < 4 else ""
-    return WrongUnit(_cause(likeliest, survey), _fix(likeliest, others), way_round, is_sure)
+    return WrongUnit(_cause(likeliest, survey, model_noun), _fix(likeliest, others), way_round, is_sure)
 
 
 def _flag_value(unit: Unit) -> str:
@@ -103,9 +109,11 @@ def _signs(new: FloatArray, old: FloatArray, ratio: float) -> tuple[bool, bool]:
     return bool(level > _LEAST_MISFIT and matches and not contradicted), bool(by_relief)
 
 
-def _cause(suspect: _Suspect, survey: Claim) -> str:
+def _cause(suspect: _Suspect, survey: Claim, model_noun: str) -> str:
     claim = suspect.claim
-    times, other = (suspect.ratio, "the model's") if claim is survey else (1 / suspect.ratio, f"those of {survey.path}")
+    times, other = (
+        (suspect.ratio, f"the {model_noun}'s") if claim is survey else (1 / suspect.ratio, f"those of {survey.path}")
+    )
     shown = f"{times:,.0f}" if times > 9 else f"{times:.2f}" if times > 0.2 else f"{times:.2g}"
     read = next((names[0] for unit, names in _UNITS.items() if unit.agrees_with(claim.unit)), claim.unit.name)
     how = f"read as {read}{', as it is labelled' if claim.declared and not claim.given else ''}, "

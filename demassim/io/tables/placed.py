@@ -1,21 +1,24 @@
-"""What tables with and without heights share: which columns put their points on the model, and in which CRS."""
+"""A table of places, with heights or without: which columns put its points on the model, and in which CRS."""
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
+from demassim.core.notices import Notice
 from demassim.io.point_files import Declared, PointFile
 from demassim.io.raster.rasters import Raster
-from demassim.io.reference.crs import WGS84
+from demassim.io.reference.crs import WGS84, parse_crs
 from demassim.io.reference.units import Unit
 from demassim.io.tables.cells import Notation, count_numbers, is_comment, is_whole, spelled
-from demassim.io.tables.columns import Columns
-from demassim.io.tables.layout import Layout, unit_of
+from demassim.io.tables.columns import Columns, name_columns
+from demassim.io.tables.layout import Layout, find_layout, find_notations, unit_of
+from demassim.io.tables.rows import RowReader, Schema
 from demassim.io.tables.text import shown
 
 Order = tuple[int, ...]
@@ -24,6 +27,7 @@ Distance = Callable[[FloatArray, FloatArray], float]
 
 # The first rows of a large survey may all lie beside the model.
 NEAR_METRES = 10_000.0
+_ROWS_AT_ONCE = 100_000
 
 
 class PlacedTable(PointFile):
@@ -37,7 +41,11 @@ class PlacedTable(PointFile):
         for sentence in named.warnings:
             self._warn(sentence)
         if wgs84:
-            self._warn("its longitudes and latitudes were taken as WGS 84. If that is wrong, pass --crs.")
+            self._warn(
+                Notice(
+                    "assumed-crs", "its longitudes and latitudes were taken as WGS 84. If that is wrong, {pass --crs}."
+                )
+            )
         self._warn_of_skipped_numbers(layout)
         self._check_position_units(named.geographic, xy_unit)
 
@@ -45,7 +53,13 @@ class PlacedTable(PointFile):
         x, y = (sampled(layout, notations, index) for index in order[:2])
         if order != tuple(range(layout.width)) or self._metres_from_model(y, x) == 0:
             roles = ",".join(dict(zip(order, "xyz", strict=False)).get(index, "_") for index in range(max(order) + 1))
-            self._warn(f"it has no header, so its columns were taken as {roles}. If that is wrong, pass --columns.")
+            self._warn(
+                Notice(
+                    "assumed-columns",
+                    "it has no header, so its columns were taken as {roles}. If that is wrong, {pass --columns}.",
+                    roles=roles,
+                )
+            )
 
     def _check_axes(self, layout: Layout, notations: dict[int, Notation], positions: dict[str, int]) -> None:
         """In the surveying of many countries, X points north."""
@@ -79,8 +93,15 @@ class PlacedTable(PointFile):
             return
         if (geographic and not self.crs.is_geographic) or (stated and not stated.agrees_with(self.xy_unit)):
             raise InputError(
-                f"{self.path}: the unit of its x and y is the {stated.name if stated else 'degree'}, but that of "
-                f"{self.crs.name} is the {self.xy_unit.name}. Pass the table's own CRS with --crs."
+                Notice(
+                    "other-xy-unit",
+                    "the unit of its x and y is the {stated}, but that of {crs} is the {xy_unit}. Pass the table's own "
+                    "CRS with {--crs}.",
+                    self.path,
+                    stated=stated.name if stated else "degree",
+                    crs=self.crs.name,
+                    xy_unit=self.xy_unit.name,
+                )
             )
 
 
@@ -150,3 +171,41 @@ def _unknown(path: Path, cause: str) -> InputError:
         f"{path}: it has no header, and {cause}. "
         "Name the columns, like --columns id,x,y,z (easting first), id,y,x,z (northing first) or x,y,z."
     )
+
+
+class PositionTable(PlacedTable):
+    def __init__(self, path: Path, model: Raster, *, crs: str | None, columns: str | None) -> None:
+        layout = find_layout(path, least_numbers=2)
+        known_crs = parse_crs(crs) if crs is not None else model.crs
+        named = name_columns(path, layout, columns, None, known_crs is not None and known_crs.is_geographic, "xy")
+        positions = {role: index for role, index in named.positions.items() if role in ("x", "y")}
+        numeric = [index for index, is_numeric in enumerate(layout.numeric) if is_numeric]
+        notations = find_notations(path, layout, list(positions.values()) or numeric)
+        super().__init__(path, model, layout, named, crs, z_unit="m")
+        if not positions:
+            order = find_plan_order(path, layout, notations, self._metres_from_model)
+            positions = dict(zip("xy", order, strict=True))
+            self._warn_of_order(layout, notations, order)
+        elif columns is None:
+            self._check_axes(layout, notations, positions)
+        self._schema = Schema.of(layout, positions, notations)
+        roles = {index: role for role, index in positions.items()}
+        given = layout.header + [""] * self._schema.width
+        self.header = [given[index] or roles.get(index, f"column_{index + 1}") for index in range(self._schema.width)]
+
+    def batches(self) -> Iterator[tuple[list[list[str]], FloatArray, FloatArray]]:
+        """Rows of cells, and their x and y in the model's CRS."""
+        rows = RowReader(self.path, self._schema, self._warn).read_with_cells(self.path)
+        while batch := list(islice(rows, _ROWS_AT_ONCE)):
+            x, y = (np.array([point[role] for _, point in batch]) for role in "xy")
+            yield [self._tidied(cells, point) for cells, point in batch], *self._to_model(x, y)
+
+    def _tidied(self, cells: list[str], point: dict[str, float]) -> list[str]:
+        """As wide as the header, and with coordinates that a comma-separated file can hold as numbers."""
+        schema = self._schema
+        rest = [cell for cell in cells[schema.width - 1 :] if cell]
+        cells = [*(cells + [""] * schema.width)[: schema.width - 1], schema.separator.join(rest)]
+        for role, index in schema.positions.items():
+            if not np.isnan(point[role]) and not cells[index].replace(".", "", 1).lstrip("-").isdigit():
+                cells[index] = repr(point[role])
+        return cells

@@ -8,6 +8,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
+from demassim.core.notices import Notice
 from demassim.io.point_files import GROUND_CLASS, PointChunk, Selector, Survey, days_of, noise_in_metres
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.voids import HUGE, void_markers
@@ -17,7 +18,7 @@ from demassim.io.tables.columns import name_columns
 from demassim.io.tables.headings import read_heading
 from demassim.io.tables.layout import Layout, find_layout, find_notations, unit_of
 from demassim.io.tables.placed import PlacedTable, find_order
-from demassim.io.tables.schema import Schema, Values
+from demassim.io.tables.rows import RowReader, Schema, Values
 from demassim.io.tables.text import shown
 
 _TABLE_MARKERS = (-999.0, -999.25, -999.9, -999.99, -999.999, -9999.9, -9999.99, -9999.999, -99999.99, -99999.999)
@@ -71,8 +72,6 @@ class TableSurvey(PlacedTable, Survey):
         self.count = max(len(layout.sample), round(path.stat().st_size / layout.bytes_per_row))
 
     def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
-        from demassim.io.tables.rows import RowReader  # Arrow is slow to import
-
         days: set[float] = set()
         for values in RowReader(self.path, self._schema, self._warn).read(self._location):
             if self.days_seen is None:
@@ -96,8 +95,6 @@ class TableSurvey(PlacedTable, Survey):
 
     def rows(self) -> Iterator[list[str]]:
         """The cells of each point, as text."""
-        from demassim.io.tables.rows import RowReader
-
         return (cells for cells, _ in RowReader(self.path, self._schema, self._warn).read_with_cells(self._location))
 
     def _convert(self, values: Values) -> PointChunk:
@@ -144,8 +141,12 @@ class TableSurvey(PlacedTable, Survey):
     def _check_depth_hints(self, layout: Layout) -> None:
         if hint := next((line for _, line in layout.above if "depth" in line.lower()), None):
             self._warn(
-                f"it says {shown(hint)}, but z was taken as height. "
-                "For depths, pass --depths, or --columns like x,y,depth."
+                Notice(
+                    "assumed-heights",
+                    "it says {hint}, but z was taken as height. For depths, {pass --depths}, or {--columns} like "
+                    "x,y,depth.",
+                    hint=shown(hint),
+                )
             )
 
     def _check_unit_hints(self, layout: Layout, z: int) -> None:
@@ -157,6 +158,11 @@ class TableSurvey(PlacedTable, Survey):
         hints = [line for _, line in layout.above if _FEET.search(line) and not self.z_unit.is_foot]
         if hint := remark or next(iter(hints), ""):
             self._warn(
-                f"it says {shown(hint)}, but the {self.z_unit.name} was taken as the unit of heights. "
-                "If that is wrong, pass --z-unit."
+                Notice(
+                    "assumed-unit",
+                    "it says {hint}, but the {unit} was taken as the unit of heights. If that is wrong, "
+                    "{pass --z-unit}.",
+                    hint=shown(hint),
+                    unit=self.z_unit.name,
+                )
             )

@@ -14,7 +14,7 @@ from demassim.io.files.paths import first_bytes
 from demassim.io.inputs import is_table
 from demassim.io.raster.datums import check_horizontal_datum
 from demassim.io.raster.rasters import Raster
-from demassim.io.tables.positions import PositionTable
+from demassim.io.tables.placed import PositionTable
 from demassim.io.vector.features import read_features
 from demassim.io.vector.vectors import usable_crs
 

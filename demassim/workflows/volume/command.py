@@ -314,10 +314,12 @@ def _check(volumes: Volumes, top: Source, bottom: Source | None, zones: PathName
     if bottom is not None:
         new, old = np.hstack([pairs for found in volumes.measures for pairs in found.pairs])
         step = new.size // 5000 + 1
-        wrong = find_wrong_unit(new[::step], old[::step], top.claim, bottom.claim) if new.size else None
+        wrong = (
+            find_wrong_unit(new[::step], old[::step], top.claim, bottom.claim, model_noun="base") if new.size else None
+        )
         if wrong and wrong.is_sure:
-            raise InputError(f"{wrong.cause}.\n{wrong.fix}{wrong.way_round}".replace("the model's", "the base's"))
-        run.warnings += [f"{wrong.cause}. If so: {wrong.fix}".replace("the model's", "the base's")] if wrong else []
+            raise InputError(f"{wrong.cause}.\n{wrong.fix}{wrong.way_round}")
+        run.warnings += [f"{wrong.cause}. If so: {wrong.fix}"] if wrong else []
 
 
 def write_volumes(path: Path, report: dict[str, Any], volumes: Volumes) -> None:

@@ -15,6 +15,7 @@ from pyproj import CRS
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError, SettingsError
 from demassim.core.grid import Window
+from demassim.core.notices import Option, spelled
 from demassim.core.run import Run
 from demassim.heights.clouds import Density, PointHeights
 from demassim.heights.lattice import Lattice
@@ -79,7 +80,7 @@ class Source:
     @property
     def warnings(self) -> list[str]:
         said = self.raster.warnings if self.raster else [each for survey in self.surveys for each in survey.warnings]
-        return [self.with_own_flags(each) for each in said]
+        return [spelled(each, self._own_flag) for each in said]
 
     @property
     def claim(self) -> Claim:
@@ -87,8 +88,9 @@ class Source:
         xy_unit = horizontal_unit(first.crs)
         return Claim(self.path, first.z_unit, first.z_unit_declared, xy_unit, flag, self.z_unit is not None)
 
-    def with_own_flags(self, message: str) -> str:
-        return message.replace("--crs", f"{self.prefix}crs").replace("--z-unit", f"{self.prefix}z-unit")
+    def _own_flag(self, option: Option) -> str:
+        is_own = option.key in ("crs", "z_unit")
+        return option._replace(flag=self.prefix + option.flag.removeprefix("--") if is_own else option.flag).as_flag()
 
     def place_on(self, model: Raster, geoid: Path | None, run: Run) -> None:
         """Have points come in the model's CRS and datum, and learn how dense they are."""
