@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from demassim.workflows.resample import ResampleResult, resample_model
     from demassim.workflows.sample import SampleResult, sample_model
     from demassim.workflows.synth import SynthResult, synth
-    from demassim.workflows.terrain.command import TerrainResult, derive_terrain
+    from demassim.workflows.terrain import TerrainResult, derive_terrain
     from demassim.workflows.update.command import UpdateResult, update_model
     from demassim.workflows.volume.command import VolumeResult, measure_volume
 
@@ -135,7 +135,7 @@ _HOMES = {
     "workflows.resample": ("ResampleResult", "resample_model"),
     "workflows.sample": ("SampleResult", "sample_model"),
     "workflows.synth": ("SynthResult", "synth"),
-    "workflows.terrain.command": ("TerrainResult", "derive_terrain"),
+    "workflows.terrain": ("TerrainResult", "derive_terrain"),
     "workflows.update.command": ("UpdateResult", "update_model"),
     "workflows.volume.command": ("VolumeResult", "measure_volume"),
 }

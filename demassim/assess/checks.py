@@ -5,10 +5,11 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePath
-from typing import Any
 
 import numpy as np
 
+from demassim.assess.delivery import Delivery
+from demassim.assess.findings import Accuracy, Judged, LastUpdate
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.run import Run
@@ -28,7 +29,9 @@ class UnitCheck:
     of_model: bool
     of_reference: bool
 
-    def apply(self, run: Run, model: Raster, reference: Raster | Survey, z: FloatArray, errors: FloatArray) -> None:
+    def apply(
+        self, run: Run, model: Raster | Delivery, reference: Raster | Survey, z: FloatArray, errors: FloatArray
+    ) -> None:
         """`z` are the reference's heights, and `errors` the model's minus those."""
         known = np.flatnonzero(np.isfinite(errors))
         known = known[:: known.size // _MOST_POINTS + 1]
@@ -42,15 +45,15 @@ class UnitCheck:
             run.warnings.append(f"{found.cause}. It was used as it was read. If wrongly: {found.fix}")
 
 
-def _claim(file: Raster | Survey, flag: str, given: bool) -> Claim:
+def _claim(file: Raster | Delivery | Survey, flag: str, given: bool) -> Claim:
     return Claim(file.path, file.z_unit, file.z_unit_declared, horizontal_unit(file.crs), flag, given)
 
 
-def judge(run: Run, figures: dict[str, Any], sigma: float | None, tolerance: float | None) -> dict[str, Any]:
+def judge(run: Run, figures: Accuracy, sigma: float | None, tolerance: float | None) -> Judged | None:
     """The RMSE, with the checkpoints' own error `sigma` in quadrature, must not exceed the tolerance."""
     if tolerance is None:
-        return {"verdict": None, "judged": None}
-    rmse, bias = math.hypot(figures["rmse_m"], sigma or 0), figures["bias_m"]
+        return None
+    rmse, bias = math.hypot(figures.rmse_m, sigma or 0), figures.bias_m
     is_biased = abs(bias) > _BIAS_SHARE * tolerance
     if is_biased:
         run.warnings.append(
@@ -61,11 +64,10 @@ def judge(run: Run, figures: dict[str, Any], sigma: float | None, tolerance: flo
         run.warnings.append(
             f"the checkpoints' own error of {sigma:.3f} m is over half the tolerance, which is too poor to test it."
         )
-    judged = {"tolerance_m": tolerance, "count": figures["count"], "rmse_m": rmse, "bias_m": bias, "biased": is_biased}
-    return {"verdict": "pass" if rmse <= tolerance else "fail", "judged": judged}
+    return Judged(tolerance, figures.count, rmse, bias, is_biased)
 
 
-def last_update(run: Run, model: Raster, reference: Path) -> dict[str, Any] | None:
+def last_update(run: Run, model: Raster, reference: Path) -> LastUpdate | None:
     """What the model's tags say of the update that made it, if one did."""
     if "DEMASSIM_SURVEYS" not in model.tags:
         return None
@@ -78,4 +80,4 @@ def last_update(run: Run, model: Raster, reference: Path) -> dict[str, Any] | No
             f"{reference}: a file of this name went into the model's update. If it is the same one, "
             "it is no independent check, and these figures are too good."
         )
-    return {"model": model.tags.get("DEMASSIM_MODEL"), "surveys": surveys}
+    return LastUpdate(model.tags.get("DEMASSIM_MODEL"), surveys)

@@ -1,16 +1,17 @@
 """How densely a delivery covers the ground, and how well its flight lines agree where they overlap."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from demassim.assess.delivery import Delivery
+from demassim.assess.findings import Cloud, Overlap
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.robust import rms
+from demassim.heights.overview import Overview
 from demassim.io.point_files import PointChunk
 from demassim.points.flight_lines import find_parts
 from demassim.points.store import Points
-from demassim.report.assessment_maps import CloudLayers, Overview
 
 _LEAST_POINTS = 6
 # A line that only clips a patch would be extrapolated to its middle. In variances of its points' positions:
@@ -18,6 +19,13 @@ _FARTHEST_MIDDLE = 0.5
 # Over a ditch or a kerb, a plane depends on where the points fell. In a line's median scatter, and in metres:
 _ROUGHEST, _LEAST_SCATTER = 1.5, 0.01
 _STEEPEST = np.tan(np.radians(20))  # beyond this, an error of position passes for one of height
+
+
+class CloudLayers(NamedTuple):
+    """Ground points per m², and metres between the highest line and the lowest."""
+
+    density: FloatArray
+    steps: FloatArray
 
 
 class Coverage:
@@ -65,7 +73,7 @@ class Coverage:
         overview.add(window, heights, heights * np.nan)
         return overview
 
-    def findings(self) -> tuple[dict[str, Any], CloudLayers]:
+    def findings(self, max_gap: float) -> tuple[Cloud, CloudLayers]:
         density = np.where(self._counts, self._counts / self._delivery.map_cell**2, np.nan)
         levels = _levels(self._sums, self._keys % len(self._names))
         cells, lines = np.divmod(self._keys[np.isfinite(levels)], len(self._names))
@@ -74,21 +82,20 @@ class Coverage:
         steps, widest = levels[second] - levels[first], np.full(self._cells, np.nan)
         np.fmax.at(widest, cells[first], np.abs(steps))
         pairs = lines[first] * len(self._names) + lines[second]
-        overlaps = [
-            {"lines": [self._names[line] for line in divmod(pair, len(self._names))], "patches": own.size}
-            | {"median_m": np.median(own), "rms_m": rms(own)}
-            for pair in np.unique(pairs)
-            for own in [steps[pairs == pair]]
-        ]
-        found = {
-            "files": len(self._delivery.files),
-            "ground_points": self._delivery.count,
-            "density_per_m2": np.nanmedian(density),
-            "map_cell_m": self._delivery.map_cell,
-            "lines": len(self._names),
-            "line_rms_m": rms(steps) if steps.size else None,
-            "overlaps": overlaps,
-        }
+        overlaps = []
+        for pair in np.unique(pairs):
+            names, own = [self._names[line] for line in divmod(pair, len(self._names))], steps[pairs == pair]
+            overlaps.append(Overlap(names, own.size, float(np.median(own)), rms(own)))
+        found = Cloud(
+            files=len(self._delivery.files),
+            ground_points=self._delivery.count,
+            density_per_m2=float(np.nanmedian(density)),
+            map_cell_m=self._delivery.map_cell,
+            lines=len(self._names),
+            line_rms_m=rms(steps) if steps.size else None,
+            overlaps=overlaps,
+            max_gap_m=max_gap,
+        )
         return found, CloudLayers(density.reshape(self._shape), widest.reshape(self._shape))
 
     def _lines(self, source: IntArray, time: FloatArray) -> IntArray:

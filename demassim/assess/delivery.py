@@ -5,22 +5,22 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import rasterio
 from affine import Affine
 from scipy.spatial import KDTree
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
+from demassim.core.grid import Grid
 from demassim.core.notices import Option, spelled
 from demassim.core.run import Run
 from demassim.io.clouds.classes import class_table, ground_classes
 from demassim.io.clouds.reading import CloudSurvey
-from demassim.io.files.paths import CLOUD_SUFFIXES, first_bytes, is_glob, may_hold_heights
+from demassim.io.files.paths import CLOUD_SUFFIXES, is_glob, may_hold_heights
 from demassim.io.inputs import expand_paths
 from demassim.io.point_files import PointChunk, Selector, Survey
-from demassim.io.raster.rasters import Raster
-from demassim.io.reference.crs import horizontal_part, reproject
-from demassim.io.survey.surveys import open_survey
+from demassim.io.reference.crs import reproject
+from demassim.io.reference.frames import BareFrame
+from demassim.io.survey.surveys import is_cloud, open_survey
 
 _SAMPLE_POINTS, _NEIGHBOURS = 200_000, 12
 _MAP_CELLS, _SPACINGS_A_PATCH = 400, 5
@@ -29,7 +29,7 @@ _MAP_CELLS, _SPACINGS_A_PATCH = 400, 5
 def clouds_at(path: Path) -> list[Path]:
     """The clouds that a file, folder or glob stands for. With grids among them, it stands for those, and so none."""
     if path.is_file():
-        return [path] * (path.suffix.lower() in CLOUD_SUFFIXES or first_bytes(path, 4) == b"LASF")
+        return [path] * is_cloud(path)
     if not (path.is_dir() or is_glob(path)):
         return []
     try:
@@ -58,55 +58,51 @@ def no_ground(path: Path) -> InputError:
     )
 
 
-class Delivery(Raster):
-    """The clouds, with an empty raster over them: checkpoints are placed against it as against any model.
+class Delivery(BareFrame):
+    """The clouds, and a frame over them, in which checkpoints are placed as in any model's.
 
     Its cells are those of the maps. `sample_points` has rows of x, y, point source id and GPS time. `spacing` is
     that of the ground points, and `patch` the side of a square that holds enough for a plane, both in metres.
     """
 
     def __init__(self, path: Path, files: list[Path], z_unit: str | None, run: Run) -> None:
-        self._run, self._files, self._given_unit = run, files, z_unit
-        self.clouds = clouds = [open_survey(file, None, z_unit=z_unit) for file in files]
+        self._run, self.files = run, files
+        self.clouds = clouds = [open_survey(file, z_unit=z_unit) for file in files]
         first = next((cloud for cloud in clouds if cloud.crs is not None), clouds[0])
         self.sample_points, self.count, bounds = _first_look(path, clouds, first, run)
         middle = np.median(self.sample_points[:, :2], axis=0)
         step = 1e-5 if first.crs is not None and first.crs.is_geographic else 1.0
-        with Raster(_empty_grid(run.scratch / "unit.tif", first, middle, np.full(2, step), (1, 1))) as unit:
-            self._to_metres = unit.ground_matrix(0.5, 0.5) * [1, -1] / step
+        probe = BareFrame(path, _grid_at(middle, np.full(2, step), 1, 1), first.crs, first.z_unit)
+        to_metres = probe.ground_matrix(0.5, 0.5) * [1, -1] / step
         if first.crs is None:
-            self._to_metres *= first.xy_unit.metres
-        self._middle = middle
-        self.spacing = _spacing(self.in_metres(*self.sample_points[:, :2].T), self.count)
+            to_metres *= first.xy_unit.metres
+        self.spacing = _spacing((self.sample_points[:, :2] - middle) @ to_metres.T, self.count)
         self.patch = max(_SPACINGS_A_PATCH * self.spacing, 1.0)
-        metres_a_unit, sides = np.hypot(*self._to_metres), bounds[1] - bounds[0]
+        metres_a_unit, sides = np.hypot(*to_metres), bounds[1] - bounds[0]
         self.map_cell = max(self.patch, float((sides * metres_a_unit).max()) / _MAP_CELLS)
         cell = self.map_cell / metres_a_unit
         width, height = (int(cells) + 1 for cells in sides / cell)
         corner = np.array([bounds[0, 0], bounds[1, 1]])
-        super().__init__(_empty_grid(run.scratch / "delivery.tif", first, corner, cell, (height, width)))
-        self.path, self.crs, self.z_unit, self.z_unit_declared = path, first.crs, first.z_unit, first.z_unit_declared
+        super().__init__(path, _grid_at(corner, cell, height, width), first.crs, first.z_unit)
+        self.z_unit_declared, self._ground_matrix = first.z_unit_declared, to_metres * cell * [1, -1]
         if first.crs is None:
-            self.warn(f"it has no CRS, so the unit of its x and y was taken as the {first.xy_unit.name}.")
-
-    @property
-    def files(self) -> list[Path]:
-        return self._files
+            self.add_warnings(
+                [f"{path}: it has no CRS, so the unit of its x and y was taken as the {first.xy_unit.name}."]
+            )
 
     def cell_size(self) -> tuple[float, float]:
         """What a doubt about positions is held against. The maps' cells may be far coarser."""
         return self.patch, self.patch
 
-    def in_metres(self, x: FloatArray, y: FloatArray) -> FloatArray:
-        """Rows of (east, north) from its middle."""
-        return (np.column_stack([x, y]) - self._middle) @ self._to_metres.T
+    def ground_matrix(self, column: float, row: float) -> FloatArray:
+        """That in the middle of its points, everywhere."""
+        return self._ground_matrix
 
     def ground(self) -> Iterator[PointChunk]:
         """In the CRS and on the vertical datum of the first cloud that has them."""
-        with self._run.stage("ground", len(self._files)):
-            for file in self._files:
-                cloud = open_survey(file, self, z_unit=self._given_unit)
-                cloud.adopt_model_datum(None)
+        with self._run.stage("ground", len(self.files)):
+            for unplaced in self.clouds:
+                cloud = unplaced.placed_in(self)
                 yield from cloud.heights(select=ground_of(cloud, self._run))
                 self.add_warnings([spelled(warning, _own_flag) for warning in cloud.warnings])
                 self._run.notes += cloud.depth_notes
@@ -152,8 +148,5 @@ def _spacing(sample: FloatArray, count: int) -> float:
     return float(reach * math.sqrt(math.pi / neighbours * len(sample) / count))
 
 
-def _empty_grid(path: Path, like: Survey, corner: FloatArray, cell: FloatArray, shape: tuple[int, int]) -> Path:
-    crs = None if like.crs is None else horizontal_part(like.crs).to_wkt()
-    transform = Affine(cell[0], 0, corner[0], 0, -cell[1], corner[1])
-    with rasterio.open(path, "w", "GTiff", shape[1], shape[0], 1, crs, transform, "float32", np.nan):
-        return path
+def _grid_at(corner: FloatArray, cell: FloatArray, height: int, width: int) -> Grid:
+    return Grid(Affine(cell[0], 0, corner[0], 0, -cell[1], corner[1]), height, width)

@@ -2,25 +2,24 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from demassim.assess.accuracy import HeightErrors
 from demassim.assess.checks import UnitCheck
+from demassim.assess.findings import Findings, Horizontal, Volume
 from demassim.assess.shift import ShiftMap
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.run import Run
-from demassim.geostat.accuracy import HeightErrors
+from demassim.heights.overview import Overview, round_interval
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.resampling import GridPair
-from demassim.report.assessment_maps import Overview
 from demassim.surface.attributes import Shape
 from demassim.surface.displacement import Displacement, contour_pairs
 from demassim.surface.interpolation import Surface
 from demassim.surface.volumes import cut_and_fill
-from demassim.workflows.terrain.contours import round_interval
 
 _TILE_SIZE, _HALO = 512, 8
 _PATCHES_A_SIDE, _PATCH = 4, 4
@@ -43,8 +42,8 @@ def against_grid(
     interval: float | None,
     geoid: Path | None,
     units: UnitCheck,
-) -> tuple[dict[str, Any], FloatArray, Overview]:
-    """The report's findings, a sample of the errors, and a picture."""
+) -> tuple[Findings, FloatArray, Overview]:
+    """The findings, a sample of the errors, and a picture."""
     pair = GridPair(model, reference, method, geoid)
     window = pair.window
     apart = InputError(
@@ -71,14 +70,14 @@ def against_grid(
         raise apart
     units.apply(run, model, reference, overview.heights, overview.differences)
     with run.stage("shift"):
-        horizontal = {"contour_interval_m": interval} | displacement.statistics() | shifts.fit(run.notes)
-    if horizontal["mean_displacement_m"] is None:
+        horizontal = Horizontal(interval, **displacement.statistics(), **vars(shifts.fit(run.notes)))
+    if horizontal.mean_displacement_m is None:
         run.notes.append(f"no contours {interval:g} m apart match each other, so there is no mean displacement.")
-    if horizontal["shift_east_m"] is None:
+    if horizontal.shift_m is None:
         run.notes.append("no shift could be found: the ground is too even, or the grids are too unlike or far apart.")
     run.warnings += pair.warnings
-    volume = dict(zip(("area_m2", "cut_m3", "fill_m3"), totals, strict=True)) | {"net_m3": totals[2] - totals[1]}
-    findings = {"vertical": errors.statistics(), "volume": volume, "horizontal": horizontal}
+    area, cut, fill = totals.tolist()
+    findings = Findings(vertical=errors.statistics(), volume=Volume(area, cut, fill, fill - cut), horizontal=horizontal)
     return findings, errors.sample, overview
 
 

@@ -4,19 +4,16 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import repeat
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
+from demassim.assess.accuracy import HeightErrors
+from demassim.assess.findings import Group, Residual, Vertical
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import SettingsError
 from demassim.core.robust import nmad
-from demassim.geostat.accuracy import HeightErrors
-from demassim.io.csv_output import csv_file
 
-_COLUMNS = ("name", "group", "x", "y", "checkpoint_m", "model_m", "difference_m", "status", "vegetated", "blunder")
 _FALSE_ALARMS = 0.01  # the share of sets with normal errors in which a point is marked
 _NMAD_EFFICIENCY = 0.37  # it is as certain as a standard deviation from this share of the points
 _LEAST_BLUNDER, _LEAST_POINTS = 0.1, 4
@@ -57,23 +54,25 @@ class Residuals:
             marked[members] = likely_blunders(self.differences[members])
         return marked
 
-    def statistics(self, among: BoolArray) -> dict[str, Any] | None:
+    def statistics(self, among: BoolArray) -> Vertical | None:
         errors, members = HeightErrors(), among & self.used
         errors.add(self.differences[members], self.slopes[members])
         return errors.statistics() if errors.count else None
 
-    def by_group(self) -> list[dict[str, Any]]:
+    def by_group(self) -> list[Group]:
         groups, found = np.array(self.groups or []), []
         for name in dict.fromkeys(self.groups or []):
             if figures := self.statistics(members := groups == name):
-                found.append({"name": name, "vegetated": self.vegetated[members][0]} | figures)
+                found.append(Group(**vars(figures), name=name, vegetated=bool(self.vegetated[members][0])))
         return found
 
-    def listed(self) -> list[dict[str, Any]]:
+    def listed(self) -> list[Residual]:
         status = np.select([self.used, ~self.covered, np.isnan(self.z)], ["used", "outside", "no height"], "on a void")
-        groups, heights = self.groups or repeat(None, self.z.size), (self.z, self.model, self.differences)
-        rows = zip(self.names, groups, self.x, self.y, *heights, status, self.vegetated, self.blunders, strict=True)
-        return [dict(zip(_COLUMNS, row, strict=True)) for row in rows]
+        columns = self.x, self.y, self.z, self.model, self.differences, status, self.vegetated, self.blunders
+        rows = zip(
+            self.names, self.groups or repeat(None, self.z.size), *(each.tolist() for each in columns), strict=True
+        )
+        return [Residual(*row) for row in rows]
 
 
 def likely_blunders(differences: FloatArray) -> BoolArray:
@@ -98,13 +97,3 @@ def vegetated_among(groups: list[str], named: str | None) -> BoolArray:
                 f"--vegetated cannot be {unknown[0]!r}: give none, or some of {', '.join(list(known.values())[:30])}."
             )
     return np.array([group.casefold() in chosen for group in groups])
-
-
-def write_residuals(path: Path, listed: list[dict[str, Any]]) -> None:
-    def cell(key: str, value: Any) -> Any:
-        if isinstance(value, bool):
-            return "yes" if value else "no"
-        return f"{value:z.4f}" if key.endswith("_m") and value is not None else value
-
-    with csv_file(path, _COLUMNS) as table:
-        table.write([cell(key, value) for key, value in row.items()] for row in listed)

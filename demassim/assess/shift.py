@@ -1,10 +1,10 @@
 """A model's shift from a reference grid, overall and block by block."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from demassim.assess.findings import BlockShift, Shift
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.grid import Window
 from demassim.io.raster.resampling import GridPair
@@ -35,7 +35,7 @@ class ShiftMap:
         for part in tile.tiles(self._size):
             self._counts[part.row // self._size, part.column // self._size] += compared[part.within(tile)].sum()
 
-    def fit(self, notes: list[str]) -> dict[str, Any]:
+    def fit(self, notes: list[str]) -> Shift:
         windows = self._chosen()
         atlas, patches = self._read(windows)
         samples = Samples._make(np.concatenate(fields, axis=-1) for fields in zip(*patches, strict=True))
@@ -43,33 +43,31 @@ class ShiftMap:
         overall = samples._replace(block=samples.level) if len(patches) >= _PARTS**2 else samples
         whole = _overall_shift(atlas, overall.take(_thinned(samples.z.size, _POINTS)), notes)
         if whole is None or _may_be_chance(whole, max(atlas.cell, self._model_cell)):
-            names = "shift_east_m", "shift_north_m", "shift_m", "shift_azimuth_deg", "shift_sigma_m", "height_offset_m"
-            return dict.fromkeys(names) | {"shift_map": []}
+            return Shift(shift_map=[])
         differences, warp = misfits(atlas, samples, whole.amounts)
         warps = np.split(warp, np.cumsum([patch.z.size for patch in patches])[:-1])
         unwarped = [patch._replace(z=patch.z - own) for patch, own in zip(patches, warps, strict=True)]
         east, north = whole.amounts.tolist()
-        return {
-            "shift_east_m": east,
-            "shift_north_m": north,
-            "shift_m": math.hypot(east, north),
-            "shift_azimuth_deg": math.degrees(math.atan2(east, north)) % 360,
-            "shift_sigma_m": whole.shift_sigma,
-            "height_offset_m": float(np.nanmedian(differences)),
-            "shift_map": self._local_shifts(atlas, windows, unwarped, whole.amounts),
-        }
+        return Shift(
+            shift_east_m=east,
+            shift_north_m=north,
+            shift_m=math.hypot(east, north),
+            shift_azimuth_deg=math.degrees(math.atan2(east, north)) % 360,
+            shift_sigma_m=whole.shift_sigma,
+            height_offset_m=float(np.nanmedian(differences)),
+            shift_map=self._local_shifts(atlas, windows, unwarped, whole.amounts),
+        )
 
     def _local_shifts(
         self, atlas: Atlas, windows: list[Window], patches: list[Samples], start: FloatArray
-    ) -> list[dict[str, float]]:
+    ) -> list[BlockShift]:
         blocks = []
         for window, patch in zip(windows, patches, strict=True):
             own = fit_move(atlas, patch, start, warped=False)
             if isinstance(own, Move) and own.shift_sigma < _LOOSEST_CELLS * atlas.cell:
                 column, row = window.column + window.width / 2, window.row + window.height / 2
                 x, y = self._pair.reference.grid.transform @ (column, row)
-                place = {"x": x, "y": y, "column": column, "row": row}
-                blocks.append(place | {"east_m": own.amounts[0], "north_m": own.amounts[1], "sigma_m": own.shift_sigma})
+                blocks.append(BlockShift(x, y, column, row, own.amounts[0], own.amounts[1], own.shift_sigma))
         return blocks
 
     def _read(self, windows: list[Window]) -> tuple[Atlas, list[Samples]]:

@@ -100,7 +100,7 @@ def terrain(
 ) -> None:
     """Derive slope, aspect, curvature, normals, hillshade or contours."""
     with reporting(json, quiet, verbose) as console:
-        from demassim.workflows.terrain.command import derive_terrain
+        from demassim.workflows.terrain import derive_terrain
 
         result = derive_terrain(**arguments_of(context), progress=console)
         console.finish(asdict(result), result.summary(), result.warnings)

@@ -4,15 +4,15 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.geostat.kriging import Observations, Targets
+from demassim.geostat.tin import corner_weights
 
 
 def tin(observations: Observations, targets: Targets) -> FloatArray:
     """Linear heights in each target's triangle; the nearest height where it has no whole triangle."""
     corners = targets.neighbours[:, :3]
     east, north = observations.x[corners] - targets.x[:, None], observations.y[corners] - targets.y[:, None]
-    areas = np.roll(east, -1, 1) * np.roll(north, -2, 1) - np.roll(east, -2, 1) * np.roll(north, -1, 1)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        weights = areas / areas.sum(axis=1, keepdims=True)
+    weights = corner_weights(east, north)
+    with np.errstate(invalid="ignore"):
         linear = (weights * observations.height[corners]).sum(axis=1)
     inside = (corners >= 0).all(axis=1) & (weights > -1e-6).all(axis=1)
     closest = targets.neighbours[np.arange(len(corners)), _squared_distances(observations, targets).argmin(1)]

@@ -1,7 +1,8 @@
-"""A cloud or a table of points as a surface: the triangles between its points, tile by tile."""
+"""A cloud or a table of points as a surface: the TIN of its points, made only where it is read."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import lru_cache, reduce
 from pathlib import Path
 from typing import NamedTuple
@@ -12,10 +13,10 @@ from scipy.spatial import KDTree
 
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
-from demassim.geostat.mesh import triangulate
-from demassim.geostat.tin import corners_at
+from demassim.geostat.tin import Tin
 from demassim.heights.lattice import Lattice, window_around
-from demassim.heights.surfaces import TILE, Cells, read_by_tiles
+from demassim.heights.surfaces import TILE, Cells, Gridded, Spots, in_metres, read_by_tiles
+from demassim.io.reference.frames import Frame
 from demassim.points.store import Spill, SpillWriter
 
 _POINT = np.dtype([("column", "f8"), ("row", "f8"), ("z", "f8")])
@@ -24,6 +25,9 @@ _WIDE_SPACINGS, _WIDE_SPARSEST = 10.0, 2.0  # a gap is wide beyond so many usual
 _BRIDGED = 4.0  # times a wide gap
 _FINEST, _LEAST_CELLS = 100, 360_000  # few points get up to 100 cells between them, so that their kinks are followed
 _CACHED_TILES = 128
+# Nearest points alone could all lie on one scan line, or on one side of a gap.
+_SECTORS, _POINTS_A_SECTOR = 16, 12
+_ANY_CIRCLE = 1000  # times the longest side: so wide a circumcircle rules out no triangle that matters
 
 
 class Density(NamedTuple):
@@ -32,6 +36,11 @@ class Density(NamedTuple):
     spacing: float
     cell: float
     wide: float
+
+    @property
+    def max_gap(self) -> float:
+        """The widest gap that is bridged, unless the user says otherwise."""
+        return _BRIDGED * self.wide
 
     @classmethod
     def of(cls, east: FloatArray, north: FloatArray, count: int) -> "Density":
@@ -44,23 +53,80 @@ class Density(NamedTuple):
         return cls(float(usual), float(cell), float(max(_WIDE_SPACINGS * usual, _WIDE_SPARSEST * sparsest)))
 
 
-class PointHeights:
-    """`batches` are of x and y in the lattice's CRS, and z. Those beyond `wanted` are not kept."""
+@dataclass(frozen=True)
+class CloudHeights:
+    """`batches` streams the points, as rows of x and y in the frame's CRS, and z. Each reading goes through it once.
 
-    def __init__(
-        self,
-        batches: Iterable[FloatArray],
-        lattice: Lattice,
-        wanted: Window | None,
-        wide: float,
-        max_gap: float | None,
-        scratch: Path,
-    ) -> None:
-        self._wide, self._max_gap = wide, max_gap or _BRIDGED * wide
+    No gap wider than `max_gap` metres is bridged. At a position, that limits the sides of its triangle. On a lattice
+    it limits the circumcircle, on which all tiles agree, and cells in gaps wider than `wide` are marked.
+    """
+
+    batches: Callable[[], Iterable[FloatArray]]
+    frame: Frame
+    max_gap: float
+    scratch: Path
+    wide: float = math.inf
+
+    def at(self, x: FloatArray, y: FloatArray) -> Spots:
+        """Memory grows with the positions, not with the cloud."""
+        nearby = _Nearby(in_metres(self.frame, x, y).T, self.max_gap)
+        for batch in self.batches():
+            placed = batch[:, np.isfinite(batch).all(axis=0)]
+            nearby.add(in_metres(self.frame, placed[0], placed[1]).T, placed[2])
+        heights, slopes = np.reshape([_at_origin(points, self.max_gap) for points in nearby.around], (-1, 2)).T
+        return Spots(heights, slopes, self.frame.covers(x, y) | np.isfinite(heights))
+
+    def on(self, lattice: Lattice, wanted: Window | None = None) -> Gridded:
+        return _Stored(self, lattice, wanted)
+
+
+class _Nearby:
+    """The points `around` each of some places, as offsets from it. Positions are rows of (east, north) in metres."""
+
+    def __init__(self, places: FloatArray, reach: float) -> None:
+        self._places, self._reach = places, reach
+        self._known = np.flatnonzero(np.isfinite(places).all(axis=1))
+        self._tree = KDTree(places[self._known])
+        self.around = [np.empty((0, 3))] * len(places)
+
+    def add(self, positions: FloatArray, z: FloatArray) -> None:
+        near = np.isfinite(self._tree.query(positions, distance_upper_bound=self._reach)[0])
+        if not near.any():
+            return
+        points = np.column_stack([positions[near], z[near]])
+        tree = KDTree(points[:, :2], balanced_tree=False)
+        reached = np.isfinite(tree.query(self._places[self._known], distance_upper_bound=self._reach)[0])
+        for number in self._known[reached]:
+            place = self._places[number]
+            found = points[tree.query_ball_point(place, self._reach)] - [*place, 0]
+            self.around[number] = _nearest_by_sector(np.concatenate([self.around[number], found]))
+
+
+def _nearest_by_sector(points: FloatArray) -> FloatArray:
+    east, north, z = points.T
+    sectors = np.floor(np.arctan2(north, east) / (2 * np.pi) * _SECTORS) % _SECTORS
+    order = np.lexsort((z, np.hypot(east, north), sectors))
+    ranks = np.arange(order.size) - np.searchsorted(sectors[order], sectors[order])
+    return points[order[ranks < _POINTS_A_SECTOR]]
+
+
+def _at_origin(points: FloatArray, longest_side: float) -> tuple[float, float]:
+    """The height and the slope of the points' TIN."""
+    tin = Tin.of(points[:, 0], points[:, 1], points[:, 2], _ANY_CIRCLE * longest_side)
+    if tin is None or ((corners := tin.corners_at(np.zeros(1), np.zeros(1))).sides > longest_side).any():
+        return np.nan, np.nan
+    return corners.of(tin.z)[0], corners.slopes(tin.z)[0]
+
+
+class _Stored:
+    """A cloud in the point store, triangulated tile by tile. Points far beyond `wanted` are not kept."""
+
+    def __init__(self, cloud: CloudHeights, lattice: Lattice, wanted: Window | None) -> None:
+        self._wide, self._max_gap = cloud.wide, cloud.max_gap
         self._cell = np.linalg.norm(lattice.to_ground(wanted or lattice.grid.window), axis=0)
         self._halo = math.ceil(self._max_gap / self._cell.min())
-        writer, reach, windows = SpillWriter(scratch), wanted and wanted.grown(self._halo), []
-        for x, y, z in batches:
+        writer, reach, windows = SpillWriter(cloud.scratch), wanted and wanted.grown(self._halo), []
+        for x, y, z in cloud.batches():
             column, row = lattice.grid.to_cells(x, y)
             kept = np.isfinite(column + row + z)
             if reach:
@@ -90,18 +156,15 @@ class PointHeights:
         points = self._spill.read(self._spill.buckets_in(near.intersection(self.window)))
         column, row = points["column"] - tile.column, points["row"] - tile.row
         kept = np.maximum(np.abs(column - TILE / 2), np.abs(row - TILE / 2)) <= TILE / 2 + self._halo
-        # Points at one place count as their mean.
-        places, owners = np.unique(column[kept] + 1j * row[kept], return_inverse=True)
-        if places.size < 3:
+        tin = Tin.of(column[kept] * self._cell[0], row[kept] * self._cell[1], points["z"][kept], self._max_gap)
+        if tin is None:
             return None
-        z = np.bincount(owners, points["z"][kept]) / np.bincount(owners)
-        x, y = places.real * self._cell[0], places.imag * self._cell[1]
         down, across = (np.indices(tile.shape).reshape(2, -1) + 0.5) * self._cell[::-1, None]
-        corners = corners_at(triangulate(x, y, self._max_gap), across, down)
+        corners = tin.corners_at(across, down)
         layers = np.zeros((3, down.size))
-        layers[0], layers[2, corners.inside] = corners.of(z), corners.widths > self._wide
-        half = np.random.default_rng(0).random(z.size) < 0.5
+        layers[0], layers[2, corners.inside] = corners.of(tin.z), corners.widths > self._wide
+        half = np.random.default_rng(0).random(tin.z.size) < 0.5
         if half.sum() >= 3:
-            coarse = corners_at(triangulate(x[half], y[half], self._max_gap), across, down).of(z[half])
-            layers[1] = np.nan_to_num(layers[0] - coarse)
+            coarse = Tin(tin.x[half], tin.y[half], tin.z[half], self._max_gap)
+            layers[1] = np.nan_to_num(layers[0] - coarse.heights_at(across, down))
         return layers.reshape(3, *tile.shape)

@@ -12,27 +12,27 @@ from scipy import ndimage
 
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Grid, Window
-from demassim.io.raster.rasters import Raster
+from demassim.io.reference.frames import Frame
 from demassim.io.reference.ground_scale import GroundScale
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """`grid` is in the CRS of `model`, and runs on beyond it. Polygons are held in its columns and rows."""
+    """`grid` is in the CRS of `frame`, and runs on beyond it. Polygons are held in its columns and rows."""
 
-    model: Raster
+    frame: Frame
     grid: Grid
 
     @classmethod
-    def of(cls, model: Raster, step: float = 1.0) -> "Lattice":
-        """With cells `step` times the model's."""
-        own = model.grid
+    def of(cls, frame: Frame, step: float = 1.0) -> "Lattice":
+        """With cells `step` times the frame's."""
+        own = frame.grid
         size = (math.ceil(side / step - 1e-6) for side in own.window.shape)
-        return cls(model, own if step == 1 else Grid(own.transform @ Affine.scale(step), *size))
+        return cls(frame, own if step == 1 else Grid(own.transform @ Affine.scale(step), *size))
 
     @cached_property
     def _scale(self) -> GroundScale:
-        return GroundScale(self.grid, self.model.crs)
+        return GroundScale(self.grid, self.frame.crs)
 
     def areas(self, window: Window) -> FloatArray:
         return np.broadcast_to(self._scale.areas(window), window.shape)

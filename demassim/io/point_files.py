@@ -1,5 +1,6 @@
 """What all files of points share: their chunks, and where their points are, in which units."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -25,6 +26,7 @@ from demassim.io.reference.crs import (
     usual_z_unit,
     vertical_unit,
 )
+from demassim.io.reference.frames import Frame
 from demassim.io.reference.units import METRE, Unit, parse_z_unit
 from demassim.io.reference.vertical_systems import with_heights
 
@@ -39,7 +41,7 @@ _DATED_POINTS, _DAY = 4096, 86_400
 class PointChunk:
     """Some points of a survey, in the file's order.
 
-    `x` and `y` are in the model's CRS, and NaN where they could not be transformed. `z` and `noise` are
+    `x` and `y` are in the CRS of the survey's frame, and NaN where they could not be transformed. `z` and `noise` are
     metres. `time` is NaN where the file has none, and so is `noise` where it is missing or negative.
     `several_returns` says that some pulse gave more than one, as only lidar does.
     """
@@ -99,10 +101,13 @@ class Declared:
 
 
 class PointFile:
-    """A file of points, with its CRS and units settled against a model. It holds nothing open, and can be pickled."""
+    """A file of points, with its CRS and units settled in a frame, or by itself.
+
+    It holds nothing open, and can be pickled.
+    """
 
     def __init__(
-        self, path: Path, model: Raster | None, declared: Declared, crs: str | None, z_unit: str | None
+        self, path: Path, model: Frame | None, declared: Declared, crs: str | None, z_unit: str | None
     ) -> None:
         self.path = path
         self._model = model
@@ -160,7 +165,7 @@ class PointFile:
                 )
             )
 
-    def _check_against(self, model: Raster, crs: CRS) -> None:
+    def _check_against(self, model: Frame, crs: CRS) -> None:
         if not is_on_earth(model.crs):
             if not self.xy_unit.agrees_with(horizontal_unit(model.crs)):
                 raise InputError(
@@ -201,14 +206,25 @@ class PointFile:
 
 
 class Survey(PointFile, ABC):
-    """A file of new heights."""
+    """A file of new heights. Its points come in its own CRS, until it is `placed_in` a frame."""
 
     kind: Literal["cloud", "grid", "table"]
     count: int
     nodata: float | None = None
     days_seen: set[float] | None = None
     """What `days` gives, once it is known. Reading the file to its end settles it."""
+    open_in: Callable[[Frame], "Survey"]
+    """Opens the same file with the same options in a frame. Whoever opens a survey sets it."""
     _datum_shift: DatumShift | None = None
+
+    def placed_in(self, frame: Frame, geoid: Path | None = None) -> "Survey":
+        """The same survey in a frame's CRS, with `heights` on its vertical datum. This one stays as it is.
+
+        The header is read again, since what the file leaves unsaid is now taken from the frame.
+        """
+        placed = self.open_in(frame)
+        placed.adopt_model_datum(geoid)
+        return placed
 
     @abstractmethod
     def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
@@ -261,17 +277,16 @@ class Survey(PointFile, ABC):
 
     def heights(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
         """As `chunks`, but on the model's vertical datum. Off the model, z is NaN where that fails."""
-        model_in_doubt = self._model is not None and self._model.may_hold_depths
+        in_doubt = self._model if isinstance(self._model, Raster) and self._model.may_hold_depths else None
         for chunk in self.chunks(size, select):
-            if model_in_doubt and self._model is not None:
-                model_in_doubt = not _holds_heights(self._model, chunk)
+            if in_doubt is not None and _holds_heights(in_doubt, chunk):
+                in_doubt = None
             if self._datum_shift is None or self._model is None:
                 yield chunk
                 continue
-            z, grid = self._datum_shift.convert(chunk.x, chunk.y, chunk.z), self._model.grid
+            z = self._datum_shift.convert(chunk.x, chunk.y, chunk.z)
             lost = np.isnan(z) & np.isfinite(chunk.z)
-            column, row = grid.to_cells(chunk.x[lost], chunk.y[lost])
-            if ((column >= 0) & (column <= grid.width) & (row >= 0) & (row <= grid.height)).any():
+            if self._model.covers(chunk.x[lost], chunk.y[lost]).any():
                 raise InputError(f"{self.path}: {self._datum_shift.failure}")
             yield replace(chunk, z=z)
 
@@ -293,3 +308,11 @@ def _holds_heights(model: Raster, chunk: PointChunk) -> bool:
             "If it holds heights already, only correct its CRS, as with rio edit-info --crs."
         )
     return bool(values.size)
+
+
+def without_heights(path: str | os.PathLike[str], noun: str, count: int, outside: int, on_voids: int) -> list[str]:
+    """The warning about points that get no height from a model, if one is due."""
+    if outside == count:
+        return [f"{path}: all of its {noun} lie outside the model. Check its CRS and axes, or pass --crs."]
+    sentence = f"{path}: of {count:,} {noun}, {outside:,} lie outside the model and {on_voids:,} on voids."
+    return [f"{sentence} They have no height."] if outside + on_voids else []

@@ -25,7 +25,7 @@ from demassim.io.raster.output import check_creation_options
 from demassim.roads.settings import DrapeSettings
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.update.settings import UpdateSettings
-from demassim.workflows.terrain.command import check_terrain_options
+from demassim.workflows.terrain import check_terrain_options
 
 Item = TypeVar("Item")
 # dateutil takes 2026-04-11-12 for noon, and GMT+2 for a zone west of Greenwich.

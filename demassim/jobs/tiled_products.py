@@ -39,7 +39,7 @@ from demassim.jobs.tiled_state import (
 from demassim.surface.interpolation import HALO
 from demassim.workflows.naming import beside
 from demassim.workflows.running import running
-from demassim.workflows.terrain.command import TILE_SIZE, Attribute
+from demassim.workflows.terrain import TILE_SIZE, Attribute
 from demassim.workflows.update.layers import SHARED_BAND
 from demassim.workflows.update.memory import old_sigma_of
 from demassim.workflows.update.outputs import tile_index

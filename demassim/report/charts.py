@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from demassim.core.arrays import FloatArray
 from demassim.core.robust import nmad
-from demassim.report.round_numbers import ticks
+from demassim.core.round_numbers import ticks
 
 Colour = Literal["blue", "orange", "grey"]
 _LEFT, _RIGHT, _TOP, _BOTTOM = 60, 16, 8, 42

@@ -10,8 +10,9 @@ from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Grid, Window
+from demassim.core.round_numbers import round_down, ticks
+from demassim.heights.overview import Overview
 from demassim.io.reference.crs import horizontal_unit
-from demassim.report.round_numbers import round_down, ticks
 
 _MOST_STEPS = 4, 6  # the second, if the first gives one tick
 _CORNER = 0.05  # the share of an edge, at each end, where a label would stick out
@@ -131,3 +132,9 @@ def _label(value: float, text: str, angle: str | None) -> str:
     value = (value + 180) % 360 - 180
     side = ("WE" if angle == "x" else "SN")[value > 0] * (round(value, 9) % 180 != 0)
     return f"{abs(value):.{len(text.partition('.')[2])}f}°{side}"
+
+
+def frame_of(overview: Overview, grid: Grid, crs: CRS | None) -> MapFrame:
+    """With coordinates. `grid` is the one that the overview's window is of."""
+    frame = MapFrame.of(overview.to_ground / overview.cell, overview.pixel, overview.shape)
+    return with_coordinates(frame, grid, overview.window, crs, overview.steps)

@@ -10,8 +10,8 @@ import numpy as np
 from PIL import Image
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.round_numbers import ladder, round_down
 from demassim.report.map_frame import MapFrame
-from demassim.report.round_numbers import ladder, round_down
 
 BLANK, OUTLINE = "#c9ccd1", "#14181d"
 # Both ramps keep their order for colour-blind readers.

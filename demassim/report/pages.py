@@ -1,14 +1,11 @@
 """Templates as self-contained HTML pages, with every value escaped."""
 
-from contextlib import suppress
 from functools import cache
 from pathlib import PurePath
 from typing import Any
 
-from jinja2 import Environment, FileSystemBytecodeCache, PackageLoader, StrictUndefined
-from jinja2.bccache import Bucket
+from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from demassim.core.version import __version__
 from demassim.report.map_images import BLANK, data_url
 from demassim.report.volume_table import decimals_for
 
@@ -43,14 +40,6 @@ def setting(value: Any) -> str:
     return "not set" if value is None else str(value)
 
 
-class _TemplateCache(FileSystemBytecodeCache):
-    """Compiling the templates takes longer than drawing the page. A cache that cannot be written only costs time."""
-
-    def dump_bytecode(self, bucket: Bucket) -> None:
-        with suppress(OSError):
-            super().dump_bytecode(bucket)
-
-
 @cache
 def _environment() -> Environment:
     environment = Environment(
@@ -61,8 +50,6 @@ def _environment() -> Environment:
         lstrip_blocks=True,
         optimized=False,
     )
-    with suppress(OSError, RuntimeError):  # no private temporary folder to be had
-        environment.bytecode_cache = _TemplateCache(pattern=f"demassim-{__version__}-%s.cache")
     environment.globals["BLANK"] = BLANK
     environment.filters.update(
         number=number,

@@ -1,7 +1,7 @@
 """Profiles as charts on one HTML page."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 from pyproj import CRS
@@ -14,6 +14,20 @@ from demassim.surface.sight import Sight
 
 MOST_CHARTS = 50
 _SIZE, _COLUMNS = (900, 280), 1000
+
+
+class ProfileLine(TypedDict):
+    """One line, in the model's CRS. The last three are there only for a line of sight. What is not known is None."""
+
+    line: int
+    length_m: float
+    ascent_m: float | None
+    descent_m: float | None
+    start: list[float]
+    end: list[float]
+    end_visible: NotRequired[bool | None]
+    least_clearance_m: NotRequired[float | None]
+    first_obstacle_m: NotRequired[float | None]
 
 
 def profile_chart(number: int, distances: FloatArray, heights: FloatArray, view: Sight | None) -> Chart:
@@ -34,12 +48,12 @@ def profile_chart(number: int, distances: FloatArray, heights: FloatArray, view:
 def profile_page(
     model: Path,
     source: Path,
-    lines: list[dict[str, Any]],
+    lines: list[ProfileLine],
     charts: list[Chart],
     sight: dict[str, float] | None,
     warnings: list[str],
-    provenance: dict[str, Any] | None = None,
-    crs: CRS | None = None,
+    provenance: dict[str, Any],
+    crs: CRS | None,
 ) -> str:
     values = {"lines": lines, "charts": charts, "sight": sight, "warnings": warnings, "notes": []}
     placing = {"provenance": provenance, "crs": crs and crs.name, "places": 6 if crs and crs.is_geographic else 2}

@@ -9,12 +9,12 @@ from PIL import Image, ImageChops, ImageDraw
 
 from demassim.core.grid import Window
 from demassim.heights.lattice import box_of, window_around
-from demassim.heights.surfaces import TILE
-from demassim.report.map_frame import MapFrame, with_coordinates
+from demassim.heights.overview import Overview, Thinned
+from demassim.heights.surfaces import TILE, Level
+from demassim.report.map_frame import frame_of
 from demassim.report.map_images import OUTLINE, change_classes, classed_map, hillshade, relief_exaggeration
-from demassim.report.maps import Thinned
 from demassim.report.pages import render_page
-from demassim.report.volume_table import base_in_words
+from demassim.report.volume_table import VolumeReport
 from demassim.volume.table import Volumes
 
 _MARGIN = 0.12
@@ -22,17 +22,14 @@ _SIDE_PIXELS = 1100
 _VOID = "#f3ecc9"
 
 
-def volume_page(report: dict[str, Any], volumes: Volumes) -> str:
+def volume_page(report: VolumeReport, volumes: Volumes) -> str:
     lattice = volumes.setting.lattice
     drawn = [polygon for own in volumes.parts for polygon, found in own if found.measured]
     window = reduce(Window.union, map(window_around, drawn))
     margin = int(_MARGIN * max(window.shape)) + 2
     window = window.grown(margin).intersection(volumes.setting.window.grown(2))
-    to_ground = lattice.to_ground(window)
-    cell = np.hypot(*to_ground)
-    thinned = Thinned(window, (float(cell[0]), float(cell[1])))
-    frame = MapFrame.of(to_ground / cell, thinned.pixel, thinned.shape)
-    frame = with_coordinates(frame, lattice.grid, window, lattice.model.crs, thinned.steps)
+    thinned = Overview(window, lattice.to_ground(window))
+    frame, cell = frame_of(thinned, lattice.grid, lattice.frame.crs), thinned.cell
 
     def place(column: float, row: float) -> tuple[float, float]:
         return frame.place((column - window.column) * cell[0], (row - window.row) * cell[1])
@@ -58,7 +55,7 @@ def volume_page(report: dict[str, Any], volumes: Volumes) -> str:
     shown = [shapely.intersection(shapely.MultiPolygon(own), box_of(window)) for own in volumes.outlines]
     markers = [None if each.is_empty else place(*each.representative_point().coords[0]) for each in shown]
     values = {"frame": frame, "image": image, "map_classes": classes, "markers": markers, "void_colour": _VOID}
-    return render_page("volume.html", **report, **values, base=base_in_words(report["inputs"]["base"]))
+    return render_page("volume.html", **report.as_plain(), **values, base=report.inputs.base_in_words)
 
 
 def _sampled(volumes: Volumes, thinned: Thinned) -> tuple[Any, Any, Any]:
@@ -76,7 +73,7 @@ def _sampled(volumes: Volumes, thinned: Thinned) -> tuple[Any, Any, Any]:
     for polygon, found in (part for own in volumes.parts for part in own if part[1].measured):
         near = thinned.shared_with(window_around(polygon).intersection(window))[0]
         inside = shapely.contains_xy(polygon, columns[near], rows[near])
-        level = setting.base if isinstance(setting.base, float) else 0.0
+        level = setting.base.height if isinstance(setting.base, Level) else 0.0
         floor = found.rim.floor_at(columns[near][inside], rows[near][inside]) if found.rim else level
         shown[near][inside] = (heights[near] - below[near])[inside] - floor
     return heights, below, shown

@@ -1,6 +1,11 @@
-"""Volumes as a table for the terminal."""
+"""The report of `volume`, and its table for the terminal."""
 
+from dataclasses import dataclass
 from typing import Any
+
+from demassim.core.version import __version__
+from demassim.report.as_json import plain
+from demassim.volume.table import VolumeTable
 
 _COLUMNS = {
     "area_m2": "Area, m²",
@@ -15,24 +20,46 @@ _COLUMNS = {
 _SMALL = 1000.0  # m³: where no zone holds more, tenths are shown
 
 
-def base_in_words(base: Any) -> str:
-    names = {"rim": "each zone’s own rim", "plane": "a plane fitted to each zone’s rim"}
-    return f"the height {base:g} m" if isinstance(base, float) else names.get(base, base)
+@dataclass(frozen=True)
+class VolumeInputs:
+    """`base` is a path, a height in metres, "rim" or "plane". `cell_m` is the size of the cells measured on."""
+
+    surface: str
+    base: str | float
+    zones: str | None
+    density_t_m3: float | None
+    cell_m: float
+
+    @property
+    def base_in_words(self) -> str:
+        names = {"rim": "each zone’s own rim", "plane": "a plane fitted to each zone’s rim"}
+        return names.get(self.base, self.base) if isinstance(self.base, str) else f"the height {self.base:g} m"
+
+
+@dataclass(frozen=True)
+class VolumeReport:
+    provenance: dict[str, Any]
+    inputs: VolumeInputs
+    table: VolumeTable
+    warnings: list[str]
+    notes: list[str]
+
+    def as_plain(self) -> dict[str, Any]:
+        head = {"version": __version__, "provenance": self.provenance, "inputs": self.inputs}
+        return plain(head | self.table.describe() | {"warnings": self.warnings, "notes": self.notes})
+
+    def summary(self) -> list[str]:
+        return [f"{self.inputs.surface} above {self.inputs.base_in_words}:", *volume_lines(self.table)]
 
 
 def decimals_for(zones: list[dict[str, Any]]) -> int:
     return int(max(abs(zone["net_m3"] or 0) for zone in zones) < _SMALL)
 
 
-def summarise_volumes(report: dict[str, Any]) -> list[str]:
-    inputs = report["inputs"]
-    return [f"{inputs['surface']} above {base_in_words(inputs['base'])}:", *volume_lines(report)]
-
-
-def volume_lines(volumes: dict[str, Any]) -> list[str]:
-    zones, places = volumes["zones"], decimals_for(volumes["zones"])
-    rows = zones + [{"name": "Total"} | volumes["total"]] * (len(zones) > 1)
-    shown = [key for key in _COLUMNS if key in rows[0] and (key != "void_m2" or round(rows[-1][key], places))]
+def volume_lines(table: VolumeTable) -> list[str]:
+    zones = table.rows()
+    rows, places = zones + [{"name": "Total"} | table.total.row(table.density)] * (len(zones) > 1), decimals_for(zones)
+    shown = [key for key in _COLUMNS if key in rows[0] and (key != "void_m2" or round(table.total.void_m2, places))]
     cells = [["Zone", *(_COLUMNS[key] for key in shown)]]
     cells += [[row["name"], *(_cell(key, row[key], places) for key in shown)] for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))

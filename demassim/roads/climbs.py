@@ -1,7 +1,7 @@
 """What links climb, and Cooper's measures of how wrong that is."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from pyproj import CRS
@@ -38,22 +38,50 @@ def climbs_of(lines: Lines, heights: FloatArray, crs: CRS | None, links: IntArra
     return Climbs(no_line + length, no_line + ascent, no_line + descent, steepest + no_line + 0 * ascent)
 
 
-def climb_errors(true: FloatArray, found: FloatArray, lengths: FloatArray) -> dict[str, Any]:
+class Misses(TypedDict):
+    rmse_m: float
+    rmse_per_length: float
+    mean_absolute_m: float
+    lowest_m: float
+    highest_m: float
+
+
+class Regression(Misses):
+    """True climb as `intercept_m` plus `slope` times the found one, and what that still misses."""
+
+    intercept_m: float
+    slope: float
+    slope_sigma: float
+
+
+class ClimbErrors(Misses):
+    regression: Regression | None
+
+
+class Comparison(TypedDict):
+    """The errors of the plain drape and of the Bayesian one, on the `links` that match a surveyed line."""
+
+    links: int
+    plain: ClimbErrors
+    bayes: ClimbErrors
+
+
+def climb_errors(true: FloatArray, found: FloatArray, lengths: FloatArray) -> ClimbErrors:
     """Errors are true minus found, so the lowest is the most overstated link. The regression is the paper's (18)."""
-    design, regression = np.c_[np.ones(found.size), found], None
+    design = np.c_[np.ones(found.size), found]
+    regression: Regression | None = None
     if found.size > 2 and np.ptp(found) > 1e-9:
         solver = np.linalg.pinv(design)
         intercept, slope = solver @ true
         residuals, leverages = true - intercept - slope * found, np.einsum("ij,ji->i", design, solver)
         # HC3, since longer links have larger errors.
         slope_sigma = np.linalg.norm(solver[1] * residuals / np.maximum(1 - leverages, 1e-9))
-        regression = {"intercept_m": intercept, "slope": slope, "slope_sigma": slope_sigma} | _measures(
-            residuals, lengths
-        )
-    return _measures(true - found, lengths) | {"regression": regression}
+        misses = _measures(residuals, lengths)
+        regression = {"intercept_m": intercept, "slope": slope, "slope_sigma": float(slope_sigma), **misses}
+    return {**_measures(true - found, lengths), "regression": regression}
 
 
-def _measures(errors: FloatArray, lengths: FloatArray) -> dict[str, Any]:
+def _measures(errors: FloatArray, lengths: FloatArray) -> Misses:
     return {
         "rmse_m": rms(errors),
         "rmse_per_length": rms(errors) / lengths.mean(),

@@ -13,12 +13,12 @@ from demassim.core.arrays import FloatArray
 from demassim.core.executors import stop_if_abandoned
 from demassim.core.grid import Window
 from demassim.heights.lattice import Lattice, box_of, shares_in, window_around
-from demassim.heights.surfaces import TILE, Cells, Heights
+from demassim.heights.surfaces import TILE, Cells, Gridded, Level
 from demassim.volume import errors
 from demassim.volume.rims import Rim
 
 _PIXELS = 320
-Base = Heights | float | Literal["rim", "plane"]
+Base = Gridded | Literal["rim", "plane"]
 SURROUNDINGS = 1024  # cells, at most
 _LEAST_SURROUNDINGS = 32
 _LEAST_RIM = 0.5
@@ -74,15 +74,16 @@ class Setting:
     """`zones` is a tree of all polygons, in cells. With `whole`, there is one, and it stands for all the overlap."""
 
     lattice: Lattice
-    surface: Heights
+    surface: Gridded
     base: Base
     zones: Any
     whole: bool = False
     spacing: float = 1.0  # in cells, between the surface's points
 
     @property
-    def other(self) -> Heights | None:
-        return None if isinstance(self.base, float | str) else self.base
+    def other(self) -> Gridded | None:
+        """The base, if it was measured too, and so has errors of its own."""
+        return None if isinstance(self.base, Level | str) else self.base
 
     @property
     def window(self) -> Window:
@@ -151,7 +152,7 @@ def _add_tile(setting: Setting, polygon: Any, tile: Window, picture: Picture, fo
     areas = np.zeros(wide.shape)
     areas[core] = (shares * cell_areas * np.isfinite(heights))[core]
     rows, columns = inside = np.nonzero(areas)
-    above = heights[inside] - (setting.base if isinstance(setting.base, float) else 0.0)
+    above = heights[inside] - (setting.base.read(wide).height[inside] if isinstance(setting.base, Level) else 0.0)
     if found.rim and above.size:
         above -= found.rim.floor_at(columns + wide.column + 0.5, rows + wide.row + 0.5, areas[inside])
 

@@ -9,9 +9,8 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from demassim.core.arrays import FloatArray
-from demassim.geostat.mesh import triangulate
-from demassim.geostat.tin import corners_at
-from demassim.heights.surfaces import Heights, heights_at
+from demassim.geostat.tin import Tin
+from demassim.heights.surfaces import Gridded, heights_at
 
 _FEWEST, _MOST = 32, 4000  # points on a rim, which are otherwise a cell apart
 _CLEAR = 1.5  # spacings: from this far off, nothing beyond the outline bears on a height
@@ -26,7 +25,7 @@ class Rim:
     The surface's own cells or points lie `spacing` cells apart.
     """
 
-    def __init__(self, polygon: Any, surface: Heights, spacing: float, plane: bool) -> None:
+    def __init__(self, polygon: Any, surface: Gridded, spacing: float, plane: bool) -> None:
         ring = polygon.exterior
         count = int(np.clip(math.ceil(ring.length), _FEWEST, _MOST))
         places = shapely.get_coordinates(
@@ -41,7 +40,8 @@ class Rim:
         self._moments, self._weights = np.zeros(3), np.zeros(self.heights.size)
         self._distinct = np.unique((self.places @ [1, 1j]).round(6), return_index=True)[1]
         own = self.places[self._distinct] - self._middle
-        self._mesh = None if plane or len(own) < 3 else triangulate(own[:, 0], own[:, 1], 10 * ring.length)
+        misfits = self.misfits[self._distinct]
+        self._tin = None if plane or len(own) < 3 else Tin(own[:, 0], own[:, 1], misfits, 10 * ring.length)
         self._nearest = KDTree(own)
 
     @property
@@ -54,9 +54,9 @@ class Rim:
         terms, areas = self._terms(column, row), 0 * column if areas is None else areas
         self._moments += areas @ terms
         floor = terms @ (self._fit @ self.heights)
-        if self._mesh is None:
+        if self._tin is None:
             return floor
-        corners = corners_at(self._mesh, terms[:, 1].copy(), terms[:, 2].copy())
+        corners = self._tin.corners_at(terms[:, 1], terms[:, 2])
         points, weights = np.zeros((column.size, 3), np.int64), np.full((column.size, 3), 1 / 3)
         points[corners.inside], weights[corners.inside] = corners.points, corners.weights
         points[~corners.inside] = self._nearest.query(terms[~corners.inside, 1:])[1][:, None]
@@ -68,7 +68,7 @@ class Rim:
         return np.column_stack([np.ones(column.size), column - self._middle[0], row - self._middle[1]])
 
 
-def _heights_on(places: FloatArray, surface: Heights, spacing: float) -> FloatArray:
+def _heights_on(places: FloatArray, surface: Gridded, spacing: float) -> FloatArray:
     """Cells round off the kink at a heap's toe, and would lift the whole floor.
 
     So the slopes on both sides are continued to the outline. Where both miss it alike, they are believed.

@@ -1,7 +1,7 @@
-"""The volumes of all zones, as plain data, with what a user should know of them."""
+"""The volumes of all zones, as a table, with what a user should know of them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from affine import Affine
 from demassim.core.executors import Threads
 from demassim.core.run import Run
 from demassim.heights.lattice import Lattice, box_of
-from demassim.heights.surfaces import TILE, Heights
+from demassim.heights.surfaces import TILE, Gridded
 from demassim.io.vector.zones import Zone
 from demassim.volume.measuring import Base, Measure, Setting, measure
 
@@ -20,6 +20,51 @@ WHOLE = "whole overlap"
 _NOTABLE = 0.001  # of a zone's area: less than this is not warned of
 _OFFSET_SIGMAS, _LEAST_OFFSET = 3.0, 0.02  # m
 _MOST_WARNINGS = 10
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Of one zone, or of all. `covered` is the share of its area with heights. Where that is 0, it has no volumes."""
+
+    area_m2: float
+    covered: float
+    cut_m3: float | None
+    fill_m3: float | None
+    net_m3: float | None
+    net_sigma_m3: float | None
+    void_m2: float
+    bridged_m2: float
+    sigma_from: str | None
+
+    def row(self, density: float | None) -> dict[str, Any]:
+        """As plain data. A `density` in t/m³ adds tonnes after the volumes."""
+        row = asdict(self)
+        last = {key: row.pop(key) for key in ("void_m2", "bridged_m2", "sigma_from")}
+        if density is not None:
+            for key, volume in (("net_t", self.net_m3), ("net_sigma_t", self.net_sigma_m3)):
+                row[key] = None if volume is None else density * volume
+        return row | last
+
+
+@dataclass(frozen=True)
+class VolumeTable:
+    """The zones in their file's order, each with its name. `density` is in t/m³."""
+
+    zones: list[tuple[str, Figures]]
+    total: Figures
+    density: float | None = None
+
+    @classmethod
+    def of_rows(cls, zones: list[dict[str, Any]], total: dict[str, Any]) -> "VolumeTable":
+        """From what `describe` gave, without the tonnes."""
+        *each, whole = (Figures(*(row[field.name] for field in fields(Figures))) for row in [*zones, total])
+        return cls([(zone["name"], figures) for zone, figures in zip(zones, each, strict=True)], whole)
+
+    def rows(self) -> list[dict[str, Any]]:
+        return [{"name": name} | figures.row(self.density) for name, figures in self.zones]
+
+    def describe(self) -> dict[str, Any]:
+        return {"zones": self.rows(), "total": self.total.row(self.density)}
 
 
 @dataclass(frozen=True)
@@ -38,12 +83,9 @@ class Volumes:
     def outlines(self) -> list[list[Any]]:
         return [[polygon for polygon, _ in own] for own in self.parts]
 
-    def describe(self, density: float | None = None) -> dict[str, Any]:
-        zones = [
-            {"name": name} | _figures([found for _, found in own], density)
-            for name, own in zip(self.names, self.parts, strict=True)
-        ]
-        return {"zones": zones, "total": _figures(self.measures, density)}
+    def table(self, density: float | None = None) -> VolumeTable:
+        figures = [_figures([found for _, found in own]) for own in self.parts]
+        return VolumeTable(list(zip(self.names, figures, strict=True)), _figures(self.measures), density)
 
     def warnings(self, source: str) -> list[str]:
         said = [
@@ -75,7 +117,7 @@ class Volumes:
 
 
 def measure_zones(
-    lattice: Lattice, surface: Heights, base: Base, zones: list[Zone] | None, run: Run, spacing: float = 1.0
+    lattice: Lattice, surface: Gridded, base: Base, zones: list[Zone] | None, run: Run, spacing: float = 1.0
 ) -> Volumes:
     """Without `zones`, all the ground that has heights is one."""
     if zones is not None:
@@ -94,7 +136,7 @@ def measure_zones(
     return Volumes(setting, [WHOLE] if zones is None else [zone.name for zone in zones], parts)
 
 
-def _footprints(surface: Heights) -> list[Any]:
+def _footprints(surface: Gridded) -> list[Any]:
     """The outer outlines of the ground that has heights, without the steps of its cells."""
     pieces = []
     for tile in surface.window.tiles(TILE):
@@ -113,36 +155,30 @@ def share_of(part: float, area: float) -> float:
     return round(min(part / area, 1.0), 8) if area else 0.0
 
 
-def _figures(parts: list[Measure], density: float | None) -> dict[str, Any]:
+def _figures(parts: list[Measure]) -> Figures:
     area, measured, bridged, cut, fill, variance, shared = (
         float(sum(getattr(found, name) for found in parts))
         for name in ("area", "measured", "bridged", "cut", "fill", "variance", "shared_sigma")
     )
-    covered = share_of(measured, area)
-    volumes = {"cut_m3": cut, "fill_m3": fill, "net_m3": fill - cut, "net_sigma_m3": math.sqrt(variance + shared**2)}
-    if density is not None:
-        volumes |= {"net_t": density * volumes["net_m3"], "net_sigma_t": density * volumes["net_sigma_m3"]}
-    largest = max(parts, key=lambda found: found.measured, default=None)
-    return (
-        {"area_m2": area, "covered": covered}
-        | (volumes if covered else dict.fromkeys(volumes))
-        | {"void_m2": round(max(area - measured, 0.0), 6), "bridged_m2": bridged}
-        | {"sigma_from": largest.sigma_from if largest and covered else None}
-    )
+    covered, void = share_of(measured, area), round(max(area - measured, 0.0), 6)
+    if not covered:
+        return Figures(area, covered, None, None, None, None, void, bridged, None)
+    sigma, largest = math.sqrt(variance + shared**2), max(parts, key=lambda found: found.measured)
+    return Figures(area, covered, cut, fill, fill - cut, sigma, void, bridged, largest.sigma_from)
 
 
 def _remarks(parts: list[Measure]) -> list[str]:
-    figures = _figures(parts, None)
-    area, void, bridged = figures["area_m2"], figures["void_m2"], figures["bridged_m2"]
+    figures = _figures(parts)
+    area, void, bridged = figures.area_m2, figures.void_m2, figures.bridged_m2
     rim = min((found.rim_known for found in parts), default=1.0)
-    if parts and figures["net_m3"] is None:
+    if parts and figures.net_m3 is None:
         why = f"has heights on only {rim:.0%} of its rim" if 0 < rim < 1 else "lies outside the data"
         return [f"{why}, so it has no volume."]
     remarks = []
     if void > _NOTABLE * area:
         count, total = np.sum([found.shore for found in parts], axis=0)
         guess = f" At the height of their edges, they would add about {void * total / count:+,.0f} m³." if count else ""
-        share = f"only {figures['covered']:.1%} of it is covered"
+        share = f"only {figures.covered:.1%} of it is covered"
         remarks.append(f"has voids of {void:,.0f} m², which are left out: {share}.{guess}")
     if bridged > 10 * _NOTABLE * area:
         remarks.append(f"has wide gaps between points on {bridged:,.0f} m², which flat triangles bridge.")

@@ -1,26 +1,33 @@
 """`demassim assess`: the accuracy of a model or a cloud, against a reference grid or checkpoints."""
 
 import math
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from demassim.assess.checkpoints import Checked, CheckpointOptions, against_checkpoints, relief_around
 from demassim.assess.checks import UnitCheck, judge, last_update
 from demassim.assess.delivery import Delivery, clouds_at
+from demassim.assess.findings import Assessment, Inputs, Residual
 from demassim.assess.grid import against_grid
-from demassim.assess.residuals import write_residuals
 from demassim.core.checks import check_choice, check_positive, flag_of
 from demassim.core.errors import InputError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.core.version import __version__
+from demassim.io.csv_output import csv_file
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.survey.checkpoints import holds_points, open_checkpoints
 from demassim.report.as_json import as_json, plain
-from demassim.report.assessment_maps import Overview, draw_assessment, draw_checkpoints
-from demassim.report.assessment_page import assessment_page, blunders_named, summarise_assessment, verdict_reason
+from demassim.report.assessment_maps import CheckpointMaps, draw_assessment, draw_checkpoints
+from demassim.report.assessment_page import (
+    assessment_page,
+    blunders_named,
+    plain_assessment,
+    summarise_assessment,
+    verdict_reason,
+)
 from demassim.report.provenance import describe_provenance
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.workflows.data_arguments import Input, as_file, taking_data
@@ -30,12 +37,6 @@ from demassim.workflows.running import running
 
 if TYPE_CHECKING:
     import xarray
-
-# Every report has these keys, whatever was compared.
-_MAY_BE_NULL = (
-    *("verdict", "judged", "checkpoints", "vertical", "without_blunders", "blunders", "groups"),
-    *("volume", "horizontal", "cloud", "residuals"),
-)
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ class AssessResult(Result):
     report: dict[str, Any]
     report_json: Path | None
     report_html: Path | None
-    residuals_csv: Path | None = None
+    residuals_csv: Path | None
+    _record: Assessment = field(repr=False)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The residuals at the checkpoints as a Dataset. This needs the `xarray` extra.
@@ -90,7 +92,7 @@ class AssessResult(Result):
         """The lines that the command prints, as a list."""
         wrote = f"The report is {self.report_html}." if self.report_html else "Pass -o REPORT.html for maps and plots."
         table = [f"The residuals are in {self.residuals_csv}."] if self.residuals_csv else []
-        return [*summarise_assessment(self.report), *table, wrote]
+        return [*summarise_assessment(self._record), *table, wrote]
 
 
 @taking_data("dem", "reference")
@@ -229,6 +231,7 @@ def assess_model(
         check_outputs(outputs, model.files, overwrite)
         model.accept_ballpark = accept_ballpark
         sources: dict[str, Any] = {"cloud": model.clouds} if isinstance(model, Delivery) else {"model": model}
+        grid_maps = point_maps = None
         if at_points:
             sources["checkpoints"] = points = open_checkpoints(
                 path, model, crs=crs, z_unit=z_unit, columns=columns, layer=layer
@@ -237,53 +240,66 @@ def assess_model(
             points.adopt_model_datum(geoid)
             options = CheckpointOptions(method, checkpoint_sigma, tolerance, columns, group, vegetated, max_gap, units)
             checked = against_checkpoints(run, model, points, options)
-            findings, errors = checked.findings, checked.errors.sample
-            maps = _checkpoint_maps(model, checked) if outputs else {}
+            findings, errors = checked.findings, checked.errors
+            point_maps = _checkpoint_maps(model, checked) if outputs else None
         else:
+            assert isinstance(model, Raster)
             with open_raster(path, z_unit=z_unit, nodata=nodata) as grid:
                 findings, errors, overview = against_grid(run, model, grid, method, contour_interval, geoid, units)
-            findings |= judge(run, findings["vertical"], None, tolerance)
-            sources["reference"], maps = grid, _grid_maps(grid, overview, findings) if outputs else {}
-        history = {"updated_from": last_update(run, model, path), "provenance": describe_provenance(sources)}
-    inputs = {"model": model.path, "reference": path, "method": "tin" if clouds else method}
-    remarks = {"warnings": list(dict.fromkeys([*model.warnings, *run.warnings])), "notes": run.notes}
-    report = plain(
-        {"version": __version__, "inputs": inputs} | dict.fromkeys(_MAY_BE_NULL) | findings | history | remarks
-    )
-    result = AssessResult(report, None, None)
+            findings = replace(findings, judged=judge(run, findings.vertical, None, tolerance))
+            sources["reference"] = grid
+            if outputs and findings.horizontal:
+                grid_maps = draw_assessment(overview, grid, findings.horizontal.shift_map)
+        update = last_update(run, model, path) if isinstance(model, Raster) else None
+        provenance = describe_provenance(sources)
+    inputs = Inputs(str(model.path), str(path), "tin" if clouds else method)
+    warnings = list(dict.fromkeys([*model.warnings, *run.warnings]))
+    assessment = Assessment(inputs, findings, update, provenance, warnings, run.notes)
+    result = AssessResult(plain_assessment(assessment), None, None, None, assessment)
     if outputs:
-        result = _written(report, assessment_page(report, errors, **maps), outputs, overwrite)
-    if strict and report["verdict"] == "fail":
-        more = [*blunders_named(report), *([f"The report is {result.report_html}."] if outputs else [])]
-        raise SurveyRejectedError("\n".join([f"{dem}: it fails. {verdict_reason(report)}", *more]), report)
+        result = _written(result, assessment_page(assessment, errors, grid_maps, point_maps), outputs, overwrite)
+    if strict and findings.judged and findings.judged.verdict == "fail":
+        reason = f"{dem}: it fails. {verdict_reason(findings.judged, findings.vertical)}"
+        more = [*blunders_named(findings), *([f"The report is {result.report_html}."] if outputs else [])]
+        raise SurveyRejectedError("\n".join([reason, *more]), result.report)
     return result
 
 
-def _opened(run: Run, path: Path, clouds: list[Path], z_unit: str | None, nodata: float | None) -> Raster:
-    return Delivery(path, clouds, z_unit, run) if clouds else open_raster(path, z_unit=z_unit, nodata=nodata)
+def _opened(
+    run: Run, path: Path, clouds: list[Path], z_unit: str | None, nodata: float | None
+) -> AbstractContextManager[Raster | Delivery]:
+    return (
+        nullcontext(Delivery(path, clouds, z_unit, run)) if clouds else open_raster(path, z_unit=z_unit, nodata=nodata)
+    )
 
 
-def _checkpoint_maps(model: Raster, checked: Checked) -> dict[str, Any]:
-    if not (listed := plain(checked.findings.get("residuals"))):
-        return {}
-    relief = checked.relief or relief_around(model, listed)
-    relief.locate(model.grid, model.crs)
-    return {"points": draw_checkpoints(relief, model.grid, listed, checked.layers)}
+def _checkpoint_maps(model: Raster | Delivery, checked: Checked) -> CheckpointMaps | None:
+    if not (listed := checked.findings.residuals):
+        return None
+    relief = relief_around(model, listed) if isinstance(model, Raster) else checked.relief
+    return None if relief is None else draw_checkpoints(relief, model, listed, checked.layers)
 
 
-def _grid_maps(reference: Raster, overview: Overview, findings: dict[str, Any]) -> dict[str, Any]:
-    overview.locate(reference.grid, reference.crs)
-    return {"maps": draw_assessment(overview, findings["horizontal"]["shift_map"])}
-
-
-def _written(report: dict[str, Any], page: str, outputs: list[Path], overwrite: bool) -> AssessResult:
+def _written(result: AssessResult, page: str, outputs: list[Path], overwrite: bool) -> AssessResult:
     """The table of residuals is written even if it is empty, so that none of an earlier run stays beside the page."""
+    residuals = result._record.findings.residuals or []
     with staged_outputs(outputs, overwrite=overwrite) as staged:
-        staged.path(outputs[0]).write_text(as_json(report), encoding="utf-8")
+        staged.path(outputs[0]).write_text(as_json(result.report), encoding="utf-8")
         staged.path(outputs[1]).write_text(page, encoding="utf-8")
         for table in outputs[2:]:
-            write_residuals(staged.path(table), report["residuals"] or [])
-    return AssessResult(report, outputs[0], outputs[1], outputs[2] if outputs[2:] and report["residuals"] else None)
+            _write_residuals(staged.path(table), residuals)
+    listed = outputs[2] if outputs[2:] and residuals else None
+    return replace(result, report_json=outputs[0], report_html=outputs[1], residuals_csv=listed)
+
+
+def _write_residuals(path: Path, residuals: list[Residual]) -> None:
+    def cell(key: str, value: Any) -> Any:
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        return f"{value:z.4f}" if key.endswith("_m") and value is not None else value
+
+    with csv_file(path, [column.name for column in fields(Residual)]) as table:
+        table.write([cell(key, value) for key, value in row.items()] for row in plain(residuals))
 
 
 def _refuse_unused(where: str, **options: Any) -> None:

@@ -26,7 +26,7 @@ from demassim.workflows.osm import add_osm_heights
 from demassim.workflows.profile import profile_model
 from demassim.workflows.resample import resample_model
 from demassim.workflows.synth import synth
-from demassim.workflows.terrain.command import derive_terrain
+from demassim.workflows.terrain import derive_terrain
 from demassim.workflows.update.command import update_model
 from demassim.workflows.volume.command import measure_volume
 

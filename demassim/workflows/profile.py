@@ -14,11 +14,12 @@ from demassim.core.errors import SettingsError
 from demassim.core.progress import Progress
 from demassim.io.csv_output import csv_file, decimals, unused_name
 from demassim.io.files.outputs import check_outputs, staged_outputs
+from demassim.io.point_files import without_heights
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.vector.features import read_features
 from demassim.io.vector.tracks import stations
 from demassim.io.vector.vectors import projected, usable_crs
-from demassim.report.profile_page import MOST_CHARTS, profile_chart, profile_page
+from demassim.report.profile_page import MOST_CHARTS, ProfileLine, profile_chart, profile_page
 from demassim.report.provenance import describe_provenance
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.surface.sight import Sight, line_of_sight
@@ -26,7 +27,6 @@ from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, beside, output_name
 from demassim.workflows.results import Result
 from demassim.workflows.running import running
-from demassim.workflows.sample import without_heights
 
 _STRAIGHT_WITHIN_CELLS = 0.5
 _LINES_SUMMARISED = 10
@@ -54,7 +54,7 @@ class ProfileResult(Result):
         How many lie where the model has no height.
     warnings : tuple of str
         What to check before you rely on the result.
-    provenance : dict or None
+    provenance : dict
         The date of the run, and the model's date and vertical datum.
 
     Examples
@@ -71,12 +71,12 @@ class ProfileResult(Result):
 
     output: Path
     plot: Path
-    lines: tuple[dict[str, Any], ...]
+    lines: tuple[ProfileLine, ...]
     points: int
     outside: int
     on_voids: int
     warnings: tuple[str, ...]
-    provenance: dict[str, Any] | None = None
+    provenance: dict[str, Any]
 
     def summary(self) -> list[str]:
         """The lines that the command prints, as a list."""
@@ -204,8 +204,7 @@ def profile_model(
                     columns = [decimals(distances, 3), decimals(x, places), decimals(y, places), decimals(heights, 4)]
                     columns += [decimals(view.visible, 0), decimals(view.ray, 4)] if view else []
                     table.write([number, *cells, *attributes[owner]] for cells in zip(*columns, strict=True))
-                    ends = {"start": [float(x[0]), float(y[0])], "end": [float(x[-1]), float(y[-1])]}
-                    records.append(_record(number, distances, heights, view) | ends)
+                    records.append(_record(number, distances, x, y, heights, view))
                     charts += [profile_chart(number, distances, heights, view)] if number <= MOST_CHARTS else []
                     counts += x.size, (~model.covers(x, y)).sum(), np.isnan(heights).sum()
                     run.progress.advance()
@@ -227,11 +226,18 @@ def _straightened(path: Path, model: Raster, lines: Any, warnings: list[str]) ->
     return straight
 
 
-def _record(number: int, distances: FloatArray, heights: FloatArray, view: Sight | None) -> dict[str, Any]:
-    rises = np.diff(heights)
-    record: dict[str, Any] = {"line": number, "length_m": float(distances[-1])}
-    for name, sign in (("ascent_m", 1), ("descent_m", -1)):
-        record[name] = None if np.isnan(heights).any() else float(np.maximum(sign * rises, 0).sum())
+def _record(
+    number: int, distances: FloatArray, x: FloatArray, y: FloatArray, heights: FloatArray, view: Sight | None
+) -> ProfileLine:
+    rises, is_whole = np.diff(heights), not np.isnan(heights).any()
+    record = ProfileLine(
+        line=number,
+        length_m=float(distances[-1]),
+        ascent_m=float(np.maximum(rises, 0).sum()) if is_whole else None,
+        descent_m=float(np.maximum(-rises, 0).sum()) if is_whole else None,
+        start=[float(x[0]), float(y[0])],
+        end=[float(x[-1]), float(y[-1])],
+    )
     if view is not None:
         clearances = (view.ray - heights)[1:-1]
         blocked = distances[1:-1][clearances < 0] if view.visible[-1] == 0 else distances[:0]

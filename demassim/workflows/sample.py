@@ -9,6 +9,7 @@ from demassim.core.checks import check_choice
 from demassim.core.progress import Progress
 from demassim.io.csv_output import csv_file, decimals, unused_name
 from demassim.io.files.outputs import check_outputs, staged_outputs
+from demassim.io.point_files import without_heights
 from demassim.io.raster.rasters import open_raster
 from demassim.io.vector.places import open_places
 from demassim.surface.choices import DEFAULT_METHOD, METHODS
@@ -141,11 +142,3 @@ def sample_model(
     on_voids = count - sampled - outside
     warnings = [*model.warnings, *places.warnings, *without_heights(points, "points", count, outside, on_voids)]
     return SampleResult(target, count, sampled, outside, on_voids, tuple(warnings))
-
-
-def without_heights(path: PathName, noun: str, count: int, outside: int, on_voids: int) -> list[str]:
-    """The warning, if one is due."""
-    if outside == count:
-        return [f"{path}: all of its {noun} lie outside the model. Check its CRS and axes, or pass --crs."]
-    sentence = f"{path}: of {count:,} {noun}, {outside:,} lie outside the model and {on_voids:,} on voids."
-    return [f"{sentence} They have no height."] if outside + on_voids else []

@@ -19,7 +19,7 @@ from demassim.workflows.osm import add_osm_heights
 from demassim.workflows.profile import profile_model
 from demassim.workflows.resample import resample_model
 from demassim.workflows.sample import sample_model
-from demassim.workflows.terrain.command import derive_terrain
+from demassim.workflows.terrain import derive_terrain
 from demassim.workflows.update.command import update_model
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")

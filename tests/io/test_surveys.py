@@ -5,8 +5,9 @@ import pytest
 from affine import Affine
 
 from demassim.core.errors import InputError
+from demassim.io.inputs import expand_paths
 from demassim.io.raster.rasters import open_raster
-from demassim.io.survey.surveys import expand_paths, open_survey
+from demassim.io.survey.surveys import open_survey
 
 
 def test_files_folders_and_globs_expand_once_each(tmp_path):

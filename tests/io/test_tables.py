@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 import demassim
 from demassim.core.errors import InputError
+from demassim.io.inputs import expand_paths
 from demassim.io.raster.rasters import open_raster
-from demassim.io.survey.surveys import expand_paths, open_survey
+from demassim.io.survey.surveys import open_survey
 from demassim.io.tables import text
 from tests.scenes import SOUTH, WEST, centres, hills, read, scatter, write_grid, write_points
 

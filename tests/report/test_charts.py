@@ -3,9 +3,9 @@ import re
 import numpy as np
 import pytest
 
+from demassim.core.round_numbers import ticks
 from demassim.report.charts import Chart, Distribution, histogram, quantile_plot
 from demassim.report.pages import number
-from demassim.report.round_numbers import ticks
 from demassim.report.update_charts import MOST_STRIPS, drift_charts
 
 

@@ -7,8 +7,8 @@ import shapely
 from typer.testing import CliRunner
 
 import demassim
+from demassim.assess import accuracy
 from demassim.cli import app
-from demassim.geostat import accuracy
 from tests.raster_forms import north_up, save
 from tests.scenes import SOUTH, UTM, WEST, centres, hills, scatter, write_features, write_grid
 from tests.update.test_alignment import rolling

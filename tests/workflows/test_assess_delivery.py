@@ -8,14 +8,12 @@ import numpy as np
 import pytest
 import shapely
 from pyproj import Transformer
-from scipy.interpolate import LinearNDInterpolator
 from typer.testing import CliRunner
 
 import demassim
 from demassim.assess import checkpoints as assessed_points
 from demassim.assess.residuals import likely_blunders, vegetated_among
 from demassim.cli import app
-from demassim.heights.nearby import LocalTins
 from tests.scenes import SOUTH, UTM, WEST, centres, hills, scatter, write_features, write_grid, write_points
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
@@ -71,18 +69,6 @@ def test_the_checkpoints_own_error_counts_against_the_tolerance():
         demassim.assess_model(*given, tolerance=t, checkpoint_sigma=0.03).report["verdict"] for t in (0.049, 0.051)
     ]
     assert verdicts == ["fail", "pass"]
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("squeeze", [1, 20], ids=["scattered", "in scan lines"])
-def test_local_tins_are_the_whole_clouds_tin(seed, squeeze):
-    east, north, z = scatter(40, 40, 8, seed)
-    positions = np.c_[east, np.round(north) + (north - np.round(north)) / squeeze]
-    places = np.random.default_rng(seed + 9).uniform(3, 37, (100, 2))
-    tins = LocalTins(places, 5)
-    for part in np.array_split(np.arange(z.size), 3):
-        tins.add(positions[part], z[part])
-    assert tins.heights().z == pytest.approx(LinearNDInterpolator(positions, z)(places), abs=1e-9)
 
 
 def test_a_folder_gives_its_ground_and_no_height_across_a_gap():

@@ -8,7 +8,7 @@ import rasterio
 from demassim.core.errors import InputError, OutputError
 from demassim.simulate.flight import plan_flight
 from demassim.simulate.scene import simulate
-from demassim.workflows.synth import built_in_scenarios, load_scenario, synth
+from demassim.workflows.synth import load_scenario, synth
 from tests.scenes import true_heights
 
 REPOSITORY = Path(__file__).parents[2]
@@ -70,11 +70,6 @@ def test_a_folder_does_not_hide_a_built_in_scenario(tmp_path, monkeypatch):
     (tmp_path / "demo").mkdir()
     monkeypatch.chdir(tmp_path)
     assert load_scenario("demo").grid.columns == 500
-
-
-@pytest.mark.parametrize("name", built_in_scenarios())
-def test_the_synth_folder_holds_every_built_in_scenario(name):
-    assert load_scenario(REPOSITORY / "synth" / f"{name}.yaml") == load_scenario(name)
 
 
 def test_the_corridor_is_the_site_of_the_paper():

@@ -7,7 +7,7 @@ from affine import Affine
 from pyproj import Geod, Transformer
 
 import demassim
-from demassim.workflows.terrain import contours
+from demassim.workflows import terrain
 from tests.raster_forms import US_FOOT, save
 from tests.scenes import SOUTH, UTM, WEST, centres, read, write_grid
 
@@ -72,8 +72,8 @@ def test_voids_stay_voids_and_level_ground_has_no_aspect():
 
 @pytest.mark.parametrize(("name", "held"), [("out.gpkg", 10**6), ("out.geojson", 10**6), ("out.gpkg", 100)])
 def test_a_cones_contours_are_circles_across_tiles(monkeypatch, name, held):
-    monkeypatch.setattr(contours, "_TILE_SIZE", 32)
-    monkeypatch.setattr(contours, "_VERTICES_HELD", held)
+    monkeypatch.setattr(terrain, "_CONTOUR_TILE_SIZE", 32)
+    monkeypatch.setattr(terrain, "_VERTICES_HELD", held)
     east, north = centres(100, 100)
     write_grid("dem.tif", np.maximum(49 - np.hypot(east - 50, north - 50), 1) / US_FOOT, crs=UTM + "+6360")
     result = demassim.derive_terrain("dem.tif", name, "contours", interval=10)

@@ -16,7 +16,7 @@ from demassim.core.errors import DemassimError, InputError
 from demassim.io.clouds.crs import declared_by
 from demassim.io.clouds.layout import damaged, read_layout
 from demassim.io.point_files import PointChunk, Selector, Survey, days_of, noise_in_metres
-from demassim.io.raster.rasters import Raster
+from demassim.io.reference.frames import Frame
 from demassim.io.survey import read_ahead
 
 _NEEDED_LAYERS = (
@@ -31,7 +31,7 @@ class CloudSurvey(Survey):
     kind = "cloud"
 
     def __init__(
-        self, path: Path, model: Raster | None, *, crs: str | None, z_unit: str | None, noise: str | None
+        self, path: Path, model: Frame | None, *, crs: str | None, z_unit: str | None, noise: str | None
     ) -> None:
         self._location = path.absolute()
         with _decoding(path), path.open("rb") as file:

@@ -25,6 +25,7 @@ from demassim.io.reference.crs import (
     reproject,
     vertical_part,
 )
+from demassim.io.reference.frames import Frame
 from demassim.io.reference.vertical_systems import is_ellipsoidal, vertical_datum_name
 
 # Datums that were realised by satellite, such as NAD83, ETRS89 and CGCS2000, lie about this near to each other.
@@ -44,7 +45,7 @@ class _Shift(NamedTuple):
     metres: float | None
 
 
-def check_horizontal_datum(path: Path, crs: CRS | None, model: Raster, x: FloatArray, y: FloatArray) -> list[str]:
+def check_horizontal_datum(path: Path, crs: CRS | None, model: Frame, x: FloatArray, y: FloatArray) -> list[str]:
     """Judge the transformation that brought points of the file `path` from `crs` to (x, y) in the model's CRS.
 
     PROJ chooses a transformation for each point, so it is judged at the outermost points near the model.
@@ -92,7 +93,7 @@ def _judge(
     return []
 
 
-def check_datum_of_grid(other: Raster, model: Raster) -> list[str]:
+def check_datum_of_grid(other: Raster, model: Frame) -> list[str]:
     """As `check_horizontal_datum`, where two rasters overlap."""
     if horizontal_transformer(other.crs, model.crs) is None:
         return []
@@ -103,7 +104,7 @@ def check_datum_of_grid(other: Raster, model: Raster) -> list[str]:
     return check_horizontal_datum(other.path, other.crs, model, x, y)
 
 
-def _outermost(model: Raster, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _outermost(model: Frame, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Of the points on the model or, if there are none, of those beside it."""
     grid = model.grid
     column, row = grid.to_cells(x, y)
@@ -179,7 +180,7 @@ class GeoidShift:
     """`sign` is -1 from the ellipsoid to the geoid, and +1 the other way."""
 
     geoid: Raster
-    model: Raster
+    model: Frame
     sign: int
 
     @property
@@ -221,7 +222,7 @@ def open_geoid(path: Path) -> Raster:
     return grid if grid.z_unit_declared else open_raster(path, z_unit="m")
 
 
-def datum_shift(path: Path, crs: CRS | None, model: Raster, geoid: Path | None) -> tuple[DatumShift | None, str | None]:
+def datum_shift(path: Path, crs: CRS | None, model: Frame, geoid: Path | None) -> tuple[DatumShift | None, str | None]:
     """How to convert the heights of the survey at `path`, and a warning if they may differ unconverted."""
     ours, theirs = vertical_datum_name(crs), vertical_datum_name(model.crs)
     if geoid is not None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,13 +10,12 @@ import numpy as np
 import shapely
 
 from demassim.core.errors import InputError
-from demassim.io.files.paths import CLOUD_SUFFIXES, first_bytes
 from demassim.io.inputs import is_table
 from demassim.io.point_files import Declared, PointChunk, Selector, Survey
-from demassim.io.raster.rasters import Raster
 from demassim.io.reference.crs import vertical_unit
+from demassim.io.reference.frames import Frame
 from demassim.io.reference.units import Unit
-from demassim.io.survey.surveys import open_survey
+from demassim.io.survey.surveys import is_cloud, open_survey
 from demassim.io.tables.cells import is_number, is_whole
 from demassim.io.tables.headings import read_heading, same_name
 from demassim.io.tables.survey import TableSurvey
@@ -30,18 +30,11 @@ _NAME_HEADINGS = (f"{_POINT}?(?:name|nom|nombre|label)", f"{_POINT}(?:id|no|nr|n
 
 
 def holds_points(path: Path) -> bool:
-    if path.is_dir():
-        return False
-    return (
-        first_bytes(path, 4) == b"LASF"
-        or path.suffix.lower() in CLOUD_SUFFIXES
-        or is_vector_file(path)
-        or is_table(path)
-    )
+    return is_cloud(path) or (not path.is_dir() and (is_vector_file(path) or is_table(path)))
 
 
 def open_checkpoints(
-    path: Path, model: Raster, *, crs: str | None, z_unit: str | None, columns: str | None, layer: str | None
+    path: Path, model: Frame, *, crs: str | None, z_unit: str | None, columns: str | None, layer: str | None
 ) -> Survey:
     if is_vector_file(path):
         return VectorSurvey(read_features(path, "Point", layer), model, crs, z_unit, columns)
@@ -54,8 +47,9 @@ class VectorSurvey(Survey):
     kind = "table"
 
     def __init__(
-        self, features: Features, model: Raster, crs: str | None, z_unit: str | None, columns: str | None
+        self, features: Features, model: Frame | None, crs: str | None, z_unit: str | None, columns: str | None
     ) -> None:
+        self.open_in = partial(VectorSurvey, features, crs=crs, z_unit=z_unit, columns=columns)
         points, owners = features.parts("Point")
         self._xyz, self.count, unit = shapely.get_coordinates(points, include_z=True), len(points), None
         self.features, self.owners, depths = features, owners, None

@@ -14,6 +14,7 @@ from demassim.io.raster.datums import check_datum_of_grid
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.voids import VoidRules
 from demassim.io.reference.crs import horizontal_unit, longitudes_near, reproject
+from demassim.io.reference.frames import Frame
 
 # Points just beyond the model still inform its border.
 _MARGIN_CELLS = 64
@@ -27,7 +28,7 @@ class GridSurvey(Survey):
     kind = "grid"
 
     def __init__(
-        self, path: Path, model: Raster | None, *, crs: str | None, z_unit: str | None, noise: str | None
+        self, path: Path, model: Frame | None, *, crs: str | None, z_unit: str | None, noise: str | None
     ) -> None:
         self.raster = raster = Raster(path)
         xy_unit = horizontal_unit(raster.crs) if raster.crs else None
@@ -86,7 +87,7 @@ class GridSurvey(Survey):
         crs = None if self._noise.crs == self.raster.crs else self.crs
         return noise_in_metres(self._noise.read_onto(self.raster.grid, crs, window), 1.0)
 
-    def _window_near(self, model: Raster) -> Window:
+    def _window_near(self, model: Frame) -> Window:
         grid = self.raster.grid
         across = np.linspace(-_MARGIN_CELLS, model.grid.width + _MARGIN_CELLS, _OUTLINE_POINTS)
         down = np.linspace(-_MARGIN_CELLS, model.grid.height + _MARGIN_CELLS, _OUTLINE_POINTS)
@@ -103,5 +104,5 @@ class GridSurvey(Survey):
         return near.grown(2).intersection(grid.window)
 
 
-def _spans_degrees(model: Raster) -> float:
+def _spans_degrees(model: Frame) -> float:
     return (model.grid.width + 2 * _MARGIN_CELLS) * abs(model.grid.transform.a)

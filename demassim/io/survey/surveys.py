@@ -1,22 +1,25 @@
 """Opening a survey of any kind."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 from demassim.io.clouds.reading import CloudSurvey
 from demassim.io.files.paths import CLOUD_SUFFIXES, first_bytes
-from demassim.io.inputs import expand_paths, is_table
+from demassim.io.inputs import is_table
 from demassim.io.point_files import Survey
-from demassim.io.raster.rasters import Raster
+from demassim.io.reference.frames import Frame
 from demassim.io.survey.grids import GridSurvey
 from demassim.io.tables.survey import TableSurvey
 
-__all__ = ["Survey", "expand_paths", "open_survey"]
+
+def is_cloud(path: Path) -> bool:
+    return not path.is_dir() and (first_bytes(path, 4) == b"LASF" or path.suffix.lower() in CLOUD_SUFFIXES)
 
 
 def open_survey(
     path: str | os.PathLike[str],
-    model: Raster | None,
+    frame: Frame | None = None,
     *,
     crs: str | None = None,
     z_unit: str | None = None,
@@ -26,7 +29,9 @@ def open_survey(
     water_level: float | None = None,
     nodata: float | None = None,
 ) -> Survey:
-    """Open a cloud, a table or a grid, whose points will come in the CRS of `model` (None: their own).
+    """Open a cloud, a table or a grid by itself. `Survey.placed_in` then brings it into a frame.
+
+    Given a `frame`, it is opened in that at once. Only so can a frame tell the order of a table's unnamed columns.
 
     `crs` and `z_unit` override what the file declares. `noise` names a point field of a cloud, a column of a
     table, or a raster for a grid, that holds standard deviations in the unit of the heights. `columns` gives the
@@ -38,13 +43,24 @@ def open_survey(
     """
     path = Path(path)
     survey: Survey
-    if not path.is_dir() and (first_bytes(path, 4) == b"LASF" or path.suffix.lower() in CLOUD_SUFFIXES):
-        survey = CloudSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise)
+    if is_cloud(path):
+        survey = CloudSurvey(path, frame, crs=crs, z_unit=z_unit, noise=noise)
     elif not path.is_dir() and is_table(path):
-        survey = TableSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise, columns=columns, depths=depths)
+        survey = TableSurvey(path, frame, crs=crs, z_unit=z_unit, noise=noise, columns=columns, depths=depths)
     else:
-        survey = GridSurvey(path, model, crs=crs, z_unit=z_unit, noise=noise)
+        survey = GridSurvey(path, frame, crs=crs, z_unit=z_unit, noise=noise)
     survey.take_as_void(nodata)
     if depths or survey.gives_depths:
         survey.read_as_depths(water_level)
+    survey.open_in = partial(
+        open_survey,
+        path,
+        crs=crs,
+        z_unit=z_unit,
+        noise=noise,
+        columns=columns,
+        depths=depths,
+        water_level=water_level,
+        nodata=nodata,
+    )
     return survey

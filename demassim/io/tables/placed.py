@@ -12,8 +12,8 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.notices import Notice
 from demassim.io.point_files import Declared, PointFile
-from demassim.io.raster.rasters import Raster
 from demassim.io.reference.crs import WGS84, parse_crs
+from demassim.io.reference.frames import Frame
 from demassim.io.reference.units import Unit
 from demassim.io.tables.cells import Notation, count_numbers, is_comment, is_whole, spelled
 from demassim.io.tables.columns import Columns, name_columns
@@ -32,7 +32,7 @@ _ROWS_AT_ONCE = 100_000
 
 class PlacedTable(PointFile):
     def __init__(
-        self, path: Path, model: Raster | None, layout: Layout, named: Columns, crs: str | None, z_unit: str | None
+        self, path: Path, model: Frame | None, layout: Layout, named: Columns, crs: str | None, z_unit: str | None
     ) -> None:
         xy_unit = None if named.geographic else unit_of(layout, named.positions.get("x"))
         wgs84 = WGS84 if named.geographic and crs is None else None
@@ -174,7 +174,7 @@ def _unknown(path: Path, cause: str) -> InputError:
 
 
 class PositionTable(PlacedTable):
-    def __init__(self, path: Path, model: Raster, *, crs: str | None, columns: str | None) -> None:
+    def __init__(self, path: Path, model: Frame, *, crs: str | None, columns: str | None) -> None:
         layout = find_layout(path, least_numbers=2)
         known_crs = parse_crs(crs) if crs is not None else model.crs
         named = name_columns(path, layout, columns, None, known_crs is not None and known_crs.is_geographic, "xy")

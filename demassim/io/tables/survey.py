@@ -10,9 +10,9 @@ from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.notices import Notice
 from demassim.io.point_files import GROUND_CLASS, PointChunk, Selector, Survey, days_of, noise_in_metres
-from demassim.io.raster.rasters import Raster
 from demassim.io.raster.voids import HUGE, void_markers
 from demassim.io.reference.crs import measures_depth, parse_crs
+from demassim.io.reference.frames import Frame
 from demassim.io.tables.cells import Notation
 from demassim.io.tables.columns import name_columns
 from demassim.io.tables.headings import read_heading
@@ -36,7 +36,7 @@ class TableSurvey(PlacedTable, Survey):
     def __init__(
         self,
         path: Path,
-        model: Raster | None,
+        model: Frame | None,
         *,
         crs: str | None,
         z_unit: str | None,

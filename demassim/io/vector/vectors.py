@@ -15,8 +15,8 @@ from pyproj import CRS
 from demassim.core.errors import InputError
 from demassim.io.files.outputs import not_written
 from demassim.io.raster.datums import check_horizontal_datum
-from demassim.io.raster.rasters import Raster
 from demassim.io.reference.crs import is_on_earth, parse_crs
+from demassim.io.reference.frames import Frame
 from demassim.io.vector.names import name_to_read, plain_name
 
 Geometries = NDArray[Any]
@@ -48,7 +48,7 @@ def reading_vectors(path: Path) -> Iterator[tuple[Any, str]]:
         raise InputError(f"{path}: it cannot be read as a vector file ({cause}). Save it as a GeoPackage.") from None
 
 
-def read_geometries(path: Path, model: Raster, notes: list[str]) -> Geometries:
+def read_geometries(path: Path, model: Frame, notes: list[str]) -> Geometries:
     """The single-part geometries of all layers, in two dimensions and in the model's CRS."""
     layers = [np.empty(0, object)]
     with reading_vectors(path) as (pyogrio, source):
@@ -75,7 +75,7 @@ def usable_crs(path: Path, shapes: Geometries, declared: CRS | None, given: str 
     return declared
 
 
-def projected(path: Path, shapes: Geometries, crs: CRS | None, model: Raster) -> Geometries:
+def projected(path: Path, shapes: Geometries, crs: CRS | None, model: Frame) -> Geometries:
     shapes = shapely.transform(shapes, lambda xy: np.column_stack(model.project(xy[:, 0].copy(), xy[:, 1].copy(), crs)))
     xy = shapely.get_coordinates(shapes)
     if not np.isfinite(xy).all():

@@ -7,8 +7,8 @@ import numpy as np
 import shapely
 
 from demassim.core.errors import InputError
-from demassim.io.raster.rasters import Raster
 from demassim.io.reference.crs import horizontal_transformer
+from demassim.io.reference.frames import Frame
 from demassim.io.vector.features import Features, read_features
 from demassim.io.vector.polygons import field_named, names_of, polygon_parts, repaired
 from demassim.io.vector.vectors import projected, usable_crs
@@ -27,7 +27,7 @@ class Zone(NamedTuple):
 
 
 def read_zones(
-    path: Path, model: Raster, warnings: list[str], layer: str | None = None, name_field: str | None = None
+    path: Path, model: Frame, warnings: list[str], layer: str | None = None, name_field: str | None = None
 ) -> list[Zone]:
     """One for each feature, in the file's order. Closed lines count, since that is how CAD programs give outlines."""
     features = read_features(path, "Polygon", layer)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.raster.dem_stack import DemStack
 from demassim.io.reference.crs import vertical_unit
 from demassim.report.as_json import plain
-from demassim.roads.climbs import climbs_of
+from demassim.roads.climbs import Comparison, Misses, climbs_of
 from demassim.roads.draping import drape_lines
 from demassim.roads.lines import FIXED
 from demassim.roads.settings import DrapeSettings
@@ -87,7 +87,7 @@ class DrapeResult(Result):
     gap: float
     ascent_m: float
     plain_ascent_m: float
-    comparison: dict[str, Any] | None
+    comparison: Comparison | None
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
 
@@ -228,12 +228,12 @@ def _in_assumed_unit(roads: Roads, stack: DemStack) -> Roads:
     return replace(roads, z_unit=unit, lines=replace(roads.lines, z=roads.lines.z * unit.metres))
 
 
-def _comparison_table(comparison: dict[str, Any]) -> list[str]:
+def _comparison_table(comparison: Comparison) -> list[str]:
     title = f"True minus draped climb, {comparison['links']:,} links"
     lines = [f"{title:<42}{'RMSE/length':>12}{'RMSE, m':>9}{'Lowest':>9}{'Highest':>9}"]
-    for key, name in (("plain", "Plain"), ("bayes", "Bayesian")):
-        rows = [(name, comparison[key])]
-        if fit := comparison[key]["regression"]:
+    for name, errors in (("Plain", comparison["plain"]), ("Bayesian", comparison["bayes"])):
+        rows: list[tuple[str, Misses]] = [(name, errors)]
+        if fit := errors["regression"]:
             rows.append(
                 (f"  as {fit['intercept_m']:.2f} m + ({fit['slope']:.3f} ± {fit['slope_sigma']:.3f}) × that", fit)
             )

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import shapely
@@ -14,7 +13,7 @@ from demassim.io.raster.datums import check_ballpark
 from demassim.io.raster.dem_stack import DemStack
 from demassim.io.reference.crs import reproject
 from demassim.io.reference.ground_scale import ground_lengths
-from demassim.roads.climbs import Climbs, climb_errors, climbs_of
+from demassim.roads.climbs import Climbs, Comparison, climb_errors, climbs_of
 from demassim.roads.lines import Lines
 from demassim.roads.settings import DrapeSettings
 from demassim.workflows.drape.inputs import Roads, read_roads
@@ -22,7 +21,7 @@ from demassim.workflows.drape.inputs import Roads, read_roads
 _SAME_ENDS_METRES, _SAME_LENGTH_SHARE = 15.0, 0.2
 
 
-def compare_climbs(run: Run, path: Path, roads: Roads, stack: DemStack, drapes: dict[str, Climbs]) -> dict[str, Any]:
+def compare_climbs(run: Run, path: Path, roads: Roads, stack: DemStack, drapes: dict[str, Climbs]) -> Comparison:
     """A link's truth is the line whose middle is nearest to its own, if their ends and lengths agree too."""
     # The notes on reading lines are advice for draping them.
     truth = read_roads(replace(run, notes=[]), path, DrapeSettings(), None, None)
@@ -49,7 +48,7 @@ def compare_climbs(run: Run, path: Path, roads: Roads, stack: DemStack, drapes: 
         run.warnings.append(f"{path}: {(~matched).sum():,} of {matched.size:,} links have no match with heights in it.")
     totals = true.total[true_links[matched]]
     errors = {name: climb_errors(totals, each.total[links[matched]], lengths[matched]) for name, each in drapes.items()}
-    return {"links": int(matched.sum())} | errors
+    return Comparison(links=int(matched.sum()), plain=errors["plain"], bayes=errors["bayes"])
 
 
 def _landmarks(x: FloatArray, y: FloatArray, lines: Lines, links: IntArray) -> tuple[IntArray, FloatArray]:

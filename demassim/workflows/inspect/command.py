@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from demassim.core.progress import Progress
+from demassim.io.inputs import expand_paths
 from demassim.io.raster.rasters import open_raster
-from demassim.io.survey.surveys import expand_paths
 from demassim.report.as_json import plain
 from demassim.report.summary import summarise_contents, summarise_inspection
 from demassim.update.settings import UpdateSettings

@@ -20,11 +20,11 @@ from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.io.files.outputs import StagedOutputs, staged_outputs
+from demassim.io.inputs import expand_paths
 from demassim.io.raster.datums import check_datum_of_grid
 from demassim.io.raster.output import check_creation_options
 from demassim.io.raster.overlay_vrt import tiles_folder
 from demassim.io.raster.rasters import Raster, open_raster
-from demassim.io.survey.surveys import expand_paths
 from demassim.io.vector.water_polygons import WaterPolygon, read_water_polygons
 from demassim.io.vector.zones import Zone, read_zones
 from demassim.points.site import Site
@@ -39,6 +39,7 @@ from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
 from demassim.update.stated_sigma import StatedSigma
 from demassim.update.water_levels import level_bodies
+from demassim.volume.table import VolumeTable
 from demassim.workflows.data_arguments import Input, as_file, as_files, taking_data
 from demassim.workflows.keywords import UpdateOptions
 from demassim.workflows.naming import PathName, as_list, stem_of
@@ -111,7 +112,7 @@ class UpdateResult(UpdateOutputs, GridResult):
             wrote += f" {count:,} changed tile{' is' if count == 1 else 's are'} in {tiles_folder(self.height)}."
         in_zones = []
         if self.report.get("zones"):
-            table = volume_lines({"zones": self.report["zones"], "total": self.report["zones_total"]})
+            table = volume_lines(VolumeTable.of_rows(self.report["zones"], self.report["zones_total"]))
             in_zones = ["The updated model above the old one:", *table]
         wrote += f" The report is {self.report_html or self.report_json}."
         return [*summarise_update(self.report), *in_zones, wrote]

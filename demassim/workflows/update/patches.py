@@ -10,7 +10,8 @@ import numpy as np
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
 from demassim.core.run import Run
-from demassim.report.maps import Maps, MapSamples, Thinned, samples_of
+from demassim.heights.overview import Thinned
+from demassim.report.maps import Maps, MapSamples, samples_of
 from demassim.update.merging import MergePlan, merge_tile
 from demassim.workflows.update.layers import stored_values
 from demassim.workflows.update.totals import Totals

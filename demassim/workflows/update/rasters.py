@@ -9,9 +9,10 @@ from typing import Any
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.core.run import Run
+from demassim.heights.overview import Thinned
 from demassim.io.files.outputs import flush
 from demassim.io.raster.output import RasterWriter
-from demassim.report.maps import Maps, MapSamples, Thinned, samples_of
+from demassim.report.maps import Maps, MapSamples, samples_of
 from demassim.update.merging import MergePlan, merge_tile
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.update.layers import stored_values

@@ -36,7 +36,7 @@ def volumes_in_zones(plan: MergePlan, zones: list[Zone], name: str, run: Run) ->
     new, old = _Merged(plan.window, tile, (0, 1)), _Merged(plan.window, tile, (2, 3))
     volumes = measure_zones(Lattice(plan.site.model, plan.site.grid), new, old, zones, run)
     run.warnings += volumes.warnings(name)
-    return volumes.describe()
+    return volumes.table().describe()
 
 
 def _layers(plan: MergePlan, tile: Window) -> FloatArray:

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterable
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, field
 from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -16,17 +16,16 @@ from demassim.core.errors import InputError, SettingsError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.core.version import __version__
 from demassim.heights.lattice import Lattice, window_around
+from demassim.heights.surfaces import Level
 from demassim.io.csv_output import csv_file
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.reference.wrong_units import find_wrong_unit
 from demassim.io.vector.features import read_features
 from demassim.io.vector.vectors import write_layer
 from demassim.io.vector.zones import Zone, read_zones
-from demassim.report.as_json import plain
 from demassim.report.provenance import describe_provenance
-from demassim.report.volume_table import summarise_volumes
+from demassim.report.volume_table import VolumeInputs, VolumeReport
 from demassim.update.settings import UpdateSettings
 from demassim.volume.measuring import SURROUNDINGS, Base
 from demassim.volume.table import Volumes, measure_zones
@@ -35,7 +34,7 @@ from demassim.workflows.naming import PathName, output_name
 from demassim.workflows.options import with_options
 from demassim.workflows.results import Result, table_as_dataset
 from demassim.workflows.running import running
-from demassim.workflows.volume.inputs import Source, conversion_of, stand_in_for
+from demassim.workflows.volume.inputs import Source, conversion_of, frame_for
 
 if TYPE_CHECKING:
     import xarray
@@ -65,6 +64,7 @@ class VolumeResult(Result):
 
     report: dict[str, Any]
     output: Path | None
+    _record: VolumeReport = field(repr=False)
 
     @property
     def zones(self) -> list[dict[str, Any]]:
@@ -88,7 +88,7 @@ class VolumeResult(Result):
 
     def summary(self) -> list[str]:
         """The lines that the command prints, as a list."""
-        return [*summarise_volumes(self.report), *([f"Wrote {self.output}."] if self.output else [])]
+        return [*self._record.summary(), *([f"Wrote {self.output}."] if self.output else [])]
 
 
 @taking_data("surface", "base")
@@ -213,13 +213,15 @@ def measure_volume(
         run = stack.enter_context(running(workers, staged.scratch if staged else None, progress))
 
         lattice = _lattice(sources, zones, layer, grid, accept_ballpark, run)
-        polygons = None if zones is None else read_zones(Path(zones), lattice.model, run.warnings, layer, name_field)
+        polygons = None if zones is None else read_zones(Path(zones), lattice.frame, run.warnings, layer, name_field)
         wanted, datum = _reach(lattice, polygons), conversion_of(top, bottom, grid, run) if bottom else None
-        heights = [
-            each.with_sigma(each.heights(lattice, wanted, datum if each is top else None, max_gap, run), lattice, stack)
-            for each in sources
-        ]
-        below: Base = heights[1] if isinstance(floor, Path) else floor
+        files = sum(len(each.surveys) for each in sources)
+        with run.stage("read", files) if files else nullcontext():
+            heights = [
+                each.heights(datum if each is top else None, max_gap, run).on(lattice, wanted) for each in sources
+            ]
+        heights = [each.with_sigma(own, lattice, stack) for each, own in zip(sources, heights, strict=True)]
+        below: Base = heights[1] if isinstance(floor, Path) else Level(floor) if isinstance(floor, float) else floor
         spacing = top.density.spacing / top.density.cell if top.density else 1.0
         volumes = measure_zones(lattice, heights[0], below, polygons, run, spacing)
         _check(volumes, top, bottom, zones, run)
@@ -227,18 +229,20 @@ def measure_volume(
         run.notes += [
             f"{each.sigma} was taken as the sigma of {each.path}." for each in sources if each.found_its_sigma
         ]
-        said = [*(w for each in sources for w in each.warnings), *lattice.model.warnings, *run.warnings]
+        said = [*(w for each in sources for w in each.warnings), *lattice.frame.warnings, *run.warnings]
         roles = {"surface": top.raster or top.surveys, "base": (bottom.raster or bottom.surveys) if bottom else None}
-        inputs = {"surface": top.path, "base": floor, "zones": zones and Path(zones), "density_t_m3": density}
-        report = plain(
-            {"version": __version__, "provenance": describe_provenance(roles)}
-            | {"inputs": inputs | {"cell_m": math.sqrt(lattice.cell_area(volumes.setting.window))}}
-            | volumes.describe(density)
-            | {"warnings": list(dict.fromkeys(said + volumes.warnings(str(top.path)))), "notes": run.notes}
+        cell = math.sqrt(lattice.cell_area(volumes.setting.window))
+        base_name = floor if isinstance(floor, float) else str(floor)
+        report = VolumeReport(
+            describe_provenance(roles),
+            VolumeInputs(str(top.path), base_name, None if zones is None else str(Path(zones)), density, cell),
+            volumes.table(density),
+            list(dict.fromkeys(said + volumes.warnings(str(top.path)))),
+            run.notes,
         )
         if staged and target:
             write_volumes(staged.path(target), report, volumes)
-    return VolumeResult(report, target)
+    return VolumeResult(report.as_plain(), target, report)
 
 
 def parse_base(base: PathName | float | None) -> Path | float | Literal["rim", "plane"]:
@@ -289,12 +293,12 @@ def _lattice(
             source.raster.accept_ballpark = ballpark
     grid = next((source.raster for source in sources if source.raster), None)
     of_zones = None if grid or zones is None else read_features(Path(zones), "Polygon", layer).crs
-    model = grid or stand_in_for(sources[::-1], of_zones, run.scratch)
-    model.accept_ballpark = ballpark
+    frame = grid or frame_for(sources[::-1], of_zones)
+    frame.accept_ballpark = ballpark
     for source in sources:
-        source.place_on(model, geoid if grid or source is sources[0] else None, run)
-    step = min(source.cell() for source in sources) / math.sqrt(math.prod(model.cell_size()))
-    return Lattice.of(model, 1 / max(round(1 / step), 1) if grid else step)
+        source.place_in(frame, geoid if grid or source is sources[0] else None, run)
+    step = min(source.cell() for source in sources) / math.sqrt(math.prod(frame.cell_size()))
+    return Lattice.of(frame, 1 / max(round(1 / step), 1) if grid else step)
 
 
 def _reach(lattice: Lattice, zones: list[Zone] | None) -> Window | None:
@@ -322,15 +326,15 @@ def _check(volumes: Volumes, top: Source, bottom: Source | None, zones: PathName
         run.warnings += [f"{wrong.cause}. If so: {wrong.fix}"] if wrong else []
 
 
-def write_volumes(path: Path, report: dict[str, Any], volumes: Volumes) -> None:
-    zones, lattice = report["zones"], volumes.setting.lattice
+def write_volumes(path: Path, report: VolumeReport, volumes: Volumes) -> None:
+    zones, lattice = report.table.rows(), volumes.setting.lattice
     if path.suffix.lower() == ".csv":
         write_table(path, zones)
     elif path.suffix.lower() == ".gpkg":
         outlines = np.array([lattice.in_world(shapely.MultiPolygon(own)) for own in volumes.outlines], object)
         kinds = {name: object if name in ("name", "sigma_from") else float for name in zones[0]}
         fields = {name: np.array([zone[name] for zone in zones], kind) for name, kind in kinds.items()}
-        write_layer(path, "volumes", "MultiPolygon", outlines, fields, lattice.model.crs)
+        write_layer(path, "volumes", "MultiPolygon", outlines, fields, lattice.frame.crs)
     else:
         from demassim.report.volume_page import volume_page  # a table needs none of its libraries
 

@@ -4,37 +4,37 @@ import math
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import rasterio
 from affine import Affine
 from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError, SettingsError
-from demassim.core.grid import Window
+from demassim.core.grid import Grid
 from demassim.core.notices import Option, spelled
 from demassim.core.run import Run
-from demassim.heights.clouds import Density, PointHeights
+from demassim.heights.clouds import CloudHeights, Density
 from demassim.heights.lattice import Lattice
-from demassim.heights.surfaces import GridHeights, Heights, WithSigma
+from demassim.heights.surfaces import Gridded, GridHeights, Heights, WithSigma
 from demassim.io.clouds.classes import NOISE_CLASSES, class_table, ground_classes
-from demassim.io.files.paths import CLOUD_SUFFIXES, first_bytes, is_glob
+from demassim.io.files.paths import is_glob
 from demassim.io.inputs import expand_paths, is_table
 from demassim.io.point_files import Selector, Survey
-from demassim.io.raster.datums import check_datum_of_grid, datum_shift
+from demassim.io.raster.datums import DatumShift, check_datum_of_grid, datum_shift
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.raster.voids import VoidRules
-from demassim.io.reference.crs import horizontal_unit, is_on_earth
+from demassim.io.reference.crs import horizontal_unit, is_on_earth, usual_z_unit, vertical_unit
+from demassim.io.reference.frames import BareFrame, Frame
 from demassim.io.reference.wrong_units import Claim
-from demassim.io.survey.surveys import open_survey
+from demassim.io.survey.surveys import is_cloud, open_survey
 from demassim.update.intake.surveys import name_of
 from demassim.workflows.naming import beside
 
 _SAMPLED_POINTS, _SAMPLED_FILES = 200_000, 5
-_STAND_IN_CELLS = 4096
+_FRAME_CELLS = 4096
 _DEGREE = 111_000.0  # m
 
 
@@ -52,13 +52,17 @@ class Source:
     nodata: float | None
     raster: Raster | None = None
     surveys: list[Survey] = field(default_factory=list)
+    frame: Frame | None = None
     density: Density | None = None
     found_its_sigma: bool = False
 
     def open(self, stack: ExitStack) -> None:
-        """A grid at once; points in their own CRS, until `place_on` is called."""
+        """A grid at once; points in their own CRS, until `place_in` is called."""
         if files := _point_files(self.path):
-            self.surveys = self._opened(files, None)
+            self.surveys = [
+                open_survey(file, crs=self.crs, z_unit=self.z_unit, columns=self.columns, nodata=self.nodata)
+                for file in files
+            ]
             return
         if self.crs is not None:
             raise SettingsError(f"{self.prefix}crs is for points. Give {self.path} its CRS, as with rio edit-info.")
@@ -92,19 +96,20 @@ class Source:
         is_own = option.key in ("crs", "z_unit")
         return option._replace(flag=self.prefix + option.flag.removeprefix("--") if is_own else option.flag).as_flag()
 
-    def place_on(self, model: Raster, geoid: Path | None, run: Run) -> None:
-        """Have points come in the model's CRS and datum, and learn how dense they are."""
+    def place_in(self, frame: Frame, geoid: Path | None, run: Run) -> None:
+        """Have points come in the frame's CRS and datum, and learn how dense they are."""
         if self.raster:
             return
-        if len(self.surveys) > 1 or model.path != self.surveys[0].path or model.crs != self.surveys[0].crs:
-            self.surveys = self._opened([survey.path for survey in self.surveys], model)
-        for survey in self.surveys:
-            survey.adopt_model_datum(geoid)
+        self.frame = frame
+        if len(self.surveys) == 1 and (frame.path, frame.crs) == (self.surveys[0].path, self.surveys[0].crs):
+            self.surveys[0].adopt_model_datum(geoid)  # the frame is its own, so it has nothing to take from it
+        else:
+            self.surveys = [survey.placed_in(frame, geoid) for survey in self.surveys]
         run.notes += [note for survey in self.surveys for note in survey.depth_notes]
-        found = self._densities(model)
+        found = self._densities(frame)
         if not found and self.classes is None:
             self.classes = tuple(code for code in range(256) if code not in NOISE_CLASSES)
-            found = self._densities(model)
+            found = self._densities(frame)
             run.warnings += [
                 f"{name_of(self.surveys)}: it has no ground points (class 2), so all its points were used, plants and "
                 "machines too. Choose others with --classes, or classify it with `demassim ground`."
@@ -119,38 +124,32 @@ class Source:
             self.density.cell if self.density else math.sqrt(math.prod(self.raster.cell_size() if self.raster else ()))
         )
 
-    def heights(
-        self, lattice: Lattice, wanted: Window | None, datum: tuple[Any, Raster] | None, max_gap: float | None, run: Run
-    ) -> Heights:
+    def heights(self, datum: tuple[DatumShift, Raster] | None, max_gap: float | None, run: Run) -> Heights:
         if self.raster:
-            return GridHeights(self.raster, lattice, datum)
-        assert self.density is not None
-        with run.stage("read", len(self.surveys)):
-            return PointHeights(self._batches(run), lattice, wanted, self.density.wide, max_gap, run.scratch)
+            return GridHeights(self.raster, conversion=datum)
+        assert self.frame is not None and self.density is not None
+        max_gap = max_gap or self.density.max_gap
+        return CloudHeights(partial(self._batches, run), self.frame, max_gap, run.scratch, self.density.wide)
 
-    def with_sigma(self, heights: Heights, lattice: Lattice, stack: ExitStack) -> Heights:
+    def with_sigma(self, heights: Gridded, lattice: Lattice, stack: ExitStack) -> Gridded:
         if self.sigma is None:
             return heights
         if isinstance(self.sigma, float):
             return WithSigma(heights, self.sigma, lattice)
         return WithSigma(heights, stack.enter_context(open_raster(self.sigma)), lattice)
 
-    def _opened(self, files: list[Path], model: Raster | None) -> list[Survey]:
-        options: dict[str, Any] = {"crs": self.crs, "z_unit": self.z_unit, "columns": self.columns}
-        return [open_survey(file, model, nodata=self.nodata, **options) for file in files]
-
     def _selector(self, survey: Survey) -> Selector:
         wanted = class_table(ground_classes(survey) if self.classes is None else self.classes)
         return lambda classes, withheld, _: wanted[classes] & ~withheld
 
-    def _densities(self, model: Raster) -> list[Density]:
+    def _densities(self, frame: Frame) -> list[Density]:
         found, count = [], sum(survey.count for survey in self.surveys)
         for survey in sorted(self.surveys, key=lambda each: -each.count):
             for chunk in survey.heights(_SAMPLED_POINTS, self._selector(survey)):
                 places = np.unique((chunk.x + 1j * chunk.y)[np.isfinite(chunk.x + chunk.y + chunk.z)])
                 if places.size >= 3:
-                    cells = np.array(model.grid.to_cells(places.real, places.imag))
-                    east, north = model.ground_matrix(*np.median(cells, axis=1)) @ cells
+                    cells = np.array(frame.grid.to_cells(places.real, places.imag))
+                    east, north = frame.ground_matrix(*np.median(cells, axis=1)) @ cells
                     found.append(Density.of(east, north, count))
                     break
             if len(found) == _SAMPLED_FILES:
@@ -164,7 +163,7 @@ class Source:
             run.progress.advance()
 
 
-def conversion_of(surface: Source, base: Source, geoid: Path | None, run: Run) -> tuple[Any, Raster] | None:
+def conversion_of(surface: Source, base: Source, geoid: Path | None, run: Run) -> tuple[DatumShift, Raster] | None:
     """What brings one grid onto the datum of another."""
     if surface.raster is None or base.raster is None:
         return None
@@ -176,8 +175,8 @@ def conversion_of(surface: Source, base: Source, geoid: Path | None, run: Run) -
     return (shift, base.raster) if shift else None
 
 
-def stand_in_for(sources: list[Source], of_zones: CRS | None, scratch: Path) -> Raster:
-    """An empty model that gives points a CRS and a lattice, where neither surface is a grid."""
+def frame_for(sources: list[Source], of_zones: CRS | None) -> Frame:
+    """A CRS and cells of about a metre for points, where neither surface is a grid."""
     surveys = [survey for source in sources for survey in source.surveys]
     survey = next((each for each in surveys if each.crs_declared), surveys[0])
     crs = survey.crs or (of_zones if of_zones and of_zones.is_projected else None)
@@ -186,16 +185,15 @@ def stand_in_for(sources: list[Source], of_zones: CRS | None, scratch: Path) -> 
         raise InputError(f"{survey.path}: it holds no points. Check that it is the right file.")
     cell = 1 / (_DEGREE if crs and crs.is_geographic else horizontal_unit(crs).metres)
     x, y = (np.round(np.nanmedian(axis) / cell) * cell for axis in (chunk.x, chunk.y))
-    corner = Affine(cell, 0, x, 0, -cell, y) @ Affine.translation(-_STAND_IN_CELLS / 2, -_STAND_IN_CELLS / 2)
-    layout = {"height": _STAND_IN_CELLS, "width": _STAND_IN_CELLS, "count": 1, "dtype": "float32", "nodata": np.nan}
-    path = scratch / "lattice.tif"
-    rasterio.open(path, "w", "GTiff", crs=crs, transform=corner, tiled=True, sparse_ok=True, **layout).close()
-    model = Raster(path)
-    model.path, model.crs = survey.path, crs
-    model.check_place()
-    if survey.z_unit_declared or survey.crs:
-        model.z_unit = survey.z_unit
-    return model
+    corner = Affine(cell, 0, x, 0, -cell, y) @ Affine.translation(-_FRAME_CELLS / 2, -_FRAME_CELLS / 2)
+    z_unit = (
+        survey.z_unit
+        if survey.z_unit_declared or survey.crs
+        else vertical_unit(crs) or usual_z_unit(horizontal_unit(crs))
+    )
+    frame = BareFrame(survey.path, Grid(corner, _FRAME_CELLS, _FRAME_CELLS), crs, z_unit)
+    frame.check_place()
+    return frame
 
 
 def _point_files(path: Path) -> list[Path]:
@@ -204,9 +202,5 @@ def _point_files(path: Path) -> list[Path]:
         files = expand_paths([path]) if path.is_dir() or is_glob(path) else [path]
     except InputError:
         return []
-    clouds = [file for file in files if file.is_file() and _is_cloud(file)]
+    clouds = [file for file in files if file.is_file() and is_cloud(file)]
     return clouds or (files if all(file.is_file() and is_table(file) for file in files) else [])
-
-
-def _is_cloud(file: Path) -> bool:
-    return file.suffix.lower() in CLOUD_SUFFIXES or first_bytes(file, 4) == b"LASF"

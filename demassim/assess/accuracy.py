@@ -1,9 +1,10 @@
 """Statistics of height errors, overall and by slope, collected in bounded memory."""
 
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
+from demassim.assess.findings import Accuracy, SlopeClass, Vertical
 from demassim.core.arrays import FloatArray
 from demassim.core.robust import nmad
 
@@ -39,29 +40,29 @@ class HeightErrors:
             self._kept, self._share = [self._thinned(part, 0.5) for part in self._kept], self._share / 2
             self._held = sum(part.shape[1] for part in self._kept)
 
-    def statistics(self) -> dict[str, Any]:
+    def statistics(self) -> Vertical:
         errors, classes = self.sample, np.concatenate([part[1] for part in self._kept])
         by_slope = [
-            {"from_deg": low, "to_deg": _SLOPE_EDGES_DEGREES[number + 1]} | _described(sums, errors[classes == number])
-            for number, (low, sums) in enumerate(zip(_SLOPE_EDGES_DEGREES, self._sums.T, strict=False))
+            SlopeClass(**vars(_accuracy(sums, errors[classes == number])), from_deg=low, to_deg=high)
+            for number, ((low, high), sums) in enumerate(zip(pairwise(_SLOPE_EDGES_DEGREES), self._sums.T, strict=True))
             if sums[0]
         ]
-        extremes = {"lowest_m": self._lowest, "highest_m": self._highest}
-        return _described(self._sums.sum(axis=1), errors) | extremes | {"by_slope": by_slope}
+        overall = _accuracy(self._sums.sum(axis=1), errors)
+        return Vertical(**vars(overall), lowest_m=self._lowest, highest_m=self._highest, by_slope=by_slope)
 
     def _thinned(self, part: FloatArray, share: float) -> FloatArray:
         return part if share == 1 else part[:, self._random.random(part.shape[1]) < share]
 
 
-def _described(sums: FloatArray, sample: FloatArray) -> dict[str, Any]:
+def _accuracy(sums: FloatArray, sample: FloatArray) -> Accuracy:
     count, total, squares = sums
     sample = sample if sample.size else np.array([np.nan])
     signed, absolute = np.percentile(sample, _PERCENTILES), np.percentile(np.abs(sample), _ABSOLUTE_PERCENTILES)
-    return {
-        "count": int(count),
-        "bias_m": total / count,
-        "rmse_m": (squares / count) ** 0.5,
-        "nmad_m": nmad(sample),
-        "percentiles_m": dict(zip(_PERCENTILES, signed, strict=True)),
-        "absolute_percentiles_m": dict(zip(_ABSOLUTE_PERCENTILES, absolute, strict=True)),
-    }
+    return Accuracy(
+        count=int(count),
+        bias_m=total / count,
+        rmse_m=(squares / count) ** 0.5,
+        nmad_m=nmad(sample),
+        percentiles_m=dict(zip(_PERCENTILES, signed, strict=True)),
+        absolute_percentiles_m=dict(zip(_ABSOLUTE_PERCENTILES, absolute, strict=True)),
+    )

@@ -1,31 +1,35 @@
 """`demassim terrain`: slope, aspect, curvature, normals, hillshade or contours."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from demassim.core.arrays import FloatArray
 from demassim.core.checks import check_choice, check_positive
 from demassim.core.errors import SettingsError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
+from demassim.core.run import Run
 from demassim.core.version import __version__
+from demassim.heights.overview import round_interval
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.raster.rasters import Raster, all_voids, open_raster
 from demassim.io.reference.crs import horizontal_part
 from demassim.io.reference.epochs import PLACING_TAGS
-from demassim.io.vector.vectors import DRIVERS
+from demassim.io.vector.vectors import DRIVERS, write_layer
 from demassim.surface.attributes import Shape
 from demassim.surface.choices import ATTRIBUTES, SMOOTH_METHODS
+from demassim.surface.contours import Lines, joined, trace
 from demassim.surface.interpolation import HALO, Surface
 from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, geotiff_name, output_name
 from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
-from demassim.workflows.terrain.contours import round_interval, write_contours
 from demassim.workflows.tiled_output import write_by_tile
 
 TILE_SIZE = 512
@@ -37,6 +41,8 @@ _LAYOUTS: dict[str, dict[str, Any]] = {
     "normals": {"bands": 3, "descriptions": ("east", "north", "up")},
     "hillshade": {"dtype": np.uint8, "nodata": 0},
 }
+_CONTOUR_TILE_SIZE = 1024
+_VERTICES_HELD = 1_500_000
 
 
 @dataclass(frozen=True)
@@ -219,3 +225,38 @@ def check_terrain_options(
     if not (0 <= altitude <= 90 and abs(azimuth) <= 360):
         raise SettingsError("the sun's --altitude must be from 0 to 90 degrees, and its --azimuth from 0 to 360.")
     return attribute
+
+
+def write_contours(run: Run, model: Raster, interval: float, path: Path) -> int:
+    """Returns the number of lines. Those of a large model are cut at some tile edges, where they share their ends."""
+    held: dict[int, list[Lines]] = defaultdict(list)
+    count = vertices = 0
+    has_heights = False
+    for found in run.map("contours", _trace_tile, (model, interval), list(model.grid.window.tiles(_CONTOUR_TILE_SIZE))):
+        has_heights |= found is not None
+        for number, lines in (found or {}).items():
+            held[number].append(lines)
+            vertices += int(shapely.get_num_coordinates(lines).sum())
+        if vertices > _VERTICES_HELD:
+            count, vertices = count + _write(model, held, interval, path), 0
+    if not has_heights:
+        raise all_voids(model.path)
+    return count + _write(model, held, interval, path)
+
+
+def _trace_tile(shared: tuple[Raster, float], tile: Window) -> dict[int, Lines] | None:
+    model, interval = shared
+    window = Window(tile.row, tile.column, tile.height + 1, tile.width + 1).intersection(model.grid.window)
+    heights = model.read(window)
+    return None if np.isnan(heights).all() else trace(heights, window, interval)
+
+
+def _write(model: Raster, held: dict[int, list[Lines]], interval: float, path: Path) -> int:
+    """Empties `held`."""
+    levels = {number: joined(held.pop(number)) for number in sorted(held)}
+    lines = np.concatenate([np.empty(0, object), *levels.values()])
+    metres = np.repeat([round(number * interval, 9) for number in levels], [len(each) for each in levels.values()] or 0)
+    lines = shapely.transform(lines, lambda cells: np.column_stack(model.grid.to_world(*cells.T)))
+    fields = {"height": (metres / model.z_unit.metres).round(9), "height_m": metres.astype(np.float64)}
+    write_layer(path, "contours", "LineString", lines, fields, model.crs)
+    return len(lines)

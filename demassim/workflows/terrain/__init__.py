@@ -1,1 +1,0 @@
-"""`demassim terrain`."""

@@ -1,1 +1,0 @@
-../demassim/simulate/scenarios/gnss.yaml

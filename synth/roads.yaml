@@ -1,1 +1,0 @@
-../demassim/simulate/scenarios/roads.yaml
