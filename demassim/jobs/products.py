@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 from demassim.core.errors import InputError, OutputError, SettingsError
 from demassim.core.progress import Progress
-from demassim.io.files.outputs import JOURNALS, StagedOutputs, check_outputs, has_pending_edits, staged_outputs
+from demassim.io.files.outputs import StagedOutputs, check_outputs, staged_outputs
+from demassim.io.files.paths import JOURNALS, has_pending_edits
 from demassim.io.raster.overlay_vrt import check_tiles_folder, tiles_folder
 from demassim.jobs.inputs import fingerprint
 from demassim.jobs.job import with_keys

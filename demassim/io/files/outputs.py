@@ -1,4 +1,8 @@
-"""Outputs appear whole or not at all."""
+"""Outputs appear whole or not at all.
+
+A run writes them in a hidden staging folder, which it keeps locked, and then renames them into place. It names them in
+that folder first, and looks for the names in those of other live runs: of two that do so, at least one sees the other.
+"""
 
 import errno
 import glob
@@ -12,11 +16,14 @@ import uuid
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 from xml.sax.saxutils import escape
+
+from filelock import lock_descriptor
 
 from demassim.core.errors import OutputError
 from demassim.core.notices import Notice
-from demassim.io.files.paths import CLOUD_SUFFIXES, file_identity
+from demassim.io.files.paths import file_identity, sidecars_of
 
 OUT_OF_ROOM = (errno.EFBIG, errno.ENOSPC, errno.EDQUOT)
 _FULL = "Free some space, or choose another place."
@@ -33,123 +40,72 @@ _FIXES = {
     errno.EBUSY: _CLOSED,
 }
 _UNKNOWN = "Check that the disk is not full and allows a file of this size, or choose another place."
-# SQLite replays these into whatever database it finds under the name.
-JOURNALS = ("-wal", "-shm", "-journal")
-# Statistics, a CRS, overviews, masks and attribute tables, by GDAL or ArcGIS.
-_OF_RASTERS = (
-    *(".aux.xml", ".aux", ".ovr", ".OVR", ".ovr.aux.xml", ".msk", ".MSK", ".msk.ovr", ".msk.aux.xml"),
-    *(".vat.dbf", ".vat.cpg"),
-)
-# A shapefile's indexes, and the CRS that old QGIS preferred to its .prj.
-_OF_SHAPEFILES = (".qix", ".sbn", ".sbx", ".fbn", ".fbx", ".ain", ".aih", ".ixs", ".mxs", ".idm", ".ind", ".qpj")
-_CLOUD_INDEXES = (".lax", ".lasx")
+
 _PREFIX = ".demassim-staging-"
-_LOCK = "lock"
-_NEW, _EARLIER, _CLAIMS = "new", "earlier", "claims"
+_LOCK, _NEW, _EARLIER, _CLAIMS = "lock", "new", "earlier", "claims"
 _TRIES = 10
 _LONGEST_PAUSE_SECONDS = 0.1
+
 PathName = str | os.PathLike[str]
 
 
-def not_written(path: Path | str, cause: str, number: int | None = None) -> OutputError:
-    """`number` is the system's for the error. GDAL gives at most the system's words, somewhere in its `cause`."""
-    fixes = (fix for each, fix in _FIXES.items() if each == number or os.strerror(each) in cause)
-    return OutputError(f"{path}: it could not be written ({cause}). {next(fixes, _UNKNOWN)}")
-
-
-def sidecars_of(file: Path) -> list[Path]:
-    """The names that they would have. Most are not there."""
-    names = [file.with_name(file.name + suffix) for suffix in (*_OF_RASTERS, *JOURNALS)]
-    if file.suffix.lower() in CLOUD_SUFFIXES:
-        # X.lax may be the index of X.las as well as of X.laz.
-        twins = (file.with_suffix(suffix) for suffix in CLOUD_SUFFIXES if suffix != file.suffix.lower())
-        if not any(map(Path.exists, twins)):
-            names += map(file.with_suffix, _CLOUD_INDEXES)
-    if file.suffix.lower() == ".shp":
-        names += map(file.with_suffix, (*_OF_SHAPEFILES, *map(str.upper, _OF_SHAPEFILES), ".prj", ".shp.xml"))
-    return names
-
-
-def has_pending_edits(database: Path) -> bool:
-    """Whether a GeoPackage has saved edits that are not in its own file yet."""
-    log = database.with_name(f"{database.name}-wal")
-    return log.is_file() and log.stat().st_size > 0
-
-
-def take(lock: int, *, shared: bool = False) -> None:
-    """Lock an open file without waiting. A `shared` lock needs no right to write, where the system has such."""
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(lock, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(lock, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-
-
-def is_taken(error: OSError) -> bool:
-    """Whether `take` failed because of another process, and not because the file system has no locks."""
-    return error.errno in (errno.EAGAIN, errno.EACCES)
-
-
-def is_held(path: Path) -> bool:
-    """Whether a process, of any user, is known to have this file locked."""
-    with suppress(OSError), path.open("rb") as file:
-        try:
-            take(file.fileno(), shared=True)
-        except OSError as error:
-            return is_taken(error)
-    return False
-
-
-@contextmanager
-def locked(path: Path, guarded: Path) -> Iterator[None]:
-    """`path` is made if need be, and stays, since removing it would let two runs each lock a file of that name."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        lock = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError as error:
-        raise OutputError(f"{path.parent}: it cannot be written ({error.strerror}). Choose another output.") from None
-    try:
-        try:
-            take(lock)
-        except OSError as error:
-            if is_taken(error):
-                raise OutputError(f"{guarded}: another run is writing it. Run again when that one has ended.") from None
+def check_outputs(outputs: Iterable[PathName], inputs: Iterable[PathName], overwrite: bool) -> None:
+    """Refuse, before any work is done, outputs that must not or cannot be written."""
+    targets, seen = list(map(Path, outputs)), set()
+    # A model may have 50,000 files, and one that is not there yet can be none of them.
+    there = any(map(os.path.lexists, targets))
+    sources = {file_identity(Path(path)): path for path in inputs} if there else {}
+    for output in targets:
+        identity = file_identity(output)
+        if identity in sources:
             raise OutputError(
-                f"{guarded}: its file system has no locks to keep two runs apart. Choose another."
-            ) from None
-        yield
-    finally:
-        os.close(lock)
-
-
-class StagingFolder:
-    """Holds `new` outputs, the `earlier` ones that they replace, `scratch` files, and `claims` to names."""
-
-    def __init__(self, parent: Path) -> None:
-        remove_abandoned(parent)
-        self.root, self._lock = _create_locked(parent)
-        self.new, self.earlier, self.scratch = self.root / _NEW, self.root / _EARLIER, self.root / "scratch"
-        self.claims = self.root / _CLAIMS
+                Notice(
+                    "output-is-input",
+                    "it is the input {source}, and inputs are never modified. Choose another output with {-o}.",
+                    output,
+                    source=sources[identity],
+                )
+            )
+        if identity in seen:
+            raise OutputError(
+                Notice("output-twice", "two outputs would have this name. Choose another with {-o}.", output)
+            )
+        seen.add(identity)
         try:
-            for folder in (self.new, self.earlier, self.scratch, self.claims):
-                folder.mkdir()
-        except BaseException:
-            self.remove()
-            raise
-
-    def has_rival(self, name: str) -> bool:
-        """Whether another live run claims an output of this name beside the folder."""
-        others = (root for root in self.root.parent.glob(_PREFIX + "*") if root != self.root)
-        return any(os.path.lexists(root / _CLAIMS / name) and is_held(root / _LOCK) for root in others)
-
-    def remove(self) -> None:
-        _remove_locked(self.root, self._lock)
+            _check_place(output, overwrite)
+        except OSError as error:
+            raise OutputError(
+                Notice(
+                    "bad-output-place",
+                    "it cannot be written there ({cause}). Choose another place with {-o}.",
+                    output,
+                    cause=error.strerror,
+                )
+            ) from None
 
 
-def try_writing_in(folder: Path) -> None:
+def _check_place(output: Path, overwrite: bool) -> None:
+    if output.is_dir():
+        raise OutputError(Notice("output-is-no-file", "it is a folder. Give the name of a file with {-o}.", output))
+    if output.exists() and not output.is_file():
+        raise OutputError(
+            Notice("output-is-no-file", "it is not an ordinary file. Give the name of a file with {-o}.", output)
+        )
+    if os.path.lexists(output) and not overwrite:
+        raise OutputError(
+            Notice("output-exists", "it exists already. {Pass --overwrite}, or choose another name with {-o}.", output)
+        )
+    folder = next((parent for parent in output.absolute().parents if os.path.lexists(parent)), output.parent)
+    if not folder.is_dir():
+        raise OutputError(
+            Notice(
+                "bad-output-place", "{folder} is not a folder. Choose another place with {-o}.", output, folder=folder
+            )
+        )
+    _try_writing_in(folder)
+
+
+def _try_writing_in(folder: Path) -> None:
     """Raises `OSError` if nothing can be made there. Permission bits say little on network drives and on Windows."""
     # Not tempfile, which on Windows takes a refusal for a clash of names, and tries two thousand million more.
     if sys.platform == "linux":
@@ -158,12 +114,204 @@ def try_writing_in(folder: Path) -> None:
             return
     probe = _new_name(folder)
     probe.mkdir()
-    with suppress(OSError):  # another run may take it for abandoned, now or later
-        probe.rmdir()
+    _remove_if_empty(probe)  # another run may take it for abandoned, now or later
+
+
+class StagingFolder:
+    """Holds `new` outputs, the `earlier` ones that they replace, `scratch` files, and `claims` to names."""
+
+    def __init__(self, parent: Path, cleanup: ExitStack) -> None:
+        for missing in [path for path in (*reversed(parent.parents), parent) if not path.exists()]:
+            missing.mkdir(exist_ok=True)
+            cleanup.callback(_remove_if_empty, missing)
+        self.root, lock = _create_locked(parent)
+        cleanup.callback(_remove_locked, self.root, lock)
+        self.new, self.earlier, self.scratch = self.root / _NEW, self.root / _EARLIER, self.root / "scratch"
+        self.claims = self.root / _CLAIMS
+        for folder in (self.new, self.earlier, self.scratch, self.claims):
+            folder.mkdir()
+
+    def rivals(self) -> list[Path]:
+        """The claims folders of the other live runs beside it."""
+        return [root / _CLAIMS for root in remove_abandoned(self.root.parent, spare=self.root)]
+
+
+class StagedOutputs:
+    """Where to write each output until all of them are whole."""
+
+    def __init__(self, folders: dict[Path, StagingFolder]) -> None:
+        self._folders = folders
+        self.scratch: Path = next(iter(folders.values())).scratch
+
+    def path(self, target: PathName) -> Path:
+        target = Path(target).absolute()
+        return self._folders[target].new / target.name
+
+
+@contextmanager
+def staged_outputs(
+    targets: Iterable[PathName], tiled: Mapping[Path, Path] | None = None, *, overwrite: bool = True
+) -> Iterator[StagedOutputs]:
+    """Stage `targets`. Those that were written take their places on a clean exit; otherwise none does.
+
+    `tiled` gives, for each target that is a VRT, the folder beside it that holds its tiles. That is staged too.
+    A target that another run is staging is refused, and without `overwrite` so is one that exists, now or at the end.
+    """
+    tiled = {vrt.absolute(): tiles.absolute() for vrt, tiles in (tiled or {}).items()}
+    names = {Path(target).absolute(): Path(target) for target in (*targets, *tiled.values())}
+    if not names:
+        raise ValueError("there must be at least one output to stage")
+    # Tiles and sidecars go with their file, whatever was there.
+    dependent = {*tiled.values(), *(sidecar for target in names for sidecar in sidecars_of(target))}
+    fresh = [] if overwrite else [target for target in names if target not in dependent]
+    folders: dict[Path, StagingFolder] = {}
+    try:
+        with ExitStack() as cleanup:
+            by_parent: dict[Path, StagingFolder] = {}
+            for target in names:
+                if target.parent not in by_parent:
+                    remove_abandoned(target.parent)
+                    by_parent[target.parent] = StagingFolder(target.parent, cleanup)
+                folders[target] = by_parent[target.parent]
+            claim(folders)
+            _refuse_taken(fresh)
+            yield StagedOutputs(folders)
+            _publish({target: f for target, f in folders.items() if (f.new / target.name).exists()}, tiled, fresh)
+    except OSError as error:
+        concerned = Path(str(error.filename)).name
+        name = next((name for name in names.values() if name.name == concerned), next(iter(names.values())))
+        raise not_written(name, str(error.strerror or error), error.errno) from error
+    except OutputError as error:
+        # The user knows the outputs by their final names.
+        message = str(error)
+        for target, folder in folders.items():
+            message = message.replace(str(folder.new / target.name), str(names[target]))
+            if message.startswith(f"{target}: "):
+                message = f"{names[target]}{message.removeprefix(str(target))}"
+        if message != str(error):  # otherwise a notice stays one
+            error.args = (message,)
+        raise
+
+
+def write_if_changed(path: Path, text: str) -> None:
+    data = text.encode(errors="replace")
+    if not path.is_file() or path.read_bytes() != data:
+        with staged_outputs([path]) as staged:
+            staged.path(path).write_bytes(data)
+
+
+@contextmanager
+def locked(path: Path, guarded: Path) -> Iterator[None]:
+    """`path` is made if need be, and stays, since removing it would let two runs each lock a file of that name."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        lock = path.open("ab")
+    except OSError as error:
+        raise OutputError(f"{path.parent}: it cannot be written ({error.strerror}). Choose another output.") from None
+    with lock:
+        try:
+            is_ours = lock_descriptor(lock.fileno(), blocking=False)
+        except OSError:
+            raise OutputError(
+                f"{guarded}: its file system has no locks to keep two runs apart. Choose another."
+            ) from None
+        if not is_ours:
+            raise OutputError(f"{guarded}: another run is writing it. Run again when that one has ended.")
+        yield
+
+
+def claim(folders: Mapping[Path, StagingFolder]) -> None:
+    """`folders` has the staging folder of each target. The claims last as long as those do."""
+    for _ in range(_TRIES):
+        for target, folder in folders.items():
+            (folder.claims / target.name).touch()
+        rivals = {folder: folder.rivals() for folder in set(folders.values())}
+        contested = [
+            t for t, folder in folders.items() for claims in rivals[folder] if os.path.lexists(claims / t.name)
+        ]
+        if not contested:
+            return
+        # Two that start together see each other. Both step back, and the first to return has the outputs.
+        for target, folder in folders.items():
+            (folder.claims / target.name).unlink(missing_ok=True)
+        time.sleep(random.SystemRandom().uniform(0, _LONGEST_PAUSE_SECONDS))
+    raise OutputError(
+        Notice(
+            "output-busy",
+            "another run is writing it. Wait for that one, or choose another name with {-o}.",
+            contested[0],
+        )
+    )
+
+
+def _create_locked(parent: Path) -> tuple[Path, BinaryIO]:
+    # Until it is locked, a new folder looks abandoned to other runs, which may remove it.
+    while True:
+        # Not mkdtemp, which shuts out the group and the folder's ACLs.
+        root = _new_name(parent)
+        root.mkdir()
+        try:
+            lock = (root / _LOCK).open("ab")
+        except FileNotFoundError:
+            continue
+        except OSError:
+            _remove_if_empty(root)
+            raise
+        with suppress(OSError):  # other users' runs must open it to test it
+            (root / _LOCK).chmod(0o666)
+        try:
+            if lock_descriptor(lock.fileno(), blocking=False) and (root / _LOCK).exists():
+                return root, lock
+        except OSError:  # The file system has no locks, so no other run can take it either.
+            return root, lock
+        lock.close()
 
 
 def _new_name(parent: Path) -> Path:
     return parent.absolute() / f"{_PREFIX}{uuid.uuid4().hex[:12]}"
+
+
+def remove_abandoned(parent: Path, spare: Path | None = None) -> list[Path]:
+    """Clear away the staging folders of killed runs, and return those of live ones. `spare` is left out."""
+    live = []
+    for root in parent.glob(_PREFIX + "*"):
+        if root == spare or root.is_symlink():
+            continue
+        try:
+            with (root / _LOCK).open("rb+") as lock:
+                if lock_descriptor(lock.fileno(), blocking=False):
+                    _restore_missing_outputs(root)
+                    _remove_locked(root, lock)
+                else:
+                    live.append(root)
+        except OSError:
+            _remove_if_empty(root)  # its run died before it made the lock, or will try again
+    return live
+
+
+def _restore_missing_outputs(root: Path) -> None:
+    """Put back what a run had set aside, but not yet replaced, when it was killed."""
+    for earlier in (root / _EARLIER).glob("*"):
+        if not os.path.lexists(root.parent / earlier.name):
+            earlier.replace(root.parent / earlier.name)
+
+
+def _remove_locked(root: Path, lock: BinaryIO) -> None:
+    # The lock goes last, so that the next run can finish the job. Windows cannot remove it while it is open.
+    try:
+        for folder in root.glob("*"):
+            if folder.name != _LOCK:
+                shutil.rmtree(folder, ignore_errors=True)
+        if sys.platform != "win32":
+            shutil.rmtree(root, ignore_errors=True)
+    finally:
+        lock.close()
+    shutil.rmtree(root, ignore_errors=True)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def share_with_group(scratch: Path) -> None:
@@ -186,108 +334,7 @@ def share_with_group(scratch: Path) -> None:
             folder.chmod(folder.stat().st_mode | mode)
 
 
-def _create_locked(parent: Path) -> tuple[Path, int]:
-    # Until it is locked, a new folder looks abandoned to other runs, which may remove it.
-    while True:
-        # Not mkdtemp, which shuts out the group and the folder's ACLs.
-        root = _new_name(parent)
-        root.mkdir()
-        try:
-            lock = os.open(root / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
-        except FileNotFoundError:
-            continue
-        except OSError:
-            shutil.rmtree(root, ignore_errors=True)
-            raise
-        try:
-            take(lock)
-        except OSError as error:
-            # On a file system without locks, no other run can take it either.
-            if not is_taken(error):
-                return root, lock
-        else:
-            if (root / _LOCK).exists():
-                return root, lock
-        os.close(lock)
-
-
-def remove_abandoned(parent: Path) -> None:
-    for root in parent.glob(_PREFIX + "*"):
-        if root.is_symlink():
-            continue
-        try:
-            lock = os.open(root / _LOCK, os.O_RDWR)
-        except OSError:
-            # Only an empty folder goes: its run died before it made the lock, or will try again.
-            with suppress(OSError):
-                root.rmdir()
-            continue
-        try:
-            take(lock)
-            _restore_missing_outputs(root)
-        except OSError:
-            os.close(lock)
-        else:
-            _remove_locked(root, lock)
-
-
-def _restore_missing_outputs(root: Path) -> None:
-    """Put back what a run had set aside, but not yet replaced, when it was killed."""
-    for earlier in (root / _EARLIER).glob("*"):
-        if not os.path.lexists(root.parent / earlier.name):
-            earlier.replace(root.parent / earlier.name)
-
-
-def _remove_locked(root: Path, lock: int) -> None:
-    # The lock goes last, so that the next run can finish the job. Windows cannot remove it while it is open.
-    try:
-        for folder in root.glob("*"):
-            if folder.name != _LOCK:
-                shutil.rmtree(folder, ignore_errors=True)
-        if sys.platform != "win32":
-            shutil.rmtree(root, ignore_errors=True)
-    finally:
-        os.close(lock)
-    shutil.rmtree(root, ignore_errors=True)
-
-
-def taken_meanwhile(target: Path) -> OutputError:
-    return OutputError(
-        Notice(
-            "output-exists",
-            "it exists already, as another run wrote it in the meantime. {Pass --overwrite}, or choose another "
-            "name with {-o}.",
-            target,
-        )
-    )
-
-
-def refuse_taken(targets: Iterable[Path]) -> None:
-    """For outputs whose names were free when the run began."""
-    for target in filter(os.path.lexists, targets):
-        raise taken_meanwhile(target)
-
-
-def claim(folders: Mapping[Path, StagingFolder]) -> None:
-    """`folders` has the staging folder of each target. The claims last as long as those do."""
-    for _ in range(_TRIES):
-        for target, folder in folders.items():
-            (folder.claims / target.name).touch()
-        contested = next((target for target, folder in folders.items() if folder.has_rival(target.name)), None)
-        if contested is None:
-            return
-        # Two that start together see each other. Both step back, and the first to return has the outputs.
-        for target, folder in folders.items():
-            (folder.claims / target.name).unlink(missing_ok=True)
-        time.sleep(random.SystemRandom().uniform(0, _LONGEST_PAUSE_SECONDS))
-    raise OutputError(
-        Notice(
-            "output-busy", "another run is writing it. Wait for that one, or choose another name with {-o}.", contested
-        )
-    )
-
-
-def publish(folders: dict[Path, StagingFolder], tiled: Mapping[Path, Path], fresh: Collection[Path] = ()) -> None:
+def _publish(folders: dict[Path, StagingFolder], tiled: Mapping[Path, Path], fresh: Collection[Path] = ()) -> None:
     """`folders` has the staging folder of each target, and `tiled` the folder of tiles of each that is a VRT.
 
     The `fresh` targets must not replace anything.
@@ -297,7 +344,7 @@ def publish(folders: dict[Path, StagingFolder], tiled: Mapping[Path, Path], fres
         flush(folder.new / target.name)
         if target.is_dir() and target not in tiled.values():
             raise OutputError(Notice("output-is-no-file", "it is a folder. Give the name of a file with {-o}.", target))
-    refuse_taken(fresh)
+    _refuse_taken(fresh)
     # The model itself comes last, so that whoever finds it finds the rest.
     vrts = list(reversed(tiled))
     with ExitStack() as rollback:
@@ -364,7 +411,7 @@ def _add(new: Path, target: Path, rollback: ExitStack) -> None:
         else:
             rollback.callback(_remove, target)
     except FileExistsError:
-        raise taken_meanwhile(target) from None
+        raise _taken_meanwhile(target) from None
 
 
 def _replace(new: Path, target: Path, folder: StagingFolder, rollback: ExitStack) -> None:
@@ -400,133 +447,24 @@ def _remove(target: Path) -> None:
         target.unlink(missing_ok=True)
 
 
-def check_outputs(outputs: Iterable[PathName], inputs: Iterable[PathName], overwrite: bool) -> None:
-    """Refuse, before any work is done, outputs that must not or cannot be written."""
-    targets, seen = list(map(Path, outputs)), set()
-    # A model may have 50,000 files, and one that is not there yet can be none of them.
-    there = any(map(os.path.lexists, targets))
-    sources = {file_identity(Path(path)): path for path in inputs} if there else {}
-    for output in targets:
-        identity = file_identity(output)
-        if identity in sources:
-            raise OutputError(
-                Notice(
-                    "output-is-input",
-                    "it is the input {source}, and inputs are never modified. Choose another output with {-o}.",
-                    output,
-                    source=sources[identity],
-                )
-            )
-        if identity in seen:
-            raise OutputError(
-                Notice("output-twice", "two outputs would have this name. Choose another with {-o}.", output)
-            )
-        seen.add(identity)
-        try:
-            _check_place(output, overwrite)
-        except OSError as error:
-            raise OutputError(
-                Notice(
-                    "bad-output-place",
-                    "it cannot be written there ({cause}). Choose another place with {-o}.",
-                    output,
-                    cause=error.strerror,
-                )
-            ) from None
+def _refuse_taken(targets: Iterable[Path]) -> None:
+    """For outputs whose names were free when the run began."""
+    for target in filter(os.path.lexists, targets):
+        raise _taken_meanwhile(target)
 
 
-def _check_place(output: Path, overwrite: bool) -> None:
-    if output.is_dir():
-        raise OutputError(Notice("output-is-no-file", "it is a folder. Give the name of a file with {-o}.", output))
-    if output.exists() and not output.is_file():
-        raise OutputError(
-            Notice("output-is-no-file", "it is not an ordinary file. Give the name of a file with {-o}.", output)
+def _taken_meanwhile(target: Path) -> OutputError:
+    return OutputError(
+        Notice(
+            "output-exists",
+            "it exists already, as another run wrote it in the meantime. {Pass --overwrite}, or choose another "
+            "name with {-o}.",
+            target,
         )
-    if os.path.lexists(output) and not overwrite:
-        raise OutputError(
-            Notice("output-exists", "it exists already. {Pass --overwrite}, or choose another name with {-o}.", output)
-        )
-    folder = next((parent for parent in output.absolute().parents if os.path.lexists(parent)), output.parent)
-    if not folder.is_dir():
-        raise OutputError(
-            Notice(
-                "bad-output-place", "{folder} is not a folder. Choose another place with {-o}.", output, folder=folder
-            )
-        )
-    try_writing_in(folder)
+    )
 
 
-class StagedOutputs:
-    """Where to write each output until all of them are whole."""
-
-    def __init__(self, folders: dict[Path, StagingFolder]) -> None:
-        self._folders = folders
-        self.scratch: Path = next(iter(folders.values())).scratch
-
-    def path(self, target: PathName) -> Path:
-        target = Path(target).absolute()
-        return self._folders[target].new / target.name
-
-
-@contextmanager
-def staged_outputs(
-    targets: Iterable[PathName], tiled: Mapping[Path, Path] | None = None, *, overwrite: bool = True
-) -> Iterator[StagedOutputs]:
-    """Stage `targets`. Those that were written take their places on a clean exit; otherwise none does.
-
-    `tiled` gives, for each target that is a VRT, the folder beside it that holds its tiles. That is staged too.
-    A target that another run is staging is refused, and without `overwrite` so is one that exists, now or at the end.
-    """
-    tiled = {vrt.absolute(): tiles.absolute() for vrt, tiles in (tiled or {}).items()}
-    names = {Path(target).absolute(): Path(target) for target in (*targets, *tiled.values())}
-    if not names:
-        raise ValueError("there must be at least one output to stage")
-    # Tiles and sidecars go with their file, whatever was there.
-    dependent = {*tiled.values(), *(sidecar for target in names for sidecar in sidecars_of(target))}
-    fresh = [] if overwrite else [target for target in names if target not in dependent]
-    folders: dict[Path, StagingFolder] = {}
-    try:
-        with ExitStack() as cleanup:
-            by_parent: dict[Path, StagingFolder] = {}
-            for target in names:
-                if target.parent not in by_parent:
-                    _create_folder(target.parent, cleanup)
-                    by_parent[target.parent] = StagingFolder(target.parent)
-                    cleanup.callback(by_parent[target.parent].remove)
-                folders[target] = by_parent[target.parent]
-            claim(folders)
-            refuse_taken(fresh)
-            yield StagedOutputs(folders)
-            publish({target: f for target, f in folders.items() if (f.new / target.name).exists()}, tiled, fresh)
-    except OSError as error:
-        concerned = Path(str(error.filename)).name
-        name = next((name for name in names.values() if name.name == concerned), next(iter(names.values())))
-        raise not_written(name, str(error.strerror or error), error.errno) from error
-    except OutputError as error:
-        # The user knows the outputs by their final names.
-        message = str(error)
-        for target, folder in folders.items():
-            message = message.replace(str(folder.new / target.name), str(names[target]))
-            if message.startswith(f"{target}: "):
-                message = f"{names[target]}{message.removeprefix(str(target))}"
-        if message != str(error):  # otherwise a notice stays one
-            error.args = (message,)
-        raise
-
-
-def write_if_changed(path: Path, text: str) -> None:
-    data = text.encode(errors="replace")
-    if not path.is_file() or path.read_bytes() != data:
-        with staged_outputs([path]) as staged:
-            staged.path(path).write_bytes(data)
-
-
-def _create_folder(folder: Path, cleanup: ExitStack) -> None:
-    for missing in [path for path in (*reversed(folder.parents), folder) if not path.exists()]:
-        missing.mkdir(exist_ok=True)
-        cleanup.callback(_remove_if_empty, missing)
-
-
-def _remove_if_empty(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()
+def not_written(path: Path | str, cause: str, number: int | None = None) -> OutputError:
+    """`number` is the system's for the error. GDAL gives at most the system's words, somewhere in its `cause`."""
+    fixes = (fix for each, fix in _FIXES.items() if each == number or os.strerror(each) in cause)
+    return OutputError(f"{path}: it could not be written ({cause}). {next(fixes, _UNKNOWN)}")

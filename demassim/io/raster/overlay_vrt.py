@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
-from xml.etree import ElementTree
 from xml.sax.saxutils import escape, quoteattr
 
 from affine import Affine
@@ -22,6 +21,7 @@ from demassim.core.errors import InputError, OutputError
 from demassim.core.grid import Grid, Window
 from demassim.io.files.gdal import GDAL_ERRORS, open_dataset
 from demassim.io.raster.tiles import Storage, Tile
+from demassim.io.raster.vrt import Vrt, read_vrt
 from demassim.io.reference.epochs import epoch_in, srs_element
 
 _VERSION = 1
@@ -127,19 +127,24 @@ def read_overlay(path: Path) -> Overlay | None:
         return None
     if _MARK not in text:
         return None
+    damaged = InputError(f"{path}: it is damaged, or its sources were edited. Restore it, or write it again.")
     try:
-        root = ElementTree.fromstring(text)
-        note = json.loads(root.findtext("Metadata[@domain='DEMASSIM']/MDI") or "")
+        vrt = read_vrt(path)
+    except InputError:
+        raise damaged from None
+    if vrt is None or (vrt.names and not vrt.is_mosaic) or (vrt.places % 1).any():
+        raise damaged
+    try:
+        note = json.loads(vrt.frame.findtext("Metadata[@domain='DEMASSIM']/MDI") or "")
         if note["version"] > _VERSION:
             raise InputError(f"{path}: it is of a later format than this demassim reads. Upgrade demassim.")
-        return _parsed(root, note, os.path.dirname(os.path.realpath(path)))  # noqa: PTH120
-    except (ElementTree.ParseError, ProjError, ValueError, LookupError, TypeError, AttributeError, StopIteration):
-        raise InputError(f"{path}: it is damaged, or its sources were edited. Restore it, or write it again.") from None
+        return _parsed(vrt.frame, note, _tiles(vrt))
+    except (ProjError, ValueError, LookupError, TypeError, AttributeError, StopIteration):
+        raise damaged from None
 
 
-def _parsed(root: Any, note: dict[str, Any], folder: str) -> Overlay:
+def _parsed(root: Any, note: dict[str, Any], sources: list[Tile]) -> Overlay:
     bands = root.findall("VRTRasterBand")
-    sources = [_tile(element, folder) for element in reversed(bands[0]) if element.tag.endswith("Source")]
     count, end = len(note["changed"]), len(note["changed"]) + note["originals"]
     rest = sources[end + note["whole"] :]
     if len(sources) < end + note["whole"] or len(rest) > 1 or (rest and rest[0].storage.scale):
@@ -191,16 +196,14 @@ def _stored_as(storage: Storage) -> str:
     return scaling * ((scale, offset) != (1, 0)) + ("<UseMaskBand>true</UseMaskBand>" if masked else voids)
 
 
-def _tile(source: Any, folder: str) -> Tile:
-    name, rectangle = source.findtext("SourceFilename"), source.find("DstRect").attrib
-    place = Window(*(int(rectangle[key]) for key in ("yOff", "xOff", "ySize", "xSize")))
-    storage = _storage(*map(source.findtext, ("NODATA", "ScaleRatio", "ScaleOffset", "UseMaskBand")))
-    return Tile(os.path.normpath(os.path.join(folder, name)), name, place, storage)  # noqa: PTH118 - ten times as fast
-
-
-@cache
-def _storage(nodata: str | None, scale: str | None, offset: str | None, masked: str | None) -> Storage:
-    return Storage(None if nodata is None else float(nodata), float(scale or 1), float(offset or 0), bool(masked))
+def _tiles(vrt: Vrt) -> list[Tile]:
+    """The sources of the first band, from the top down."""
+    folder, places = str(vrt.home.resolve().parent), vrt.places.astype(int).tolist()
+    return [
+        Tile(os.path.normpath(os.path.join(folder, name)), name, Window(*place), form.storage)  # noqa: PTH118 - faster
+        for name, place, form, band in zip(vrt.names, places, vrt.forms, vrt.bands.tolist(), strict=True)
+        if band == 1
+    ][::-1]
 
 
 class _RelativeNames:

@@ -18,7 +18,7 @@ from demassim.io.raster.ascii_grids import scan_ascii_grid
 from demassim.io.raster.metadata import scaling
 from demassim.io.raster.sources import RasterSource, check_grid_size, check_storage, find_source, part_of_mosaic
 from demassim.io.raster.tiles import Storage, Tile, name_by_corner, places_like, round_tile
-from demassim.io.raster.vrt import covered_cells, read_mosaic, source_rectangles
+from demassim.io.raster.vrt import covered_cells, read_vrt
 from demassim.io.raster.xyz_grids import Steps
 from demassim.io.reference.units import METRE, Unit
 
@@ -52,7 +52,7 @@ def unit_of_sources(path: Path, source: RasterSource) -> Unit | None:
     """The unit of a mosaic's first source if that is not the metre, which gdalbuildvrt does not pass on."""
     with suppress(InputError):
         unit = RasterFile(source.files[0], []).declared_z_unit if source.files else None
-        if unit not in (None, METRE) and not raster_header.rescales_sources(path):
+        if unit not in (None, METRE) and not ((vrt := read_vrt(path)) and vrt.rescales):
             return unit
     return None
 
@@ -75,8 +75,8 @@ class RasterFile:
         self._idle_datasets: list[Any] = []
         self._walls: dict[float, float] = {}
         with opening(path):
-            self._mosaic = mosaic = read_mosaic(path)
-            self._in_parts = mosaic if mosaic and mosaic.is_large else None
+            self._vrt = vrt = read_vrt(path)
+            self._in_parts = vrt if vrt and vrt.is_read_in_parts else None
             if self._in_parts:
                 self._source = part_of_mosaic(self._in_parts, None)
             else:
@@ -113,10 +113,7 @@ class RasterFile:
         # GDAL makes a mask of an alpha band only in some data types, and only where there is no nodata value.
         alphas = [band for band, colour in enumerate(dataset.colorinterp, start=1) if colour == ColorInterp.alpha]
         self._alpha = alphas[-1] if alphas and alphas[-1] != self._band and MaskFlags.alpha not in flags else None
-        if self._mosaic:
-            self._rectangles = self._mosaic.rectangles_of(self._band)
-        else:
-            self._rectangles = source_rectangles(path, self._band) if self._driver == "VRT" else None
+        self._rectangles = self._vrt.places_in_band(self._band) if self._vrt else None
         self.declared_z_unit: Unit | None = None
         self.positive = raster_header.positive_direction(dataset)
         self.called_depth = self.positive is None and raster_header.is_called_depth(dataset)
@@ -152,8 +149,8 @@ class RasterFile:
 
     def tiles_in(self, window: Window) -> list[Tile]:
         """The parts in which a changed copy is kept: a mosaic's sources, or tiles of a round size."""
-        if self._mosaic and self._mosaic.lies_cell_for_cell(self.grid.window):
-            return self._mosaic.tiles_in(window, self.storage)
+        if self._vrt and self._vrt.lies_cell_for_cell(self.grid.window):
+            return self._vrt.tiles_in(window, self.storage)
         grid, stem = self.grid, self.path.name.partition(".")[0]
         return [
             Tile("", name_by_corner(stem, grid, place), place.intersection(grid.window), self.storage)

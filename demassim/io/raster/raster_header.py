@@ -12,7 +12,6 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Grid
 from demassim.io.files.gdal import crs_of
 from demassim.io.raster.sources import RasterSource
-from demassim.io.raster.vrt import parse_vrt
 from demassim.io.reference.crs import (
     WGS84,
     compound,
@@ -32,7 +31,6 @@ Direction = Literal["up", "down"]
 
 _SPECTRAL_BANDS = ("red", "green", "blue", "nir")
 _NO_UNIT = ("", "unknown", "unspecified", "none")
-_RESCALING_ELEMENTS = ("scaleratio", "scale", "lut", "dstmax", "pixelfunctiontype")
 _KNOWN_SYSTEMS: dict[str, CRS | None] = {}
 
 
@@ -146,12 +144,6 @@ def is_called_depth(dataset: Any) -> bool:
     tags = dataset.tags(1)
     names = (dataset.descriptions[0] or "", tags.get("NETCDF_VARNAME", ""), tags.get("standard_name", ""))
     return any("depth" in name.lower() for name in names)
-
-
-def rescales_sources(vrt: Path) -> bool:
-    root = parse_vrt(vrt)
-    elements = [] if root is None else root.iter()
-    return any(e.tag in _RESCALING_ELEMENTS and (e.text or "").strip() not in ("1", "1.0") for e in elements)
 
 
 def check_holds_heights(path: Path, dataset: Any, warnings: list[str]) -> None:

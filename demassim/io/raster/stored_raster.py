@@ -26,7 +26,7 @@ from demassim.io.raster.metadata import BandMetadata, RasterMetadata, apply_meta
 from demassim.io.raster.raster_file import opening, reading_cells, unit_of_sources
 from demassim.io.raster.sources import check_grid_size, check_storage, find_source
 from demassim.io.raster.tile_listing import names_tiles
-from demassim.io.raster.vrt import covered_cells, source_rectangles
+from demassim.io.raster.vrt import covered_cells, read_vrt
 from demassim.io.reference.crs import horizontal_unit, usual_z_unit, vertical_unit
 from demassim.io.reference.epochs import srs_element
 from demassim.io.reference.geokeys import TiffCrs
@@ -128,7 +128,8 @@ class StoredRaster:
     def _gaps_of_mosaic(self) -> NDArray[Any] | None:
         """Where a VRT has sources, if it has no other way to tell its gaps from heights of zero."""
         unmarked = self._dataset.driver == "VRT" and self.metadata.bands[0].nodata is None
-        return source_rectangles(self.path, 1) if unmarked else None
+        vrt = read_vrt(self.path) if unmarked else None
+        return vrt.places_in_band(1) if vrt else None
 
 
 def write_stored(

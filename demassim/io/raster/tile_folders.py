@@ -11,8 +11,7 @@ from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
 from demassim.io.raster.sources import check_grid_size
-from demassim.io.raster.tile_headers import Header, Kind, TileFile, alike_as_one
-from demassim.io.raster.tile_index import TileIndex
+from demassim.io.raster.tile_headers import Header, Kind, TileFile, TileIndex, alike_as_one
 from demassim.io.raster.tile_listing import Listing, Shelf, list_tiles
 from demassim.io.raster.tile_set import TileSet
 from demassim.io.raster.tile_zones import Zone, ZoneView, by_cell_width, first_overlap

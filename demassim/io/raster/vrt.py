@@ -1,16 +1,16 @@
-"""The sources of a VRT."""
+"""The sources of a VRT, found without GDAL, which would fetch those that are not on this computer."""
 
+import copy
 import os
 import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 from xml.etree import ElementTree
-from xml.sax.saxutils import escape, unescape
+from xml.etree.ElementTree import Element
 
 import numpy as np
-from numpy.typing import NDArray
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError
@@ -20,20 +20,14 @@ from demassim.io.raster.tiles import ALIGNED_WITHIN_CELLS, Storage, Tile, places
 
 # Up to here, checking every source at the start costs little and finds faults early.
 _FEW_SOURCES = 100
-_RECTANGLE = r'xOff="([-+.\de]+)" yOff="([-+.\de]+)" xSize="([+.\de]+)" ySize="([+.\de]+)" ?/>'
-# A source with anything else in it is left in the text, which then is no plain mosaic.
-_SOURCE = re.compile(
-    r'(<(?:Simple|Complex)Source(?: resampling="\w+")?>\s*<SourceFilename relativeToVRT="[01]"(?: shared="\d")?>)'
-    r"([^<\s][^<]*(?<!\s))"
-    r"(</SourceFilename>\s*(?:<SourceBand>[\w,]+</SourceBand>\s*)?(?:<SourceProperties [^<>]*/>\s*)?"
-    rf"<SrcRect [^<>]*/>\s*)<DstRect {_RECTANGLE}"
-    r"((?:\s*<(?:NODATA|UseMaskBand|ScaleOffset|ScaleRatio)>[-+.\w]*</\w+>)*\s*</(?:Simple|Complex)Source>)\s*"
-)
-_PIECES = _SOURCE.groups + 1
-_NOT_PLAIN = re.compile(
-    r"<[\w:]*source|dempath|dataset_filename|[xy]_dataset|subclass|<!|</MaskBand>.*<VRTRasterBand", re.I | re.S
-)
-_NO_PLAIN_FILE = re.compile(r"^/vsi|^\w\w+:|\.vrt$", re.I | re.M)
+_RECTANGLE = ("yOff", "xOff", "ySize", "xSize")
+# A source with anything else in it does more than place a file.
+_PLAIN_PARTS = {
+    *("SourceFilename", "SourceBand", "SourceProperties", "SrcRect", "DstRect"),
+    *("NODATA", "UseMaskBand", "ScaleOffset", "ScaleRatio"),
+}
+_RESCALING_ELEMENTS = ("scaleratio", "scale", "lut", "dstmax", "pixelfunctiontype")
+_NO_PLAIN_FILE = re.compile(r"^/vsi|^\w\w+:|\.vrt$|^\s|\s$", re.I | re.M)
 _HEAD_BYTES = 4096
 # pathlib leaves one of the two slashes of a URL.
 _NETWORK_NAME = re.compile(
@@ -51,50 +45,79 @@ _SUBDATASET = re.compile(r'[A-Za-z]\w+:(?:"(?P<quoted>[^"]+)"|(?P<bare>[^:]+)):.
 _ARCHIVED = re.compile(r"/vsi(?:zip|tar|gzip)/\{?(?P<archive>.+?\.(?:zip|tar|tgz|gz))\}?(?P<member>/.*)?", re.I)
 
 
-@dataclass(frozen=True)
-class Mosaic:
-    """Each source has a name, a row of `places` as in a `Window`, a band, and the XML around its name and place.
+class _Form(NamedTuple):
+    """All of a source but its name and place, and so shared by most. `element` is the first source of this form.
 
-    `frame` is the rest of the XML, by the number of the source that it comes before.
+    `shape` is the height and width of a file that is taken whole and as it is, and otherwise NaN.
     """
 
-    path: Path
-    frame: dict[int, str]
+    element: Element
+    is_plain: bool
+    relative: bool = False
+    storage: Storage = Storage()
+    shape: tuple[float, float] = (np.nan, np.nan)
+
+
+@dataclass(frozen=True)
+class Vrt:
+    """Each source has a name, a row of `places` as in a `Window`, a band and a form. `frame` is the rest of the XML.
+
+    `named` has (name, whether it is relative) for all files that it draws on. `home` is where the VRT really lies.
+    A mosaic, as gdalbuildvrt writes it, does nothing but place its sources.
+    """
+
+    home: Path
+    frame: Element
     names: list[str]
     places: FloatArray
     bands: IntArray
-    forms: list[tuple[str, str, str]]
+    forms: list[_Form]
+    named: list[tuple[str, bool]]
+    is_mosaic: bool
 
     @property
-    def is_large(self) -> bool:
-        return len(self.names) > _FEW_SOURCES
-
-    @cached_property
-    def names_plain_files(self) -> bool:
-        return not _NO_PLAIN_FILE.search("\n".join(self.names))
+    def is_read_in_parts(self) -> bool:
+        """Whether a read is to touch, and check, only the sources under it."""
+        # GDAL finds a mask file by the VRT's name, which a part does not have.
+        return self.is_mosaic and len(self.names) > _FEW_SOURCES and not os.path.exists(f"{self.home}.msk")
 
     @property
     def files(self) -> list[str]:
         return [self._file(number) for number in range(len(self.names))]
 
+    @property
+    def rescales(self) -> bool:
+        trees = {self.frame, *(form.element for form in self.forms)}
+        values = (each.text or "" for tree in trees for each in tree.iter() if _tag(each) in _RESCALING_ELEMENTS)
+        return any(value.strip() not in ("1", "1.0") for value in values)
+
+    @cached_property
+    def names_plain_files(self) -> bool:
+        return not _NO_PLAIN_FILE.search("\n".join(self.names))
+
     def source(self, number: int) -> tuple[str, bool]:
         """(name, whether it is relative to the VRT)"""
-        return self.names[number], 'relativeToVRT="1"' in self.forms[number][0]
+        return self.names[number].strip(), self.forms[number].relative
 
     def meeting(self, window: Window) -> list[int]:
         return places_meeting(self.places, window)
 
-    def rectangles_of(self, band: int) -> FloatArray | None:
-        """As `source_rectangles` gives them."""
-        return self.places[self.bands == band][:, [1, 0, 3, 2]] if band in self.bands else None
+    def places_in_band(self, band: int) -> FloatArray | None:
+        """None if its sources may lie anywhere."""
+        places = self.places[self.bands == band]
+        return places if places.size and not np.isnan(places).any() else None
 
     def text_with(self, numbers: list[int]) -> str:
-        pieces = [(number, 0, text) for number, text in self.frame.items()]
+        """The XML of a mosaic with only these sources."""
+        root = copy.deepcopy(self.frame)
+        bands = _bands(root)
         for number in numbers:
-            (start, middle, end), (top, left, height, width) = self.forms[number], self.places[number].tolist()
-            place = f'<DstRect xOff="{left!r}" yOff="{top!r}" xSize="{width!r}" ySize="{height!r}"/>'
-            pieces.append((number, 1, start + escape(self.names[number]) + middle + place + end))
-        return "".join(text for _, _, text in sorted(pieces))
+            source = copy.deepcopy(self.forms[number].element)
+            parts = {part.tag: part for part in source}
+            parts["SourceFilename"].text = self.source(number)[0]
+            parts["DstRect"].attrib = dict(zip(_RECTANGLE, map(repr, self.places[number].tolist()), strict=True))
+            bands[self.bands[number] - 1].append(source)
+        return ElementTree.tostring(root, encoding="unicode")
 
     def lies_cell_for_cell(self, grid: Window) -> bool:
         """Whether the sources of the first band are whole files, neither resampled, rescaled nor cut."""
@@ -106,9 +129,8 @@ class Mosaic:
         for number in reversed(self.meeting(window.grown(1))):
             place = Window(*np.rint(self.places[number]).astype(int).tolist())
             if self.bands[number] == 1 and not place.intersection(window).is_empty:
-                file, end = os.path.normpath(self._file(number)), self.forms[number][2]
-                nodata = re.search(r"<NODATA>([^<]+)", end)
-                own = storage._replace(nodata=float(nodata[1]) if nodata else None, masked=">true<" in end)
+                file, stated = os.path.normpath(self._file(number)), self.forms[number].storage
+                own = storage._replace(nodata=stated.nodata, masked=stated.masked)
                 tiles.append(Tile(file, Path(os.path.relpath(file, self._common_folder)).as_posix(), place, own))
         return tiles
 
@@ -118,7 +140,7 @@ class Mosaic:
 
     @cached_property
     def _folder(self) -> str:
-        return str(self.path.parent)
+        return str(self.home.parent)
 
     @cached_property
     def _common_folder(self) -> str:
@@ -127,51 +149,130 @@ class Mosaic:
     @cached_property
     def _extent(self) -> Window | None:
         numbers = np.flatnonzero(self.bands == 1).tolist()
-        if not numbers or not self.names_plain_files or len({self.names[n] for n in numbers}) < len(numbers):
+        if not self.is_mosaic or not self.names_plain_files or os.path.exists(f"{self.home}.msk"):
             return None
-        shapes = {form: _whole_shape(form) for form in {self.forms[number] for number in numbers}}
+        if not numbers or len({self.names[number] for number in numbers}) < len(numbers):
+            return None
         places = self.places[numbers]
-        whole = np.hstack([np.rint(places[:, :2]), [shapes[self.forms[number]] for number in numbers]])
+        whole = np.hstack([np.rint(places[:, :2]), [self.forms[number].shape for number in numbers]])
         if not np.abs(places - whole).max() <= ALIGNED_WITHIN_CELLS:
             return None
         low, high = whole[:, :2].min(axis=0), (whole[:, :2] + whole[:, 2:]).max(axis=0)
         return Window(*map(int, (*low, *(high - low))))
 
 
-def _whole_shape(form: tuple[str, str, str]) -> tuple[float, float]:
-    """The height and width of a source that is taken whole and as it is, and otherwise NaN."""
-    _, middle, end = form
-    taken, stored = re.search(_RECTANGLE, middle), re.search(r'RasterXSize="(\d+)" RasterYSize="(\d+)"', middle)
-    if taken and "<Scale" not in end and not re.search("<SourceBand>(?!1<)", middle):
-        left, top, width, height = map(float, taken.groups())
-        if left == top == 0 and (not stored or (width, height) == tuple(map(float, stored.groups()))):
-            return height, width
-    return np.nan, np.nan
-
-
-def read_mosaic(path: Path) -> Mosaic | None:
-    """None for any other file, and for a VRT that does more than place its sources."""
-    if path.suffix.lower() != ".vrt" or os.path.exists(f"{path}.msk"):
+def read_vrt(path: Path) -> Vrt | None:
+    """None for any other file."""
+    if not os.path.isfile(path) or b"<VRTDataset" not in first_bytes(path, _HEAD_BYTES):
         return None
     try:
-        text = re.sub(r"\A\s*(<\?xml[^>]*>\s*)?", "", path.read_text(encoding="utf-8-sig"), count=1)
-        pieces = _SOURCE.split(text)
-        places = np.array([pieces[group::_PIECES] for group in (5, 4, 7, 6)], float).T
-    except (OSError, ValueError):
-        return None
-    frame = {number: piece for number, piece in enumerate(pieces[::_PIECES]) if piece}
-    rest = "".join(frame.values())
-    whole = rest.startswith("<VRTDataset") and rest.rstrip().endswith("</VRTDataset>")
-    if len(pieces) == 1 or not whole or "&#" in text or _NOT_PLAIN.search(rest):
-        return None
-    names = [unescape(name, {"&quot;": '"', "&apos;": "'"}) if "&" in name else name for name in pieces[2::_PIECES]]
-    opened = np.zeros(len(names) + 1, np.int64)
-    opened[list(frame)] = [piece.count("<VRTRasterBand") for piece in frame.values()]
-    known: dict[tuple[str, str, str], tuple[str, str, str]] = {}
-    forms = [known.setdefault(f, f) for f in zip(*(pieces[group::_PIECES] for group in (1, 3, 8)), strict=True)]
+        return _taken_apart(path, ElementTree.fromstring(path.read_bytes().decode("utf-8-sig", "replace").lstrip()))
+    except (ElementTree.ParseError, ValueError) as error:
+        raise InputError(f"{path}: it is not a well-formed VRT ({error}). Build it again.") from None
+
+
+def _taken_apart(path: Path, root: Element) -> Vrt:
     # GDAL looks for the sources beside the file that a link leads to.
     home = path.resolve() if path.is_symlink() else path.absolute()
-    return Mosaic(home, frame, names, places, np.cumsum(opened)[:-1], forms)
+    names, places, bands, forms, named = [], [], [], [], []
+    known: dict[object, _Form] = {}
+    for number, band in enumerate(_bands(root), start=1):
+        for source in filter(_is_source, band):
+            if (key := _form_key(source)) not in known:
+                known[key] = _form_of(source)
+            name, form = source.findtext("SourceFilename", ""), known[key]
+            names.append(name)
+            places.append(_rectangle(source, "dstrect"))
+            bands.append(number)
+            forms.append(form)
+            named += [(name.strip(), form.relative)] if form.is_plain else _files_named(source, home)
+        band[:] = [element for element in band if not _is_source(element)]
+    others = _files_named(root, home)
+    is_special = root.tag != "VRTDataset" or any(_attribute(element, "subclass") for element in root.iter())
+    is_mosaic = bool(names) and not others and not is_special and all(form.is_plain for form in known.values())
+    return Vrt(home, root, names, np.reshape(places, (-1, 4)), np.array(bands), forms, named + others, is_mosaic)
+
+
+def _bands(root: Element) -> list[Element]:
+    """Those of masks come last."""
+    bands = [element for element in root if _tag(element) == "vrtrasterband"]
+    masks = [element for parent in (root, *bands) for element in parent if _tag(element) == "maskband"]
+    return bands + [band for mask in masks for band in mask if _tag(band) == "vrtrasterband"]
+
+
+def _tag(element: Element) -> str:
+    """GDAL ignores the case of names."""
+    return element.tag.rpartition("}")[2].lower()
+
+
+def _attribute(element: Element, name: str) -> str:
+    return next((value for key, value in element.items() if key.lower() == name), "")
+
+
+def _is_source(element: Element) -> bool:
+    return _tag(element).endswith("source")
+
+
+def _rectangle(source: Element, tag: str) -> list[float]:
+    """(row, column, height, width), or NaN if it has none."""
+    for part in source:
+        if part.tag.lower() == tag:
+            sides = {key.lower(): value for key, value in part.items()}
+            return [float(sides.get(key, 0)) for key in ("yoff", "xoff", "ysize", "xsize")]
+    return [np.nan] * 4
+
+
+def _form_key(source: Element) -> object:
+    parts = [
+        (part.tag, len(part), part.tag != "SourceFilename" and part.text, part.tag != "DstRect" and (*part.items(),))
+        for part in source
+    ]
+    return source.tag, *source.items(), *parts
+
+
+def _form_of(source: Element) -> _Form:
+    parts = {part.tag: part for part in source}
+    is_plain = (
+        source.tag in ("SimpleSource", "ComplexSource")
+        and set(source.keys()) <= {"resampling"}
+        and {"SourceFilename", "SrcRect", "DstRect"} <= parts.keys() <= _PLAIN_PARTS
+        and len(parts) == len(list(source.iter())) - 1
+        and parts["SourceFilename"].get("relativeToVRT") in ("0", "1")
+    )
+    if not is_plain:
+        return _Form(source, False)
+    nodata, scale, offset, masked = map(source.findtext, ("NODATA", "ScaleRatio", "ScaleOffset", "UseMaskBand"))
+    storage = Storage(float(nodata) if nodata else None, float(scale or 1), float(offset or 0), masked == "true")
+    top, left, height, width = _rectangle(source, "srcrect")
+    stated = parts.get("SourceProperties", source)
+    size = float(stated.get("RasterYSize", height)), float(stated.get("RasterXSize", width))
+    is_whole = top == left == 0 and (height, width) == size and source.findtext("SourceBand", "1") == "1"
+    shape = size if is_whole and scale is None and offset is None else (np.nan, np.nan)
+    return _Form(source, True, parts["SourceFilename"].get("relativeToVRT") == "1", storage, shape)
+
+
+def _files_named(tree: Element, home: Path) -> list[tuple[str, bool]]:
+    """(name, whether it is relative to the VRT) for every element that can name a raster."""
+    files = []
+    for element in tree.iter():
+        key = (_attribute(element, "name") or _attribute(element, "key")).lower()
+        if _tag(element) in _SOURCE_ELEMENTS or "dataset_filename" in key or key in ("x_dataset", "y_dataset"):
+            # Only a raw band looks beside the VRT unless it is told otherwise.
+            name, flag = (element.text or "").strip(), _attribute(element, "relativetovrt")
+            is_beside = os.path.exists(home.parent / name) and not os.path.exists(name)
+            files.append((name, flag != "0" if flag else is_beside))
+    return files
+
+
+def covered_cells(places: FloatArray, window: Window) -> BoolArray:
+    """Which cells of the window have their centres in a source. Without a nodata value, GDAL makes the rest zeros."""
+    corner = np.array([window.row, window.column]) + 0.5
+    starts = np.ceil(places[:, :2] - corner).clip(0, window.shape).astype(int)
+    ends = np.ceil(places[:, :2] + places[:, 2:] - corner).clip(0, window.shape).astype(int)
+    covered = np.zeros(window.shape, dtype=bool)
+    for top, left, bottom, right in np.hstack([starts, ends])[(ends > starts).all(axis=1)]:
+        covered[top:bottom, left:right] = True
+    return covered
 
 
 def check_local_name(path: Path) -> None:
@@ -181,8 +282,8 @@ def check_local_name(path: Path) -> None:
 
 def files_behind(path: Path) -> list[Path]:
     """The sources of a VRT, and theirs in turn. Those of a large mosaic are only listed, and may be missing."""
-    mosaic = read_mosaic(path)
-    if mosaic and mosaic.is_large and mosaic.names_plain_files:
+    mosaic = read_vrt(path)
+    if mosaic and mosaic.is_read_in_parts and mosaic.names_plain_files:
         return list(map(Path, dict.fromkeys(mosaic.files)))
     return checked_files_behind(path)
 
@@ -208,20 +309,6 @@ def checked_files_behind(path: Path) -> list[Path]:
     return list(found.values())[1:]
 
 
-def parse_vrt(path: Path) -> ElementTree.Element | None:
-    """The XML of a VRT, with names in lower case as GDAL ignores their case. None for any other file."""
-    if not path.is_file() or b"<VRTDataset" not in first_bytes(path, _HEAD_BYTES):
-        return None
-    try:
-        root = ElementTree.fromstring(path.read_bytes().decode("utf-8-sig", errors="replace"))
-    except ElementTree.ParseError as error:
-        raise InputError(f"{path}: it is not a well-formed VRT ({error}). Build it again.") from None
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2].lower()
-        element.attrib = {key.lower(): value for key, value in element.attrib.items()}
-    return root
-
-
 def _sources_named_in(path: Path) -> list[tuple[str, bool]]:
     """(name, whether it is relative to the file)"""
     if not path.is_file():
@@ -233,17 +320,8 @@ def _sources_named_in(path: Path) -> list[tuple[str, bool]]:
         )
     if b"<GDALTileIndexDataset" in head or path.name.lower().endswith((".gti.gpkg", ".gti.fgb", ".gti.parquet")):
         raise InputError(f"{path}: it is a tile index, whose tiles may be on a network. Name their folder, or a VRT.")
-    root = parse_vrt(path)
-    if root is None:
-        return []
-    sources = []
-    for element in root.iter():
-        key = element.get("name", element.get("key", "")).lower()
-        if element.tag in _SOURCE_ELEMENTS or "dataset_filename" in key or key in ("x_dataset", "y_dataset"):
-            # Only a raw band looks beside the VRT unless it is told otherwise.
-            name, flag = (element.text or "").strip(), element.get("relativetovrt")
-            sources.append((name, flag != "0" if flag else (path.parent / name).exists() and not Path(name).exists()))
-    return sources
+    vrt = read_vrt(path)
+    return vrt.named if vrt else []
 
 
 def _local_file(vrt: Path, name: str, relative: bool) -> Path:
@@ -259,7 +337,7 @@ def _local_file(vrt: Path, name: str, relative: bool) -> Path:
         if name.lower().endswith((".vrt", ".xml", ".json", ".vrt.gz")):
             raise InputError(f"{vrt}: the sources of {name} cannot be checked inside an archive. Unpack it.")
         file = archived["archive"]
-    source = vrt.parent / file if relative else Path(file)
+    source = (vrt.resolve() if vrt.is_symlink() else vrt).parent / file if relative else Path(file)
     try:
         present = bool(file) and source.exists()
     except OSError:
@@ -268,29 +346,3 @@ def _local_file(vrt: Path, name: str, relative: bool) -> Path:
         shown = " ".join(name.split())[:200]
         raise InputError(f"{vrt}: its source {shown} is not a file here. Put it back, or build the VRT again.")
     return source
-
-
-def source_rectangles(path: Path, band: int) -> NDArray[Any] | None:
-    """Rows of (left, top, width, height) in cells, or None if the sources may lie anywhere."""
-    root = parse_vrt(path)
-    bands = [] if root is None else root.findall("vrtrasterband")
-    if len(bands) < band:
-        return None
-    rectangles = []
-    for source in (element for element in bands[band - 1] if element.tag.endswith("source")):
-        target = source.find("dstrect")
-        if target is None:
-            return None
-        rectangles.append([float(target.get(key, 0)) for key in ("xoff", "yoff", "xsize", "ysize")])
-    return np.array(rectangles) if rectangles else None
-
-
-def covered_cells(rectangles: NDArray[Any], window: Window) -> BoolArray:
-    """Which cells of the window have their centres in a source."""
-    corner = np.array([window.column, window.row]) + 0.5
-    starts = np.ceil(rectangles[:, :2] - corner).clip(0, window.shape[::-1]).astype(int)
-    ends = np.ceil(rectangles[:, :2] + rectangles[:, 2:] - corner).clip(0, window.shape[::-1]).astype(int)
-    covered = np.zeros(window.shape, dtype=bool)
-    for left, top, right, bottom in np.hstack([starts, ends])[(ends > starts).all(axis=1)]:
-        covered[top:bottom, left:right] = True
-    return covered

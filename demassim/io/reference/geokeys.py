@@ -1,15 +1,20 @@
 """GeoTIFF keys, by which TIFF files, and LAS files before 1.4, give their CRS: the parts that GDAL drops."""
 
+import io
 import struct
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
+import numpy as np
+import tifffile
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 from rasterio.io import MemoryFile
 
+from demassim.core.errors import InputError
 from demassim.io.files.gdal import GDAL_ERRORS, crs_of, open_dataset, wkt_for_geotiff
+from demassim.io.files.tiff import open_tiff
 from demassim.io.reference.crs import (
     compound,
     horizontal_part,
@@ -39,9 +44,6 @@ _EPOCH = 5120
 _ELLIPSOIDS, _VERTICAL_DATUMS, _GEODETIC_DATUMS = range(5001, 5036), range(5100, 5220), range(6001, 6905)
 _USER_DEFINED = 32767
 _PROJECTED, _GEOCENTRIC = 1, 3
-_TIFF, _BIGTIFF = 42, 43
-_ASCII, _SHORT, _LONG, _DOUBLE = 2, 3, 4, 12
-_ITEM_BYTES = {_ASCII: 1, _SHORT: 2, _LONG: 4, _DOUBLE: 8}
 _STAND_IN = 3855
 
 
@@ -120,22 +122,15 @@ class GeoKeys:
 
     def _as_tiff(self, entries: list[tuple[int, ...]]) -> bytes:
         """A GeoTIFF of one cell that carries these keys."""
-        directory = b"".join(struct.pack("<4H", *entry) for entry in [(1, 1, 0, len(entries)), *entries])
-        # Width, height, bits, photometric interpretation, then where the one strip lies and its length.
-        numbers = {256: 1, 257: 1, 258: 8, 262: 1, 273: 8, 279: 1}
-        fields = [(tag, _LONG, struct.pack("<I", value)) for tag, value in numbers.items()]
-        fields.append((DIRECTORY, _SHORT, directory))
+        directory = [short for entry in [(1, 1, 0, len(entries)), *entries] for short in entry]
+        tags: list[Any] = [(DIRECTORY, "H", len(directory), directory)]
         if self._doubles:
-            fields.append((DOUBLES, _DOUBLE, self._doubles))
+            tags.append((DOUBLES, "d", len(self._doubles) // 8, np.frombuffer(self._doubles, "<f8").tolist()))
         if self._text:
-            fields.append((TEXT, _ASCII, self._text.replace(b"\0", b"|") + b"|\0"))
-        table, values = struct.pack("<H", len(fields)), b""
-        values_start = 8 + 2 + 12 * len(fields) + 4
-        for tag, kind, data in fields:
-            inline = data if len(data) <= 4 else struct.pack("<I", values_start + len(values))
-            table += struct.pack("<HHI4s", tag, kind, len(data) // _ITEM_BYTES[kind], inline)
-            values += data if len(data) > 4 else b""
-        return b"II*\0" + struct.pack("<I", 8) + table + bytes(4) + values
+            tags.append((TEXT, "s", 0, self._text.replace(b"\0", b"|") + b"|"))
+        tiff = io.BytesIO()
+        tifffile.imwrite(tiff, np.zeros((1, 1), np.uint8), extratags=tags)
+        return tiff.getvalue()
 
 
 def _is_geographic(code: int) -> bool:
@@ -145,50 +140,26 @@ def _is_geographic(code: int) -> bool:
 
 
 def keys_of_tiff(path: Path) -> GeoKeys:
-    """The numeric keys of the first image in a TIFF or BigTIFF; none for any other file."""
-    with path.open("rb") as file:
-        _, _, shorts = _find_directory(file)
-    return GeoKeys(struct.pack(f"<{len(shorts)}H", *shorts))
+    """The numeric keys of the first image in a TIFF; none for any other file."""
+    with suppress(InputError), open_tiff(path) as tiff:
+        return GeoKeys(np.array(tiff.pages.first.tags.valueof(DIRECTORY, ()), "<u2").tobytes())
+    return GeoKeys(b"")
 
 
 def set_vertical_unit(path: Path, unit: Unit) -> None:
-    """Correct a TIFF's unit key in place. GDAL writes metres for any vertical CRS that has no code."""
+    """Correct a TIFF's unit key. GDAL writes metres for any vertical CRS that has no code."""
     code = next((code for code, known in linear_units().items() if known == unit), None)
     if code is not None:
         _set_key(path, _VERTICAL_UNIT, code)
 
 
-def set_vertical_code(path: Path, code: int) -> None:
-    """Replace the code of a TIFF's vertical CRS in place."""
-    _set_key(path, _VERTICAL_CRS, code)
-
-
 def _set_key(path: Path, key: int, code: int) -> None:
-    with path.open("rb+") as file:
-        order, position, shorts = _find_directory(file)
-        for index in range(4, len(shorts), 4):
-            if shorts[index] == key:
-                file.seek(position + 2 * (index + 3))
-                file.write(struct.pack(order + "H", code))
-
-
-def _find_directory(file: BinaryIO) -> tuple[str, int, tuple[int, ...]]:
-    """The byte order of a TIFF, and the position and contents of its key directory."""
-    start = file.read(16)
-    order = "<" if start[:2] == b"II" else ">"
-    with suppress(struct.error):
-        version = struct.unpack_from(order + "H", start, 2)[0]
-        if version not in (_TIFF, _BIGTIFF):
-            return order, 0, ()
-        count, offset = (struct.Struct(order + code) for code in ("QQ" if version == _BIGTIFF else "HI"))
-        field = struct.Struct(order + ("HHQQ" if version == _BIGTIFF else "HHII"))
-        file.seek(offset.unpack_from(start, offset.size)[0])
-        for _ in range(count.unpack(file.read(count.size))[0]):
-            tag, kind, length, position = field.unpack(file.read(field.size))
-            if (tag, kind) == (DIRECTORY, _SHORT) and length < 2**16:
-                file.seek(position)
-                return order, position, struct.unpack(f"{order}{length}H", file.read(2 * length))
-    return order, 0, ()
+    """In place, so that a COG keeps its layout."""
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        if tag := tiff.pages.first.tags.get(DIRECTORY):
+            entries = np.array(tag.value).reshape(-1, 4)
+            entries[entries[:, 0] == key, 3] = code
+            tag.overwrite(entries.ravel().tolist())
 
 
 class TiffCrs:
@@ -216,7 +187,7 @@ class TiffCrs:
 
     def complete(self, path: Path) -> None:
         if self._code is not None:
-            set_vertical_code(path, self._code)
+            _set_key(path, _VERTICAL_CRS, self._code)
         if self.z_unit != METRE:
             set_vertical_unit(path, self.z_unit)
 
