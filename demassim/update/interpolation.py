@@ -32,7 +32,7 @@ from demassim.gridding.track_cells import Lines
 from demassim.gridding.track_fitting import fit_lines
 from demassim.gridding.trend import Trend
 from demassim.io.inputs import is_table
-from demassim.io.tables.placed import PositionTable
+from demassim.io.placed_tables import PositionTable
 from demassim.io.vector.vectors import read_geometries
 from demassim.points.site import Site
 from demassim.points.store import Allowance, Points, Spill, allowance_for

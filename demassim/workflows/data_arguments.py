@@ -10,8 +10,8 @@ from tempfile import TemporaryDirectory
 from typing import Any, ParamSpec, TypeVar, cast
 
 from demassim.core.errors import DemassimError, OutputError, SettingsError
-from demassim.io.files.in_memory import Data, is_data, write_data
 from demassim.io.files.outputs import PathName
+from demassim.io.in_memory import Data, is_data, write_data
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

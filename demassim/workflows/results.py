@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from demassim.core.errors import OutputError
-from demassim.io.files.in_memory import rioxarray
+from demassim.io.in_memory import rioxarray
 
 if TYPE_CHECKING:
     import xarray

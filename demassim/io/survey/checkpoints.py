@@ -16,9 +16,9 @@ from demassim.io.reference.crs import vertical_unit
 from demassim.io.reference.frames import Frame
 from demassim.io.reference.units import Unit
 from demassim.io.survey.surveys import is_cloud, open_survey
+from demassim.io.survey.tables import TableSurvey
 from demassim.io.tables.cells import is_number, is_whole
 from demassim.io.tables.headings import read_heading, same_name
-from demassim.io.tables.survey import TableSurvey
 from demassim.io.vector.features import Features, read_features
 from demassim.io.vector.names import is_vector_file
 from demassim.io.vector.vectors import usable_crs

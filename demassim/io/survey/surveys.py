@@ -10,7 +10,7 @@ from demassim.io.inputs import is_table
 from demassim.io.point_files import Survey
 from demassim.io.reference.frames import Frame
 from demassim.io.survey.grids import GridSurvey
-from demassim.io.tables.survey import TableSurvey
+from demassim.io.survey.tables import TableSurvey
 
 
 def is_cloud(path: Path) -> bool:

@@ -12,9 +12,9 @@ from demassim.core.errors import InputError, SettingsError
 from demassim.io.csv_output import unused_name
 from demassim.io.files.paths import first_bytes
 from demassim.io.inputs import is_table
+from demassim.io.placed_tables import PositionTable
 from demassim.io.raster.datums import check_horizontal_datum
 from demassim.io.raster.rasters import Raster
-from demassim.io.tables.placed import PositionTable
 from demassim.io.vector.features import read_features
 from demassim.io.vector.vectors import usable_crs
 

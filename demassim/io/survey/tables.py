@@ -9,6 +9,7 @@ import numpy as np
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.notices import Notice
+from demassim.io.placed_tables import PlacedTable, find_order
 from demassim.io.point_files import GROUND_CLASS, PointChunk, Selector, Survey, days_of, noise_in_metres
 from demassim.io.raster.voids import HUGE, void_markers
 from demassim.io.reference.crs import measures_depth, parse_crs
@@ -17,7 +18,6 @@ from demassim.io.tables.cells import Notation
 from demassim.io.tables.columns import name_columns
 from demassim.io.tables.headings import read_heading
 from demassim.io.tables.layout import Layout, find_layout, find_notations, unit_of
-from demassim.io.tables.placed import PlacedTable, find_order
 from demassim.io.tables.rows import RowReader, Schema, Values
 from demassim.io.tables.text import shown
 
