@@ -16,8 +16,8 @@ import demassim
 from benchmarks.large_dem import write_large_dem
 from benchmarks.measure import fastest, real_dems, run
 from benchmarks.thinning import by_gdal, errors_after_thinning
-from demassim.core.executors import available_cores
-from demassim.surface.choices import METHODS
+from demassim.core.choices import METHODS
+from demassim.core.run import available_cores
 
 
 def accuracy(_folder):

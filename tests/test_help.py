@@ -6,13 +6,11 @@ import doctest
 import inspect
 import re
 import typing
-from pathlib import Path
 
 import pytest
 from pydantic import BaseModel
 
 import demassim
-from demassim.workflows.keywords import DrapeOptions, OsmOptions, UpdateOptions
 
 PUBLIC = {name: getattr(demassim, name) for name in demassim.__all__ if name != "__version__"}
 CLASSES = {name: kind for name, kind in PUBLIC.items() if isinstance(kind, type)}
@@ -94,26 +92,6 @@ def test_every_setting_gives_its_real_default_and_all_its_choices_and_keys(name)
                 and key not in ("features", "control", "checkpoints")
             ):
                 assert [each for each in part.model_fields if f"`{each}`" not in text] == [], key
-
-
-@pytest.mark.parametrize(
-    ("function", "options", "settings", "left_out"),
-    [
-        ("update_model", UpdateOptions, "UpdateSettings", ()),
-        ("inspect_file", UpdateOptions, "UpdateSettings", ()),
-        ("drape_network", DrapeOptions, "DrapeSettings", ()),
-        ("add_osm_heights", OsmOptions, "DrapeSettings", ("fixed", "decouple", "kind")),
-    ],
-)
-def test_the_typed_options_admit_what_the_settings_do(function, options, settings, left_out):
-    assert inspect.signature(PUBLIC[function]).parameters["options"].annotation == typing.Unpack[options]
-    hints, fields = typing.get_type_hints(options), PUBLIC[settings].model_fields
-    assert list(hints) == [key for key in fields if key not in left_out]
-    assert not options.__required_keys__
-    for key, hint in hints.items():
-        plain = (str, int, float, bool, Path, type(None))
-        wanted = [part for part in parts_of(fields[key].annotation) if isinstance(part, str) or part in plain]
-        assert set(wanted) <= set(parts_of(hint)), key
 
 
 @pytest.mark.usefixtures("in_an_empty_folder")

@@ -16,10 +16,9 @@ from demassim.core.run import Run
 from demassim.heights.overview import Overview, round_interval
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.resampling import GridPair
-from demassim.surface.attributes import Shape
-from demassim.surface.displacement import Displacement, contour_pairs
+from demassim.surface.attributes import Shape, cut_and_fill
+from demassim.surface.contours import Displacement, contour_pairs
 from demassim.surface.interpolation import Surface
-from demassim.surface.volumes import cut_and_fill
 
 _TILE_SIZE, _HALO = 512, 8
 _PATCHES_A_SIDE, _PATCH = 4, 4

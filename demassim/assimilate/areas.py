@@ -10,13 +10,13 @@ import numpy as np
 import shapely
 from rasterio import features
 from rasterio.errors import NotGeoreferencedWarning
+from skimage import measure
 
 from demassim.assimilate.account import ModelError
 from demassim.assimilate.volumes import Sums
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.graphs import connected_groups
 from demassim.core.grid import Window
-from demassim.surface.regions import label_regions
 
 # rasterio hides this warning about its own scratch grid, but not safely between threads.
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module="rasterio.features")
@@ -53,7 +53,7 @@ def label_areas(signs: IntArray) -> IntArray:
     for mask in (signs == -1, signs == 1):
         if mask.any():
             box = whole.around(mask).within(whole)
-            own, count = label_regions(mask[box])
+            own, count = measure.label(mask[box], connectivity=1, return_num=True)
             labels[box][mask[box]] = own[mask[box]] + total
             total += count
     return labels

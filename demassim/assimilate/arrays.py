@@ -11,8 +11,7 @@ from demassim.assimilate.adjustment import Evidence, adjust
 from demassim.assimilate.blocks import Rules
 from demassim.assimilate.overlaps import compare_parts, square_side
 from demassim.core.arrays import FloatArray, finite_columns
-from demassim.core.checks import check_choice
-from demassim.core.choices import DriftMode
+from demassim.core.choices import DriftMode, check_choice
 from demassim.core.progress import Progress
 from demassim.points.flight_lines import find_parts
 from demassim.points.store import Points

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray, runs_of
 from demassim.core.robust import robust_rms
-from demassim.core.runs import runs_of
 from demassim.points.flight_lines import track_axes
 from demassim.points.store import Points
 

@@ -10,8 +10,7 @@ from scipy import sparse
 
 from demassim.assimilate.normals import Entries, factorise
 from demassim.assimilate.patches import Frames, Places
-from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.runs import offsets, owners
+from demassim.core.arrays import BoolArray, FloatArray, IntArray, offsets, owners
 
 Prior = Mapping[str, float]
 """The size of each kind of term that is in use: a sigma in metres, or for `curve` one over a wavelength.

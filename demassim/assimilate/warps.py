@@ -7,9 +7,8 @@ import numpy as np
 
 from demassim.assimilate.blocks import BlockFit
 from demassim.assimilate.terms import WarpTerms, quadric
-from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.arrays import FloatArray, IntArray, offsets, owners
 from demassim.core.compiled import bare_kernel, bare_part
-from demassim.core.runs import offsets, owners
 from demassim.points.flight_lines import PartIndex
 from demassim.points.store import Points
 

@@ -1,46 +1,33 @@
 """All the commands. Each imports its workflow only when it runs."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from typing import Annotated
 
 import typer
 
-from demassim.cli import (
-    batch_command,
-    codec_commands,
-    compile_command,
-    ground_command,
-    model_commands,
-    plain_help,
-    road_commands,
-    simulation_commands,
-    streams,
-    surface_commands,
-    update_command,
-    volume_command,
-)
-from demassim.cli.extra_arguments import OneModelCommand
+from demassim.cli import console, file_commands, road_commands, surface_commands, update_commands
+from demassim.cli.arguments import OneModelCommand
 from demassim.core.version import __version__
 
 _FUNCTIONS: tuple[Callable[..., None], ...] = (
-    update_command.update,
-    batch_command.batch,
-    model_commands.inspect,
-    model_commands.filter_,
-    ground_command.ground,
+    update_commands.update,
+    update_commands.batch,
+    update_commands.inspect,
+    surface_commands.filter_,
+    file_commands.ground,
     surface_commands.resample,
     surface_commands.terrain,
     surface_commands.sample,
     surface_commands.profile,
     surface_commands.assess,
-    volume_command.volume,
+    surface_commands.volume,
     road_commands.drape,
     road_commands.osm,
-    codec_commands.compress,
-    codec_commands.decompress,
-    simulation_commands.demo,
-    simulation_commands.synth,
-    compile_command.compile_,
+    file_commands.compress,
+    file_commands.decompress,
+    file_commands.demo,
+    file_commands.synth,
+    file_commands.compile_,
 )
 _COMMANDS = {function.__name__.rstrip("_"): function for function in _FUNCTIONS}
 
@@ -59,30 +46,23 @@ def _before_any_command(
     quiet: Annotated[bool, typer.Option("--quiet", "-q", hidden=True)] = False,
     verbose: Annotated[bool, typer.Option("--verbose", "-v", hidden=True)] = False,
 ) -> None:
-    streams.tolerate_any_text()
+    console.tolerate_any_text()
     # The two flags are taken before the command's name as well as after it.
     context.default_map = {str(context.invoked_subcommand): {"quiet": quiet, "verbose": verbose}}
 
 
-def _app_of(names: Iterable[str]) -> typer.Typer:
+def make_app(arguments: Collection[str] = tuple(_COMMANDS)) -> typer.Typer:
+    """`update` and `inspect` get all their flags only if they are named among the `arguments`."""
     app = typer.Typer(
-        cls=plain_help.Commands,
         help="Keep digital elevation models current.",
         callback=_before_any_command,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
-        rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+        context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for name in names:
-        app.command(name, cls=OneModelCommand)(_COMMANDS[name])
+    for name, function in _COMMANDS.items():
+        if function in (update_commands.update, update_commands.inspect):
+            function = update_commands.with_flags(function, name in arguments)
+        app.command(name, cls=OneModelCommand)(function)
     return app
-
-
-app = _app_of(_COMMANDS)
-
-
-def run(arguments: list[str]) -> None:
-    # typer builds the flags of every command that it knows, whichever is to run.
-    _app_of(_COMMANDS.keys() & arguments[:1] or _COMMANDS)(arguments, prog_name="demassim")

@@ -1,28 +1,33 @@
-"""What every command shares: its common flags, its progress bar, and how it prints results and errors."""
+"""How every command prints its progress, results and errors.
 
+The streams may have any encoding and width, and nobody may be reading them any more.
+"""
+
+import codecs
+import errno
+import io
+import os
 import signal
 import sys
+import textwrap
 import threading
 import time
 import traceback
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from typing import Annotated, Any
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, TextIO
 
 import typer
 
-from demassim.cli.streams import say, write
-from demassim.core.errors import DemassimError, SettingsError, SurveyRejectedError
+from demassim.core.errors import DemassimError, OutputError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
 from demassim.io.files.outputs import OUT_OF_ROOM, not_written
 
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
-Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
-Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Also print each stage, and tracebacks.")]
-
 FAILED, BAD_USAGE, REJECTED, INTERRUPTED = 1, 2, 3, 130
 _LOG_SECONDS = 60.0
+_SPELLED = {"²": "2", "³": "3", "±": "+/-", "°": " deg", "×": "x", "…": "...", "–": "-"}
+_HANDLER = "demassim.spell"
 
 
 class _StageLog:
@@ -111,11 +116,6 @@ class Console(Progress):
                 say(sys.stdout, sentence)
 
 
-def arguments_of(context: typer.Context) -> dict[str, Any]:
-    """A command's arguments and flags, which have the names of its function's, without those for the console."""
-    return {name: value for name, value in context.params.items() if name not in ("json", "quiet", "verbose")}
-
-
 @contextmanager
 def reporting(json: bool, quiet: bool, verbose: bool) -> Iterator[Console]:
     """A console for one command, which turns whatever goes wrong into a short message and an exit code."""
@@ -152,3 +152,58 @@ def _explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, OSError) and error.errno in OUT_OF_ROOM:
         return str(not_written(error.filename or "a scratch file", str(error.strerror), error.errno)), FAILED
     return f"a fault in demassim ({type(error).__name__}: {error}). Run again with -v, and report it.", FAILED
+
+
+def tolerate_any_text() -> None:
+    """Windows gives redirected output a code page, and most of those lack a sign that the summaries use."""
+    codecs.register_error(_HANDLER, _spell)
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # closed from the start, as under pythonw
+            setattr(sys, name, io.StringIO())
+        stream = getattr(sys, name)
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_HANDLER)
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    return "".join(_SPELLED.get(c, ascii(c)[1:-1]) for c in error.object[error.start : error.end]), error.end
+
+
+def say(stream: TextIO, text: str) -> None:
+    """One message. A terminal gets it in lines that end between words; a file or a pipe gets it unbroken."""
+    # Names and fields come from files, and must not be able to drive the terminal.
+    lines = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text).split("\n")
+    if width := _terminal_width(stream):
+        lines = [_wrapped(line, width) for line in lines]
+    write(stream, "\n".join(lines) + "\n")
+
+
+def write(stream: TextIO, text: str) -> None:
+    """A reader such as `head` may leave early. That stops no work, and is no failure."""
+    try:
+        stream.write(text)
+        stream.flush()
+    except OSError as error:
+        # Otherwise Python tries the rest again as it exits.
+        with suppress(OSError), Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        # Windows reports a closed pipe as EINVAL.
+        if stream is sys.stdout and error.errno not in (errno.EPIPE, errno.EINVAL):
+            raise OutputError(f"the result could not be printed ({error.strerror}). Send it elsewhere.") from None
+
+
+def _terminal_width(stream: TextIO) -> int:
+    try:
+        return os.get_terminal_size(stream.fileno()).columns
+    except (OSError, ValueError):
+        return 0
+
+
+def _wrapped(line: str, width: int) -> str:
+    indent = " " * (len(line) - len(line.lstrip()) + 2)
+    # Some consoles add an empty line after one that is full.
+    return textwrap.fill(
+        line, max(width - 1, 20), subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )

@@ -6,10 +6,18 @@ from typing import Annotated, Any
 
 from typer import Argument, Context, Option
 
-from demassim.cli.console import Console, Json, Overwrite, Quiet, Verbose, arguments_of, reporting
-from demassim.cli.extra_arguments import heights_among
-from demassim.cli.surface_commands import AcceptBallpark, Layer
-from demassim.cli.update_options import Workers
+from demassim.cli.arguments import (
+    AcceptBallpark,
+    Json,
+    Layer,
+    Overwrite,
+    Quiet,
+    Verbose,
+    Workers,
+    arguments_of,
+    heights_among,
+)
+from demassim.cli.console import Console, reporting
 
 Dems = Annotated[
     list[str], Argument(metavar="DEM...", help="Elevation models: files, folders or globs. Name the best first.")

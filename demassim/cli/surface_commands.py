@@ -4,11 +4,21 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Context, Option
+from typer import Argument, BadParameter, Context, Option
 
-from demassim.cli.console import Json, Overwrite, Quiet, Verbose, arguments_of, reporting
-from demassim.cli.update_options import Workers
-from demassim.surface.choices import ATTRIBUTES, DEFAULT_METHOD, METHODS, SMOOTH_METHODS
+from demassim.cli.arguments import (
+    AcceptBallpark,
+    Columns,
+    Json,
+    Layer,
+    Overwrite,
+    Quiet,
+    Verbose,
+    Workers,
+    arguments_of,
+)
+from demassim.cli.console import reporting
+from demassim.core.choices import ATTRIBUTES, DEFAULT_METHOD, METHODS, SMOOTH_METHODS
 
 Dem = Annotated[Path, Argument(help="The elevation model.", readable=False)]
 Method = Annotated[
@@ -19,17 +29,7 @@ Crs = Annotated[
     str | None,
     Option("--crs", metavar="CRS", help="The second file's coordinate system, if its own is missing or wrong."),
 ]
-Columns = Annotated[
-    str | None,
-    Option(metavar="NAMES", help="What a table's columns hold: in order (id,y,x) or by heading (x=East,y=North)."),
-]
-Layer = Annotated[str | None, Option(metavar="NAME", help="The layer of a vector file that has several.")]
-AcceptBallpark = Annotated[
-    bool,
-    Option(
-        "--accept-ballpark", help="Go on even if two horizontal datums cannot be converted. Positions may be far off."
-    ),
-]
+_UNITS = "m|cm|mm|ft|us-ft"
 
 
 def resample(
@@ -231,4 +231,94 @@ def assess(
         from demassim.workflows.assess import assess_model
 
         result = assess_model(**arguments_of(context), progress=console)
+        console.finish(result.report, result.summary(), result.report["warnings"], result.report["notes"])
+
+
+def filter_(
+    dem: Annotated[Path, Argument(help="The elevation model.", readable=False)],
+    output: Annotated[
+        Path,
+        Option(
+            "--output",
+            "-o",
+            metavar="TREND.tif",
+            help="The smooth trend. The rest goes beside it, in TREND_anomalies.tif.",
+        ),
+    ],
+    cmax: Annotated[float, Option(metavar="M", help="How far smoothing may move a height.")] = 1.0,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Split a model into a smooth trend and the small bumps on it (anomalies)."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.filter import filter_model
+
+        result = filter_model(dem, output, cmax=cmax, workers=workers, overwrite=overwrite, progress=console)
+        console.finish(asdict(result), result.summary(), result.warnings)
+
+
+def volume(
+    context: Context,
+    surface: Annotated[
+        Path, Argument(help="The top surface: a grid, a cloud or a point table, or a folder of them.", readable=False)
+    ],
+    base_file: Annotated[
+        Path | None, Argument(metavar="[BASE]", help="The surface below, in any of those forms.", readable=False)
+    ] = None,
+    zones: Annotated[
+        Path | None, Option(metavar="POLYGONS", help="The outlines to measure in. Default: all ground with heights.")
+    ] = None,
+    base: Annotated[
+        str | None,
+        Option(
+            metavar="rim|plane|HEIGHT",
+            help="The floor, if there is no BASE: triangles across the outline (rim, the default), the best plane "
+            "through it, or a level height.",
+        ),
+    ] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="OUT", help="A .csv, a .gpkg, or an .html page with a map.")
+    ] = None,
+    density: Annotated[float | None, Option(metavar="T", help="Tonnes per m³, to give tonnes too.")] = None,
+    name_field: Annotated[str | None, Option(metavar="FIELD", help="The field that names the zones.")] = None,
+    layer: Layer = None,
+    sigma: Annotated[
+        str | None, Option(metavar="M|RASTER", help="The standard deviation of the surface's heights.")
+    ] = None,
+    base_sigma: Annotated[str | None, Option(metavar="M|RASTER", help="The same for BASE.")] = None,
+    crs: Annotated[
+        str | None,
+        Option("--crs", metavar="CRS", help="The coordinate system of the surface's points, if missing or wrong."),
+    ] = None,
+    base_crs: Annotated[str | None, Option(metavar="CRS", help="The same for BASE.")] = None,
+    z_unit: Annotated[
+        str | None, Option(metavar=_UNITS, help="The unit of the surface's heights, if missing or wrong.")
+    ] = None,
+    base_z_unit: Annotated[str | None, Option(metavar=_UNITS, help="The same for BASE.")] = None,
+    geoid: Annotated[
+        Path | None, Option(metavar="GRID", help="A geoid grid, to convert ellipsoidal (GNSS) heights.")
+    ] = None,
+    columns: Columns = None,
+    classes: Annotated[str | None, Option(metavar="N,N", help="A cloud's classes to use. Default: ground.")] = None,
+    nodata: Annotated[float | None, Option(metavar="V", help="A value that means 'no height'.")] = None,
+    max_gap: Annotated[float | None, Option(metavar="M", help="The widest gap between points to bridge.")] = None,
+    accept_ballpark: AcceptBallpark = False,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Measure stockpiles, pits and earthworks: cut and fill in polygons, with a sigma."""
+    if base_file is not None and base is not None:
+        raise BadParameter("give either a BASE file or --base, and not both.", param_hint="--base")
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.volume.command import measure_volume
+
+        arguments = arguments_of(context)
+        arguments["base"] = arguments.pop("base_file") or base
+        result = measure_volume(**arguments, progress=console)
         console.finish(result.report, result.summary(), result.report["warnings"], result.report["notes"])

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from demassim.codec.container import SAMPLE_TYPES, Container, Layout, encode_part, write_container
 from demassim.codec.predictors import BEST, PREDICTORS
-from demassim.core.checks import check_choice
+from demassim.core.choices import check_choice
 from demassim.core.errors import InputError
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from demassim.codec.fitting import fit_plane, signed_errors
+from demassim.codec.prediction import VOID
 from demassim.codec.residuals import FRACTION_BITS, ONE
-from demassim.codec.template import VOID
 from demassim.codec.tiles import encode_tile, lay_out
 from demassim.core.arrays import IntArray
 

@@ -10,8 +10,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from demassim.codec.errors import damaged
-from demassim.codec.tiles import decode_tile, encode_tile, stored_bytes
+from demassim.codec.tiles import damaged, decode_tile, encode_tile, stored_bytes
 from demassim.core.errors import DemassimError, InputError
 from demassim.core.grid import Window
 

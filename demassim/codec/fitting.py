@@ -6,18 +6,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from demassim.codec.prediction import (
+    ALL,
+    HAS_ALL,
+    HAS_NEAR,
+    NEAR,
+    NORTH,
+    REACH,
     SCALE_TERMS,
     SCALE_WEIGHT_BITS,
     SMALLEST_SCALE,
+    VOID,
     WEIGHT_BITS,
+    WEST,
     Model,
+    Plane,
     neighbour,
     predict,
     scale_terms,
 )
 from demassim.codec.predictors import JPEG, LAGRANGE
 from demassim.codec.residuals import ONE
-from demassim.codec.template import ALL, HAS_ALL, HAS_NEAR, NEAR, NORTH, REACH, VOID, WEST, Plane
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.compiled import kernel
 

@@ -9,9 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from demassim.codec.corrections import EXACT, MISSES, REMAINDERS
-from demassim.codec.lattice import LARGEST_INDEX, Lattice, make_lattice, ordinals_at, rounding_of
-from demassim.codec.ordinals import to_ordinals
+from demassim.codec.lattice import (
+    EXACT,
+    LARGEST_INDEX,
+    MISSES,
+    REMAINDERS,
+    Lattice,
+    make_lattice,
+    ordinals_at,
+    rounding_of,
+    to_ordinals,
+)
 from demassim.core.arrays import FloatArray, IntArray
 
 _TRIAL_VALUES = 400

@@ -1,32 +1,71 @@
-"""Where a cell's value is expected, and how far off that is likely to be. Integers only."""
+"""Coding a tile's integers row by row, in either direction, each from the cells that come before it.
+
+The tile is laid out so that those lie at fixed offsets, nearest first. They say where a value is expected, and how far
+off that is likely to be. Integers only.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from demassim.codec.residuals import FRACTION_BITS, ONE
-from demassim.codec.template import (
-    ALL,
-    HAS_ALL,
-    HAS_NEAR,
-    NEAR,
-    NORTH,
-    NORTH_EAST,
-    NORTH_NORTH,
-    NORTH_WEST,
-    VOID,
-    WEST,
-    WEST_WEST,
-    Plane,
+from demassim.codec.range_coder import Coder, new_counters
+from demassim.codec.residuals import (
+    CONTEXTS,
+    FRACTION_BITS,
+    ONE,
+    PATTERNS,
+    Distribution,
+    bins_around,
+    code_repeat,
+    code_value,
+    student,
 )
-from demassim.core.arrays import IntArray
+from demassim.core.arrays import BoolArray, IntArray
 from demassim.core.compiled import bare_kernel, bare_step
 
+REACH = 4
+# (rows down, columns right), by distance, then from the cell's own row upwards, then from the left.
+NEIGHBOURS = tuple(
+    sorted(
+        ((row, column) for row in range(-REACH, 1) for column in range(-REACH, REACH + 1) if (row, column) < (0, 0)),
+        key=lambda step: (step[0] ** 2 + step[1] ** 2, -step[0], step[1]),
+    )[:24]
+)
+WEST, NORTH, NORTH_WEST, NORTH_EAST, WEST_WEST, NORTH_NORTH = range(6)
+ALL, NEAR = 24, 6
+
+# What a cell has to be predicted from.
+VOID, HAS_FEW, HAS_NEAR, HAS_ALL = range(4)
 WEIGHT_BITS = 16
 SCALE_WEIGHT_BITS = 10
 SCALE_TERMS = 7
 SMALLEST_SCALE, LARGEST_SCALE = ONE // 32, ONE << 30
 _CLOSENESS = (16, 16, 8, 8, 4, 4, 3, 3, 3, 3, 2, 2, 2, 2, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1)
+
+
+class Plane(NamedTuple):
+    """A tile's integers with a margin of voids above and on both sides, as flat arrays."""
+
+    values: IntArray
+    support: IntArray
+    offsets: IntArray
+    stride: int
+
+
+def empty_plane(valid: BoolArray) -> Plane:
+    height, width = valid.shape
+    stride = width + 2 * REACH
+    padded = np.zeros((height + REACH, stride), np.bool_)
+    padded[REACH:, REACH:-REACH] = valid
+    support = np.zeros(padded.shape, np.uint8)
+    inner, complete = support[REACH:, REACH:-REACH], valid.copy()
+    inner += complete
+    for count, (row, column) in enumerate(NEIGHBOURS, start=1):
+        complete &= padded[REACH + row : REACH + row + height, REACH + column : REACH + column + width]
+        if count in (NEAR, ALL):
+            inner += complete
+    offsets = np.array([row * stride + column for row, column in NEIGHBOURS], np.int64)
+    return Plane(np.zeros(support.size, np.int64), support.ravel(), offsets, stride)
 
 
 class Model(NamedTuple):
@@ -124,3 +163,66 @@ def expected_scale(plane: Plane, model: Model, errors: IntArray, cell: int) -> i
                 weight += _CLOSENESS[which]
         scale = total * (4 if plane.support[cell] == HAS_NEAR else 6) // (4 * weight)
     return min(max(scale, SMALLEST_SCALE), LARGEST_SCALE)
+
+
+def code_plane(coder: Coder, plane: Plane, model: Model, degrees: int, repeats: bool) -> bool:
+    """Write or fill `plane.values`. False if what was read lies beyond the model's range, as only damage can cause.
+
+    With `repeats`, a cell is first compared with those to its west and north, which pays on water and terraces.
+    """
+    errors = np.zeros_like(plane.values)
+    return _code_plane(coder, new_counters(CONTEXTS), student(degrees), plane, model, errors, repeats)
+
+
+@bare_kernel
+def _code_plane(
+    coder: Coder,
+    counters: IntArray,
+    distribution: Distribution,
+    plane: Plane,
+    model: Model,
+    errors: IntArray,
+    repeats: bool,
+) -> bool:
+    previous = model.first
+    for cell in range(plane.values.size):
+        if plane.support[cell] == VOID:
+            continue
+        prediction = predict(plane, model, cell, previous)
+        bins = bins_around(prediction, expected_scale(plane, model, errors, cell))
+        value, known, ruled_out = plane.values[cell], False, (0, 0, 0, 0)
+        if repeats and plane.support[cell] >= HAS_NEAR:
+            pattern, likelier, other = _equalities(plane, cell)
+            known, start, size = code_repeat(coder, counters, distribution, bins, pattern, likelier, value, 0)
+            ruled_out = (0, 0, start, size)
+            if known:
+                value = likelier
+            elif other != likelier:
+                pattern += PATTERNS // 2
+                known, second, more = code_repeat(coder, counters, distribution, bins, pattern, other, value, size)
+                ruled_out = (start, size, second, more) if start < second else (second, more, start, size)
+                value = other if known else value
+        if not known:
+            value = code_value(coder, counters, distribution, bins, ruled_out, value)
+            if not 0 <= value <= model.largest:
+                return False
+        plane.values[cell] = previous = value
+        errors[cell] = abs(value * ONE - prediction)
+    return True
+
+
+@bare_step
+def _equalities(plane: Plane, cell: int) -> tuple[int, int, int]:
+    """Which near neighbours equal each other, and the two values that the cell may repeat, the likelier first."""
+    values = plane.values
+    west, north = neighbour(plane, values, cell, WEST), neighbour(plane, values, cell, NORTH)
+    corner = neighbour(plane, values, cell, NORTH_WEST)
+    pattern = (
+        (west == corner)
+        + 2 * (north == corner)
+        + 4 * (north == neighbour(plane, values, cell, NORTH_EAST))
+        + 8 * (west == neighbour(plane, values, cell, WEST_WEST))
+        + 16 * (north == neighbour(plane, values, cell, NORTH_NORTH))
+        + 32 * (west == north)
+    )
+    return (pattern, north, west) if west == corner else (pattern, west, north)

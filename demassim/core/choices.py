@@ -1,6 +1,14 @@
-"""The named choices among the options. The command line imports them, so this stays free of libraries."""
+"""The named choices among the options, and checks on those that have no settings record.
 
+The command line imports this, so it stays free of libraries.
+"""
+
+import math
+from collections.abc import Collection
+from numbers import Real
 from typing import Literal
+
+from demassim.core.errors import SettingsError
 
 Method = Literal["ok", "sk", "tin", "idw", "nearest", "local-mean", "global-mean"]
 DriftMode = Literal["auto", "drape", "offset", "off"]
@@ -12,3 +20,42 @@ Seam = Literal["auto", "step", "blend-old", "blend-new"]
 SurfaceKind = Literal["dtm", "dsm"]
 Refusal = Literal["bias", "relief", "repeat", "date"]
 Extent = Literal["old", "union"]
+METHODS = (
+    "nearest",
+    "level",
+    "plane-down",
+    "plane-up",
+    "double-linear",
+    "bilinear",
+    "idw",
+    "biquadratic8",
+    "biquadratic9",
+    "jancaitis",
+    "cubic",
+    "bicubic12",
+    "bicubic16",
+    "akima",
+    "biquintic",
+    "spline",
+    "bspline",
+)
+DEFAULT_METHOD = "bspline"
+# Those whose slope is continuous, and is a weighted sum of the heights.
+SMOOTH_METHODS = ("spline", "bspline", "bicubic16", "jancaitis", "cubic", "biquintic")
+
+ATTRIBUTES = ("slope", "aspect", "profile-curvature", "plan-curvature", "total-curvature", "normals", "hillshade")
+
+
+def check_positive(**options: float | None) -> None:
+    for name, value in options.items():
+        if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
+            raise SettingsError(f"{flag_of(name)} cannot be {value!r}: give a number above zero.")
+
+
+def check_choice(name: str, value: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise SettingsError(f"{flag_of(name)} cannot be {value!r}: choose from {', '.join(choices)}.")
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")

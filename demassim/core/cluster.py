@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from demassim.core.errors import DemassimError, InputError
-from demassim.core.executors import Item, Result, Shared, available_cores
+from demassim.core.run import Item, Result, Shared, available_cores
 from demassim.core.version import __version__
 
 _CONNECT_SECONDS = 10

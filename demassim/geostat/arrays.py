@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from demassim.core.arrays import FloatArray, finite_columns
-from demassim.core.checks import check_positive
+from demassim.core.choices import check_positive
 from demassim.core.errors import InputError
 from demassim.geostat.covariance import Covariance, Hirvonen
 from demassim.geostat.empirical import grid_covariance, pair_covariance

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.runs import owners, runs_of
+from demassim.core.arrays import BoolArray, FloatArray, IntArray, owners, runs_of
 from demassim.geostat.covariance import Hirvonen
 
 _PAIRS = 120_000

@@ -7,12 +7,13 @@ behind a wall, and its top is rough. Earth cannot be heaped like that: it has si
 from typing import NamedTuple
 
 import numpy as np
+from skimage.measure import label
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.graphs import label_linked
 from demassim.ground.lowest import Cells, Lowest, lowest_by_cell, point_spacing
 from demassim.ground.planes import offsets_from
 from demassim.ground.surface import filled_cells
-from demassim.surface.regions import label_linked, label_regions
 from demassim.surface.smoothing import dilate
 
 RAISED = 3.0
@@ -49,7 +50,7 @@ def find_canopy(lowest: Lowest, x: FloatArray, y: FloatArray, rise: FloatArray) 
     patches = label_linked(to_right & (raised[:, 1:] == raised[:, :-1]), to_below & (raised[1:] == raised[:-1]))
     walls, slopes = _rim(rises)
     # Crowns may part a wood into patches that have no rim of their own, so the wall is sought round them all.
-    woods = label_regions(raised)[0]
+    woods = label(raised, connectivity=1)
     behind_wall = _total(woods, walls) > np.sqrt(_total(woods, raised)) / 2
     walled = behind_wall & (_total(patches, walls) >= _total(patches, slopes))
     off_plane = _off_plane(cloud) / size

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray, finite_columns
 from demassim.core.errors import InputError
-from demassim.core.executors import stop_if_abandoned
+from demassim.core.run import stop_if_abandoned
 from demassim.ground.lowest import Lowest, lowest_points
 from demassim.ground.surface import GroundCells, fit_surface, on_surface
 

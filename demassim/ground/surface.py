@@ -8,10 +8,10 @@ from scipy import ndimage
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import inlined, kernel
+from demassim.core.graphs import label_linked
 from demassim.ground.lowest import Cells, Lowest, lowest_by_cell, point_spacing
 from demassim.ground.morphology import raised_cells
 from demassim.ground.planes import grown, lifted_to_cover, lone_low_cells, offsets_from, without_bumps
-from demassim.surface.regions import label_linked
 
 _OPENING_RADIUS = 25.0  # metres
 _OPENING_SLOPE = 0.15

@@ -18,12 +18,11 @@ from pydantic import (
     model_validator,
 )
 
-from demassim.core.checks import check_choice
+from demassim.core.choices import DEFAULT_METHOD, METHODS, check_choice
 from demassim.core.errors import DemassimError
 from demassim.core.notices import Option, spelled
 from demassim.io.raster.output import check_creation_options
 from demassim.roads.settings import DrapeSettings
-from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.terrain import check_terrain_options
 

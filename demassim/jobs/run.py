@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from demassim.core.checks import check_positive
+from demassim.core.choices import check_positive
 from demassim.core.errors import DemassimError, InputError, OutputError, SettingsError
 from demassim.core.notices import message_of
 from demassim.core.progress import Progress

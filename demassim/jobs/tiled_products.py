@@ -18,7 +18,7 @@ from demassim.io.raster.overlay_vrt import Constant, Layers, Overlay, overlay_te
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.raster.tiles import Storage, Tile
 from demassim.io.reference.crs import horizontal_part
-from demassim.io.vector.geopackage import write_polygons
+from demassim.io.vector.vectors import write_layer
 from demassim.jobs.inputs import fingerprint
 from demassim.jobs.job import Terrain
 from demassim.jobs.ledger import Digests
@@ -134,7 +134,7 @@ def _write_index(path: Path, state: TiledState, copies: dict[StepTile, Tile], fi
         "replaces": originals,
         "last_survey": [surveys[tile.numbers[-1] - 1] for tile in copies],
     }
-    write_polygons(path, "tiles", outlines, {k: np.array(v, object) for k, v in fields.items()}, first.crs)
+    write_layer(path, "tiles", "Polygon", outlines, {k: np.array(v, object) for k, v in fields.items()}, first.crs)
 
 
 def write_tiled_terrain(

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray, runs_of
 from demassim.core.compiled import kernel
-from demassim.core.runs import runs_of
 from demassim.points.store import Points
 
 SOURCE_IDS = 2**16

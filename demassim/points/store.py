@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import bare_kernel
-from demassim.core.executors import Executor, Threads
 from demassim.core.grid import Window
+from demassim.core.run import Executor, Threads
 from demassim.points.site import Site
 
 Bucket = tuple[int, int]

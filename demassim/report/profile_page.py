@@ -10,7 +10,7 @@ from demassim.core.arrays import FloatArray
 from demassim.core.version import __version__
 from demassim.report.charts import Chart
 from demassim.report.pages import render_page
-from demassim.surface.sight import Sight
+from demassim.surface.attributes import Sight
 
 MOST_CHARTS = 50
 _SIZE, _COLUMNS = (900, 280), 1000

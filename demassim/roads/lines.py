@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from pyproj import CRS
 
-from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray, ranges
 from demassim.core.compiled import kernel
 from demassim.core.grid import Grid
-from demassim.core.runs import ranges
 from demassim.io.reference.crs import longitudes_near
 
 # At a shared vertex the higher kind wins.

@@ -6,10 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray, offsets, owners
 from demassim.core.compiled import bare_step, kernel
 from demassim.core.graphs import components
-from demassim.core.runs import offsets, owners
 from demassim.io.raster.dem_stack import DemStack
 from demassim.io.raster.rasters import Raster
 from demassim.io.reference.ground_scale import ground_lengths

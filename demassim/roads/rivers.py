@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray, offsets
 from demassim.core.compiled import bare_step, kernel
-from demassim.core.executors import stop_if_abandoned
 from demassim.core.graphs import components
-from demassim.core.runs import offsets
+from demassim.core.run import stop_if_abandoned
 from demassim.io.osm.elements import STRUCTURE
 from demassim.roads.routes import MapWays
 

@@ -7,9 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray, offsets, owners, ranges
 from demassim.core.compiled import kernel
-from demassim.core.runs import offsets, owners, ranges
 from demassim.io.osm.blocks import CLASS_NAMES
 from demassim.io.osm.elements import BACKWARD, BOTH_WAYS, FORWARD, STRUCTURE, Nodes, Routes, Ways, places_in
 from demassim.io.reference.crs import WGS84

@@ -8,7 +8,7 @@ import qdldl
 from scipy import sparse
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.core.executors import stop_if_abandoned
+from demassim.core.run import stop_if_abandoned
 
 _RELATIVE_GAP = 1e-10
 _MOST_STEPS = 80

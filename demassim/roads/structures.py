@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray, ranges
 from demassim.core.graphs import components
-from demassim.core.runs import ranges
 from demassim.io.osm.elements import CABLE, FERRY, RAMP, ROAD, STRUCTURE
 from demassim.roads.routes import MapWays, Paths
 from demassim.roads.solver import Problem, differences, minimise

@@ -1,4 +1,4 @@
-"""Slope, aspect, curvature, normals and shading, from a surface's own derivatives in ground distances."""
+"""What is derived from a surface, in ground distances: slope, aspect, curvature, shading, sight and volume."""
 
 import math
 from dataclasses import dataclass
@@ -11,6 +11,10 @@ from demassim.surface.interpolation import Surface
 
 # Below this, a gradient is the rounding of the heights.
 _LEVEL = 1e-9
+EARTH_RADIUS = 6_371_008.8
+_GRAZING_METRES = 1e-6
+# Two Gauss points in each half of a cell integrate its cubics exactly.
+_POINTS = (np.array([[0.25], [0.75]]) + np.array([-0.25, 0.25]) / 3**0.5).ravel()
 
 
 @dataclass(frozen=True)
@@ -87,3 +91,35 @@ class Shape:
         ee, en, nn = self._bends
         bend = -(ee * east**2 + 2 * en * east * north + nn * north**2) / np.maximum(self._steepness, _LEVEL) ** 2
         return np.where(self._steepness <= _LEVEL, 0, bend)
+
+
+@dataclass(frozen=True)
+class Sight:
+    """`visible` is 1, 0, or NaN where a void may hide the point. `ray` is the height of the line to the last target."""
+
+    visible: FloatArray
+    ray: FloatArray
+
+
+def line_of_sight(distances: FloatArray, heights: FloatArray, eye: float, target: float, refraction: float) -> Sight:
+    """From `eye` metres above the first point, to `target` metres above each other one."""
+    if distances.size < 2:
+        return Sight(1 + 0 * heights, heights + eye)
+    drop = (1 - refraction) * distances**2 / (2 * EARTH_RADIUS)
+    ground, far = (heights - drop - (heights[0] + eye))[1:], distances[1:]
+    horizon = np.fmax.accumulate(np.r_[-np.inf, ground / far])[:-1]
+    hidden = ground + target + _GRAZING_METRES < horizon * far
+    unknown = np.logical_or.accumulate(np.isnan(ground))
+    visible = np.r_[1 + 0 * heights[0], np.where(hidden, 0, np.where(unknown, np.nan, 1))]
+    return Sight(visible, heights[0] + eye + (ground[-1] + target) * distances / distances[-1] + drop)
+
+
+def cut_and_fill(differences: FloatArray, halo: int, areas: FloatArray) -> tuple[float, float]:
+    """The volumes below and above zero, both positive, over the cells inside the halo, which have these areas."""
+    surface = Surface(differences, "spline")
+    rows, columns = (np.arange(halo, size - halo) for size in differences.shape)
+    cut = fill = 0.0
+    for down, along in np.ndindex(_POINTS.size, _POINTS.size):
+        parts = surface.on_lattice(columns + _POINTS[along], rows + _POINTS[down]) * (areas / _POINTS.size**2)
+        cut, fill = cut - float(np.fmin(parts, 0).sum()), fill + float(np.fmax(parts, 0).sum())
+    return cut, fill

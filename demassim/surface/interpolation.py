@@ -1,5 +1,9 @@
-"""A grid as a function of position, by any of the interpolators."""
+"""A grid as a function of position, by any of the interpolators, and the choice of the best one.
 
+The grid is first continued a few cells into its voids and past its edges, so that every stencil is whole.
+"""
+
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -7,14 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.core.checks import check_choice
+from demassim.core.choices import DEFAULT_METHOD, METHODS, SMOOTH_METHODS, check_choice
+from demassim.core.compiled import bare_kernel, bare_step, kernel
 from demassim.core.errors import InputError, SettingsError
-from demassim.surface import akima, facets, stencils
+from demassim.surface import stencils
 from demassim.surface.bases import TERMS, differentiated
 from demassim.surface.bilinear import sample_bilinear
-from demassim.surface.bspline import to_coefficients
-from demassim.surface.choices import DEFAULT_METHOD, METHODS, SMOOTH_METHODS
-from demassim.surface.extension import extend
 
 # The cells to read around a tile. The B-spline feels its edge from there by 0.268^16 of the relief: under a billionth.
 HALO = 16
@@ -22,6 +24,8 @@ HALO = 16
 _MARGIN = 7
 _RINGS = 8
 _DOWN_SHARES = {"plane-down": 1.0, "plane-up": 0.0, "double-linear": 0.5}
+_THINNING = 3
+_ROWS_AT_ONCE = 16
 
 
 class Surface:
@@ -164,12 +168,122 @@ class Surface:
 
 def _evaluator(method: str, values: FloatArray, aspect: float) -> Callable[[FloatArray, FloatArray], FloatArray]:
     if method in _DOWN_SHARES:
-        return partial(facets.planes, values, _DOWN_SHARES[method])
+        return partial(stencils.planes, values, _DOWN_SHARES[method])
     if method == "idw":
-        return partial(facets.inverse_distance, values, float(aspect))
+        return partial(stencils.inverse_distance, values, float(aspect))
     if method == "akima":
-        return partial(akima.hermite, akima.akima_nodes(values))
+        return partial(stencils.hermite, stencils.akima_nodes(values))
     if method == "bilinear":
         return lambda u, v: sample_bilinear(values, u + 0.5, v + 0.5)
     last_row, last_column = np.array(values.shape) - _MARGIN - 1
     return lambda u, v: values[np.minimum(v + 0.5, last_row).astype(int), np.minimum(u + 0.5, last_column).astype(int)]
+
+
+def held_out_rmse(patches: list[FloatArray]) -> dict[str, float]:
+    """Each method's error over all the patches. Empty if no cell could be held out."""
+    squares, count = dict.fromkeys(METHODS, 0.0), 0
+    for patch in patches:
+        kept = patch[_THINNING // 2 :: _THINNING, _THINNING // 2 :: _THINNING]
+        if kept.size == 0:
+            continue
+        rows, columns = ((np.arange(size) + 0.5) / _THINNING for size in patch.shape)
+        errors = np.array([Surface(kept, method).on_lattice(columns, rows) - patch for method in METHODS])
+        errors[:, _THINNING // 2 :: _THINNING, _THINNING // 2 :: _THINNING] = np.nan
+        errors = errors[:, np.isfinite(errors).all(axis=0)]
+        count += errors.shape[1]
+        for method, own in zip(METHODS, errors, strict=True):
+            squares[method] += float(own @ own)
+    return {method: (total / count) ** 0.5 for method, total in squares.items() if count}
+
+
+def extend(values: FloatArray, rings: int) -> None:
+    """Fill, in place, the voids within `rings` steps along rows and columns of a height."""
+    voids = np.flatnonzero(np.isnan(values))
+    if 0 < voids.size < values.size:
+        height, width = values.shape
+        _fill_rings(values.reshape(-1, copy=False), height, width, rings, voids, np.empty(voids.size))
+
+
+@bare_kernel
+def _fill_rings(cells: FloatArray, height: int, width: int, rings: int, voids: IntArray, estimates: FloatArray) -> None:
+    count = voids.size
+    for _ in range(rings):
+        for index in range(count):
+            cell = voids[index]
+            row, column = divmod(cell, width)
+            total = weights = 0.0
+            for step, room in ((-1, column), (1, width - 1 - column), (-width, row), (width, height - 1 - row)):
+                if room and not math.isnan(cells[cell + step]):
+                    estimate, weight = _continued(cells, cell, step, room)
+                    total, weights = total + weight * estimate, weights + weight
+            estimates[index] = total / weights if weights else np.nan
+        left = 0
+        for index in range(count):
+            cells[voids[index]], voids[left] = estimates[index], voids[index]
+            left += math.isnan(estimates[index])
+        count = left
+
+
+@bare_step
+def _continued(cells: FloatArray, cell: int, step: int, room: int) -> tuple[float, float]:
+    """The cell's height by the run that lies in one direction, and a weight that lets longer runs overrule.
+
+    Slope and bend are continued only as far as the run agrees on them. That is exact on a parabola, and it does not
+    carry a wall or noise any further.
+    """
+    a = cells[cell + step]
+    b = cells[cell + 2 * step] if room > 1 else np.nan
+    c = cells[cell + 3 * step] if room > 2 else np.nan
+    d = cells[cell + 4 * step] if room > 3 else np.nan
+    if math.isnan(b):
+        return a, 1e-27
+    if math.isnan(c):
+        return 2 * a - b, 1e-18
+    if math.isnan(d):
+        return a + _lesser(a - b, b - c), 1e-9
+    bend = _lesser(a - 2 * b + c, b - 2 * c + d)
+    return a + _lesser(a - b, b - c + bend) + bend, 1.0
+
+
+@bare_step
+def _lesser(first: float, second: float) -> float:
+    """The one nearer to zero, or zero if their signs differ."""
+    return max(min(first, second), 0.0) + min(max(first, second), 0.0)
+
+
+@kernel
+def to_coefficients(values: FloatArray) -> None:
+    """In place. Each unbroken run of cells gets a natural spline of its own, so voids stay voids and spread nothing."""
+    height, width = values.shape
+    # Each step depends on the one before, so the vector units need many lines side by side.
+    strip, factors = np.empty((width, _ROWS_AT_ONCE)), np.empty((width, _ROWS_AT_ONCE))
+    for top in range(0, height, _ROWS_AT_ONCE):
+        count = min(_ROWS_AT_ONCE, height - top)
+        for column in range(width):
+            for row in range(count):
+                strip[column, row] = values[top + row, column]
+        _solve_down(strip, factors, 0, count)
+        for column in range(width):
+            for row in range(count):
+                values[top + row, column] = strip[column, row]
+    factors = np.empty((height, 4 * _ROWS_AT_ONCE))
+    for left in range(0, width, 4 * _ROWS_AT_ONCE):
+        _solve_down(values, factors, left, min(4 * _ROWS_AT_ONCE, width - left))
+
+
+@bare_step
+def _solve_down(values: FloatArray, factors: FloatArray, left: int, count: int) -> None:
+    """Thomas's algorithm for (c[i-1] + 4 c[i] + c[i+1]) / 6 = value[i], in `count` columns from `left`."""
+    height = values.shape[0]
+    factors[0], factors[height - 1] = 0.0, 0.0
+    for row in range(1, height - 1):
+        above, here, below = values[row - 1, left:], values[row, left:], values[row + 1, left:]
+        earlier, own = factors[row - 1], factors[row]
+        for column in range(count):
+            inner, factor = not math.isnan(above[column] + here[column] + below[column]), 1 / (4 - earlier[column])
+            own[column] = factor if inner else 0.0
+            here[column] = (6 * here[column] - above[column]) * factor if inner else here[column]
+    for row in range(height - 2, 0, -1):
+        here, below, own = values[row, left:], values[row + 1, left:], factors[row]
+        for column in range(count):
+            here[column] -= own[column] * below[column] if own[column] != 0 else 0.0

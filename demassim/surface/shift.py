@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray, runs_of
 from demassim.core.robust import biweight, robust_rms
-from demassim.core.runs import runs_of
 from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import Surface
 from demassim.surface.smoothing import gaussian_taps, smooth

@@ -10,8 +10,8 @@ import shapely
 from scipy import ndimage
 
 from demassim.core.arrays import FloatArray
-from demassim.core.executors import stop_if_abandoned
 from demassim.core.grid import Window
+from demassim.core.run import stop_if_abandoned
 from demassim.heights.lattice import Lattice, box_of, shares_in, window_around
 from demassim.heights.surfaces import TILE, Cells, Gridded, Level
 from demassim.volume import errors

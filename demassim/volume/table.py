@@ -9,8 +9,7 @@ import rasterio.features
 import shapely
 from affine import Affine
 
-from demassim.core.executors import Threads
-from demassim.core.run import Run
+from demassim.core.run import Run, Threads
 from demassim.heights.lattice import Lattice, box_of
 from demassim.heights.surfaces import TILE, Gridded
 from demassim.io.vector.zones import Zone

@@ -11,7 +11,7 @@ from demassim.assess.checks import UnitCheck, judge, last_update
 from demassim.assess.delivery import Delivery, clouds_at
 from demassim.assess.findings import Assessment, Inputs, Residual
 from demassim.assess.grid import against_grid
-from demassim.core.checks import check_choice, check_positive, flag_of
+from demassim.core.choices import DEFAULT_METHOD, METHODS, check_choice, check_positive, flag_of
 from demassim.core.errors import InputError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
 from demassim.core.run import Run
@@ -29,7 +29,6 @@ from demassim.report.assessment_page import (
     verdict_reason,
 )
 from demassim.report.provenance import describe_provenance
-from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, beside, output_name
 from demassim.workflows.results import Result, table_as_dataset

@@ -12,7 +12,7 @@ from typing import Any
 
 from numba.extending import is_jitted
 
-from demassim.core.checks import check_positive
+from demassim.core.choices import check_positive
 from demassim.core.compiled import UNSAVED
 from demassim.core.errors import OutputError
 from demassim.core.progress import Progress

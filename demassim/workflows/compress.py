@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from demassim.codec.container import CodedPart, encode_part, write_container
 from demassim.codec.predictors import BEST, PREDICTORS
-from demassim.core.checks import check_choice, check_positive
+from demassim.core.choices import check_choice, check_positive
 from demassim.core.errors import InputError, OutputError
 from demassim.core.progress import Progress
 from demassim.io.files.outputs import check_outputs, staged_outputs

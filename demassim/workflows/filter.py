@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.core.checks import check_positive
+from demassim.core.choices import check_positive
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.version import __version__

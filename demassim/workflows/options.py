@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from demassim.core.checks import flag_of
+from demassim.core.choices import flag_of
 from demassim.core.errors import SettingsError
-from demassim.update.settings import UpdateSettings
+from demassim.update.settings import Flag, UpdateSettings
 
 Settings = TypeVar("Settings", bound=BaseModel)
 
@@ -25,13 +25,9 @@ def with_options(kind: type[Settings], base: Settings | None, options: Mapping[s
         close = difflib.get_close_matches(name, kind.model_fields, 1)
         raise SettingsError(f"there is no option {name}." + "".join(f" Did you mean {word}?" for word in close))
     cause = problem["msg"].removeprefix("Value error, ")
-    form = kind.model_fields[name].description
+    field = kind.model_fields[name]
+    form = next((each.form for each in field.metadata if isinstance(each, Flag)), field.description)
     raise SettingsError(f"{flag_of(name)} cannot be {options.get(name)!r}: {form or cause[0].lower() + cause[1:]}.")
-
-
-def given_settings(flags: dict[str, Any]) -> dict[str, Any]:
-    """Of a command's flags, the update settings that were given."""
-    return {name: flags[name] for name in UpdateSettings.model_fields if flags.get(name) not in (None, (), [])}
 
 
 def read_settings(path: Path) -> UpdateSettings:

@@ -4,12 +4,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.core.checks import check_choice
+from demassim.core.choices import check_choice
 from demassim.core.errors import InputError, SettingsError
 from demassim.core.progress import Progress
 from demassim.io.files.outputs import check_outputs, staged_outputs
@@ -18,7 +18,6 @@ from demassim.io.osm.maps import SUFFIXES, scan_map, write_map
 from demassim.io.raster.dem_stack import SeaLevelStack
 from demassim.io.reference.crs import WGS84
 from demassim.workflows.data_arguments import Input, as_files, taking_data
-from demassim.workflows.keywords import OsmOptions
 from demassim.workflows.naming import PathName, as_list, output_name
 from demassim.workflows.results import Result
 from demassim.workflows.running import running
@@ -108,7 +107,7 @@ def add_osm_heights(
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
-    **options: Unpack[OsmOptions],
+    **options: Any,
 ) -> OsmResult:
     """Copy an OpenStreetMap file with a height on every node, as its `ele` tag in metres above sea level.
 
@@ -202,7 +201,7 @@ def add_osm_heights(
     return OsmResult(target, scanned.nodes.count, tagged, kept, missing, *ways_corrected, warnings, backwards)
 
 
-def _drape_settings(settings: "DrapeSettings | None", options: OsmOptions) -> "DrapeSettings":
+def _drape_settings(settings: "DrapeSettings | None", options: dict[str, Any]) -> "DrapeSettings":
     from demassim.roads.settings import DrapeSettings
     from demassim.workflows.options import with_options
 

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from demassim.core.arrays import FloatArray
-from demassim.core.checks import check_choice, check_positive
+from demassim.core.choices import DEFAULT_METHOD, METHODS, check_choice, check_positive
 from demassim.core.errors import SettingsError
 from demassim.core.progress import Progress
 from demassim.io.csv_output import csv_file, decimals, unused_name
@@ -17,12 +17,11 @@ from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.point_files import without_heights
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.vector.features import read_features
-from demassim.io.vector.tracks import stations
+from demassim.io.vector.places import stations
 from demassim.io.vector.vectors import projected, usable_crs
 from demassim.report.profile_page import MOST_CHARTS, ProfileLine, profile_chart, profile_page
 from demassim.report.provenance import describe_provenance
-from demassim.surface.choices import DEFAULT_METHOD, METHODS
-from demassim.surface.sight import Sight, line_of_sight
+from demassim.surface.attributes import Sight, line_of_sight
 from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, beside, output_name
 from demassim.workflows.results import Result

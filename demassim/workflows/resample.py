@@ -7,7 +7,7 @@ import numpy as np
 from affine import Affine
 from pyproj import CRS
 
-from demassim.core.checks import check_choice, check_positive
+from demassim.core.choices import DEFAULT_METHOD, METHODS, check_choice, check_positive
 from demassim.core.errors import InputError, SettingsError
 from demassim.core.grid import Grid, Window
 from demassim.core.progress import Progress
@@ -19,8 +19,7 @@ from demassim.io.raster.resampling import Resampler
 from demassim.io.reference.crs import horizontal_part, horizontal_transformer, is_on_earth, vertical_part
 from demassim.io.reference.epochs import EPOCH_TAG
 from demassim.io.reference.vertical_systems import ELLIPSOIDAL, is_ellipsoidal, vertical_datum_name, with_heights
-from demassim.surface.choices import DEFAULT_METHOD, METHODS
-from demassim.surface.cross_validation import held_out_rmse
+from demassim.surface.interpolation import held_out_rmse
 from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, geotiff_name
 from demassim.workflows.results import GridResult, Layers

@@ -7,12 +7,11 @@ from tempfile import TemporaryDirectory
 
 from threadpoolctl import threadpool_limits
 
-from demassim.core.checks import check_positive
+from demassim.core.choices import check_positive
 from demassim.core.cluster import cluster
 from demassim.core.compiled import on_first_compilation
-from demassim.core.executors import Executor, Threads
 from demassim.core.progress import Progress
-from demassim.core.run import Run
+from demassim.core.run import Executor, Run, Threads
 from demassim.io.files.outputs import share_with_group
 
 _COMPILING = "compiling for this processor, which only a first run does; later runs start at once."

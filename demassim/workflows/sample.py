@@ -5,14 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from demassim.core.checks import check_choice
+from demassim.core.choices import DEFAULT_METHOD, METHODS, check_choice
 from demassim.core.progress import Progress
 from demassim.io.csv_output import csv_file, decimals, unused_name
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.point_files import without_heights
 from demassim.io.raster.rasters import open_raster
 from demassim.io.vector.places import open_places
-from demassim.surface.choices import DEFAULT_METHOD, METHODS
 from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, output_name
 from demassim.workflows.results import Result

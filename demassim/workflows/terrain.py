@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 
 from demassim.core.arrays import FloatArray
-from demassim.core.checks import check_choice, check_positive
+from demassim.core.choices import ATTRIBUTES, SMOOTH_METHODS, check_choice, check_positive
 from demassim.core.errors import SettingsError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
@@ -23,7 +23,6 @@ from demassim.io.reference.crs import horizontal_part
 from demassim.io.reference.epochs import PLACING_TAGS
 from demassim.io.vector.vectors import DRIVERS, write_layer
 from demassim.surface.attributes import Shape
-from demassim.surface.choices import ATTRIBUTES, SMOOTH_METHODS
 from demassim.surface.contours import Lines, joined, trace
 from demassim.surface.interpolation import HALO, Surface
 from demassim.workflows.data_arguments import Input, as_file, taking_data

@@ -79,12 +79,13 @@ def test_the_demo_improves_its_model(tmp_path):
 
 
 def test_help_imports_no_numerical_library():
-    program = "import sys, demassim.cli; sys.exit(bool({'numpy', 'pydantic', 'rasterio', 'scipy'} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+    command = [sys.executable, "-X", "importtime", "-m", "demassim", "--help"]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    loaded = {line.split("|")[-1].strip() for line in log.splitlines()}
+    assert "typer" in loaded and not loaded & {"numpy", "pydantic", "rasterio", "scipy"}
 
 
 def test_a_real_process_reads_and_writes_tables_and_polygons(tmp_path):
-    """Only there are the optional libraries kept out."""
     for line in ("synth stockpiles -o .", "volume control.csv --base 0 --zones zones.gpkg -o volumes.gpkg"):
         subprocess.run([sys.executable, "-m", "demassim", *line.split()], cwd=tmp_path, check=True)
     assert (tmp_path / "volumes.gpkg").exists()

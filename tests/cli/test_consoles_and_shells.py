@@ -6,8 +6,8 @@ import json
 import os
 import subprocess
 import sys
-from contextlib import nullcontext
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pyogrio
@@ -16,7 +16,7 @@ import shapely
 from typer.testing import CliRunner
 
 import demassim.cli
-from demassim.cli import app, process, streams
+from demassim.cli import app, console
 from tests.scenes import SOUTH, WEST, centres, hills, read, scatter, write_features, write_grid, write_points
 
 COMMAND = [sys.executable, "-m", "demassim"]
@@ -91,16 +91,10 @@ def test_a_command_needs_no_console(monkeypatch):
 
 def test_a_terminal_gets_the_same_words_in_lines_that_fit(monkeypatch):
     unbroken = CliRunner().invoke(app, UPDATE).stdout
-    monkeypatch.setattr(streams, "_terminal_width", lambda _: 80)
+    monkeypatch.setattr(console, "_terminal_width", lambda _: 80)
     wrapped = CliRunner().invoke(app, [*UPDATE, "--overwrite"]).stdout
     assert max(map(len, wrapped.splitlines())) < 80 < max(map(len, unbroken.splitlines()))
     assert [word for word in wrapped.split() if word.isalpha()] == [word for word in unbroken.split() if word.isalpha()]
-
-
-def test_help_breaks_no_flag_at_a_hyphen():
-    for command in app.registered_commands:
-        lines = CliRunner().invoke(app, [command.name, "--help"], terminal_width=80).stdout.splitlines()
-        assert len(lines) > 5 and not [line for line in lines if line.endswith("-")]
 
 
 @pytest.fixture
@@ -135,9 +129,9 @@ def test_a_sigma_among_expanded_dems_gives_no_road_its_height(autumn):
 def test_on_windows_the_command_gets_its_globs_and_not_typer(autumn, monkeypatch):
     given = []
     with monkeypatch.context() as patch:
-        patch.setattr("demassim.cli.commands.run", given.extend)
-        patch.setattr(process, "prepare", lambda: None)
-        patch.setattr(process, "ending_quickly", nullcontext)
+        patch.setattr(demassim.cli, "make_app", lambda _: lambda arguments, **_: given.extend(arguments))
+        patch.setattr(demassim.cli, "gc", Mock())
+        patch.setattr(os, "environ", dict(os.environ))
         patch.setattr(sys, "argv", ["demassim", "update", "ol*.tif", "autumn/*.tif"])
         patch.setattr(sys, "platform", "win32")
         demassim.cli.main()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from demassim.codec import tile_header
+from demassim.codec import tiles
 from demassim.codec.container import SAMPLE_TYPES, Container, Part
 from demassim.codec.tiles import decode_tile
 from demassim.core.errors import InputError
@@ -35,7 +35,7 @@ def mutated(data, chance):
     if kind == 2:
         ends = [place + 1 for place, byte in enumerate(data[:90]) if byte < 128]
         for which in sorted(chance.sample(range(len(ends) - 1), min(chance.randint(1, 3), len(ends) - 1)))[::-1]:
-            data[ends[which] : ends[which + 1]] = tile_header._varint(chance.choice(EXTREMES))
+            data[ends[which] : ends[which + 1]] = tiles._varint(chance.choice(EXTREMES))
         return bytes(data)
     for _ in range(chance.randint(1, 4)):
         data[chance.randrange(min(len(data), 80) if kind == 3 else len(data))] = chance.randrange(256)

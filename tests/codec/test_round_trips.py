@@ -8,8 +8,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from demassim import InputError, compress_array, decompress_array
 from demassim.codec.container import SAMPLE_TYPES
-from demassim.codec.lattice import make_lattice, ordinal_at
-from demassim.codec.ordinals import to_ordinals
+from demassim.codec.lattice import make_lattice, ordinal_at, to_ordinals
 from demassim.codec.predictors import PREDICTORS
 from tests.codec.specimens import specimens, terrain
 

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from demassim.core.graphs import connected_groups
+from demassim.core.graphs import connected_groups, label_linked
 from demassim.core.planes import NO_POINTS, fit_plane, with_point
-from demassim.surface.regions import label_linked
 
 
 def test_a_group_is_named_by_its_lowest_node():

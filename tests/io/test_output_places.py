@@ -18,6 +18,7 @@ import shapely
 import demassim
 from demassim.core.errors import OutputError
 from demassim.io.files.outputs import check_outputs, staged_outputs
+from demassim.io.vector.features import read_features
 from tests.scenes import SOUTH, WEST, centres, hills, scatter, write_features, write_grid, write_points
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
@@ -153,3 +154,14 @@ def test_a_geojson_file_whose_end_does_not_fit_is_not_published(run_python):
     )
     assert "b.geojson: it could not be written (its end is missing)" in run_python(script).stderr
     assert not Path("b.geojson").exists()
+
+
+@pytest.mark.parametrize("suffix", [".gpkg", ".shp", ".fgb", ".geojson"])
+def test_lines_are_written_and_read_with_their_crs_whatever_their_path(suffix):
+    write_grid("old.tif", centres(40, 80)[0])
+    road = write_features("road.gpkg", [shapely.LineString([(WEST + 10, SOUTH + 20), (WEST + 70, SOUTH + 20)])])
+    output = Path("!Projects", f"a;b!c{suffix}")
+    demassim.drape_network(road, "old.tif", output)
+    draped = read_features(output, "LineString")
+    assert draped.crs.to_2d().to_epsg() == (4326 if suffix == ".geojson" else 25832)
+    assert draped.attributes["length_m"].to_pylist() == pytest.approx([60], abs=0.1)

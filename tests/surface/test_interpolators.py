@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from demassim import SettingsError, Surface
-from demassim.surface.choices import METHODS, SMOOTH_METHODS
+from demassim.core.choices import METHODS, SMOOTH_METHODS
 from synth.kidner import FRANKE, HIGHER_ORDER, LINEAR, errors
 
 SIZE = 44

@@ -3,9 +3,8 @@ import pickle
 import numpy as np
 import pytest
 
-from demassim.core.executors import Threads
 from demassim.core.progress import Progress
-from demassim.core.run import Run
+from demassim.core.run import Run, Threads
 from demassim.io.point_files import PointChunk
 from demassim.points.store import POINT, Spill, SpillWriter
 from demassim.update.intake.classifying import ground_records

@@ -8,7 +8,7 @@ from laspy.vlrs.vlrlist import VLRList
 from pyproj import CRS
 from typer.testing import CliRunner
 
-from demassim.cli.ground_command import ground
+from demassim.cli.file_commands import ground
 from demassim.core.errors import InputError, OutputError
 from demassim.workflows.ground import classify_ground
 

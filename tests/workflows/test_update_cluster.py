@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 
 import demassim
 from demassim.core.cluster import cluster
-from demassim.core.executors import Threads
+from demassim.core.run import Threads
 from tests.scenes import SOUTH, UTM, WEST, centres, hills, read, scatter, write_grid, write_points
 
 GROUP, CLIENT, WORKER = 54_320, 54_321, 54_322

@@ -17,7 +17,6 @@ from demassim.io.clouds.crs import declared_by
 from demassim.io.clouds.layout import damaged, read_layout
 from demassim.io.point_files import PointChunk, Selector, Survey, days_of, noise_in_metres
 from demassim.io.reference.frames import Frame
-from demassim.io.survey import read_ahead
 
 _NEEDED_LAYERS = (
     Layer.XY_RETURNS_CHANNEL | Layer.Z | Layer.CLASSIFICATION | Layer.FLAGS | Layer.POINT_SOURCE_ID
@@ -79,7 +78,7 @@ class CloudSurvey(Survey):
     def is_only_synthetic(self, classes: Iterable[int]) -> bool:
         """Whether it has points of these classes, and all are flagged synthetic, as in a cloud from images."""
         wanted, found = list(classes), False
-        for records in self._read_records(_PROBE_POINTS, whole=False):
+        for records in self._read_records(_PROBE_POINTS):
             codes, withheld, synthetic = self._stored_flags(records)
             flags = synthetic[np.isin(codes, wanted) & ~withheld]
             if not flags.all():
@@ -91,25 +90,16 @@ class CloudSurvey(Survey):
         """Whether it is large, and its first points are all of class 0 or 1."""
         if self.count < 10 * _PROBE_POINTS:
             return False
-        with closing(self._read_records(_PROBE_POINTS, whole=False)) as batches:
+        with closing(self._read_records(_PROBE_POINTS)) as batches:
             return bool(self._stored_flags(next(batches))[0].max() <= 1)
 
-    def _read_records(self, size: int, whole: bool = True) -> Generator[NDArray[Any], None, None]:
+    def _read_records(self, size: int) -> Generator[NDArray[Any], None, None]:
         with _decoding(self.path):
             reader = laspy.open(self._location, read_evlrs=False, decompression_selection=self._layers)
-        ahead = read_ahead.claim(self._location) if whole and self._layers == _NEEDED_LAYERS else None
         with reader:
             for start in range(0, self.count, size):
                 wanted = min(size, self.count - start)
-                if ahead is not None:
-                    records = np.empty(wanted, reader.header.point_format.dtype())
-                    if ahead.readinto(records.view(np.uint8).data) == records.nbytes:
-                        yield records
-                        continue
                 with _decoding(self.path):
-                    if ahead is not None:
-                        ahead = None
-                        reader.seek(start)
                     records = reader.read_points(wanted).array
                 if records.size != wanted:
                     raise damaged(self.path, f"it ends after {start + records.size:,} of {self.count:,} points")

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray, offsets, owners
 from demassim.core.compiled import kernel
-from demassim.core.runs import offsets, owners
 from demassim.io.osm import elements
 from demassim.io.osm.elements import Nodes, Routes, Ways, joined
 from demassim.io.osm.protobuf import (

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from rasterio.enums import ColorInterp, MaskFlags
 
 from demassim.codec.container import Container, Part
-from demassim.codec.errors import damaged
+from demassim.codec.tiles import damaged
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.io.raster.metadata import BandMetadata, RasterMetadata

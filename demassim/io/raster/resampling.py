@@ -9,8 +9,8 @@ from pyproj import CRS
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.errors import InputError
-from demassim.core.executors import stop_if_abandoned
 from demassim.core.grid import Grid, Window
+from demassim.core.run import stop_if_abandoned
 from demassim.io.raster.datums import check_datum_of_grid, datum_shift
 from demassim.io.raster.rasters import Raster
 from demassim.io.reference.crs import horizontal_transformer, is_on_earth, longitudes_near, reproject

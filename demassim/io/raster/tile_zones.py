@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.choices import DEFAULT_METHOD
 from demassim.core.grid import Grid, Window
 from demassim.io.raster.tile_headers import Header
 from demassim.io.raster.tile_set import TileSet
 from demassim.io.raster.tiles import are_neighbours, places_meeting
 from demassim.io.raster.voids import VoidRules
 from demassim.io.reference.units import Unit
-from demassim.surface.choices import DEFAULT_METHOD
 from demassim.surface.interpolation import HALO, Surface
 
 _SAME_WITHIN = 1e-4  # of a cell's size, which text headers round

@@ -20,8 +20,7 @@ from demassim.io.survey.tables import TableSurvey
 from demassim.io.tables.cells import is_number, is_whole
 from demassim.io.tables.headings import read_heading, same_name
 from demassim.io.vector.features import Features, read_features
-from demassim.io.vector.names import is_vector_file
-from demassim.io.vector.vectors import usable_crs
+from demassim.io.vector.vectors import is_vector_file, usable_crs
 
 NO_GROUP = "(none)"
 _POINT = "(?:checkpoint|point|pt|pnt|cp|gcp|station|punkt|pkt|punto)"

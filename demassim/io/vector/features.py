@@ -1,5 +1,6 @@
-"""One layer of a vector file, whole: every feature, with its attributes in their own types."""
+"""One layer of a vector file, whole: every feature, with its attributes in their own types and its parts."""
 
+import struct
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,19 +11,22 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.io.csv_output import unused_name
 from demassim.io.files.outputs import not_written
-from demassim.io.vector.names import plain_name
-from demassim.io.vector.vectors import Geometries, reading_vectors, writing_vectors
+from demassim.io.vector.vectors import Geometries, check_geojson_end, reading_vectors, writing_vectors
+
+# A shapefile has no NaN. In it, any M under -1e38 means none.
+NO_MEASURE = -np.finfo(float).max
+_LINESTRING_ZM = 3002
 
 
 @dataclass(frozen=True)
 class Features:
     """`shapes` holds None where a feature has no geometry. `attributes` is an Arrow table.
 
-    `id_column` names the field of the features' ids. GeoJSON's may be of mixed types, and `ids` has them as given.
+    `id_column` names the field of the features' ids.
     """
 
     path: Path
@@ -31,7 +35,6 @@ class Features:
     attributes: Any
     crs: CRS | None
     id_column: str | None = None
-    ids: list[Any] | None = None
 
     def rows(self) -> list[tuple[Any, ...]]:
         columns = [column.to_pylist() for column in self.attributes.columns]
@@ -93,7 +96,7 @@ def with_numbers(features: Features, numbers: Mapping[str, FloatArray]) -> Featu
 
 
 def write_features(path: Path, features: Features, driver: str) -> None:
-    """In their order. `driver` is GDAL's name for a GeoPackage, FlatGeobuf or a shapefile."""
+    """In their order. `driver` is GDAL's name for a GeoPackage, FlatGeobuf, GeoJSON or a shapefile."""
     import pyarrow as pa
 
     table = features.attributes
@@ -110,14 +113,16 @@ def write_features(path: Path, features: Features, driver: str) -> None:
         "GPKG": {"FID": _key_column(features) or unused_name("fid", columns), "GEOMETRY_NAME": geometry},
         "FlatGeobuf": {"SPATIAL_INDEX": "NO"},  # which would sort the features, and refuse those with no geometry
         "ESRI Shapefile": {"ENCODING": "UTF-8", "RESIZE": "YES"},
+        "GeoJSON": {"RFC7946": "YES", "COORDINATE_PRECISION": "9", "AUTODETECT_JSON_STRINGS": "NO"}
+        | ({"ID_FIELD": features.id_column} if features.id_column else {}),
     }
     # GDAL makes a folder of a name that ends in .FGB.
     written = path.with_suffix(".fgb") if driver == "FlatGeobuf" else path
-    with writing_vectors(path) as pyogrio, warnings.catch_warnings():
+    with writing_vectors(written) as (pyogrio, name), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Measured|Value .* of field")  # the latter is found by reading it back
         pyogrio.raw.write_arrow(
             pa.table(list(columns.values()), schema=pa.schema([*fields, pa.field(geometry, pa.binary())])),
-            plain_name(written),
+            name,
             layer=features.layer,
             driver=driver,
             geometry_name=geometry,
@@ -126,8 +131,10 @@ def write_features(path: Path, features: Features, driver: str) -> None:
             layer_options=options[driver],
         )
         # GDAL writes the last of these files while closing, and reports no failure then.
-        if driver != "GPKG":
-            stored = pyogrio.raw.read(plain_name(written), columns=[])[2]
+        if driver == "GeoJSON":
+            check_geojson_end(Path(name))
+        elif driver != "GPKG":
+            stored = pyogrio.raw.read(name, columns=[])[2]
             if [each is None for each in stored] != shapely.is_missing(features.shapes).tolist():
                 raise not_written(path, "some features are missing from it")
     written.replace(path)
@@ -175,3 +182,49 @@ def _shapes(pyogrio: Any, source: str, layer: str, column: Any) -> Geometries:
     except NotImplementedError:
         # Only the slower reader turns arcs into lines.
         return shapely.from_wkb(pyogrio.raw.read(source, layer=layer, columns=[])[2], on_invalid="fix")
+
+
+def vertices_of(shapes: Geometries) -> FloatArray:
+    """Rows of x, y, z and M, with NaN for what is missing."""
+    rows = shapely.get_coordinates(shapes, include_z=True, include_m=True)
+    rows[rows[:, 3] < -1e38, 3] = np.nan
+    return rows
+
+
+def measured_lines(rows: FloatArray, line: IntArray) -> Geometries:
+    """From rows of x, y, z and M, and the rising number of each one's line."""
+    parts = np.split(rows.astype("<f8"), np.flatnonzero(np.diff(line)) + 1)
+    with np.errstate(invalid="ignore"):
+        return shapely.from_wkb([struct.pack("<BII", 1, _LINESTRING_ZM, len(part)) + part.tobytes() for part in parts])
+
+
+def polygon_parts(shapes: Any) -> tuple[Any, Any]:
+    """The single polygons among some geometries, and the number of the geometry that each is from."""
+    owners = np.arange(len(shapes))
+    for _ in range(2):  # a collection may hold multi-part geometries
+        shapes, inner = shapely.get_parts(shapes, return_index=True)
+        owners = owners[inner]
+    wanted = (shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)
+    return shapes[wanted], owners[wanted]
+
+
+def repaired(polygon: Any) -> Any:
+    """Ring by ring, so that holes which overlap each other or the outline stay holes."""
+    if polygon.is_valid:
+        return polygon
+    rings = shapely.make_valid(shapely.polygons(shapely.get_rings(polygon)), method="structure")
+    return shapely.difference(*(shapely.union_all(polygon_parts(each)[0]) for each in (rings[:1], rings[1:])))
+
+
+def field_named(features: Features, wanted: str) -> str | None:
+    names = features.attributes.column_names
+    return wanted if wanted in names else next((name for name in names if name.lower() == wanted.lower()), None)
+
+
+def names_of(features: Features, field: str, prefix: str) -> list[str]:
+    """Each feature's text in a field, or else its number after `prefix`."""
+    column = field_named(features, field)
+    given = features.attributes[column].to_pylist() if column else [None] * len(features.shapes)
+    texts = ("" if name is None else str(name) for name in given)
+    printable = ("".join(c if c.isprintable() else " " for c in text).strip() for text in texts)
+    return [name or f"{prefix}{number}" for number, name in enumerate(printable, 1)]

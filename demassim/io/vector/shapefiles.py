@@ -12,9 +12,8 @@ import pyarrow as pa
 import shapely
 
 from demassim.core.errors import OutputError
-from demassim.io.vector.features import Features, read_features, write_features
+from demassim.io.vector.features import NO_MEASURE, Features, measured_lines, read_features, vertices_of, write_features
 from demassim.io.vector.geojson import as_json
-from demassim.io.vector.measures import NO_MEASURE, measured_lines, vertices_of
 
 _NAME_BYTES = 10
 

@@ -1,10 +1,13 @@
-"""Vector files in and out."""
+"""Vector files in and out, through pyogrio, also from inside archives."""
 
 import re
+import shutil
 import warnings
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -12,21 +15,25 @@ import shapely
 from numpy.typing import NDArray
 from pyproj import CRS
 
-from demassim.core.errors import InputError
+from demassim.core.errors import InputError, OutputError
 from demassim.io.files.outputs import not_written
+from demassim.io.files.paths import may_hold_heights
 from demassim.io.raster.datums import check_horizontal_datum
 from demassim.io.reference.crs import is_on_earth, parse_crs
 from demassim.io.reference.frames import Frame
-from demassim.io.vector.names import name_to_read, plain_name
 
 Geometries = NDArray[Any]
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}
+_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gml", ".kml", ".gpx")
+_ARCHIVES = (".zip", ".shz")
+# pyogrio reads every name as a URI: it keeps only what follows a "!", and drops a ";" with what follows that.
+_URI_SYNTAX = re.compile(r"[!;?\t\r\n]|^//")
 
 
 @contextmanager
 def reading_vectors(path: Path) -> Iterator[tuple[Any, str]]:
     """pyogrio and its name for the file, with its failures in plain words."""
-    import pyogrio  # a second GDAL, which most runs do not need
+    import pyogrio  # a second GDAL, which many commands do not need
     from pyogrio.errors import DataLayerError, DataSourceError
 
     if not path.exists():
@@ -85,13 +92,15 @@ def projected(path: Path, shapes: Geometries, crs: CRS | None, model: Frame) -> 
 
 
 @contextmanager
-def writing_vectors(path: Path) -> Iterator[Any]:
+def writing_vectors(path: Path) -> Iterator[tuple[Any, str]]:
+    """pyogrio and its name for the file, with its failures in plain words."""
     import pyogrio
     from pyogrio.errors import DataLayerError, DataSourceError
 
     warnings.filterwarnings("ignore", "'crs' was not provided", module="pyogrio|demassim")
     try:
-        yield pyogrio
+        with _name_to_write(path) as name:
+            yield pyogrio, name
     except (DataSourceError, DataLayerError) as error:
         raise not_written(path, str(error)) from None
 
@@ -100,9 +109,9 @@ def write_layer(
     path: Path, layer: str, kind: str, shapes: Geometries, fields: Mapping[str, NDArray[Any]], crs: CRS | None
 ) -> None:
     """Add to the one layer of a GeoPackage or GeoJSON file, which is made if need be."""
-    with writing_vectors(path) as pyogrio:
+    with writing_vectors(path) as (pyogrio, name):
         pyogrio.raw.write(
-            plain_name(path),
+            name,
             shapely.to_wkb(shapes),
             list(fields.values()),
             list(fields),
@@ -110,15 +119,83 @@ def write_layer(
             driver=DRIVERS[path.suffix.lower()],
             geometry_type=kind,
             crs=crs.to_wkt() if crs else None,
-            append=path.exists(),
+            append=Path(name).exists(),
         )
     if DRIVERS[path.suffix.lower()] == "GeoJSON":
-        _check_end(path)
+        check_geojson_end(path)
 
 
-def _check_end(geojson: Path) -> None:
+def check_geojson_end(geojson: Path) -> None:
     """GDAL writes the last of it while closing, and reports no failure then."""
     with geojson.open("rb") as file:
         file.seek(max(geojson.stat().st_size - 16, 0))
         if file.read().splitlines()[-2:] != [b"]", b"}"]:
             raise not_written(geojson, "its end is missing")
+
+
+def is_vector_file(path: Path) -> bool:
+    """By its name. An archive that also holds a grid is that grid, with its outline."""
+    if path.suffix.lower() not in _ARCHIVES:
+        return path.suffix.lower() in _SUFFIXES
+    members = _members(path)
+    return bool(_datasets(members)) and not any(may_hold_heights(member.name) for member in members)
+
+
+def name_to_read(path: Path) -> str:
+    if path.suffix.lower() not in _ARCHIVES or path.is_dir():
+        return plain_name(path)
+    datasets = _datasets(_members(path))
+    if len(datasets) > 1:
+        raise InputError(
+            f"{path}: it holds several data sets ({', '.join(map(str, datasets))}). Unpack it, and name one."
+        )
+    if path.suffix.lower() == ".shz":
+        return plain_name(path)
+    # Shapefiles in one folder are its layers.
+    inside = [each.parent if each.suffix.lower() == ".shp" else each for each in datasets]
+    return "/".join([f"/vsizip/{path.absolute().as_posix()}", *(part for each in inside for part in each.parts)])
+
+
+def plain_name(path: Path) -> str:
+    """A name under which pyogrio reads just this file, whatever characters its path has."""
+    name = str(path.absolute())
+    # pyogrio leaves the names of GDAL's virtual files alone, and this one is the whole file from byte 0.
+    return f"/vsisubfile/0,{name}" if _URI_SYNTAX.search(name) else name
+
+
+@contextmanager
+def _name_to_write(path: Path) -> Iterator[str]:
+    """A file whose path pyogrio would misread is written in a temporary folder, and then moved with its sidecars."""
+    if not _URI_SYNTAX.search(name := str(path.absolute())):
+        yield name
+        return
+    with TemporaryDirectory(prefix="demassim-") as folder:
+        if _URI_SYNTAX.search(folder):
+            raise OutputError(f"{path}: its path and that of the temporary folder hold !, ; or ?. Change either.")
+        draft = Path(folder, f"draft{path.suffix}")
+        if path.exists():
+            shutil.move(path, draft)
+        yield str(draft)
+        for part in list(Path(folder).iterdir()):
+            shutil.move(part, path.with_suffix(part.suffix))
+
+
+def _members(archive: Path) -> list[PurePosixPath]:
+    """Without the hidden twins that macOS adds."""
+    try:
+        with zipfile.ZipFile(archive) as opened:
+            members = [PurePosixPath(name.replace("\\", "/")) for name in opened.namelist()]
+    except zipfile.BadZipFile as error:
+        raise InputError(f"{archive}: it is damaged or cut short ({error}). Copy or download it again.") from None
+    except OSError as error:
+        raise InputError(f"{archive}: it cannot be read ({error.strerror}). Check its name and permissions.") from None
+    return [member for member in members if not member.name.startswith(".")]
+
+
+def _datasets(members: list[PurePosixPath]) -> list[PurePosixPath]:
+    """One shapefile of each folder that has any, or else the other vector files. JSON may be only a description."""
+    shapefiles = {member.parent: member for member in members if member.suffix.lower() == ".shp"}
+    geodatabases = {member.parent for member in members if member.parent.suffix.lower() == ".gdb"}
+    files = [member for member in members if member.suffix.lower() in _SUFFIXES]
+    others = [*geodatabases, *(file for file in files if file.suffix.lower() != ".json")]
+    return sorted(shapefiles.values() or others or files)

@@ -19,10 +19,8 @@ from demassim.io.reference.crs import (
     usual_z_unit,
     vertical_unit,
 )
-from demassim.io.vector.features import Features, read_features
-from demassim.io.vector.names import name_to_read
-from demassim.io.vector.polygons import names_of, polygon_parts, repaired
-from demassim.io.vector.vectors import projected, reading_vectors, usable_crs
+from demassim.io.vector.features import Features, names_of, polygon_parts, read_features, repaired
+from demassim.io.vector.vectors import name_to_read, projected, reading_vectors, usable_crs
 
 _NO_HEIGHT = 9000.0  # no water lies so many metres from sea level, but -9999 and the like do
 

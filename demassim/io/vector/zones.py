@@ -9,8 +9,7 @@ import shapely
 from demassim.core.errors import InputError
 from demassim.io.reference.crs import horizontal_transformer
 from demassim.io.reference.frames import Frame
-from demassim.io.vector.features import Features, read_features
-from demassim.io.vector.polygons import field_named, names_of, polygon_parts, repaired
+from demassim.io.vector.features import Features, field_named, names_of, polygon_parts, read_features, repaired
 from demassim.io.vector.vectors import projected, usable_crs
 
 _NAME_FIELDS = ("name", "zone", "label", "title", "pile", "id")

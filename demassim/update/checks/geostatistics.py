@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from demassim.core.arrays import FloatArray
-from demassim.core.executors import Executor
 from demassim.core.grid import Window
+from demassim.core.run import Executor
 from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariances
 from demassim.gridding.half_cells import Condenser
 from demassim.gridding.trend import bcf_trend

@@ -11,9 +11,9 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import bare_kernel, inlined
-from demassim.core.executors import stop_if_abandoned
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
+from demassim.core.run import stop_if_abandoned
 from demassim.io.clouds.classes import NOISE_CLASSES, WATER_SURFACES, class_table
 from demassim.io.point_files import PointChunk
 from demassim.io.survey.grids import GridSurvey

@@ -8,10 +8,9 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray
 from demassim.core.errors import InputError
-from demassim.core.executors import Threads
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
-from demassim.core.run import Run
+from demassim.core.run import Run, Threads
 from demassim.io.clouds.classes import NOISE_CLASSES, UNCLASSIFIED, WATER_SURFACES, ground_classes
 from demassim.io.clouds.reading import CloudSurvey
 from demassim.io.point_files import GROUND_CLASS

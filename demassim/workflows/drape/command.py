@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +21,6 @@ from demassim.workflows.data_arguments import Input, as_files, taking_data
 from demassim.workflows.drape.comparison import compare_climbs
 from demassim.workflows.drape.inputs import Roads, read_roads
 from demassim.workflows.drape.outputs import check_datums, files_of, output_for, write_draped
-from demassim.workflows.keywords import DrapeOptions
 from demassim.workflows.naming import PathName, as_list
 from demassim.workflows.options import with_options
 from demassim.workflows.results import Result
@@ -115,7 +114,7 @@ def drape_network(
     accept_ballpark: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
-    **options: Unpack[DrapeOptions],
+    **options: Any,
 ) -> DrapeResult:
     """Give roads their likeliest heights, without the bumps in a model that the real roads cut through.
 

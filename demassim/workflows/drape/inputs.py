@@ -19,8 +19,7 @@ from demassim.io.reference.units import METRE, Unit
 from demassim.io.vector.features import Features, read_features
 from demassim.io.vector.geojson import with_geojson_ids
 from demassim.io.vector.gpx import Gpx, is_gpx, read_gpx
-from demassim.io.vector.names import name_to_read
-from demassim.io.vector.vectors import usable_crs
+from demassim.io.vector.vectors import name_to_read, usable_crs
 from demassim.roads.kinds import UNKNOWN, kinds_named
 from demassim.roads.lines import DECOUPLED, FIXED, ORDINARY, Lines, nodes_by_place
 from demassim.roads.routes import MapWays

@@ -16,9 +16,8 @@ from demassim.io.reference.ground_scale import ground_lengths
 from demassim.io.reference.units import METRE
 from demassim.io.reference.vertical_systems import is_ellipsoidal, vertical_called, vertical_datum_name
 from demassim.io.vector import geojson
-from demassim.io.vector.features import Features, with_numbers, write_features
+from demassim.io.vector.features import Features, measured_lines, vertices_of, with_numbers, write_features
 from demassim.io.vector.gpx import is_gpx
-from demassim.io.vector.measures import measured_lines, vertices_of
 from demassim.io.vector.shapefiles import shapefile_parts, write_shapefile
 from demassim.io.vector.vectors import Geometries
 from demassim.roads.climbs import Climbs

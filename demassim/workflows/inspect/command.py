@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 from demassim.core.progress import Progress
 from demassim.io.inputs import expand_paths
@@ -12,7 +12,6 @@ from demassim.report.summary import summarise_contents, summarise_inspection
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.inspect.contents import describe_contents
-from demassim.workflows.keywords import UpdateOptions
 from demassim.workflows.options import with_options
 from demassim.workflows.results import Result
 from demassim.workflows.running import running
@@ -53,7 +52,7 @@ def inspect_file(
     settings: UpdateSettings | None = None,
     *,
     progress: Progress | None = None,
-    **options: Unpack[UpdateOptions],
+    **options: Any,
 ) -> InspectResult:
     """Show what a file holds, or check a survey against a model before updating with it. Nothing is written.
 

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from demassim.assimilate.areas import ChangedArea
-from demassim.io.vector.geopackage import write_polygons
+from demassim.io.vector.vectors import write_layer
 from demassim.points.site import Site
 
 
@@ -21,4 +21,4 @@ def write_areas(path: Path, areas: list[ChangedArea], site: Site) -> None:
         "volume_sigma_m3": sigma,
         "mean_change_m": volume / size,
     }
-    write_polygons(path, "change", polygons, fields, site.model.crs)
+    write_layer(path, "change", "Polygon", polygons, fields, site.model.crs)

@@ -8,7 +8,7 @@ from datetime import date
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,6 @@ from demassim.update.stated_sigma import StatedSigma
 from demassim.update.water_levels import level_bodies
 from demassim.volume.table import VolumeTable
 from demassim.workflows.data_arguments import Input, as_file, as_files, taking_data
-from demassim.workflows.keywords import UpdateOptions
 from demassim.workflows.naming import PathName, as_list, stem_of
 from demassim.workflows.options import with_options
 from demassim.workflows.results import GridResult, Layers
@@ -150,7 +149,7 @@ def update_model(
     *,
     overwrite: bool = False,
     progress: Progress | None = None,
-    **options: Unpack[UpdateOptions],
+    **options: Any,
 ) -> UpdateResult:
     """Fold a new survey into an old elevation model, and give every cell an uncertainty.
 

@@ -8,7 +8,7 @@ import shapely
 
 from demassim.io.files.outputs import staged_outputs
 from demassim.io.vector.features import read_features
-from demassim.io.vector.geopackage import write_polygons
+from demassim.io.vector.vectors import write_layer
 from demassim.io.vector.zones import Zone
 from demassim.update.merging import MergePlan
 
@@ -23,7 +23,7 @@ def write_coverage(path: Path, plan: MergePlan) -> None:
         shapes = rasterio.features.shapes(seen.astype(np.uint8), seen, transform=grid.transform)
         pieces += [shapely.geometry.shape(shape) for shape, _ in shapes]
     with staged_outputs([path]) as staged:
-        write_polygons(staged.path(path), "covered", np.array(pieces, object), {}, plan.site.model.crs)
+        write_layer(staged.path(path), "covered", "Polygon", np.array(pieces, object), {}, plan.site.model.crs)
 
 
 def areas_covered(path: Path, zones: list[Zone]) -> list[float]:

@@ -16,7 +16,7 @@ from demassim.io.raster.output import without_stale_tags
 from demassim.io.raster.overlay_vrt import Constant, Layers, Overlay, overlay_text, tiles_folder
 from demassim.io.raster.rasters import Raster
 from demassim.io.raster.tiles import Storage, Tile
-from demassim.io.vector.geopackage import write_polygons
+from demassim.io.vector.vectors import write_layer
 from demassim.report.maps import Maps
 from demassim.update.merging import MergePlan
 from demassim.update.settings import UpdateSettings
@@ -140,7 +140,7 @@ def _write_index(path: Path, rows: list[dict[str, Any]], places: list[Window], p
         "replaces": np.array([row["replaces"] for row in rows], object),
         "touched_cells": np.array([row["touched_cells"] for row in rows], np.int64),
     }
-    write_polygons(path, "tiles", outlines, fields, plan.site.model.crs)
+    write_layer(path, "tiles", "Polygon", outlines, fields, plan.site.model.crs)
 
 
 def _format_warnings(model: Raster, below: Layers, written: list[Written], vrt: Path) -> list[str]:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import shapely
 
-from demassim.core.checks import check_positive, flag_of
+from demassim.core.choices import check_positive, flag_of
 from demassim.core.errors import InputError, SettingsError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress

@@ -1,4 +1,4 @@
-"""Commands that write and read .dmz files."""
+"""Commands that convert or make files: `compress`, `decompress`, `ground`, `demo`, `synth` and `compile`."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -6,11 +6,13 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from demassim.cli.console import Json, Overwrite, Quiet, Verbose, reporting
-from demassim.cli.update_options import Workers
+from demassim.cli.arguments import Json, Overwrite, Quiet, Verbose, Workers
+from demassim.cli.console import reporting
 from demassim.codec.predictors import BEST, PREDICTORS
-from demassim.core.checks import check_choice
+from demassim.core.choices import check_choice
 from demassim.core.errors import SettingsError
+
+Folder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write to.")]
 
 
 def compress(
@@ -85,3 +87,77 @@ def decompress(
 
         result = decompress_model(dmz, output, bounds=bounds, workers=workers, overwrite=overwrite, progress=console)
         console.finish(asdict(result), result.summary(), result.warnings)
+
+
+def ground(
+    cloud: Annotated[Path, Argument(help="A LAS, LAZ or COPC file.", readable=False)],
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT.laz", help="The classified copy: .las or .laz.")],
+    crs: Annotated[
+        str | None,
+        Option("--crs", metavar="CRS", help="The cloud's coordinate system, if its own is missing or wrong."),
+    ] = None,
+    z_unit: Annotated[
+        str | None, Option(metavar="m|ft|us-ft", help="The unit of its heights, if its own is missing or wrong.")
+    ] = None,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Find the ground in a point cloud, and write a copy that has it in class 2."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.ground import classify_ground
+
+        result = classify_ground(
+            cloud, output, crs=crs, z_unit=z_unit, workers=workers, overwrite=overwrite, progress=console
+        )
+        console.finish(asdict(result), result.summary(), result.warnings)
+
+
+def demo(
+    output: Folder = Path("demo"),
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Try demassim: simulate a model and a survey, and run an update."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.demo import demo
+
+        result = demo(output, overwrite=overwrite, progress=console)
+        console.finish(asdict(result), result.summary(), result.update.report["warnings"])
+
+
+def synth(
+    scenario: Annotated[str, Argument(help="A YAML file, or a built-in name such as demo, stockpiles or river.")],
+    output: Folder,
+    seed: Annotated[int | None, Option(metavar="N", help="The random seed. Default: the scenario's own.")] = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Make practice data: an old model, the true ground, and lidar, drone or GNSS surveys."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.synth import synth
+
+        result = synth(scenario, output, seed=seed, overwrite=overwrite, progress=console)
+        console.finish(asdict(result), result.summary())
+
+
+def compile_(
+    workers: Annotated[
+        int | None, Option(metavar="N", help="How many threads to use. Default: one for each core.")
+    ] = None,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Compile the numerical code now, so that later runs need not wait for it."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.compile import compile_kernels
+
+        result = compile_kernels(workers=workers, progress=console)
+        console.finish(asdict(result), result.summary())
