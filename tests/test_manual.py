@@ -1,3 +1,4 @@
+import json
 import re
 import shlex
 import shutil
@@ -15,6 +16,7 @@ from tests.agency import write_examples
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 COMMANDS = typer.main.get_command(app).commands
+OTHER_FLAGS = {"--help", "--version"}
 
 
 def blocks(page, language):
@@ -77,6 +79,40 @@ def test_every_setting_has_a_flag_and_a_row_in_the_manual():
         flag = "--" + name.replace("_", "-")
         assert flag in flags
         assert f"`{flag}" in page
+
+
+@pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("docs/guides/*.md"))], ids=lambda page: page.name)
+def test_every_flag_and_python_name_that_the_manual_shows_exists(page):
+    text = page.read_text()
+    flags = {
+        flag for command in COMMANDS.values() for each in command.params for flag in each.opts + each.secondary_opts
+    }
+    assert set(re.findall(r"`(--[a-z][a-z-]*)", text)) - flags - OTHER_FLAGS == set()
+    assert {name for name in re.findall(r"\bdemassim\.(\w+)\(", text) if name not in demassim.__all__} == set()
+
+
+def test_every_choice_that_the_manual_shows_for_an_update_is_taken():
+    rows = re.findall(r"`--([a-z-]+) ([a-z-]+(?:\\\|[a-z-]+)+)`", (ROOT / "docs/commands.md").read_text())
+    assert len(rows) > 5
+    for flag, choices in rows:
+        for choice in choices.split("\\|"):
+            demassim.UpdateSettings(**{flag.replace("-", "_"): choice})
+
+
+@pytest.mark.parametrize(
+    ("page", "heading", "line"),
+    [
+        ("commands.md", "| Key of the JSON report |", "update old.tif lidar.laz -o keys.tif"),
+        ("assessment.md", "| Key | Holds |", "assess current.tif checkpoints.csv"),
+    ],
+)
+@pytest.mark.slow
+def test_the_json_has_the_keys_that_the_manual_shows(prepared, tmp_path, monkeypatch, page, heading, line):
+    monkeypatch.chdir(shutil.copytree(prepared, tmp_path / "work"))
+    table = (ROOT / "docs" / page).read_text().partition(heading)[2].partition("\n\n")[0]
+    shown = {key for row in table.splitlines()[2:] for key in re.findall(r"`(\w+)`", row.split("|")[1])}
+    report = json.loads(CliRunner().invoke(app, [*line.split(), "--json"]).stdout)
+    assert len(shown) > 5 and shown - set(report) == set()
 
 
 def test_every_public_name_loads_and_is_in_the_manual():

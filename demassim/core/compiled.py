@@ -30,12 +30,12 @@ def _compiler(**options: Any) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         try:
-            compiled: Any = numba.njit(cache=True, **options)(function)
+            compiled = numba.njit(cache=True, **options)(function)
         except RuntimeError:
             # Neither the package's folder nor the user's cache can be written, so each run compiles.
             return cast(Function, numba.njit(**options)(function))
         if is_jitted(compiled):  # it is not under NUMBA_DISABLE_JIT
-            index = compiled._cache._cache_file
+            index = cast(Any, compiled)._cache._cache_file
             index._source_stamp = _stamp(function.__module__)
             index.save = partial(_save, index)
         _HOMES[id(compiled)] = function.__module__

@@ -87,7 +87,7 @@ def test_geojson_is_in_degrees_and_metres_and_has_no_nan():
     assert any("1 features that lack a height" in each for each in result.warnings)
 
 
-@pytest.mark.parametrize("ids", [[5, 9], [9, 5], [5, 5], ["way/1", 2], [None, 0]])
+@pytest.mark.parametrize("ids", [[5, 9], [9, 5], [5, 5], ["way/1", "2"]])
 @pytest.mark.parametrize("properties", [{"deep": {"a": [1]}}, {"id": "own"}])
 def test_geojson_ids_come_back_as_they_were(ids, properties):
     geometry = shapely.transform(ROAD, TO_DEGREES, interleaved=False).__geo_interface__
@@ -98,6 +98,14 @@ def test_geojson_ids_come_back_as_they_were(ids, properties):
     assert properties.items() <= members()[0]["properties"].items()
     drape("in.geojson", "out.gpkg")
     assert list(map(str, load("out.gpkg")[0]["id_2" if "id" in properties else "id"])) == list(map(str, ids))
+
+
+def test_no_geojson_id_is_made_up():
+    geometry = shapely.transform(ROAD, TO_DEGREES, interleaved=False).__geo_interface__
+    features = [{"type": "Feature", "id": each, "properties": {}, "geometry": geometry} for each in (None, 0)]
+    Path("in.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    drape("in.geojson", "out.geojson")
+    assert [(each.get("id"), each["properties"]["id"]) for each in members()] == [(None, None), (None, 0)]
 
 
 def test_geojson_is_cut_at_the_antimeridian():

@@ -119,7 +119,8 @@ def write_features(path: Path, features: Features, driver: str) -> None:
     # GDAL makes a folder of a name that ends in .FGB.
     written = path.with_suffix(".fgb") if driver == "FlatGeobuf" else path
     with writing_vectors(written) as (pyogrio, name), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Measured|Value .* of field")  # the latter is found by reading it back
+        # A value that does not fit is found by reading it back. GeoJSON leaves out one that is not finite.
+        warnings.filterwarnings("ignore", "Measured|NaN of Infinity value|Value .* of field")
         pyogrio.raw.write_arrow(
             pa.table(list(columns.values()), schema=pa.schema([*fields, pa.field(geometry, pa.binary())])),
             name,

@@ -19,6 +19,7 @@ from demassim.io.reference.units import METRE
 from demassim.io.vector.features import Features, vertices_of, write_features
 
 SUFFIXES = (".geojson", ".json")
+_LINE_TYPES = (shapely.GeometryType.LINESTRING, shapely.GeometryType.MULTILINESTRING)
 
 
 def with_geojson_ids(features: Features) -> Features:
@@ -54,9 +55,14 @@ def write_geojson(path: Path, features: Features) -> list[str]:
     rows, owners = shapely.get_coordinates(shapes, include_z=True, return_index=True)
     lacks_z = np.isin(np.arange(len(shapes)), owners[~np.isfinite(rows[:, 2])])
     flat = int((lacks_z & shapely.has_z(shapes)).sum())
-    shapes = shapely.transform(shapes, partial(_in_wgs84, features), include_z=True)
+    shapes = shapely.transform(shapely.force_3d(shapes), partial(_in_wgs84, features), include_z=True)
+    west, _, east, _ = shapely.bounds(shapes).T
+    for index in np.flatnonzero((east - west > 180) & np.isin(shapely.get_type_id(shapes), _LINE_TYPES)):
+        shapes[index] = _cut_at_antimeridian(shapes[index])
     shapes[lacks_z] = shapely.force_2d(shapes[lacks_z])
-    write_features(path, replace(features, shapes=shapes, attributes=table, crs=WGS84), "GeoJSON")
+    # GDAL would write a missing id as 0, so such ids stay a property.
+    ids = features.id_column if features.id_column and not table[features.id_column].null_count else None
+    write_features(path, replace(features, shapes=shapes, attributes=table, crs=WGS84, id_column=ids), "GeoJSON")
     warnings = []
     if flat:
         warnings.append(
@@ -86,3 +92,20 @@ def _in_wgs84(features: Features, rows: FloatArray) -> FloatArray:
         raise InputError(f"{features.path}: some of its points have no place in WGS 84. Check its CRS.")
     z = rows[:, 2] * (vertical_unit(features.crs) or METRE).metres
     return np.c_[x - 360 * np.round(x / 360), y, z.round(3)]
+
+
+def _cut_at_antimeridian(lines: Any) -> Any:
+    """GDAL would cut them too, but gives the new ends a height of 0."""
+    pieces = []
+    for part in shapely.get_parts(lines):
+        rows = shapely.get_coordinates(part, include_z=True)
+        piece, *rest = np.split(rows, np.flatnonzero(np.abs(np.diff(rows[:, 0])) > 180) + 1)
+        for following in rest:
+            before, after = piece[-1], following[0].copy()
+            edge = math.copysign(180, before[0])
+            after[0] += 2 * edge
+            _, y, z = before + (after - before) * (edge - before[0]) / (after[0] - before[0] or 1)
+            pieces.append(np.vstack([piece, [edge, y, round(z, 3)]]))
+            piece = np.vstack([[-edge, y, round(z, 3)], following])
+        pieces.append(piece)
+    return shapely.MultiLineString([piece for piece in pieces if piece.size]) if len(pieces) > 1 else lines
