@@ -16,7 +16,7 @@ from tests.agency import write_examples
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 COMMANDS = typer.main.get_command(app).commands
-OTHER_FLAGS = {"--help", "--version"}
+OTHER_FLAGS = {"--help", "--version", "--huge"}  # the last is a benchmark's
 
 
 def blocks(page, language):

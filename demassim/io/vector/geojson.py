@@ -55,7 +55,8 @@ def write_geojson(path: Path, features: Features) -> list[str]:
     rows, owners = shapely.get_coordinates(shapes, include_z=True, return_index=True)
     lacks_z = np.isin(np.arange(len(shapes)), owners[~np.isfinite(rows[:, 2])])
     flat = int((lacks_z & shapely.has_z(shapes)).sum())
-    shapes = shapely.transform(shapely.force_3d(shapes), partial(_in_wgs84, features), include_z=True)
+    shapes = shapely.from_wkb(shapely.to_wkb(shapes, output_dimension=3))  # drops M, where force_3d would drop z too
+    shapes = shapely.transform(shapes, partial(_in_wgs84, features), include_z=True)
     west, _, east, _ = shapely.bounds(shapes).T
     for index in np.flatnonzero((east - west > 180) & np.isin(shapely.get_type_id(shapes), _LINE_TYPES)):
         shapes[index] = _cut_at_antimeridian(shapes[index])
