@@ -185,6 +185,14 @@ def test_optional_columns_are_read_and_a_code_is_no_class(table):
     assert field(survey, "noise").tolist() == [9, 9]
 
 
+def test_a_spreadsheets_days_are_not_taken_for_seconds(table):
+    survey = table(f"x,y,z,time\n{A},46123.3958912037\n{B},46123.3966435185\n")  # 09:30:05 and 09:31:10
+    assert np.isnan(field(survey, "time")).all()
+    assert any("count of days" in warning for warning in survey.warnings)
+    for seconds in ([46123.25, 46123.5], [46123.395891, 46123.412077]):
+        assert field(table("x,y,z,time\n" + "".join(f"{A},{each}\n" for each in seconds)), "time").tolist() == seconds
+
+
 @pytest.mark.parametrize("void", ["", "-9999", "-9999.000", "-999.99", "NaN", "#N/A", "-3.4e38"])
 def test_a_void_is_no_height(table, void):
     heights = field(table(f"500010.5,6000020.5,{void}\n{A}\n{B}\n"), "z")

@@ -15,6 +15,7 @@ _ROLES = ("x", "y", "z", "lon", "lat", "depth", "sigma", "status", "time", "line
 _UNUSED = ("_", "", "id", "code", "description")
 _OPTIONAL = ("sigma", "status", "time", "line", "class")
 _COUNTER_ROWS = 50
+_DAY_OF_1970, _DAY_OF_2100 = 25_569, 73_051  # as spreadsheets count
 _OF_RECEIVERS = re.compile("fix|sol|rtk|gnss|gps", re.IGNORECASE)
 _USES = {
     "sigma": "was read as each point's vertical sigma",
@@ -218,6 +219,8 @@ def _objection(layout: Layout, role: str, index: int) -> str | None:
             return "it holds no LAS class numbers, so all points count as ground"
     if role == "time" and cells and not layout.numeric[index] and 2 * sum(map(_is_time, cells)) <= len(cells):
         return f"{shown(cells[0])} is neither seconds nor an ISO 8601 time"
+    if role == "time" and _are_spreadsheet_days(cells):
+        return f"{shown(cells[0])} looks like a spreadsheet's count of days. Save the times like 2026-04-11 09:30:05"
     if role == "sigma" and cells and not any(map(is_number, cells)):
         return "it holds no numbers"
     if role == "status" and not _holds_solutions(cells):
@@ -225,6 +228,15 @@ def _objection(layout: Layout, role: str, index: int) -> str | None:
     if role == "line" and len(set(cells)) == len(cells) > _COUNTER_ROWS and all(map(is_whole, cells)):
         return "it numbers the rows, not survey lines"
     return None
+
+
+def _are_spreadsheet_days(cells: list[str]) -> bool:
+    """Seconds of the day lie in the same range, but are not long fractions that come to whole 86,400ths."""
+    days = [spelled(cell.replace(",", "."), ".") or 0.0 for cell in cells]
+    on_the_second = all(
+        _DAY_OF_1970 < day < _DAY_OF_2100 and abs(math.remainder(day * 86_400, 1)) < 0.01 for day in days
+    )
+    return on_the_second and any(round(day, 4) != day for day in days)
 
 
 def _is_time(cell: str) -> bool:
