@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Literal
 
 from demassim.core.errors import SettingsError
+from demassim.core.notices import Notice
 
 Method = Literal["ok", "sk", "tin", "idw", "nearest", "local-mean", "global-mean"]
 DriftMode = Literal["auto", "drape", "offset", "off"]
@@ -49,12 +50,17 @@ ATTRIBUTES = ("slope", "aspect", "profile-curvature", "plan-curvature", "total-c
 def check_positive(**options: float | None) -> None:
     for name, value in options.items():
         if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
-            raise SettingsError(f"{flag_of(name)} cannot be {value!r}: give a number above zero.")
+            raise _bad_value(name, value, "give a number above zero")
 
 
 def check_choice(name: str, value: str, choices: Collection[str]) -> None:
     if value not in choices:
-        raise SettingsError(f"{flag_of(name)} cannot be {value!r}: choose from {', '.join(choices)}.")
+        raise _bad_value(name, value, f"choose from {', '.join(choices)}")
+
+
+def _bad_value(name: str, value: object, fix: str) -> SettingsError:
+    template = "{" + flag_of(name) + "} cannot be {value}: {fix}."
+    return SettingsError(Notice("bad-value", template, value=repr(value), fix=fix))
 
 
 def flag_of(name: str) -> str:

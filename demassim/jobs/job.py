@@ -20,7 +20,7 @@ from pydantic import (
 
 from demassim.core.choices import DEFAULT_METHOD, METHODS, check_choice
 from demassim.core.errors import DemassimError
-from demassim.core.notices import Option, spelled
+from demassim.core.notices import Option, message_of, spelled
 from demassim.io.raster.output import check_creation_options
 from demassim.roads.settings import DrapeSettings
 from demassim.update.settings import UpdateSettings
@@ -106,7 +106,7 @@ def _as_value_errors(check: Any, *arguments: Any) -> Any:
     try:
         return check(*arguments)
     except DemassimError as error:
-        raise ValueError(str(error).rstrip(".").replace("--", "")) from None
+        raise ValueError(with_keys(message_of(error)).rstrip(".")) from None
 
 
 class Defaults(UpdateSettings):

@@ -13,6 +13,7 @@ from demassim.core.arrays import FloatArray
 from demassim.core.choices import ATTRIBUTES, SMOOTH_METHODS, check_choice, check_positive
 from demassim.core.errors import SettingsError
 from demassim.core.grid import Window
+from demassim.core.notices import Notice
 from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.core.version import __version__
@@ -220,9 +221,18 @@ def check_terrain_options(
     if method is not None:
         check_choice("method", method, SMOOTH_METHODS)
     if (interval if attribute != "contours" else method) is not None:
-        raise SettingsError("--interval is for contours, and --method for the other attributes. Leave it out.")
+        raise SettingsError(
+            Notice(
+                "needless-option",
+                "{--interval} is for contours, and {--method} for the other attributes. Leave it out.",
+            )
+        )
     if not (0 <= altitude <= 90 and abs(azimuth) <= 360):
-        raise SettingsError("the sun's --altitude must be from 0 to 90 degrees, and its --azimuth from 0 to 360.")
+        raise SettingsError(
+            Notice(
+                "bad-value", "the sun's {--altitude} must be from 0 to 90 degrees, and its {--azimuth} from 0 to 360."
+            )
+        )
     return attribute
 
 

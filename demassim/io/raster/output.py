@@ -21,6 +21,7 @@ from zlib_ng import zlib_ng
 
 from demassim.core.errors import OutputError
 from demassim.core.grid import Grid, Window
+from demassim.core.notices import Notice
 from demassim.io.files.gdal import GDAL_ERRORS, crs_of, open_dataset, writing
 from demassim.io.files.outputs import OUT_OF_ROOM
 from demassim.io.raster.raster_header import declared_z_unit, read_crs
@@ -68,11 +69,24 @@ def check_creation_options(options: Mapping[str, str]) -> dict[str, str]:
     checked = dict(_check_option(key, str(value)) for key, value in options.items())
     compression = checked.get("COMPRESS", "DEFLATE")
     if "MAX_Z_ERROR" in checked and not compression.startswith("LERC"):
-        raise OutputError("--co MAX_Z_ERROR works only with LERC. Add --co COMPRESS=LERC, or leave it out.")
+        raise OutputError(
+            Notice(
+                "bad-creation-option",
+                "{--co} MAX_Z_ERROR works only with LERC. Add {--co} COMPRESS=LERC, or leave it out.",
+            )
+        )
     highest = _HIGHEST_LEVELS.get(compression, 0)
     if "LEVEL" in checked and not 1 <= int(checked["LEVEL"]) <= highest:
         fix = f"Use 1 to {highest}." if highest else "Leave it out."
-        raise OutputError(f"--co LEVEL={checked['LEVEL']}: {compression} has no such level. {fix}")
+        raise OutputError(
+            Notice(
+                "bad-creation-option",
+                "{--co} LEVEL={level}: {compression} has no such level. {fix}",
+                level=checked["LEVEL"],
+                compression=compression,
+                fix=fix,
+            )
+        )
     return checked
 
 
@@ -102,14 +116,30 @@ def without_loss(options: Mapping[str, str]) -> dict[str, str]:
 def _check_option(key: str, value: str) -> tuple[str, str]:
     key, value = key.strip().upper(), value.strip().upper()
     if key not in _ALLOWED:
-        raise OutputError(f"--co {key}: that option cannot be set here. Use one of {', '.join(_ALLOWED)}.")
+        raise OutputError(
+            Notice(
+                "bad-creation-option",
+                "{--co} {key}: that option cannot be set here. Use one of {allowed}.",
+                key=key,
+                allowed=", ".join(_ALLOWED),
+            )
+        )
     if key.endswith("PREDICTOR"):
         value = _NUMBERED_PREDICTORS.get(value, value)
     if not re.fullmatch(_ALLOWED[key], value):
         choices = _ALLOWED[key].replace(_TOLERANCE, "a number").replace(_WHOLE_NUMBER, "a whole number")
         lossy = key.endswith("COMPRESS") and value in ("JPEG", "WEBP", "JXL")
         cause = "it is made for pictures and would alter the heights" if lossy else "that is not a valid value"
-        raise OutputError(f"--co {key}={value}: {cause}. Use {choices.replace('|', ', ')}.")
+        raise OutputError(
+            Notice(
+                "bad-creation-option",
+                "{--co} {key}={value}: {cause}. Use {choices}.",
+                key=key,
+                value=value,
+                cause=cause,
+                choices=choices.replace("|", ", "),
+            )
+        )
     return key, value
 
 
