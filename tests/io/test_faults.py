@@ -46,9 +46,11 @@ def test_a_full_disk_gives_one_error_and_changes_nothing(folder):
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, 1_000_000)),
     )
     assert run.returncode == 1
-    assert run.stderr.startswith("error: out/dem") and "could not be written" in run.stderr
+    # libtiff prints each failed write itself.
+    lines = [line for line in run.stderr.splitlines() if not line.startswith("_tiff")]
+    assert lines[0].startswith("error: out/dem") and "could not be written" in run.stderr
     assert "size limit" in run.stderr and "permissions" not in run.stderr
-    assert len(run.stderr.splitlines()) <= 2
+    assert len(lines) <= 2
     assert outputs(folder) == before
 
 

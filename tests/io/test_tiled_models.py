@@ -249,6 +249,26 @@ def test_a_large_mosaic_has_the_cells_that_gdal_gives_it(shift):
     assert model.layers.whole.file == "m.vrt" and Path("m/04_04.tif").absolute() in model.files
 
 
+def test_a_large_mosaic_keeps_its_mask():
+    tile("mask.tif", WHOLE, add=np.where(TRUTH > 0, 255, 0) - TRUTH)
+    write_mosaic({"mask.tif": Window(0, 0, 4, 4)})
+    band = Path("m.vrt").read_text().partition("</GeoTransform>")[2].removesuffix("</VRTDataset>")
+    write_mosaic(many_tiles())
+    mask = f"<MaskBand>{band.replace('Float32', 'Byte')}</MaskBand></VRTDataset>"
+    Path("m.vrt").write_text(Path("m.vrt").read_text().replace("</VRTDataset>", mask.replace("-9999", "0")))
+    expected = np.full(WHOLE.shape, np.nan)
+    expected[:4, :4] = np.where(TRUTH > 0, TRUTH, np.nan)[:4, :4]
+    np.testing.assert_array_equal(heights("m.vrt"), expected)
+
+
+def test_a_source_that_is_more_than_placed_has_the_whole_mosaic_checked_at_once():
+    write_mosaic(many_tiles())
+    odd = '<averagedsource><sourcefilename relativetovrt="1">gone.tif</sourcefilename></averagedsource>'
+    Path("m.vrt").write_text(Path("m.vrt").read_text().replace("</VRTRasterBand>", f"{odd}</VRTRasterBand>"))
+    with pytest.raises(InputError, match=r"gone\.tif is not a file here"):
+        open_raster("m.vrt")
+
+
 def test_the_sources_of_a_large_mosaic_are_checked_when_they_are_read(opened):
     places = many_tiles()
     places["/vsicurl/nowhere.tif"] = places.pop("m/40_40.tif")

@@ -1,17 +1,14 @@
 """The settings under which GDAL opens files, and its errors in plain words."""
 
-import ctypes
 import os
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import rasterio
-import rasterio._err
 from pyproj import CRS
 from pyproj.crs import CompoundCRS
 from pyproj.exceptions import ProjError
@@ -21,6 +18,7 @@ from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 
 from demassim.io.files.outputs import not_written
 
+# rasterio raises GDAL's errors as they are from some functions, and has no other name for their base class.
 GDAL_ERRORS = (RasterioError, CPLE_BaseError, CRSError, OSError)
 
 _CACHE_BYTES = 256 * 2**20
@@ -41,7 +39,6 @@ def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Any:
     ):
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         _cap_cache()
-        _silence_libtiff()
         return rasterio.open(path, mode, **profile)
 
 
@@ -88,14 +85,6 @@ def cause_of(error: BaseException) -> str:
     while error.__cause__ is not None:
         error = error.__cause__
     return " ".join(str(getattr(error, "strerror", None) or error).split()).rstrip(".")
-
-
-@cache
-def _silence_libtiff() -> None:
-    # libtiff prints each failed write itself, ahead of the error that GDAL then raises. Its functions are found
-    # through a module that is linked to it, where the platform allows that.
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL(rasterio._err.__file__).TIFFSetErrorHandler(None)
 
 
 def _cap_cache() -> None:

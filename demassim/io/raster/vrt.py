@@ -172,7 +172,7 @@ def read_vrt(path: Path) -> Vrt | None:
 
 
 def _taken_apart(path: Path, root: Element) -> Vrt:
-    # GDAL looks for the sources beside the file that a link leads to.
+    # One pass, as there may be 50,000 sources. GDAL looks for them beside the file that a link leads to.
     home = path.resolve() if path.is_symlink() else path.absolute()
     names, places, bands, forms, named = [], [], [], [], []
     known: dict[object, _Form] = {}
