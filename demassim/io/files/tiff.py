@@ -66,8 +66,8 @@ def _check_blocks(path: Path, image: TiffPage) -> None:
 def likeness_of(path: Path) -> Likeness | None:
     """Equal in `form` for GeoTIFFs that differ only in their cells and corner, so that GDAL need open just one.
 
-    That is over ten times as fast. None unless it is a whole TIFF that is placed by one tie point and a scale, and has its own
-    CRS keys.
+    That is about ten times as fast. None unless it is a whole TIFF that is placed by one tie point and a scale, and
+    has its own CRS keys.
     """
     try:
         with open_tiff(path) as tiff:

@@ -34,7 +34,7 @@ from demassim.report.maps import Maps
 from demassim.report.summary import summarise_update
 from demassim.report.update_report import describe_change, describe_water
 from demassim.report.volume_table import volume_lines
-from demassim.update.checks.acceptance import refusal
+from demassim.update.acceptance import refusal
 from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
 from demassim.update.stated_sigma import StatedSigma

@@ -14,7 +14,7 @@ from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey, open_survey
 from demassim.report import update_report
 from demassim.report.provenance import describe_provenance
-from demassim.update.checks.acceptance import check_survey
+from demassim.update.acceptance import check_survey
 from demassim.update.drift_summary import adjustment_warnings, summarise_adjustment
 from demassim.update.intake.surveys import name_of
 from demassim.update.pipeline import Study, study

@@ -14,7 +14,7 @@ from demassim.core.errors import InputError
 from demassim.core.version import __version__
 from demassim.io.files.paths import file_identity
 from demassim.io.raster.rasters import Raster, open_raster
-from demassim.update.checks.acceptance import Check
+from demassim.update.acceptance import Check
 from demassim.update.merging import MergePlan
 from demassim.update.pipeline import Study
 from demassim.update.settings import UpdateSettings

@@ -10,8 +10,8 @@ from demassim.assimilate.blocks import LEAST_CONTROL
 from demassim.assimilate.relief import LEAST_POINTS
 from demassim.core.choices import Refusal, Sensor
 from demassim.points.strata import Strata
-from demassim.update.checks.placement import LARGEST_OFFSET, unexplained_offset, unexplained_relief
 from demassim.update.pipeline import Study
+from demassim.update.placement import LARGEST_OFFSET, unexplained_offset, unexplained_relief
 from demassim.update.settings import UpdateSettings
 
 Verdict = Literal["pass", "warn", "fail", "skipped"]
