@@ -23,6 +23,12 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
+def assert_sigma_fits(error, sigma, least_share=0.9):
+    """Enough errors lie within 1.96 sigma, and not merely because sigma is huge."""
+    assert np.mean(np.abs(error) <= 1.96 * sigma) >= least_share
+    assert rms(sigma) < 2 * rms(error)
+
+
 def read(path, band=1):
     with rasterio.open(path) as dataset:
         return dataset.read(band, masked=True).astype(float).filled(np.nan)

@@ -14,7 +14,7 @@ import shapely
 import demassim
 from demassim.core.robust import rms
 from tests.guides import GUIDES, follow
-from tests.scenes import read
+from tests.scenes import assert_sigma_fits, read
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_an_empty_folder")]
 
@@ -52,6 +52,7 @@ def test_the_tutorial():
     assert_tables("tutorial", [[each["vertical"]["rmse_m"], each["vertical"]["nmad_m"]] for each in assessed])
     assert [each["name"] for each in update["acceptance"]["checks"] if each["verdict"] != "pass"] == ["strip mismatch"]
     assert np.mean(np.abs(updated) < 2 * read("updated_sigma.tif")) > 0.94
+    assert_sigma_fits(updated, read("updated_sigma.tif"))
     assert np.sum(updated[old == updated] ** 2) > 0.5 * np.sum(updated**2)
     named = re.findall(r"^\| `(.+?)`", GUIDES["tutorial"].read_text(encoding="utf-8"), re.MULTILINE)
     assert [Path(name).exists() for name in named] == [True] * 5

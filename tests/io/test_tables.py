@@ -260,9 +260,12 @@ def test_a_mangled_row_never_changes_or_hides_the_others(table, row, junk):
     lines.insert(row, junk)
     try:
         found = points(table("\n".join(["x,y,z", *lines])))
-    except InputError:
-        return
-    assert found.count(POINTS[0]) == 6
+    except InputError as error:
+        # A lone whole number at the top is a count of the points, as in a PTS file.
+        is_count = row == 0 and junk.strip().isdigit()
+        assert (f"announces {int(junk):,} points" if is_count else f"line {row + 2}") in str(error)
+    else:
+        assert found.count(POINTS[0]) == 6
 
 
 @given(st.binary(min_size=1, max_size=200) | st.text('0123456789.,;-e" \t\nxyz#', min_size=1).map(str.encode))

@@ -19,7 +19,7 @@ from demassim.cli import app
 from demassim.io.files.outputs import locked
 from demassim.jobs.inputs import fingerprint
 from tests.agency import HEAP, PIT, SIZE, ground, mound, write_survey
-from tests.scenes import centres, read, rms, write_grid
+from tests.scenes import assert_sigma_fits, centres, read, rms, write_grid
 
 EAST, NORTH = centres(SIZE, SIZE)
 ON_HEAP, ON_PIT = (mound(EAST, NORTH, centre) > 1 for centre in (HEAP, PIT))
@@ -53,7 +53,7 @@ def test_three_epochs_out_of_order(agency):
         alone = demassim.update_model("old.tif", files, "alone.tif", overwrite=True)
         assert rms(sigma[STABLE]) < rms(read(alone.sigma)[STABLE])
         assert rms(error[STABLE]) < rms((read(alone.height) - ground(2026.8, EAST, NORTH))[STABLE])
-    assert np.mean(np.abs(error) < 1.96 * sigma) > 0.9
+    assert_sigma_fits(error, sigma)
 
     altered, changed = (read("results/current_source.tif", band) for band in (1, 2))
     assert [np.median(each) for each in (altered, changed[ON_PIT], changed[ON_HEAP], changed[STABLE])] == [3, 2, 3, 0]

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import demassim
 from tests.jobs.test_running_again import run
-from tests.scenes import centres, hills, read, rms, scatter, write_grid, write_points
+from tests.scenes import assert_sigma_fits, centres, hills, read, rms, scatter, write_grid, write_points
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
@@ -50,7 +50,7 @@ def test_a_sigma_guessed_for_unseen_ground_does_not_bind_a_later_survey(released
     alone = demassim.update_model("old.tif", "2.las", "alone.tif", no_report=True, workers=1)
     error, sigma = (read("results/current.tif") - TRUTH)[east], read("results/current_sigma.tif")[east]
     assert rms(error) <= 1.02 * rms((read(alone.height) - TRUTH)[east])
-    assert np.mean(np.abs(error) <= 1.96 * sigma) >= 0.9
+    assert_sigma_fits(error, sigma)
 
 
 @pytest.mark.slow
@@ -64,4 +64,4 @@ def test_doubt_about_the_level_does_not_average_out_over_later_surveys():
     error, sigma = read("results/current.tif") - TRUTH, read("results/current_sigma.tif")
     assert error.mean() == pytest.approx(-0.3, abs=0.03)  # the first line was draped onto the model's false level
     assert np.median(sigma) > 0.95 * first
-    assert np.mean(np.abs(error) <= 1.96 * sigma) >= 0.85
+    assert_sigma_fits(error, sigma, 0.85)
