@@ -70,7 +70,7 @@ def test_every_method_and_property_is_described():
 def test_every_field_is_described(name):
     kind = RECORDS[name]
     fields = kind.model_fields if name in SETTINGS else [field.name for field in dataclasses.fields(kind)]
-    assert list(entries(kind, "Attributes")) == list(fields)
+    assert list(entries(kind, "Attributes")) == [field for field in fields if not field.startswith("_")]
 
 
 @pytest.mark.parametrize("name", SETTINGS)
