@@ -1,0 +1,1 @@
+"""Jobs that nobody chose: every axis is drawn independently from a seed, on real terrain."""
