@@ -68,7 +68,7 @@ def test_a_lidar_delivery():
     ]
     assert_tables("lidar-delivery", rows)
     assert_within_sigmas(rows)
-    assert [each["verdict"] for each in inspected["acceptance"]["checks"]] == ["pass"] * 6
+    assert [each["verdict"] for each in inspected["acceptance"]["checks"]] == ["pass"] * 7
     old, new = ({tile.name for tile in Path(folder).iterdir()} for folder in ("site/tiles", "results/spring_tiles"))
     assert (len(old), len(new), len(old & new)) == (12, 6, 6)
     assert np.array_equal(read("results/spring.vrt")[:150], read("site/old.tif")[:150])
@@ -104,7 +104,9 @@ def test_a_gnss_survey():
     assert rms(read("current.tif") - read("field/truth.tif")) < 0.05
 
 
-@pytest.mark.xfail(strict=True, reason="0.97 m too low in the gap, where a triangle has its corner on the heap's flank")
+@pytest.mark.xfail(
+    strict=True, reason="1.8 m too low, with a sigma of 1.3 m, where a triangle has a corner on the heap"
+)
 def test_two_gnss_surveys_in_one_update_dig_no_hollow_between_them():
     scene = demassim.synth("gnss", "field")
     update = demassim.update_model(scene.old, scene.surveys, "both.tif")

@@ -11,7 +11,8 @@ from benchmarks.random_jobs.scoring import plain_methods, report, score, update
 
 LEGEND = """ratio: RMSE over that of the best plain method, as a geometric mean. > 1.5: the share of jobs above that.
 within: the share of cells within 1.96 sigma. holes: the same in holes amid change.
-wild: jobs with over 0.2% of cells off by both 5 sigmas and 0.25 m. wide: jobs whose sigma is over three times their error.
+wild: jobs with over 0.2% of cells off by both 5 sigmas and 0.25 m.
+wide: jobs whose sigma is over three times their error.
 """
 
 

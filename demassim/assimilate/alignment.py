@@ -111,6 +111,27 @@ class Alignment:
         }
 
 
+@dataclass(frozen=True)
+class Moves:
+    """File k is moved by `alignments[of_file[k]]`, and none further than `reach` metres."""
+
+    alignments: list[Alignment]
+    of_file: IntArray
+    reach: float
+
+    def __call__(self, points: Points) -> Points:
+        x, y = self.alignments[0].moved(points.x, points.y)
+        if len(self.alignments) > 1:
+            x, y = x.copy(), y.copy()
+            for number, alignment in enumerate(self.alignments[1:], 1):
+                own = self.of_file[points.file] == number
+                x[own], y[own] = alignment.moved(points.x[own], points.y[own])
+        return points._replace(x=x, y=y)
+
+
+UNMOVED = Moves([Alignment()], np.empty(0, np.int64), 0.0)
+
+
 def search_reach(site: Site) -> int:
     """In cells, the furthest that a fit follows a shift."""
     return int(np.clip(site.cells_in(max(_SEARCH_METRES, _SEARCH_CELLS[0] * site.model_cell)), *_SEARCH_CELLS))

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -12,14 +12,34 @@ from rasterio import features
 from rasterio.errors import NotGeoreferencedWarning
 from skimage import measure
 
-from demassim.assimilate.account import ModelError
-from demassim.assimilate.volumes import Sums
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.graphs import connected_groups
 from demassim.core.grid import Window
+from demassim.geostat.error_mixture import ErrorMixture, surviving
 
 # rasterio hides this warning about its own scratch grid, but not safely between threads.
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module="rasterio.features")
+
+
+class Sums(NamedTuple):
+    """Integrals over some ground, which tiles can add up. Those of variances are in m⁴, and the others in m² or m³."""
+
+    area: float
+    cut: float
+    fill: float
+    model_variance: float
+    own_variance: float
+    own_grain: float
+    shared_sigma: float
+
+    def local_variance(self, error: ErrorMixture) -> float:
+        """That of the net volume, from the errors that average out over a large area."""
+        grain = np.array(self.own_grain / (self.own_variance + 1e-30))
+        of_model = self.model_variance * error.of_mean(self.area) / error.variance
+        return self.area * float(of_model + self.own_variance * surviving(grain, self.area + 1e-9))
+
+
+SUMS = len(Sums._fields)
 
 
 @dataclass(frozen=True)
@@ -45,6 +65,12 @@ class ChangedArea:
     volume: float
     sigma: float
     shared_sigma: float
+
+
+def sum_regions(labels: IntArray, areas: FloatArray, change: FloatArray, *errors: FloatArray) -> FloatArray:
+    """A row of `Sums` for each label from 0. `errors` are the last four of them, for each cell."""
+    integrands = np.ones(change.size), np.maximum(-change, 0), np.maximum(change, 0), *errors
+    return np.array([np.bincount(labels, areas * each, 1) for each in integrands], np.float64).T
 
 
 def label_areas(signs: IntArray) -> IntArray:
@@ -86,7 +112,7 @@ def _outlines(tile: Window, labels: IntArray) -> Iterator[tuple[int, Any]]:
         yield int(label), shapely.Polygon(shell, holes)
 
 
-def join_parts(parts: list[AreaPart], error: ModelError) -> list[ChangedArea]:
+def join_parts(parts: list[AreaPart], error: ErrorMixture) -> list[ChangedArea]:
     """Whole areas, the largest volume first."""
     groups = [[part] for part in parts if not part.at_tile_edge]
     for sign in (-1, 1):
@@ -104,7 +130,7 @@ def join_parts(parts: list[AreaPart], error: ModelError) -> list[ChangedArea]:
     return sorted((_whole(group, error) for group in groups), key=lambda area: -abs(area.volume))
 
 
-def _whole(parts: list[AreaPart], error: ModelError) -> ChangedArea:
+def _whole(parts: list[AreaPart], error: ErrorMixture) -> ChangedArea:
     sums, volume = Sums(*np.sum([part.sums for part in parts], axis=0)), sum(part.volume for part in parts)
     outline = parts[0].outline if len(parts) == 1 else shapely.union_all([part.outline for part in parts])
     sigma = math.sqrt(sums.local_variance(error) + sums.shared_sigma**2)

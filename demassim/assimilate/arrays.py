@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from demassim.assimilate.adjustment import Evidence, adjust
-from demassim.assimilate.blocks import Rules
+from demassim.assimilate.fit import NOTICEABLE, Evidence, fit_differences
 from demassim.assimilate.overlaps import compare_parts, square_side
+from demassim.assimilate.weighing import Known
 from demassim.core.arrays import FloatArray, finite_columns
 from demassim.core.choices import DriftMode, check_choice
-from demassim.core.progress import Progress
 from demassim.points.flight_lines import find_parts
 from demassim.points.store import Points
 
@@ -52,8 +51,8 @@ def estimate_drift(
     Returns
     -------
     numpy.ndarray
-        The height to take off each point, in metres, as a flat array. It is zero where "auto" finds no drift or no
-        unchanged ground.
+        The height to take off each point, in metres, as a flat array. The model is taken to be right. It is all zero
+        if no drift of over 5 mm is found.
 
     Raises
     ------
@@ -76,13 +75,13 @@ def estimate_drift(
     sources = np.unique(lines, return_inverse=True)[1].astype(np.uint16)
     none, no = np.zeros(east.size), np.zeros(1, bool)
     points = Points(east - east[0], north - north[0], values, none, times, sources, none.astype(np.uint16))
-    # The model's heights are not known here, so the caller's word is taken that this is the same ground.
-    evidence, rules = Evidence(points, none, none == 0), Rules(mode, wavelength=wavelength, same_ground=True)
     index, spacing = find_parts(points, no, np.zeros(1, int)), _spacing(points.x, points.y)
     overlaps = (
         compare_parts(points, none, index.numbers(points), square_side(spacing)) if index.start.size > 1 else None
     )
-    return adjust(evidence, index, ["lidar"], no, rules, Progress(), overlaps).warps.at(points)[0]
+    evidence, known = Evidence(points, none, none == 0), Known(mode, "model", wavelength, model_sigma=0)
+    drift = fit_differences(evidence, index, ["lidar"], known, 1.0, overlaps).warps.at(points)
+    return drift * (np.abs(drift).max() > NOTICEABLE)
 
 
 def _spacing(x: FloatArray, y: FloatArray) -> float:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from demassim.assimilate.terms import quadric
+from demassim.assimilate.warps import quadric
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.run import Run
 from demassim.points.site import Site
@@ -20,6 +20,8 @@ from demassim.points.store import Bucket, Points, Spill, joined, read_bucket
 
 _SPACINGS = 6.0  # across a square: enough points for a quadric and a few levels
 _SMALL_SURVEY_SQUARES = 3000
+_MOST_SQUARES = 20_000
+_LEAST_MISMATCH, _STRETCH = 0.01, 20.0  # m: grass and scan angle part lines by so much, over about such a length
 _WIDEST_APART = 40.0  # m between the squares of a large survey: an overlap may be no wider
 _TERMS, _LEAST_SPARE_POINTS = 7, 6
 
@@ -27,21 +29,18 @@ _TERMS, _LEAST_SPARE_POINTS = 7, 6
 class Overlaps(NamedTuple):
     """`places` has a point for each part in each square, at its middle. `contrasts` take heights at those places to
     how far one part lies above the others there, which was found to be `values`, with a `variance`.
-
-    A square has a contrast for each of its parts, and so counts `repeats` times.
     """
 
     places: Points
     contrasts: sparse.csr_array
     values: FloatArray
     variance: FloatArray
-    repeats: FloatArray
 
     def among(self, places: BoolArray) -> "Overlaps":
         """The contrasts that need only some of the places."""
         rows = np.flatnonzero(abs(self.contrasts) @ ~places == 0)
         contrasts = self.contrasts[rows][:, np.flatnonzero(places)]
-        return Overlaps(self.places.take(places), contrasts, self.values[rows], self.variance[rows], self.repeats[rows])
+        return Overlaps(self.places.take(places), contrasts, self.values[rows], self.variance[rows])
 
 
 def square_side(spacing: float) -> float:
@@ -54,6 +53,7 @@ def draw_squares(
     """All the points in some squares, which are spread evenly over the survey, and the old model under them."""
     side = square_side(spacing)
     share = max(_SMALL_SURVEY_SQUARES * _SPACINGS**2 / spill.total, (side / _WIDEST_APART) ** 2)
+    share = min(share, _MOST_SQUARES * _SPACINGS**2 / spill.total)
     batches = run.steps("overlaps", _in_squares, (spill, site, side, share, move), spill.batches())
     points, old = zip(*(part for batch in batches for part in batch), strict=True)
     return joined(list(points)), np.concatenate(old)
@@ -103,15 +103,20 @@ def compare_parts(points: Points, old: FloatArray, parts: IntArray, side: float)
     spare = total - present - (_TERMS - 1)
     scatter = np.maximum(by_square @ np.square(residuals) - explained, 0) / np.maximum(spare, 1)
     # Parts that lie side by side in a square, and not among each other, show its relief rather than their levels.
-    mingled = information > count * (1 - count / total[owner]) / 2
+    mingled = information > count * (1 - count / total[owner]) / 4
     rows = np.flatnonzero((present[owner] > 1) & mingled & (spare[owner] >= _LEAST_SPARE_POINTS))
     typical = np.median(scatter[owner[rows]]) if rows.size else math.nan
+
+    # Squares on one stretch of ground share their mismatch, and a square has a contrast for each of its parts.
+    stretches = np.c_[parts[first], points.x[first] // _STRETCH, points.y[first] // _STRETCH][rows]
+    _, stretch, crowding = np.unique(stretches, axis=0, return_inverse=True, return_counts=True)
+    variance = np.maximum(scatter[owner[rows]], typical) / information[rows] + _LEAST_MISMATCH**2 * crowding[stretch]
+    repeats = (present / np.maximum(present - 1, 1))[owner[rows]]
 
     middle = {"x": (column[first] + 0.5) * side, "y": (row[first] + 0.5) * side, "time": by_entry @ points.time / count}
     return Overlaps(
         points.take(first)._replace(**middle),
         sparse.csr_array(sparse.diags_array(1 / information[rows]) @ left[rows]),
         sums[rows] / information[rows],
-        np.maximum(scatter[owner[rows]], typical) / information[rows],
-        (present / np.maximum(present - 1, 1))[owner[rows]],
+        variance * repeats,
     )

@@ -1,127 +1,107 @@
-"""Survey minus model, averaged for each part of the survey over small squares of ground."""
+"""Survey minus model, averaged over a few hundred squares. However large the survey, the fit sees no more."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
 
 import numpy as np
+from scipy import special
 
-from demassim.core.arrays import BoolArray, FloatArray, IntArray, runs_of
-from demassim.core.robust import robust_rms
-from demassim.points.flight_lines import track_axes
-from demassim.points.store import Points
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.robust import MAD_TO_SIGMA
 
-_LEAST_POINTS = 10  # in a patch, on average, so that its mean is robust
-_USUAL_PATCHES = 4000  # more would only be slower, until they are as wide as this:
-_WIDEST = 40.0  # m: an overlap between lines may be no wider
-_LEAST_SIGMA = 0.005  # m: however many points agree, parts are not tied more tightly
+MOST_PATCHES = 230
+FAR_REACH = 12.0  # patches: about the width of a survey
 _OUTLIER_SIGMAS = 5.0
+_LEAST_SCATTER = 0.002  # m: heights are seldom stored more finely
 
 
-class Places(NamedTuple):
-    """Positions on parts. `along` runs from 0 to 1 over a part's length, and `across` from -1 to 1."""
-
-    part: IntArray
-    x: FloatArray
-    y: FloatArray
-    along: FloatArray
-    across: FloatArray
-
-
-@dataclass(frozen=True)
-class Frames:
-    """For each part: `axes` take (x, y, time, 1) to along and across, and `bounds` are its least and greatest x, y."""
-
-    axes: FloatArray
-    length: FloatArray
-    has_track: BoolArray
-    bounds: FloatArray
-
-    def places(self, part: IntArray, x: FloatArray, y: FloatArray, time: FloatArray) -> Places:
-        along, across = np.einsum("nij,jn->in", self.axes[part], [x, y, np.nan_to_num(time), np.ones(x.size)])
-        return Places(part, x, y, np.clip(along, 0, 1), across)
-
-    def located(self, part: IntArray, along: FloatArray, across: FloatArray) -> Places:
-        """The reverse. On a line that only time can follow, x and y mean nothing."""
-        axes = self.axes[part]
-        x, y = np.einsum("nij,nj->in", np.linalg.pinv(axes[:, :, :2]), np.c_[along, across] - axes[:, :, 3])
-        return Places(part, x, y, along, across)
+def squares_of(x: FloatArray, y: FloatArray, least_side: float) -> tuple[float, IntArray]:
+    """The side in metres of squares that hold two points each or more, and the number of each point's square."""
+    # About the middle, so that a survey which is turned gets the same squares.
+    east, north = (axis - (axis.min() + axis.max()) / 2 for axis in (x, y))
+    some, wanted = slice(None, None, x.size // 5000 + 1), min(MOST_PATCHES, max(x.size // 2, 1))
+    side = max(math.sqrt(east.max() * north.max() / wanted) / 2, least_side)
+    while (excess := np.unique(np.rint((east[some] + 1j * north[some]) / side)).size / wanted) > 1:
+        side *= max(math.sqrt(excess), 1.03)
+    keys = np.rint(north / side).astype(np.int64) * 2**31 + np.rint(east / side).astype(np.int64)
+    return side, np.unique(keys, return_inverse=True)[1]
 
 
 @dataclass(frozen=True)
 class Patches:
-    """One entry for each part that saw a patch, sorted by patch. `variance` is that of the mean `difference`.
+    """The middles of squares of `side` metres, with the `mean` and the `scatter` of `count` differences in each.
 
-    Each patch has a `square` (row, column) on a lattice of `side` metres, and may be `allowed` to be stable ground.
+    `relief` is the survey's own, in metres about a plane.
     """
 
     side: float
-    frames: Frames
-    patch: IntArray
-    places: Places
-    difference: FloatArray
-    variance: FloatArray
-    square: IntArray
-    allowed: BoolArray
-    patch_of_point: IntArray
+    x: FloatArray
+    y: FloatArray
+    mean: FloatArray
+    scatter: FloatArray
+    count: FloatArray
+    relief: float
+    _correlations: dict[float, FloatArray] = field(default_factory=dict)
 
+    @classmethod
+    def of(
+        cls, x: FloatArray, y: FloatArray, z: FloatArray, differences: FloatArray, side: float, patch: IntArray
+    ) -> Self:
+        order = np.lexsort((differences, patch))
+        counts = np.bincount(patch)
+        starts = np.cumsum(counts) - counts
+        lower, middle, upper = (differences[order[starts + share * counts // 4]] for share in (1, 2, 3))
+        spread = (upper - lower) * MAD_TO_SIGMA / 2
+        limit = _OUTLIER_SIGMAS * np.maximum(spread, np.median(spread)) + _LEAST_SCATTER
+        kept = (np.abs(differences - middle[patch]) <= limit[patch]) | (counts < 4)[patch]
+        count = np.bincount(patch, kept).astype(np.float64)
+        x, y, z, mean = (np.bincount(patch, each * kept) / count for each in (x, y, z, differences))
+        plane = np.c_[np.ones(x.size), x - x.mean(), y - y.mean()]
+        relief = float(np.std(z - plane @ np.linalg.lstsq(plane, z)[0]))
+        squares = np.bincount(patch, np.square(differences - mean[patch]) * kept)
+        return cls(side, x, y, mean, np.sqrt(squares / np.maximum(count - 1, 1)), count, relief)
 
-def average_patches(points: Points, differences: FloatArray, parts: IntArray, allowed: BoolArray) -> Patches:
-    """`parts` are numbered from 0, and all occur. Points that are `allowed` to be stable get patches of their own."""
-    side, row, column = _squares(points.x, points.y)
-    part_count, width = int(parts.max()) + 1, int(column.max()) + 1
-    keys = ((row * width + column) * 2 + allowed) * part_count + parts
-    order = np.argsort(differences)
-    order = order[np.argsort(keys[order], kind="stable")]
-    starts, counts = runs_of(keys[order])
-    keys = keys[order[starts]]
-    entry, values = np.repeat(np.arange(keys.size), counts), differences[order]
-    departures = values - ((values[starts + counts // 2] + values[starts + (counts - 1) // 2]) / 2)[entry]
-    typical = robust_rms(departures[counts[entry] > 1]) if counts.max() > 1 else 0.0
-    nearest = np.minimum.reduceat(np.abs(departures), starts)[entry]
-    kept = np.abs(departures) <= np.maximum(_OUTLIER_SIGMAS * (typical + _LEAST_SIGMA), 2 * nearest)
-    counts = np.add.reduceat(kept, starts, dtype=np.float64)
+    @cached_property
+    def fine(self) -> float:
+        """The scatter in metres of the quieter patches: the model's fine error, and the survey's noise."""
+        several = self.count > 1
+        usual = self.scatter[several] / self._by_chance(0.3)[several]
+        return max(float(np.quantile(usual, 0.3)) if usual.size else 0.0, _LEAST_SCATTER)
 
-    def mean(field: FloatArray) -> FloatArray:
-        return np.add.reduceat(np.where(kept, field, 0), starts, dtype=np.float64) / counts
+    @cached_property
+    def rough(self) -> BoolArray:
+        """Those that scatter far more, as at the edge of change."""
+        return self.scatter > 1.5 * self.fine * self._by_chance(0.99)
 
-    difference, x, y, time = (mean(field) for field in (values, points.x[order], points.y[order], points.time[order]))
-    variance = np.maximum(mean(np.square(values - difference[entry])), typical**2) / counts + _LEAST_SIGMA**2
-    part = keys % part_count
-    frames = _frames(part, x, y, time, mean(np.square(points.time[order] - time[entry])), side)
-    patch_keys, patch = np.unique(keys // part_count, return_inverse=True)
-    owner = np.empty(order.size, np.int64)
-    owner[order] = patch[entry]
-    square = np.column_stack(np.divmod(patch_keys // 2, width))
-    places = frames.places(part, x, y, time)
-    return Patches(side, frames, patch, places, difference, variance, square, patch_keys % 2 == 1, owner)
+    @cached_property
+    def apart(self) -> FloatArray:
+        """The distance between each two, in sides."""
+        return np.hypot(self.x - self.x[:, None], self.y - self.y[:, None]) / self.side
 
+    @cached_property
+    def beside(self) -> BoolArray:
+        return (self.apart > 0) & (self.apart < 1.3)
 
-def _frames(
-    part: IntArray, x: FloatArray, y: FloatArray, time: FloatArray, time_variance: FloatArray, side: float
-) -> Frames:
-    axes, lengths, tracks, bounds = [], [], [], []
-    for own in np.split(np.argsort(part, kind="stable"), np.cumsum(np.bincount(part))[:-1]):
-        rows, has_track = track_axes(x[own], y[own], time[own], time_variance[own])
-        metres = rows @ np.stack([x[own], y[own], np.nan_to_num(time[own])])
-        spans = np.ptp(metres, axis=1) + side
-        scale = np.array([1, 2]) / spans
-        offset = np.array([0.5, 0]) - scale * (metres.min(axis=1) + metres.max(axis=1)) / 2
-        axes.append(np.column_stack([rows * scale[:, None], offset]))
-        lengths.append(spans[0])
-        tracks.append(has_track)
-        bounds.append([[x[own].min() - side, y[own].min() - side], [x[own].max() + side, y[own].max() + side]])
-    return Frames(np.array(axes), np.array(lengths), np.array(tracks), np.array(bounds))
+    @cached_property
+    def around(self) -> BoolArray:
+        """Each patch itself, and the eight next to it."""
+        return self.apart < 1.8
 
+    @property
+    def usual(self) -> float:
+        """The size in metres by which the model's other errors are judged."""
+        return max(self.fine, 0.02)
 
-def _squares(x: FloatArray, y: FloatArray) -> tuple[float, IntArray, IntArray]:
-    """The side of squares that hold enough points on average, and each point's row and column."""
-    east, north = x - x.min(), y - y.min()
-    least = min(_LEAST_POINTS, max(x.size / 40, 1))
-    side = max(float(np.sqrt(east.max() * north.max() / x.size)) / 4, 0.25)
-    while True:
-        row, column = (north / side).astype(np.int64), (east / side).astype(np.int64)
-        held = x.size / (1 + np.count_nonzero(np.diff(np.sort(row * (column.max() + 1) + column))))
-        short = max(least / held, min(x.size / _USUAL_PATCHES / held, (_WIDEST / side) ** 2))
-        if short <= 1:
-            return side, row, column
-        side *= max(1.05 * np.sqrt(short), 1.1)
+    def correlation(self, reach: float) -> FloatArray:
+        """Of a smooth field (Matérn's, of order 5/2) that reaches over so many sides."""
+        if reach not in self._correlations:
+            scaled = math.sqrt(5) * self.apart / reach
+            self._correlations[reach] = (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
+        return self._correlations[reach]
+
+    def _by_chance(self, share: float) -> FloatArray:
+        """The scatter, over the true one, that so many patches stay below."""
+        freedom = np.maximum(self.count - 1, 1)
+        return np.sqrt(special.chdtri(freedom, 1 - share) / freedom)

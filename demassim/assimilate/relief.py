@@ -24,6 +24,7 @@ _MOST_POINTS = 10_000
 _SQUARES_ACROSS, _POINTS_IN_A_SQUARE = 6, 8
 _RIM_SECTORS = 24
 _ROUNDING = 0.02  # m: no fit is better than this
+_GRADED = 0.07  # m of scatter within a square
 _BY_CHANCE = 0.001
 _SEARCH_METRES, _SEARCH_CELLS = 200.0, (16, 400)  # a mistaken datum moves a survey by up to some 200 m
 _WIDEST_CHIP, _SEARCH_STEPS = 512, 200  # cells that are searched for at once, and steps across each search
@@ -97,7 +98,12 @@ class Relief:
     def only_cuts_or_fills(self) -> bool:
         """Whether the change has one sign, and comes to nothing somewhere, as in a part of a wide pit."""
         low, high = np.quantile(self.differences, [0.005, 0.995])
-        return bool(min(abs(low), abs(high)) < (high - low) / 10)
+        return bool(min(abs(low), abs(high)) < (high - low) / 5)
+
+    @property
+    def is_partly_graded(self) -> bool:
+        """Whether much of the survey is nearly level, where the model is not."""
+        return bool(np.mean(self.scatter(self.new) < np.minimum(self.scatter(self.old) / 3, _GRADED)) > 0.2)
 
     @property
     def looks_like_earthworks(self) -> bool:
@@ -171,7 +177,7 @@ def _best_shift(points: Points, site: Site) -> FloatArray | None:
     if points.size < LEAST_POINTS:
         return None
     chip = site.window_around(points.x, points.y)
-    around = chip.grown(int(np.clip(site.cells_in(_SEARCH_METRES), *_SEARCH_CELLS))).intersection(site.grid.window)
+    around = chip.grown(int(np.clip(site.cells_in(_SEARCH_METRES), *_SEARCH_CELLS))).intersection(site.window)
     step = max(around.shape) // _SEARCH_STEPS + 1
     model = site.heights(around)[step // 2 :: step, step // 2 :: step]
     column, row = (np.floor(axis / step).astype(np.int64) for axis in site.cells_within(chip, points.x, points.y))

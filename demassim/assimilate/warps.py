@@ -1,125 +1,191 @@
-"""Fitted warps, as tables that give the correction of any point."""
+"""The shapes in which a survey's parts can be warped, and the correction of any point once they are fitted.
+
+A part is a flight line or a whole file. It has coordinates u (along) and v (across), from -1 to 1. Its warp is a sum of
+terms: a level, two tilts, three bends, and cosines along u. One more term, the first, is a level that all parts share.
+"""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
-from demassim.assimilate.blocks import BlockFit
-from demassim.assimilate.terms import WarpTerms, quadric
-from demassim.core.arrays import FloatArray, IntArray, offsets, owners
-from demassim.core.compiled import bare_kernel, bare_part
-from demassim.points.flight_lines import PartIndex
-from demassim.points.store import Points
+from demassim.assimilate.alignment import Moves
+from demassim.assimilate.sensors import Flaw
+from demassim.core.arrays import BoolArray, FloatArray, IntArray, offsets, owners, ranges
+from demassim.core.compiled import bare_kernel
+from demassim.points.flight_lines import PartIndex, track_axes
+from demassim.points.store import Points, members_of
 
-_PAST_THE_EDGE = 1.2  # of a line's half-width: its tilt is not carried further
+SHORTEST_WAVELENGTH = 200.0  # m: anything shorter is not drift
+_MOST_COSINES, _MOST_UNKNOWNS = 96, 3000  # of one part, and of all: they bound the fit's time and memory
+_PAST_THE_EDGE = 1.2  # of a part's half-width: no warp is carried further
+_STEEPEST = 0.01  # of a file's length: a heap that was flown to its toe is no dome
+_KNOTS = 512  # at which a part's cosines are tabulated
+_QUADRIC = 6
 
 
-class PartWarp(NamedTuple):
-    """A curve along the part, a tilt across it, and a quadric in metres from the middle of `bounds`.
+def quadric(u: FloatArray, v: FloatArray) -> FloatArray:
+    """Columns of a level, two tilts, a dome and two saddles. Turning the axes keeps the size of each kind."""
+    return np.column_stack([1 + 0 * u, u, v, u * u + v * v - 2 / 3, u * u - v * v, 2 * u * v])
 
-    Each has a column for the height that is removed, and one for the height in doubt. `variance` is at the knots.
+
+@dataclass(frozen=True)
+class Shapes:
+    """For each part: `axes` take (x, y, time, 1) to u and v; its `length` in metres; and its number of `cosines`.
+
+    `wave` is the number of half-waves along a file in which its differences from the model are strongest.
     """
 
     axes: FloatArray
-    bounds: FloatArray
-    curve: FloatArray
-    variance: FloatArray
-    tilt: FloatArray
+    length: FloatArray
+    is_line: BoolArray
+    cosines: IntArray
+    wave: FloatArray
+
+    @classmethod
+    def of(cls, points: Points, part: IntArray, is_line: bool, differences: FloatArray, wavelength: float) -> Self:
+        """`part` numbers the points' parts from 0, and `wavelength` is the shortest that is wanted."""
+        axes, lengths, waves, has_track = [], [], [], []
+        for members in members_of(part, 0):
+            members = members[:: members.size // 1000 + 1]
+            own = points.take(members)
+            rows, follows = track_axes(own.x, own.y, own.time)
+            frequency = 0j if is_line else _strongest_wave(own.x, own.y, differences[members], wavelength)
+            if frequency or not is_line:
+                heading = frequency / abs(frequency) if frequency else 1
+                rows = np.array([[heading.real, heading.imag, 0], [-heading.imag, heading.real, 0]])
+            metres = rows @ np.stack([own.x, own.y, np.nan_to_num(own.time)])
+            spans = np.maximum(np.ptp(metres, axis=1), 1.0)
+            scale = 2 / (spans if is_line else np.array([spans[0], spans.max()]))
+            axes.append(np.c_[rows, -(metres.min(axis=1) + metres.max(axis=1)) / 2] * scale[:, None])
+            lengths.append(spans[0])
+            waves.append(2 * spans[0] * abs(frequency))
+            has_track.append(follows)
+        length, wave = np.array(lengths), np.array(waves)
+        wanted = np.where(has_track, 2 * length / wavelength + 1, 0) if is_line else np.where(wave > 0, wave + 5, 0)
+        most = min(_MOST_COSINES, _MOST_UNKNOWNS // length.size)
+        return cls(np.array(axes), length, np.full(length.size, is_line), np.minimum(wanted, most).astype(int), wave)
+
+    @property
+    def first(self) -> IntArray:
+        """The column at which each part's terms begin, and then the number of columns."""
+        return 1 + offsets(_QUADRIC + self.cosines)
+
+    def design(self, points: Points, part: IntArray) -> sparse.csr_array:
+        """The matrix from the terms to the warp at some points."""
+        places = np.stack([points.x, points.y, np.nan_to_num(points.time), np.ones(points.size)])
+        u, v = np.clip(np.einsum("nij,jn->in", self.axes[part], places), -_PAST_THE_EDGE, _PAST_THE_EDGE)
+        counts, rows = self.cosines[part], np.arange(points.size)
+        bends = quadric(u, v)[:, : 3 if self.is_line.all() else _QUADRIC]
+        wave_row, wave = owners(counts), ranges(np.zeros(points.size, int), counts)
+        values = np.r_[np.ones(points.size), bends.ravel(), _cosine(wave, u[wave_row])]
+        columns = (
+            (self.first[part, None] + np.arange(bends.shape[1])).ravel(),
+            self.first[part[wave_row]] + _QUADRIC + wave,
+        )
+        layout = np.r_[rows, np.repeat(rows, bends.shape[1]), wave_row], np.r_[0 * rows, *columns]
+        return sparse.csr_array((values, layout), (points.size, self.first[-1]))
+
+    def sigmas(self, flaw: Flaw) -> FloatArray:
+        """The prior of every term."""
+        found = [np.array([flaw.common])]
+        for is_line, length, count, wave in zip(self.is_line, self.length, self.cosines, self.wave, strict=True):
+            half_waves = np.arange(count) + 2.0
+            if is_line:
+                # The spectrum of a smooth random curve. A long line's drift reaches further, as its positioning's does.
+                share = max(flaw.reach / length, 1 / 16)
+                cosines = flaw.drift * np.sqrt(4 * share) / (1 + (np.pi * half_waves * share) ** 2)
+                found += [np.array([flaw.offset, flaw.ramp, flaw.tilt, 0, 0, 0]), cosines]
+            else:
+                tilt, dome = np.minimum([flaw.tilt, flaw.dome], _STEEPEST * length)
+                bends = np.array([flaw.offset, tilt, tilt, dome, dome / 3, dome / 3])
+                found += [bends, flaw.waves / np.hypot(1, half_waves - wave)]
+        return np.concatenate(found)
+
+    def tables(self, terms: FloatArray) -> "Tables":
+        knots, first = np.linspace(-1, 1, _KNOTS), self.first
+        quadrics = terms[first[:-1, None] + np.arange(_QUADRIC)] + terms[0] * np.eye(_QUADRIC)[0]
+        curves = [
+            terms[start + _QUADRIC : start + _QUADRIC + count] @ _cosine(np.arange(count)[:, None], knots)
+            for start, count in zip(first, self.cosines, strict=False)
+        ]
+        return Tables(self.axes, quadrics, np.array(curves))
+
+
+def _cosine(number: IntArray, u: FloatArray) -> FloatArray:
+    """From two half-waves up: the tilt stands for one."""
+    return np.cos((number + 2) * np.pi * (np.clip(u, -1, 1) + 1) / 2)
+
+
+def _strongest_wave(x: FloatArray, y: FloatArray, differences: FloatArray, shortest: float) -> complex:
+    """Its frequency along x and y, in waves a metre. Zero if a file is too small to hold several."""
+    known, span = np.isfinite(differences), max(np.ptp(x), np.ptp(y))
+    if span < 4 * shortest or not known.any():
+        return 0j
+    steps = np.arange(-(count := min(round(3 * span / shortest), 120)), count + 1) / (3 * span)
+    values = differences[known] - np.median(differences[known])
+    values = np.clip(values, *np.quantile(values, [0.05, 0.95]))
+    along, down = (np.exp(2j * np.pi * np.outer(steps, axis[known] - axis.min())) for axis in (x, y))
+    frequencies = steps[:, None] + 1j * steps
+    power = np.abs(along * values @ down.T) * (np.abs(frequencies) > 2 / span) * (frequencies.real >= 0)
+    return complex(frequencies.flat[power.argmax()])
+
+
+class Tables(NamedTuple):
+    """For each part its `axes`, the factors of its quadric, and its cosines' sum at even steps along it."""
+
+    axes: FloatArray
     quadric: FloatArray
-    offset: FloatArray
+    curve: FloatArray
 
-
-UNWARPED = PartWarp._make(np.zeros(shape) for shape in [(1, 2, 4), (1, 2, 2), (2, 2), (2,), (1, 2), (1, 6, 2), (1,)])
-
-
-def tabulate(terms: WarpTerms, fit: BlockFit) -> list[PartWarp]:
-    frames, parts = terms.frames, np.arange(terms.spans.size)
-    unknowns, draws = np.column_stack([fit.removed, fit.in_doubt])[: terms.size], fit.draws[: terms.size]
-    part = owners(terms.spans + 1)
-    along = np.concatenate([np.linspace(0, 1, spans + 1) for spans in terms.spans])
-    # At this distance from the centre a tilt has its mean square.
-    left, right = (
-        terms.design(frames.located(part, along, np.full(part.size, side / math.sqrt(3)))) for side in (-1, 1)
-    )
-    variance = (np.square(left @ draws) + np.square(right @ draws)).mean(axis=1) / 2
-    curve, tilt = (right + left) @ unknowns / 2, (right - left) @ unknowns * math.sqrt(3) / 2
-    first, tables = offsets(terms.spans + 1), []
-    for number in parts.tolist():
-        knots, own, bent = slice(first[number], first[number + 1]), slice(number, number + 1), np.zeros((6, 2))
-        if not terms.is_line[number]:
-            x, y = (
-                axis.ravel()
-                for axis in np.meshgrid(*np.linspace(frames.bounds[number, 0], frames.bounds[number, 1], 3).T)
-            )
-            heights = terms.design(frames.places(np.full(x.size, number), x, y, 0 * x)) @ unknowns
-            bent = np.linalg.lstsq(quadric(x - x.mean(), y - y.mean()), heights, rcond=0)[0]
-            curve[knots], tilt[knots] = 0, 0
-        shape = curve[knots], variance[knots], tilt[knots][:1], bent[None]
-        tables.append(PartWarp(frames.axes[own], frames.bounds[own], *shape, np.array([fit.offset])))
-    return tables
+    @classmethod
+    def level(cls, count: int, height: float = 0.0) -> "Tables":
+        return cls(
+            np.zeros((count, 2, 4)), np.tile(height * np.eye(_QUADRIC)[0], (count, 1)), np.zeros((count, _KNOTS))
+        )
 
 
 class Warps(NamedTuple):
-    """The tables of all parts, end to end, and one for points of no known part. Part k's knots start at `first[k]`."""
+    """The tables have a row for each part in the index, and a last one for points of no known part."""
 
     parts: PartIndex
-    first: IntArray
-    tables: PartWarp
+    tables: Tables
 
-    @staticmethod
-    def of(index: PartIndex, parts: list[PartWarp], of_others: PartWarp) -> "Warps":
-        columns = zip(*parts, of_others, strict=True)
-        first = offsets(np.array([len(part.curve) for part in (*parts, of_others)]))
-        return Warps(index, first, PartWarp._make(map(np.concatenate, columns)))
+    def at(self, points: Points) -> FloatArray:
+        """The height to take off each point."""
+        height = np.empty(points.size)
+        _evaluate(self.tables, self.parts.numbers(points), points.x, points.y, points.time, height)
+        return height
 
-    def at(self, points: Points) -> tuple[FloatArray, FloatArray]:
-        """The height to take off each point; and columns of its variance, the height in doubt, and the offset left."""
-        height, shared, parts = np.empty(points.size), np.empty((points.size, 3)), self.parts.numbers(points)
-        any_bent = bool(self.tables.quadric.any())  # flight lines never are
-        _evaluate(self.first, self.tables, any_bent, parts, points.x, points.y, points.time, height, shared)
-        return height, shared
+
+@dataclass(frozen=True)
+class Corrections:
+    """All that is done to a survey's points before they are gridded."""
+
+    moves: Moves
+    warps: Warps
+
+    def applied(self, points: Points) -> Points:
+        points = self.moves(points)
+        return points._replace(z=points.z - self.warps.at(points))
 
 
 @bare_kernel
 def _evaluate(
-    first: IntArray,
-    tables: PartWarp,
-    any_bent: bool,
-    parts: IntArray,
-    x: FloatArray,
-    y: FloatArray,
-    time: FloatArray,
-    height: FloatArray,
-    shared: FloatArray,
+    tables: Tables, parts: IntArray, x: FloatArray, y: FloatArray, time: FloatArray, height: FloatArray
 ) -> None:
     """Unsigned indices need no test for wrapping round."""
-    axes, bounds, curve, variance, tilt, _, offset = tables
+    axes, bends, curve = tables
     for point in range(x.size):
-        part = np.uint64(parts[point] if parts[point] >= 0 else offset.size - 1)
+        part = np.uint64(parts[point] if parts[point] >= 0 else len(bends) - 1)
         moment = time[point] if math.isfinite(time[point]) else 0.0
-        along = axes[part, 0, 0] * x[point] + axes[part, 0, 1] * y[point] + axes[part, 0, 2] * moment
-        across = axes[part, 1, 0] * x[point] + axes[part, 1, 1] * y[point] + axes[part, 1, 3]
-        across = min(max(across, -_PAST_THE_EDGE), _PAST_THE_EDGE)
-        spans = first[part + np.uint64(1)] - first[part] - 1
-        place = min(max(along + axes[part, 0, 3], 0.0), 1.0) * spans
-        span = min(int(place), spans - 1)
-        share, knot, after = place - span, np.uint64(first[part] + span), np.uint64(first[part] + span + 1)
-        removed = curve[knot, 0] + share * (curve[after, 0] - curve[knot, 0]) + tilt[part, 0] * across
-        in_doubt = curve[knot, 1] + share * (curve[after, 1] - curve[knot, 1]) + tilt[part, 1] * across
-        if any_bent:
-            # Beyond the ground on which it was fitted, a dome is not carried further.
-            west, south, east, north = bounds[part, 0, 0], bounds[part, 0, 1], bounds[part, 1, 0], bounds[part, 1, 1]
-            u = min(max(x[point], west), east) - (west + east) / 2
-            v = min(max(y[point], south), north) - (south + north) / 2
-            removed += _quadric_at(tables.quadric, part, 0, u, v)
-            in_doubt += _quadric_at(tables.quadric, part, 1, u, v)
-        height[point], shared[point, 1], shared[point, 2] = removed, in_doubt, offset[part]
-        shared[point, 0] = variance[knot] + share * (variance[after] - variance[knot])
-
-
-@bare_part
-def _quadric_at(bent: FloatArray, part: np.uint64, k: int, u: float, v: float) -> float:
-    plane = bent[part, 0, k] + bent[part, 1, k] * u + bent[part, 2, k] * v
-    bends = bent[part, 3, k] * (u * u - 1 / 3) + bent[part, 5, k] * (v * v - 1 / 3)
-    return plane + bends + bent[part, 4, k] * math.sqrt(2) * u * v
+        u = axes[part, 0, 0] * x[point] + axes[part, 0, 1] * y[point] + axes[part, 0, 2] * moment + axes[part, 0, 3]
+        v = axes[part, 1, 0] * x[point] + axes[part, 1, 1] * y[point] + axes[part, 1, 3]
+        u, v = min(max(u, -_PAST_THE_EDGE), _PAST_THE_EDGE), min(max(v, -_PAST_THE_EDGE), _PAST_THE_EDGE)
+        place = min(max(u + 1, 0.0), 2 - 1e-9) * (_KNOTS - 1) / 2
+        knot = np.uint64(place)
+        total = curve[part, knot] + (place - knot) * (curve[part, knot + np.uint64(1)] - curve[part, knot])
+        total += bends[part, 0] + bends[part, 1] * u + bends[part, 2] * v + bends[part, 3] * (u * u + v * v - 2 / 3)
+        height[point] = total + bends[part, 4] * (u * u - v * v) + bends[part, 5] * 2 * u * v

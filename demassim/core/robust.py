@@ -42,12 +42,6 @@ def main_population(values: FloatArray, share: float = 0.25) -> tuple[float, flo
     return float(whole.mean()), float(whole.std())
 
 
-def main_peak(values: FloatArray) -> tuple[float, float]:
-    """As `main_population`, but of the densest peak alone: it keeps apart clusters only five sigmas distant."""
-    peak = _peak(np.sort(values), 0.25)
-    return float(peak.mean()), float(peak.std()) / _PEAK_SHRINKAGE
-
-
 def _peak(ordered: FloatArray, share: float) -> FloatArray:
     count = min(max(int(share * ordered.size), 8), ordered.size)
     first = int(np.argmin(ordered[count - 1 :] - ordered[: ordered.size - count + 1]))

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Protocol, TypeVar
 
@@ -81,15 +80,6 @@ class Run:
         started = time.perf_counter()
         yield
         self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - started
-
-    def aside(self, function: Callable[[], Result]) -> Callable[[], Result]:
-        """Start `function` beside the caller's own work, if there is a worker to spare. Call the result to get it."""
-        if self.executor.workers == 1:
-            return cache(function)
-        pool = ThreadPoolExecutor(1)
-        future = pool.submit(function)
-        pool.shutdown(wait=False)
-        return future.result
 
     def steps(
         self, name: str, function: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item]

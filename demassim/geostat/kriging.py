@@ -53,20 +53,10 @@ def only_used(observations: Observations, targets: Targets) -> tuple[Observation
 
 
 class Local(NamedTuple):
-    """How the ground at each target, or at all alike, departs from the covariance.
+    """`detail_share` (β) of the detail joins the trend. No feature under `edge_length` metres wide shows."""
 
-    Variances are multiplied by `scale` and lengths by `stretch`. `detail_share` (β) of the detail joins the trend.
-    `edge_length` is the width in metres of the sharpest feature that the data can show.
-    """
-
-    scale: FloatArray
-    stretch: FloatArray
-    detail_share: FloatArray
-    edge_length: FloatArray
-
-    @staticmethod
-    def everywhere(edge_length: float, detail_share: float = 0.0) -> "Local":
-        return Local(np.ones(1), np.ones(1), np.full(1, detail_share), np.full(1, edge_length))
+    detail_share: float
+    edge_length: float
 
 
 class Prediction(NamedTuple):
@@ -107,8 +97,10 @@ def krige(
         covariance.anisotropy.axes,
         ordinary,
         local is not None,
+        float(local.detail_share) if local else 0.0,
+        1.0 / local.edge_length**2 if local else 1.0,
     )
-    return Prediction(*solve_neighbourhoods(observations, targets, terms, local or Local.everywhere(1.0)))
+    return Prediction(*solve_neighbourhoods(observations, targets, terms))
 
 
 def check_variances(noise: FloatArray) -> None:

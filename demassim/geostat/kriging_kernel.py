@@ -14,15 +14,15 @@ from demassim.core.compiled import bare_kernel, bare_part
 from demassim.core.lanes import WIDTH, Lanes, broadcast, gather, load, maximum, sqrt, store, tables
 
 if TYPE_CHECKING:
-    from demassim.geostat.kriging import Local, Observations, Targets
+    from demassim.geostat.kriging import Observations, Targets
 
 FREE_SLOPE_VARIANCE = 1.0  # with no trend, the ground may well slope by 45°
 _ABSENT = 1e30  # the noise that takes an empty place out of the system
 
 # Rows of `Batch.lane`.
-BASE, FREEDOM, FREE_MEAN, SLOPE, SCALE, DECAY, EDGE_DECAY, _SHARE, _LEVEL, _TREND_SUM, LANE_ROWS = range(11)
+BASE, FREEDOM, FREE_MEAN, SLOPE, _LEVEL, _TREND_SUM, LANE_ROWS = range(7)
 if TYPE_CHECKING:
-    from demassim.geostat.kriging import Local, Observations, Targets
+    from demassim.geostat.kriging import Observations, Targets
 
 ROUGH_GAIN = 12.0  # the rough covariance has this many times the variance
 ROUGH_SHORTENING = 0.6  # and this share of the short half-length, or it would overshoot at cliffs
@@ -50,6 +50,8 @@ class Terms(NamedTuple):
     axes: tuple[float, float, float, float]
     ordinary: bool
     adapts: bool
+    detail_share: float
+    edge_decay: float
 
 
 class Batch(NamedTuple):
@@ -66,9 +68,7 @@ class Batch(NamedTuple):
 
 
 @bare_part
-def fill_batch(
-    observations: Observations, targets: Targets, terms: Terms, local: Local, sources: IntArray, batch: Batch
-) -> None:
+def fill_batch(observations: Observations, targets: Targets, terms: Terms, sources: IntArray, batch: Batch) -> None:
     """Load the targets that the last row of `sources` lists. Its other rows get their neighbours."""
     source_x, source_y, heights, trends, noises, details, hiddens = observations
     target_x, target_y, target_trend, neighbours, target_detail = targets
@@ -84,15 +84,12 @@ def fill_batch(
         # An empty place repeats the first neighbour, and is drowned in noise below.
         for k in range(count, size):
             sources[k, lane], present[k, lane] = sources[0, lane], 0.0
-        own = target if local.scale.size > 1 else np.uint32(0)
-        per_lane[FREEDOM, lane], per_lane[_SHARE, lane] = count, local.detail_share[own]
-        per_lane[SCALE, lane], per_lane[DECAY, lane] = local.scale[own], local.stretch[own]
-        per_lane[EDGE_DECAY, lane] = local.edge_length[own]
+        per_lane[FREEDOM, lane] = count
 
     xx, xy, yx, yy = terms.axes
     own_x, own_y = gather(target_x, sources, size), gather(target_y, sources, size)
     own_detail = gather(target_detail, sources, size) if details.size else broadcast(0.0)
-    share, trend = load(per_lane, _SHARE), gather(target_trend, sources, size)
+    share, trend = broadcast(terms.detail_share), gather(target_trend, sources, size)
     trend_sum = trend
     for k in range(size):
         east, north = gather(source_x, sources, k) - own_x, gather(source_y, sources, k) - own_y
@@ -106,10 +103,7 @@ def fill_batch(
         store(anomaly, k, height)
         trend_sum += height
 
-    # These two rows have held lengths so far.
-    for row in (DECAY, EDGE_DECAY):
-        store(per_lane, row, 1.0 / (load(per_lane, row) * load(per_lane, row)))
-    store(per_lane, SLOPE, terms.slope_variance * load(per_lane, SCALE) * load(per_lane, DECAY))
+    store(per_lane, SLOPE, terms.slope_variance)
     store(per_lane, FREE_MEAN, 1.0 if terms.ordinary else 0.0)
     store(per_lane, BASE, trend)
     # A free mean is taken about the first neighbour, and a fixed one lies on the trend with its share of detail.
@@ -141,14 +135,14 @@ class _Room(NamedTuple):
     result: FloatArray
 
 
-def solve_neighbourhoods(observations: Observations, targets: Targets, terms: Terms, local: Local) -> FloatArray:
+def solve_neighbourhoods(observations: Observations, targets: Targets, terms: Terms) -> FloatArray:
     """Rows of height, variance, the noise's part of it, hidden variance and misfit."""
     count, size = targets.neighbours.shape
     found = np.empty((_RESULT_ROWS, count))
     observations = type(observations)(*[np.ascontiguousarray(column, float) for column in observations])
     targets = type(targets)(*map(np.ascontiguousarray, targets, (float, float, float, np.int32, float)))
     room = _kept_room(size, threading.get_ident()) if size <= _MOST_KEPT_SIZE else _room(size)
-    _solve_batches(observations, targets, terms, local, room, found)
+    _solve_batches(observations, targets, terms, room, found)
     return found
 
 
@@ -167,9 +161,7 @@ def _kept_room(size: int, thread: int) -> _Room:
 
 
 @bare_kernel
-def _solve_batches(
-    observations: Observations, targets: Targets, terms: Terms, local: Local, room: _Room, found: FloatArray
-) -> None:
+def _solve_batches(observations: Observations, targets: Targets, terms: Terms, room: _Room, found: FloatArray) -> None:
     batch, sources, matrix, rough_matrix, distances, smooth, rough, result = room
     count, size = targets.neighbours.shape
     target = 0
@@ -187,7 +179,7 @@ def _solve_batches(
             break
         for lane in range(lanes, WIDTH):
             sources[size, lane] = sources[size, 0]
-        fill_batch(observations, targets, terms, local, sources, batch)
+        fill_batch(observations, targets, terms, sources, batch)
         _fill_smooth(batch, terms, matrix, rough_matrix, distances)
         _solve(batch, matrix, smooth)
         if terms.adapts:
@@ -208,9 +200,8 @@ def _solve_batches(
 def _fill_smooth(batch: Batch, terms: Terms, matrix: FloatArray, rough: FloatArray, distances: FloatArray) -> None:
     """The fitted covariances. On the way, `rough` gets the terms that both share, and `distances` their squares."""
     x, y, _, _, detail, hidden, _, per_lane = batch
-    scale, decay, slope = load(per_lane, SCALE), load(per_lane, DECAY), load(per_lane, SLOPE)
-    short, long = scale * terms.short_variance, scale * terms.long_variance
-    short_decay, long_decay = decay * terms.short_decay, decay * terms.long_decay
+    slope, short, long = load(per_lane, SLOPE), broadcast(terms.short_variance), broadcast(terms.long_variance)
+    short_decay, long_decay = broadcast(terms.short_decay), broadcast(terms.long_decay)
     for i in range(len(x)):
         own_x, own_y, own_hidden, row = load(x, i), load(y, i), load(hidden, i), _row(i)
         tilt_x, tilt_y, own_detail = slope * own_x, slope * own_y, load(detail, i) * terms.detail_variance
@@ -229,10 +220,11 @@ def _fill_smooth(batch: Batch, terms: Terms, matrix: FloatArray, rough: FloatArr
 @bare_part
 def _fill_rough(batch: Batch, terms: Terms, smooth: FloatArray, matrix: FloatArray, distances: FloatArray) -> None:
     """Add the rough short term, and one for edges: on smooth, noisy ground even the former takes them for noise."""
-    decay, edge_decay = terms.short_decay * load(batch.lane, DECAY), load(batch.lane, EDGE_DECAY)
-    short = ROUGH_GAIN * terms.short_variance * load(batch.lane, SCALE)
+    decay, edge_decay = broadcast(terms.short_decay), broadcast(terms.edge_decay)
+    short = broadcast(ROUGH_GAIN * terms.short_variance)
     excess = maximum(load(smooth, _CHI_SQUARE) / maximum(load(batch.lane, FREEDOM), 1.0) - _CHANCE_MISFIT, 0.0)
-    edge = EDGE_GAIN * excess * maximum(load(batch.noise, 0) - short * decay / (decay + edge_decay), 0.0)
+    noise = load(batch.noise, 0)
+    edge = EDGE_GAIN * excess * noise * noise / (noise + short * decay / (decay + edge_decay))
     decay *= 1 / ROUGH_SHORTENING**2
     # Both terms as one fraction.
     sill, rise = short + edge, short * edge_decay + edge * decay

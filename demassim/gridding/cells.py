@@ -3,16 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import bare_kernel
 from demassim.core.grid import Window
-from demassim.geostat.kriging import NONE, Observations, Prediction, Targets, only_used
-from demassim.geostat.predictor import Ground
+from demassim.geostat.kriging import NONE, Observations, Prediction, Targets
 from demassim.geostat.roof_edges import keep_to_one_surface
 from demassim.gridding.coverage import observations_of
 from demassim.gridding.fitting import StratumFit, SurveyFit, by_method
-from demassim.gridding.trend import TrendSurfaces
 from demassim.gridding.water import WATER_REACH, level_water, open_water
 from demassim.points.store import Records, Spill
 
@@ -23,9 +22,8 @@ ESTIMATE = np.dtype(
         ("noise", "f4"),  # the variance that the points' noise leaves; averaging lessens it
         ("grain", "f4"),  # the area in m² over which those two are correlated
         ("hidden", "f4"),  # the variance of stated noise that neighbours share
-        ("warp_variance", "f4"),  # these three are as `Corrections.applied` gives them
-        ("in_doubt", "f4"),
-        ("offset", "f4"),
+        ("remoteness", "f4"),  # the distance to the nearest point, in spacings
+        ("stratum", "f4"),
     ]
 )
 _WATER_SPACINGS = 3.0  # among random points, hardly any triangle has a corner so far away
@@ -53,14 +51,14 @@ def _add_lines(
     """Give the lines' estimate to the cells that have no better one."""
     taken = np.flatnonzero(np.isfinite(height) & ~(cells["missed"] + cells["noise"] < missed + fit.noise**2))
     if taken.size and fit.lines:
-        from scipy.spatial import KDTree  # scattered points need none of it
-
         places = np.column_stack(fit.lines.site.centres(tile))[taken]
-        nearest = records[KDTree(np.c_[records["x"], records["y"]]).query(places)[1]]
-        own = fit.with_noise(*observations_of(nearest))
+        distance, nearest = KDTree(np.c_[records["x"], records["y"]]).query(places)
+        own = fit.with_noise(*observations_of(records[nearest]))
         # Each cell rests on about two points, and its error reaches from one line to the next.
         parts = height[taken], missed[taken], own.noise / 2, fit.lines.spacing**2 / 4, np.square(own.hidden)
-        for name, values in zip(ESTIMATE.names or (), (*parts, *nearest["shared"].T), strict=True):
+        for name, values in zip(
+            ESTIMATE.names or (), (*parts, distance / fit.lines.spacing, fit.lines.stratum), strict=True
+        ):
             cells[name][taken] = values
 
 
@@ -95,7 +93,8 @@ class _Parts(NamedTuple):
     found: Prediction
     kriged: Prediction
     edge_variance: FloatArray
-    spacing: FloatArray
+    to_nearest: FloatArray
+    spacing: float
 
 
 @bare_kernel
@@ -109,18 +108,17 @@ def _write(
     cells: Records,
 ) -> None:
     """Sort each target's error into the fields of its cell."""
-    found, kriged, edge_variance, spacing = parts
+    found, kriged, edge_variance, to_nearest, spacing = parts
     for k in range(places.size):
         cell, nearest = cells[places[k]], neighbours[k, 0]
         scatter = observations.noise[nearest] * kriged.misfit[k]
         missed = found.variance[k] - found.noise[k] + edge_variance[k] + unresolved * scatter
         averaged = np.minimum(np.maximum(scatter / (kriged.noise[k] + 1e-12), 1.0), float(neighbours.shape[1]))
         cell["height"], cell["missed"], cell["noise"] = found.height[k], np.maximum(missed, 0.0), found.noise[k]
-        cell["grain"] = averaged * spacing[k] ** 2
+        cell["grain"] = averaged * spacing**2
         # The weights can cancel hidden noise only on paper: its stated sigma says nothing of its sign.
         cell["hidden"] = np.maximum(found.hidden[k], observations.hidden[nearest] ** 2)
-        shared = records[nearest]["shared"]
-        cell["warp_variance"], cell["in_doubt"], cell["offset"] = shared[0], shared[1], shared[2]
+        cell["remoteness"], cell["stratum"] = to_nearest[k], records[nearest]["stratum"]
 
 
 def _keep_to_one_side_of_the_shore(neighbours: IntArray, fit: SurveyFit, records: Records, tile: Window) -> None:
@@ -129,7 +127,7 @@ def _keep_to_one_side_of_the_shore(neighbours: IntArray, fit: SurveyFit, records
     wide = tile.grown(site.cells_in(fit.neighbourhoods.max_gap.max()) + WATER_REACH)
     heights = site.heights(wide)
     water = open_water(heights)
-    if not water.any():
+    if not (site.shows_water and water.any()):
         return
     to_the_shore, core = level_water(heights), tile.within(wide)
     soundings = np.array([own.soundings for own in fit.strata])
@@ -171,12 +169,10 @@ def _estimate(fit: SurveyFit, own: StratumFit, observations: Observations, targe
     _measure(observations.x, observations.y, targets, np.zeros(observations.x.size + 1, bool), bounds, to_first)
     surfaces = own.trend.surfaces(site.window_around(*bounds))
     observations, targets = surfaces.under_centres(observations, targets)
-    ground = own.ground_at(targets.x, targets.y)
-    kriged = own.predictor.predict(observations, targets, ground)
-    if own.predictor.adapts and not fit.is_surface_model:
-        follow_model_over_gaps(kriged, own, surfaces, observations, targets, ground, to_first)
+    kriged = own.predictor.predict(observations, targets)
     found = by_method(fit.method, kriged, observations, targets, own.mean_anomaly)
-    return _Parts(found, kriged, edge_variance, ground.spacing)
+    remoteness = np.sqrt(to_first) / max(own.trend.spacing, site.cell_size)
+    return _Parts(found, kriged, edge_variance, remoteness, own.predictor.spacing)
 
 
 @bare_kernel
@@ -196,56 +192,3 @@ def _measure(
         if not (west <= x[k] <= east and north <= y[k] <= south) and used[k + 1]:
             west, east, north, south = min(west, x[k]), max(east, x[k]), min(north, y[k]), max(south, y[k])
     bounds[0, 0], bounds[0, 1], bounds[1, 0], bounds[1, 1] = west, east, north, south
-
-
-def follow_model_over_gaps(
-    kriged: Prediction,
-    own: StratumFit,
-    surfaces: TrendSurfaces,
-    observations: Observations,
-    targets: Targets,
-    ground: Ground,
-    squared: FloatArray,
-) -> None:
-    """Give cells far from any point the old model's shape, in place, as far as the points around agree with it.
-
-    Held-out points only show what the model's detail is worth between close points. It is worth more across a gap.
-    `squared` is the square of the distance from each cell to its nearest point.
-    """
-    usual = np.square(np.maximum(np.minimum(ground.spacing, own.trend.spacing), surfaces.site.cell_size))
-    far = np.flatnonzero(squared > usual)
-    if far.size == 0:
-        return
-    targets, ground = targets.take(far), Ground._make(column[far] for column in ground)
-    observations, targets, _ = only_used(observations, targets)
-    model = surfaces.model_at(observations.x, observations.y)
-    on_model = targets._replace(trend=surfaces.model_at(targets.x, targets.y), detail=NONE)
-    followed = own.predictor.predict(observations._replace(trend=model, detail=NONE), on_model, ground).height
-    differences = np.ma.array((observations.height - model)[targets.neighbours], mask=targets.neighbours < 0)
-    model_variance = 2 * differences.var(axis=1).filled(np.nan)  # of the difference between two places
-    unknown = (kriged.variance - kriged.noise)[far] * (1 - usual[far] / squared[far]) * (1 - ground.detail_share)
-    weight = np.nan_to_num(unknown / (unknown + model_variance + 1e-12))
-    step = followed - kriged.height[far]
-    kriged.height[far] += weight * step
-    kriged.variance[far] += weight * ((1 - weight) * step**2 - unknown)
-    if own.soundings:
-        return  # the model shows only water there, and a bed does sag between its points
-    # Kriging is trusted beyond that range as far as the neighbourhood is as smooth as its covariance says.
-    trust, height = 1 / np.maximum(kriged.misfit[far], 1), kriged.height[far]
-    slack = np.sqrt(np.abs(kriged.variance[far]) * trust)
-    low, high = _range_of_corners(observations, targets, (model, on_model.trend))
-    kriged.height[far] += (1 - trust) * np.nan_to_num(np.clip(height, low - slack, high + slack) - height)
-
-
-def _range_of_corners(
-    observations: Observations, targets: Targets, model: tuple[FloatArray, FloatArray]
-) -> tuple[FloatArray, FloatArray]:
-    """The heights that the corners of a triangle suggest, along the trend or along the old `model`; or NaN.
-
-    Kriging would carry a heap's flank on across the gap beside it, and dig a hollow that no point shows.
-    """
-    corners = np.where(targets.neighbours[:, :3] < 0, targets.neighbours[:, :1], targets.neighbours[:, :3])
-    shapes = (observations.trend, targets.trend), model
-    heights = observations.height[corners]
-    suggested = np.hstack([heights + there[:, None] - here[corners] for here, there in shapes])
-    return np.fmin.reduce(suggested, axis=1), np.fmax.reduce(suggested, axis=1)

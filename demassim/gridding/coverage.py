@@ -1,13 +1,12 @@
 """Which cells the survey covers, and which observations predict each."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.compiled import bare_kernel, kernel
+from demassim.core.compiled import bare_kernel
 from demassim.core.grid import Window
 from demassim.geostat.kriging import Observations
 from demassim.geostat.lattice_neighbourhoods import LATTICE_NEIGHBOURS, LATTICE_REACH, lattice_neighbours
@@ -19,9 +18,7 @@ from demassim.points.site import Site
 from demassim.points.store import Records, as_bytes
 
 _BAND_ROWS = 4
-_COAST_SPACINGS = 2.0  # random points hardly ever leave a wider fringe along an edge
 _FRINGE_SPACINGS = 1.4  # among random points, all but one place in 500 has one this near
-_SLOPE_ERROR = 0.3  # a slope that is carried on into a gap is seldom wrong by more
 _OUTLINE_SPACINGS = 20.0  # how far along a rim its outline is judged; a tile's near halo must hold that
 
 
@@ -68,7 +65,7 @@ class Neighbourhoods:
         """As `of_points`, but a cell that holds an observation, or lies on a fringe, is covered too."""
         site = self.site
         if not self._suits_lattice():
-            return self._from_triangles(records, *site.centres(tile), self._anchors(records, tile, records))
+            return self._from_triangles(records, *site.centres(tile), anchors_in_cells(site, tile, records))
         neighbours = lattice_neighbours(observations.x, observations.y, site.cell, tile.row, tile.column, tile.shape)
         # Triangulate only around the cells that are left.
         row, column = _in_short_steps(neighbours[:, 0].reshape(tile.shape) < 0)
@@ -78,14 +75,9 @@ class Neighbourhoods:
             needed = needed_for_triangles(records, x, y, block_side(site, self.spacing[0]), self.max_gap.max())
             if needed.size:
                 near = as_bytes(records).take(needed).view(records.dtype)
-                found = self._from_triangles(near, x, y, self._anchors(near, tile, records)[rest])
+                found = self._from_triangles(near, x, y, anchors_in_cells(site, tile, near)[rest])
                 neighbours[rest] = np.append(needed, -1).astype(np.int32).take(found)
         return neighbours
-
-    def _anchors(self, candidates: Records, tile: Window, records: Records) -> IntArray:
-        """Among `candidates`, which are some or all of the tile's `records`."""
-        sparsest = records["stratum"].max() if self.spacing.size > 1 else 0
-        return anchors_in_cells(self.site, tile, candidates, float(self.spacing[sparsest]))
 
     def _suits_lattice(self) -> bool:
         plain = not (self.needs_triangles or len(self.breaklines.segments)) and self.size == LATTICE_NEIGHBOURS
@@ -101,11 +93,7 @@ class Neighbourhoods:
         else:
             bare = np.flatnonzero((triangles < 0) & (anchors < 0))
             spacing = np.maximum(self.spacing, self.site.cell_size / 2)[records["stratum"]]
-
-            def misfit(which: IntArray) -> FloatArray:
-                return np.abs(records["z"][which] - self.site.heights_at(own_x[which], own_y[which]))
-
-            anchors[bare] = anchors_on_rims(mesh, x[bare], y[bare], spacing, gaps, misfit)
+            anchors[bare] = anchors_on_rims(mesh, x[bare], y[bare], spacing, gaps)
         segments = self.breaklines.touching(self.site, self.site.window_around(own_x, own_y).grown(1))
         if len(segments):
             # The points alone say what is covered: a line must not carry the survey across a gap.
@@ -115,15 +103,12 @@ class Neighbourhoods:
         return find_neighbours(mesh, x, y, triangles, anchors, self.size, widest)
 
 
-def anchors_in_cells(site: Site, tile: Window, records: Records, spacing: float) -> IntArray:
-    """For each cell of a tile an observation that lies in it, or -1.
-
-    Where the old model ends, one nearby will do, or a ragged fringe of old heights would be left along the edge.
-    """
-    reach = site.cells_in(_COAST_SPACINGS * spacing) + 1
-    wide = tile.grown(reach)
-    held = _holders(records, site.cell, wide.row, wide.column, wide.shape)
-    return _spread(held, np.isnan(site.heights(wide)), reach).ravel()
+def anchors_in_cells(site: Site, tile: Window, records: Records) -> IntArray:
+    """For each cell of a tile an observation that lies in it, or -1."""
+    inside, held = np.flatnonzero(site.within(tile, records["x"], records["y"])), np.full(tile.shape, -1, np.int32)
+    column, row = (each.astype(np.intp) for each in site.cells_within(tile, records["x"][inside], records["y"][inside]))
+    held[np.minimum(row, tile.height - 1), np.minimum(column, tile.width - 1)] = inside
+    return held.ravel()
 
 
 def anchors_on_rims(
@@ -132,12 +117,10 @@ def anchors_on_rims(
     y: FloatArray,
     spacing: FloatArray,
     gaps: FloatArray,
-    misfit: Callable[[IntArray], FloatArray],
 ) -> IntArray:
     """For positions in long triangles, the nearest observation if it is near and others surround them; or -1.
 
-    That takes in the shores of gaps and the slivers along the outline, but nothing beyond the outline. The greater
-    the old model's `misfit` at an observation, the further from it the survey is still the better guess.
+    That takes in the shores of gaps and the slivers along the outline, but nothing beyond the outline.
     """
     anchors = np.full(x.size, -1, np.int32)
     if x.size == 0:
@@ -146,9 +129,7 @@ def anchors_on_rims(
     rim = rim[rim < mesh.observed]
     if rim.size < 3:
         return anchors
-    from scipy.spatial import KDTree  # a survey that covers all of its cells needs none of it
-
-    fringe = np.minimum(np.fmax(_FRINGE_SPACINGS * spacing[rim], misfit(rim) / _SLOPE_ERROR), gaps[rim] / 2)
+    fringe = np.minimum(_FRINGE_SPACINGS * spacing[rim], gaps[rim] / 2)
     tree, places = KDTree(np.c_[mesh.x[rim], mesh.y[rim]]), np.c_[x, y]
     distance, nearest = tree.query(places, distance_upper_bound=fringe.max())
     nearest = np.minimum(nearest, rim.size - 1)
@@ -160,55 +141,3 @@ def anchors_on_rims(
     surrounded = near[np.diff(angles, append=angles[:, :1] + 2 * np.pi).max(axis=1, initial=0) < np.pi]
     anchors[surrounded] = nearest[surrounded]
     return anchors
-
-
-def _holders(records: Records, cell: tuple[float, float], top: int, left: int, shape: tuple[int, int]) -> IntArray:
-    held = np.full(shape, -1, np.int32)
-    _hold(records, cell, top, left, held)
-    return held
-
-
-@kernel
-def _hold(records: Records, cell: tuple[float, float], top: int, left: int, held: IntArray) -> None:
-    shape = held.shape
-    for number in range(records.size):
-        row, column = (
-            math.floor(records[number]["y"] / cell[1]) - top,
-            math.floor(records[number]["x"] / cell[0]) - left,
-        )
-        if 0 <= row < shape[0] and 0 <= column < shape[1]:
-            held[row, column] = number
-
-
-def _spread(held: IntArray, void: BoolArray, reach: int) -> IntArray:
-    """Give the nearest observation to each cell that has an observation or a void on all four sides."""
-    anchors = held[reach:-reach, reach:-reach].copy()
-    if void.any():
-        _anchor_enclosed(held, void, reach, anchors)
-    return anchors
-
-
-@kernel
-def _anchor_enclosed(held: IntArray, void: BoolArray, reach: int, anchors: IntArray) -> None:
-    for row in range(reach, held.shape[0] - reach):
-        for column in range(reach, held.shape[1] - reach):
-            if held[row, column] >= 0 or void[row, column]:
-                continue
-            up = down = left = right = False
-            to_void = reach + 1
-            for k in range(1, reach + 1):
-                up, down = up or void[row - k, column], down or void[row + k, column]
-                left, right = left or void[row, column - k], right or void[row, column + k]
-                if up or down or left or right:
-                    to_void = min(to_void, k)
-            if to_void > reach:
-                continue
-            least, nearest = (reach + 1 - to_void) ** 2 + 2, -1
-            for i in range(-reach, reach + 1):
-                for j in range(-reach, reach + 1):
-                    if held[row + i, column + j] >= 0:
-                        up, down, left, right = up or i <= 0, down or i >= 0, left or j <= 0, right or j >= 0
-                        if i * i + j * j < least:
-                            least, nearest = i * i + j * j, held[row + i, column + j]
-            if up and down and left and right:
-                anchors[row - reach, column - reach] = nearest

@@ -1,4 +1,4 @@
-"""Fitting noise, covariance and the worth of the old model's detail: for each stratum, then for each of its regions."""
+"""Fitting noise, covariance and the worth of the old model's detail: for each stratum by itself."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,31 +8,21 @@ import numpy as np
 
 from demassim.core.arrays import FloatArray
 from demassim.core.choices import Method
+from demassim.core.grid import Window
 from demassim.core.robust import robust_rms
 from demassim.core.run import Run
 from demassim.geostat import interpolators
 from demassim.geostat.covariance import Anisotropy, Hirvonen
-from demassim.geostat.interpolators import tin
 from demassim.geostat.kriging import Observations, Prediction, Targets
-from demassim.geostat.likelihood import HeldOut, fit_ground, fit_predictor, joined
-from demassim.geostat.predictor import MIN_NUGGET, Ground, Predictor
-from demassim.geostat.regions import Regional
+from demassim.geostat.likelihood import HeldOut, fit_predictor, joined
+from demassim.geostat.predictor import MIN_NUGGET, Predictor
 from demassim.gridding.coverage import Neighbourhoods
-from demassim.gridding.held_out import (
-    POOLED_REGIONS,
-    CrossValidation,
-    HoldingPlan,
-    Region,
-    hold_out,
-)
+from demassim.gridding.held_out import CrossValidation, HoldingPlan, hold_out
 from demassim.gridding.track_cells import Lines
 from demassim.gridding.trend import Trend
-from demassim.points.samples import spread_places
 from demassim.points.site import Site
 
-LEAST_HELD_OUT, _FITTED_POINTS = 30, 2500  # more would only be slower, since each region is fitted again
-_CLEARLY_BETTER = 0.9  # of the RMSE with the trend, before the trend is dropped
-_FINE_RELIEF = 0.4  # of the missed variance: real ground has this much more at scales that a fit takes for noise
+LEAST_HELD_OUT, _FITTED_POINTS = 30, 2500  # more would only be slower
 _MOST_INFLATION = 2.5  # where noise dominates, the calibration itself is too noisy to be followed further
 _USUAL_NOISE, _USUAL_NOISE_PAIRS = 0.02, 5  # m: assumed of sparse points until so many close pairs say otherwise
 _PLAIN = {
@@ -61,7 +51,6 @@ class StratumFit:
     """
 
     predictor: Predictor
-    regions: Regional
     trend: Trend
     mean_anomaly: float
     noise: float
@@ -72,12 +61,7 @@ class StratumFit:
     lines: Lines | None = None
 
     def with_noise(self, observations: Observations, share: FloatArray) -> Observations:
-        nugget = self.regions.at(observations.x, observations.y, slice(1))[0]
-        return self.predictor.with_noise(observations, share, nugget)
-
-    def ground_at(self, x: FloatArray, y: FloatArray) -> Ground:
-        nugget, scale, stretch, share, spacing = self.regions.at(x, y)
-        return Ground(nugget, scale, stretch, np.log(share), spacing)
+        return self.predictor.with_noise(observations, share)
 
 
 @dataclass(frozen=True)
@@ -88,108 +72,46 @@ class SurveyFit:
     strata: list[StratumFit]
 
 
-class _Scores(NamedTuple):
-    """Of a region's held-out points, in metres. `scatter` is the variance of each that its neighbours show.
-
-    `missed` is the variance of missed detail, and `shortfall` what kriging's lacks for 1.96 sigma to hold the error.
-    """
-
-    errors: FloatArray
-    tin_errors: FloatArray
-    variances: FloatArray
-    missed: FloatArray
-    shortfall: FloatArray
-    scatter: FloatArray
-
-
-def fit_stratum(plan: HoldingPlan, regions: list[Region], kriging: Kriging, run: Run) -> StratumFit:
+def fit_stratum(plan: HoldingPlan, clusters: list[Window], kriging: Kriging, run: Run) -> StratumFit:
     site = plan.condenser.site
-    places = range(len(regions)) if len(regions) <= POOLED_REGIONS else spread_places(len(regions), POOLED_REGIONS)
-    chosen = sorted(set(places))
-    held = dict(zip(chosen, run.steps("hold out", hold_out, plan, [regions[n] for n in chosen]), strict=True))
-    pooled = joined([part for part, _ in held.values()])
-    predictor = _fit_predictor(pooled, site.merged_spacing(plan.trend.spacing), kriging)
-    if kriging.method == "ok" and predictor.adapts and plan.trend.used and _trend_misleads(pooled, predictor):
-        plan, pooled = replace(plan, trend=replace(plan.trend, used=False)), pooled.without_trend()
-        held = {number: (part.without_trend(), spacing) for number, (part, spacing) in held.items()}
-        predictor = _fit_predictor(pooled, site.merged_spacing(plan.trend.spacing), kriging)
-
-    anomalies = pooled.observations.height - pooled.observations.trend
-    mean_anomaly = float(np.nanmean(anomalies)) if np.isfinite(anomalies).any() else 0.0
-    items = [(region, held.get(number)) for number, region in enumerate(regions)]
-    fitted = run.steps("fit regions", _fit_region, (plan, predictor, kriging.method, mean_anomaly), items)
-    side = regions[0].window.width
-    values = {(r.window.row // side, r.window.column // side): own for r, (own, _) in zip(regions, fitted, strict=True)}
-    field = Regional((side * site.cell[0], side * site.cell[1]), values, _channels(predictor.typical))
-
-    scores = _Scores._make(map(np.concatenate, zip(*(own for _, own in fitted), strict=True)))
-    if predictor.adapts and scores.errors.size >= LEAST_HELD_OUT:
-        # Widen sigma if clearly under 95% of the errors lie within 1.96 of it. The odd points are left to check that.
-        needed = 1 + (scores.shortfall / (scores.missed + 1e-12))[::2]
-        needed = np.quantile(needed, 0.95 - 2 * math.sqrt(0.05 * 0.95 / needed.size))
-        least = 1 + _FINE_RELIEF * (1 - predictor.typical.detail_share[0])
-        predictor = replace(predictor, inflation=float(np.clip(needed, least, _MOST_INFLATION)))
-    files = plan.condenser.strata.files_of(plan.stratum)
-    stated = float(np.median(pooled.noise) if pooled.noise.size else plan.condenser.noise[files].max() ** 2)
-    scatter = float(np.median(scores.scatter) if scores.scatter.size else predictor.typical.nugget[0])
-    is_sparse = predictor.adapts and plan.trend.spacing > 1.5 * site.cell_size
-    shown = min(scatter, max(_close_noise(pooled, predictor, site), stated)) if is_sparse else scatter
-    sigmas = np.sqrt(scores.variances + (predictor.inflation - 1) * scores.missed)
-    check, noise = (
-        CrossValidation(scores.errors, scores.tin_errors, sigmas, np.ones(sigmas.size)),
-        max(shown, stated) ** 0.5,
-    )
-    return StratumFit(predictor, field, plan.trend, mean_anomaly, noise, stated**0.5, 1 - shown / scatter, check)
-
-
-def _fit_region(
-    shared: tuple[HoldingPlan, Predictor, Method, float], item: tuple[Region, tuple[HeldOut, float] | None]
-) -> tuple[FloatArray, _Scores]:
-    plan, predictor, method, mean_anomaly = shared
-    held, spacing = item[1] or hold_out(plan, item[0])
-    ground = predictor.typical
-    if predictor.adapts and held.height.size and math.isfinite(spacing):
-        ground = fit_ground(held, predictor, spacing)
-    kriged = held.predict(predictor, ground)
-    chosen = by_method(method, kriged, held.observations, held.targets, mean_anomaly)
-    return _channels(ground), _Scores(
-        chosen.height - held.height,
-        tin(held.observations, held.targets) - held.height,
-        held.error_variance(predictor, ground, chosen),
-        kriged.variance - kriged.noise,
-        np.square((kriged.height - held.height) / 1.96) - held.error_variance(predictor, ground, kriged),
-        kriged.misfit * predictor.scatter(held.noise, ground.nugget),
-    )
-
-
-def _channels(ground: Ground) -> FloatArray:
-    """The form in which grounds are blended."""
-    return np.r_[
-        np.log([ground.nugget, ground.scale, ground.stretch]).ravel(), ground.detail_share, np.log(ground.spacing)
-    ]
-
-
-def _fit_predictor(held_out: HeldOut, spacing: float, kriging: Kriging) -> Predictor:
+    held = joined(run.steps("hold out", hold_out, (plan, len(clusters)), clusters))
+    spacing = site.merged_spacing(plan.trend.spacing)
     predictor = fit_predictor(
-        held_out.thinned(_FITTED_POINTS),
+        held.thinned(_FITTED_POINTS),
         spacing,
         ordinary=kriging.method != "sk",
         fixed=kriging.covariance,
         anisotropy=kriging.anisotropy,
     )
-    if kriging.covariance is None or not kriging.noise_is_given:
-        return predictor
-    # Whoever states both wants exactly that model.
-    return replace(predictor, typical=Ground.of(MIN_NUGGET, 1, 1, 0, spacing), stated_share=1.0)
+    if kriging.covariance and kriging.noise_is_given:
+        predictor = replace(predictor, nugget=MIN_NUGGET, stated_share=1.0)  # whoever states both wants just that
+    kriged = held.predict(predictor)
+    if predictor.adapts and held.height.size >= LEAST_HELD_OUT:
+        predictor = replace(predictor, inflation=_inflation(held, predictor, kriged))
+        kriged = held.predict(predictor)
 
+    anomalies = held.observations.height - held.observations.trend
+    mean_anomaly = float(np.nanmean(anomalies)) if np.isfinite(anomalies).any() else 0.0
+    chosen = by_method(kriging.method, kriged, held.observations, held.targets, mean_anomaly)
+    errors = chosen.height - held.height, interpolators.tin(held.observations, held.targets) - held.height
+    check = CrossValidation(*errors, np.sqrt(held.error_variance(predictor, chosen)), np.ones(held.height.size))
 
-def _trend_misleads(held_out: HeldOut, model: Predictor) -> bool:
-    """Whether the heights are predicted clearly better as they are, as on a plane, which BCF bends near edges."""
-    with_trend, without = (
-        np.square(points.predict(model, model.typical).height - points.height).sum()
-        for points in (held_out, held_out.without_trend())
+    files = plan.condenser.strata.files_of(plan.stratum)
+    stated = float(np.median(held.noise) if held.noise.size else plan.condenser.noise[files].max() ** 2)
+    scatter = float(np.median(kriged.misfit * predictor.scatter(held.noise)) if held.noise.size else predictor.nugget)
+    is_sparse = predictor.adapts and plan.trend.spacing > 1.5 * site.cell_size
+    shown = min(scatter, max(_close_noise(held, predictor, site), stated)) if is_sparse else scatter
+    return StratumFit(
+        predictor, plan.trend, mean_anomaly, max(shown, stated) ** 0.5, stated**0.5, 1 - shown / scatter, check
     )
-    return bool(without < _CLEARLY_BETTER**2 * with_trend)
+
+
+def _inflation(held: HeldOut, predictor: Predictor, kriged: Prediction) -> float:
+    """Widen sigma if clearly under 95% of the errors lie within 1.96 of it. The odd points are left to check that."""
+    shortfall = np.square((kriged.height - held.height) / 1.96) - held.error_variance(predictor, kriged)
+    needed = 1 + (shortfall / (kriged.variance - kriged.noise + 1e-12))[::2]
+    enough = np.quantile(needed, 0.95 - 2 * math.sqrt(0.05 * 0.95 / needed.size))
+    return float(np.clip(enough, 1, _MOST_INFLATION))
 
 
 def _close_noise(held_out: HeldOut, model: Predictor, site: Site) -> float:
@@ -198,7 +120,7 @@ def _close_noise(held_out: HeldOut, model: Predictor, site: Site) -> float:
     close = np.hypot(observations.x[nearest] - targets.x, observations.y[nearest] - targets.y) < 1.01 * site.cell_size
     rise = targets.trend - observations.trend[nearest]
     if targets.detail.size:
-        rise = rise + model.typical.detail_share * (targets.detail - observations.detail[nearest])
+        rise = rise + model.detail_share * (targets.detail - observations.detail[nearest])
     errors = (held_out.height - observations.height[nearest] - np.nan_to_num(rise)) / np.sqrt(
         1 + held_out.share[nearest]
     )

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import bare_kernel
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.gridding.breaklines import Breaklines
+from demassim.gridding.cell_means import CellMeans
 from demassim.points.blunders import find_blunders
 from demassim.points.site import Site
 from demassim.points.store import (
@@ -32,15 +34,15 @@ from demassim.points.store import (
 from demassim.points.strata import Strata
 
 # `noise` is the variance that was stated for the mean, and `share` the part of a point's scatter that is in it.
-# `shared` holds the errors that neighbours have in common, as `Corrections.applied` gives them.
 SUPER_OBSERVATION = np.dtype(
-    [("x", "f8"), ("y", "f8"), ("z", "f4"), ("noise", "f4"), ("share", "f4"), ("shared", "f4", 3), ("stratum", "u1")],
+    [("x", "f8"), ("y", "f8"), ("z", "f4"), ("noise", "f4"), ("share", "f4"), ("stratum", "u1")],
     align=True,
 )
 _LEAST_STATED_NOISE = 0.001  # m: no survey is stored more finely
 _JITTER_CELLS = 1e-6  # so that a regular lattice has one Delaunay triangulation, the same in every tile
 _DICE_FACTOR, _DICE_STEP = np.uint64(6364136223846793005), np.uint64(1442695040888963407)  # Knuth's
-_TOTAL, _X, _Y, _Z, _NOISE, _SHARE, _SHARED = range(7)  # the columns of the weighted sums
+_TOTAL, _X, _Y, _Z, _NOISE, _SHARE, _SUMS = range(7)  # the columns of the weighted sums
+_FOCUS_NEIGHBOURS = 48
 _TOP_LAYER = 0.5  # m: a roof's points lie within this of its highest
 
 
@@ -48,21 +50,27 @@ _TOP_LAYER = 0.5  # m: a roof's points lie within this of its highest
 class Condenser:
     """`noise` is, for each file, the sigma of points that state none, and `blunder_height` the least blunder.
 
-    `correct` moves points and takes off their warps, and gives the errors that each shares with its neighbours.
+    `correct` moves points and takes off their warps. A cell holds the height at its centre, so points count for less
+    beyond their stratum's `focus`, in metres from there.
     """
 
     site: Site
     strata: Strata
-    correct: Callable[[Points], tuple[Points, FloatArray]]
+    correct: Callable[[Points], Points]
     noise: FloatArray
     blunder_height: FloatArray
     breaklines: Breaklines
     top_only: bool
+    focus: FloatArray
+    cell_means: tuple[CellMeans, ...] = ()
 
-    def corrected(self, points: Points) -> tuple[Points, FloatArray]:
-        """Points without their warps, each with a stated noise; and the errors that they share."""
+    def corrected(self, points: Points) -> Points:
+        """Points without their warps, each with a stated noise."""
         noise = np.where(np.isnan(points.noise), _of_each(self.noise.astype(np.float32), points), points.noise)
-        return self.correct(points._replace(noise=noise))
+        points = self.correct(points._replace(noise=noise))
+        for each in self.cell_means:
+            points = each.at_centres(points)
+        return points
 
     def cleaned(self, points: Points, stratum: int) -> tuple[BoolArray, BoolArray]:
         """Which of a stratum's points are kept, and which are blunders."""
@@ -76,7 +84,7 @@ class Condenser:
             keep[~blunders] = self._on_top(points.take(~blunders))
         return keep, blunders
 
-    def merged(self, points: Points, shared: FloatArray, keep: BoolArray, stratum: int) -> Records:
+    def merged(self, points: Points, keep: BoolArray, stratum: int) -> Records:
         window, slots = self._half_cells(points)
         count = 4 * window.height * window.width
         if len(self.breaklines.segments):
@@ -86,9 +94,27 @@ class Condenser:
         slots[~keep] = -1
         rows = np.zeros(count + 1, np.int32)
         records = np.empty(_number(slots, rows), SUPER_OBSERVATION)
-        sums = np.zeros((records.size + 1, _SHARED + 3))
-        _average(rows.take(slots), points, shared, _JITTER_CELLS * self.site.cell_size, stratum, sums, records)
+        sums = np.zeros((records.size + 1, _SUMS))
+        _average(
+            rows.take(slots),
+            points,
+            self.nearness(points, stratum),
+            _JITTER_CELLS * self.site.cell_size,
+            stratum,
+            sums,
+            records,
+        )
         return records
+
+    def nearness(self, points: Points, stratum: int) -> FloatArray:
+        """From 1 at a cell's centre towards 0."""
+        if math.isinf(self.focus[stratum]):
+            return np.ones(points.size)
+        east, north = (
+            (axis % size - size / 2) / self.focus[stratum]
+            for axis, size in zip(points[:2], self.site.cell, strict=True)
+        )
+        return np.exp(-np.minimum(east * east + north * north, 60) / 2)
 
     def _on_top(self, points: Points) -> BoolArray:
         """The points near the highest of their half-cell."""
@@ -124,20 +150,24 @@ def _number(slots: IntArray, rows: IntArray) -> int:
 
 @bare_kernel
 def _average(
-    rows: IntArray, points: Points, shared: FloatArray, jitter: float, stratum: int, sums: FloatArray, records: Records
+    rows: IntArray,
+    points: Points,
+    nearness: FloatArray,
+    jitter: float,
+    stratum: int,
+    sums: FloatArray,
+    records: Records,
 ) -> None:
     """The inverse-variance mean of the points of each row but the first. `sums` starts as zeros."""
     for point in range(rows.size):
         variance, row = float(points.noise[point]) ** 2, np.uint32(rows[point])
-        weight = 1 / (variance + _LEAST_STATED_NOISE**2)
+        weight = nearness[point] / (variance + _LEAST_STATED_NOISE**2)
         sums[row, _TOTAL] += weight
         sums[row, _X] += weight * points.x[point]
         sums[row, _Y] += weight * points.y[point]
         sums[row, _Z] += weight * points.z[point]
         sums[row, _NOISE] += weight * weight * variance
         sums[row, _SHARE] += weight * weight
-        for k in range(3):
-            sums[row, _SHARED + k] += weight * shared[point, k]
     dice = np.int64(1 + stratum)
     for number in range(records.size):
         record, own = records[number], sums[number + 1]
@@ -148,8 +178,6 @@ def _average(
         record["y"] = own[_Y] * scale + jitter * ((dice >> 23 & 0xFFFFF) / 2**20 - 0.5)
         record["z"], record["stratum"] = own[_Z] * scale, stratum
         record["noise"], record["share"] = own[_NOISE] * scale**2, own[_SHARE] * scale**2
-        for k in range(3):
-            record["shared"][k] = own[_SHARED + k] * scale
 
 
 def condense(spill: Spill, extent: Window, condenser: Condenser, run: Run) -> tuple[Spill, Counter[str]]:
@@ -172,13 +200,13 @@ def _condense_buckets(
     writer, dropped = SpillWriter(folder, allowance), Counter[str]()
     for bucket in buckets:
         for stratum, part in _by_stratum(read_bucket(spill, bucket, condenser.site), condenser.strata):
-            own, errors = condenser.corrected(part)
+            own = condenser.corrected(part)
             keep, blunders = condenser.cleaned(own, stratum)
             lost = np.flatnonzero(~keep)
             counted = condenser.site.within(extent, own.x[lost], own.y[lost])
             dropped["blunder"] += int((counted & blunders[lost]).sum())
             dropped["below_top"] += int((counted & ~blunders[lost]).sum())
-            records = condenser.merged(own, errors, keep, stratum)
+            records = condenser.merged(own, keep, stratum)
             writer.append(records, [bucket], [records.size])
     return writer.finish(), dropped
 
@@ -189,3 +217,23 @@ def _by_stratum(points: Points, strata: Strata) -> list[tuple[int, Points]]:
     own = strata.of_file.take(points.file)
     present = np.flatnonzero(np.bincount(own)).tolist()
     return [(stratum, points.take(own == stratum) if len(present) > 1 else points) for stratum in present]
+
+
+def best_focus(points: Points, spacing: float, cell: float) -> float:
+    """The width of the window in which a plane through the points best predicts each of them. Infinite if it is wide.
+
+    A wide one averages their noise away, and a narrow one follows the relief.
+    """
+    if points.size <= _FOCUS_NEIGHBOURS:
+        return math.inf
+    places = np.c_[points.x, points.y]
+    tested = np.lexsort((points.y, points.x))[:: points.size // 2000 + 1]
+    distance, near = KDTree(places).query(places[tested], range(2, _FOCUS_NEIGHBOURS + 2))
+    design = np.concatenate([np.ones((*near.shape, 1)), places[near] - places[tested, None]], axis=2)
+    rises, widths, misses = points.z[near] - points.z[tested, None], spacing * 2.0 ** np.arange(-1, 1.6, 0.5), []
+    for width in widths:
+        weighted = design.swapaxes(1, 2) * np.exp((distance[:, :1] ** 2 - distance**2) / (2 * width**2))[:, None]
+        normal = weighted @ design + np.diag([0, 1e-4, 1e-4]) * spacing**2
+        misses.append(np.square(np.linalg.solve(normal, weighted @ rises[..., None])[:, 0, 0]))
+    best = widths[np.minimum(misses, np.quantile(misses, 0.99)).mean(axis=1).argmin()]
+    return float(best) if best < min(widths[-1], cell / 4) else math.inf

@@ -1,4 +1,4 @@
-"""Holding points out of dense clusters in every region, to fit the covariance and to cross-validate it."""
+"""Holding points out of dense clusters all over a survey, to fit the covariance and to cross-validate it."""
 
 import math
 from dataclasses import dataclass
@@ -16,16 +16,13 @@ from demassim.gridding.half_cells import Condenser
 from demassim.gridding.trend import Trend
 from demassim.points.samples import Sample, choose_windows, read_windows
 from demassim.points.site import Site
-from demassim.points.store import Points, Spill
-from demassim.points.strata import spacing_of
+from demassim.points.store import Spill
 
-POOLED_REGIONS = 16  # so many share the points from which a stratum's typical ground is fitted
-_POOLED_POINTS = 4000  # held out of them together
-_REGION_POINTS = 400  # held out of each region at least, if it has them
-_REGION_SPACINGS = 64  # the least side of a region; it may double twice in a large survey
-_CLUSTER_SPACINGS = 24
+_HELD_OUT = 4000  # points of a stratum
+_CLUSTER_SPACINGS, _CLUSTERS = 44, 24
 _RIM_SPACINGS = 2.0  # points so near a cluster's rim lack neighbours that they really have
 _FOLDS = 10
+_MOST_CELLS = 4_000_000  # under one cluster
 
 
 class CrossValidation(NamedTuple):
@@ -57,15 +54,6 @@ class CrossValidation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Region:
-    """A square of the lattice, and the clusters in it from which `wanted` points are to be held out."""
-
-    window: Window
-    clusters: list[Window]
-    wanted: int
-
-
-@dataclass(frozen=True)
 class HoldingPlan:
     spill: Spill
     condenser: Condenser
@@ -74,50 +62,42 @@ class HoldingPlan:
     stratum: int
 
 
-def divide_into_regions(sample: Sample, own: BoolArray, spacing: float, site: Site) -> list[Region]:
-    """The regions that hold the sample's `own` points, which lie `spacing` apart."""
+def choose_clusters(sample: Sample, own: BoolArray, spacing: float, site: Site) -> list[Window]:
+    """Squares from which to hold out the sample's `own` points, which lie `spacing` apart. A small survey is one."""
     points, merged = sample.points.take(own), site.merged_spacing(spacing)
-    least = 2 ** math.ceil(math.log2(site.cells_in(_REGION_SPACINGS * max(merged, site.cell_size))))
-    for side in (least, 2 * least, 4 * least):
-        places = (points.y // (side * site.cell[1])) * 2**26 + points.x // (side * site.cell[0])
-        _, firsts, region = np.unique(places, return_index=True, return_inverse=True)
-        if firsts.size <= POOLED_REGIONS:
-            break
-    observations = np.bincount(region, sample.weight[own]) * (spacing / merged) ** 2
-    wanted = max(_REGION_POINTS, _POOLED_POINTS // firsts.size)
-    cluster_side = site.cells_in(_CLUSTER_SPACINGS * merged)
-    cluster_count = math.ceil(wanted * _FOLDS / (_CLUSTER_SPACINGS - 2 * _RIM_SPACINGS) ** 2)
-    regions, order = [], np.argsort(region, kind="stable")
-    for count, members in zip(observations, np.split(order, np.cumsum(np.bincount(region))[:-1]), strict=True):
-        row, column = points.y[members[0]] // (side * site.cell[1]), points.x[members[0]] // (side * site.cell[0])
-        window = Window(int(row) * side, int(column) * side, side, side)
-        is_small = count < 2 * wanted * _FOLDS
-        clusters = [window] if is_small else choose_windows(points.take(members), site, cluster_side, cluster_count)
-        regions.append(Region(window, clusters, wanted))
-    return regions
+    if sample.weight[own].sum() * (spacing / merged) ** 2 < _CLUSTERS * _CLUSTER_SPACINGS**2:
+        whole = site.window_around(points.x, points.y).grown(1)
+        if whole.height * whole.width < _MOST_CELLS:
+            return [whole]
+    return choose_windows(points, site, site.cells_in(_CLUSTER_SPACINGS * merged), _CLUSTERS)
 
 
-def hold_out(plan: HoldingPlan, region: Region) -> tuple[HeldOut, float]:
-    """A region's held-out points, and the spacing of its observations (NaN if it has too few)."""
-    condenser, site = plan.condenser, plan.condenser.site
-    points = read_windows(plan.spill, site, region.clusters, condenser.strata.files_of(plan.stratum))
-    inner = _away_from_rims(points, region, site, site.merged_spacing(condenser.strata.spacing[plan.stratum]))
-    points, shared = condenser.corrected(points)
+def hold_out(shared: tuple[HoldingPlan, int], cluster: Window) -> HeldOut:
+    """The held-out points of one of so many clusters."""
+    (plan, count), condenser, site = shared, shared[0].condenser, shared[0].condenser.site
+    points = read_windows(plan.spill, site, [cluster], condenser.strata.files_of(plan.stratum))
+    rim = site.cells_in(_RIM_SPACINGS * site.merged_spacing(condenser.strata.spacing[plan.stratum])) * (count > 1)
+    inner, wanted = site.within(cluster.grown(-rim), points.x, points.y), _HELD_OUT / count
+    points = condenser.corrected(points)
     clean = condenser.cleaned(points, plan.stratum)[0]
-    points, shared, inner = points.take(clean), shared[clean], inner[clean]
-    # Ranked by position: the file's order must not matter, nor a point be predicted from its own copy.
-    _, place = np.unique(points.x + 1j * points.y, return_inverse=True)
+    points = points.take(clean)
+    # Only the points near the cells' centres test what is asked of the rest.
+    inner = inner[clean] & (condenser.nearness(points, plan.stratum) > 0.3)
+    # Ranked by position: neither the file's order nor a turn must matter, nor a point be predicted from its own copy.
+    places = points.x + 1j * points.y
+    from_middle = np.abs(places - places.mean()).round(4) if places.size else places
+    _, place = np.unique(from_middle + 1j * (points.x + np.pi * points.y), return_inverse=True)
     if place.max(initial=0) < 4:
-        return _nothing_held(plan.neighbourhoods.size), math.nan
+        return _nothing_held(plan.neighbourhoods.size)
     ranks = np.random.default_rng(0).permutation(place.max() + 1)[place]
     # In a small survey, each tenth takes its turn.
-    folds = min(math.ceil(region.wanted * _FOLDS / (1.5 * max(inner.sum(), 1))), _FOLDS)
-    limit = 1.2 * region.wanted * _FOLDS / folds / max(inner.mean(), 0.01)
+    folds = min(math.ceil(wanted * _FOLDS / (1.5 * max(inner.sum(), 1))), _FOLDS)
+    limit = 1.2 * wanted * _FOLDS / folds / max(inner.mean(), 0.01)
     surfaces = plan.trend.surfaces(site.window_around(points.x, points.y).grown(1))
     parts = []
     for fold in range(folds):
         held = (ranks % _FOLDS == fold) & (ranks < limit) & inner
-        records = condenser.merged(points, shared, ~held, plan.stratum)
+        records = condenser.merged(points, ~held, plan.stratum)
         own = points.take(np.flatnonzero(held)[np.lexsort((points.x[held], points.y[held] // (8 * site.cell_size)))])
         neighbours = plan.neighbourhoods.of_points(records, own.x, own.y)
         own, neighbours = own.take(neighbours[:, 2] >= 0), neighbours[neighbours[:, 2] >= 0]
@@ -125,17 +105,7 @@ def hold_out(plan: HoldingPlan, region: Region) -> tuple[HeldOut, float]:
         observations, targets = surfaces.under(observations, Targets(own.x, own.y, NONE, neighbours))
         noise = np.square(own.noise, dtype=np.float64)
         parts.append(HeldOut(observations, share, targets, own.z, noise))
-    return joined(parts), spacing_of(records["x"], records["y"], site, share=0.85)
-
-
-def _away_from_rims(points: Points, region: Region, site: Site, spacing: float) -> BoolArray:
-    if region.clusters == [region.window]:
-        return np.ones(points.size, bool)
-    inner, rim = np.ones(points.size, bool), _RIM_SPACINGS * spacing
-    for place, cell in zip((points.x, points.y), site.cell, strict=True):
-        side = region.clusters[0].width * cell
-        inner &= np.abs(place % side - side / 2) < side / 2 - rim
-    return inner
+    return joined(parts)
 
 
 def _nothing_held(size: int) -> HeldOut:

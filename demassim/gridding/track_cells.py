@@ -6,15 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
 from demassim.gridding.track_kriging import (
     DEPTH,
     DRY,
+    GRADED,
     HEIGHT,
     MESH_RATIO,
     RISE,
+    ROUGH,
     USUAL_DEPTH,
     Frame,
     Interpolated,
@@ -25,11 +28,12 @@ from demassim.gridding.track_kriging import (
 from demassim.gridding.water import SHORE_MARGIN, shore_distance, water_at
 from demassim.points.site import Site
 from demassim.points.store import Records, Spill
-from demassim.points.tracks import Layout
+from demassim.points.tracks import Layout, averaged
 
 _WIDTHS = np.geomspace(0.02, 1.5, 30)  # of the soundings' greatest distance from the shore
 _POWERS = (1.0, 1.5, 2.0, 3.0)
 _FRINGE = 0.2  # of the lines' spacing: a bend whose radius is that spacing bulges by an eighth
+_STRETCHES, _NEAR = 6, 32  # to a spacing; and so many of them reach the lines on both sides
 _SHORE_CELLS = 64  # further out, the shore says nothing of the depth
 
 
@@ -66,43 +70,58 @@ class Profile(NamedTuple):
 class Relief:
     """Further from the shore than the soundings were, the bed `deepens` by a share of what its `profile` suggests.
 
-    Land is the old model plus the lines' rise above it, which `fades` with the looseness. With `fades` None, it is
-    the lines' own heights.
+    Land is the old model plus the lines' rise above it. Where the lines show that the model's relief is gone, or was
+    never true, it is left out between them too, if `graded`. The error grows with the scatter nearby, beyond the
+    `least_rough` variance in m².
     """
 
     profile: Profile = field(default_factory=Profile)
     deepens: float = 0.0
-    fades: float | None = 0.0
+    graded: float = 0.0
+    least_rough: float = 1.0
 
     @staticmethod
     def of(height: FloatArray, under: Under) -> "Relief":
         wet = under.shore > 0
         return Relief(Profile.fitted(under.shore[wet], (under.model - height)[wet]))
 
-    def values(self, height: FloatArray, under: Under) -> FloatArray:
+    def values(self, places: FloatArray, height: FloatArray, under: Under, spacing: float) -> FloatArray:
         """A sounding says nothing of the land, nor a point on land of the depth."""
         rise, wet = height - under.model, under.shore > 0
         dry = ~wet & np.isfinite(rise)
-        return np.c_[np.where(wet, -rise, 0), self.profile.at(under.shore), np.where(dry, rise, 0), height, dry]
+        own = np.where(wet, -rise, 0), self.profile.at(under.shore), np.where(dry, rise, 0), height, dry
+        local = np.zeros((height.size, 2))
+        for kind in filter(np.any, (wet, dry, ~wet & ~dry)):
+            local[kind] = _graded_and_rough(places[kind], height[kind], np.nan_to_num(under.model[kind]), spacing)
+        return np.column_stack([*own, local])
 
-    def heights(self, values: FloatArray, looseness: FloatArray, under: Under) -> FloatArray:
+    def heights(self, values: FloatArray, under: Under) -> FloatArray:
         usual, of_lines = self.profile.at(under.shore), np.maximum(values[:, USUAL_DEPTH], 0)
         # Nearer the shore than the soundings were, the bed rises to meet it.
         depth = values[:, DEPTH] * np.minimum((usual + 1e-6) / (of_lines + 1e-6), 1)
         depth += self.deepens * np.maximum(usual - of_lines, 0)
-        land = values[:, HEIGHT]
-        if self.fades is not None:
-            land = np.where(
-                np.isnan(under.model), land, under.model + values[:, RISE] * np.exp(-self.fades * looseness)
-            )
+        # Beside water, the lines' own heights would drag the land down to the bed.
+        graded = np.clip(self.graded * values[:, GRADED], 0, 1) * np.clip(10 * values[:, DRY] - 9, 0, 1)
+        land = under.model + values[:, RISE]
+        land = np.where(np.isnan(land), values[:, HEIGHT], land + graded * (values[:, HEIGHT] - land))
         return np.where(under.shore > 0, under.model - depth, land)
 
-    def share_of_error(self, looseness: FloatArray, under: Under) -> FloatArray:
-        """Of that at the held-out lines. Where the rise has faded, the error is the old model's, and grows no more."""
-        if not self.fades:
-            return looseness
-        faded = np.expm1(-2 * self.fades * looseness) / np.expm1(-2 * self.fades)
-        return np.where((under.shore > 0) | np.isnan(under.model), looseness, faded)
+    def share_of_error(self, values: FloatArray, looseness: FloatArray) -> FloatArray:
+        return looseness * (1 + np.maximum(values[:, ROUGH], 0) / self.least_rough)
+
+
+def _graded_and_rough(places: FloatArray, height: FloatArray, model: FloatArray, spacing: float) -> FloatArray:
+    """Around each place, about a plane: the share of the model's relief that the lines lack, and the variance left."""
+    means = averaged(places, np.c_[places, np.ones(height.size), model, height - model], spacing / _STRETCHES)
+    tree = KDTree(means[:, :2])
+    distance, near = tree.query(means[:, :2], [*range(1, min(_NEAR, len(means)) + 1)])
+    weights = np.exp(-np.square(distance / spacing) / 2)
+    rows = means[near] - means[:, None] * [1, 1, 0, 1, 1]
+    sums = np.swapaxes(rows * weights[..., None], 1, 2) @ rows / weights.sum(axis=1)[:, None, None]
+    planes = np.linalg.solve(sums[:, :3, :3] + 1e-6 * np.eye(3), sums[:, :3, 3:])
+    (relief, both), (_, rise) = np.moveaxis(sums[:, 3:, 3:] - sums[:, 3:, :3] @ planes, 0, 2)
+    graded = np.clip(-both / (relief + 1e-8), 0, 1)
+    return np.c_[graded, rise + 2 * graded * both + graded**2 * relief][tree.query(places)[1]]
 
 
 @dataclass(frozen=True)
@@ -154,16 +173,16 @@ class Lines:
 
         old, core = site.heights(wide), tile.within(wide)
         shore = shore_distance(old, site.cell, self.shore_reach)
-        wanted = np.flatnonzero(self._within_reach(places, shore > 0, wide)[core])
+        wanted = np.flatnonzero(self._within_reach(places, (shore > 0) & site.shows_water, wide)[core])
         under = Under(old[core].ravel()[wanted], shore[core].ravel()[wanted] * self.soundings)
-        values = self.relief.values(records["z"].astype(np.float64), self.under(places))
+        values = self.relief.values(places, records["z"].astype(np.float64), self.under(places), self.spacing)
         found, looseness = self.interpolate(places, values, np.column_stack(site.centres(tile))[wanted])
         wet, void = under.shore > 0, np.isnan(under.model)
         # Soundings leave the land beside them alone.
         covered = wet | void | (found[:, DRY] > 0.5) | (not self.soundings)
-        height[wanted] = np.where(covered, self.relief.heights(found, looseness, under), np.nan)
+        height[wanted] = np.where(covered, self.relief.heights(found, under), np.nan)
         held_out = np.where(wet, self.bed, np.where(void, max(self.bed, self.land), self.land))
-        variance[wanted] = held_out * self.relief.share_of_error(looseness, under)
+        variance[wanted] = held_out * self.relief.share_of_error(found, looseness)
         return records, height, variance
 
     def _within_reach(self, places: FloatArray, water: BoolArray, window: Window) -> BoolArray:

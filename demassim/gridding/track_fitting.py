@@ -12,13 +12,14 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.gridding.channels import Channel, through_sections
 from demassim.gridding.held_out import CrossValidation
 from demassim.gridding.track_cells import Lines, Relief, Under
-from demassim.gridding.track_kriging import HEIGHT, Frame, Interpolated, Rivers, on_the_map, typical_side
+from demassim.gridding.track_kriging import HEIGHT, ROUGH, Frame, Interpolated, Rivers, on_the_map, typical_side
 from demassim.points.store import Spill
 from demassim.points.tracks import Layout, line_numbers, thinned
 
 _RATIOS = (1.0, 3.0, 8.0, 20.0)
 _SHARES = (0.0, 0.5, 1.0)
-_FADES = (20.0, 3.0, 1.0, 0.0)
+_GRADED = (0.0, 1.0, 1000.0)  # times what the lines nearby show: none of the model's relief is left out, that, or all
+_LEAST_ROUGH = (0.03, 0.1, 0.3, 1.0, 10.0)  # of the mean
 _SIZED = 20_000  # points from which the lines' spacing in a river's coordinates is measured
 _RIVER_WIDTHS = 4.0  # of the points' median distance from it, which is a quarter of a river's breadth
 _FOLDS, _SITES = 4, 60  # and so many places are held out in each fold
@@ -39,6 +40,7 @@ class _Trial(NamedTuple):
     errors: FloatArray
     unaided: FloatArray
     looseness: FloatArray
+    values: FloatArray
 
 
 class _HeldLines:
@@ -51,17 +53,21 @@ class _HeldLines:
         self._places, height = np.c_[records["x"], records["y"]], records["z"].astype(np.float64)
         under = lines.under(self._places)
         self.relief = Relief.of(height, under)
-        self._values = self.relief.values(height, under)
+        self._values = self.relief.values(self._places, height, under, lines.spacing)
         folds = (_fold(self._places, own, lines.spacing) for own in sites)
         self.folds = [fold for fold in folds if fold.kept.size > 2 and fold.tested.size]
+        self._kept_values = [
+            self.relief.values(self._places[kept], height[kept], Under(*(each[kept] for each in under)), lines.spacing)
+            for kept, _ in self.folds
+        ]
         tested = np.concatenate([np.empty(0, np.int64), *(fold.tested for fold in self.folds)])
         self.truth, self.under = height[tested], Under(under.model[tested], under.shore[tested])
         self._reach = lines.reach._replace(gap=lines.reach.gap + lines.spacing)
 
     def predicted(self, frame: Frame, rivers: Rivers | None = None) -> Interpolated:
         parts = []
-        for kept, tested in self.folds:
-            data = self._places[kept], self._values[kept], self._places[tested], frame, self._reach
+        for (kept, tested), values in zip(self.folds, self._kept_values, strict=True):
+            data = self._places[kept], values, self._places[tested], frame, self._reach
             parts.append(rivers.interpolate(*data)[0] if rivers else on_the_map(*data))
         return Interpolated._make(map(np.concatenate, zip(*parts, strict=True)))
 
@@ -69,22 +75,22 @@ class _HeldLines:
         """The mean variance between the lines as they lie, over that across the double gap where one is held out."""
         tested = self._places[np.concatenate([fold.tested for fold in self.folds])]
         targets = tested + np.random.default_rng(0).uniform(-lines.spacing, lines.spacing, tested.shape) / 2
-        shares = lines.relief.share_of_error(lines.interpolate(self._places, self._values, targets)[1], self.under)
+        shares = lines.relief.share_of_error(*lines.interpolate(self._places, self._values, targets))
         return float(np.nanmean(shares)) if np.isfinite(shares).any() else 1.0
 
     def best_trial(self, found: Interpolated, frame: Frame) -> _Trial:
         unit = float(np.nanmean(found.looseness)) + 1e-9
         looseness = found.looseness / unit
-        # Beside water, the lines' own heights would drag the land down to the bed.
-        fades = _FADES if (self.under.shore > 0).any() else (*_FADES, None)
         trials = []
-        for kriged, deepens, fading in itertools.product(_SHARES, _SHARES, fades):
-            relief = replace(self.relief, deepens=deepens, fades=fading)
+        for kriged, deepens, graded in itertools.product(_SHARES, _SHARES, _GRADED):
+            relief = replace(self.relief, deepens=deepens, graded=graded)
             errors, unaided = (
-                each.heights(found.mixed(kriged), looseness, self.under) - self.truth
+                each.heights(found.mixed(kriged), self.under) - self.truth
                 for each in (relief, replace(relief, deepens=0.0))
             )
-            trials.append(_Trial(frame._replace(kriged=kriged, unit=unit), relief, errors, unaided, looseness))
+            trials.append(
+                _Trial(frame._replace(kriged=kriged, unit=unit), relief, errors, unaided, looseness, found.linear)
+            )
         return min(trials, key=lambda trial: float(np.nanmean(np.square(trial.errors))))
 
 
@@ -109,12 +115,19 @@ def fit_lines(
             best, lines = along, replace(lines, rivers=rivers, along=along.frame, on_map=stand_in)
 
     known, wet = np.isfinite(best.errors + plain.errors), held.under.shore > 0
-    shares = best.relief.share_of_error(best.looseness, held.under)
     # The usual depths were fitted with the held-out lines in view, so only half of what they gain is believed.
     squares = (np.square(best.errors) + np.square(best.unaided)) / 2
+
+    def surprise(relief: Relief) -> float:
+        shares = relief.share_of_error(best.values, best.looseness + 0.01)[known]
+        return float(np.log(np.mean(squares[known] / shares) + 1e-12) + np.log(shares).mean())
+
+    rough = float(best.values[known, ROUGH].mean()) + 1e-8
+    relief = min((replace(best.relief, least_rough=share * rough) for share in _LEAST_ROUGH), key=surprise)
+    shares = relief.share_of_error(best.values, best.looseness)
     bed, land = (_variance(squares, shares, known & own if (known & own).any() else known) for own in (wet, ~wet))
     tin_errors, sigmas = on_map.linear[:, HEIGHT] - held.truth, np.sqrt(np.where(wet, bed, land) * shares)
-    lines = replace(lines, relief=best.relief, bed=bed, land=land)
+    lines = replace(lines, relief=relief, bed=bed, land=land)
     scale = min(math.sqrt(held.usual_share(lines) / shares[known].mean()), 1.0)
     scaled = (scale * each[known] for each in (best.errors, tin_errors, sigmas, np.ones(known.size)))
     return lines, CrossValidation._make(scaled)
@@ -165,7 +178,10 @@ def _fold(places: FloatArray, sites: FloatArray, spacing: float) -> _Fold:
 
 
 def _variance(squares: FloatArray, shares: FloatArray, which: BoolArray) -> float:
-    return float(squares[which].sum() / (shares[which].sum() + 1e-12))
+    """Between the scale that suits the largest errors and the one that suits most places, but covering 95%."""
+    squares, shares = squares[which], shares[which] + 0.01
+    scale = math.sqrt(squares.sum() / shares.sum() * np.mean(squares / shares))
+    return max(scale, float(np.quantile(squares / shares, 0.95)) / 1.96**2)
 
 
 def _rivers(centrelines: list[FloatArray], sample: FloatArray, layout: Layout, fringe: float) -> Rivers | None:

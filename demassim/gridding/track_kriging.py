@@ -21,7 +21,7 @@ _FRINGE_STEPS = 64
 _AT_ONCE = 4096
 _RIVER_EDGE = 0.75  # of its reach: from here outwards a river gives way to the map
 _ROUNDING = 0.1  # m: of the crease where two beds cross
-DEPTH, USUAL_DEPTH, RISE, HEIGHT, DRY = range(5)
+DEPTH, USUAL_DEPTH, RISE, HEIGHT, DRY, GRADED, ROUGH = range(7)
 
 
 class Reach(NamedTuple):

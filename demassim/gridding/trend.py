@@ -19,13 +19,16 @@ _POINTS_AT_ONCE = 65_536  # their positions then stay in the cache from one surf
 _WIDEST_LOW_PASS = 40.0  # cells: it bounds the halo that a tile reads
 
 
-def bcf_trend(site: Site, window: Window, cmax: float, taps: FloatArray | None = None) -> FloatArray:
-    """The old model's BCF trend on a window, as the whole model would give it, then smoothed with `taps`."""
+def bcf_trend(
+    site: Site, window: Window, cmax: float, taps: FloatArray | None = None, within: Window | None = None
+) -> FloatArray:
+    """The BCF trend on a window, as the whole model or the part `within` some bounds gives it, smoothed with `taps`."""
+    bounds = site.window.intersection(within or site.window)
     trend = np.full(window.shape, np.nan)
-    inside = window.intersection(site.grid.window)
+    inside = window.intersection(bounds)
     if not inside.is_empty:
-        wide = inside.grown(0 if taps is None else taps.size // 2).intersection(site.grid.window)
-        wider = wide.grown(BCF_REACH).intersection(site.grid.window)
+        wide = inside.grown(0 if taps is None else taps.size // 2).intersection(bounds)
+        wider = wide.grown(BCF_REACH).intersection(bounds)
         filtered = bcf(site.heights(wider), cmax)[wide.within(wider)]
         trend[inside.within(window)] = (filtered if taps is None else smooth(filtered, taps))[inside.within(wide)]
     return trend
@@ -61,9 +64,6 @@ class TrendSurfaces:
             targets._replace(trend=target_trend, detail=self.heights.take(cells) - target_trend),
         )
 
-    def model_at(self, x: FloatArray, y: FloatArray) -> FloatArray:
-        return self.model.at(*self.site.cells_within(self.window, x, y))
-
     def _at(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
         trend, detail = np.empty(x.size), np.empty(x.size)
         for part in (slice(first, first + _POINTS_AT_ONCE) for first in range(0, x.size, _POINTS_AT_ONCE)):
@@ -77,6 +77,7 @@ class TrendSurfaces:
 class Trend:
     """For points `spacing` metres apart. One that is not `used` is NaN, and kriging fits a free tilt instead.
 
+    Only the model within `bounds` around the survey is filtered, so that cropping it further off changes nothing.
     The part that is `known` has been filtered already.
     """
 
@@ -85,11 +86,12 @@ class Trend:
     spacing: float
     breaklines: Breaklines
     used: bool
+    bounds: Window
     known: tuple[Window, FloatArray] | None = None
 
-    def prepared(self, surveyed: Window) -> "Trend":
-        """The filter reaches a hundred cells, so it is far quicker on a survey as a whole than region by region."""
-        window = surveyed.grown(2 * SPLINE_REACH)
+    def prepared(self) -> "Trend":
+        """The filter reaches a hundred cells, so it is far quicker on a survey as a whole than tile by tile."""
+        window = self.bounds.grown(2 * SPLINE_REACH)
         if not self.used or window.height * window.width > _MOST_KNOWN_CELLS:
             return self
         return replace(self, known=(window, self._smooth(window)))
@@ -105,7 +107,7 @@ class Trend:
             return self.known[1][window.within(self.known[0])].copy()
         # BCF has steps where its level changes, and the points could not take out steps finer than themselves.
         taps = gaussian_taps(min(2 * max(self.spacing / self.site.cell_size, 1.0), _WIDEST_LOW_PASS))
-        trend = bcf_trend(self.site, window, self.cmax, taps)
+        trend = bcf_trend(self.site, window, self.cmax, taps, self.bounds)
         if len(self.breaklines.segments):
             # Smoothing has smeared the old model across the lines, so there is no trend beside them.
             wide = window.grown(taps.size // 2)

@@ -11,6 +11,7 @@ from demassim.points.site import Site
 from demassim.surface.smoothing import dilate, erode, gaussian_taps, smooth
 
 _LEVEL = 0.001  # m between neighbouring cells: land is never so even, and a flattened river falls no faster
+_LEAST_TERRACE = 0.09  # m: finer rounding leaves few level cells
 WATER_REACH = 3
 _SHORE_TAPS = gaussian_taps(0.8)
 SHORE_MARGIN = WATER_REACH + _SHORE_TAPS.size  # cells that bear on a distance from the shore, beyond its reach
@@ -39,6 +40,20 @@ def level_water(heights: FloatArray) -> BoolArray:
         beside = np.array([wet[rows + i, columns + j] for i in range(3) for j in range(3)])
         water[rows, columns] = (np.abs(beside - heights[rows, columns]) <= 2 * _LEVEL).any(axis=0)
     return water
+
+
+def are_terraces(levels: FloatArray) -> bool:
+    """Whether these heights of level cells are a flight of equal steps, as those of a model in whole metres are."""
+    heights, counts = np.unique(levels[np.isfinite(levels)], return_counts=True)
+    steps = np.diff(heights)
+    if (
+        steps.size < 2 - (heights % 1 == 0).all()
+        or steps.size == 0
+        or steps.min() < _LEAST_TERRACE
+        or counts.max() > 0.9 * counts.sum()
+    ):
+        return False
+    return bool(np.allclose(steps / steps.min(), np.rint(steps / steps.min()), atol=0.01))
 
 
 def shore_distance(heights: FloatArray, cell: tuple[float, float], reach: float) -> FloatArray:
@@ -83,7 +98,9 @@ def water_at(site: Site, x: FloatArray, y: FloatArray, reach: float) -> tuple[Fl
 
 def water_over(site: Site, x: FloatArray, y: FloatArray) -> FloatArray:
     """The height of the water at positions anywhere, or NaN on land."""
-    levels = np.empty(x.size)
+    levels = np.full(x.size, np.nan)
+    if not site.shows_water:
+        return levels
     for own, window, cells in by_block(site, x, y, WATER_HALO):
         levels[own] = water_in_cells(site.heights(window), *cells)
     return levels

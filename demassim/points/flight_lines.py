@@ -43,6 +43,7 @@ def find_parts(points: Points, whole: BoolArray, origin: IntArray) -> PartIndex:
     codes = keys[order[firsts]]
     for code, members in zip(codes.tolist(), np.split(order, firsts[1:]), strict=True):
         times = np.unique(points.time[members][np.isfinite(points.time[members])] if code < SOURCE_IDS else [])
+        times = times[times != 0]  # it is not set, and marks no line of its own
         gaps = np.diff(times)
         turns = np.flatnonzero(gaps > max(_TURN_SECONDS, 100 * np.median(gaps))).tolist() if gaps.size else []
         if len(turns) > _MAX_LINES_PER_SOURCE:
@@ -65,8 +66,8 @@ def _part_numbers(index: PartIndex, source: IntArray, file: IntArray, time: Floa
     return parts
 
 
-def track_axes(x: FloatArray, y: FloatArray, time: FloatArray, time_variance: FloatArray) -> tuple[FloatArray, bool]:
-    """Two rows that take (x, y, time) to metres along and across the line of these patches, and whether it has a track.
+def track_axes(x: FloatArray, y: FloatArray, time: FloatArray) -> tuple[FloatArray, bool]:
+    """Two rows that take (x, y, time) to metres along and across the line of these points, and whether it has a track.
 
     Time gives the direction of flight, and follows a line that bends. Where it is constant, missing or
     unrelated to position, the principal axis stands in, if the line is long enough to have one.
@@ -74,7 +75,7 @@ def track_axes(x: FloatArray, y: FloatArray, time: FloatArray, time_variance: Fl
     positions = np.column_stack([x - x.mean(), y - y.mean()])
     spreads, directions = np.linalg.eigh(positions.T @ positions)
     direction, has_track = directions[:, 1], bool(spreads[1] > _LEAST_ELONGATION**2 * spreads[0])
-    if x.size >= 8 and np.isfinite(time).all() and time.var() > 20 * np.mean(time_variance) + 1e-9:
+    if x.size >= 8 and np.isfinite(time).all() and np.sum(time == 0) < 2 and time.var() > 1e-9:
         elapsed = time - time.mean()
         gradient = np.linalg.lstsq(positions, elapsed, rcond=1e-6)[0]
         if (elapsed - positions @ gradient).var() < 0.02 * elapsed.var():

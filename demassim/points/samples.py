@@ -15,7 +15,7 @@ from demassim.points.site import Site
 from demassim.points.store import MAX_FILES, POINT, Bucket, Points, Records, Spill, joined, unpack
 
 _SMALL_SURVEY_POINTS = 120_000  # a small survey is sampled more densely, since that costs little
-_POINTS_PER_M2 = 0.02  # a dozen in each patch that a large adjustment uses
+_POINTS_PER_M2, _MOST_POINTS = 0.02, 400_000  # a large one by area, up to a number that bounds the fit's memory
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def _sample_buckets(
     shared: tuple[Spill, Site, Callable[[Points], Points] | None], buckets: list[Bucket]
 ) -> list[tuple[Points, FloatArray, FloatArray, FloatArray]]:
     spill, site, move = shared
-    by_area = _POINTS_PER_M2 * (spill.bucket_cells * site.cell_size) ** 2
+    by_area = min(_POINTS_PER_M2 * (spill.bucket_cells * site.cell_size) ** 2, _MOST_POINTS / len(spill.counts))
     limit = math.ceil(max(_SMALL_SURVEY_POINTS / len(spill.counts), by_area))
     parts = []
     for bucket in buckets:
@@ -85,7 +85,9 @@ def _chosen(pieces: list[Records], limit: int) -> tuple[Records, FloatArray, Flo
     chosen, dice, taken = np.empty(size, POINT), np.empty(size), 0
     for records in pieces:
         taken += _throw_dice(records, crowding, chosen[taken:], dice[taken:])
-    return chosen[:taken], dice[:taken].copy(), crowding[chosen["file"][:taken]]
+    # In the order of their dice, so that every later choice among them is one by position too.
+    order = np.argsort(dice[:taken], kind="stable")
+    return chosen[order], dice[order], crowding[chosen["file"][order]]
 
 
 @bare_kernel

@@ -1,7 +1,8 @@
 """The ground being updated: the result's lattice of cells, and the old model on it.
 
 Every stage works in one frame: x is the column times the cell's ground width, and y the row times its ground
-height, in metres from the old model's corner. The lattice runs on beyond the model in all directions.
+height, in metres. The lattice has the result's cells, but is numbered from a fixed place in the world. So blocks and
+samples fall on the same ground however the model was cropped.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 MAX_CELLS = 10**12
 SPLINE_REACH = 8  # cells that bear on the old model's height at a point, where it is continued into a void
+_ANCHOR = 2**16  # cells between the places from which a lattice can be numbered
 _MAX_SHEAR = 0.05
 _MOST_HELD_CELLS = 4_000_000
 
@@ -32,7 +34,8 @@ _MOST_HELD_CELLS = 4_000_000
 class Site:
     """`to_ground` takes steps in the frame to metres (east, north). `model_cell` is the old model's own.
 
-    `held` is a part of the old model that has been read already.
+    `grid` is the result's own, and covers the lattice's `window`. Unless the model `shows_water`, its level
+    cells are only the steps of rounded heights. `held` is a part of the old model that has been read already.
     """
 
     model: Raster
@@ -40,6 +43,9 @@ class Site:
     cell: tuple[float, float]
     to_ground: FloatArray
     model_cell: float
+    lattice: Grid
+    window: Window
+    shows_water: bool = True
     held: tuple[Window, FloatArray] | None = field(default=None, compare=False, repr=False)
 
     @classmethod
@@ -57,7 +63,22 @@ class Site:
         cell = np.linalg.norm(matrix, axis=0)
         if abs(matrix[:, 0] @ matrix[:, 1]) > _MAX_SHEAR * cell.prod():
             raise InputError(f"{model.path}: its cells are sheared on the ground. Warp it to a local CRS first.")
-        return cls(model, grid, (float(cell[0]), float(cell[1])), matrix / cell, float(max(cell / steps)))
+        # The world's own origin, in cells from the grid's corner.
+        column, row = (math.floor(1e-3 - each) % _ANCHOR for each in ~grid.transform @ (0, 0))
+        lattice, window = (
+            grid.part(Window(-row, -column, height + row, width + column)),
+            Window(row, column, height, width),
+        )
+        return cls(
+            model, grid, (float(cell[0]), float(cell[1])), matrix / cell, float(max(cell / steps)), lattice, window
+        )
+
+    def in_grid(self, window: Window) -> Window:
+        """A window of the lattice, in the result's own cells."""
+        return window.moved(-self.window.row, -self.window.column)
+
+    def in_lattice(self, window: Window) -> Window:
+        return window.moved(self.window.row, self.window.column)
 
     @property
     def cell_size(self) -> float:
@@ -73,7 +94,7 @@ class Site:
 
     def holding(self, window: Window) -> Site:
         """The same site, but with a window that every stage will ask for read only once, unless it is large."""
-        window = window.intersection(self.grid.window)
+        window = window.intersection(self.window)
         if window.is_empty or window.height * window.width > _MOST_HELD_CELLS:
             return self
         try:
@@ -83,7 +104,7 @@ class Site:
 
     def heights(self, window: Window) -> FloatArray:
         """The old model in metres; NaN in voids and beyond it."""
-        inside = window.intersection(self.grid.window)
+        inside = window.intersection(self.window)
         if self.held and not inside.is_empty and self.held[0].intersection(inside) == inside:
             own = self.held[1][inside.within(self.held[0])]
             if inside == window:
@@ -91,6 +112,7 @@ class Site:
             heights = np.full(window.shape, np.nan)
             heights[inside.within(window)] = own
             return heights
+        window = self.in_grid(window)
         if self.model.whole_cell_shift(self.grid, self.model.crs) is not None:
             return self.model.read_onto(self.grid, self.model.crs, window)
         return self.model.evaluate(*self.model.grid.to_cells(*self.grid.centres(window)), _bilinear_to_the_edge, 1)
@@ -127,13 +149,14 @@ class Site:
 
     def from_world(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
         column, row = self.grid.to_cells(x, y)
-        return column * self.cell[0], row * self.cell[1]
+        return (column + self.window.column) * self.cell[0], (row + self.window.row) * self.cell[1]
 
     def to_world(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return self.grid.to_world(x / self.cell[0], y / self.cell[1])
+        return self.grid.to_world(x / self.cell[0] - self.window.column, y / self.cell[1] - self.window.row)
 
     def cell_areas(self, window: Window) -> FloatArray:
         """Ground areas in m², broadcastable to the window."""
+        window = self.in_grid(window)
         if self.grid is self.model.grid:
             return self.model.cell_areas(window)
         rows = np.arange(window.row, window.end_row) + 0.5

@@ -91,11 +91,6 @@ def _files_of_lines(
     return lined & (layout is not None), layout
 
 
-def spacing_of(x: FloatArray, y: FloatArray, site: Site, share: float = 0.95) -> float:
-    """That of distinct points, or NaN. Triangles larger than `share` of all span gaps, and do not count in full."""
-    return _spacing(*_triangles(x, y, site), share)
-
-
 def _texture(shared: tuple[Spill, Site, Points, IntArray, list[IntArray], int], group: int) -> FloatArray:
     """The spacing and the scatter of a group of files, in metres, from clusters at a few places, or NaN."""
     spill, site, sample, group_of_file, members, places = shared
@@ -119,9 +114,10 @@ def _doubled_areas(mesh: Mesh, corners: IntArray) -> FloatArray:
     return east[:, 0] * north[:, 1] - east[:, 1] * north[:, 0]
 
 
-def _spacing(mesh: Mesh, triangles: IntArray, share: float = 0.95) -> float:
+def _spacing(mesh: Mesh, triangles: IntArray) -> float:
+    """The largest twentieth of the triangles span gaps, and do not count in full."""
     areas = _doubled_areas(mesh, mesh.corners[triangles])
-    return math.sqrt(np.minimum(areas, np.quantile(areas, share)).mean()) if areas.size else math.nan
+    return math.sqrt(np.minimum(areas, np.quantile(areas, 0.95)).mean()) if areas.size else math.nan
 
 
 def _scatter(mesh: Mesh, triangles: IntArray, z: FloatArray) -> float:

@@ -71,7 +71,7 @@ def _warps(report: Report) -> Assumption:
     basis = "inferred" if drift["mode"] == "auto" else "given"
     if not drift["applied"]:
         effect = "Any drift, tilt or dome in the survey is in the result."
-        if basis == "inferred" and not TRAITS[drift["sensor"]].usual_offset:
+        if basis == "inferred" and not TRAITS[drift["sensor"]].is_flown:
             return Assumption("warps", "assumed", "Such a survey has none.", effect, ["--sensor"])
         return Assumption("warps", basis, "No height was taken off.", effect, ["--drift drape"])
     count, part = drift["strip_count"], "flight line" if drift["sensor"] == "lidar" else "file"

@@ -12,6 +12,7 @@ LEVEL_SOURCES = {
     "none": "nothing",
 }
 _LISTED_LEVELS = 5
+_NOTICEABLE = 0.02  # m between two levels
 
 
 def summarise_update(report: dict[str, Any]) -> list[str]:
@@ -77,6 +78,8 @@ def _sensors(report: dict[str, Any]) -> str:
 
 def _drift(report: dict[str, Any]) -> str:
     drift, settings = report["drift"], report["settings"]
+    if drift["applied"] and drift["max_removed_m"] < _NOTICEABLE and not report["control"]:
+        return f"The survey's heights needed little correction: {drift['max_removed_m']:.2f} m at most."
     if drift["applied"]:
         count, is_lidar = drift["strip_count"], drift["sensor"] == "lidar"
         parts = f"{count} {'flight line' if is_lidar else 'file'}{'s' * (count != 1)}"
@@ -93,7 +96,7 @@ def _drift(report: dict[str, Any]) -> str:
     why = drift["declined"] or "it shows no clear offset, tilt or drift"
     if drift["mode"] == "off" or settings["trust"] == "survey":
         why = "--drift is off" if drift["mode"] == "off" else "its level is trusted"
-    elif not TRAITS[drift["sensor"]].usual_offset and not report["control"] and settings["trust"] == "auto":
+    elif not TRAITS[drift["sensor"]].is_flown and not report["control"] and settings["trust"] == "auto":
         why = "such a survey does not drift or tilt"
     known = drift["offset_m"] is not None and drift["has_stable_ground"]
     offset = f" On unchanged ground it lies {drift['offset_m']:+z.2f} m from the model." if known else ""
@@ -150,11 +153,17 @@ def _cells(report: dict[str, Any]) -> str:
 
 
 def _all_change(report: dict[str, Any]) -> str:
-    change, offset = report["change"]["all"], report["drift"]["offset_kept_m"]
-    of_offset = f" Of that, {offset * change['area_m2']:+,.0f} m³ comes from an offset that unchanged ground shows too."
+    change = report["change"]["all"]
+    delivered, levelled = change["net_as_delivered_m3"], change["net_at_model_level_m3"]
+    both_ways = (
+        f" An even layer and an offset look alike: the net is {delivered:+z,.0f} m³ as the survey was delivered, "
+        f"and {levelled:+z,.0f} m³ at the old model's level."
+    )
     return (
         f"Over all surveyed cells: cut {change['cut_m3']:,.0f} m³, fill {change['fill_m3']:,.0f} m³, "
-        f"net {change['net_m3']:+,.0f} ± {change['net_sigma_m3']:,.0f} m³.{of_offset if offset else ''}"
+        f"net {change['net_m3']:+z,.0f} ± {change['net_sigma_m3']:,.0f} m³."
+        + both_ways
+        * (abs(delivered - levelled) > _NOTICEABLE * change["area_m2"])
     )
 
 
@@ -169,10 +178,10 @@ def _change(change: dict[str, Any]) -> str:
 
 
 def _water_surface(water: dict[str, Any]) -> str:
-    if not water["kept_cells"] + water["filled_cells"]:
+    if not water["kept_cells"] + (taken := water["filled_cells"] + water["stranded_cells"]):
         return ""
-    filled = f", and {water['filled_cells']:,} voids took its level" if water["filled_cells"] else ""
-    return f"Under the survey's water, {water['kept_cells']:,} cells kept their old heights{filled}."
+    took = f", and {taken:,} that were voids or stood above it took its level" if taken else ""
+    return f"Under the survey's water, {water['kept_cells']:,} cells kept their old heights{took}."
 
 
 def _water_levels(bodies: list[dict[str, Any]]) -> str:

@@ -40,7 +40,8 @@ def draw_maps(maps: Maps, largest: list[dict[str, Any]]) -> UpdateMaps:
     exaggeration = relief_exaggeration(maps.height, frame)
     of_change, of_sigma = change_classes(change), sigma_classes(maps.sigma)
     x, y = maps.site.from_world(np.array([area["x"] for area in largest]), np.array([area["y"] for area in largest]))
-    x, y = x - maps.window.column * maps.site.cell[0], y - maps.window.row * maps.site.cell[1]
+    corner = maps.site.in_lattice(maps.window)
+    x, y = x - corner.column * maps.site.cell[0], y - corner.row * maps.site.cell[1]
     return UpdateMaps(
         frame=frame,
         before=hillshade(maps.old, frame, exaggeration),

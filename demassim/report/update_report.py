@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from demassim.assimilate.areas import ChangedArea, total_volume
+from demassim.assimilate.areas import ChangedArea, Sums, total_volume
 from demassim.geostat.covariance import Hirvonen
 from demassim.geostat.empirical import EmpiricalCovariance
+from demassim.geostat.error_mixture import ErrorMixture
 from demassim.geostat.predictor import MIN_NUGGET
 from demassim.points.site import Site
 from demassim.update.pipeline import Study
@@ -70,8 +71,8 @@ def describe_covariance(study: Study) -> dict[str, Any]:
         "model_along_grid": statistics and describe_empirical(statistics.model_grid),
         "prediction": {
             "terms": [_hirvonen(term) for term in (covariance.short, covariance.long) if term.variance > 0],
-            "nugget_m2": max(float(predictor.scatter(stated, predictor.typical.nugget)[0] - stated[0]), MIN_NUGGET),
-            "detail_share": float(predictor.typical.detail_share[0]),
+            "nugget_m2": max(float(predictor.scatter(stated)[0] - stated[0]), MIN_NUGGET),
+            "detail_share": predictor.detail_share,
             "anisotropy": axes if covariance.anisotropy.ratio > 1 else None,
         },
     }
@@ -97,6 +98,27 @@ def describe_change(areas: list[ChangedArea], site: Site) -> dict[str, Any]:
         "area_m2": float(sum(area.area for area in areas)),
         "areas": len(areas),
         "largest": [_describe_area(area, site) for area in areas[:10]],
+    }
+
+
+def describe_all(sums: Sums, error: ErrorMixture, study: Study) -> dict[str, float]:
+    """The corrected survey minus the model, over all the cells that both have.
+
+    An even layer and an offset look alike, so the net volume is also given for the survey as delivered, and as it would
+    be at the model's level.
+    """
+    registration = study.registration
+    removed, level = float(registration.fit.warps.at(registration.sample.points).mean()), registration.main.level
+    in_doubt = max(sums.shared_sigma, math.sqrt(registration.main.mean_variance) * sums.area)
+    net = sums.fill - sums.cut
+    return {
+        "area_m2": sums.area,
+        "cut_m3": sums.cut,
+        "fill_m3": sums.fill,
+        "net_m3": net,
+        "net_sigma_m3": math.sqrt(sums.local_variance(error) + in_doubt**2),
+        "net_as_delivered_m3": net + removed * sums.area,
+        "net_at_model_level_m3": net - level * sums.area,
     }
 
 

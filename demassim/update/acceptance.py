@@ -6,10 +6,11 @@ from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from demassim.assimilate.blocks import LEAST_CONTROL
 from demassim.assimilate.relief import LEAST_POINTS
 from demassim.core.choices import Refusal, Sensor
 from demassim.points.strata import Strata
+from demassim.update.control import LEAST_CONTROL
+from demassim.update.drift_summary import Drift
 from demassim.update.pipeline import Study
 from demassim.update.placement import LARGEST_OFFSET, unexplained_offset, unexplained_relief
 from demassim.update.settings import UpdateSettings
@@ -48,7 +49,7 @@ class Check(NamedTuple):
 
 def check_survey(
     study: Study,
-    drift: dict[str, Any],
+    drift: Drift,
     control: dict[str, Any] | None,
     settings: UpdateSettings,
     further: Sequence[Check] = (),
@@ -105,7 +106,7 @@ def _worst_of(checks: list[Check]) -> Check:
     return max(checks, key=lambda check: ("skipped", "pass", "warn", "fail").index(check.verdict))
 
 
-def _covariance(study: Study, drift: dict[str, Any]) -> Check:
+def _covariance(study: Study, drift: Drift) -> Check:
     if study.geostatistics is None:
         return Check("covariance", "skipped", "Too few points lie on the old model to compare the two.")
     if not drift["has_stable_ground"]:
@@ -154,7 +155,7 @@ def _relief(study: Study, settings: UpdateSettings) -> Check:
     return Check("relief", "pass", "Nothing shows the survey to be out of place.")
 
 
-def _bias(drift: dict[str, Any], misplaced: str | None) -> Check:
+def _bias(drift: Drift, misplaced: str | None) -> Check:
     if misplaced:
         return Check("bias", "fail", misplaced)
     if drift["offset_m"] is None:
@@ -166,9 +167,9 @@ def _bias(drift: dict[str, Any], misplaced: str | None) -> Check:
     return Check("bias", _judge(abs(offset), _BIAS), reason)
 
 
-def _mismatch(drift: dict[str, Any]) -> Check:
+def _mismatch(drift: Drift) -> Check:
     before, after = drift["mismatch_before_m"], drift["mismatch_after_m"]
-    if before is None:
+    if before is None or after is None:
         return Check("strip mismatch", "skipped", "No flight lines or flights overlap.")
     return Check(
         "strip mismatch",

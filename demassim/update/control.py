@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from demassim.assimilate.adjustment import Checked
-from demassim.assimilate.corrections import Moves
-from demassim.assimilate.normals import OUTLIER_SIGMAS
+from demassim.assimilate.alignment import Moves
+from demassim.assimilate.direct_rows import OUTLIER_SIGMAS, Checked
 from demassim.assimilate.warps import Warps
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.errors import InputError
@@ -20,6 +19,7 @@ from demassim.points.store import Points, joined
 from demassim.update.intake.surveys import Intake
 from demassim.update.settings import UpdateSettings
 
+LEAST_CONTROL = 3  # with fewer points, a blunder among them cannot be found
 _MOST_POINTS = 10_000  # more than this is a survey of its own
 _NEIGHBOURS = 12
 _REACH_SPACINGS = 3.0  # random points put about thirty within this
@@ -43,7 +43,7 @@ class Control:
         offsets = self.checked.points.z
         before, after = (
             np.bincount(self.owner, each, self.z.size) / np.where(counts, counts, np.nan)
-            for each in (offsets, offsets - warps.at(self.checked.points)[0])
+            for each in (offsets, offsets - warps.at(self.checked.points))
         )
         columns = zip(self.x, self.y, self.z, before, after, strict=True)
         return {

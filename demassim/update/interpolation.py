@@ -17,16 +17,17 @@ from demassim.core.notices import code_of
 from demassim.core.run import Run
 from demassim.geostat.covariance import ISOTROPIC, Anisotropy, Hirvonen
 from demassim.gridding.breaklines import NO_BREAKLINES, Breaklines
+from demassim.gridding.cell_means import CellMeans
 from demassim.gridding.cells import estimate_cells, no_estimates
 from demassim.gridding.channels import Channel, lengths_along, whole_rivers
 from demassim.gridding.coverage import Neighbourhoods
 from demassim.gridding.estimates import Estimates, TileEstimate, stored
 from demassim.gridding.fitting import LEAST_HELD_OUT, Kriging, SurveyFit, fit_stratum
-from demassim.gridding.half_cells import Condenser
+from demassim.gridding.half_cells import Condenser, best_focus
 from demassim.gridding.halo import observations_around
 from demassim.gridding.held_out import (
     HoldingPlan,
-    divide_into_regions,
+    choose_clusters,
 )
 from demassim.gridding.track_cells import Lines
 from demassim.gridding.track_fitting import fit_lines
@@ -34,7 +35,8 @@ from demassim.gridding.trend import Trend
 from demassim.io.inputs import is_table
 from demassim.io.placed_tables import PositionTable
 from demassim.io.vector.vectors import read_geometries
-from demassim.points.site import Site
+from demassim.points.samples import choose_windows, read_windows
+from demassim.points.site import SPLINE_REACH, Site
 from demassim.points.store import Allowance, Points, Spill, allowance_for
 from demassim.points.strata import Strata
 from demassim.points.tracks import Layout
@@ -102,7 +104,32 @@ def condenser_for(
         [math.inf if s.kind == "grid" else _BLUNDER_HEIGHT[settings.surface] for s in intake.surveys]
     )
     noise = _stated_noise(registration.sample.points, strata, settings)[strata.of_file]
-    return Condenser(site, strata, corrections.applied, noise, least_blunder, breaklines, settings.surface == "dsm")
+    focus = np.array([_focus(intake, strata, registration, stratum) for stratum in range(strata.spacing.size)])
+    is_dsm, is_grid = settings.surface == "dsm", np.array([survey.kind == "grid" for survey in intake.surveys])
+    means = (
+        CellMeans.found_in(site, registration.sample.points, is_grid & strata.files_of(stratum), spacing)
+        for stratum, spacing in enumerate(strata.spacing.tolist())
+        if spacing > _DENSE_CELLS * site.model_cell
+    )
+    focus += np.where(is_dsm, np.inf, 0)
+    return Condenser(
+        site, strata, corrections.applied, noise, least_blunder, breaklines, is_dsm, focus, tuple(filter(None, means))
+    )
+
+
+def _focus(intake: Intake, strata: Strata, registration: Registration, stratum: int) -> float:
+    site, spacing, files, sample = (
+        intake.site,
+        float(strata.spacing[stratum]),
+        strata.files_of(stratum),
+        registration.sample.points,
+    )
+    if spacing > site.cell_size / 3 or strata.layouts[stratum]:
+        return math.inf
+    windows = choose_windows(sample.take(files[sample.file]), site, site.cells_in(40 * spacing), 12)
+    return best_focus(
+        registration.corrections.applied(read_windows(intake.spill, site, windows, files)), spacing, site.cell_size
+    )
 
 
 def _stated_noise(sample: Points, strata: Strata, settings: UpdateSettings) -> FloatArray:
@@ -122,7 +149,7 @@ def fit_survey(
     run: Run,
 ) -> SurveyFit:
     site, spacing, dsm = intake.site, condenser.strata.spacing, settings.surface == "dsm"
-    sample, is_sonar = registration.sample, np.array(registration.sensors) == "sonar"
+    sample, is_sonar = registration.sample, (np.array(registration.sensors) == "sonar") & site.shows_water
     usual = [
         own.gap if own else _GAP_SPACINGS * step for own, step in zip(condenser.strata.layouts, spacing, strict=True)
     ]
@@ -139,11 +166,12 @@ def fit_survey(
     kriging, fits = Kriging(settings.method, fixed, settings.noise is not None, _anisotropy(site, settings)), []
     for stratum, own_spacing in enumerate(spacing.tolist()):
         own = condenser.strata.files_of(stratum)[sample.points.file]
-        trend = Trend(site, settings.cmax, own_spacing, condenser.breaklines, used=not dsm)
-        trend = trend.prepared(site.window_around(sample.points.x[own], sample.points.y[own]))
-        regions = divide_into_regions(sample, own, own_spacing, site)
+        margin = site.cells_in(2 * own_spacing * math.sqrt(sample.weight[own].max(initial=1))) + 2 * SPLINE_REACH
+        bounds = site.window_around(sample.points.x[own], sample.points.y[own]).grown(margin)
+        trend = Trend(site, settings.cmax, own_spacing, condenser.breaklines, not dsm, bounds).prepared()
+        clusters = choose_clusters(sample, own, own_spacing, site)
         plan = HoldingPlan(intake.spill, condenser, neighbourhoods, trend, stratum)
-        fit = fit_stratum(plan, regions, kriging, run)
+        fit = fit_stratum(plan, clusters, kriging, run)
         fits.append(replace(fit, soundings=bool(is_sonar[condenser.strata.files_of(stratum)].any())))
         if fit.validation.errors.size < LEAST_HELD_OUT and not condenser.strata.layouts[stratum]:
             run.warnings.append(

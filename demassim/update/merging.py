@@ -1,73 +1,105 @@
-"""One tile of the result, from the old model and the survey's estimate."""
+"""One tile of the result: the posterior under the survey, what is carried beyond its points, and the user's policy."""
 
+import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from demassim.assimilate.account import LEAST_SIGMA
-from demassim.assimilate.areas import AreaPart, area_parts, label_areas
-from demassim.assimilate.change import CHANGE_REACH, significant_change
-from demassim.assimilate.differences import Differences
-from demassim.assimilate.model_error import RUGGED_REACH, OldError
-from demassim.assimilate.seams import Seams
-from demassim.assimilate.sigmas import Prior, merged_variances
-from demassim.assimilate.volumes import SUMS, sum_regions
-from demassim.assimilate.weights import FUSION_REACH, Fused, fuse
+from demassim.assimilate.areas import SUMS, AreaPart, area_parts, label_areas, sum_regions
+from demassim.assimilate.carrying import Beyond, beyond_the_points, carry, widest_block
+from demassim.assimilate.fit import SensorFit
+from demassim.assimilate.model_error import LEAST_SIGMA
+from demassim.assimilate.posterior import SIGNIFICANT, Differences, posterior, reach_of
+from demassim.assimilate.scales import REACH, aligned, block_near
+from demassim.assimilate.seams import blend, blend_reach, fading
+from demassim.assimilate.shallows import SHALLOWS_MARGIN, shallows
 from demassim.core.arrays import BoolArray, FloatArray
-from demassim.core.choices import Policy
+from demassim.core.choices import Policy, Seam
 from demassim.core.grid import Window
-from demassim.gridding.cells import no_estimates
 from demassim.gridding.estimates import Estimates
+from demassim.gridding.water import level_water, open_water, shore_distance
 from demassim.points.site import Site
 from demassim.points.store import Records
-from demassim.surface.smoothing import gaussian_taps, smooth
-from demassim.update.intake.surveys import DEFAULT_MAX_GAP
-from demassim.update.settings import UpdateSettings
+from demassim.surface.smoothing import dilate, gaussian_taps, smooth
+from demassim.update.old_error import OldError
 from demassim.update.stated_sigma import StatedSigma
 from demassim.update.water_bodies import WaterBodies, WaterCells, WaterCounts
 
 _ROUGHNESS_TAPS = gaussian_taps(2.0)
 _LEAST_SEEN = 0.5  # of a stated variance: so much at least is error that a new survey can lessen
-_USUAL_CELLS = 10
+_BANK = 0.2  # m in a cell: how fast a shore may fall
+_REMOTE = 1.5, 3.0  # in spacings from the nearest point: where a gap begins to count as a hole, and where it is one
 
 
 @dataclass(frozen=True)
 class MergePlan:
-    """`unseen_variance` is error that a grid may have without showing it. It counts in sigma, not in the weights.
+    """`fits` has each stratum's. `hidden` is the variance that a grid may have without showing it.
 
     A survey with a level of its `own` replaces the doubt about the old model's level, rather than inheriting it.
+    The seam is `seam_width` metres wide. Soundings are carried to a shore that lies within `to_shore` metres.
+    Its windows are in the result's own cells.
     """
 
     site: Site
     estimates: Estimates
+    fits: list[SensorFit]
+    main: int
+    spacing: float
+    blocks: list[int]
     old_error: OldError
     stated: StatedSigma
-    unseen_variance: float
+    hidden: float
     has_own_level: bool
     policy: Policy
-    seams: Seams
+    seam: Seam
+    seam_width: float
+    to_shore: float
     bodies: WaterBodies | None = None
 
     @property
-    def window(self) -> Window:
-        """The result's part of the lattice."""
-        return self.site.grid.window.union(self.estimates.covered)
+    def covered(self) -> Window:
+        return self.site.in_grid(self.estimates.covered)
 
     @property
-    def margin(self) -> int:
-        """Cells further than this from the survey neither change nor bear on those that do."""
-        return RUGGED_REACH + CHANGE_REACH + FUSION_REACH + self.seams.reach
+    def window(self) -> Window:
+        return self.site.grid.window.union(self.covered)
+
+    @property
+    def rim_blocks(self) -> tuple[int, int]:
+        finest = block_near(self.spacing / self.site.cell_size)
+        return finest, widest_block(self.site.cell_size, finest)
 
     @property
     def surroundings(self) -> int:
-        """Of the old model, only the cells this near the survey are needed to merge it."""
-        return RUGGED_REACH + self.seams.reach
+        """The cells around one that bear on what is carried to it."""
+        return max(
+            REACH * sum(self.rim_blocks), 3 * self.site.cells_in(max(self.seam_width, self.to_shore)) + SHALLOWS_MARGIN
+        )
+
+    @property
+    def outskirts(self) -> int:
+        """Further than so many cells beyond the survey's bounds, there is only more of the outside."""
+        return REACH * self.rim_blocks[1] // 2 + 2
+
+    @property
+    def margin(self) -> int:
+        """Cells further than this beyond the survey's bounds do not change."""
+        return self.site.cells_in(max(3 * self.seam_width, self.to_shore)) + 2
+
+    @property
+    def halo(self) -> int:
+        """The cells around one that bear on its posterior and its seam."""
+        seam = blend_reach(self.site, self.seam_width, self.spacing) if "blend" in self.seam else 0
+        return reach_of(self.blocks) + seam
 
     @property
     def reached(self) -> list[Window]:
         """Beyond these, the result is the old model."""
-        windows = self.estimates.windows + self.estimates.water.windows
-        return [window.grown(self.margin) for window in windows] + (self.bodies.windows if self.bodies else [])
+        reach = self.surroundings if len(self.estimates.windows) > 1 else max(self.margin, self.outskirts)
+        windows = [window.grown(reach) for window in self.estimates.windows + self.estimates.water.windows]
+        return [self.site.in_grid(window) for window in windows + (self.bodies.windows if self.bodies else [])]
 
 
 @dataclass(frozen=True)
@@ -90,143 +122,274 @@ class MergedTile:
     water: WaterCounts = field(default_factory=WaterCounts)
 
 
-def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
-    wide = tile.grown(plan.margin).intersection(plan.estimates.covered.grown(plan.surroundings))
-    wide = tile if wide.intersection(tile).is_empty else wide
-    both = wide.union(tile)
-    if plan.bodies is None and not plan.estimates.water.touches(both):
-        return _merge_ground(plan, tile, wide, None)
-    nowhere = np.full(both.shape, np.nan)
-    water = WaterCells(plan.estimates.water.read(both), *(plan.bodies.read(both) if plan.bodies else (nowhere,) * 2))
-    merged = _merge_ground(plan, tile, wide, water.wet[wide.within(both)])
-    height = merged.height.copy()
-    counts = water.part(tile.within(both)).settle(height, merged.sigma, merged.shared, plan.policy == "stable-only")
-    return replace(merged, height=height, water=counts)
+class _Cells(NamedTuple):
+    """On the part of a tile near the survey: what is added to the model, and all that is known of it.
 
-
-def _merge_ground(plan: MergePlan, tile: Window, wide: Window, wet: BoolArray | None) -> MergedTile:
-    """Only the part of the tile near the survey is worked on. The `wet` cells of the `wide` window stay as they are."""
-    near = tile.grown(plan.surroundings)
-    if not plan.estimates.touches(near) or near.intersection(plan.estimates.covered).is_empty:
-        return _unchanged(plan, tile)
-    cells = plan.estimates.read(wide)
-    if wet is not None:
-        cells[wet] = no_estimates((1,))
-    surveyed = np.isfinite(cells["height"])
-    if not surveyed[near.intersection(wide).within(wide)].any():
-        return _unchanged(plan, tile)
-    window = wide.around(surveyed).grown(plan.surroundings).intersection(wide)
-    inner, part = window.within(wide), tile.intersection(window)
-    merged = _merge_surveyed(plan, part, window, cells[inner], surveyed[inner], None if wet is None else wet[inner])
-    if part == tile:
-        return merged
-    whole = _unchanged(plan, tile)
-    whole = replace(whole, height=whole.old.copy(), areas=merged.areas, sums=merged.sums)
-    for name in ("old_variance", "height", "sigma", "shared", "signs", "surveyed"):
-        getattr(whole, name)[part.within(tile)] = getattr(merged, name)
-    return whole
-
-
-def _unchanged(plan: MergePlan, tile: Window) -> MergedTile:
-    old, (stated, shared) = plan.site.heights(tile), plan.stated.read(plan.site, tile)
-    variance, unsurveyed = _old_variance(plan, old, stated), np.zeros(tile.shape, bool)
-    return MergedTile(tile, old, variance, old, np.sqrt(variance), np.sqrt(shared), old - old, unsurveyed)
-
-
-def _old_variance(plan: MergePlan, old: FloatArray, stated: FloatArray) -> FloatArray:
-    variance = np.where(np.isnan(stated), plan.old_error.guess**2, stated)
-    variance[np.isnan(old)] = np.nan
-    return variance
-
-
-def _merge_surveyed(
-    plan: MergePlan, tile: Window, window: Window, cells: Records, surveyed: BoolArray, wet: BoolArray | None
-) -> MergedTile:
-    """The arrays cover the `window` around the tile. The shore of `wet` cells is a real step, and no seam."""
-    site, core = plan.site, tile.within(window)
-    old, (stated, old_shared) = site.heights(window), plan.stated.read(site, window)
-    differences, missed_by_both = _differences(plan, window, cells, old, stated, old_shared)
-    compared, in_doubt = np.isfinite(differences.value), cells["in_doubt"].astype(np.float64)
-    signs = significant_change(differences, site.cell_size)
-    changed, filled = signs != 0, surveyed & ~compared
-    fused = _fused(plan, differences, changed, old_shared > 0)
-    taken, kept = _choices(plan.policy, compared, changed)
-    taken |= filled
-    raised = fused.raised.copy()
-    np.multiply(old, 0, out=raised, where=kept | ~surveyed)
-    np.copyto(raised, differences.value, where=taken)
-    # `fuse` has left changed ground without an estimate, as the seams need it.
-    land = old if wet is None else np.where(wet, np.nan, old)
-    easing = plan.seams.easing(land, raised, fused.raised, differences, surveyed)
-    if plan.policy in ("changes-only", "stable-only"):
-        easing.height[kept] = easing.variance[kept] = 0
-    height = old[core] + raised[core] + easing.height[core]
-    np.copyto(height, cells["height"][core], where=filled[core])
-
-    prior = Prior(_old_variance(plan, old, stated), old_shared, missed_by_both, plan.old_error.guess**2)
-    before, variance, shared = merged_variances(
-        prior, differences, in_doubt, fused, taken, surveyed & ~kept, core, plan.unseen_variance, plan.has_own_level
-    )
-    # Easing may knowingly move heights off the best estimate, and sigma owns up to it.
-    sigma = np.sqrt(variance + easing.variance[core])
-
-    old, signs = old[core], signs[core] * (plan.policy != "stable-only")
-    labels, cell_areas = label_areas(signs), np.broadcast_to(site.cell_areas(tile), tile.shape)
-    sums, areas = sum_regions(differences, core, in_doubt, cell_areas, labels), []
-    if len(sums) > 1:
-        own = signs != 0
-        volumes = cell_areas[own] * (height[own] - old[own] - differences.offset[core][own])
-        areas = area_parts(tile, labels, signs, sums, np.bincount(labels[own], volumes).astype(np.float64))
-    band = signs.astype(np.float64)
-    band[np.isnan(old)] = np.nan
-    return MergedTile(tile, old, before, height, sigma, np.sqrt(shared), band, surveyed[core], areas, sums.sum(axis=0))
-
-
-def _fused(plan: MergePlan, differences: Differences, changed: BoolArray, was_surveyed: BoolArray) -> Fused:
-    """An earlier result's variance falls by no more than the square of its change, unless the survey is far better.
-
-    Surveys miss the same detail, so sigma would otherwise shrink with each one while the error stays.
+    `change` is survey minus model where it is `counted` in volumes. The model's error there has the variance `model`,
+    and the survey's the variance `own` over the area `grain`. `common` is the sigma of what does not average out.
     """
-    fused = fuse(differences, changed, plan.site.cell_size, survey_is_older=plan.policy == "stable-only")
-    if was_surveyed.any():
-        own = differences.noise + differences.missed + differences.hidden
-        least = np.minimum(differences.model - np.square(fused.raised), 2 * own)
-        np.fmax(fused.variance, least, out=fused.variance, where=was_surveyed)
-    return fused
+
+    raised: FloatArray
+    before: FloatArray
+    variance: FloatArray
+    shared: FloatArray
+    changed: FloatArray
+    level: FloatArray
+    counted: BoolArray
+    change: FloatArray
+    model: FloatArray
+    own: FloatArray
+    grain: FloatArray
+    common: FloatArray
 
 
-def _differences(
-    plan: MergePlan, window: Window, cells: Records, old: FloatArray, stated: FloatArray, shared: FloatArray
-) -> tuple[Differences, FloatArray]:
-    """Also the variance of the detail that the old model misses just as the survey does."""
-    offset, noise, missed, grain, hidden, warp = (
-        cells[name].astype(np.float64) for name in ("offset", "noise", "missed", "grain", "hidden", "warp_variance")
+def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
+    site, own = plan.site, plan.site.in_lattice(tile)
+    old, (stated, shared) = site.heights(own), plan.stated.read(site, own)
+    variance = np.where(np.isnan(stated), plan.old_error.guess**2, stated) + 0 * old
+    merged = MergedTile(
+        tile, old, variance, old.copy(), np.sqrt(variance), np.sqrt(shared), 0 * old, np.zeros(tile.shape, bool)
+    )
+    part = own.intersection(plan.estimates.covered.grown(plan.margin))
+    if not part.is_empty and plan.estimates.touches(part.grown(plan.surroundings)):
+        merged = _with_survey(plan, merged, part)
+    if plan.bodies is None and not plan.estimates.water.touches(own):
+        return merged
+    return replace(
+        merged, water=_water(plan, own).settle(merged.height, merged.sigma, merged.shared, plan.policy == "stable-only")
+    )
+
+
+def _water(plan: MergePlan, window: Window) -> WaterCells:
+    nowhere = np.full(window.shape, np.nan)
+    return WaterCells(plan.estimates.water.read(window), *(plan.bodies.read(window) if plan.bodies else (nowhere,) * 2))
+
+
+def _with_survey(plan: MergePlan, merged: MergedTile, part: Window) -> MergedTile:
+    """Change the tile's arrays in place, on the `part` of the lattice that lies near the survey."""
+    site, tile = plan.site, plan.site.in_lattice(merged.tile)
+    useful = plan.estimates.covered.grown(plan.outskirts).union(part)
+    window = aligned(
+        part.grown(max(plan.halo, plan.surroundings)).intersection(useful), max(plan.blocks[-1], plan.rim_blocks[1])
+    )
+    estimates, old, core, mine = (
+        plan.estimates.read(window),
+        site.heights(window),
+        part.within(window),
+        part.within(tile),
+    )
+    wet = np.zeros(window.shape, bool)
+    if plan.bodies or plan.estimates.water.touches(window):
+        wet = _water(plan, window).wet
+        estimates["height"][wet] = old[wet] = np.nan
+        _fill_to_the_water(estimates, np.isnan(old) & ~wet, wet)
+    surveyed = np.isfinite(estimates["height"])
+    if not surveyed.any():
+        return merged
+
+    near = aligned(part.grown(plan.halo), plan.blocks[-1]).intersection(window)
+    cells = _under_the_survey(plan, near, estimates[near.within(window)], old[near.within(window)])
+    cells = _Cells._make(each[part.within(near)].copy() for each in cells)
+    if plan.policy != "stable-only" and (surveyed & np.isfinite(old)).any():
+        _carry_on(plan, cells, estimates, old, dilate(wet), core)
+    if plan.to_shore and plan.seam == "auto":
+        height, variance = shallows(
+            old, estimates["height"] - old, surveyed & np.isfinite(old), site.cell, plan.to_shore
+        )
+        cells.raised[:] += height[core]
+        cells.variance[:] += variance[core]
+
+    filled, touched = surveyed[core] & np.isnan(old[core]), np.isfinite(old[core]) | surveyed[core]
+    signs = np.sign(cells.changed) * (np.abs(cells.changed) > SIGNIFICANT) * (plan.policy != "stable-only")
+    height = np.where(filled, estimates["height"][core], old[core] + cells.raised)
+    results = (
+        height,
+        np.sqrt(cells.variance),
+        np.sqrt(cells.shared),
+        cells.before,
+        signs + 0 * old[core],
+        surveyed[core],
+    )
+    for name, values in zip(("height", "sigma", "shared", "old_variance", "signs", "surveyed"), results, strict=True):
+        np.copyto(getattr(merged, name)[mine], values, where=touched)
+
+    labels, counted = label_areas(signs * cells.counted), cells.counted
+    areas, numbers = np.broadcast_to(site.cell_areas(part), part.shape)[counted], labels[counted]
+    errors = cells.model[counted], cells.own[counted], (cells.own * cells.grain)[counted], cells.common[counted]
+    sums = sum_regions(numbers, areas, cells.change[counted], *errors)
+    volumes = np.bincount(numbers, areas * (cells.raised - cells.level)[counted]).astype(np.float64)
+    parts = (
+        area_parts(site.in_grid(part), labels, signs.astype(np.int8) * counted, sums, volumes) if len(sums) > 1 else []
+    )
+    return replace(merged, areas=parts, sums=sums.sum(axis=0))
+
+
+def _fill_to_the_water(estimates: Records, void: BoolArray, wet: BoolArray) -> None:
+    """No triangle spans the void between the last ground points and the water, so it takes the nearest estimate."""
+    missing = np.isnan(estimates["height"])
+    strip = void & missing & dilate(dilate(wet)) & dilate(dilate(~missing))
+    if strip.any():
+        distance, nearest = ndimage.distance_transform_edt(missing, return_indices=True)
+        estimates[strip] = estimates[tuple(nearest[:, strip])]
+        estimates["missed"][strip] += np.square(_BANK * distance[strip])
+
+
+def _under_the_survey(plan: MergePlan, window: Window, estimates: Records, old: FloatArray) -> _Cells:
+    """Variances have single precision, which halves the time and the memory."""
+    site, error = plan.site, plan.old_error
+    stated, old_shared = (each.astype(np.float32) for each in plan.stated.read(site, window))
+    difference, surveyed = estimates["height"] - old, np.isfinite(estimates["height"])
+    compared = np.isfinite(difference)
+    noise, grain, hidden, stratum = (
+        np.where(surveyed, estimates[name], 1.0 * (name == "grain")) for name in ("noise", "grain", "hidden", "stratum")
     )
     # A dozen neighbours can look smooth by chance, on ground that those around show to be rough.
-    np.fmax(missed, smooth(missed, _ROUGHNESS_TAPS), out=missed)
-    if np.isnan(stated).all():
-        model, missed_by_both = plan.old_error.variance(plan.site, window, old), missed
-    else:
-        binding = stated - shared * (not plan.has_own_level) + LEAST_SIGMA**2
-        model = np.maximum(binding - missed, _LEAST_SEEN * binding)
-        missed_by_both = np.where(np.isnan(binding), missed, binding - model)
-        if np.isnan(binding).any():
-            model = np.where(np.isnan(binding), plan.old_error.variance(plan.site, window, old), model)
-    error = plan.old_error.seen
-    return Differences(cells["height"] - old, offset, model, error, noise, missed, grain, hidden, warp), missed_by_both
+    missed = np.where(surveyed, estimates["missed"], np.nan)
+    missed = np.where(surveyed, np.fmax(missed, smooth(missed, _ROUGHNESS_TAPS), dtype=np.float32), 0)
+    level, warp, of_all = np.zeros((3, *window.shape), np.float32)
+    for number, fit in enumerate(plan.fits):
+        own = surveyed & (stratum == number)
+        level[own], of_all[own] = fit.level, fit.mean_variance
+        warp[own] = fit.variance.at(*(axis[own.ravel()] for axis in site.centres(window)))[0]
 
+    # What is stated of the model binds. What was only guessed is measured again.
+    is_stated, inherited = np.isfinite(old_shared), np.nan_to_num(old_shared) * (not plan.has_own_level)
+    binding = np.nan_to_num(stated) - inherited + LEAST_SIGMA**2
+    model = np.where(
+        is_stated, np.maximum(binding - missed, _LEAST_SEEN * binding), float(error.share * error.seen.variance)
+    )
+    missed_by_both = np.where(is_stated, binding - model, missed)
+    value = np.where(compared, difference - level, 0)
+    believed = hidden * np.where(is_stated, 1, np.float32(error.borne_out))
+    differences = Differences(value, compared.astype(np.float32), model, noise, grain, believed, missed)
+    found = posterior(differences, error.seen, site.cell_size, plan.blocks, plan.policy == "stable-only")
 
-def _choices(policy: Policy, compared: BoolArray, changed: BoolArray) -> tuple[BoolArray, BoolArray]:
-    """The cells that take the survey's height as it is, and those that keep the old one. The rest are fused."""
-    none = np.zeros_like(changed)
-    if policy == "stable-only":
-        return none, changed
-    return (
-        compared.copy() if policy == "replace" else changed.copy(),
-        compared & ~changed if policy == "changes-only" else none,
+    is_changed = np.abs(found.changed) > SIGNIFICANT
+    taken = surveyed & ~compared | compared & {"replace": True, "stable-only": False}.get(plan.policy, is_changed)
+    kept = ~surveyed | compared & {"changes-only": ~is_changed, "stable-only": is_changed}.get(plan.policy, False)
+    of_level = 1 - (1 - np.abs(found.changed)) * believed / (believed + model)
+    estimate = of_level * level + (found.if_stable if plan.policy == "stable-only" else found.raised)
+    raised, share = (
+        np.where(kept | ~compared, 0, np.where(taken, difference, estimate)),
+        np.where(taken, 1, found.share),
+    )
+    unseen = missed_by_both + np.abs(found.changed) * (missed - missed_by_both)
+    local = np.where(taken, noise + missed + believed, found.variance + unseen)
+    local += np.square(share) * (hidden - believed + plan.hidden)
+    shared = np.maximum(np.maximum(share * warp, of_level * of_all), (1 - share) * inherited)
+
+    guessed = np.where(
+        compared, model + missed * (1 - np.abs(found.changed)), np.where(np.isnan(stated), error.guess**2, stated)
+    )
+    before = np.where(np.isnan(old), np.nan, np.where(is_stated, stated, guessed))
+    variance = np.where(kept, before, np.maximum(local, LEAST_SIGMA**2) + shared)
+    moved = _seam(plan, raised, level + found.if_stable, before, compared, ~surveyed & np.isfinite(old), is_changed)
+    moved[kept & surveyed] = 0
+    return _Cells(
+        raised + moved,
+        before,
+        variance + np.square(moved),  # a seam knowingly moves heights off the best estimate
+        np.where(kept, old_shared, shared),
+        found.changed * compared,
+        level,
+        compared,
+        difference,
+        model,
+        noise + missed,
+        grain,
+        # Change is measured from the stable ground, so where there is any, the level of both does not matter.
+        np.sqrt(np.maximum(warp - of_all * error.shown, 0) + hidden),
     )
 
 
-def seams_for(site: Site, spacing: float, settings: UpdateSettings, soundings: bool) -> Seams:
-    to_shore = max(settings.max_gap or DEFAULT_MAX_GAP, 4 * site.cell_size) * soundings
-    return Seams(site, settings.seam, settings.seam_width or _USUAL_CELLS * site.cell_size, spacing, to_shore)
+def _seam(
+    plan: MergePlan,
+    raised: FloatArray,
+    fused: FloatArray,
+    before: FloatArray,
+    inside: BoolArray,
+    outside: BoolArray,
+    changed: BoolArray,
+) -> FloatArray:
+    """What a blend adds. Under `auto` the model beside the survey moves, and that is carried."""
+    if "blend" in plan.seam and inside.any():
+        return blend(
+            plan.site, raised, np.sqrt(before), inside, outside, plan.seam_width, plan.spacing, plan.seam == "blend-new"
+        )
+    if plan.seam == "auto" and plan.policy == "replace" and outside.any():
+        # The survey's own error makes a step too.
+        distance = ndimage.distance_transform_edt(~outside, plan.site.cell[::-1])
+        return (fused - raised) * fading(distance, plan.seam_width) * (inside & ~changed)
+    return np.zeros(raised.shape)
+
+
+def _carry_on(
+    plan: MergePlan, cells: _Cells, estimates: Records, old: FloatArray, by_water: BoolArray, core: tuple[slice, slice]
+) -> None:
+    """Change in place the `cells` of the window's `core` that lie far from any point, and not by water."""
+    remoteness = np.where(np.isfinite(estimates["height"] + old), estimates["remoteness"], np.inf)
+    near, remote = remoteness <= _REMOTE[0], (remoteness > _REMOTE[0]) & np.isfinite(old) & ~by_water
+    if not remote[core].any():
+        return
+    level = level_water(old) & plan.site.shows_water
+    grounds = [(old, near, remote)]
+    if plan.to_shore:
+        # A bed says nothing of the land. Near the shore, the shallows rise to meet it instead.
+        offshore = shore_distance(old, plan.site.cell, plan.to_shore) > 0.99 * plan.to_shore
+        grounds = [
+            (np.where(level, np.nan, old), near & ~level, remote & ~level),
+            (old, near & level, remote & offshore),
+        ]
+    for heights, seen, wanted in grounds:
+        if seen.any() and wanted[core].any():
+            _carry(plan, cells, estimates["height"], heights, remoteness, level, seen, wanted[core], core)
+
+
+def _carry(
+    plan: MergePlan,
+    cells: _Cells,
+    survey: FloatArray,
+    old: FloatArray,
+    remoteness: FloatArray,
+    level: BoolArray,
+    seen: BoolArray,
+    wanted: BoolArray,
+    core: tuple[slice, slice],
+) -> None:
+    site, fit, differences = plan.site, plan.fits[plan.main], survey - old
+    rows, columns = np.nonzero(wanted)
+    at = rows + core[0].start, columns + core[1].start
+    stood_on, stray = open_water(old) & (remoteness < 1), plan.spacing * (fit.sensor != "gnss")
+    rim = carry(
+        differences - fit.level,
+        old,
+        seen,
+        stood_on,
+        np.ravel_multi_index(at, old.shape),
+        site.cell,
+        stray,
+        plan.old_error.seen.variance + plan.old_error.noise,
+        *plan.rim_blocks,
+    )
+    # Level cells are water, unless the survey found ground on such cells too.
+    mobility = np.where(level[at], np.minimum(10 * rim.level, 1), 1) * (plan.seam == "auto")
+    error, before = plan.old_error, cells.before[wanted]
+    found: Beyond = beyond_the_points(rim, mobility, fit.level, before, error.seen, error.noise, plan.seam_width)
+
+    kriged, variance = np.isfinite(differences[at]), cells.variance[wanted]
+    share = np.clip((remoteness[at] - _REMOTE[0]) / (_REMOTE[1] - _REMOTE[0]), 0, 1)
+    share = np.where(kriged, share * rim.enclosed * mobility * variance / (variance + found.variance), 1)
+    changed = share * found.changed + (1 - share) * cells.changed[wanted]
+    if plan.policy == "changes-only":
+        share = share * (np.abs(changed) > SIGNIFICANT)
+    step = found.raised - cells.raised[wanted] * kriged
+    cells.raised[wanted] += share * step
+    cells.variance[wanted] += share * (
+        found.variance - np.where(kriged, variance, before) + (1 - share) * np.square(step)
+    )
+    cells.changed[wanted], cells.level[wanted] = changed, fit.level
+    # In a hole, the change that was carried is a volume too. Its error is alike all over the hole.
+    counted = np.flatnonzero(~kriged & (np.abs(changed) > 0.5) & (share > 0))
+    at = rows[counted], columns[counted]
+    cells.counted[at], cells.change[at], cells.own[at] = True, found.raised[counted], found.variance[counted]
+    cells.grain[at], cells.common[at] = 20 * np.square(rim.distance[counted]), math.sqrt(fit.mean_variance)

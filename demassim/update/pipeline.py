@@ -8,7 +8,7 @@ from datetime import date
 
 import numpy as np
 
-from demassim.assimilate.model_error import OldError, fit_old_error
+from demassim.assimilate.posterior import blocks_for
 from demassim.assimilate.sensors import TRAITS
 from demassim.core.run import Run
 from demassim.gridding.fitting import SurveyFit
@@ -22,14 +22,17 @@ from demassim.points.store import Spill
 from demassim.points.strata import Strata, find_strata
 from demassim.update.checks.geostatistics import Geostatistics, characterise
 from demassim.update.checks.plausibility import check_files
-from demassim.update.intake.surveys import Intake, take_in
+from demassim.update.intake.surveys import DEFAULT_MAX_GAP, Intake, take_in
 from demassim.update.interpolation import condenser_for, fit_survey, predict, with_lines
-from demassim.update.merging import MergePlan, seams_for
+from demassim.update.merging import MergePlan
+from demassim.update.old_error import OldError, measure_old_error
 from demassim.update.registration import Registration, register
 from demassim.update.settings import UpdateSettings
 from demassim.update.stated_sigma import StatedSigma
 from demassim.update.traces import Recognition, Trace, recognise
 from demassim.update.water_surface import WaterSurface
+
+_SEAM_CELLS = 10
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,13 @@ class Study:
 
     @property
     def water(self) -> WaterSurface:
-        return WaterSurface.of(self.intake, self.strata, self.registration.corrections, self.fit.neighbourhoods.max_gap)
+        return WaterSurface.of(
+            self.intake,
+            self.strata,
+            self.registration.corrections,
+            self.registration.main.mean_variance,
+            self.fit.neighbourhoods.max_gap,
+        )
 
     @property
     def hides_its_noise(self) -> bool:
@@ -63,6 +72,7 @@ class Study:
 
 def study(
     model: Raster,
+    stated: StatedSigma,
     surveys: list[Survey],
     settings: UpdateSettings,
     run: Run,
@@ -73,11 +83,12 @@ def study(
     intake = take_in(model, surveys, settings, run)
     with run.stage("register"):
         sample = draw_sample(intake.spill, intake.site, run)
+        intake = intake.knowing_its_water(sample)
         run.warnings += check_files(sample, surveys, intake.site, settings)
         origins = find_origins(sample, [survey.kind for survey in surveys])
         strata = find_strata(intake.spill, intake.site, sample, intake.may_lie_on_tracks, origins, run)
         recognition = recognise(intake, strata, earlier, day)
-        registration = register(intake, sample, strata, origins.whole, settings, run)
+        registration = register(intake, sample, strata, origins.whole, stated, settings, run)
         condenser = condenser_for(intake, strata, registration, settings, run)
     with run.stage("fit"):
         fit = fit_survey(intake, registration, condenser, settings, run)
@@ -89,18 +100,31 @@ def study(
 
 def solve(study: Study, stated: StatedSigma, settings: UpdateSettings, run: Run) -> MergePlan:
     """A plan from which any tile of the result can be merged."""
-    intake, registration, site = study.intake, study.registration, study.intake.site
+    intake, registration, site, strata = study.intake, study.registration, study.intake.site, study.strata
     estimates = predict(intake, study.fit, study.observations, study.water, settings.tile_size, run)
-    spacing = float(study.strata.spacing[study.strata.main])
-    stable_weight = registration.adjustment.main.stable_weight if registration.adjustment.main else 0.0
-    soundings = "sonar" in registration.sensors
-    old_error = fit_old_error(site, estimates, spacing, stable_weight, registration.may_be_stable, soundings, run)
-    can_warp = any(TRAITS[sensor].usual_offset for sensor in registration.sensors)
-    has_own_level = settings.control is not None or settings.trust == "survey" or not can_warp
+    sensors = [registration.sensors[int(strata.files_of(number).argmax())] for number in range(strata.spacing.size)]
+    fits = [registration.fit.sensors.get(sensor, registration.main) for sensor in sensors]
+    blocks = blocks_for(float(strata.spacing[0]) / site.cell_size)
+    old_error = measure_old_error(site, estimates, registration, np.array([fit.level for fit in fits]), blocks, run)
     _remark_on(old_error, study, stated, run)
-    unseen = _unseen_variance(study, old_error, settings, run)
-    seams = seams_for(site, spacing, settings, soundings)
-    return MergePlan(site, estimates, old_error, stated, unseen, has_own_level, settings.policy, seams)
+    is_flown = any(TRAITS[sensor].is_flown for sensor in sensors)
+    return MergePlan(
+        site,
+        estimates,
+        fits,
+        strata.main,
+        float(strata.spacing[strata.main]),
+        blocks,
+        old_error,
+        stated,
+        hidden=_hidden_variance(study, old_error, settings, run),
+        has_own_level=settings.control is not None or settings.trust == "survey" or not is_flown,
+        policy=settings.policy,
+        seam=settings.seam,
+        seam_width=settings.seam_width or _SEAM_CELLS * site.cell_size,
+        to_shore=max(settings.max_gap or DEFAULT_MAX_GAP, 4 * site.cell_size)
+        * ("sonar" in sensors and site.shows_water),
+    )
 
 
 def _remark_on(old_error: OldError, study: Study, stated: StatedSigma, run: Run) -> None:
@@ -111,17 +135,18 @@ def _remark_on(old_error: OldError, study: Study, stated: StatedSigma, run: Run)
         )
 
 
-def _unseen_variance(study: Study, old_error: OldError, settings: UpdateSettings, run: Run) -> float:
-    """Half of a grid's scatter about the old model may be its own, unless it shows its noise or the user has said."""
+def _hidden_variance(study: Study, old_error: OldError, settings: UpdateSettings, run: Run) -> float:
     if not study.hides_its_noise or old_error.differences.size == 0:
         return 0.0
-    scatter, noise = old_error.seen.typical_variance, study.fit.strata[study.strata.main].noise
-    explained = settings.old_sigma**2 if isinstance(settings.old_sigma, float) else 0.0
-    unseen = min(scatter / 2, scatter - explained) - noise**2
-    if unseen > noise**2:
+    noise, stated = (
+        study.fit.strata[study.strata.main].noise,
+        settings.old_sigma if isinstance(settings.old_sigma, float) else 0.0,
+    )
+    hidden = old_error.hidden_in_a_grid(noise, float(study.strata.spacing[study.strata.main]), stated)
+    if hidden > noise**2:
         run.notes.append(
             f"{study.intake.name}: a grid does not show its own error, so its sigma allows for "
-            f"{math.sqrt(unseen):.3f} m, from its scatter about the old model."
+            f"{math.sqrt(hidden):.3f} m, from its scatter about the old model."
             + settings.advice(noise="pass --noise if you know better")
         )
-    return max(unseen, 0.0)
+    return hidden

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from demassim.assimilate.relief import LEAST_POINTS, Relief, search_shift
+from demassim.assimilate.sensors import TRAITS
 from demassim.core.arrays import BoolArray, IntArray
 from demassim.core.robust import main_population, nmad
 from demassim.io.reference.units import FOOT
@@ -19,6 +20,7 @@ _ERROR_PER_CELL = 0.15  # global models of 30 m err by up to some 5 m
 _EVEN = 0.3  # m of scatter, for cells of 1 m: a difference that varies less is the same all over
 _TALLEST_POLE, _HIGHEST_FILL, _HIGHEST_GEOID = 4.0, 10.0, 110.0  # m
 _SOME_GROUND = 0.05  # a smaller share meets the model by chance, where the difference passes through zero
+_SMALL_SITE = 40.0  # m across
 _MOST_SEARCHED_FILES = 8
 
 
@@ -26,11 +28,12 @@ def unexplained_offset(study: Study, settings: UpdateSettings) -> str | None:
     """Why the corrected survey, or one of its files, lies at a wrong level. None if that is no longer in question."""
     if settings.trust != "auto" or settings.control is not None or settings.drift == "off":
         return None
-    for files, _, relief in _comparisons(study):
+    for (files, _, relief), (*_, delivered) in zip(_comparisons(study), _comparisons(study, False), strict=True):
         offset, scatter = main_population(relief.differences)
         if abs(offset) < max(LARGEST_OFFSET, 3 * scatter):
             continue
-        if relief.looks_like_earthworks or relief.meeting_share(abs(offset) / 4) > _SOME_GROUND:
+        meets = max(each.meeting_share(abs(offset) / 4) for each in (relief, delivered)) > _SOME_GROUND
+        if meets or relief.looks_like_earthworks:
             continue
         matches = relief.x.size >= LEAST_POINTS and relief.matches_broadly
         is_even = scatter < _EVEN * math.sqrt(study.intake.site.model_cell)
@@ -48,7 +51,7 @@ def unexplained_offset(study: Study, settings: UpdateSettings) -> str | None:
 def unexplained_relief(study: Study, settings: UpdateSettings) -> str | None:
     """Why the survey, or one of its files, does not seem to be of the ground that it lies on."""
     site, searched = study.intake.site, 0
-    for files, points, relief in _comparisons(study):
+    for (files, points, relief), (*_, delivered) in zip(_comparisons(study), _comparisons(study, False), strict=True):
         if relief.x.size < LEAST_POINTS:
             continue
         subject, shift = _subject(study, files), study.registration.found_elsewhere if files.all() else None
@@ -58,14 +61,18 @@ def unexplained_relief(study: Study, settings: UpdateSettings) -> str | None:
             return f"{subject} fits the model far better with x and y swapped. {fix}"
         if not files.all() and relief.matching_share < 0.5 and (searched := searched + 1) <= _MOST_SEARCHED_FILES:
             shift = search_shift(points, relief, site)
-        if shift is not None and settings.align is not False:
+        if shift is not None and settings.align is not False and not settings.accept_ballpark:
             east, north = site.to_ground @ shift
             return (
                 f"{subject} seems out of place: it fits the model far better if it is moved by {-east:+z.0f} m east "
                 f"and {-north:+z.0f} m north. Check its CRS and datum, and give the right ones with --crs."
                 + (settings.advice(align="if they are right, --align moves it") if files.all() else "")
             )
-        if files.all() and settings.trust != "survey" and _is_other_ground(relief, site):
+        if (
+            files.all()
+            and settings.trust != "survey"
+            and all(_is_other_ground(each, site) for each in (relief, delivered))
+        ):
             if _are(study, files, "sonar") and np.quantile(relief.differences, 0.9) < LARGEST_OFFSET:
                 continue
             return (
@@ -81,9 +88,12 @@ def _is_other_ground(relief: Relief, site: Site) -> bool:
     # A level model may be water, and a level survey graded ground. Neither has relief to compare.
     if spread < max(LARGEST_OFFSET, _ERROR_PER_CELL * site.model_cell) or nmad(relief.old) < 0.01 or new < old / 10:
         return False
+    # Nor does a plain on which something was dug or heaped, or a site so small that it can all have been.
+    if old < new / 5 or math.hypot(np.ptp(relief.x), np.ptp(relief.y)) < _SMALL_SITE:
+        return False
     meets = relief.meeting_share(math.hypot(new, old) / 10) > _SOME_GROUND
     agrees = meets or relief.matches_broadly or relief.matching_share > 0.5
-    return not (agrees or relief.looks_like_earthworks)
+    return not (agrees or relief.looks_like_earthworks or relief.is_partly_graded)
 
 
 def _cause_of(offset: float, relief: Relief, study: Study, files: BoolArray) -> str:
@@ -100,10 +110,14 @@ def _cause_of(offset: float, relief: Relief, study: Study, files: BoolArray) -> 
     return "Check its place and its unit, and give them with --crs and --z-unit."
 
 
-def _comparisons(study: Study) -> Iterator[tuple[BoolArray, Points, Relief]]:
-    """The whole survey as it was corrected, and then each file that was not cut from another."""
+def _comparisons(study: Study, corrected: bool = True) -> Iterator[tuple[BoolArray, Points, Relief]]:
+    """The whole survey, and then each file that was not cut from another."""
     sample, origin = study.registration.sample, study.registration.origin
-    points = sample.points._replace(z=sample.points.z - study.registration.adjustment.warps.at(sample.points)[0])
+    # A ground survey is not corrected by metres: that is a blunder, for its surveyor to mend.
+    is_flown = np.array([TRAITS[sensor].is_flown for sensor in study.registration.sensors])[sample.points.file]
+    points = sample.points._replace(
+        z=sample.points.z - corrected * is_flown * study.registration.fit.warps.at(sample.points)
+    )
     groups: list[tuple[BoolArray, IntArray]] = [(np.ones(origin.size, bool), np.arange(points.size))]
     if np.ptp(origin):
         groups += [(origin == first, own) for first, own in enumerate(members_of(origin[points.file], 0)) if own.size]

@@ -7,13 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from demassim.assimilate.adjustment import Adjustment, Evidence, adjust
-from demassim.assimilate.alignment import TOO_FEW, Alignment, estimate_alignment, search_reach
-from demassim.assimilate.blocks import Rules
-from demassim.assimilate.corrections import UNMOVED, Corrections, Moves
-from demassim.assimilate.model_error import StableMask
+from demassim.assimilate.alignment import TOO_FEW, UNMOVED, Alignment, Moves, estimate_alignment, search_reach
+from demassim.assimilate.fit import Evidence, Fit, SensorFit, fit_differences
 from demassim.assimilate.overlaps import compare_parts, draw_squares, square_side
 from demassim.assimilate.relief import Relief, search_shift
+from demassim.assimilate.warps import Corrections
+from demassim.assimilate.weighing import Known
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.choices import Sensor
 from demassim.core.errors import InputError
@@ -30,9 +29,11 @@ from demassim.update.control import Control, read_control
 from demassim.update.intake.surveys import Intake
 from demassim.update.sensors import SUBMERGED, recognise_sensors, whole_files
 from demassim.update.settings import UpdateSettings
-from demassim.update.stable_mask import stable_mask_of
+from demassim.update.stable_mask import StableMask, stable_mask_of
+from demassim.update.stated_sigma import StatedSigma
 
 _LEAST_STABLE_POINTS = 10
+_SHORE_CELLS = 1.5
 _GOOD_FIT = 0.1  # m: a survey that fits so well is in its place
 _OWN_MOVE_SIGMAS = 5.0  # a flight is moved apart from the rest only if it is so clearly misplaced
 
@@ -50,14 +51,26 @@ class Registration:
     alignment: Alignment
     is_moved: bool
     found_elsewhere: FloatArray | None
-    adjustment: Adjustment
+    fit: Fit
     control: Control | None
     corrections: Corrections
     may_be_stable: StableMask | None
 
+    @property
+    def main(self) -> SensorFit:
+        """The fit of the sensor that has the most points."""
+        counts = np.bincount(self.sample.points.file, self.sample.weight, len(self.sensors))
+        return max(self.fit.sensors.values(), key=lambda each: counts[np.array(self.sensors) == each.sensor].sum())
+
 
 def register(
-    intake: Intake, sample: Sample, strata: Strata, origin: IntArray, settings: UpdateSettings, run: Run
+    intake: Intake,
+    sample: Sample,
+    strata: Strata,
+    origin: IntArray,
+    stated: StatedSigma,
+    settings: UpdateSettings,
+    run: Run,
 ) -> Registration:
     """Files of one `origin` were cut from one cloud or grid, and are moved and warped as one."""
     site, surveys = intake.site, intake.surveys
@@ -101,26 +114,16 @@ def register(
     control = None
     if settings.control is not None:
         control = read_control(intake, settings, float(strata.spacing.max()), moves, index, run.warnings)
-    rules = Rules(
-        settings.drift,
-        settings.trust,
-        settings.drift_wavelength,
-        stable_given=mask is not None,
-        model_cell=site.model_cell,
+    run.progress.start("adjust", None)
+    known = Known(
+        settings.drift, settings.trust, settings.drift_wavelength, mask is not None, *stated.under(site, anchors)
     )
-    grids = np.array([survey.kind == "grid" for survey in surveys])
-    adjustment = adjust(
-        Evidence(moved.points, moved.old, stable),
-        index,
-        sensors,
-        grids,
-        rules,
-        run.progress,
-        overlaps,
-        control.checked if control else None,
+    evidence = Evidence(moved.points, moved.old, stable)
+    checked = control.checked if control else None
+    fit = fit_differences(evidence, index, sensors, known, site.model_cell, overlaps, checked)
+    return Registration(
+        moved, sensors, origin, alignment, is_moved, elsewhere, fit, control, Corrections(moves, fit.warps), mask
     )
-    corrections = Corrections(moves, adjustment.warps)
-    return Registration(moved, sensors, origin, alignment, is_moved, elsewhere, adjustment, control, corrections, mask)
 
 
 def _placed(
@@ -144,19 +147,21 @@ def _placed(
 
 
 def _depths(sample: Sample, site: Site, files: BoolArray) -> FloatArray:
-    """How far each point of some files lies under the old model's level water, or zero."""
+    """How far each point of some files lies under the old model's level water, or zero. It is negative above it."""
     depths, low = (
         np.zeros(sample.old.size),
-        np.flatnonzero((sample.differences < -SUBMERGED) & files[sample.points.file]),
+        np.flatnonzero((np.abs(sample.differences) > SUBMERGED) & files[sample.points.file]),
     )
     depths[low] = np.nan_to_num(water_over(site, sample.points.x[low], sample.points.y[low]) - sample.points.z[low])
     return depths
 
 
 def _without_water(sample: Sample, site: Site, is_sonar: BoolArray) -> Sample:
-    """A water surface says nothing of the soundings under it, so for them it counts as a void."""
+    """A water surface says nothing of the soundings under it, and nor do the cells that it shares with the shore."""
     own, old = np.flatnonzero(is_sonar[sample.points.file]), sample.old.copy()
-    old[own[np.isfinite(water_over(site, sample.points.x[own], sample.points.y[own]))]] = np.nan
+    for step in _SHORE_CELLS * site.model_cell * np.array([0, 1, 1j, -1, -1j]):
+        x, y = sample.points.x[own] + step.real, sample.points.y[own] + step.imag
+        old[own[np.isfinite(water_over(site, x, y))]] = np.nan
     return replace(sample, old=old)
 
 

@@ -40,7 +40,9 @@ def recognise_sensors(
     least = np.array([_DEEP_FOR_LIDAR if sensor == "lidar" else SUBMERGED for sensor in sensors])
     counts, deep = (np.bincount(sample.file, each, len(surveys)) for each in (None, depths > least[sample.file]))
     needed = np.array([_SECTIONS_AFLOAT if layout else 0.5 for layout in strata.layouts])[strata.of_file]
-    afloat = (deep > needed * counts) & ~np.array(several_returns)
+    # Level cells with points above them too are the steps of a model in whole metres, or a pad, and no water.
+    above = np.bincount(sample.file, depths < -least[sample.file], len(surveys))
+    afloat = (deep > needed * counts) & (above < deep / 20) & ~np.array(several_returns)
     return [
         "sonar" if is_afloat or survey.gives_depths else sensor
         for sensor, is_afloat, survey in zip(sensors, afloat, surveys, strict=True)
@@ -48,10 +50,10 @@ def recognise_sensors(
 
 
 def whole_files(sample: Points, sensors: list[Sensor], origin: IntArray) -> BoolArray:
-    """The files that make one part with all of their `origin`. Lidar is divided by any source ids and times instead."""
+    """The files that make one part with all of their `origin`. Source ids and times divide lidar and soundings."""
     wholes = map(sample.take, members_of(origin[sample.file], origin.size))
     has_lines = np.array([points.source.any() or is_timed(points) for points in wholes])
-    return (np.array(sensors) != "lidar") | ~has_lines[origin]
+    return ~np.isin(sensors, ("lidar", "sonar")) | ~has_lines[origin]
 
 
 def _sensor(kind: str, count: int, spacing: float, is_lidar: bool) -> Sensor:

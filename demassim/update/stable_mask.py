@@ -1,11 +1,11 @@
 """Ground that the user declares unchanged, or changed: the non-zero cells of a raster, or the inside of polygons."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import shapely
 
-from demassim.assimilate.model_error import StableMask
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.io.raster.datums import check_datum_of_grid
@@ -13,6 +13,9 @@ from demassim.io.raster.rasters import open_raster
 from demassim.io.vector.vectors import read_geometries
 from demassim.points.site import Site
 from demassim.update.settings import UpdateSettings
+
+StableMask = Callable[[FloatArray, FloatArray], BoolArray]
+"""Which positions in the site's frame lie on stable ground."""
 
 _GRID_ONLY_SUFFIXES = (".tif", ".tiff", ".asc", ".vrt", ".img")
 

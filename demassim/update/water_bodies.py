@@ -15,8 +15,7 @@ from demassim.io.vector.water_polygons import WaterPolygon
 from demassim.points.site import Site
 from demassim.points.store import Records
 
-_CLEARLY_ABOVE = 0.5  # m, and three sigmas: more than waves, weed or a season explain
-_LEAST_AREA = 25.0  # m² that are worth a warning: a garden pond, or a few cells of a misplaced bank
+_CLEARLY_ABOVE = 0.3  # m, and two sigmas: more than waves, weed or the model's error explain
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,8 @@ class WaterBodies:
     def on(cls, site: Site, window: Window, polygons: list[WaterPolygon]) -> "WaterBodies":
         """Those of the polygons that reach into a window, with no levels yet."""
         outlines = shapely.transform(
-            np.array([each.outline for each in polygons], object), lambda xy: np.column_stack(site.grid.to_cells(*xy.T))
+            np.array([each.outline for each in polygons], object),
+            lambda xy: np.column_stack(site.lattice.to_cells(*xy.T)),
         )
         inside = shapely.intersects(outlines, shapely.box(window.column, window.row, window.end_column, window.end_row))
         placed = [replace(polygons[number], outline=outlines[number]) for number in np.flatnonzero(inside)]
@@ -82,21 +82,12 @@ def _joined(polygons: list[WaterPolygon]) -> list[WaterPolygon]:
 
 
 class WaterCounts(NamedTuple):
-    """Cells. Those that are `stranded` kept an old height that stands clear of the water that was seen there."""
+    """Cells. Those that were `stranded` stood clear of the water that the survey saw there, and were lowered to it."""
 
     kept: int = 0
     filled: int = 0
     levelled: int = 0
     stranded: int = 0
-
-    def warnings(self, name: str, cell_area: float) -> list[str]:
-        if self.stranded * cell_area < _LEAST_AREA:
-            return []
-        return [
-            f"{name}: on {self.stranded * cell_area:,.0f} m² its water lies over {_CLEARLY_ABOVE:g} m below the old "
-            "heights, which were kept, with a wider sigma. To lower them to the water, give its outline with --water, "
-            "or add the water's class to --classes."
-        ]
 
 
 class WaterCells(NamedTuple):
@@ -119,11 +110,9 @@ class WaterCells(NamedTuple):
         seen = np.isfinite(self.seen["level"]) & ~levelled
         filled, excess = seen & np.isnan(height), height - self.seen["level"]
         # Below the water an old height may be the bed. Above it, it is out of date.
-        limit = _CLEARLY_ABOVE + 3 * np.sqrt(self.seen["variance"])
-        stranded = seen & (excess > limit) & (not survey_is_older)
-        sigma[stranded] = np.hypot(sigma[stranded], excess[stranded])
-        own = self.seen[filled]
-        height[filled], sigma[filled], shared[filled] = own["level"], np.sqrt(own["variance"]), np.sqrt(own["shared"])
+        stranded = seen & (excess > _CLEARLY_ABOVE + 2 * np.sqrt(self.seen["variance"])) & (not survey_is_older)
+        own, taken = self.seen[filled | stranded], filled | stranded
+        height[taken], sigma[taken], shared[taken] = own["level"], np.sqrt(own["variance"]), np.sqrt(own["shared"])
         height[levelled] = self.level[levelled]
         sigma[levelled] = shared[levelled] = self.sigma[levelled]
-        return WaterCounts._make(int(each.sum()) for each in (seen & ~filled, filled, levelled, stranded))
+        return WaterCounts._make(int(each.sum()) for each in (seen & ~taken, filled, levelled, stranded))

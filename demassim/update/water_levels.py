@@ -88,7 +88,7 @@ def level_bodies(
         level = _choose(f"{path}: {polygon.name}", polygon, whole, has_heights, run)
         if level.source != "model":
             levels[:, number] = level.height, level.sigma
-        x, y = site.grid.transform @ polygon.outline.point_on_surface().coords[0]
+        x, y = site.lattice.transform @ polygon.outline.point_on_surface().coords[0]
         place = {"name": polygon.name, "x": x, "y": y, "area_m2": whole.area}
         listed.append(place | {"level_m": level.height, "sigma_m": level.sigma, "source": level.source})
     run.warnings += [
@@ -127,7 +127,7 @@ def _search_block(search: _Search, block: Window) -> dict[int, _Evidence]:
             bool(np.isfinite(new[inside | shore]).any()),
             np.array([old[inside].min(), old[inside].max()]) if inside.any() else np.empty(0),
             own.z,
-            float(own.shared_variance.sum()),
+            own.z.size * search.surface.level_variance,
             new[shore & np.isfinite(new)],
             old[shore & np.isnan(new) & np.isfinite(old)],
         )

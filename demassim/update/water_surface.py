@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from demassim.assimilate.corrections import DOUBT, Corrections
+from demassim.assimilate.warps import Corrections
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.grid import Window
 from demassim.core.robust import MAD_TO_SIGMA
@@ -31,7 +31,6 @@ class WaterPoints(NamedTuple):
     x: FloatArray
     y: FloatArray
     z: FloatArray
-    shared_variance: FloatArray
     opaque: BoolArray
 
     def take(self, which: BoolArray | IntArray) -> "WaterPoints":
@@ -49,14 +48,26 @@ class WaterSurface:
     spill: Spill
     classes: tuple[int, ...]
     corrections: Corrections
+    level_variance: float
     spacing: FloatArray
     max_gap: FloatArray
     saw_water: BoolArray
 
     @classmethod
-    def of(cls, intake: Intake, strata: Strata, corrections: Corrections, max_gap: FloatArray) -> "WaterSurface":
+    def of(
+        cls, intake: Intake, strata: Strata, corrections: Corrections, level_variance: float, max_gap: FloatArray
+    ) -> "WaterSurface":
         saw_water = np.isin(np.arange(strata.spacing.size), strata.of_file[intake.have_water])
-        return cls(intake.site, intake.water, intake.water_classes, corrections, strata.spacing, max_gap, saw_water)
+        return cls(
+            intake.site,
+            intake.water,
+            intake.water_classes,
+            corrections,
+            level_variance,
+            strata.spacing,
+            max_gap,
+            saw_water,
+        )
 
     @property
     def reach(self) -> float:
@@ -67,7 +78,7 @@ class WaterSurface:
         """At most one for each half-cell, so that memory follows the window and not the survey's density."""
         buckets = self.spill.buckets_in(window.grown(self.site.cells_in(self.corrections.moves.reach)))
         parts = [self._thinned(bucket, classes) for bucket in buckets]
-        none = WaterPoints(np.empty(0), np.empty(0), np.empty(0), np.empty(0), np.empty(0, bool))
+        none = WaterPoints(np.empty(0), np.empty(0), np.empty(0), np.empty(0, bool))
         points = WaterPoints._make(map(np.concatenate, zip(none, *parts, strict=True)))
         return points.take(self.site.within(window, points.x, points.y))
 
@@ -79,12 +90,11 @@ class WaterSurface:
         _, first, counts = np.unique(half_cells[order], return_index=True, return_counts=True)
         # The median; of two, the upper and the lower by turns.
         records = records[order[first + (counts - np.arange(counts.size) % 2) // 2]]
-        points, shared = self.corrections.applied(unpack(records, self.spill, bucket, self.site))
+        points = self.corrections.applied(unpack(records, self.spill, bucket, self.site))
         # Points on a lattice would have no one triangulation that all tiles agree on.
         nudge = 1e-6 * self.site.cell_size * np.sin(np.outer([12.9898, 78.233], points.x * 3.7 + points.y**2))
-        variance = shared[:, 0] + DOUBT * np.square(shared[:, 1])
         x, y = points.x + nudge[0], points.y + nudge[1]
-        return WaterPoints(x, y, points.z, variance, records["classification"] == WATER)
+        return WaterPoints(x, y, points.z, records["classification"] == WATER)
 
 
 def find_water(surface: WaterSurface, observations: Spill, tile: Window, estimate: FloatArray) -> Records | None:
@@ -193,7 +203,7 @@ class _Shore:
         to_water = distances[:, 0]
         dry_share = 1 / (1 + np.minimum(to_ground, 1e9) / (to_water + 1e-9))
         rise = np.fmax(np.append(ground["z"], np.nan)[bank] - level, 0)
-        shared = np.append(water.shared_variance, np.nan)[near[:, 0]]
+        shared = np.full(x.size, surface.level_variance)
         variance = np.square(scatter) + np.square(dry_share * rise) + shared
 
         spacing = surface.site.merged_spacing(float(surface.spacing[surface.saw_water].min()))

@@ -6,16 +6,15 @@ different reaches is fitted to that, and then summed over the zone's own shape. 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from scipy.optimize import nnls
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.robust import main_population, robust_rms
+from demassim.geostat.error_mixture import ErrorMixture, correlations
 
-_WHITE = 0.1  # a reach far below a pixel
+_WHITE = 0.03  # an area far below a pixel's
 _LEAST_SQUARES = 2.0  # that fit side by side in the ground
 _LEAST_PIXELS = 100
 _CHANGE_SIGMAS = 4.5
@@ -26,51 +25,32 @@ _SHORT = 20.0  # m
 _USUAL_SHARES = (0.5, 0.45, 0.05)
 
 
-class Mixture(NamedTuple):
-    """Variances in m². The correlation of each at distance d is exp(-(d / length)²)."""
-
-    variances: FloatArray
-    lengths: FloatArray
-
-    def of_sum(self, weights: FloatArray) -> tuple[float, float]:
-        """The variance of a weighted sum of pixels: the part that is its own, and the part that all zones share."""
-        rows, columns = (np.flatnonzero(weights.any(axis=axis)) for axis in (1, 0))
-        weights, parts = weights[np.ix_(rows, columns)], np.zeros(2)
-        for variance, length in zip(self.variances, self.lengths, strict=True):
-            if variance > 0:
-                spread = _correlations(rows, length) @ weights @ _correlations(columns, length)
-                parts[int(length == math.inf)] += variance * max(float((weights * spread).sum()), 0)
-        return float(parts[0]), float(parts[1])
-
-    def per_cell(self, cells: int) -> float:
-        """The variance of one cell, where a pixel is the mean of `cells` by `cells`."""
-        return float(self.variances.sum() + (cells**2 - 1) * self.variances[self.lengths == _WHITE].sum())
-
-    def at_most(self, variance: float) -> "Mixture":
-        return self._replace(variances=self.variances * min(variance / max(self.variances.sum(), 1e-30), 1))
-
-    @property
-    def is_negligible(self) -> bool:
-        return bool(self.variances.sum() < _NEGLIGIBLE**2)
+def per_cell(mixture: ErrorMixture, cells: int) -> float:
+    """The variance of one cell, where a pixel is the mean of `cells` by `cells`."""
+    return mixture.variance + (cells**2 - 1) * float(mixture.variances[mixture.areas == _WHITE].sum())
 
 
-def usual_mixture(pixel: float, cells: int) -> Mixture:
+def is_negligible(mixture: ErrorMixture) -> bool:
+    return mixture.variance < _NEGLIGIBLE**2
+
+
+def usual_mixture(pixel: float, cells: int) -> ErrorMixture:
     """For a variance of 1 in each cell, and pixels of `pixel` metres."""
-    lengths = np.array([_WHITE, max(_SHORT / pixel, 2 / cells), math.inf])
-    return Mixture(np.array(_USUAL_SHARES) / [cells**2, 1, 1], lengths)
+    areas = np.array([_WHITE, math.pi * max(_SHORT / pixel, 2 / cells) ** 2, math.inf])
+    return ErrorMixture(np.array(_USUAL_SHARES) / [cells**2, 1, 1], areas)
 
 
 def is_enough(ground: BoolArray) -> bool:
     return bool(ground.sum() >= _LEAST_PIXELS)
 
 
-def from_differences(differences: FloatArray, size: float) -> tuple[Mixture, float]:
+def from_differences(differences: FloatArray, size: float) -> tuple[ErrorMixture, float]:
     """From ground that should not differ at all, for a zone `size` pixels across. Also its usual difference."""
     unchanged = _unchanged(differences)
     return _fit(lambda side: _level(unchanged, side), _sides(2 * size), bends=False, shared=True), _mean(unchanged)
 
 
-def from_changed_ground(differences: FloatArray, pixel: float) -> tuple[Mixture, float]:
+def from_changed_ground(differences: FloatArray, pixel: float) -> tuple[ErrorMixture, float]:
     """Where no ground is known to be unchanged, the commonest difference stands for it. Also gives that."""
     unchanged, size = _unchanged(differences), math.sqrt(np.isfinite(differences).sum())
     usual = _mean(unchanged)
@@ -79,16 +59,16 @@ def from_changed_ground(differences: FloatArray, pixel: float) -> tuple[Mixture,
     return mixture.at_most((_WIDEST * robust_rms(seconds)) ** 2 / 6) if seconds.size else mixture, usual
 
 
-def from_relief(heights: FloatArray, size: float) -> Mixture:
+def from_relief(heights: FloatArray, size: float) -> ErrorMixture:
     """How far a surface bends, by its errors and by its ground, for a zone `size` pixels across."""
     return _fit(lambda side: _bend(heights, side), _sides(size / 2), bends=True)
 
 
-def from_rim(misfits: FloatArray, size: float, cells: int) -> Mixture:
+def from_rim(misfits: FloatArray, size: float, cells: int) -> ErrorMixture:
     """From the departures of a rim from its plane, in their order along it."""
     white = robust_rms(np.diff(misfits, 2)) ** 2 / 6 if misfits.size > 2 else 0.0
     broad = max(float(np.mean(np.square(misfits))) - white, 0.0)
-    return Mixture(np.array([white / cells**2, broad]), np.array([_WHITE, max(size / 4, 1)]))
+    return ErrorMixture(np.array([white / cells**2, broad]), np.array([_WHITE, math.pi * max(size / 4, 1) ** 2]))
 
 
 def _unchanged(differences: FloatArray) -> FloatArray:
@@ -135,30 +115,27 @@ def _second_differences(values: FloatArray, lag: int) -> FloatArray:
     return seconds[np.isfinite(seconds)]
 
 
-def _fit(measure: Callable[[int], tuple[float, float]], sides: list[int], bends: bool, shared: bool = False) -> Mixture:
+def _fit(
+    measure: Callable[[int], tuple[float, float]], sides: list[int], bends: bool, shared: bool = False
+) -> ErrorMixture:
     found = [(side, *measure(side)) for side in sides]
     found = [each for each in found if each[2] >= _LEAST_SQUARES]
     if not found:
-        return Mixture(np.zeros(1), np.array([_WHITE]))
+        return ErrorMixture(np.zeros(1), np.array([_WHITE]))
     used, variances, counts = np.array(found).T
     reaches = np.geomspace(0.7, used[-1] * (4 if bends else 1), 2 * used.size + 3)
-    lengths = np.r_[_WHITE, reaches, [math.inf] * shared]
-    terms = np.array([[_shown(int(side), length, bends) for length in lengths] for side in used])
+    areas = np.r_[_WHITE, math.pi * reaches**2, [math.inf] * shared]
+    terms = np.array([[_shown(int(side), area, bends) for area in areas] for side in used])
     # However many squares there are, real errors are never just such a mixture.
     trust, expected = np.sqrt(np.minimum(counts, 200)), variances
     for _ in range(3):
-        weights = trust / (expected + 1e-14)
-        parts = nnls(terms * weights[:, None], variances * weights, maxiter=1000)[0]
-        expected = terms @ parts
-    return Mixture(parts, lengths)
+        mixture = ErrorMixture.fitted(areas, terms, variances, trust / (expected + 1e-14))
+        expected = terms @ mixture.variances
+    return mixture
 
 
-def _shown(side: int, length: float, bends: bool) -> float:
+def _shown(side: int, area: float, bends: bool) -> float:
     """The share of an error's variance that `_level` or `_bend` shows."""
     square = np.full(side, 1 / side)
     profile = np.r_[square, -2 * square, square] if bends else square
-    return math.prod(float(each @ _correlations(np.arange(each.size), length) @ each) for each in (square, profile))
-
-
-def _correlations(places: np.ndarray, length: float) -> FloatArray:
-    return np.exp(-np.square(np.minimum(np.abs(places[:, None] - places) / length, 20)))
+    return math.prod(float(each @ correlations(np.arange(each.size), area) @ each) for each in (square, profile))

@@ -199,10 +199,10 @@ def _add_sigma(setting: Setting, picture: Picture, found: Measure, pixel: float)
     own, shared = mixture.of_sum(weights)
     if found.rim:
         # Its heights are those of single cells, and not the means of pixels.
-        own += (mixture.per_cell(cells) - mixture.variances.sum()) * float(np.square(found.rim.weights).sum())
+        own += (errors.per_cell(mixture, cells) - mixture.variance) * float(np.square(found.rim.weights).sum())
     if stated.any():
-        shape = errors.usual_mixture(pixel, cells) if mixture.is_negligible or not is_seen else mixture
-        by_statement = np.array(shape.of_sum(stated)) / shape.per_cell(cells)
+        shape = errors.usual_mixture(pixel, cells) if errors.is_negligible(mixture) or not is_seen else mixture
+        by_statement = np.array(shape.of_sum(stated)) / errors.per_cell(shape, cells)
         if by_statement.sum() > own + shared:
             (own, shared), found.sigma_from = by_statement, "stated"
     # The doubt holds the points' noise as well, so it is not added to it.

@@ -148,5 +148,6 @@ def filter_model(
 
 def _split(shared: tuple[Site, float], tile: Window) -> tuple[FloatArray, FloatArray]:
     site, cmax = shared
+    tile = site.in_lattice(tile)
     trend = bcf_trend(site, tile, cmax)
     return trend, site.heights(tile) - trend

@@ -5,13 +5,20 @@ import pytest
 
 from demassim.geostat.covariance import Covariance, Hirvonen
 from demassim.geostat.kriging import NONE, Local, Observations, Targets, krige
-from demassim.geostat.kriging_kernel import MISFIT_PRIOR, ROUGH_GAIN, ROUGH_ODDS, ROUGH_SHORTENING
+from demassim.geostat.kriging_kernel import (
+    _CHANCE_MISFIT,
+    EDGE_GAIN,
+    MISFIT_PRIOR,
+    ROUGH_GAIN,
+    ROUGH_ODDS,
+    ROUGH_SHORTENING,
+)
 
 MODEL = Covariance(Hirvonen(0.3, 4), Hirvonen(1, 20))
 RING = 2 * np.exp(2j * np.pi * np.arange(8) / 8)
 
 
-def predict(places, heights, noise, *, detail=None, share=0.0, hidden=NONE, model=MODEL, scale=1.0, stretch=1.0):
+def predict(places, heights, noise, *, detail=None, share=0.0, hidden=NONE, model=MODEL):
     """At the origin. `detail` is the old model's at the places, and then at the origin."""
     ones = np.ones(places.size)
     around, own = (NONE, NONE) if detail is None else (detail[:-1], detail[-1:])
@@ -19,7 +26,7 @@ def predict(places, heights, noise, *, detail=None, share=0.0, hidden=NONE, mode
         ones * places.real, ones * places.imag, ones * heights, 0 * ones, ones * noise, around, hidden
     )
     targets = Targets(*np.zeros((3, 1)), np.arange(places.size, dtype=np.int32)[None], own)
-    found = krige(observations, targets, model, local=Local(*np.array([[scale], [stretch], [share], [1.0]])))
+    found = krige(observations, targets, model, local=Local(float(share), 1.0))
     return found._make(column[0] for column in found)
 
 
@@ -29,11 +36,12 @@ def neighbourhood(seed):
     return places, 0.1 * places.real + random.normal(0, 0.08 * (1 + seed), 12), random.uniform(0.005, 0.05, 12)
 
 
-def dense(places, heights, noise, gain, shortening):
+def dense(places, heights, noise, gain, shortening, edge=0.0):
     """Ordinary kriging's height, variance, noise and misfit, and its restricted Student-t likelihood."""
 
     def covariance(distance):
-        return gain * (0.3 / (1 + (distance / 4 / shortening) ** 2) + 1 / (1 + (distance / 20) ** 2))
+        hirvonens = 0.3 / (1 + (distance / 4 / shortening) ** 2) + 1 / (1 + (distance / 20) ** 2)
+        return gain * hirvonens + edge / (1 + distance**2)
 
     matrix, ones = covariance(np.abs(places[:, None] - places)) + np.diag(noise), np.ones(places.size)
     bordered, right = np.block([[matrix, ones[:, None]], [ones, 0]]), np.r_[covariance(np.abs(places)), 1]
@@ -48,9 +56,11 @@ def dense(places, heights, noise, gain, shortening):
 @pytest.mark.parametrize("seed", range(8))
 def test_it_is_a_mean_of_two_dense_solutions_by_their_likelihoods(seed):
     points = neighbourhood(seed)
-    heights, variances, noises, misfits, likelihoods = np.transpose(
-        [dense(*points, 1, 1), dense(*points, ROUGH_GAIN, ROUGH_SHORTENING)]
-    )
+    smooth, noise = dense(*points, 1, 1), points[2][0]
+    excess = max((smooth[3] * (MISFIT_PRIOR + 11) - MISFIT_PRIOR) / 11 - _CHANCE_MISFIT, 0)
+    edge = EDGE_GAIN * excess * noise**2 / (noise + ROUGH_GAIN * 0.3 / (1 + 4**2))
+    rough = dense(*points, ROUGH_GAIN, ROUGH_SHORTENING, edge)
+    heights, variances, noises, misfits, likelihoods = np.transpose([smooth, rough])
     shares = likelihoods * [1, ROUGH_ODDS] / (likelihoods @ [1, ROUGH_ODDS])
     height, found = shares @ heights, predict(*points)
     assert found.height == pytest.approx(height, abs=1e-5)
@@ -86,12 +96,6 @@ def test_a_share_of_the_models_detail_is_removed_and_restored(share):
     assert found.variance == pytest.approx(of_differences.variance, rel=1e-4)
 
 
-def test_a_local_scale_and_stretch_are_those_of_the_covariance():
-    local = predict(*neighbourhood(2), scale=3, stretch=2)
-    whole = predict(*neighbourhood(2), model=Covariance(Hirvonen(0.9, 8), Hirvonen(3, 40)))
-    assert local == pytest.approx(whole, rel=1e-4)
-
-
 @pytest.mark.parametrize("seed", range(4))
 def test_a_target_does_not_depend_on_those_that_are_solved_beside_it(seed):
     """Rows are full, short or empty, and some lack a trend."""
@@ -102,10 +106,10 @@ def test_a_target_does_not_depend_on_those_that_are_solved_beside_it(seed):
     rows = random.permuted(np.tile(np.arange(200, dtype=np.int32), (count, 1)), axis=1)[:, :12].copy()
     rows[np.arange(12) >= random.integers(-2, 20, (count, 1))] = -1
     targets = Targets(*random.normal(0, 3, (3, count)), rows, random.normal(size=count))
-    local = Local(*random.uniform(0.5, 1, (4, count)))
+    local = Local(*random.uniform(0.5, 1, 2))
     together = np.array(krige(observations, targets, MODEL, local=local))
     assert (np.isnan(together) == (rows[:, 0] < 0)).all()
     for k in np.flatnonzero(rows[:, 0] >= 0):
         own = targets.take([k])._replace(neighbours=rows[[k]][:, rows[k] >= 0])
-        alone = krige(observations, own, MODEL, local=Local._make(column[[k]] for column in local))
+        alone = krige(observations, own, MODEL, local=local)
         np.testing.assert_allclose(together[:, k], np.ravel(alone), rtol=1e-8, atol=1e-12)

@@ -121,7 +121,7 @@ def test_a_survey_older_than_the_model_does_not_undo_newer_change(agency):
 @pytest.mark.slow
 def test_the_conservative_model_takes_only_passes_up_to_its_release(agency):
     write_survey(agency / "biased.laz", 2025.6, bias=3)
-    biased = "{files: biased.laz, date: 2025-08-01, accept: bias}"
+    biased = "{files: biased.laz, date: 2025-08-01, trust: model}"
     result = demassim.run_job(
         write_job(WINTER, biased, SPRING, AUTUMN, more="conservative: {release_date: 2026-04-11}")
     )
@@ -133,7 +133,7 @@ def test_the_conservative_model_takes_only_passes_up_to_its_release(agency):
     demassim.run_job(write_job(WINTER, more="conservative: {release_date: 2020-01-01}"))
     assert np.array_equal(read("results/current_conservative.tif"), read("old.tif"))
     assert not Path("results/current_conservative_sigma.tif").exists()
-    assert batch(write_job(WINTER, biased.replace("accept: bias", "strict: true"))).exit_code == 3
+    assert batch(write_job(WINTER, biased.replace("trust: model", "strict: true"))).exit_code == 3
 
 
 @pytest.mark.slow

@@ -54,14 +54,12 @@ def test_a_sigma_guessed_for_unseen_ground_does_not_bind_a_later_survey(released
 
 
 @pytest.mark.slow
-def test_doubt_about_the_level_does_not_average_out_over_later_surveys():
+def test_doubt_about_the_level_passes_on_so_that_later_surveys_can_mend_it():
     write_grid("old.tif", TRUTH - 0.3 + 0.05 * ERROR)
-    # The later lines happen to agree with the model, so they raise no doubt of their own.
-    surveys = [survey(number, 0, 160, 0.05, offset) for number, offset in ((1, 0), (2, -0.3), (3, -0.3))]
+    surveys = [survey(number, 0, 160, 0.05, 0) for number in (1, 2, 3)]
     run(surveys[0])
-    first = np.median(read("results/current_sigma.tif"))
+    assert np.mean(read("results/current.tif") - TRUTH) < -0.2  # the first line was draped onto the model's false level
+    assert np.nanmedian(read("results/current_shared.tif")) > 0.06
     run(*surveys)
     error, sigma = read("results/current.tif") - TRUTH, read("results/current_sigma.tif")
-    assert error.mean() == pytest.approx(-0.3, abs=0.03)  # the first line was draped onto the model's false level
-    assert np.median(sigma) > 0.95 * first
-    assert_sigma_fits(error, sigma, 0.85)
+    assert np.mean(np.abs(error) < 1.96 * sigma) > 0.85

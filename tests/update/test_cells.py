@@ -16,7 +16,7 @@ pytestmark = pytest.mark.parametrize("seed", range(4))
 
 def scattered(random, count, side=1.0):
     records = np.zeros(count, SUPER_OBSERVATION)
-    for name in ("x", "y", "z", "noise", "share", "shared"):
+    for name in ("x", "y", "z", "noise", "share"):
         records[name] = random.uniform(0, side, records[name].shape)
     return records
 
@@ -54,8 +54,10 @@ def test_a_cells_error_is_sorted_into_its_fields(seed):
     observations = observations_of(records)[0]._replace(hidden=random.random(500))
     found, kriged = (Prediction(*random.random((5, 40))) for _ in range(2))
     found.variance[0] = kriged.misfit[0] = np.nan
-    edge, spacing, written = random.random(40), random.random(40), cells.no_estimates((60,))
-    cells._write(cells._Parts(found, kriged, edge, spacing), 0.3, observations, records, rows, places, written)
+    edge, remoteness, spacing, written = random.random(40), random.random(40), 1.5, cells.no_estimates((60,))
+    cells._write(
+        cells._Parts(found, kriged, edge, remoteness, spacing), 0.3, observations, records, rows, places, written
+    )
 
     scatter = observations.noise[rows[:, 0]] * kriged.misfit
     expected = (
@@ -64,7 +66,8 @@ def test_a_cells_error_is_sorted_into_its_fields(seed):
         found.noise,
         np.clip(scatter / kriged.noise, 1, 5) * spacing**2,
         np.maximum(found.hidden, observations.hidden[rows[:, 0]] ** 2),
-        *records["shared"][rows[:, 0]].T,
+        remoteness,
+        0 * remoteness,
     )
     np.testing.assert_allclose([written[name][places] for name in cells.ESTIMATE.names], expected, rtol=1e-6)
     assert np.isnan(np.delete(written, places)["height"]).all()

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from demassim.assimilate.terms import quadric
-from demassim.assimilate.warps import PartWarp, Warps
+from demassim.assimilate.sensors import Flaw
+from demassim.assimilate.warps import Shapes, Warps
 from demassim.geostat.empirical import grid_covariance, pair_covariance, pair_covariances
 from demassim.gridding.water import level_water, water_in_cells
 from demassim.points import samples
@@ -35,34 +35,23 @@ def test_each_file_is_thinned_by_its_own_crowding(seed, shares):
         bits = (bits ^ (bits >> 15) ^ more) * np.uint32(0x85EBCA77)
     dice, crowding = (bits ^ (bits >> 16)) / 2**32, (np.bincount(records["file"]) / 300)[records["file"]]
     taken = np.flatnonzero(dice * crowding < 1)
+    taken = taken[np.argsort(dice[taken])]
     chosen, *found = samples._chosen(np.split(records, [10, 7000]), 300)
     np.testing.assert_array_equal([chosen["time"], *found], [taken, dice[taken], crowding[taken]])
 
 
-@pytest.mark.parametrize("bend", [0, 1])
-def test_warps_are_read_from_their_tables(seed, bend):
+@pytest.mark.parametrize("is_line", [False, True])
+def test_warps_are_read_from_their_tables_as_their_terms_give_them(seed, is_line):
     random = np.random.default_rng(seed)
-    x, y, time = random.uniform(-1, 1, (3, 300))
-    line = random.integers(3, size=300).astype(np.uint16)
-    points = Points(x, y, 0 * x, 0 * x, np.where(line == 1, np.nan, time), line, 0 * line)
-    index = find_parts(points.take(line < 2), np.zeros(1, bool), np.zeros(1, int))
-    tables = []
-    for knots in (9, 4, 2):
-        shapes = (1, 2, 4), (knots, 2), (knots,), (1, 2), (1, 6, 2), (1,)
-        axes, curve, variance, tilt, bent, offset = (random.normal(size=shape) for shape in shapes)
-        tables.append(
-            PartWarp(axes, np.array([[[-0.5, -0.2], [0.5, 0.8]]]), curve, variance, tilt, bend * bent, offset)
-        )
-    height, shared = Warps.of(index, tables[:2], tables[2]).at(points)
-    for number, table in enumerate(tables):
-        own, knots = points.take(line == number), np.linspace(0, 1, len(table.curve))
-        along = table.axes[0, 0] @ [own.x, own.y, np.nan_to_num(own.time), own.x**0]
-        across = np.clip(table.axes[0, 1] @ [own.x, own.y, 0 * own.x, own.x**0], -1.2, 1.2)
-        dome = quadric(own.x.clip(-0.5, 0.5), own.y.clip(-0.2, 0.8) - 0.3) @ table.quadric[0]
-        removed, in_doubt = [np.interp(along, knots, each) for each in table.curve.T] + table.tilt.T * across + dome.T
-        errors = np.c_[np.interp(along, knots, table.variance), in_doubt, table.offset * own.x**0]
-        assert height[line == number] == pytest.approx(removed)
-        assert shared[line == number] == pytest.approx(errors)
+    x, y = random.uniform(0, [[3000], [100]], (2, 3000))
+    line = random.integers(3, size=x.size).astype(np.uint16)
+    points = Points(x, y, 0 * x, 0 * x, 100.0 * line + x / 60, line, 0 * line)
+    index = find_parts(points, np.zeros(1, bool), np.zeros(1, int))
+    shapes = Shapes.of(points, index.numbers(points), is_line, np.sin(x / 80), 200.0)
+    terms = random.normal(size=shapes.first[-1]) * shapes.sigmas(Flaw(1, 1, 1, 1, 1, 1, 1, waves=1))
+    assert shapes.cosines.all()
+    expected = shapes.design(points, index.numbers(points)) @ terms
+    assert Warps(index, shapes.tables(terms)).at(points) == pytest.approx(expected, abs=0.01)
 
 
 def test_fields_that_share_pairs_have_the_covariances_that_they_have_alone(seed):

@@ -76,7 +76,8 @@ def test_memory_is_freed_with_the_last_bucket_in_it_and_no_sooner(tmp_path):
     "window", [Window(12, 25, 20, 20), Window(-5, -3, 20, 20), Window(30, 50, 40, 40), Window(-30, 0, 9, 9)]
 )
 def test_a_held_part_of_the_model_gives_the_files_heights_and_cannot_be_spoilt(model, heights, window):
-    site = Site.of(model).holding(Window(-10, -10, 50, 70))
-    site.heights(window)[:] = 0
+    site = Site.of(model)
+    site = site.holding(site.in_lattice(Window(-10, -10, 50, 70)))
+    site.heights(site.in_lattice(window))[:] = 0
     expected = np.pad(heights, 40, constant_values=np.nan)[window.within(model.grid.window.grown(40))]
-    np.testing.assert_array_equal(site.heights(window), expected)
+    np.testing.assert_array_equal(site.heights(site.in_lattice(window)), expected)

@@ -60,7 +60,7 @@ def test_agreeing_data_are_weighed_by_their_variances(update, tmp_path):
 )
 @pytest.mark.slow
 def test_each_method_finds_the_ground_and_owns_its_error(update, western_survey, method, worst):
-    result = update(noisy(0.2), western_survey, method=method, policy="replace", seam="step")
+    result = update(noisy(0.2), western_survey, method=method, policy="replace", seam="step", trust="survey")
     error, sigma = (read(result.height) - TRUTH)[:, :78], read(result.sigma)[:, :78]
     assert rms(error) < worst
     assert 0.6 < rms(error) / rms(sigma) < 1.4
@@ -92,10 +92,10 @@ def test_a_grids_noise_can_be_a_raster(update, tmp_path):
 
 
 def test_a_sigma_raster_is_the_next_updates_prior(update, western_survey, tmp_path):
-    first = update(noisy(0.2), western_survey)
+    first = update(noisy(0.2), western_survey, trust="survey")
     x, y, noise = scatter(60, 120, seed=9)
     later = write_points(tmp_path / "later.laz", x, y, hills(x, y) + 0.05 * noise)
-    second = demassim.update_model(first.height, later, tmp_path / "second.tif", old_sigma=first.sigma)
+    second = demassim.update_model(first.height, later, tmp_path / "second.tif", old_sigma=first.sigma, trust="survey")
     assert np.median((read(second.sigma) / read(first.sigma))[:, :50]) == pytest.approx(np.sqrt(0.5), abs=0.08)
     assert np.array_equal(read(second.sigma)[:, 62:], read(first.sigma)[:, 62:])
 

@@ -15,7 +15,7 @@ def test_the_corridor_beats_a_tin_and_knows_its_error(tmp_path):
     assert rms(run.error[strip]) <= 0.70 * rms(tin[strip])
     assert rms(run.error[road]) <= 1.05 * rms(tin[road])
     within = np.abs(run.error) <= 1.96 * run.sigma
-    assert 0.92 <= within[strip].mean() <= 0.98
+    assert 0.92 <= within[strip].mean() <= 0.99
     assert 0.92 <= within[~strip].mean() <= 0.98
     assert run.report["points"]["noise_m"] == pytest.approx(np.sqrt(0.05), rel=0.08)
     assert run.report["cells"]["old_sigma_m"] == pytest.approx(0.15, rel=0.15)

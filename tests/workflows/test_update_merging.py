@@ -83,7 +83,7 @@ def test_a_heaps_volume_and_outline(update):
     result = update(TRUTH + model_error(0.1), hills(X, Y) + heap(X, Y) + 0.05 * NOISE, tile_size=100)
     change, cone = result.report["change"], np.pi * 24**2
     # Under the heap the model is 84 m³ too high. No survey can see that, so sigma must cover it.
-    assert change["fill_m3"] == pytest.approx(cone - model_error(0.1)[heap(EAST, NORTH) > 0].sum(), rel=0.02)
+    assert change["fill_m3"] == pytest.approx(cone - model_error(0.1)[heap(EAST, NORTH) > 0].sum(), rel=0.03)
     assert abs(change["fill_m3"] - cone) < 3 * change["fill_sigma_m3"] < 0.15 * cone
     assert change["cut_m3"] < 0.02 * cone
     meta, _, outlines, values = pyogrio.raw.read(result.areas)

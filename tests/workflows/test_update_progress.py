@@ -28,7 +28,7 @@ def test_each_stage_with_a_total_reaches_it(tmp_path, workers):
     survey, told = write_points(tmp_path / "a.laz", x, y, hills(x, y) + 0.03 * noise), Recorder()
     demassim.update_model(old, survey, tmp_path / "new.tif", no_report=True, workers=workers, progress=told)
     counted = [stage for stage in told.stages if stage[1]]
-    assert {name for name, _, _ in counted} >= {"read", "sample", "sort files", "adjust", "fit regions", "write"}
+    assert {name for name, _, _ in counted} >= {"read", "sample", "sort files", "hold out", "compare", "write"}
     assert [done for _, _, done in counted] == pytest.approx([total for _, total, _ in counted])
 
 

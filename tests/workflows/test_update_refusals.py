@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import demassim
 from benchmarks.jobs.deliveries import write_table
-from demassim.cli.commands import app
+from demassim.cli import app
 from tests.scenes import SOUTH, WEST, centres, read, rms, write_grid, write_points
 
 SIDE, MIDDLE = 200, np.s_[50:150, 50:150]

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import demassim
 from demassim.core import compiled
-from demassim.gridding import estimates
+from demassim.update import interpolation
 from tests.scenes import centres, hills, read, scatter, write_grid, write_points
 
 
@@ -52,9 +52,11 @@ def test_tiles_leave_no_trace_at_gaps_voids_or_edges(job, options):
 
 @pytest.mark.slow
 def test_nor_do_the_quarters_of_dense_tiles_or_scratch_files(job, monkeypatch):
-    whole, pieces, estimate = job(tile_size=128, max_gap=12), [], estimates._estimate_tile
-    monkeypatch.setattr(estimates, "_MOST_OBSERVATIONS", 0)
-    monkeypatch.setattr(estimates, "_estimate_tile", lambda shared, tile: pieces.append(tile) or estimate(shared, tile))
+    whole, pieces, estimate = job(tile_size=128, max_gap=12), [], interpolation._estimate_tile
+    monkeypatch.setattr(interpolation, "_MOST_OBSERVATIONS", 0)
+    monkeypatch.setattr(
+        interpolation, "_estimate_tile", lambda shared, tile: pieces.append(tile) or estimate(shared, tile)
+    )
     monkeypatch.setattr("demassim.points.store._HELD_BYTES", 300_000)
     footprint, quartered = job.footprint, job(tile_size=128, max_gap=12)
     assert max(piece.width for piece in pieces) == 64

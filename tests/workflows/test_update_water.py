@@ -92,13 +92,13 @@ def test_a_bed_under_the_surface_is_used_where_it_was_seen(tmp_path, seed, densi
     assert (height == old)[ACROSS < 6].all()
 
 
-def test_water_that_is_asked_for_is_data_and_otherwise_a_fall_is_told(tmp_path):
+def test_water_that_is_asked_for_is_data_and_otherwise_the_model_falls_to_it(tmp_path):
     old, survey = noisy(np.maximum(valley(NORTH), 101.5), 0), river_survey(tmp_path, 0, hidden=0)
     height, _, _ = update(tmp_path, old, survey, classes="2,9")
     assert rms(height[ACROSS < 9] - 100) < 0.03
     height, sigma, report = update(tmp_path, old, survey, "kept.tif")
-    assert (height == old)[ACROSS < 9].all() and sigma[ACROSS < 8].min() > 1.2
-    assert any("below the old heights" in warning for warning in report["warnings"])
+    assert rms(height[ACROSS < 8] - 100) < 0.03 and np.median(sigma[ACROSS < 8]) < 0.2
+    assert report["water"]["stranded_cells"] >= np.sum(ACROSS < 8)
 
 
 def test_stray_water_points_leave_no_pits_in_new_fill(tmp_path):

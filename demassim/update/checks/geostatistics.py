@@ -36,10 +36,10 @@ def characterise(
     registration: Registration, condenser: Condenser, cmax: float, executor: Executor
 ) -> Geostatistics | None:
     """From the sample's points on stable ground, without warp or bias. None if there are too few."""
-    site, sample, stable = condenser.site, registration.sample, registration.adjustment.stable
+    site, sample, stable = condenser.site, registration.sample, registration.fit.changed < 0.5
     chosen = stable if stable.any() else np.isfinite(sample.old)
     points = sample.points.take(chosen)
-    points = points._replace(z=points.z - registration.adjustment.warps.at(points)[0])
+    points = points._replace(z=points.z - registration.fit.warps.at(points))
     if points.size:
         points = points._replace(z=points.z - np.median(points.z - sample.old[chosen]))
     windows = choose_windows(points, site, _WINDOW_CELLS, _WINDOWS) if points.size else []

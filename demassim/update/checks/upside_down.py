@@ -46,7 +46,7 @@ class Comparison:
     def on(cls, site: Site, x: FloatArray, y: FloatArray, new: FloatArray, old: FloatArray) -> Self:
         cells = site.model.grid.to_cells(*site.to_world(x, y))
         levels = site.model.evaluate(*cells, _water_levels, WATER_HALO)
-        wet = np.isfinite(levels)
+        wet = np.isfinite(levels) & site.shows_water
         return cls(x, y, new, old, float(np.median(levels[wet])) if wet.mean() >= _LEAST_WET_SHARE else None)
 
     @property

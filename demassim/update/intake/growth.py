@@ -24,7 +24,7 @@ def room_to_grow(widest: Window, spill: Spill, site: Site, surveys: list[Survey]
     """
     margins = np.array([_half_cell(survey) / site.cell_size for survey in surveys])
     # The top, left, bottom and right, each counted outwards.
-    model, room = _sides(site.grid.window), _sides(widest)
+    model, room = _sides(site.window), _sides(widest)
     reached = np.array([_farthest(spill, margins, axis, sign) for sign in (-1, 1) for axis in (0, 1)])
     rounding = min(_ROUNDING_METRES / site.cell_size, _MOST_ROUNDING_CELLS)
     room = np.where(np.abs(reached - np.round(reached)) <= rounding, np.round(reached), room)
@@ -61,7 +61,7 @@ def stray_buckets(spill: Spill, site: Site) -> list[Bucket]:
         if (row + down, column + along) in numbers
     ]
     cluster = connected_groups(len(squares), links)[square_of]
-    on_model = [not spill.window(bucket).intersection(site.grid.window).is_empty for bucket in spill.counts]
+    on_model = [not spill.window(bucket).intersection(site.window).is_empty for bucket in spill.counts]
     sizes = np.bincount(cluster, counts)
     kept = (np.bincount(cluster, on_model) > 0) | (
         sizes >= max(_LEAST_CLUSTER_POINTS, _LEAST_CLUSTER_SHARE * spill.total)

@@ -129,7 +129,7 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
     for chunk in _one_ahead(chunks) if plan.has_a_spare_worker else chunks:
         stop_if_abandoned()
         chunk = chunk if plan.own_noise else replace(chunk, noise=None)
-        column, row = plan.site.grid.to_cells(chunk.x, chunk.y)
+        column, row = plan.site.lattice.to_cells(chunk.x, chunk.y)
         valid, used = (chunk.z > -_HIGHEST) & (chunk.z < _HIGHEST), wanted.take(chunk.classification)
         used[chunk.synthetic] &= ~is_fill[chunk.classification[chunk.synthetic]]
         in_extent = _within(plan.extent, column, row)

@@ -1,7 +1,7 @@
 """Taking the surveys in: which of their points count, and what to say when none does."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -11,11 +11,13 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.run import Run, Threads
+from demassim.gridding.water import are_terraces, water_over
 from demassim.io.clouds.classes import NOISE_CLASSES, UNCLASSIFIED, WATER_SURFACES, ground_classes
 from demassim.io.clouds.reading import CloudSurvey
 from demassim.io.point_files import GROUND_CLASS
 from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey
+from demassim.points.samples import Sample
 from demassim.points.site import Site
 from demassim.points.store import MAX_FILES, POINT, Spill, allowance_for
 from demassim.update.intake.flags import flag_warnings, synthetic_classes_to_use, why_only_flagged
@@ -60,6 +62,12 @@ class Intake:
         """Grids and lidar cover whole areas."""
         return np.array([survey.kind != "grid" for survey in self.surveys]) & ~np.array(self.several_returns)
 
+    def knowing_its_water(self, sample: Sample) -> "Intake":
+        """Level cells alone do not make water."""
+        some = sample.points.take(slice(None, None, sample.points.size // 2000 + 1))
+        shows_water = not are_terraces(water_over(self.site, some.x, some.y))
+        return replace(self, site=replace(self.site, shows_water=shows_water))
+
     def name_of(self, files: BoolArray) -> str:
         return name_of([survey for survey, chosen in zip(self.surveys, files, strict=True) if chosen])
 
@@ -68,7 +76,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
     if len(surveys) > MAX_FILES:
         raise InputError(f"{name_of(surveys)}: an update takes at most {MAX_FILES:,} files. Update in parts.")
     site = Site.of(model, settings.res)
-    extent = site.grid.window.grown(_UNION_REACH if settings.extent == "union" else 0)
+    extent = site.window.grown(_UNION_REACH if settings.extent == "union" else 0)
     # Points just beyond the model still inform its border.
     reach = extent.grown(site.cells_in(2 * (settings.max_gap or DEFAULT_MAX_GAP)) + 2)
     bucket_cells = choose_bucket_cells(surveys, site)
@@ -265,7 +273,7 @@ def _why_unused(model: Raster, survey: Survey, file: Streamed, settings: UpdateS
 
 def _check_union(spill: Spill, site: Site, surveys: list[Survey]) -> None:
     """A survey in the wrong CRS lies far off, and would make a vast, empty grid."""
-    union = reduce(Window.union, map(spill.window, spill.counts), site.grid.window)
+    union = reduce(Window.union, map(spill.window, spill.counts), site.window)
     filled = len(spill.counts) * spill.bucket_cells**2 + site.grid.height * site.grid.width
     if not spill.counts or union.height * union.width > max(_EMPTIEST_UNION * filled, _SMALL_GRID):
         raise InputError(
@@ -276,4 +284,4 @@ def _check_union(spill: Spill, site: Site, surveys: list[Survey]) -> None:
 
 def _middle(spill: Spill, site: Site) -> tuple[float, float]:
     row, column = (np.median(list(spill.counts), axis=0) + 0.5) * spill.bucket_cells
-    return site.grid.transform @ (column, row)
+    return site.lattice.transform @ (column, row)

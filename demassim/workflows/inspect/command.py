@@ -1,5 +1,6 @@
 """`demassim inspect`: what a file holds, and whether it is fit to update a model."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from demassim.workflows.options import with_options
 from demassim.workflows.results import Result
 from demassim.workflows.running import running
 from demassim.workflows.update.examination import examine, open_as_set, remarks
+from demassim.workflows.update.memory import old_sigma_of
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,7 @@ def inspect_file(
         (survey,) = open_as_set([Path(file)], None, settings.model_copy(update={"noise": None}))
         return InspectResult(plain(describe_contents(survey, settings.cmax, progress)))
     model = open_raster(against, z_unit=settings.old_z_unit, nodata=settings.nodata)
-    with model, running(settings.workers, None, progress, settings.scheduler) as run:
-        findings = examine(model, expand_paths([file]), settings, run).findings
+    with model, ExitStack() as stack, running(settings.workers, None, progress, settings.scheduler) as run:
+        stated = old_sigma_of(model, settings.old_sigma, stack)
+        findings = examine(model, stated, expand_paths([file]), settings, run).findings
         return InspectResult(plain(findings | remarks(model, run)))

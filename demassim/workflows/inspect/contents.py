@@ -88,7 +88,7 @@ def _describe_grid(
         windows = [
             Window(row * size, column * size, size, size) for (row, column), _ in fullest.most_common(_GRID_WINDOWS)
         ]
-        windows = [window.intersection(grid.window) for window in windows]
+        windows = [site.in_lattice(window.intersection(grid.window)) for window in windows]
         anomalies = [site.heights(window) - bcf_trend(site, window, cmax) for window in windows]
     reach = min(max(grid.height, grid.width), size) * site.cell_size / 2
     covariance = grid_covariance(anomalies, site.cell, reach) if x.size >= _LEAST_POINTS else None

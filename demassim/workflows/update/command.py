@@ -5,15 +5,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from demassim.assimilate.areas import join_parts
-from demassim.assimilate.volumes import Sums, describe_all
+from demassim.assimilate.areas import Sums, join_parts
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import SurveyRejectedError
 from demassim.core.grid import Window
@@ -32,7 +29,7 @@ from demassim.report.as_json import as_json, plain
 from demassim.report.assumptions import describe_assumptions
 from demassim.report.maps import Maps
 from demassim.report.summary import summarise_update
-from demassim.report.update_report import describe_change, describe_water
+from demassim.report.update_report import describe_all, describe_change, describe_water
 from demassim.report.volume_table import volume_lines
 from demassim.update.acceptance import refusal
 from demassim.update.pipeline import Study, solve
@@ -241,7 +238,7 @@ def update_in_chain(
         polygons = read_water_polygons(settings.water, model, run.warnings) if settings.water else []
         zones = read_zones(settings.zones, model, run.warnings) if settings.zones else None
         run.warnings += warnings
-        examined = examine(model, paths, settings, run, chain.survey_date)
+        examined = examine(model, stated, paths, settings, run, chain.survey_date)
         rejected = bool(examined.findings["acceptance"]["refused"])
         written = {role: p.name for role, p in vars(outputs).items() if p and (not rejected or "report" in role)}
         applying = (
@@ -279,13 +276,13 @@ def _stated_sigma(model: Raster, settings: UpdateSettings, chain: Chain, stack: 
 
 
 def _nothing_applied(examined: Examination) -> _Applied:
-    sample, warps = examined.study.registration.sample, examined.study.registration.adjustment.warps
+    sample, warps = examined.study.registration.sample, examined.study.registration.fit.warps
     intake = examined.study.intake
     footprint = _boxes(intake.site, map(intake.spill.window, intake.spill.counts))
     return (
         {"cells": None, "change": None, "water": None, "tiles": None, "footprint": footprint} | _NO_ZONES,
         None,
-        sample.differences - warps.at(sample.points)[0],
+        sample.differences - warps.at(sample.points),
     )
 
 
@@ -303,14 +300,14 @@ def _applying(
     run: Run,
 ) -> Iterator[_Applied]:
     """Update the model. The rasters are compressed while the caller writes the report."""
-    if drafts.report_html:
-        run.aside(partial(import_module, "demassim.report.pages"))  # kriging leaves the interpreter free
     site, plan = study.intake.site, solve(study, stated, settings, run)
     levels: list[dict[str, Any]] = []
     if settings.water is not None:
-        bodies, levels = level_bodies(settings.water, polygons, plan.window, plan.estimates, study.water, run)
+        bodies, levels = level_bodies(
+            settings.water, polygons, site.in_lattice(plan.window), plan.estimates, study.water, run
+        )
         plan = replace(plan, bodies=bodies)
-    covered, error = plan.estimates.covered, plan.old_error
+    covered, error = plan.covered, plan.old_error
     shown = covered.grown(int(_MAP_MARGIN * min(covered.shape)) + 5).intersection(plan.window)
     maps = Maps(site, shown) if drafts.report_html else None
     layouts = layouts_of(plan, tags_of(study, plan, settings), settings)
@@ -325,8 +322,7 @@ def _applying(
         source = "remembered" if stated.raster else "measured" if error.shown else "guessed"
         source = source if settings.old_sigma is None else "stated"
         cells = totals.describe(error.guess) | {"old_sigma_source": source}
-        change = describe_change(areas, site) | {"all": describe_all(Sums(*totals.sums), error.seen)}
-        run.warnings += totals.water.warnings(study.intake.name, site.cell_size**2)
+        change = describe_change(areas, site) | {"all": describe_all(Sums(*totals.sums), error.seen, study)}
         water = describe_water(totals.water, levels)
         results = {"cells": cells, "change": change, "water": water, "tiles": totals.tiles} | _NO_ZONES
         if chain.survey_date:
@@ -340,7 +336,7 @@ def _applying(
 
 
 def _boxes(site: Site, windows: Iterable[Window]) -> list[list[float]]:
-    return [list(site.grid.part(window).bounds) for window in sorted(windows)]
+    return [list(site.lattice.part(window).bounds) for window in sorted(windows)]
 
 
 def _write_page(path: Path, report: dict[str, Any], study: Study, maps: Maps | None, differences: FloatArray) -> None:

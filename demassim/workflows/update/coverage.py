@@ -19,7 +19,7 @@ def write_coverage(path: Path, plan: MergePlan) -> None:
     """As polygons that do not overlap."""
     pieces = []
     for window in plan.estimates.windows:
-        seen, grid = np.isfinite(plan.estimates.read(window)["height"]), plan.site.grid.part(window)
+        seen, grid = np.isfinite(plan.estimates.read(window)["height"]), plan.site.grid.part(plan.site.in_grid(window))
         shapes = rasterio.features.shapes(seen.astype(np.uint8), seen, transform=grid.transform)
         pieces += [shapely.geometry.shape(shape) for shape, _ in shapes]
     with staged_outputs([path]) as staged:

@@ -15,10 +15,11 @@ from demassim.io.survey.surveys import Survey, open_survey
 from demassim.report import update_report
 from demassim.report.provenance import describe_provenance
 from demassim.update.acceptance import check_survey
-from demassim.update.drift_summary import adjustment_warnings, summarise_adjustment
+from demassim.update.drift_summary import drift_warnings, summarise_fit
 from demassim.update.intake.surveys import name_of
 from demassim.update.pipeline import Study, study
 from demassim.update.settings import UpdateSettings
+from demassim.update.stated_sigma import StatedSigma
 from demassim.workflows.update.memory import Memory, memory_checks
 from demassim.workflows.update.stray_tiles import check_not_tiles
 
@@ -62,7 +63,12 @@ def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSet
 
 
 def examine(
-    model: Raster, paths: Iterable[Path], settings: UpdateSettings, run: Run, survey_date: date | None = None
+    model: Raster,
+    stated: StatedSigma,
+    paths: Iterable[Path],
+    settings: UpdateSettings,
+    run: Run,
+    survey_date: date | None = None,
 ) -> Examination:
     """`survey_date` is the one that a job gives."""
     paths = list(paths)
@@ -70,12 +76,12 @@ def examine(
     surveys = open_as_set(paths, model, settings)
     run.notes += [note for survey in surveys for note in survey.depth_notes]
     memory = Memory.of(model.tags, model.path)
-    studied = study(model, surveys, settings, run, memory.surveys, survey_date)
+    studied = study(model, stated, surveys, settings, run, memory.surveys, survey_date)
     intake, registration = studied.intake, studied.registration
-    drift = summarise_adjustment(registration, settings, intake.site.model_cell)
-    control = registration.control.describe(registration.adjustment.warps) if registration.control else None
+    drift = summarise_fit(registration, settings)
+    control = registration.control.describe(registration.fit.warps) if registration.control else None
     acceptance = check_survey(studied, drift, control, settings, memory_checks(studied.recognition, memory, settings))
-    run.warnings += adjustment_warnings(drift, intake.name, settings)
+    run.warnings += drift_warnings(drift, intake.name, settings)
     run.warnings += alignment_warnings(registration.alignment, intake.site, settings.align, intake.name)
     run.warnings += [
         f"{intake.name_of(studied.strata.files_of(number))}: its points scatter by {fit.noise:.3f} m, more than the "

@@ -7,7 +7,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from demassim.core.errors import InputError
@@ -60,9 +59,8 @@ def tags_of(study: Study, plan: MergePlan, settings: UpdateSettings) -> dict[str
         "DEMASSIM_SURVEYS": json.dumps([survey.path.name for survey in study.intake.surveys]),
         "DEMASSIM_SETTINGS": json.dumps(settings.model_dump(mode="json") | names),
     }
-    level = registration.adjustment.warps.at(registration.sample.points)[1][:, 0]
     local = max(plan.old_error.guess, plan.stated.value or 0, study.validation.summary().get("rmse_m") or 0)
-    sigma = math.sqrt(local**2 + (float(np.nanmean(level)) if level.size else 0))
+    sigma = math.sqrt(local**2 + registration.main.mean_variance)
     own = Memory(surveys=tuple(study.recognition.traces), sigma=float(f"{sigma:.3g}"))
     return tags | Memory.of(model.tags, model.path).plus(own).tags(tags, model.tags.get(MARK_TAG), plan.old_error.guess)
 

@@ -29,7 +29,7 @@ def writing_rasters(
     run: Run,
 ) -> Iterator[Totals]:
     """There is a path for each layer. They are whole once the block has ended."""
-    site, window, covered, totals = plan.site, plan.window, plan.estimates.covered, Totals()
+    site, window, covered, totals = plan.site, plan.window, plan.covered, Totals()
     if 4 * covered.height * covered.width < window.height * window.width and not settings.co:
         # Sigma and change are then mostly constant, and compress faster without a predictor.
         layouts = [layouts[0], *(layout | {"creation_options": {"PREDICTOR": "NO"}} for layout in layouts[1:])]

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import shapely
 
-from demassim.assimilate.account import LEAST_SIGMA
+from demassim.assimilate.model_error import LEAST_SIGMA
 from demassim.core.grid import Grid, Window
 from demassim.core.run import Run
-from demassim.gridding.bcf import BCF_REACH
 from demassim.io.files.outputs import StagedOutputs
 from demassim.io.raster.output import without_stale_tags
 from demassim.io.raster.overlay_vrt import Constant, Layers, Overlay, overlay_text, tiles_folder
@@ -70,7 +69,7 @@ def write_tiled(
     rows = [_describe(each, plan.site.grid) for each in written]
     _write_index(staged.path(tile_index(vrts[0])), rows, [each.replacement.tile.place for each in written], plan)
     run.warnings += _format_warnings(model, below, written, vrts[0])
-    reach = [list(plan.site.grid.part(each.grown(BCF_REACH)).bounds) for each in plan.reached]
+    reach = [list(plan.site.grid.part(each).bounds) for each in plan.reached]
     totals.cells, totals.tiles = sum(each.cells for each in written), {"written": rows, "reach": reach}
     return totals
 

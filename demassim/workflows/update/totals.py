@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from demassim.assimilate.areas import AreaPart
-from demassim.assimilate.volumes import SUMS
+from demassim.assimilate.areas import SUMS, AreaPart
 from demassim.core.arrays import FloatArray
 from demassim.update.merging import MergedTile
 from demassim.update.water_bodies import WaterCounts
