@@ -51,7 +51,7 @@ nav:
       - Change over the years: guides/change-over-years.md
       - Heights for routes: guides/route-heights.md
   - Background:
-      - What the update assumes: assumptions.md
+      - Your choices: assumptions.md
       - Glossary: glossary.md
       - Other tools: other-tools.md
   - Reference:
@@ -74,7 +74,6 @@ nav:
       - Simulation: simulation.md
   - How it works:
       - The method: method.md
-      - Registration: registration.md
       - Change and acceptance: change.md
       - Repeated updates: repeated-updates.md
       - Water: water.md
