@@ -22,7 +22,7 @@ def tuned_constants(source):
     return count
 
 
-@pytest.mark.xfail(reason="There are 371, with those of water, soundings and refusals, which that release lacked.")
+@pytest.mark.xfail(reason="There are 374, with those of water, soundings and refusals, which that release lacked.")
 def test_the_update_has_fewer_tuned_constants_than_the_first_release():
     package = Path(demassim.__file__).parent
     modules = [
