@@ -1,7 +1,9 @@
 """What an assessment finds. The fields are the keys of its JSON. Differences are model minus reference."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
+
+from demassim.io.survey.provenance import Provenance
 
 
 @dataclass(frozen=True)
@@ -199,6 +201,6 @@ class Assessment:
     inputs: Inputs
     findings: Findings
     updated_from: LastUpdate | None
-    provenance: dict[str, Any]
+    provenance: Provenance
     warnings: list[str]
     notes: list[str]

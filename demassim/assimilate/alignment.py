@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -46,6 +46,21 @@ class Similarity(NamedTuple):
     turn: float
     scale_sigma: float
     turn_sigma: float
+
+
+class AlignmentReport(TypedDict):
+    """The turn is the survey's, anticlockwise on the map, and the scale its lengths over the model's."""
+
+    applied: bool
+    declined: str | None
+    shift_east_m: float | None
+    shift_north_m: float | None
+    sigma_east_m: float | None
+    sigma_north_m: float | None
+    turn_deg: float | None
+    turn_sigma_deg: float | None
+    scale: float | None
+    scale_sigma: float | None
 
 
 @dataclass(frozen=True)
@@ -86,8 +101,7 @@ class Alignment:
         sigmas = math.sqrt(self.shift @ np.linalg.solve(self.covariance, self.shift))
         return sigmas > _CLEAR_SIGMAS and self.length > max(0.3, site.model_cell / 4)
 
-    def describe(self, site: Site, applied: bool) -> dict[str, Any]:
-        """The turn is the survey's, anticlockwise on the map, and the scale its lengths over the model's."""
+    def describe(self, site: Site, applied: bool) -> AlignmentReport:
         east = north = sigma_east = sigma_north = turn = turn_sigma = scale = scale_sigma = None
         if self.shift is not None and self.covariance is not None:
             east, north = site.to_ground @ self.shift

@@ -179,8 +179,8 @@ def _fit_sensor(
         # An offset that is kept is the model's by the odds. But a pole's height can be mistaken too.
         variance += _KEPT_IN_DOUBT * found.square_level
     places = zip((probed.y // side).astype(int).tolist(), (probed.x // side).astype(int).tolist(), strict=True)
-    logs = np.log(np.maximum(variance, 1e-12))[:, None]
-    field = Regional((side, side), dict(zip(places, logs, strict=False)), np.log([variance[:-1].mean() + 1e-12]))
+    logs = np.log(np.maximum(variance, 1e-12)).tolist()
+    field = Regional((side, side), dict(zip(places, logs, strict=False)), float(np.log(variance[:-1].mean() + 1e-12)))
     of_model = found.level, found.broad, found.reach, found.stable_share, may_move and allowed.size > 2
     return found.terms, SensorFit(sensor, field, float(variance[-1]), *of_model, direct.mismatch(found.terms)), changed
 

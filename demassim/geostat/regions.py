@@ -20,33 +20,30 @@ class Regional:
     """
 
     size: tuple[float, float]
-    values: dict[tuple[int, int], FloatArray]
-    typical: FloatArray
+    values: dict[tuple[int, int], float]
+    typical: float
 
-    def at(self, x: FloatArray, y: FloatArray, channels: slice = slice(None)) -> FloatArray:
-        """The values themselves, in a row for each channel. They change in small steps, which is much quicker."""
-        typical = self.typical[channels]
+    def at(self, x: FloatArray, y: FloatArray) -> FloatArray:
+        """The values themselves. They change in small steps, which is much quicker."""
         if x.size == 0 or not self.values:
-            return np.repeat(np.exp(typical)[:, None], x.size, axis=1)
+            return np.full(x.size, math.exp(self.typical))
         left, right, top, bottom = (
             math.floor(end / size)
             for axis, size in zip((x, y), self.size, strict=True)
             for end in (axis.min(), axis.max())
         )
-        nodes = np.full((typical.size, bottom - top + 3, right - left + 3), np.nan)
-        for i, j in np.ndindex(nodes.shape[1:]):
-            if (top + i - 1, left + j - 1) in self.values:
-                nodes[:, i, j] = self.values[top + i - 1, left + j - 1][channels]
-        height, width = np.multiply(nodes.shape[1:], _STEPS).tolist()
+        nodes = np.array(
+            [[self.values.get((i, j), np.nan) for j in range(left - 1, right + 2)] for i in range(top - 1, bottom + 2)]
+        )
+        height, width = np.multiply(nodes.shape, _STEPS).tolist()
         steps = np.empty(x.size, np.intp)
         scales, corner = (_STEPS / self.size[0], _STEPS / self.size[1]), ((left - 1) * _STEPS, (top - 1) * _STEPS)
         _number_steps(np.ascontiguousarray(x, float), np.ascontiguousarray(y, float), scales, corner, width, steps)
         is_crowded = x.size > height * width
         row, column = np.divmod(np.arange(height * width) if is_crowded else steps, width)
-        blended = np.array([sample_bilinear(each, (column + 0.5) / _STEPS, (row + 0.5) / _STEPS) for each in nodes])
-        blended[:, np.isnan(blended[0])] = typical[:, None]
-        blended = np.exp(blended)
-        return blended.take(steps, axis=1, mode="clip") if is_crowded else blended
+        blended = sample_bilinear(nodes, (column + 0.5) / _STEPS, (row + 0.5) / _STEPS)
+        blended = np.exp(np.nan_to_num(blended, nan=self.typical))
+        return blended.take(steps, mode="clip") if is_crowded else blended
 
 
 @bare_kernel

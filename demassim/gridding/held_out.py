@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -25,6 +25,19 @@ _FOLDS = 10
 _MOST_CELLS = 4_000_000  # under one cluster
 
 
+class ValidationReport(TypedDict, total=False):
+    """It has only `points` if none was held out."""
+
+    points: int
+    bias_m: float
+    rmse_m: float
+    nmad_m: float
+    without_whole_lines_rmse_m: float | None
+    tin_rmse_m: float
+    tin_nmad_m: float
+    share_within_1_96_sigma: float | None
+
+
 class CrossValidation(NamedTuple):
     """Errors in metres at held-out points, of the chosen method and of a TIN of the same observations.
 
@@ -36,7 +49,7 @@ class CrossValidation(NamedTuple):
     sigmas: FloatArray
     scales: FloatArray
 
-    def summary(self) -> dict[str, float | int | None]:
+    def summary(self) -> ValidationReport:
         if self.errors.size == 0:
             return {"points": 0}
         within = np.abs(self.errors) <= 1.96 * self.sigmas

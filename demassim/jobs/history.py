@@ -5,7 +5,7 @@ import shutil
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, Final, cast, get_args
 
 import shapely
 from pydantic import BaseModel
@@ -21,6 +21,7 @@ from demassim.jobs.ledger import METHOD, Entry, Ledger, Outline, Status, Step, T
 from demassim.jobs.sources import write_sources
 from demassim.jobs.surveys import DatedSurvey
 from demassim.report.summary import summarise_update
+from demassim.report.update_records import UpdateReport
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.naming import beside
 from demassim.workflows.options import with_options
@@ -30,6 +31,8 @@ from demassim.workflows.update.outputs import UpdateOutputs
 
 _STEP_FOLDER = re.compile(r"\d{4}-\d\d-\d\d_[0-9a-f]{20}")
 _MOST_BOXES = 64
+
+_VOLUMES: Final = "cut_m3", "fill_m3", "net_m3", "net_sigma_m3"
 
 
 class LostStepError(DemassimError):
@@ -88,9 +91,8 @@ class Outcome(BaseModel):
     tiles_written: int
 
     @staticmethod
-    def of(report: dict[str, Any]) -> "Outcome":
-        """The one place where a job depends on the keys of an update's report."""
-        acceptance, change, tiles = report["acceptance"], report.get("change") or {}, report.get("tiles") or {}
+    def of(report: UpdateReport) -> "Outcome":
+        acceptance, change, tiles = report["acceptance"], report["change"], report["tiles"]
         failed = (check for check in acceptance["checks"] if check["verdict"] == "fail")
         return Outcome(
             applied=report["cells"] is not None,
@@ -100,11 +102,11 @@ class Outcome(BaseModel):
             accepted=acceptance["accepted"],
             summary=list(map(with_keys, summarise_update(report))),
             warnings=list(map(with_keys, report["warnings"])),
-            footprint=report.get("footprint") or [],
-            volumes={name: change[name] for name in ("cut_m3", "fill_m3", "net_m3", "net_sigma_m3") if name in change},
+            footprint=report["footprint"],
+            volumes={name: change[name] for name in _VOLUMES} if change else {},
             overhangs=bool(report["points"]["dropped"].get("outside")),
-            reach=tiles.get("reach", []),
-            tiles_written=len(tiles.get("written", [])),
+            reach=tiles["reach"] if tiles else [],
+            tiles_written=len(tiles["written"]) if tiles else 0,
         )
 
     @property
@@ -287,7 +289,7 @@ class Historian:
         try:
             return Outcome.of(update_in_chain(old, survey.paths, new, settings, True, self._progress, chain).report)
         except SurveyRejectedError as rejection:
-            return Outcome.of(rejection.report)
+            return Outcome.of(cast(UpdateReport, rejection.report))
 
     def _settings(self, options: dict[str, Any], strict: bool) -> UpdateSettings:
         workers = {"workers": self._workers} if self._workers else {}

@@ -16,6 +16,7 @@ from demassim.core.progress import Progress
 from demassim.io.files.outputs import locked, remove_abandoned, write_if_changed
 from demassim.io.raster.rasters import open_raster
 from demassim.io.raster.tile_folders import tile_files
+from demassim.io.survey.provenance import Provenance, describe_provenance
 from demassim.io.yaml_files import read_yaml
 from demassim.jobs.history import Historian, State
 from demassim.jobs.inputs import Inputs, fingerprint
@@ -29,7 +30,6 @@ from demassim.jobs.tiled_history import TiledHistorian
 from demassim.jobs.tiled_products import tiled_model_files, tiled_model_recipe
 from demassim.jobs.tiled_state import TiledState
 from demassim.report.job_page import job_page
-from demassim.report.provenance import describe_provenance
 from demassim.workflows.naming import PathName, beside, geotiff_name, output_name
 from demassim.workflows.update.outputs import is_tiled
 
@@ -324,14 +324,14 @@ class _JobRun:
         self._ledger.save()
         self._ledger.digests.save()
 
-    def _publish_page(self, draw: Callable[[dict[str, Any]], str], model_name: Path) -> None:
+    def _publish_page(self, draw: Callable[[Provenance], str], model_name: Path) -> None:
         """The page bears the date of the last run that changed it, so that an idle run leaves it alone."""
         contents, dated = self._ledger.contents, self._job.model_date
         today = describe_provenance({"first_model": self._model}, {"first_model": dated and dated.date()})
         today["sources"][0]["paths"] = [str(model_name)]
-        earlier = today | {"run_date": (contents.provenance or today).get("run_date")}
+        earlier: Provenance = {**today, "run_date": (contents.provenance or {}).get("run_date", today["run_date"])}
         if not self._publisher.is_current(self._page_recipe(draw(earlier))):
-            contents.provenance = today
+            contents.provenance = dict(today)
             self._publisher.publish(self._page_recipe(draw(today)), quietly=True)
 
     def _page_recipe(self, page: str) -> Recipe:

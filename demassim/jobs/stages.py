@@ -33,7 +33,7 @@ from demassim.workflows.osm import add_osm_heights
 from demassim.workflows.resample import resample_model
 from demassim.workflows.running import running
 from demassim.workflows.terrain import derive_terrain
-from demassim.workflows.update.coverage import COVERAGE_FILE, areas_covered
+from demassim.workflows.update.outlines import COVERAGE_FILE, areas_covered
 from demassim.workflows.update.outputs import is_tiled, layer_of
 from demassim.workflows.volume.command import measure_volume, write_table
 

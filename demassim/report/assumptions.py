@@ -1,10 +1,10 @@
 """What an update took its survey to be, what hangs on that, and the option that overrules it."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from demassim.assimilate.sensors import TRAITS
-
-Report = dict[str, Any]
+from demassim.report.update_records import UpdateReport
 
 _LEAST_HEIGHT = 0.005  # m: less shows as zero
 
@@ -19,13 +19,13 @@ class Assumption(NamedTuple):
     flags: list[str]
 
 
-def describe_assumptions(report: Report) -> list[dict[str, Any]]:
+def describe_assumptions(report: UpdateReport) -> list[dict[str, Any]]:
     """From the figures of an update's report."""
     topics = (_sensor, _level, _warps, _position, _units, _crs, _datum, _depths, _classes, _old_sigma)
     return [found._asdict() for topic in topics if (found := topic(report))]
 
 
-def _sensor(report: Report) -> Assumption:
+def _sensor(report: UpdateReport) -> Assumption:
     sensors = dict.fromkeys(survey["sensor"] for survey in report["inputs"]["surveys"])
     return Assumption(
         "sensor",
@@ -36,7 +36,7 @@ def _sensor(report: Report) -> Assumption:
     )
 
 
-def _level(report: Report) -> Assumption:
+def _level(report: UpdateReport) -> Assumption:
     drift, settings = report["drift"], report["settings"]
     if report["control"] and drift["applied"]:
         effect = "Any error in their heights is in the result."
@@ -56,7 +56,7 @@ def _level(report: Report) -> Assumption:
     return Assumption("level", basis, "The survey's own level is right.", effect, flags)
 
 
-def _moving(report: Report, case: str, rise: float) -> str:
+def _moving(report: UpdateReport, case: str, rise: float) -> str:
     if abs(rise) < _LEAST_HEIGHT:
         return f"{case}, the survey would lie no higher or lower on average."
     effect = f"{case}, the survey would lie {abs(rise):.2f} m {'higher' if rise > 0 else 'lower'} on average"
@@ -66,7 +66,7 @@ def _moving(report: Report, case: str, rise: float) -> str:
     return f"{effect}: about {volume:,.0f} m³ over its area."
 
 
-def _warps(report: Report) -> Assumption:
+def _warps(report: UpdateReport) -> Assumption:
     drift = report["drift"]
     basis = "inferred" if drift["mode"] == "auto" else "given"
     if not drift["applied"]:
@@ -80,12 +80,12 @@ def _warps(report: Report) -> Assumption:
     return Assumption("warps", basis, taken, effect, ["--drift off"])
 
 
-def _position(report: Report) -> Assumption:
+def _position(report: UpdateReport) -> Assumption:
     found, basis = report["alignment"], "assumed"
     effect = "A shift would show as cut on one side of a hill, and fill on the other."
-    if (east := found["shift_east_m"]) is not None:
-        north = found["shift_north_m"]
-        if abs(east) > 2 * found["sigma_east_m"] or abs(north) > 2 * found["sigma_north_m"]:
+    east, north = found["shift_east_m"], found["shift_north_m"]
+    if east is not None and north is not None:
+        if abs(east) > 2 * (found["sigma_east_m"] or 0) or abs(north) > 2 * (found["sigma_north_m"] or 0):
             effect = (
                 f"As delivered, it lies {abs(east):.2f} m {'west' if east < 0 else 'east'} "
                 f"and {abs(north):.2f} m {'south' if north < 0 else 'north'} of the old model."
@@ -98,30 +98,30 @@ def _position(report: Report) -> Assumption:
     return Assumption("position", basis, "The survey lies where its coordinates say.", effect, ["--align"])
 
 
-def _units(report: Report) -> Assumption:
+def _units(report: UpdateReport) -> Assumption:
     model, surveys, settings = report["inputs"]["model"], report["inputs"]["surveys"], report["settings"]
     own = _basis(settings["z_unit"], all(survey["z_unit_declared"] for survey in surveys))
     old = _basis(settings["old_z_unit"], model["z_unit_declared"])
     return Assumption(
         "height_unit",
         "assumed" if "assumed" in (own, old) else own,
-        f"Survey: {_each(surveys, 'z_unit')} ({own}). Old model: {model['z_unit']} ({old}).",
+        f"Survey: {_each(survey['z_unit'] for survey in surveys)} ({own}). Old model: {model['z_unit']} ({old}).",
         "Another unit would scale every height.",
         ["--z-unit", "--old-z-unit"],
     )
 
 
-def _crs(report: Report) -> Assumption:
+def _crs(report: UpdateReport) -> Assumption:
     surveys = report["inputs"]["surveys"]
     bare = sum(not survey["crs_declared"] for survey in surveys)
-    taken = f"{_each(surveys, 'crs', 'None is stated')}."
+    taken = f"{_each(survey['crs'] or 'None is stated' for survey in surveys)}."
     if bare and report["inputs"]["model"]["crs"]:
         taken += f" The old model's was used for {bare:,} file{'s' * (bare != 1)} with none."
     basis = _basis(report["settings"]["crs"], not bare)
     return Assumption("crs", basis, taken, "Another would put the survey elsewhere.", ["--crs"])
 
 
-def _datum(report: Report) -> Assumption:
+def _datum(report: UpdateReport) -> Assumption:
     sources = report["provenance"]["sources"]
     unconverted = {source["vertical_datum"] for source in sources if not source["datum_converted"]}
     effect = "A difference of datum would pass for an error of level, or for change."
@@ -139,7 +139,7 @@ def _datum(report: Report) -> Assumption:
     return Assumption("vertical_datum", basis, taken, effect, ["--geoid"])
 
 
-def _depths(report: Report) -> Assumption | None:
+def _depths(report: UpdateReport) -> Assumption | None:
     if not any(survey["depths"] for survey in report["inputs"]["surveys"]):
         return None
     level = report["settings"]["water_level"]
@@ -148,7 +148,7 @@ def _depths(report: Report) -> Assumption | None:
     return Assumption("depths", _basis(level, False), taken, effect, ["--water-level"])
 
 
-def _classes(report: Report) -> Assumption | None:
+def _classes(report: UpdateReport) -> Assumption | None:
     points, settings = report["points"], report["settings"]
     if all(survey["kind"] == "grid" for survey in report["inputs"]["surveys"]):
         return None
@@ -167,7 +167,7 @@ def _classes(report: Report) -> Assumption | None:
     return Assumption("classes", _basis(settings["classes"], True), taken, effect, ["--classes", "--surface"])
 
 
-def _old_sigma(report: Report) -> Assumption | None:
+def _old_sigma(report: UpdateReport) -> Assumption | None:
     if not (cells := report["cells"]):
         return None
     basis, how = {
@@ -184,5 +184,5 @@ def _basis(option: Any, declared: bool) -> str:
     return "given" if option is not None else "declared" if declared else "assumed"
 
 
-def _each(surveys: list[dict[str, Any]], key: str, missing: str = "") -> str:
-    return "; ".join(dict.fromkeys(survey[key] or missing for survey in surveys))
+def _each(names: Iterable[str]) -> str:
+    return "; ".join(dict.fromkeys(names))

@@ -9,6 +9,7 @@ from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
 from demassim.core.version import __version__
+from demassim.io.survey.provenance import Provenance
 from demassim.report.map_frame import Coordinates, coordinates_between
 from demassim.report.pages import render_page
 
@@ -91,7 +92,7 @@ def job_page(
     first_model: Path,
     bounds: Sequence[float] | None = None,
     crs: CRS | None = None,
-    provenance: dict[str, Any] | None = None,
+    provenance: Provenance | None = None,
 ) -> str:
     """`made` names the ledger's products that are current, and `failures` gives the errors of the others.
 

@@ -1,13 +1,14 @@
 """Profiles as charts on one HTML page."""
 
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
 from demassim.core.version import __version__
+from demassim.io.survey.provenance import Provenance
 from demassim.report.charts import Chart
 from demassim.report.pages import render_page
 from demassim.surface.attributes import Sight
@@ -52,7 +53,7 @@ def profile_page(
     charts: list[Chart],
     sight: dict[str, float] | None,
     warnings: list[str],
-    provenance: dict[str, Any],
+    provenance: Provenance,
     crs: CRS | None,
 ) -> str:
     values = {"lines": lines, "charts": charts, "sight": sight, "warnings": warnings, "notes": []}

@@ -2,7 +2,12 @@
 
 from typing import Any
 
+from demassim.assimilate.alignment import AlignmentReport
 from demassim.assimilate.sensors import TRAITS
+from demassim.report.update_records import AllChange, CellsReport, ChangeReport, Findings, UpdateReport, WaterReport
+from demassim.update.acceptance import Acceptance
+from demassim.update.control import ControlReport
+from demassim.update.water_levels import BodyReport
 
 LEVEL_SOURCES = {
     "polygon": "its own height",
@@ -15,25 +20,26 @@ _LISTED_LEVELS = 5
 _NOTICEABLE = 0.02  # m between two levels
 
 
-def summarise_update(report: dict[str, Any]) -> list[str]:
+def summarise_update(report: UpdateReport) -> list[str]:
     sentences = [_points(report), _verdict(report["acceptance"]), _alignment(report["alignment"])]
     sentences += [
-        _sensors(report),
+        _sensors(report, report["settings"]["sensor"] != "auto"),
         _drift(report),
         _control(report["control"]),
         _validation(report),
     ]
-    if report["cells"] is not None:
-        sentences += [_cells(report), _change(report["change"]), _all_change(report)]
-        sentences += [_water_surface(report["water"]), _water_levels(report["water"]["bodies"])]
+    cells, change, water = report["cells"], report["change"], report["water"]
+    if cells and change and water:
+        sentences += [_cells(cells, bool(report["tiles"])), _change(change), _all_change(change["all"])]
+        sentences += [_water_surface(water), _water_levels(water["bodies"])]
     return [sentence for sentence in sentences if sentence]
 
 
-def summarise_inspection(report: dict[str, Any]) -> list[str]:
+def summarise_inspection(report: Findings) -> list[str]:
     checks = [f"  {c['verdict']:<8}{c['name']:<16}{c['reason']}" for c in report["acceptance"]["checks"]]
     sentences = [
         _points(report),
-        _sensors(report),
+        _sensors(report, False),
         _control(report["control"]),
         _validation(report),
         _verdict(report["acceptance"]),
@@ -69,14 +75,13 @@ def summarise_contents(contents: dict[str, Any]) -> list[str]:
     return [f"{contents['path']}: {title}", *(f"  {name:<12}{value}" for name, value in rows.items())]
 
 
-def _sensors(report: dict[str, Any]) -> str:
+def _sensors(report: Findings, given: bool) -> str:
     sensors = dict.fromkeys(survey["sensor"] for survey in report["inputs"]["surveys"])
     named = " and ".join(f"{TRAITS[sensor].described} ({sensor})" for sensor in sensors)
-    given = report.get("settings", {}).get("sensor", "auto") != "auto"
     return f"The survey is {named}." if given else f"Took the survey for {named}. If that is wrong, pass --sensor."
 
 
-def _drift(report: dict[str, Any]) -> str:
+def _drift(report: UpdateReport) -> str:
     drift, settings = report["drift"], report["settings"]
     if drift["applied"] and drift["max_removed_m"] < _NOTICEABLE and not report["control"]:
         return f"The survey's heights needed little correction: {drift['max_removed_m']:.2f} m at most."
@@ -103,7 +108,7 @@ def _drift(report: dict[str, Any]) -> str:
     return f"Did not correct the survey's heights: {why}.{offset}"
 
 
-def _control(control: dict[str, Any] | None) -> str:
+def _control(control: ControlReport | None) -> str:
     if control is None:
         return ""
     return (
@@ -112,7 +117,7 @@ def _control(control: dict[str, Any] | None) -> str:
     )
 
 
-def _points(report: dict[str, Any]) -> str:
+def _points(report: Findings) -> str:
     points, inputs = report["points"], report["inputs"]
     lines = points.get("line_spacing_m")
     apart = f"on lines {lines:.3g} m apart" if lines else f"{points['spacing_m']:.2f} m apart"
@@ -125,7 +130,7 @@ def _points(report: dict[str, Any]) -> str:
     return sentence + "".join(f" Survey units: x and y in {xy}, z in {z}." for xy, z in units)
 
 
-def _validation(report: dict[str, Any]) -> str:
+def _validation(report: Findings) -> str:
     validation, doubled = report["cross_validation"], report["cross_validation"].get("without_whole_lines_rmse_m")
     if not validation["points"]:
         return ""
@@ -137,9 +142,8 @@ def _validation(report: dict[str, Any]) -> str:
     )
 
 
-def _cells(report: dict[str, Any]) -> str:
-    cells = report["cells"]
-    where = " in the changed tiles" if report.get("tiles") else ""
+def _cells(cells: CellsReport, is_tiled: bool) -> str:
+    where = " in the changed tiles" if is_tiled else ""
     covered = (
         f"The survey covers {cells['surveyed']:,} of {cells['total']:,} cells{where}. "
         f"Their sigma (standard deviation) is {cells['rms_sigma_m']:.3f} m"
@@ -152,8 +156,7 @@ def _cells(report: dict[str, Any]) -> str:
     )
 
 
-def _all_change(report: dict[str, Any]) -> str:
-    change = report["change"]["all"]
+def _all_change(change: AllChange) -> str:
     delivered, levelled = change["net_as_delivered_m3"], change["net_at_model_level_m3"]
     both_ways = (
         f" An even layer and an offset look alike: the net is {delivered:+z,.0f} m³ as the survey was delivered, "
@@ -167,7 +170,7 @@ def _all_change(report: dict[str, Any]) -> str:
     )
 
 
-def _change(change: dict[str, Any]) -> str:
+def _change(change: ChangeReport) -> str:
     if not change["areas"]:
         return "No change stands out of the errors. Smaller change may still have happened."
     return (
@@ -177,14 +180,14 @@ def _change(change: dict[str, Any]) -> str:
     )
 
 
-def _water_surface(water: dict[str, Any]) -> str:
+def _water_surface(water: WaterReport) -> str:
     if not water["kept_cells"] + (taken := water["filled_cells"] + water["stranded_cells"]):
         return ""
     took = f", and {taken:,} that were voids or stood above it took its level" if taken else ""
     return f"Under the survey's water, {water['kept_cells']:,} cells kept their old heights{took}."
 
 
-def _water_levels(bodies: list[dict[str, Any]]) -> str:
+def _water_levels(bodies: list[BodyReport]) -> str:
     levels = [
         f"{body['name']} at {body['level_m']:z.2f} m, from {LEVEL_SOURCES[body['source']]}"
         for body in bodies
@@ -194,7 +197,7 @@ def _water_levels(bodies: list[dict[str, Any]]) -> str:
     return f"Level water: {'; '.join(levels[:_LISTED_LEVELS])}{more}." if levels else ""
 
 
-def _alignment(alignment: dict[str, Any]) -> str:
+def _alignment(alignment: AlignmentReport) -> str:
     if not alignment["applied"]:
         return ""
     turned = f", a turn of {alignment['turn_deg']:+.3f}°" if alignment["turn_deg"] else ""
@@ -205,7 +208,7 @@ def _alignment(alignment: dict[str, Any]) -> str:
     )
 
 
-def _verdict(acceptance: dict[str, Any]) -> str:
+def _verdict(acceptance: Acceptance) -> str:
     named = ", ".join(check["name"] for check in acceptance["checks"] if check["verdict"] == acceptance["verdict"])
     wording = {"pass": "passed", "warn": f"passed, with doubts about {named}", "fail": f"failed on {named}"}
     checks = acceptance["checks"]

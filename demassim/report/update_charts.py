@@ -1,16 +1,16 @@
 """The charts that are particular to an update: drift, and covariance."""
 
-from typing import Any
-
 import numpy as np
 
 from demassim.report.charts import Chart, Colour, padded_range
+from demassim.report.update_records import CovarianceReport, MeasuredTerm
+from demassim.update.drift_summary import Strip
 
 MOST_STRIPS = 24
 _HALF_LENGTHS_SHOWN = 4
 
 
-def drift_charts(strips: list[dict[str, Any]], flown: bool) -> list[Chart]:
+def drift_charts(strips: list[Strip], flown: bool) -> list[Chart]:
     """One chart a flight line, all to one scale of height. Of very many lines, those that were moved most.
 
     A survey that is not `flown` in lines has one for each file.
@@ -31,10 +31,13 @@ def drift_charts(strips: list[dict[str, Any]], flown: bool) -> list[Chart]:
     return charts
 
 
-def covariance_chart(covariance: dict[str, Any]) -> Chart | None:
+def covariance_chart(covariance: CovarianceReport) -> Chart | None:
     """The measured covariances of survey and model, each with its fitted Hirvonen curve."""
-    sources: list[tuple[str, Colour, str]] = [("survey", "blue", "Survey"), ("model", "orange", "Old model")]
-    fits = [(covariance[key], colour, name) for key, colour, name in sources if covariance.get(key)]
+    sources: list[tuple[MeasuredTerm | None, Colour, str]] = [
+        (covariance["survey"], "blue", "Survey"),
+        (covariance["model"], "orange", "Old model"),
+    ]
+    fits = [(fit, colour, name) for fit, colour, name in sources if fit]
     if not fits:
         return None
     measured = max(max(fit["empirical"]["lag_m"], default=0) for fit, _, _ in fits)

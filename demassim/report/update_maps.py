@@ -1,7 +1,6 @@
 """The four maps of an update, ready for the page."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -16,6 +15,7 @@ from demassim.report.map_images import (
     sigma_classes,
 )
 from demassim.report.maps import Maps
+from demassim.report.update_records import AreaReport
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class UpdateMaps:
     markers: list[tuple[float, float]]
 
 
-def draw_maps(maps: Maps, largest: list[dict[str, Any]]) -> UpdateMaps:
+def draw_maps(maps: Maps, largest: list[AreaReport]) -> UpdateMaps:
     frame, change = MapFrame.of(maps.site.to_ground, maps.pixel, maps.height.shape), maps.change
     frame = with_coordinates(frame, maps.site.grid, maps.window, maps.site.model.crs, maps.steps)
     exaggeration = relief_exaggeration(maps.height, frame)

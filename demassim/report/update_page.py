@@ -14,6 +14,7 @@ from demassim.report.pages import render_page
 from demassim.report.summary import LEVEL_SOURCES
 from demassim.report.update_charts import covariance_chart, drift_charts
 from demassim.report.update_maps import draw_maps
+from demassim.report.update_records import Inputs, UpdateReport
 
 _METHODS = {
     "ok": "Ordinary kriging",
@@ -27,7 +28,7 @@ _METHODS = {
 
 
 def update_page(
-    report: dict[str, Any],
+    report: UpdateReport,
     maps: Maps | None,
     differences: FloatArray,
     anomalies: FloatArray,
@@ -43,11 +44,11 @@ def update_page(
         )
     gridded = all(survey["kind"] == "grid" for survey in report["inputs"]["surveys"])
     drawn = None
-    if maps is not None and maps.height.size:
-        drawn = draw_maps(maps, report["change"].get("largest", []))
+    if maps is not None and maps.height.size and report["change"]:
+        drawn = draw_maps(maps, report["change"]["largest"])
     return render_page(
         "update/page.html",
-        **{"assumptions": []} | report,  # a stored report may have none
+        **report,
         method=method,
         gridded=gridded,
         level_sources=LEVEL_SOURCES,
@@ -61,9 +62,9 @@ def update_page(
     )
 
 
-def _without_folders(inputs: dict[str, Any], message: str) -> str:
+def _without_folders(inputs: Inputs, message: str) -> str:
     """A message that starts with an input's path, with only its name, unless two inputs share that name."""
-    paths = [source["path"] for source in (inputs["model"], *inputs["surveys"])]
+    paths = [inputs["model"]["path"], *(survey["path"] for survey in inputs["surveys"])]
     path, colon, rest = message.partition(": ")
     name = PurePath(path).name
     if path in paths and sum(PurePath(other).name == name for other in paths) == 1:

@@ -1,7 +1,6 @@
 """An update's findings as plain data, ready for JSON."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -11,13 +10,28 @@ from demassim.geostat.empirical import EmpiricalCovariance
 from demassim.geostat.error_mixture import ErrorMixture
 from demassim.geostat.predictor import MIN_NUGGET
 from demassim.points.site import Site
+from demassim.report.update_records import (
+    AllChange,
+    AreaReport,
+    ChangeReport,
+    CovarianceReport,
+    Inputs,
+    MeasuredTerm,
+    ModelInput,
+    PointsReport,
+    Sampling,
+    SurveyInput,
+    Term,
+    WaterReport,
+)
 from demassim.update.pipeline import Study
 from demassim.update.water_bodies import WaterCounts
+from demassim.update.water_levels import BodyReport
 
 
-def describe_inputs(study: Study) -> dict[str, Any]:
+def describe_inputs(study: Study) -> Inputs:
     intake, model = study.intake, study.intake.site.model
-    surveys = [
+    surveys: list[SurveyInput] = [
         {
             "path": str(survey.path),
             "kind": survey.kind,
@@ -34,14 +48,19 @@ def describe_inputs(study: Study) -> dict[str, Any]:
         for survey, sensor in zip(intake.surveys, study.registration.sensors, strict=True)
     ]
     crs = model.crs.name if model.crs else None
-    old = {"path": str(model.path), "crs": crs, "z_unit": model.z_unit.name, "cell_m": intake.site.model_cell}
-    return {"model": old | {"z_unit_declared": model.z_unit_declared}, "surveys": surveys}
+    old = ModelInput(
+        path=str(model.path),
+        crs=crs,
+        z_unit=model.z_unit.name,
+        cell_m=intake.site.model_cell,
+        z_unit_declared=model.z_unit_declared,
+    )
+    return {"model": old, "surveys": surveys}
 
 
-def describe_points(study: Study) -> dict[str, Any]:
-    """Spacing, noise and gap are those of the stratum with the most points."""
+def describe_points(study: Study) -> PointsReport:
     intake, dropped = study.intake, study.intake.dropped + study.dropped
-    strata = [
+    strata: list[Sampling] = [
         {
             "spacing_m": spacing,
             "line_spacing_m": layout.spacing if layout else None,
@@ -51,14 +70,21 @@ def describe_points(study: Study) -> dict[str, Any]:
         }
         for number, (spacing, layout) in enumerate(zip(study.strata.spacing, study.strata.layouts, strict=True))
     ]
-    counts = {"read": intake.read, "used": intake.read - dropped.total(), "dropped": dict(sorted(dropped.items()))}
-    classes = {"classes": list(intake.classes), "classified_here": intake.classified_here}
-    files = [{"files": np.flatnonzero(study.strata.files_of(number)).tolist()} for number in range(len(strata))]
-    each = {"strata": [a | b for a, b in zip(files, strata, strict=True)]}
-    return counts | classes | strata[study.strata.main] | each
+    return {
+        "read": intake.read,
+        "used": intake.read - dropped.total(),
+        "dropped": dict(sorted(dropped.items())),
+        "classes": list(intake.classes),
+        "classified_here": intake.classified_here,
+        **strata[study.strata.main],
+        "strata": [
+            {"files": np.flatnonzero(study.strata.files_of(number)).tolist(), **own}
+            for number, own in enumerate(strata)
+        ],
+    }
 
 
-def describe_covariance(study: Study) -> dict[str, Any]:
+def describe_covariance(study: Study) -> CovarianceReport:
     main, statistics = study.fit.strata[study.strata.main], study.geostatistics
     predictor, stated = main.predictor, np.array([main.stated_noise**2])
     covariance = predictor.covariance
@@ -66,9 +92,9 @@ def describe_covariance(study: Study) -> dict[str, Any]:
     east, north = study.intake.site.to_ground @ [math.cos(angle), math.sin(angle)]
     axes = {"azimuth_deg": math.degrees(math.atan2(east, north)) % 180, "ratio": covariance.anisotropy.ratio}
     return {
-        "survey": statistics and describe_empirical(statistics.survey),
-        "model": statistics and describe_empirical(statistics.model),
-        "model_along_grid": statistics and describe_empirical(statistics.model_grid),
+        "survey": describe_empirical(statistics.survey) if statistics else None,
+        "model": describe_empirical(statistics.model) if statistics else None,
+        "model_along_grid": describe_empirical(statistics.model_grid) if statistics else None,
         "prediction": {
             "terms": [_hirvonen(term) for term in (covariance.short, covariance.long) if term.variance > 0],
             "nugget_m2": max(float(predictor.scatter(stated)[0] - stated[0]), MIN_NUGGET),
@@ -78,15 +104,15 @@ def describe_covariance(study: Study) -> dict[str, Any]:
     }
 
 
-def describe_empirical(empirical: EmpiricalCovariance) -> dict[str, Any]:
+def describe_empirical(empirical: EmpiricalCovariance) -> MeasuredTerm:
     curve = {
         "lag_m": np.round(empirical.lags, 3).tolist(),
         "value_m2": np.round(empirical.values, 6).tolist(),
     }
-    return _hirvonen(empirical.hirvonen()) | {"empirical": curve}
+    return {**_hirvonen(empirical.hirvonen()), "empirical": curve}
 
 
-def describe_change(areas: list[ChangedArea], site: Site) -> dict[str, Any]:
+def describe_change(areas: list[ChangedArea], sums: Sums, error: ErrorMixture, study: Study) -> ChangeReport:
     (cut, cut_sigma), (fill, fill_sigma) = total_volume(areas, -1), total_volume(areas, 1)
     return {
         "cut_m3": cut,
@@ -97,16 +123,12 @@ def describe_change(areas: list[ChangedArea], site: Site) -> dict[str, Any]:
         "net_sigma_m3": math.hypot(cut_sigma, fill_sigma),
         "area_m2": float(sum(area.area for area in areas)),
         "areas": len(areas),
-        "largest": [_describe_area(area, site) for area in areas[:10]],
+        "largest": [_describe_area(area, study.intake.site) for area in areas[:10]],
+        "all": _describe_all(sums, error, study),
     }
 
 
-def describe_all(sums: Sums, error: ErrorMixture, study: Study) -> dict[str, float]:
-    """The corrected survey minus the model, over all the cells that both have.
-
-    An even layer and an offset look alike, so the net volume is also given for the survey as delivered, and as it would
-    be at the model's level.
-    """
+def _describe_all(sums: Sums, error: ErrorMixture, study: Study) -> AllChange:
     registration = study.registration
     removed, level = float(registration.fit.warps.at(registration.sample.points).mean()), registration.main.level
     in_doubt = max(sums.shared_sigma, math.sqrt(registration.main.mean_variance) * sums.area)
@@ -122,14 +144,20 @@ def describe_all(sums: Sums, error: ErrorMixture, study: Study) -> dict[str, flo
     }
 
 
-def describe_water(counts: WaterCounts, bodies: list[dict[str, Any]]) -> dict[str, Any]:
-    return {f"{name}_cells": count for name, count in counts._asdict().items()} | {"bodies": bodies}
+def describe_water(counts: WaterCounts, bodies: list[BodyReport]) -> WaterReport:
+    return WaterReport(
+        kept_cells=counts.kept,
+        filled_cells=counts.filled,
+        levelled_cells=counts.levelled,
+        stranded_cells=counts.stranded,
+        bodies=bodies,
+    )
 
 
-def _describe_area(area: ChangedArea, site: Site) -> dict[str, Any]:
+def _describe_area(area: ChangedArea, site: Site) -> AreaReport:
     x, y = site.grid.transform @ area.outline.point_on_surface().coords[0]
     return {"x": x, "y": y, "area_m2": area.area, "volume_m3": area.volume, "sigma_m3": area.sigma}
 
 
-def _hirvonen(model: Hirvonen) -> dict[str, Any]:
+def _hirvonen(model: Hirvonen) -> Term:
     return {"c0_m2": float(model.variance), "ld_m": float(model.half_length)}

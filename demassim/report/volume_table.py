@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from demassim.core.version import __version__
+from demassim.io.survey.provenance import Provenance
 from demassim.report.as_json import plain
 from demassim.volume.table import VolumeTable
 
@@ -38,7 +39,7 @@ class VolumeInputs:
 
 @dataclass(frozen=True)
 class VolumeReport:
-    provenance: dict[str, Any]
+    provenance: Provenance
     inputs: VolumeInputs
     table: VolumeTable
     warnings: list[str]

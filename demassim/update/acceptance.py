@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, TypedDict, get_args
 
 import numpy as np
 
 from demassim.assimilate.relief import LEAST_POINTS
 from demassim.core.choices import Refusal, Sensor
 from demassim.points.strata import Strata
-from demassim.update.control import LEAST_CONTROL
+from demassim.update.control import LEAST_CONTROL, ControlReport
 from demassim.update.drift_summary import Drift
 from demassim.update.pipeline import Study
-from demassim.update.placement import LARGEST_OFFSET, unexplained_offset, unexplained_relief
+from demassim.update.placement import LARGEST_OFFSET, compare_files, unexplained_offset, unexplained_relief
 from demassim.update.settings import UpdateSettings
 
 Verdict = Literal["pass", "warn", "fail", "skipped"]
@@ -47,26 +47,39 @@ class Check(NamedTuple):
     reason: str
 
 
+class CheckReport(TypedDict):
+    name: str
+    verdict: Verdict
+    reason: str
+
+
+class Acceptance(TypedDict):
+    """`refused` names the failed checks that keep the survey out, and `accepted` those that the user overruled."""
+
+    verdict: Verdict
+    refused: list[str]
+    accepted: list[str]
+    checks: list[CheckReport]
+
+
 def check_survey(
     study: Study,
     drift: Drift,
-    control: dict[str, Any] | None,
+    control: ControlReport | None,
     settings: UpdateSettings,
     further: Sequence[Check] = (),
-) -> dict[str, Any]:
-    """`refused` names the failed checks that keep the survey out, and `accepted` those that the user overruled.
-
-    Where the files are unlike, noise and density are those of the stratum that fares worst.
-    """
+) -> Acceptance:
+    """Where the files are unlike, noise and density are those of the stratum that fares worst."""
     cell, strata = study.intake.site.model_cell, range(study.strata.spacing.size)
     sensors = [study.registration.sensors[int(study.strata.files_of(stratum).argmax())] for stratum in strata]
-    misplaced = unexplained_offset(study, settings)
+    comparisons = list(compare_files(study))
+    misplaced = unexplained_offset(study, comparisons, settings)
     checks = [
         _covariance(study, drift),
         _worst_of([_noise(study, stratum, sensors[stratum], cell) for stratum in strata]),
         _worst_of([_density(study.strata, stratum, sensors[stratum], cell) for stratum in strata]),
         _bias(drift, misplaced),
-        _relief(study, settings),
+        _relief(study, unexplained_relief(study, comparisons, settings)),
         _mismatch(drift),
         _outliers(study),
         *([_control(control)] if control else []),
@@ -80,11 +93,11 @@ def check_survey(
         "verdict": _worst(*(check.verdict for check in checks)),
         "refused": [name for name in binding if name not in settings.accept],
         "accepted": [name for name in failed if name in settings.accept],
-        "checks": [check._asdict() for check in checks],
+        "checks": [CheckReport(name=name, verdict=verdict, reason=reason) for name, verdict, reason in checks],
     }
 
 
-def refusal(name: str, acceptance: dict[str, Any]) -> str:
+def refusal(name: str, acceptance: Acceptance) -> str:
     """Why a survey was refused, and how to go on."""
     refused = acceptance["refused"]
     reasons = [check["reason"] for check in acceptance["checks"] if check["name"] in refused]
@@ -147,9 +160,9 @@ def _density(strata: Strata, stratum: int, sensor: Sensor, cell: float) -> Check
     return Check("density", _judge(spacing / cell, limits), reason)
 
 
-def _relief(study: Study, settings: UpdateSettings) -> Check:
-    if reason := unexplained_relief(study, settings):
-        return Check("relief", "fail", reason)
+def _relief(study: Study, misplaced: str | None) -> Check:
+    if misplaced:
+        return Check("relief", "fail", misplaced)
     if np.isfinite(study.registration.sample.old).sum() < LEAST_POINTS:
         return Check("relief", "skipped", "Too few points lie on the old model to compare the two.")
     return Check("relief", "pass", "Nothing shows the survey to be out of place.")
@@ -179,7 +192,7 @@ def _mismatch(drift: Drift) -> Check:
     )
 
 
-def _control(control: dict[str, Any]) -> Check:
+def _control(control: ControlReport) -> Check:
     misses = np.abs([point["after_m"] for point in control["residuals"]])
     worst, typical = int(np.nanargmax(misses)), float(np.nanmedian(misses))
     reason = (

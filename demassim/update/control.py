@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -26,6 +26,17 @@ _REACH_SPACINGS = 3.0  # random points put about thirty within this
 _USUAL_SIGMA = 0.02  # m: of a control point that states none, as RTK gives
 
 
+class ControlReport(TypedDict):
+    """Residuals are the survey minus the control point, averaged over the parts that cover it."""
+
+    path: str
+    points: int
+    used: int
+    rmse_before_m: float
+    rmse_after_m: float
+    residuals: list[dict[str, float]]
+
+
 @dataclass(frozen=True)
 class Control:
     """`x`, `y` and `z` are in the model's CRS and metres. Each entry of `checked` has one as its `owner`."""
@@ -37,8 +48,7 @@ class Control:
     checked: Checked
     owner: IntArray
 
-    def describe(self, warps: Warps) -> dict[str, Any]:
-        """Residuals are the survey minus the control point, averaged over the parts that cover it."""
+    def describe(self, warps: Warps) -> ControlReport:
         counts = np.bincount(self.owner, minlength=self.z.size)
         offsets = self.checked.points.z
         before, after = (

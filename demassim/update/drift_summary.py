@@ -80,7 +80,7 @@ def summarise_fit(registration: Registration, settings: UpdateSettings) -> Drift
         mean_removed_m=float(removed.mean()),
         rms_removed_m=rms(removed),
         max_removed_m=float(np.abs(removed).max()),
-        sigma_m=math.exp(main.variance.typical[0] / 2),
+        sigma_m=math.exp(main.variance.typical / 2),
         in_doubt_m=math.sqrt(main.mean_variance),
         offset_m=None if left is None else left + float(removed[stable].mean()),
         offset_left_m=left,
@@ -159,7 +159,7 @@ def _strips(registration: Registration) -> list[Strip]:
         level, tilt, across, dome, saddle, _ = tables.quadric[part]
         curve = np.interp(steps, np.linspace(-1, 1, tables.curve.shape[1]), tables.curve[part])
         curve += level + tilt * steps + (dome + saddle) * steps**2 - 2 / 3 * dome
-        variance = registration.fit.sensors[registration.sensors[own.file[0]]].variance.at(own.x, own.y)[0].mean()
+        variance = registration.fit.sensors[registration.sensors[own.file[0]]].variance.at(own.x, own.y).mean()
         strips.append(
             Strip(
                 source_id=key if key < SOURCE_IDS else int(own.source[0]),

@@ -250,7 +250,7 @@ def _under_the_survey(plan: MergePlan, window: Window, estimates: Records, old: 
     for number, fit in enumerate(plan.fits):
         own = surveyed & (stratum == number)
         level[own], of_all[own] = fit.level, fit.mean_variance
-        warp[own] = fit.variance.at(*(axis[own.ravel()] for axis in site.centres(window)))[0]
+        warp[own] = fit.variance.at(*(axis[own.ravel()] for axis in site.centres(window)))
 
     # What is stated of the model binds. What was only guessed is measured again.
     is_stated, inherited = np.isfinite(old_shared), np.nan_to_num(old_shared) * (not plan.has_own_level)

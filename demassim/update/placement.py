@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,11 +25,37 @@ _SMALL_SITE = 40.0  # m across
 _MOST_SEARCHED_FILES = 8
 
 
-def unexplained_offset(study: Study, settings: UpdateSettings) -> str | None:
+class Comparison(NamedTuple):
+    """The corrected points of some files, and their relief beside the model's: corrected, and as `delivered`."""
+
+    files: BoolArray
+    points: Points
+    relief: Relief
+    delivered: Relief
+
+
+def compare_files(study: Study) -> Iterator[Comparison]:
+    """The whole survey, and then each file that was not cut from another."""
+    sample, origin, cell = study.registration.sample, study.registration.origin, study.intake.site.model_cell
+    # A ground survey is not corrected by metres: that is a blunder, for its surveyor to mend.
+    is_flown = np.array([TRAITS[sensor].is_flown for sensor in study.registration.sensors])[sample.points.file]
+    points = sample.points._replace(z=sample.points.z - is_flown * study.registration.fit.warps.at(sample.points))
+    groups: list[tuple[BoolArray, IntArray]] = [(np.ones(origin.size, bool), np.arange(points.size))]
+    if np.ptp(origin):
+        groups += [(origin == first, own) for first, own in enumerate(members_of(origin[points.file], 0)) if own.size]
+    for files, members in groups:
+        compared = members[np.isfinite(sample.old[members])]
+        # The few soundings that fall in shore cells are no ground to compare.
+        if compared.size > (members.size / 2 if _are(study, files, "sonar") else 0):
+            own, old = points.take(compared), sample.old[compared]
+            yield Comparison(files, own, Relief.of(own, old, cell), Relief.of(sample.points.take(compared), old, cell))
+
+
+def unexplained_offset(study: Study, comparisons: list[Comparison], settings: UpdateSettings) -> str | None:
     """Why the corrected survey, or one of its files, lies at a wrong level. None if that is no longer in question."""
     if settings.trust != "auto" or settings.control is not None or settings.drift == "off":
         return None
-    for (files, _, relief), (*_, delivered) in zip(_comparisons(study), _comparisons(study, False), strict=True):
+    for files, _, relief, delivered in comparisons:
         offset, scatter = main_population(relief.differences)
         if abs(offset) < max(LARGEST_OFFSET, 3 * scatter):
             continue
@@ -48,10 +75,10 @@ def unexplained_offset(study: Study, settings: UpdateSettings) -> str | None:
     return None
 
 
-def unexplained_relief(study: Study, settings: UpdateSettings) -> str | None:
+def unexplained_relief(study: Study, comparisons: list[Comparison], settings: UpdateSettings) -> str | None:
     """Why the survey, or one of its files, does not seem to be of the ground that it lies on."""
     site, searched = study.intake.site, 0
-    for (files, points, relief), (*_, delivered) in zip(_comparisons(study), _comparisons(study, False), strict=True):
+    for files, points, relief, delivered in comparisons:
         if relief.x.size < LEAST_POINTS:
             continue
         subject, shift = _subject(study, files), study.registration.found_elsewhere if files.all() else None
@@ -108,25 +135,6 @@ def _cause_of(offset: float, relief: Relief, study: Study, files: BoolArray) -> 
     if abs(offset) < _HIGHEST_GEOID:
         return "Its vertical datum may differ, as heights above the ellipsoid do: convert them with --geoid."
     return "Check its place and its unit, and give them with --crs and --z-unit."
-
-
-def _comparisons(study: Study, corrected: bool = True) -> Iterator[tuple[BoolArray, Points, Relief]]:
-    """The whole survey, and then each file that was not cut from another."""
-    sample, origin = study.registration.sample, study.registration.origin
-    # A ground survey is not corrected by metres: that is a blunder, for its surveyor to mend.
-    is_flown = np.array([TRAITS[sensor].is_flown for sensor in study.registration.sensors])[sample.points.file]
-    points = sample.points._replace(
-        z=sample.points.z - corrected * is_flown * study.registration.fit.warps.at(sample.points)
-    )
-    groups: list[tuple[BoolArray, IntArray]] = [(np.ones(origin.size, bool), np.arange(points.size))]
-    if np.ptp(origin):
-        groups += [(origin == first, own) for first, own in enumerate(members_of(origin[points.file], 0)) if own.size]
-    for files, members in groups:
-        compared = members[np.isfinite(sample.old[members])]
-        # The few soundings that fall in shore cells are no ground to compare.
-        if compared.size > (members.size / 2 if _are(study, files, "sonar") else 0):
-            own = points.take(compared)
-            yield files, own, Relief.of(own, sample.old[compared], study.intake.site.model_cell)
 
 
 def _are(study: Study, files: BoolArray, sensor: str) -> bool:

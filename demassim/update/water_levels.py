@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -60,9 +60,19 @@ class _Search:
     surface: WaterSurface
 
 
+class BodyReport(TypedDict):
+    name: str
+    x: float
+    y: float
+    area_m2: float
+    level_m: float
+    sigma_m: float
+    source: str
+
+
 def level_bodies(
     path: Path, polygons: list[WaterPolygon], window: Window, estimates: Estimates, surface: WaterSurface, run: Run
-) -> tuple[WaterBodies, list[dict[str, Any]]]:
+) -> tuple[WaterBodies, list[BodyReport]]:
     """The bodies within the result's `window` with their levels, and the report's list of them."""
     site = surface.site
     bodies = WaterBodies.on(site, window, polygons)
@@ -89,8 +99,17 @@ def level_bodies(
         if level.source != "model":
             levels[:, number] = level.height, level.sigma
         x, y = site.lattice.transform @ polygon.outline.point_on_surface().coords[0]
-        place = {"name": polygon.name, "x": x, "y": y, "area_m2": whole.area}
-        listed.append(place | {"level_m": level.height, "sigma_m": level.sigma, "source": level.source})
+        listed.append(
+            BodyReport(
+                name=polygon.name,
+                x=x,
+                y=y,
+                area_m2=whole.area,
+                level_m=level.height,
+                sigma_m=level.sigma,
+                source=level.source,
+            )
+        )
     run.warnings += [
         f"{path}: {bodies.polygons[large].name} and {bodies.polygons[small].name} overlap at different levels, and "
         "the smaller was put on top. If that is wrong, cut one out of the other."

@@ -19,6 +19,7 @@ from demassim.io.csv_output import csv_file
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.survey.checkpoints import holds_points, open_checkpoints
+from demassim.io.survey.provenance import describe_provenance
 from demassim.report.as_json import as_json, plain
 from demassim.report.assessment_maps import CheckpointMaps, draw_assessment, draw_checkpoints
 from demassim.report.assessment_page import (
@@ -28,7 +29,6 @@ from demassim.report.assessment_page import (
     summarise_assessment,
     verdict_reason,
 )
-from demassim.report.provenance import describe_provenance
 from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, beside, output_name
 from demassim.workflows.results import Result, table_as_dataset

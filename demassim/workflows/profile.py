@@ -16,11 +16,11 @@ from demassim.io.csv_output import csv_file, decimals, unused_name
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.point_files import without_heights
 from demassim.io.raster.rasters import Raster, open_raster
+from demassim.io.survey.provenance import Provenance, describe_provenance
 from demassim.io.vector.features import read_features
 from demassim.io.vector.places import stations
 from demassim.io.vector.vectors import projected, usable_crs
 from demassim.report.profile_page import MOST_CHARTS, ProfileLine, profile_chart, profile_page
-from demassim.report.provenance import describe_provenance
 from demassim.surface.attributes import Sight, line_of_sight
 from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, beside, output_name
@@ -75,7 +75,7 @@ class ProfileResult(Result):
     outside: int
     on_voids: int
     warnings: tuple[str, ...]
-    provenance: dict[str, Any]
+    provenance: Provenance
 
     def summary(self) -> list[str]:
         """The lines that the command prints, as a list."""

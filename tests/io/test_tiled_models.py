@@ -18,7 +18,7 @@ from demassim.io.raster import sources
 from demassim.io.raster.rasters import open_raster
 from demassim.io.raster.tile_folders import tile_files
 from demassim.workflows.naming import stem_of
-from demassim.workflows.update.stray_tiles import check_not_tiles
+from demassim.workflows.update.examination import check_not_tiles
 from tests.scenes import SOUTH, WEST, write_grid
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")

@@ -6,10 +6,10 @@ import pytest
 
 import demassim
 from demassim.io.raster.rasters import open_raster
+from demassim.io.survey import provenance
 from demassim.io.survey.dates import date_of
+from demassim.io.survey.provenance import describe_provenance
 from demassim.io.survey.surveys import open_survey
-from demassim.report import provenance
-from demassim.report.provenance import describe_provenance
 from tests.scenes import SOUTH, UTM, WEST, centres, hills, scatter, write_grid, write_points
 
 # Noon on the first day of GPS week 2048, which began on 7 April 2019.

@@ -48,14 +48,12 @@ def write_old(folder, seed):
 )
 @pytest.mark.slow
 def test_tiles_give_the_heights_of_the_uncut_cloud(tmp_path, survey, options, seed):
-    """The last column of tiles is a sliver, as long and thin as a flight line. The uncut cloud has the same order."""
+    """The last column of tiles is a sliver, as long and thin as a flight line."""
     write_old(tmp_path, seed)
     x, y, noise = scatter(SIDE, SIDE, 3, seed)
     errors, fields, kept = survey(x, y, noise)
     tiles = [kept & (x // 95 == column) & (y // 80 == row) for column, row in np.ndindex(4, 4)]
-    whole = updated(
-        tmp_path, "whole", x, y, errors, fields, [np.concatenate(list(map(np.flatnonzero, tiles)))], **options
-    )
+    whole = updated(tmp_path, "whole", x, y, errors, fields, [kept], **options)
     cut = updated(tmp_path, "cut", x, y, errors, fields, tiles, **options)
     assert cut.report["drift"]["strip_count"] == whole.report["drift"]["strip_count"]
     assert np.abs(read(cut.height) - read(whole.height)).max() < 0.001

@@ -107,7 +107,7 @@ def test_without_its_own_sigma_a_result_is_not_taken_for_better_than_it_is(kind,
 
 def test_a_sigma_beside_a_model_that_is_no_result_is_not_taken_up():
     write_grid("old_sigma.tif", np.full(TRUTH.shape, 0.001))
-    assert share_within(update(old_model(), cloud("a.las", points(1)), "a.tif"), FAR) > 0.9
+    assert 0.9 < share_within(update(old_model(), cloud("a.las", points(1)), "a.tif"), FAR) < 0.99
 
 
 @either_kind

@@ -53,6 +53,7 @@ def test_drifting_strips_cost_no_more_than_the_models_own_level_and_tilt(sound, 
 
 def test_drifting_strips_are_tied_and_sigma_covers_what_they_take_from_the_model(drifting):
     assert np.mean(np.abs(drifting.error) <= 1.96 * drifting.sigma) >= 0.9
+    assert rms(drifting.sigma) < 3 * rms(drifting.error)
     assert drifting.report["drift"]["strip_count"] == 4
     assert drifting.report["drift"]["mismatch_after_m"] < 0.04 < 0.2 < drifting.report["drift"]["mismatch_before_m"]
 

@@ -141,6 +141,7 @@ def test_a_warped_drone_grid_is_put_right(score, name):
 def test_a_sound_line_is_not_bent_to_a_warped_model(score):
     errors = score("warped-model/default").whole
     assert errors.rmse <= errors.plain["paste"] and errors.within >= 0.9
+    assert errors.sigma < 3 * errors.rmse
 
 
 @pytest.mark.parametrize(("settled_by", "bound"), [("trust-survey", 1), ("control", 1.1)])

@@ -16,7 +16,7 @@ import demassim
 from demassim.core.progress import Progress
 from demassim.io.raster import tiles as round_tiles
 from demassim.io.raster.rasters import open_raster
-from demassim.workflows.update import places
+from demassim.workflows.update import outputs as places
 from tests.archives import old_heights, write_survey, write_tiles
 from tests.scenes import SOUTH, WEST, read, write_features, write_grid
 

@@ -3,13 +3,14 @@
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from demassim.core.progress import Progress
 from demassim.io.inputs import expand_paths
 from demassim.io.raster.rasters import open_raster
 from demassim.report.as_json import plain
 from demassim.report.summary import summarise_contents, summarise_inspection
+from demassim.report.update_records import Findings
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.inspect.contents import describe_contents
@@ -44,7 +45,9 @@ class InspectResult(Result):
 
     def summary(self) -> list[str]:
         """The lines that the command prints, as a list."""
-        return summarise_inspection(self.report) if "acceptance" in self.report else summarise_contents(self.report)
+        if "acceptance" in self.report:
+            return summarise_inspection(cast(Findings, self.report))
+        return summarise_contents(self.report)
 
 
 @taking_data("file", "against")
@@ -102,4 +105,4 @@ def inspect_file(
     with model, ExitStack() as stack, running(settings.workers, None, progress, settings.scheduler) as run:
         stated = old_sigma_of(model, settings.old_sigma, stack)
         findings = examine(model, stated, expand_paths([file]), settings, run).findings
-        return InspectResult(plain(findings | remarks(model, run)))
+        return InspectResult(plain({**findings, **remarks(model, run)}))

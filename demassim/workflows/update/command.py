@@ -29,33 +29,31 @@ from demassim.report.as_json import as_json, plain
 from demassim.report.assumptions import describe_assumptions
 from demassim.report.maps import Maps
 from demassim.report.summary import summarise_update
-from demassim.report.update_report import describe_all, describe_change, describe_water
+from demassim.report.update_records import Effects, SigmaSource, UpdateReport
+from demassim.report.update_report import describe_change, describe_water
 from demassim.report.volume_table import volume_lines
 from demassim.update.acceptance import refusal
 from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
 from demassim.update.stated_sigma import StatedSigma
-from demassim.update.water_levels import level_bodies
+from demassim.update.water_levels import BodyReport, level_bodies
 from demassim.volume.table import VolumeTable
 from demassim.workflows.data_arguments import Input, as_file, as_files, taking_data
 from demassim.workflows.naming import PathName, as_list, stem_of
 from demassim.workflows.options import with_options
 from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
-from demassim.workflows.update.areas import write_areas
-from demassim.workflows.update.coverage import COVERAGE_FILE, write_coverage
 from demassim.workflows.update.examination import Examination, examine, remarks
 from demassim.workflows.update.layers import layouts_of
 from demassim.workflows.update.memory import old_sigma_of, tags_of
-from demassim.workflows.update.outputs import UpdateOutputs, is_tiled, layer_of
-from demassim.workflows.update.places import check_places
+from demassim.workflows.update.outlines import COVERAGE_FILE, write_areas, write_coverage
+from demassim.workflows.update.outputs import UpdateOutputs, check_places, is_tiled, layer_of
 from demassim.workflows.update.rasters import writing_rasters
 from demassim.workflows.update.tiled import write_tiled
 
-_Applied = tuple[dict[str, Any], Maps | None, FloatArray]
-"""The report's `cells`, `change`, `water`, `tiles` and `footprint`, the maps, and a sample of survey minus model."""
+_Applied = tuple[Effects, Maps | None, FloatArray]
+"""With the maps, and a sample of survey minus model."""
 
-_NO_ZONES = {"zones": None, "zones_total": None}
 _MAP_MARGIN = 0.2  # of the survey's shorter side, to show how it sits in the model
 
 
@@ -94,7 +92,7 @@ class UpdateResult(UpdateOutputs, GridResult):
     1400.0
     """
 
-    report: dict[str, Any]
+    report: UpdateReport
 
     def _layers(self) -> Layers:
         changes = {"change": (self.change, 1), "significant": (self.change, 2)}
@@ -103,12 +101,12 @@ class UpdateResult(UpdateOutputs, GridResult):
     def summary(self) -> list[str]:
         """The lines that the command prints, as a list."""
         wrote = f"Wrote {self.height}, with its sigma and change beside it."
-        if self.report.get("tiles"):
-            count = len(self.report["tiles"]["written"])
+        if tiles := self.report["tiles"]:
+            count = len(tiles["written"])
             wrote += f" {count:,} changed tile{' is' if count == 1 else 's are'} in {tiles_folder(self.height)}."
         in_zones = []
-        if self.report.get("zones"):
-            table = volume_lines(VolumeTable.of_rows(self.report["zones"], self.report["zones_total"]))
+        if (zones := self.report["zones"]) and (total := self.report["zones_total"]):
+            table = volume_lines(VolumeTable.of_rows(zones, total))
             in_zones = ["The updated model above the old one:", *table]
         wrote += f" The report is {self.report_html or self.report_json}."
         return [*summarise_update(self.report), *in_zones, wrote]
@@ -246,9 +244,16 @@ def update_in_chain(
             if rejected
             else _applying(examined.study, stated, polygons, zones, drafts, rasters, staged, chain, settings, run)
         )
-        with applying as (results, maps, differences):
-            closing = {"outputs": written, "timings": run.timings, "settings": settings.model_dump(mode="json")}
-            report = plain(examined.findings | results | remarks(model, run) | closing)
+        with applying as (effects, maps, differences):
+            report: UpdateReport = {
+                **examined.findings,
+                **effects,
+                **remarks(model, run),
+                "outputs": written,
+                "timings": run.timings,
+                "settings": settings.model_dump(mode="json"),
+            }
+            report = plain(report)
             report["assumptions"] = describe_assumptions(report)
             if drafts.report_html:
                 with run.stage("report"):
@@ -258,7 +263,7 @@ def update_in_chain(
 
     if rejected:
         why = refusal(examined.study.intake.name, report["acceptance"])
-        raise SurveyRejectedError(f"{why} The report is {outputs.report_html or outputs.report_json}.", report)
+        raise SurveyRejectedError(f"{why} The report is {outputs.report_html or outputs.report_json}.", dict(report))
     return UpdateResult(**vars(outputs), report=report)
 
 
@@ -280,7 +285,7 @@ def _nothing_applied(examined: Examination) -> _Applied:
     intake = examined.study.intake
     footprint = _boxes(intake.site, map(intake.spill.window, intake.spill.counts))
     return (
-        {"cells": None, "change": None, "water": None, "tiles": None, "footprint": footprint} | _NO_ZONES,
+        Effects(cells=None, change=None, water=None, tiles=None, zones=None, zones_total=None, footprint=footprint),
         None,
         sample.differences - warps.at(sample.points),
     )
@@ -301,7 +306,7 @@ def _applying(
 ) -> Iterator[_Applied]:
     """Update the model. The rasters are compressed while the caller writes the report."""
     site, plan = study.intake.site, solve(study, stated, settings, run)
-    levels: list[dict[str, Any]] = []
+    levels: list[BodyReport] = []
     if settings.water is not None:
         bodies, levels = level_bodies(
             settings.water, polygons, site.in_lattice(plan.window), plan.estimates, study.water, run
@@ -319,27 +324,31 @@ def _applying(
         with run.stage("outline"):
             areas = join_parts(totals.areas, error.seen)
             write_areas(drafts.areas, areas, site)
-        source = "remembered" if stated.raster else "measured" if error.shown else "guessed"
-        source = source if settings.old_sigma is None else "stated"
-        cells = totals.describe(error.guess) | {"old_sigma_source": source}
-        change = describe_change(areas, site) | {"all": describe_all(Sums(*totals.sums), error.seen, study)}
-        water = describe_water(totals.water, levels)
-        results = {"cells": cells, "change": change, "water": water, "tiles": totals.tiles} | _NO_ZONES
+        source: SigmaSource = "remembered" if stated.raster else "measured" if error.shown else "guessed"
+        effects = Effects(
+            cells=totals.describe(error.guess, source if settings.old_sigma is None else "stated"),
+            change=describe_change(areas, Sums(*totals.sums), error.seen, study),
+            water=describe_water(totals.water, levels),
+            tiles=totals.tiles,
+            zones=None,
+            zones_total=None,
+            footprint=_boxes(site, plan.estimates.windows),
+        )
         if chain.survey_date:
             write_coverage(rasters[0].with_name(COVERAGE_FILE), plan)
         if zones is not None:
             from demassim.workflows.update.zones import volumes_in_zones  # most runs need none of it
 
             in_zones = volumes_in_zones(plan, zones, study.intake.name, run)
-            results |= {"zones": in_zones["zones"], "zones_total": in_zones["total"]}
-        yield results | {"footprint": _boxes(site, plan.estimates.windows)}, maps, error.differences
+            effects["zones"], effects["zones_total"] = in_zones["zones"], in_zones["total"]
+        yield effects, maps, error.differences
 
 
 def _boxes(site: Site, windows: Iterable[Window]) -> list[list[float]]:
     return [list(site.lattice.part(window).bounds) for window in sorted(windows)]
 
 
-def _write_page(path: Path, report: dict[str, Any], study: Study, maps: Maps | None, differences: FloatArray) -> None:
+def _write_page(path: Path, report: UpdateReport, study: Study, maps: Maps | None, differences: FloatArray) -> None:
     from demassim.report.update_page import update_page  # some runs write no page
 
     anomalies = study.geostatistics.anomalies if study.geostatistics else np.empty(0)

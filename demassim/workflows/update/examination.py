@@ -1,19 +1,25 @@
 """Opening a model and its surveys, and judging the surveys: all that `update` and `inspect` have in common."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
-from typing import Any
 
 from demassim.assimilate.alignment import alignment_warnings
 from demassim.core.errors import InputError
+from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.core.version import __version__
+from demassim.io.files.paths import glob_for
 from demassim.io.raster.rasters import Raster
+from demassim.io.raster.tile_folders import place_tiles
+from demassim.io.raster.tile_headers import HeaderReader, TileFile
+from demassim.io.raster.tiles import are_neighbours
+from demassim.io.survey.provenance import describe_provenance
 from demassim.io.survey.surveys import Survey, open_survey
 from demassim.report import update_report
-from demassim.report.provenance import describe_provenance
+from demassim.report.update_records import Findings, Remarks
 from demassim.update.acceptance import check_survey
 from demassim.update.drift_summary import drift_warnings, summarise_fit
 from demassim.update.intake.surveys import name_of
@@ -21,9 +27,10 @@ from demassim.update.pipeline import Study, study
 from demassim.update.settings import UpdateSettings
 from demassim.update.stated_sigma import StatedSigma
 from demassim.workflows.update.memory import Memory, memory_checks
-from demassim.workflows.update.stray_tiles import check_not_tiles
 
 _OVERRULED = 1.25  # a point's noise must be this many times the stated one before that is worth saying
+# XYZ text has no header, and must be read to its end.
+_TEXT_FILES_TRIED = 3
 
 
 @dataclass(frozen=True)
@@ -31,7 +38,7 @@ class Examination:
     """`findings` is the part of the report that needs no update."""
 
     study: Study
-    findings: dict[str, Any]
+    findings: Findings
 
 
 def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSettings) -> list[Survey]:
@@ -94,7 +101,7 @@ def examine(
         for check in acceptance["checks"]
         if check["verdict"] == "fail" and check["name"] not in acceptance["refused"]
     ]
-    findings = {
+    findings: Findings = {
         "version": __version__,
         "provenance": describe_provenance({"model": model, "survey": surveys}, {"survey": survey_date}),
         "inputs": update_report.describe_inputs(studied),
@@ -109,5 +116,41 @@ def examine(
     return Examination(studied, findings)
 
 
-def remarks(model: Raster, run: Run) -> dict[str, list[str]]:
+def remarks(model: Raster, run: Run) -> Remarks:
     return {"warnings": list(dict.fromkeys(model.warnings + run.warnings)), "notes": run.notes}
+
+
+def check_not_tiles(model: Raster, surveys: list[Path], extends: bool, warnings: list[str]) -> None:
+    """Refuse grids that go with the model by name or folder, and lie beside it on its grid.
+
+    They are the rest of a glob that the shell has expanded.
+    A model that `extends` takes in such grids rightly, so they then get a warning at most.
+    """
+    first = model.path
+    alike = [path for path in surveys if path.suffix == first.suffix]
+    if not alike or not first.is_file() or (extends and len(surveys) == 1):
+        return
+    by_name = [path for path in alike if re.sub(r"\d+", "0", path.name) == re.sub(r"\d+", "0", first.name)]
+    by_folder = [path for path in alike if path.parent == first.parent]
+    for group in sorted({tuple(by_name), tuple(by_folder or alike)}, key=len, reverse=True):
+        if group and _lie_beside(first, list(group)):
+            others = f" (as do {len(group) - 1:,} more)" if group[1:] else ""
+            fix = f'If they are tiles, name their folder, or put the glob in quotes: "{glob_for([first, *group])}".'
+            if not extends:
+                raise InputError(
+                    f"{group[0]}: it does not overlap {first}, but lies beside it on the same grid{others}, so several "
+                    f"tiles were given where one model belongs. {fix} To add it as a survey, pass --extent union."
+                )
+            warnings.append(f"{group[0]}: it lies beside {first} on its grid{others}, and was taken as a survey. {fix}")
+            return
+
+
+def _lie_beside(first: Path, others: list[Path]) -> bool:
+    if first.suffix.lower() in (".xyz", ".txt", ".csv"):
+        others = others[:_TEXT_FILES_TRIED]
+    reader, files = HeaderReader(heights=True), [str(path) for path in (first, *others)]
+    try:
+        places = place_tiles(files, [reader.read(TileFile(file, file, None)) for file in files])[1].tolist()
+    except InputError:
+        return False
+    return all(are_neighbours(Window(*places[0]), Window(*place)) for place in places[1:])

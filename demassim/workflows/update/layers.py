@@ -1,14 +1,22 @@
-"""Height, sigma, change and shared sigma as they are stored: in the old model's unit, and in this order."""
+"""What is kept of each merged tile: its layers as they are stored, and its part of the totals.
 
+The layers are height, sigma, change and shared sigma, in this order and in the old model's unit.
+"""
+
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from demassim.assimilate.areas import SUMS, AreaPart
 from demassim.core.arrays import FloatArray
 from demassim.io.raster.output import without_loss
 from demassim.io.reference.epochs import PLACING_TAGS
+from demassim.report.update_records import CellsReport, SigmaSource, TilesReport
 from demassim.update.merging import MergedTile, MergePlan
 from demassim.update.settings import UpdateSettings
+from demassim.update.water_bodies import WaterCounts
 from demassim.workflows.update.memory import MEMORY_TAG
 
 NODATA = -9999.0
@@ -60,3 +68,48 @@ def stored_values(plan: MergePlan, tile: MergedTile) -> list[FloatArray]:
     change = np.stack([(tile.height - tile.old) / unit, tile.signs], dtype=np.float32)
     sigma, shared = ((each / unit).astype(np.float32) for each in (tile.sigma, tile.shared))
     return [height.astype(model.output_dtype), sigma, change, shared]
+
+
+@dataclass
+class Totals:
+    """The variances are sums over the surveyed cells. `tiles` describes the files of a tiled result."""
+
+    cells: int = 0
+    surveyed: int = 0
+    filled: int = 0
+    variance: float = 0.0
+    old_variance: float = 0.0
+    areas: list[AreaPart] = field(default_factory=list)
+    sums: FloatArray = field(default_factory=lambda: np.zeros(SUMS))
+    water: WaterCounts = field(default_factory=WaterCounts)
+    tiles: TilesReport | None = None
+
+    @staticmethod
+    def of(tile: MergedTile) -> "Totals":
+        return Totals(
+            int(np.count_nonzero(np.isfinite(tile.height))),
+            int(np.count_nonzero(tile.surveyed)),
+            int(np.count_nonzero(np.isnan(tile.old[tile.surveyed]))),
+            float(np.square(tile.sigma[tile.surveyed]).sum()),
+            float(np.nansum(tile.old_variance[tile.surveyed])),
+            tile.areas,
+            tile.sums,
+            tile.water,
+        )
+
+    def add(self, other: "Totals") -> None:
+        for name in ("cells", "surveyed", "filled", "variance", "old_variance", "sums"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        self.areas += other.areas
+        self.water = WaterCounts._make(a + b for a, b in zip(self.water, other.water, strict=True))
+
+    def describe(self, old_sigma: float, source: SigmaSource) -> CellsReport:
+        compared = self.surveyed - self.filled
+        return {
+            "total": self.cells,
+            "surveyed": self.surveyed,
+            "voids_filled": self.filled,
+            "rms_sigma_m": math.sqrt(self.variance / max(self.surveyed, 1)),
+            "old_sigma_m": math.sqrt(self.old_variance / compared) if compared else old_sigma,
+            "old_sigma_source": source,
+        }

@@ -15,8 +15,7 @@ from demassim.io.raster.output import RasterWriter
 from demassim.report.maps import Maps, MapSamples, samples_of
 from demassim.update.merging import MergePlan, merge_tile
 from demassim.update.settings import UpdateSettings
-from demassim.workflows.update.layers import stored_values
-from demassim.workflows.update.totals import Totals
+from demassim.workflows.update.layers import Totals, stored_values
 
 
 @contextmanager

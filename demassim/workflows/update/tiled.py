@@ -17,14 +17,13 @@ from demassim.io.raster.rasters import Raster
 from demassim.io.raster.tiles import Storage, Tile
 from demassim.io.vector.vectors import write_layer
 from demassim.report.maps import Maps
+from demassim.report.update_records import WrittenTile
 from demassim.update.merging import MergePlan
 from demassim.update.settings import UpdateSettings
 from demassim.update.stated_sigma import StatedSigma
-from demassim.workflows.update.layers import without_memory
+from demassim.workflows.update.layers import Totals, without_memory
 from demassim.workflows.update.outputs import tile_index
-from demassim.workflows.update.patches import merge_patches
-from demassim.workflows.update.tile_files import TilePlan, Written, replacements_for, write_tile
-from demassim.workflows.update.totals import Totals
+from demassim.workflows.update.tile_files import TilePlan, Written, merge_patches, replacements_for, write_tile
 
 _CHANGE = 2
 
@@ -118,7 +117,7 @@ def _on_the_lattice(raster: Raster, model: Raster) -> Layers | None:
     return raster.layers.moved(-shift[0], -shift[1]) if shift and raster.z_unit == model.z_unit else None
 
 
-def _describe(written: Written, grid: Grid) -> dict[str, Any]:
+def _describe(written: Written, grid: Grid) -> WrittenTile:
     tile = written.replacement.tile
     return {
         "name": written.replacement.name,
@@ -129,7 +128,7 @@ def _describe(written: Written, grid: Grid) -> dict[str, Any]:
     }
 
 
-def _write_index(path: Path, rows: list[dict[str, Any]], places: list[Window], plan: MergePlan) -> None:
+def _write_index(path: Path, rows: list[WrittenTile], places: list[Window], plan: MergePlan) -> None:
     boxes = np.array([shapely.box(p.column, p.row, p.end_column, p.end_row) for p in places], object)
     outlines = shapely.transform(boxes, lambda cells: np.column_stack(plan.site.grid.to_world(*cells.T)))
     names = np.array([row["name"] for row in rows], object)

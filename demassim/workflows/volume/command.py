@@ -21,10 +21,10 @@ from demassim.heights.surfaces import Level
 from demassim.io.csv_output import csv_file
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.reference.wrong_units import find_wrong_unit
+from demassim.io.survey.provenance import describe_provenance
 from demassim.io.vector.features import read_features
 from demassim.io.vector.vectors import write_layer
 from demassim.io.vector.zones import Zone, read_zones
-from demassim.report.provenance import describe_provenance
 from demassim.report.volume_table import VolumeInputs, VolumeReport
 from demassim.update.settings import UpdateSettings
 from demassim.volume.measuring import SURROUNDINGS, Base

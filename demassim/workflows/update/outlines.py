@@ -1,4 +1,4 @@
-"""The ground that a survey covered. A job keeps it with each step, since the updated model does not show it."""
+"""An update's polygons: the changed areas, and the ground that the survey covered, which a job keeps."""
 
 from pathlib import Path
 
@@ -6,13 +6,29 @@ import numpy as np
 import rasterio.features
 import shapely
 
+from demassim.assimilate.areas import ChangedArea
 from demassim.io.files.outputs import staged_outputs
 from demassim.io.vector.features import read_features
 from demassim.io.vector.vectors import write_layer
 from demassim.io.vector.zones import Zone
+from demassim.points.site import Site
 from demassim.update.merging import MergePlan
 
 COVERAGE_FILE = "covered.gpkg"
+
+
+def write_areas(path: Path, areas: list[ChangedArea], site: Site) -> None:
+    outlines = np.array([area.outline for area in areas], dtype=object)
+    polygons = shapely.transform(outlines, lambda cells: np.column_stack(site.grid.to_world(*cells.T)))
+    size, volume, sigma = np.array([(area.area, area.volume, area.sigma) for area in areas]).reshape(-1, 3).T.copy()
+    fields = {
+        "kind": np.where(volume < 0, "cut", "fill").astype(object),
+        "area_m2": size,
+        "volume_m3": volume,
+        "volume_sigma_m3": sigma,
+        "mean_change_m": volume / size,
+    }
+    write_layer(path, "change", "Polygon", polygons, fields, site.model.crs)
 
 
 def write_coverage(path: Path, plan: MergePlan) -> None:

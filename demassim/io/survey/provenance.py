@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import date
-from typing import Any
+from typing import TypedDict
 
 from demassim.io.point_files import Survey
 from demassim.io.raster.rasters import Raster
@@ -12,15 +12,30 @@ from demassim.io.survey.dates import Dated, date_of
 Source = Raster | Survey
 
 
+class SourceReport(TypedDict):
+    role: str
+    paths: list[str]
+    first_date: str | None
+    last_date: str | None
+    date_basis: str | None
+    vertical_datum: str | None
+    datum_converted: bool
+
+
+class Provenance(TypedDict):
+    run_date: str
+    sources: list[SourceReport]
+
+
 def describe_provenance(
     sources: Mapping[str, Source | Sequence[Source] | None], job_dates: Mapping[str, date | None] | None = None
-) -> dict[str, Any]:
+) -> Provenance:
     """A report's `provenance`, which the template `provenance.html` shows.
 
     `sources` gives the file or files of each role, as in `{"model": raster, "survey": clouds}`. Files of a role that
     agree in datum and in the kind of their date share an entry. `job_dates`, by role, overrule the files' own.
     """
-    entries = []
+    entries: list[SourceReport] = []
     for role, given in sources.items():
         stated = (job_dates or {}).get(role)
         groups: dict[tuple[str | None, str | None, bool], list[tuple[Source, Dated | None]]] = {}
