@@ -63,4 +63,4 @@ def test_doubt_about_the_level_passes_on_so_that_later_surveys_can_mend_it():
     run(*surveys)
     error, sigma = read("results/current.tif") - TRUTH, read("results/current_sigma.tif")
     assert np.mean(np.abs(error) < 1.96 * sigma) > 0.85
-    assert rms(sigma) < 3 * rms(error)
+    assert rms(sigma) < 0.25  # wide, since three surveys might share the offset; but less than that offset

@@ -32,7 +32,7 @@ def score(tmp_path_factory):
 def test_sections_give_a_bed_and_leave_the_land_alone(score, name, seed):
     bed, land = score(name, seed).whole, score(name, seed).regions["land"]
     assert bed.rmse <= 1.05 * bed.plain["paste"]
-    assert 0.88 < bed.within < 0.995
+    assert bed.within > 0.88 and bed.sigma < 3 * bed.rmse
     assert land.rmse <= 1.2 * land.plain["leave"]
 
 

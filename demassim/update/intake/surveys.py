@@ -37,7 +37,7 @@ class Intake:
     """The spilled points. Cells of `extent` may be updated; `dropped` counts the other points by reason.
 
     `water` holds the points on water, from the files that `have_water`. Those of `water_classes` are not in `spill`.
-    `classes` are the wanted ones that the files hold.
+    `classes` are the wanted ones that the files hold. If the ground filter chose the points, `unfiltered` has them all.
     """
 
     site: Site
@@ -52,6 +52,7 @@ class Intake:
     have_water: BoolArray
     classes: tuple[int, ...] = ()
     classified_here: bool = False
+    unfiltered: Spill | None = None
 
     @property
     def name(self) -> str:
@@ -136,6 +137,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
     site = Site.of(model, settings.res, near=_middle(spill, site))
     if isinstance(run.executor, Threads):
         site = site.holding(reduce(Window.union, map(spill.window, spill.counts)).grown(_USUAL_HALO))
+    unfiltered = spill if unclassified else None
     if unclassified:
         spill, dropped["not_ground"] = _classified(spill, site, surveys, run)
     else:
@@ -161,6 +163,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
         have_water,
         classes,
         unclassified,
+        unfiltered,
     )
 
 
@@ -217,7 +220,6 @@ def _classified(spill: Spill, site: Site, surveys: list[Survey], run: Run) -> tu
     from demassim.update.intake.classifying import keep_ground  # most surveys need none of it
 
     ground, others = keep_ground(spill, site, name_of(surveys), run)
-    spill.delete()
     if ground.total == 0:
         raise InputError(f"{name_of(surveys)}: no ground was found in it. Choose its points with --classes.")
     run.warnings.append(
