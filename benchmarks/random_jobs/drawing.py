@@ -56,14 +56,14 @@ def draw_job(folder, seed):
     model = str(random.choice(list(MODELS), p=[0.35, 0.2, 0.2, 0.15, 0.1]))
     survey, outline, change = (str(random.choice(list(each))) for each in (SURVEYS, OUTLINES, CHANGES))
     cell, (spacings, noises, usual_offset) = float(random.choice(MODELS[model])), SURVEYS[survey]
-    spacing, noise = _log_uniform(random, *spacings), _log_uniform(random, *noises)
+    spacing, noise = log_uniform(random, *spacings), log_uniform(random, *noises)
     # Dense surveys get fewer cells, so that a TIN of them stays quick.
     side = int(np.clip(300 * spacing, 40, 180)) * cell
-    site = _Ground(folder, seed, side, cell, str(random.choice(["gentle", "rolling", "rough"])))
+    site = Ground(folder, seed, side, cell, str(random.choice(["gentle", "rolling", "rough"])))
     site.change, middle = _change(site, change, random)
     inside = _outline(side, outline, random)
     in_hole, holes = _holes(side, middle, random)
-    old = _old_model(site, model, random)
+    old = old_model(site, model, random)
 
     east, north, line = _places(survey, side, spacing * cell, cell, random)
     kept = inside(east, north) & ~in_hole(east, north)
@@ -77,7 +77,7 @@ def draw_job(folder, seed):
     return RandomJob(axes, write_grid(folder / "old.tif", old, cell), path, options, cell, *grids)
 
 
-class _Ground(Site):
+class Ground(Site):
     """Under coarse cells, the hills of a whole region are added, since one fine terrain is too small for them."""
 
     def __init__(self, folder, seed, side, cell, terrain):
@@ -88,7 +88,7 @@ class _Ground(Site):
         return super().before(east, north) + (self._region.before(east, north) if self._region else 0)
 
 
-def _log_uniform(random, low, high):
+def log_uniform(random, low, high):
     return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
 
@@ -99,11 +99,11 @@ def _error(site, random, sigma, metres):
     return sigma * field[:rows, :rows] / np.sqrt(np.mean(field**2))
 
 
-def _old_model(site, kind, random):
+def old_model(site, kind, random):
     cell = site.cell
     if kind == "lidar":
         sigma, white = random.uniform(0.04, 0.12), random.uniform(0.2, 0.8)
-        broad = _error(site, random, sigma * (1 - white) ** 0.5, cell * _log_uniform(random, 1.5, 10))
+        broad = _error(site, random, sigma * (1 - white) ** 0.5, cell * log_uniform(random, 1.5, 10))
         return site.exact_model() + _error(site, random, sigma * white**0.5, 0) + broad
     if kind == "photogrammetric":
         sigma = random.uniform(0.2, 0.6)

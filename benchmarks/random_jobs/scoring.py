@@ -109,3 +109,51 @@ def report(results, worst):
         for value in sorted({axes[axis] for axes, _ in results.values()}):
             lines.append(summary(f"{axis}: {value}", [own for axes, own in results.values() if axes[axis] == value]))
     return lines
+
+
+class ClutterScore(NamedTuple):
+    """Volumes in m³: of the `clutter`, and the part that came in; of the `earthworks`, and the part that was lost."""
+
+    clutter: float
+    came_in: float
+    earthworks: float
+    lost: float
+    within: float
+    wild: float
+    refused: bool
+
+
+def score_clutter(job, updated):
+    height, sigma = updated or (job.model, np.zeros(job.model.shape))
+    error = height - job.truth
+    cluttered, worked = (job.scored & (np.abs(each) > 0.1) for each in (job.clutter, job.earthworks))
+    # Ground under clutter cannot be seen, and so is neither kept nor lost.
+    worked &= ~cluttered
+    volumes = job.clutter, error * np.sign(job.clutter), job.earthworks, -error * np.sign(job.earthworks)
+    sums = [np.abs(volumes[0][cluttered]), volumes[1][cluttered], np.abs(volumes[2][worked]), volumes[3][worked]]
+    error, sigma = np.abs(error[job.scored]), sigma[job.scored]
+    within, wild = np.mean(error <= 1.96 * sigma), np.mean((error > 5 * sigma) & (error > 0.25))
+    return ClutterScore(*(max(each.sum(), 0) * job.cell**2 for each in sums), within, wild, updated is None)
+
+
+def clutter_report(results, worst):
+    def line(name, scores):
+        table = ClutterScore._make(map(np.array, zip(*scores, strict=True)))
+        out, lost = (
+            1 - table.came_in.sum() / (table.clutter.sum() or np.nan),
+            table.lost.sum() / (table.earthworks.sum() or np.nan),
+        )
+        sigmas = f"{table.within.mean():8.1%}{table.wild.mean():11.2%}"
+        return f"{len(scores):5}{out:11.1%}{lost:7.1%}{sigmas}{table.refused.sum():8}  {name}"
+
+    lines = [
+        " jobs stayed out   lost  within wild cells refused",
+        line("all", [own for _, own in results.values()]),
+        "",
+    ]
+    for source in sorted(results, key=lambda source: -results[source][1].wild)[:worst]:
+        lines.append(line(f"{source}: {'; '.join(map(str, results[source][0].values()))}", [results[source][1]]))
+    for axis in next(iter(results.values()))[0]:
+        for value in sorted({axes[axis] for axes, _ in results.values()}):
+            lines.append(line(f"{axis}: {value}", [own for axes, own in results.values() if axes[axis] == value]))
+    return lines

@@ -94,12 +94,12 @@ def area_parts(
     sign_of[labels[signs != 0]] = signs[signs != 0]
     parts = [
         AreaPart(int(sign_of[label]), outline, sums[label], float(volumes[label]), label in at_edge)
-        for label, outline in _outlines(tile, labels)
+        for label, outline in outlines_of(tile, labels)
     ]
     return sorted(parts, key=lambda part: part.sign)
 
 
-def _outlines(tile: Window, labels: IntArray) -> Iterator[tuple[int, Any]]:
+def outlines_of(tile: Window, labels: IntArray) -> Iterator[tuple[int, Any]]:
     # Tracing takes time for every cell, and a row or column that repeats the one before it adds no corner.
     rows = np.flatnonzero(np.r_[True, (labels[1:] != labels[:-1]).any(axis=1)])
     labels = labels[rows]

@@ -43,26 +43,30 @@ _JITTER_CELLS = 1e-6  # so that a regular lattice has one Delaunay triangulation
 _DICE_FACTOR, _DICE_STEP = np.uint64(6364136223846793005), np.uint64(1442695040888963407)  # Knuth's
 _TOTAL, _X, _Y, _Z, _NOISE, _SHARE, _SUMS = range(7)  # the columns of the weighted sums
 _FOCUS_NEIGHBOURS = 48
+MANY_BLUNDERS = 0.003, 0.02  # of a survey's points: worth a warning, and a faulty delivery
+_HALO_SPACINGS = 16
 _TOP_LAYER = 0.5  # m: a roof's points lie within this of its highest
 
 
 @dataclass(frozen=True)
 class Condenser:
-    """`noise` is, for each file, the sigma of points that state none, and `blunder_height` the least blunder.
+    """`noise` is, for each file, the sigma of points that state none, and `is_grid` whether it is a grid.
 
     `correct` moves points and takes off their warps. A cell holds the height at its centre, so points count for less
     beyond their stratum's `focus`, in metres from there.
     """
 
+    name: str
     site: Site
     strata: Strata
     correct: Callable[[Points], Points]
     noise: FloatArray
-    blunder_height: FloatArray
+    is_grid: BoolArray
     breaklines: Breaklines
     top_only: bool
     focus: FloatArray
     cell_means: tuple[CellMeans, ...] = ()
+    drops_blunders: bool = True
 
     def corrected(self, points: Points) -> Points:
         """Points without their warps, each with a stated noise."""
@@ -72,13 +76,15 @@ class Condenser:
             points = each.at_centres(points)
         return points
 
+    def holds_grids(self, stratum: int) -> bool:
+        return bool(self.is_grid[self.strata.files_of(stratum)].all())
+
     def cleaned(self, points: Points, stratum: int) -> tuple[BoolArray, BoolArray]:
         """Which of a stratum's points are kept, and which are blunders."""
-        heights = _of_each(self.blunder_height, points)
-        least, blunders = heights.min(initial=math.inf), np.zeros(points.size, bool)
-        if math.isfinite(least) and points.size:
-            spacing = float(self.strata.spacing[stratum])
-            blunders = find_blunders(points.x, points.y, points.z, spacing, least) & np.isfinite(heights)
+        blunders = np.zeros(points.size, bool)
+        if self.drops_blunders:
+            spacing, is_grid = float(self.strata.spacing[stratum]), self.holds_grids(stratum)
+            blunders = find_blunders(points.x, points.y, points.z, spacing, is_grid=is_grid, is_surface=self.top_only)
         keep = ~blunders
         if self.top_only:
             keep[~blunders] = self._on_top(points.take(~blunders))
@@ -183,13 +189,27 @@ def _average(
 def condense(spill: Spill, extent: Window, condenser: Condenser, run: Run) -> tuple[Spill, Counter[str]]:
     """The super-observations, which take the place of the spilled points, and the points dropped on the way."""
     shared = condenser, spill, extent, run.scratch, allowance_for(spill.total, run.executor)
-    batches, parts = spill.batches(), []
+    batches, total, parts = spill.batches(), spill.total, []
     for part, batch in zip(run.map("merge points", _condense_buckets, shared, batches), batches, strict=True):
         parts.append(part)
-        spill.release(batch)
+        if not condenser.is_grid.any():  # a grid's buckets are read again, for their neighbours
+            spill.release(batch)
     spill.delete()
     observations = Spill([file for file, _ in parts], SUPER_OBSERVATION, spill.bucket_cells)
-    return observations, sum((dropped for _, dropped in parts), Counter[str]())
+    dropped = sum((dropped for _, dropped in parts), Counter[str]())
+    # Beyond that, the check that fails gives the warning.
+    if MANY_BLUNDERS[0] * total < dropped["blunder"] <= MANY_BLUNDERS[1] * total:
+        run.warnings.append(f"{condenser.name}: {blunders_said(dropped['blunder'], total, condenser.is_grid.all())}.")
+    return observations, dropped
+
+
+def blunders_said(count: int, total: int, of_grid: bool | np.bool_) -> str:
+    things, kinds = (
+        ("cells", "spikes, or a rim that was blended with zeros")
+        if of_grid
+        else ("points", "lone ones, or runs and patches such as lost pings")
+    )
+    return f"{count:,} {things} ({count / total:.2%}) were left out as blunders: {kinds}"
 
 
 def _condense_buckets(
@@ -202,6 +222,8 @@ def _condense_buckets(
         for stratum, part in _by_stratum(read_bucket(spill, bucket, condenser.site), condenser.strata):
             own = condenser.corrected(part)
             keep, blunders = condenser.cleaned(own, stratum)
+            if _needs_its_neighbours(condenser, spill, stratum, blunders):
+                keep, blunders = _cleaned_with_neighbours(condenser, spill, bucket, stratum, own)
             lost = np.flatnonzero(~keep)
             counted = condenser.site.within(extent, own.x[lost], own.y[lost])
             dropped["blunder"] += int((counted & blunders[lost]).sum())
@@ -209,6 +231,28 @@ def _condense_buckets(
             records = condenser.merged(own, keep, stratum)
             writer.append(records, [bucket], [records.size])
     return writer.finish(), dropped
+
+
+def _needs_its_neighbours(condenser: Condenser, spill: Spill, stratum: int, blunders: BoolArray) -> bool:
+    """A bucket's edge looks like a grid's own, and a sliver of a grid may hold nothing but its rim."""
+    across = spill.bucket_cells * condenser.site.cell_size / condenser.strata.spacing[stratum]
+    return condenser.holds_grids(stratum) and bool(blunders.any() or blunders.size < _HALO_SPACINGS * across)
+
+
+def _cleaned_with_neighbours(
+    condenser: Condenser, spill: Spill, bucket: Bucket, stratum: int, own: Points
+) -> tuple[BoolArray, BoolArray]:
+    site, window = condenser.site, spill.window(bucket)
+    reach = site.cells_in(_HALO_SPACINGS * condenser.strata.spacing[stratum])
+    parts = [own]
+    for other in spill.buckets_in(window.grown(reach)):
+        if other != bucket:
+            points = read_bucket(spill, other, site)
+            is_near = site.within(window.grown(reach), points.x, points.y)
+            parts.append(points.take(is_near & condenser.strata.files_of(stratum)[points.file]))
+    parts[1:] = [condenser.corrected(part) for part in parts[1:] if part.size]
+    keep, blunders = condenser.cleaned(Points._make(map(np.concatenate, zip(*parts, strict=True))), stratum)
+    return keep[: own.size], blunders[: own.size]
 
 
 def _by_stratum(points: Points, strata: Strata) -> list[tuple[int, Points]]:

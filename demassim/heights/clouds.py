@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, reduce
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from demassim.geostat.tin import Tin
 from demassim.heights.lattice import Lattice, window_around
 from demassim.heights.surfaces import TILE, Cells, Gridded, Spots, in_metres, read_by_tiles
 from demassim.io.reference.frames import Frame
+from demassim.points.blunders import find_blunders
 from demassim.points.store import Spill, SpillWriter
 
 _POINT = np.dtype([("column", "f8"), ("row", "f8"), ("z", "f8")])
@@ -59,6 +60,9 @@ class CloudHeights:
 
     No gap wider than `max_gap` metres is bridged. At a position, that limits the sides of its triangle. On a lattice
     it limits the circumcircle, on which all tiles agree, and cells in gaps wider than `wide` are marked.
+
+    Given the points' `spacing`, a lattice leaves out their blunders. `blunders` gathers those near the tiles that have
+    been read, as x, y and z. At positions, all points count.
     """
 
     batches: Callable[[], Iterable[FloatArray]]
@@ -66,6 +70,8 @@ class CloudHeights:
     max_gap: float
     scratch: Path
     wide: float = math.inf
+    spacing: float | None = None
+    blunders: set[tuple[float, float, float]] = field(default_factory=set)
 
     def at(self, x: FloatArray, y: FloatArray) -> Spots:
         """Memory grows with the positions, not with the cloud."""
@@ -122,7 +128,7 @@ class _Stored:
     """A cloud in the point store, triangulated tile by tile. Points far beyond `wanted` are not kept."""
 
     def __init__(self, cloud: CloudHeights, lattice: Lattice, wanted: Window | None) -> None:
-        self._wide, self._max_gap = cloud.wide, cloud.max_gap
+        self._wide, self._max_gap, self._cloud, self._grid = cloud.wide, cloud.max_gap, cloud, lattice.grid
         self._cell = np.linalg.norm(lattice.to_ground(wanted or lattice.grid.window), axis=0)
         self._halo = math.ceil(self._max_gap / self._cell.min())
         writer, reach, windows = SpillWriter(cloud.scratch), wanted and wanted.grown(self._halo), []
@@ -155,8 +161,16 @@ class _Stored:
         near = tile.grown(self._halo)
         points = self._spill.read(self._spill.buckets_in(near.intersection(self.window)))
         column, row = points["column"] - tile.column, points["row"] - tile.row
-        kept = np.maximum(np.abs(column - TILE / 2), np.abs(row - TILE / 2)) <= TILE / 2 + self._halo
-        tin = Tin.of(column[kept] * self._cell[0], row[kept] * self._cell[1], points["z"][kept], self._max_gap)
+        beyond = np.maximum(np.abs(column - TILE / 2), np.abs(row - TILE / 2)) - TILE / 2
+        kept = np.flatnonzero(beyond <= self._halo)
+        x, y, z = column[kept] * self._cell[0], row[kept] * self._cell[1], points["z"][kept]
+        if self._cloud.spacing:
+            wrong = find_blunders(x, y, z, self._cloud.spacing)
+            # Those further out have no say in this tile, and may lack their neighbours.
+            lost = points[kept[wrong & (beyond[kept] <= self._halo / _BRIDGED)]]
+            self._cloud.blunders.update(zip(*self._grid.to_world(lost["column"], lost["row"]), lost["z"], strict=True))
+            x, y, z = x[~wrong], y[~wrong], z[~wrong]
+        tin = Tin.of(x, y, z, self._max_gap)
         if tin is None:
             return None
         down, across = (np.indices(tile.shape).reshape(2, -1) + 0.5) * self._cell[::-1, None]

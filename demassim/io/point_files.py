@@ -43,7 +43,8 @@ class PointChunk:
 
     `x` and `y` are in the CRS of the survey's frame, and NaN where they could not be transformed. `z` and `noise` are
     metres. `time` is NaN where the file has none, and so is `noise` where it is missing or negative.
-    `several_returns` says that some pulse gave more than one, as only lidar does.
+    `several_returns` says that some pulse gave more than one, as only lidar does. `single_return` marks the points
+    that are their pulse's only one, and is None where the file does not count returns.
     """
 
     x: FloatArray
@@ -57,6 +58,7 @@ class PointChunk:
     time: FloatArray
     noise: FloatArray | None = None
     several_returns: bool = False
+    single_return: BoolArray | None = None
 
     @classmethod
     def of_ground(cls, x: FloatArray, y: FloatArray, z: FloatArray, noise: FloatArray | None = None) -> "PointChunk":

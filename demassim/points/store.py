@@ -7,7 +7,7 @@ import threading
 import uuid
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -116,7 +116,7 @@ class Spill:
     """Reads the records of several files back by bucket, in the order in which they were written."""
 
     def __init__(self, files: Iterable[SpillFile], dtype: np.dtype[Any], bucket_cells: int) -> None:
-        files = list(files)
+        self._files = files = list(files)
         self.dtype, self.bucket_cells = dtype, bucket_cells
         self._paths = [file.path for file in files]
         self._held = [file.held for file in files]
@@ -136,6 +136,15 @@ class Spill:
         count = sum(self.counts.pop(bucket) for bucket in buckets)
         self.total -= count
         return count
+
+    def replacing(self, files: dict[Bucket, SpillFile]) -> "Spill":
+        """The same, but with other records in some buckets. This one must not be used again."""
+        kept = self.counts.keys() - files.keys()
+        rest = [
+            replace(file, runs=file.runs[[(row, column) in kept for row, column in file.runs[:, :2].tolist()]])
+            for file in self._files
+        ]
+        return Spill([*rest, *files.values()], self.dtype, self.bucket_cells)
 
     def window(self, bucket: Bucket) -> Window:
         size = self.bucket_cells

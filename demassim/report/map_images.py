@@ -13,7 +13,7 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.round_numbers import ladder, round_down
 from demassim.report.map_frame import MapFrame
 
-BLANK, OUTLINE = "#c9ccd1", "#14181d"
+BLANK, OUTLINE, LEFT_OUT = "#c9ccd1", "#14181d", "#5a9a3c"
 # Both ramps keep their order for colour-blind readers.
 _DIVERGING = ("#8c1c13", "#cc4b37", "#ee9068", "#fad3bb", "#fcfcfa", "#cde2f0", "#84b8dc", "#3f83bf", "#17498a")
 _SEQUENTIAL = ("#fdfbd4", "#e3f3b4", "#b5e1b1", "#7ccab8", "#47aec1", "#2f86b8", "#3059a4", "#2b2f7c")
@@ -68,20 +68,28 @@ def hillshade(heights: FloatArray, frame: MapFrame, exaggeration: float) -> Imag
     return Image.fromarray(grey.astype(np.uint8))
 
 
-def classed_map(values: FloatArray, frame: MapFrame, classes: Classes, areas: FloatArray | None = None) -> Image.Image:
+def classed_map(
+    values: FloatArray,
+    frame: MapFrame,
+    classes: Classes,
+    areas: FloatArray | None = None,
+    left_out: BoolArray | None = None,
+) -> Image.Image:
     """NaN is `BLANK`. Patches where `areas` holds one value other than zero are outlined."""
     blank, outline = len(classes.colours), len(classes.colours) + 1
     values = frame.upright(values)
     # With so few edges, comparing with each is several times quicker than a search.
     index = (values >= np.reshape(classes.edges, (-1, 1, 1))).sum(axis=0, dtype=np.uint8)
     index[np.isnan(values)] = blank
+    if left_out is not None:
+        index[frame.upright(left_out) > 0] = outline + 1
     # Enlarged, cells stay crisp in a browser, and an outline is thinner than what it surrounds.
     zoom = max(round(_OUTLINED_SIDE / max(index.shape)), 1)
     index = index.repeat(zoom, 0).repeat(zoom, 1)
     if areas is not None and (patch := np.nan_to_num(frame.upright(areas)).astype(np.int8)).any():
         index[_beside_patches(patch.repeat(zoom, 0).repeat(zoom, 1))] = outline
     image = Image.fromarray(np.ascontiguousarray(index))
-    image.putpalette(bytes.fromhex("".join(colour[1:] for colour in (*classes.colours, BLANK, OUTLINE))))
+    image.putpalette(bytes.fromhex("".join(colour[1:] for colour in (*classes.colours, BLANK, OUTLINE, LEFT_OUT))))
     return image
 
 

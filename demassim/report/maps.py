@@ -10,7 +10,7 @@ from demassim.heights.overview import Thinned
 from demassim.points.site import Site
 from demassim.update.merging import MergedTile
 
-_LAYERS = ("old", "height", "sigma", "signs", "surveyed")
+_LAYERS = ("old", "height", "sigma", "signs", "surveyed", "left_out")
 
 
 class MapSamples(NamedTuple):
@@ -27,7 +27,7 @@ class Maps(Thinned):
         super().__init__(window, site.cell)
         self.site = site
         self.old, self.height, self.sigma, self.signs = np.full((4, *self.shape), np.nan, np.float32)
-        self.surveyed = np.zeros(self.shape, bool)
+        self.surveyed, self.left_out = np.zeros((2, *self.shape), bool)
 
     @property
     def change(self) -> FloatArray:

@@ -6,7 +6,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from demassim.report.map_images import BLANK, data_url
+from demassim.report.map_images import BLANK, LEFT_OUT, data_url
 from demassim.report.volume_table import decimals_for
 
 _UNKNOWN = "–"
@@ -50,7 +50,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
         optimized=False,
     )
-    environment.globals["BLANK"] = BLANK
+    environment.globals.update(BLANK=BLANK, LEFT_OUT=LEFT_OUT)
     environment.filters.update(
         number=number,
         percent=percent,

@@ -4,7 +4,15 @@ from typing import Any
 
 from demassim.assimilate.alignment import AlignmentReport
 from demassim.assimilate.sensors import TRAITS
-from demassim.report.update_records import AllChange, CellsReport, ChangeReport, Findings, UpdateReport, WaterReport
+from demassim.report.update_records import (
+    AllChange,
+    CellsReport,
+    ChangeReport,
+    Findings,
+    NotGround,
+    UpdateReport,
+    WaterReport,
+)
 from demassim.update.acceptance import Acceptance
 from demassim.update.control import ControlReport
 from demassim.update.water_levels import BodyReport
@@ -21,7 +29,12 @@ _NOTICEABLE = 0.02  # m between two levels
 
 
 def summarise_update(report: UpdateReport) -> list[str]:
-    sentences = [_points(report), _verdict(report["acceptance"]), _alignment(report["alignment"])]
+    sentences = [
+        _points(report),
+        _not_ground(report["not_ground"]),
+        _verdict(report["acceptance"]),
+        _alignment(report["alignment"]),
+    ]
     sentences += [
         _sensors(report, report["settings"]["sensor"] != "auto"),
         _drift(report),
@@ -39,6 +52,7 @@ def summarise_inspection(report: Findings) -> list[str]:
     checks = [f"  {c['verdict']:<8}{c['name']:<16}{c['reason']}" for c in report["acceptance"]["checks"]]
     sentences = [
         _points(report),
+        _not_ground(report["not_ground"]),
         _sensors(report, False),
         _control(report["control"]),
         _validation(report),
@@ -128,6 +142,16 @@ def _points(report: Findings) -> str:
     if any(survey["datum_converted"] for survey in inputs["surveys"]):
         sentence += " Heights were converted to the model's vertical datum."
     return sentence + "".join(f" Survey units: x and y in {xy}, z in {z}." for xy, z in units)
+
+
+def _not_ground(found: NotGround) -> str:
+    parts = [
+        f"{each['area_m2']:,.0f} m² of {each['reason']} ({each['volume_m3']:+z,.0f} m³)" for each in found["left_out"]
+    ]
+    sentences = [f"Left out as not ground: {', '.join(parts)}. If that is ground, --keep-all keeps it."] * bool(parts)
+    if found["in_doubt_m2"]:
+        sentences.append(f"On {found['in_doubt_m2']:,.0f} m² it is in doubt what is ground, and sigma covers both.")
+    return " ".join(sentences)
 
 
 def _validation(report: Findings) -> str:

@@ -46,7 +46,7 @@ def draw_maps(maps: Maps, largest: list[AreaReport]) -> UpdateMaps:
         frame=frame,
         before=hillshade(maps.old, frame, exaggeration),
         after=hillshade(maps.height, frame, exaggeration),
-        change=classed_map(change, frame, of_change, maps.signs),
+        change=classed_map(change, frame, of_change, maps.signs, maps.left_out),
         sigma=classed_map(maps.sigma, frame, of_sigma),
         change_classes=of_change,
         sigma_classes=of_sigma,

@@ -89,6 +89,20 @@ class CovarianceReport(TypedDict):
     prediction: PredictionReport
 
 
+class LeftOutReport(TypedDict):
+    reason: str
+    areas: int
+    area_m2: float
+    volume_m3: float
+
+
+class NotGround(TypedDict):
+    """What was left out, by reason; and the area whose sigma allows for a wrong verdict."""
+
+    left_out: list[LeftOutReport]
+    in_doubt_m2: float
+
+
 class Findings(TypedDict):
     """What is known of a survey before it is applied."""
 
@@ -97,6 +111,7 @@ class Findings(TypedDict):
     inputs: Inputs
     acceptance: Acceptance
     points: PointsReport
+    not_ground: NotGround
     covariance: CovarianceReport
     alignment: AlignmentReport
     drift: Drift

@@ -9,6 +9,7 @@ from demassim.geostat.covariance import Hirvonen
 from demassim.geostat.empirical import EmpiricalCovariance
 from demassim.geostat.error_mixture import ErrorMixture
 from demassim.geostat.predictor import MIN_NUGGET
+from demassim.ground.signs import REASONS
 from demassim.points.site import Site
 from demassim.report.update_records import (
     AllChange,
@@ -16,8 +17,10 @@ from demassim.report.update_records import (
     ChangeReport,
     CovarianceReport,
     Inputs,
+    LeftOutReport,
     MeasuredTerm,
     ModelInput,
+    NotGround,
     PointsReport,
     Sampling,
     SurveyInput,
@@ -25,6 +28,7 @@ from demassim.report.update_records import (
     WaterReport,
 )
 from demassim.update.pipeline import Study
+from demassim.update.screening import Screening
 from demassim.update.water_bodies import WaterCounts
 from demassim.update.water_levels import BodyReport
 
@@ -82,6 +86,21 @@ def describe_points(study: Study) -> PointsReport:
             for number, own in enumerate(strata)
         ],
     }
+
+
+def describe_not_ground(screening: Screening) -> NotGround:
+    groups = {reason: [each for each in screening.left_out if each.reason == reason] for reason in REASONS}
+    left_out = [
+        LeftOutReport(
+            reason=reason,
+            areas=len(own),
+            area_m2=sum(each.area for each in own),
+            volume_m3=sum(each.volume for each in own),
+        )
+        for reason, own in groups.items()
+        if own
+    ]
+    return {"left_out": left_out, "in_doubt_m2": screening.in_doubt}
 
 
 def describe_covariance(study: Study) -> CovarianceReport:

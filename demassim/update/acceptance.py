@@ -8,6 +8,7 @@ import numpy as np
 
 from demassim.assimilate.relief import LEAST_POINTS
 from demassim.core.choices import Refusal, Sensor
+from demassim.gridding.half_cells import MANY_BLUNDERS, blunders_said
 from demassim.points.strata import Strata
 from demassim.update.control import LEAST_CONTROL, ControlReport
 from demassim.update.drift_summary import Drift
@@ -24,7 +25,6 @@ _BIAS = 0.3, LARGEST_OFFSET
 _MISMATCH = 0.15, 0.75
 _MISMATCH_LEFT = 0.1, 0.3
 _CONTROL = 0.15, 0.5
-_BLUNDER_SHARE = 0.003, 0.02
 _NOISE: dict[Sensor, tuple[float, float]] = {
     "lidar": (0.25, 0.5),
     "photo": (0.25, 0.5),
@@ -206,11 +206,7 @@ def _control(control: ControlReport) -> Check:
 
 
 def _outliers(study: Study) -> Check:
-    if all(survey.kind == "grid" for survey in study.intake.surveys):
-        return Check("outliers", "skipped", "A grid's cells are taken as they are.")
-    blunders = study.dropped["blunder"]
-    share = blunders / study.intake.spill.total
-    reason = (
-        f"{blunders:,} points ({share:.2%}) were lone blunders, and left out; up to {_BLUNDER_SHARE[0]:.1%} passes."
-    )
-    return Check("outliers", _judge(share, _BLUNDER_SHARE), reason)
+    blunders, total = study.dropped["blunder"], study.intake.spill.total
+    said = blunders_said(blunders, total, all(survey.kind == "grid" for survey in study.intake.surveys))
+    reason = f"{said if blunders else 'No blunders were found'}. Up to {MANY_BLUNDERS[0]:.1%} passes."
+    return Check("outliers", _judge(blunders / total, MANY_BLUNDERS), reason)

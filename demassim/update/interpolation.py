@@ -46,7 +46,6 @@ from demassim.update.settings import UpdateSettings
 from demassim.update.water_surface import WaterSurface, find_water
 
 _SNAP = 1e-4  # m
-_BLUNDER_HEIGHT = {"dtm": 0.5, "dsm": 10.0}  # m: a surface has poles and chimneys
 _GAP_SPACINGS = 10  # random points practically never leave a hole this wide
 _MOST_OBSERVATIONS = 250_000
 _DENSE_CELLS = 2.0  # points so close together show the channel's direction by themselves
@@ -100,9 +99,6 @@ def condenser_for(
         )
         step = site.merged_spacing(float(strata.spacing[strata.main]))
         breaklines = read_breaklines(settings.breaklines, site, surveyed, step, run.warnings)
-    least_blunder = np.array(
-        [math.inf if s.kind == "grid" else _BLUNDER_HEIGHT[settings.surface] for s in intake.surveys]
-    )
     noise = _stated_noise(registration.sample.points, strata, settings)[strata.of_file]
     focus = np.array([_focus(intake, strata, registration, stratum) for stratum in range(strata.spacing.size)])
     is_dsm, is_grid = settings.surface == "dsm", np.array([survey.kind == "grid" for survey in intake.surveys])
@@ -113,7 +109,17 @@ def condenser_for(
     )
     focus += np.where(is_dsm, np.inf, 0)
     return Condenser(
-        site, strata, corrections.applied, noise, least_blunder, breaklines, is_dsm, focus, tuple(filter(None, means))
+        intake.name,
+        site,
+        strata,
+        corrections.applied,
+        noise,
+        is_grid,
+        breaklines,
+        is_dsm,
+        focus,
+        tuple(filter(None, means)),
+        drops_blunders=not settings.keep_all,
     )
 
 

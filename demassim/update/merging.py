@@ -24,6 +24,7 @@ from demassim.points.site import Site
 from demassim.points.store import Records
 from demassim.surface.smoothing import dilate, gaussian_taps, smooth
 from demassim.update.old_error import OldError
+from demassim.update.screening import Screening
 from demassim.update.stated_sigma import StatedSigma
 from demassim.update.water_bodies import WaterBodies, WaterCells, WaterCounts
 
@@ -50,6 +51,7 @@ class MergePlan:
     blocks: list[int]
     old_error: OldError
     stated: StatedSigma
+    screening: Screening
     hidden: float
     has_own_level: bool
     policy: Policy
@@ -106,7 +108,8 @@ class MergePlan:
 class MergedTile:
     """Metres; NaN in voids. `signs` is -1, 0 or +1 by significant change, and `sums` are over all surveyed cells.
 
-    `shared` is the part of sigma that does not average out, and NaN where sigma is only a guess.
+    `shared` is the part of sigma that does not average out, and NaN where sigma is only a guess. In the cells that are
+    `left_out`, the survey saw something other than ground.
     """
 
     tile: Window
@@ -117,6 +120,7 @@ class MergedTile:
     shared: FloatArray
     signs: FloatArray
     surveyed: BoolArray
+    left_out: BoolArray
     areas: list[AreaPart] = field(default_factory=list)
     sums: FloatArray = field(default_factory=lambda: np.zeros(SUMS))
     water: WaterCounts = field(default_factory=WaterCounts)
@@ -148,7 +152,7 @@ def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
     old, (stated, shared) = site.heights(own), plan.stated.read(site, own)
     variance = np.where(np.isnan(stated), plan.old_error.guess**2, stated) + 0 * old
     merged = MergedTile(
-        tile, old, variance, old.copy(), np.sqrt(variance), np.sqrt(shared), 0 * old, np.zeros(tile.shape, bool)
+        tile, old, variance, old.copy(), np.sqrt(variance), np.sqrt(shared), 0 * old, *np.zeros((2, *tile.shape), bool)
     )
     part = own.intersection(plan.estimates.covered.grown(plan.margin))
     if not part.is_empty and plan.estimates.touches(part.grown(plan.surroundings)):
@@ -198,6 +202,10 @@ def _with_survey(plan: MergePlan, merged: MergedTile, part: Window) -> MergedTil
         )
         cells.raised[:] += height[core]
         cells.variance[:] += variance[core]
+
+    doubt, merged.left_out[mine] = plan.screening.read(part)
+    cells.variance[:] += np.square(doubt)
+    cells.common[:] += doubt
 
     filled, touched = surveyed[core] & np.isnan(old[core]), np.isfinite(old[core]) | surveyed[core]
     signs = np.sign(cells.changed) * (np.abs(cells.changed) > SIGNIFICANT) * (plan.policy != "stable-only")

@@ -2,14 +2,15 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
 
 from demassim.assimilate.posterior import blocks_for
 from demassim.assimilate.sensors import TRAITS
+from demassim.core.arrays import IntArray
 from demassim.core.run import Run
 from demassim.gridding.fitting import SurveyFit
 from demassim.gridding.half_cells import condense
@@ -27,12 +28,14 @@ from demassim.update.interpolation import condenser_for, fit_survey, predict, wi
 from demassim.update.merging import MergePlan
 from demassim.update.old_error import OldError, measure_old_error
 from demassim.update.registration import Registration, register
+from demassim.update.screening import Screen, Screening, filtered, only_ground, screen_survey
 from demassim.update.settings import UpdateSettings
 from demassim.update.stated_sigma import StatedSigma
 from demassim.update.traces import Recognition, Trace, recognise
 from demassim.update.water_surface import WaterSurface
 
 _SEAM_CELLS = 10
+_MUCH = 0.002  # of a survey's points: fewer do not move its fit
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Study:
     fit: SurveyFit
     geostatistics: Geostatistics | None
     recognition: Recognition
+    screening: Screening
 
     @property
     def validation(self) -> CrossValidation:
@@ -80,22 +84,57 @@ def study(
     day: date | None = None,
 ) -> Study:
     """`earlier` are the surveys that the model holds. `day` overrules the dates in the files."""
-    intake = take_in(model, surveys, settings, run)
-    with run.stage("register"):
-        sample = draw_sample(intake.spill, intake.site, run)
-        intake = intake.knowing_its_water(sample)
-        run.warnings += check_files(sample, surveys, intake.site, settings)
-        origins = find_origins(sample, [survey.kind for survey in surveys])
-        strata = find_strata(intake.spill, intake.site, sample, intake.may_lie_on_tracks, origins, run)
-        recognition = recognise(intake, strata, earlier, day)
-        registration = register(intake, sample, strata, origins.whole, stated, settings, run)
-        condenser = condenser_for(intake, strata, registration, settings, run)
+    intake, strata, origins, registration = first_look(take_in(model, surveys, settings, run), stated, settings, run)
+    recognition = recognise(intake, strata, earlier, day)
+
+    def registered(intake: Intake) -> Registration:
+        with run.stage("register"):
+            return register(intake, draw_sample(intake.spill, intake.site, run), strata, origins, stated, settings, run)
+
+    intake, registration, screening = _screened(intake, strata, registration, registered, settings, run)
     with run.stage("fit"):
+        condenser = condenser_for(intake, strata, registration, settings, run)
         fit = fit_survey(intake, registration, condenser, settings, run)
         geostatistics = characterise(registration, condenser, settings.cmax, run.executor)
     observations, dropped = condense(intake.spill, intake.extent, condenser, run)
     fit = with_lines(fit, intake, strata, registration, observations, settings, run)
-    return Study(intake, strata, registration, observations, dropped, fit, geostatistics, recognition)
+    return Study(intake, strata, registration, observations, dropped, fit, geostatistics, recognition, screening)
+
+
+def first_look(
+    intake: Intake, stated: StatedSigma, settings: UpdateSettings, run: Run
+) -> tuple[Intake, Strata, IntArray, Registration]:
+    """With the whole that each file was cut from."""
+    with run.stage("register"):
+        sample = draw_sample(intake.spill, intake.site, run)
+        intake = intake.knowing_its_water(sample)
+        run.warnings += check_files(sample, intake.surveys, intake.site, settings)
+        origins = find_origins(sample, [survey.kind for survey in intake.surveys])
+        strata = find_strata(intake.spill, intake.site, sample, intake.may_lie_on_tracks, origins, run)
+        return intake, strata, origins.whole, register(intake, sample, strata, origins.whole, stated, settings, run)
+
+
+def _screened(
+    intake: Intake,
+    strata: Strata,
+    registration: Registration,
+    registered: Callable[[Intake], Registration],
+    settings: UpdateSettings,
+    run: Run,
+) -> tuple[Intake, Registration, Screening]:
+    """The survey without what is not ground, and registered again if there was much of that."""
+    screen = Screen.of(intake, strata, registration) if settings.wants_bare_ground else None
+    if screen is None:
+        return replace(intake, unfiltered=None), registration, Screening()
+    screening = screen_survey(screen, run)
+    if screen.needs_the_filter(screening):
+        intake = filtered(intake, screen, run)
+        registration = registered(intake)
+        screen = Screen.of(intake, strata, registration) or screen
+        screening = screen_survey(screen, run)
+    ground = only_ground(intake, screen, screening, run)
+    is_much = abs(ground.spill.total / intake.spill.total - 1) > _MUCH
+    return ground, registered(ground) if is_much else registration, screening
 
 
 def solve(study: Study, stated: StatedSigma, settings: UpdateSettings, run: Run) -> MergePlan:
@@ -117,6 +156,7 @@ def solve(study: Study, stated: StatedSigma, settings: UpdateSettings, run: Run)
         blocks,
         old_error,
         stated,
+        study.screening,
         hidden=_hidden_variance(study, old_error, settings, run),
         has_own_level=settings.control is not None or settings.trust == "survey" or not is_flown,
         policy=settings.policy,

@@ -74,6 +74,8 @@ class UpdateSettings(BaseModel):
     that holds it. By default it is estimated."""
     surface: Annotated[SurfaceKind, Flag("Survey", inspect=True)] = "dtm"
     """What the model shows: bare ground (dtm), or the tops of trees and roofs (dsm)."""
+    keep_all: Annotated[bool, Flag("Survey", inspect=True)] = False
+    """Keep what does not look like ground: trees, roofs, false heights, blunders and interpolated gaps."""
     depths: Annotated[bool, Flag("Survey", inspect=True)] = False
     """The survey's values are depths, positive down."""
     water_level: Annotated[float | None, Flag("Survey", "M", inspect=True)] = None
@@ -174,6 +176,11 @@ class UpdateSettings(BaseModel):
     scheduler: Annotated[str | None, Flag("Running", "local|ADDRESS")] = None
     """The address of a Dask scheduler to run on, or local to start one. In Python, local needs the call to stand under
     `if __name__ == "__main__":`. By default the work runs on threads."""
+
+    @property
+    def wants_bare_ground(self) -> bool:
+        """Whether what does not look like ground is left out. A user who names the classes has chosen the points."""
+        return self.surface == "dtm" and not self.keep_all and self.classes is None
 
     def named_files(self) -> list[Path]:
         """List the input files that these settings may name.

@@ -42,7 +42,6 @@ def test_roads_beds_and_key_points_are_ground(tmp_path, code, rise, options):
         (11, 1.5, {"old_format": True}),
         (11, 1.5, {"classes": "2"}),
         (10, -3, {}),
-        (1, 0, {}),
         (20, 0, {"share": 0.3}),
         (3, 0, {"share": 0.3}),
     ],

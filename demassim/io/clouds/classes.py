@@ -15,6 +15,8 @@ WATER_SURFACES = (WATER, 41, 42)
 IN_WATER = (*WATER_SURFACES, BED, 43, 44, 45)
 ABOVE_GROUND = (3, 4, 5, 6, 13, 14, 15, 16, 19)
 """Vegetation, buildings, power lines and overhead structures."""
+CUT_OFF = (*UNCLASSIFIED, 3, 4, 5, 6)
+"""Where the ground ends up that a producer's filter missed: unclassified, or classed by its height and shape."""
 
 
 def ground_classes(survey: Survey) -> tuple[int, ...]:

@@ -141,6 +141,7 @@ class CloudSurvey(Survey):
             time=records["gps_time"].copy() if timed else np.full(records.size, np.nan),
             noise=noise_in_metres(self._noise.read(records), self.z_unit.metres) if self._noise else None,
             several_returns=bool(total.max() > 1),
+            single_return=total <= 1,
         )
 
     def _check_angles(self, x: FloatArray, y: FloatArray) -> None:

@@ -17,7 +17,8 @@ from demassim.points.samples import spread_places
 from demassim.points.site import Site
 from demassim.points.store import Bucket, Points, Spill, unpack
 
-NEVER_GROUND = (*NOISE_CLASSES, BRIDGE_DECK, *(code for code in IN_WATER if code != BED))
+# Producers leave spare ground points unclassified, and those that fill a hole are taken in anyway.
+NEVER_SUGGESTED = (*UNCLASSIFIED, *NOISE_CLASSES, BRIDGE_DECK, *(code for code in IN_WATER if code != BED))
 SAMPLED_POINTS = 100_000  # of all that are read; those of unused classes are kept
 _LARGE_SHARE = 0.02  # of the points that were used: about that of the roads in open country
 _ENOUGH = 30  # sampled points, to judge a class by
@@ -64,7 +65,7 @@ def _measure(others: Spill, ground: Spill, bucket: Bucket, site: Site) -> FloatA
         above[~amid] = np.nan
         offsets = below.z[::_NEIGHBOURS] - site.heights_at(below.x[::_NEIGHBOURS], below.y[::_NEIGHBOURS])
         raised -= np.nanmedian(offsets) if np.isfinite(offsets).any() else 0
-    for code in np.setdiff1d(codes, (*ABOVE_GROUND, *UNCLASSIFIED)):
+    for code in np.setdiff1d(codes, ABOVE_GROUND):
         own = points.take(codes == code)
         if own.size > _NEIGHBOURS:
             roughness[codes == code] = np.abs(_above_planes(own, own, 1)[0])
@@ -90,12 +91,10 @@ def _lies_on_ground(code: int, above: FloatArray, raised: FloatArray, roughness:
     if above.size < _ENOUGH:
         return False
     close = np.abs(above) < _ON_GROUND
-    # Short grass is close to the ground too, but above it. And producers leave spare ground points unclassified.
-    if code not in UNCLASSIFIED and close.mean() >= _MOST and np.mean(above[close] > 0) < _ONE_SIDED:
+    # Short grass is close to the ground too, but above it.
+    if close.mean() >= _MOST and np.mean(above[close] > 0) < _ONE_SIDED:
         return True
     if code in ABOVE_GROUND or np.isfinite(above).mean() >= _MOST:
         return False
-    # It fills gaps in the ground points, as a road does. Unclassified points there may well be a crop.
-    if code in UNCLASSIFIED:
-        return bool(np.mean(close | (np.isnan(above) & (np.abs(raised) < _ON_GROUND))) >= _MOST)
+    # It fills gaps in the ground points, as a road does.
     return bool(np.mean(raised < _HEADROOM) >= _MOST and np.mean(roughness < _ON_GROUND) >= _MOST)

@@ -14,13 +14,13 @@ from demassim.core.compiled import bare_kernel, inlined
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.run import stop_if_abandoned
-from demassim.io.clouds.classes import NOISE_CLASSES, WATER_SURFACES, class_table
+from demassim.io.clouds.classes import CUT_OFF, NOISE_CLASSES, WATER_SURFACES, class_table
 from demassim.io.point_files import PointChunk
 from demassim.io.survey.grids import GridSurvey
 from demassim.io.survey.surveys import Survey
 from demassim.points.site import Site
 from demassim.points.store import MAX_BUCKET_CELLS, POINT, Allowance, Records, SpillFile, SpillWriter
-from demassim.update.intake.left_out import NEVER_GROUND
+from demassim.update.intake.left_out import NEVER_SUGGESTED
 
 _CHUNK_POINTS = 400_000
 _POINTS_PER_BUCKET = 4_000_000
@@ -38,6 +38,7 @@ class StreamPlan:
 
     Without `own_noise`, a sigma that the points carry gives way to the one that the user stated.
     Water points are spilled apart, and so is one in `sample_step` of the unused points that might be ground.
+    So are all single returns of the classes that may be cut-off ground, if it `fills_holes`.
     Points that are flagged synthetic count only in `synthetic_classes`, or to show where water is.
     """
 
@@ -52,8 +53,10 @@ class StreamPlan:
     own_noise: bool
     sample_step: int
     synthetic_classes: tuple[int, ...] = ()
+    fills_holes: bool = False
     has_a_spare_worker: bool = False
     allowance: Allowance | None = None
+    spare_allowance: Allowance | None = None  # apart, since those points are soon done with
 
 
 @dataclass
@@ -66,6 +69,7 @@ class Streamed:
     spilled: SpillFile | None = None
     water: SpillFile | None = None
     others: SpillFile | None = None
+    spare: SpillFile | None = None
     read: int = 0
     inside: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
@@ -105,7 +109,8 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
     # A grid has no classes to choose from.
     wanted = class_table(range(256) if survey.kind == "grid" else plan.classes[number])
     is_water, is_fill = class_table(WATER_SURFACES), ~class_table(plan.synthetic_classes)
-    needed, is_other = wanted | is_water, ~(wanted | class_table(NEVER_GROUND))
+    is_spare, spare = class_table(CUT_OFF) & ~wanted & plan.fills_holes, SpillWriter(plan.folder, plan.spare_allowance)
+    needed, is_other = wanted | is_water | is_spare, ~(wanted | class_table(NEVER_SUGGESTED))
 
     def select(classes: IntArray, withheld: BoolArray, synthetic: BoolArray) -> BoolArray:
         stop_if_abandoned()
@@ -142,9 +147,15 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
         if not in_extent.all():
             valid &= _within(plan.reach, column, row)
         ground.append(*pack(chunk, column, row, valid & used, plan.bucket_cells, number))
-        for writer, table in ((water, is_water), (others, is_other)):
+        for writer, table in ((water, is_water), (others, is_other), (spare, is_spare)):
             if table[[*result.classes, *result.synthetic]].any():
                 kept = valid & table.take(chunk.classification)
+                if writer is others and plan.fills_holes:  # the spare classes were not sampled as they were read
+                    unsampled = is_spare.take(chunk.classification)
+                    unsampled[:: plan.sample_step] = False
+                    kept &= ~unsampled
+                if writer is spare and chunk.single_return is not None:
+                    kept &= chunk.single_return
                 writer.append(*pack(chunk, column, row, kept, plan.bucket_cells, number))
 
     for code, count in result.classes.items():
@@ -153,6 +164,7 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
         if is_other[code]:
             result.unused[code] = count
     result.spilled, result.water, result.others = ground.finish(), water.finish(), others.finish()
+    result.spare = spare.finish()
     result.warnings, result.days = survey.warnings, survey.days_seen
     return result
 

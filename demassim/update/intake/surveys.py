@@ -19,9 +19,10 @@ from demassim.io.raster.rasters import Raster
 from demassim.io.survey.surveys import Survey
 from demassim.points.samples import Sample
 from demassim.points.site import Site
-from demassim.points.store import MAX_FILES, POINT, Spill, allowance_for
+from demassim.points.store import MAX_FILES, POINT, Spill, SpillFile, allowance_for
 from demassim.update.intake.flags import flag_warnings, synthetic_classes_to_use, why_only_flagged
 from demassim.update.intake.growth import room_to_grow, stray_buckets
+from demassim.update.intake.holes import fill_holes
 from demassim.update.intake.left_out import SAMPLED_POINTS, classes_on_the_ground
 from demassim.update.intake.streaming import Streamed, StreamPlan, choose_bucket_cells, stream_survey
 from demassim.update.settings import UpdateSettings
@@ -80,7 +81,7 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
     extent = site.window.grown(_UNION_REACH if settings.extent == "union" else 0)
     # Points just beyond the model still inform its border.
     reach = extent.grown(site.cells_in(2 * (settings.max_gap or DEFAULT_MAX_GAP)) + 2)
-    bucket_cells = choose_bucket_cells(surveys, site)
+    bucket_cells, count = choose_bucket_cells(surveys, site), sum(survey.count for survey in surveys)
 
     def stream(classes: list[tuple[int, ...]], synthetic: tuple[int, ...] = ()) -> list[Streamed]:
         # Threads can report every chunk; a cluster's workers only whole files.
@@ -95,12 +96,14 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
             run.scratch,
             run.progress if local else Progress(),
             own_noise=not isinstance(settings.noise, float),
-            sample_step=sum(survey.count for survey in surveys) // SAMPLED_POINTS + 1,
+            sample_step=count // SAMPLED_POINTS + 1,
             has_a_spare_worker=local and len(surveys) < run.executor.workers,
             synthetic_classes=synthetic,
-            allowance=allowance_for(sum(survey.count for survey in surveys), run.executor),
+            fills_holes=_by_default(settings) and classes is wanted,
+            allowance=allowance_for(count, run.executor),
+            spare_allowance=allowance_for(count, run.executor),
         )
-        with run.stage("read", sum(survey.count for survey in surveys)):
+        with run.stage("read", count):
             files: list[Streamed] = []
             for file in run.executor.map(stream_survey, plan, range(len(surveys))):
                 surveys[len(files)].days_seen = file.days  # a cluster's worker read only a copy
@@ -126,9 +129,11 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
     unclassified = _needs_classifying(files, settings)
     if unclassified != seems_raw:
         files = stream(with_raw if unclassified else wanted, synthetic)
+    spilled = [file.spilled for file in files if file.spilled]
+    spilled += _ground_in_holes(Spill(spilled, POINT, bucket_cells), surveys, files, site, extent, run)
     _check_overlap(model, surveys, files, settings, run)
     run.warnings += [warning for each in zip(surveys, files, wanted, strict=True) for warning in flag_warnings(*each)]
-    spill = Spill([file.spilled for file in files if file.spilled], POINT, bucket_cells)
+    spill = Spill(spilled, POINT, bucket_cells)
     dropped = sum((file.dropped for file in files), Counter[str]())
     if settings.extent == "union":
         dropped += Counter(stray=spill.discard(stray_buckets(spill, site)))
@@ -183,6 +188,28 @@ def _by_default(settings: UpdateSettings) -> bool:
     return settings.classes is None and settings.surface == "dtm"
 
 
+def _ground_in_holes(
+    ground: Spill, surveys: list[Survey], files: list[Streamed], site: Site, extent: Window, run: Run
+) -> list[SpillFile]:
+    """The points that fill holes in the ground classes. Each file's counts are brought up to date."""
+    spare = Spill([file.spare for file in files if file.spare], POINT, ground.bucket_cells)
+    tiles = fill_holes(ground, spare, site, extent, run)
+    spare.delete()
+    for tile in tiles:
+        for number in np.flatnonzero(tile.files):
+            taken, inside = int(tile.files[number]), int(tile.inside[number])
+            files[number].inside += inside
+            files[number].dropped.update(other_class=-taken, outside=taken - inside)
+    if count := sum(int(tile.inside.sum()) for tile in tiles):
+        area = sum(tile.area for tile in tiles) * count / sum(int(tile.files.sum()) for tile in tiles)
+        run.notes.append(
+            f"{name_of(surveys)}: {count:,} points of other classes were taken as ground, since they carry it on "
+            f"smoothly across about {area:,.0f} m² of holes in the ground class, as on top of a pile. "
+            "To leave them out, name the ground's classes with --classes."
+        )
+    return [tile.points for tile in tiles]
+
+
 def _partly_classified(surveys: list[Survey], files: list[Streamed], settings: UpdateSettings) -> list[str]:
     """Such a file is not classified here, since in a classified delivery it may rightly have no ground."""
     return [
@@ -190,7 +217,7 @@ def _partly_classified(surveys: list[Survey], files: list[Streamed], settings: U
         "left out. If they hold ground, classify it with `demassim ground`."
         for survey, file in zip(surveys, files, strict=True)
         if _by_default(settings) and (file.inside or file.has_water) and GROUND_CLASS not in file.classes
-        if 2 * sum(file.classes[code] for code in UNCLASSIFIED) > file.read
+        if 2 * min(sum(file.classes[code] for code in UNCLASSIFIED), file.dropped["other_class"]) > file.read
     ]
 
 

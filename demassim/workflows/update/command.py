@@ -323,7 +323,7 @@ def _applying(
     ) as totals:
         with run.stage("outline"):
             areas = join_parts(totals.areas, error.seen)
-            write_areas(drafts.areas, areas, site)
+            write_areas(drafts.areas, areas, study.screening.left_out, site)
         source: SigmaSource = "remembered" if stated.raster else "measured" if error.shown else "guessed"
         effects = Effects(
             cells=totals.describe(error.guess, source if settings.old_sigma is None else "stated"),

@@ -107,6 +107,7 @@ def examine(
         "inputs": update_report.describe_inputs(studied),
         "acceptance": acceptance,
         "points": update_report.describe_points(studied),
+        "not_ground": update_report.describe_not_ground(studied.screening),
         "covariance": update_report.describe_covariance(studied),
         "alignment": registration.alignment.describe(intake.site, registration.is_moved),
         "drift": drift,

@@ -13,20 +13,31 @@ from demassim.io.vector.vectors import write_layer
 from demassim.io.vector.zones import Zone
 from demassim.points.site import Site
 from demassim.update.merging import MergePlan
+from demassim.update.screening import LeftOut
 
 COVERAGE_FILE = "covered.gpkg"
 
 
-def write_areas(path: Path, areas: list[ChangedArea], site: Site) -> None:
-    outlines = np.array([area.outline for area in areas], dtype=object)
-    polygons = shapely.transform(outlines, lambda cells: np.column_stack(site.grid.to_world(*cells.T)))
-    size, volume, sigma = np.array([(area.area, area.volume, area.sigma) for area in areas]).reshape(-1, 3).T.copy()
+def write_areas(path: Path, areas: list[ChangedArea], left_out: list[LeftOut], site: Site) -> None:
+    """What is not ground comes last. It added no volume to the model."""
+    outlines = [area.outline for area in areas] + [each.outline for each in left_out]
+    polygons = shapely.transform(
+        np.array(outlines, object), lambda cells: np.column_stack(site.grid.to_world(*cells.T))
+    )
+    rows = [(area.area, area.volume, area.sigma, 0) for area in areas] + [
+        (each.area, 0, 0, each.volume) for each in left_out
+    ]
+    size, volume, sigma, unused = np.array(rows, float).reshape(-1, 4).T.copy()
     fields = {
-        "kind": np.where(volume < 0, "cut", "fill").astype(object),
+        "kind": np.array(
+            ["cut" if area.volume < 0 else "fill" for area in areas] + ["not ground"] * len(left_out), object
+        ),
         "area_m2": size,
         "volume_m3": volume,
         "volume_sigma_m3": sigma,
         "mean_change_m": volume / size,
+        "reason": np.array([None] * len(areas) + [each.reason for each in left_out], object),
+        "left_out_m3": unused,
     }
     write_layer(path, "change", "Polygon", polygons, fields, site.model.crs)
 

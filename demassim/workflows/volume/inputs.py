@@ -55,6 +55,7 @@ class Source:
     frame: Frame | None = None
     density: Density | None = None
     found_its_sigma: bool = False
+    blunders: set[tuple[float, float, float]] = field(default_factory=set)
 
     def open(self, stack: ExitStack) -> None:
         """A grid at once; points in their own CRS, until `place_in` is called."""
@@ -84,7 +85,15 @@ class Source:
     @property
     def warnings(self) -> list[str]:
         said = self.raster.warnings if self.raster else [each for survey in self.surveys for each in survey.warnings]
-        return [spelled(each, self._own_flag) for each in said]
+        return [spelled(each, self._own_flag) for each in said] + self._blunders_said()
+
+    def _blunders_said(self) -> list[str]:
+        if not self.blunders:
+            return []
+        count, (x, y, _) = len(self.blunders), min(self.blunders)
+        what = "1 point was left out as a blunder," if count == 1 else f"{count:,} points were left out as blunders,"
+        where = f"{'It' if count == 1 else 'One'} is at {x:.9g}, {y:.9g}"
+        return [f"{name_of(self.surveys)}: {what} far off the surrounding ground. {where}."]
 
     @property
     def claim(self) -> Claim:
@@ -129,7 +138,8 @@ class Source:
             return GridHeights(self.raster, conversion=datum)
         assert self.frame is not None and self.density is not None
         max_gap = max_gap or self.density.max_gap
-        return CloudHeights(partial(self._batches, run), self.frame, max_gap, run.scratch, self.density.wide)
+        batches, (spacing, _, wide) = partial(self._batches, run), self.density
+        return CloudHeights(batches, self.frame, max_gap, run.scratch, wide, spacing, self.blunders)
 
     def with_sigma(self, heights: Gridded, lattice: Lattice, stack: ExitStack) -> Gridded:
         if self.sigma is None:
