@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer import Exit, Option
+from typer import Argument, Exit, Option
 from typer.core import TyperCommand
 
 from demassim.cli.console import BAD_USAGE, Console
@@ -25,6 +25,11 @@ AcceptBallpark = Annotated[
     Option(
         "--accept-ballpark", help="Go on even if two horizontal datums cannot be converted. Positions may be far off."
     ),
+]
+Dem = Annotated[Path, Argument(help="The elevation model.", readable=False)]
+Crs = Annotated[
+    str | None,
+    Option("--crs", metavar="CRS", help="The second file's coordinate system, if its own is missing or wrong."),
 ]
 
 

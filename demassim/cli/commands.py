@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from demassim.cli import console, file_commands, road_commands, surface_commands, update_commands
+from demassim.cli import console, file_commands, measuring_commands, road_commands, surface_commands, update_commands
 from demassim.cli.arguments import OneModelCommand
 from demassim.core.version import __version__
 
@@ -19,8 +19,8 @@ _FUNCTIONS: tuple[Callable[..., None], ...] = (
     surface_commands.terrain,
     surface_commands.sample,
     surface_commands.profile,
-    surface_commands.assess,
-    surface_commands.volume,
+    measuring_commands.assess,
+    measuring_commands.volume,
     road_commands.drape,
     road_commands.osm,
     file_commands.compress,
