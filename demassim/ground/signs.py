@@ -19,12 +19,13 @@ Reason = Literal["plants or buildings", "false heights", "noise on water", "inte
 REASONS: tuple[Reason, ...] = get_args(Reason)
 
 _REPOSE, _SHEER = 0.9, 1.6  # slopes: loose material stands at the first, and nothing does at the second
-_LUMP = 0.2  # m: so much of a step may be one stone, or noise
+_LUMP, _NOISE_SIGMAS = 0.2, 4.0  # m at least
 _WIDEST_GAP = 32  # cells without a point, across which two are still compared
 _FRAGMENT = 6  # cells: a steep or broken surface falls into pieces smaller than this
 _ROUNDING = 0.002  # m: no survey is smoother
 _QUIET, _CURVATURE = 0.3, 0.004  # of the survey's noise, and of a cell: ice and asphalt are smooth, but less so
 _SMOOTH = 0.1  # of a cell's width: earth lies closer than this to its neighbours' plane, and shrubs do not
+_CLASSED = 6.0  # log odds for what a cloud's producer has classed as ground
 _WOOD = 25.0  # m
 _WIDEST_OBJECT = 50.0  # m, where there is no old model
 
@@ -33,7 +34,8 @@ class Seen(NamedTuple):
     """One point for each cell of a grid, whose cells are `size` metres wide. `z` is NaN in empty cells.
 
     `x` and `y` are from the grid's corner, and `rise` is above the old model, or NaN where that has no height.
-    A point is `rejected` by the ground filter, or `afloat`: over the old model's level water, and clear of it.
+    A point may be `classed` as ground by its producer, `rejected` by the ground filter,
+    or `afloat`: over the old model's level water, and clear of it.
     """
 
     x: FloatArray
@@ -42,6 +44,7 @@ class Seen(NamedTuple):
     rise: FloatArray
     rejected: BoolArray
     afloat: BoolArray
+    classed: BoolArray
     size: float
 
 
@@ -67,16 +70,17 @@ class Signs(NamedTuple):
 # A row for each reason, and a column for each sign. They are fitted by benchmarks/ground_signs.py.
 WEIGHTS = np.array(
     [
-        [4.5, 3.1, 1.0, 0.0, 0.0, 0.0, -1.3],
-        [-8.3, 4.4, 0.0, 1.2, 2.4, -2.2, 0.0],
-        [-5.8, 0.0, 0.0, 3.8, -1.1, 0.0, 0.0],
-        [2.8, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0],
+        [4.5, 2.9, 1.0, 0.3, 0.0, 0.0, -1.3],
+        [-8.7, 3.6, 0.0, 1.6, 2.5, -1.9, 0.0],
+        [-5.6, 0.0, 0.0, 3.7, -0.6, 0.0, 0.0],
+        [2.2, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0],
     ]
 )
 
 
 class Areas(NamedTuple):
-    """`label` numbers each cell's area from 1, and is 0 elsewhere. `signs` and `possible` start at area 1.
+    """`label` numbers each cell's area from 1, and is 0 elsewhere. `signs`, `possible` and the share that is
+    `classed` start at area 1.
 
     `possible` has a column for each reason. `rise` is measured from the surroundings where the old model has no height.
     """
@@ -84,21 +88,26 @@ class Areas(NamedTuple):
     label: IntArray
     signs: Signs
     possible: BoolArray
+    classed: FloatArray
     rise: FloatArray
     is_smooth: BoolArray
 
-    def chances(self, trust: FloatArray | float = 0.0, weights: FloatArray = WEIGHTS) -> FloatArray:
-        """For each area, the probability of each reason. `trust` adds to the log odds of ground."""
-        odds = np.where(self.possible, np.column_stack(self.signs) @ weights.T, -np.inf)
-        return special.softmax(np.column_stack([trust + 0 * self.signs.any, odds]), axis=1)[:, 1:]
+    def chances(self) -> FloatArray:
+        """For each area, the probability of each reason."""
+        odds = np.where(self.possible, np.column_stack(self.signs) @ WEIGHTS.T, -np.inf)
+        return special.softmax(np.column_stack([_CLASSED * self.classed, odds]), axis=1)[:, 1:]
 
 
 class _Steps(NamedTuple):
-    """Pairs of cells that are next along a row or a column, with the `drop` from first to second over a `length`."""
+    """Pairs of cells that are next along a row or a column, with the `drop` from first to second over a `length`.
+
+    A `lump` of it may be one stone, or noise.
+    """
 
     first: IntArray
     second: IntArray
     drop: FloatArray
+    lump: FloatArray
     length: FloatArray
     sheer: FloatArray
 
@@ -106,10 +115,15 @@ class _Steps(NamedTuple):
 def find_areas(seen: Seen, least: float) -> Areas | None:
     """The areas that lie over `least` metres from the old model, parted at walls and where their kind changes."""
     known, rise = np.isfinite(seen.z), _with_voids_filled(seen)
-    changed = (np.abs(rise) > least) | seen.afloat
-    if not changed.any():
+    if not ((np.abs(rise) > least) | seen.afloat).any():
         return None
     bumps = _off_plane(seen, seen.z, known)
+    # Noise falls below the ground as often as above it, and plants do not. A survey may be far noisier in a part.
+    dips = np.clip(np.minimum(bumps, -rise), 0, seen.size)
+    scatter = np.sqrt(2 * np.fmax(_mean_around(np.square(dips), 15), 0))
+    changed = (np.abs(rise) > np.maximum(least, _NOISE_SIGMAS * scatter)) | seen.afloat
+    if not changed.any():
+        return None
     # Curvature is alike from cell to cell, and noise is not.
     roughness, grain = np.abs(bumps), np.log(np.abs(bumps - _mean_around(bumps, 3)) + _ROUNDING)
     # Flattened water and the steps of rounded heights have no noise either, and are meant.
@@ -121,8 +135,12 @@ def find_areas(seen: Seen, least: float) -> Areas | None:
     is_quiet = dilate(dilate(texture < min(_QUIET * noise, _ROUNDING + _CURVATURE * seen.size))) & known
     member = changed | is_quiet
 
-    steps, kind = _steps(seen, rise, member), np.select([is_quiet, seen.afloat, member], [2, 3, np.sign(rise)]).ravel()
-    label = _labelled(member, steps.first, steps.second, kind[steps.first] == kind[steps.second], steps.sheer < 0.5)
+    steps, kind = (
+        _steps(seen, rise, member, scatter),
+        np.select([is_quiet, seen.afloat, member], [2, 3, np.sign(rise)]).ravel(),
+    )
+    alike, gentle = kind[steps.first] == kind[steps.second], steps.sheer < 0.5
+    label = _labelled(member, steps.first, steps.second, alike, gentle)
     own, count = label[member], label.max() + 1
 
     def mean(values: FloatArray | BoolArray) -> FloatArray:
@@ -130,7 +148,7 @@ def find_areas(seen: Seen, least: float) -> Areas | None:
         return np.bincount(own[usable], values[usable], count) / np.maximum(np.bincount(own[usable], None, count), 1)
 
     raised, of_old = mean(rise[member]), np.abs(np.nan_to_num(_off_plane(seen, seen.z - rise, member)[member]))
-    sheer, steep, rim = _shapes(steps, label, rise, np.sign(raised))
+    sheer, steep, rim = _shapes(steps, label, rise, np.sign(raised), alike & gentle)
     width = 4 * seen.size * np.minimum((np.bincount(own, None, count) + 1) / (rim + 1), _WIDEST_GAP)
     signs = Signs(
         np.ones(count),
@@ -144,22 +162,30 @@ def find_areas(seen: Seen, least: float) -> Areas | None:
     possible = np.array([raised > 0, signs.any > 0, mean(seen.afloat[member]) > 0.5, mean(is_quiet[member]) > 0.5])
     possible &= mean(changed[member]) > 0
     is_smooth = _mean_around(roughness, 5) < _SMOOTH * seen.size
-    return Areas(label, Signs._make(each[1:] for each in signs), possible.T[1:], rise, is_smooth)
+    return Areas(
+        label, Signs._make(each[1:] for each in signs), possible.T[1:], mean(seen.classed[member])[1:], rise, is_smooth
+    )
 
 
-def _shapes(steps: _Steps, label: IntArray, rise: FloatArray, side: FloatArray) -> FloatArray:
-    """For each area, on this `side` of the model: the shares of sheer rim and of steep steps, and its rim in cells."""
-    totals = np.zeros((4, side.size))
+def _shapes(steps: _Steps, label: IntArray, rise: FloatArray, side: FloatArray, runs_on: BoolArray) -> FloatArray:
+    """For each area, on this `side` of the model: the shares of sheer rim and of steep steps, and its rim in cells.
+
+    Where a step `runs_on` into the next area, it shows neither a wall nor a foot.
+    """
+    totals = np.zeros((5, side.size))
     for own, other, drop in ((steps.first, steps.second, steps.drop), (steps.second, steps.first, -steps.drop)):
         area = label.take(own)
         on_rim, outwards = area != label.take(other), drop * side[area]
         # At its rim, an area answers only for its own height. A wall that faces it is its neighbour's.
         size = np.where(on_rim, np.clip(outwards, 0, np.abs(rise.take(own))), np.abs(drop))
-        sheer = _sheerness(size, steps.length)
+        sheer = _sheerness(size - steps.lump, steps.length)
         walls = on_rim * np.where(outwards > 0, sheer, -steps.sheer)
-        totals += [np.bincount(area, each, side.size) for each in (walls, on_rim, size * sheer, size)]
-    walls, rim, steep, whole = totals
-    return np.array([walls / (rim + 1), steep / (whole + _LUMP), rim])
+        totals += [
+            np.bincount(area, each, side.size)
+            for each in (walls * ~runs_on, on_rim & ~runs_on, on_rim, size * sheer, size)
+        ]
+    walls, ends, rim, steep, whole = totals
+    return np.array([walls / (ends + 1), steep / (whole + _LUMP), rim])
 
 
 def _with_voids_filled(seen: Seen) -> FloatArray:
@@ -172,7 +198,7 @@ def _with_voids_filled(seen: Seen) -> FloatArray:
     return np.where(void, seen.z - ndimage.maximum_filter(np.nan_to_num(lowest, posinf=-np.inf), side), seen.rise)
 
 
-def _steps(seen: Seen, rise: FloatArray, member: BoolArray) -> _Steps:
+def _steps(seen: Seen, rise: FloatArray, member: BoolArray, scatter: FloatArray) -> _Steps:
     """A drop counts as far as both the heights and the change show it. So an old cliff is none, nor a filled pit."""
     columns = member.shape[1]
     pairs = []
@@ -187,11 +213,12 @@ def _steps(seen: Seen, rise: FloatArray, member: BoolArray) -> _Steps:
     east, south, drop, of_change = (each.take(first) - each.take(second) for each in (seen.x, seen.y, seen.z, rise))
     drop = np.clip(drop, np.minimum(of_change, 0), np.maximum(of_change, 0))
     length = np.maximum(np.hypot(east, south), seen.size / 2)
-    return _Steps(first, second, drop, length, _sheerness(np.abs(drop), length))
+    lump = np.maximum(_NOISE_SIGMAS * scatter.take(first), _LUMP)
+    return _Steps(first, second, drop, lump, length, _sheerness(np.abs(drop) - lump, length))
 
 
 def _sheerness(height: FloatArray, length: FloatArray) -> FloatArray:
-    return np.clip(((height - _LUMP) / length - _REPOSE) / (_SHEER - _REPOSE), 0, 1)
+    return np.clip((height / length - _REPOSE) / (_SHEER - _REPOSE), 0, 1)
 
 
 def _labelled(member: BoolArray, first: IntArray, second: IntArray, alike: BoolArray, gentle: BoolArray) -> IntArray:

@@ -26,6 +26,7 @@ from demassim.core.run import Run
 from demassim.gridding.estimates import TileEstimate, TileGrid, stored
 from demassim.gridding.water import water_over
 from demassim.ground.signs import REASONS, Reason, Seen, find_areas
+from demassim.io.clouds.classes import UNCLASSIFIED, class_table
 from demassim.points.site import Site
 from demassim.points.store import (
     POINT,
@@ -46,13 +47,12 @@ from demassim.update.registration import Registration
 
 _BLOCK, _HALO = 512, 96  # cells of the screen
 _LEAST_CHANGE, _LARGE_CHANGE = 0.25, 2.0  # m: no area lies nearer the model than the first, however good that is
-_CLASSIFIED = 4.0  # log odds for ground that a lidar's producer has classified
 _SURFACE_MODEL = 0.005  # of a survey's area
 _COARSEST_FILTERED = 5.0  # m: between points further apart, the filter takes hills for objects
 _SKIRT_CELLS = 3
 _NO_DOUBT = 0.1  # so small a chance of a wrong verdict is left out of sigma, which it would swamp
 
-_SEEN = np.dtype([(name, "f4") for name in ("x", "y", "z", "rise", "rejected", "afloat")])
+_SEEN = np.dtype([(name, "f4") for name in ("x", "y", "z", "rise", "rejected", "afloat", "classed")])
 # `reason` numbers `REASONS`, or is NaN on ground. `doubt` is the sigma that a wrong verdict adds.
 _VERDICT = np.dtype([(name, "f4") for name in ("reason", "doubt", "dropped", "restored", "judged")])
 
@@ -78,11 +78,12 @@ class Screen:
     unfiltered: Spill | None
     files: BoolArray
     is_grid: BoolArray
+    is_cloud: BoolArray
     corrections: Corrections
     side: float
     level: float
     least: float
-    trust: float
+    blurs: bool
 
     @staticmethod
     def of(intake: Intake, strata: Strata, registration: Registration) -> "Screen | None":
@@ -98,18 +99,18 @@ class Screen:
         side = 2.0 ** math.ceil(math.log2(max(spacing, 0.7, site.cell_size / 8) / site.cell_size))
         rises = (sample.differences - registration.fit.warps.at(sample.points))[own & np.isfinite(sample.old)]
         scatter = main_population(rises)[1] if rises.size else 0.0
-        is_classified = not intake.classified_here and "photo" not in registration.sensors
         return Screen(
             site,
             intake.spill,
             intake.unfiltered,
             files,
             is_grid,
+            np.array([survey.kind == "cloud" for survey in intake.surveys]),
             registration.corrections,
             min(side, intake.spill.bucket_cells),
             registration.main.level,
             float(np.clip(3 * scatter, _LEAST_CHANGE, max(_LARGE_CHANGE, side * site.cell_size))),
-            _CLASSIFIED * is_classified,
+            "photo" in registration.sensors,
         )
 
     @property
@@ -122,7 +123,7 @@ class Screen:
 
     def needs_the_filter(self, screening: "Screening") -> bool:
         """A survey that was given as bare ground but has trees or roofs is a surface model, with low plants too."""
-        is_fine = self.size <= _COARSEST_FILTERED and self.unfiltered is None and not self.trust
+        is_fine = self.size <= _COARSEST_FILTERED and self.unfiltered is None and not self.is_cloud.any()
         return is_fine and screening.share_of("plants or buildings") > _SURFACE_MODEL
 
     def window(self, bucket: Bucket) -> Window:
@@ -145,9 +146,8 @@ class Screen:
         cells, (columns, rows) = thinned.read(window), window.moved(-window.row, -window.column).centres()
         x = cells["x"] + columns * (self.side * self.site.cell[0])
         y = cells["y"] + rows[:, None] * (self.side * self.site.cell[1])
-        return Seen(
-            x, y, cells["z"].copy(), cells["rise"].copy(), cells["rejected"] > 0, cells["afloat"] > 0, self.size
-        )
+        rejected, afloat, classed = (cells[name] > 0 for name in ("rejected", "afloat", "classed"))
+        return Seen(x, y, cells["z"].copy(), cells["rise"].copy(), rejected, afloat, classed, self.size)
 
     def thinned(self, run: Run) -> TileGrid:
         spill = self.unfiltered or self.spill
@@ -242,10 +242,13 @@ def _thinned(screen: Screen, bucket: Bucket) -> Records:
         records = as_bytes(picks).take(filled).view(POINT)
         points = screen.corrections.applied(unpack(records, screen.spill, bucket, site))
         rise = points.z - screen.level - site.heights_at(points.x, points.y)
-        afloat, changed = np.zeros(filled.size), np.flatnonzero(np.abs(rise) > _LEAST_CHANGE)
+        afloat, changed = np.zeros(filled.size), np.flatnonzero(np.abs(rise) > screen.least)
         afloat[changed] = np.isfinite(water_over(site, points.x[changed], points.y[changed]))
+        classed = screen.is_cloud[records["file"]] & ~class_table(UNCLASSIFIED)[records["classification"]]
         x, y = (records[axis] % screen.side - screen.side / 2 for axis in ("column", "row"))
-        cells[filled] = np.column_stack([x * site.cell[0], y * site.cell[1], points.z, rise, rejected[filled], afloat])
+        cells[filled] = np.column_stack(
+            [x * site.cell[0], y * site.cell[1], points.z, rise, rejected[filled], afloat, classed]
+        )
     return cells.view(_SEEN).reshape(screen.bucket_side, -1)
 
 
@@ -275,12 +278,14 @@ def _judge_block(
     covered = float(np.isfinite(seen.z[core]).sum()) * screen.size**2
     if areas is None:
         return None, [], (covered, 0)
-    chances = np.vstack([np.zeros(len(REASONS)), areas.chances(screen.trust)])
+    chances = np.vstack([np.zeros(len(REASONS)), areas.chances()])
     wrong = np.minimum(chances.sum(axis=1), 1 - chances.sum(axis=1))
     reason = np.where(chances.sum(axis=1) > 0.5, chances.argmax(axis=1) + 1, 0).astype(np.int32)[areas.label]
     rise = np.nan_to_num(areas.rise)
     # A cell beside an object holds a part of it, unless the filter has seen to that.
-    dropped = dilate((reason > 0) & ~seen.rejected) | _skirts(reason > 0, np.abs(rise), screen.least / 3)
+    dropped = dilate((reason > 0) & ~seen.rejected)
+    if screen.blurs:
+        dropped |= _skirts(reason > 0, np.abs(rise), screen.least / 3)
     # Shrubs on changed ground are part of its area, but are rough. None stands below the old ground.
     restored = seen.rejected & (areas.label > 0) & (reason == 0) & ~dropped & (areas.is_smooth | (rise < 0))
     doubt = np.sqrt(np.maximum(wrong - _NO_DOUBT, 0) / (1 - 2 * _NO_DOUBT))[areas.label] * np.abs(rise)

@@ -30,7 +30,8 @@ def site_of(folder, axes=LAYOUTS["north-up"][0], shape=(4, 4)):
 
 def tile_of(window, height):
     flat = np.zeros(window.shape)
-    return MergedTile(window, flat, flat + 1, height, flat + 0.1, flat, np.sign(height), np.ones(window.shape, bool))
+    surveyed = np.ones(window.shape, bool)
+    return MergedTile(window, flat, flat + 1, height, flat + 0.1, flat, np.sign(height), surveyed, ~surveyed)
 
 
 def colours(image):
