@@ -23,6 +23,7 @@ from .workflows.decompress import DecompressResult, decompress_model
 from .workflows.demo import DemoResult, demo
 from .workflows.drape.command import DrapeResult, drape_network
 from .workflows.filter import FilterResult, filter_model
+from .workflows.grid import GriddingResult, grid_survey
 from .workflows.ground import GroundResult, classify_ground
 from .workflows.inspect.command import InspectResult, inspect_file
 from .workflows.osm import OsmResult, add_osm_heights
@@ -45,6 +46,7 @@ __all__ = [
     "DrapeResult",
     "DrapeSettings",
     "FilterResult",
+    "GriddingResult",
     "GroundResult",
     "Hirvonen",
     "InputError",
@@ -85,6 +87,7 @@ __all__ = [
     "find_ground",
     "fit_hirvonen",
     "fit_hirvonen_to_grid",
+    "grid_survey",
     "inspect_file",
     "job_schema",
     "krige_points",

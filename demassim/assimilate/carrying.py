@@ -19,6 +19,7 @@ from demassim.geostat.error_mixture import ErrorMixture
 _WIDEST_HOLE = 130.0  # m across
 _CHANGE_SIGMAS = 2.0  # a rim that differs by so many has as likely changed as not
 _HIDDEN_SHAPE = 0.15  # of its height: how far change may depart, within a hole, from what its rim shows
+_HIDDEN_SLOPE, _SMOOTH_RIM = 0.02, 0.1  # of ground that no survey has seen; and metres about a plane
 _NEGLIGIBLE = 0.1  # of a cell's sigma
 _BLOCKS = 16, 64  # the least and the greatest of the widest block, which sets a tile's halo
 # Weighted sums over the rim, of x, y, the model's height (o) and the difference (d), and of level cells.
@@ -123,12 +124,12 @@ def carry(
     land, block = np.isfinite(old), max(finest, 2)
     # Only the rim counts, or a heap that was surveyed to its toe would spill over.
     weights = np.minimum(4 * spread(land & ~seen, block), 1) * seen
-    sums = np.zeros((_SUMS, old.shape[0] // 2, old.shape[1] // 2))
-    _add_cells(weights, differences, old - np.nanmean(old[seen]), level, sums)
+    sums, old = np.zeros((_SUMS, old.shape[0] // 2, old.shape[1] // 2)), old - np.nanmean(old[seen])
+    _add_cells(weights, differences, old, level, sums)
     found = np.zeros((cells.size, _RESULTS))
     found[:, _LEFT] = 1
     rows, columns = np.divmod(cells, old.shape[1])
-    heights = old.take(cells) - np.nanmean(old[seen])
+    heights = old.take(cells)
     for side in 2 ** np.arange(1, widest.bit_length()):
         if side >= block:
             windows = np.stack([blurred(np.pad(each, 1)) for each in sums], axis=-1)
@@ -140,6 +141,17 @@ def carry(
     return Carried(
         mean, found[:, _BESIDE], misfit + np.maximum(square - mean**2, 0), distance, enclosed, on_fringe, share
     )
+
+
+def bridge(
+    heights: FloatArray, land: FloatArray, seen: BoolArray, cells: IntArray, cell: tuple[float, float], *blocks: int
+) -> tuple[FloatArray, FloatArray]:
+    """As `carry`, but with no old model: the heights of the cells that lie in holes, and their variances.
+
+    `land` is zero, or NaN on water.
+    """
+    rim = carry(heights, land, seen, np.zeros(seen.shape, bool), cells, cell, 0.0, _SMOOTH_RIM**2, *blocks)
+    return np.where(rim.enclosed > 0.5, rim.difference, np.nan), rim.misfit + np.square(_HIDDEN_SLOPE * rim.distance)
 
 
 def _enclosure(

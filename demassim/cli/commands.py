@@ -11,6 +11,7 @@ from demassim.core.version import __version__
 
 _FUNCTIONS: tuple[Callable[..., None], ...] = (
     update_commands.update,
+    update_commands.grid,
     update_commands.batch,
     update_commands.inspect,
     surface_commands.filter_,
@@ -52,7 +53,7 @@ def _before_any_command(
 
 
 def make_app(arguments: Collection[str] = tuple(_COMMANDS)) -> typer.Typer:
-    """`update` and `inspect` get all their flags only if they are named among the `arguments`."""
+    """`update`, `grid` and `inspect` get all their flags only if they are named among the `arguments`."""
     app = typer.Typer(
         help="Keep digital elevation models current.",
         callback=_before_any_command,
@@ -62,7 +63,7 @@ def make_app(arguments: Collection[str] = tuple(_COMMANDS)) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     for name, function in _COMMANDS.items():
-        if function in (update_commands.update, update_commands.inspect):
+        if function in (update_commands.update, update_commands.grid, update_commands.inspect):
             function = update_commands.with_flags(function, name in arguments)
         app.command(name, cls=OneModelCommand)(function)
     return app

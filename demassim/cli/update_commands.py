@@ -1,4 +1,4 @@
-"""`update`, `inspect` and `batch`. The flags of the first two follow from `UpdateSettings`."""
+"""`update`, `grid`, `inspect` and `batch`. The flags of the first three follow from `UpdateSettings`."""
 
 from collections.abc import Callable
 from dataclasses import asdict
@@ -11,7 +11,7 @@ from typer import Argument, Exit, Option
 
 from demassim.cli.arguments import Json, Overwrite, Quiet, Verbose, Workers, heights_among
 from demassim.cli.console import FAILED, REJECTED, reporting
-from demassim.core.choices import flag_of
+from demassim.core.choices import ONLY_WITH_A_MODEL, flag_of
 from demassim.core.errors import SettingsError
 
 if TYPE_CHECKING:
@@ -56,6 +56,31 @@ def update(
         options = _given(options)
         surveys = heights_among(new, console)
         result = update_model(old, surveys, output, settings, overwrite=overwrite, progress=console, **options)
+        console.finish(result.report, result.summary(), result.report["warnings"], result.report["notes"])
+
+
+def grid(
+    survey: Annotated[list[str], Argument(help="Point clouds, point tables or grids, or folders or globs of them.")],
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT.tif", help="The model to write.")],
+    like: Annotated[Path | None, Option(metavar="RASTER", help="Take the CRS and the cells from this raster.")] = None,
+    boundary: Annotated[Path | None, Option(metavar="POLYGONS", help="Give heights only inside these.")] = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+    **options: Any,
+) -> None:
+    """Make a first model from a survey alone.
+
+    Also writes each height's sigma (standard deviation) and a report. Lengths are in metres.
+    """
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.grid import grid_survey
+
+        surveys, options = heights_among(survey, console), _given(options)
+        result = grid_survey(
+            surveys, output, like=like, boundary=boundary, overwrite=overwrite, progress=console, **options
+        )
         console.finish(result.report, result.summary(), result.report["warnings"], result.report["notes"])
 
 
@@ -112,7 +137,7 @@ def batch(
 
 
 def with_flags(command: Callable[..., None], are_needed: bool) -> Callable[..., None]:
-    """`update` or `inspect` as typer must see it, with a parameter for each setting in place of `**options`.
+    """A command as typer must see it, with a parameter for each setting in place of `**options`.
 
     Reading the settings loads pydantic, which other commands and `demassim --help` need not wait for.
     """
@@ -120,11 +145,15 @@ def with_flags(command: Callable[..., None], are_needed: bool) -> Callable[..., 
     if are_needed:
         from demassim.update.settings import update_options
 
-        parameters += [_parameter(each) for each in update_options() if command is update or each.flag.inspect]
+        parameters += [_parameter(each) for each in update_options() if _takes(command, each)]
     flagged: Any = update_wrapper(partial(command), command)
     flagged.__signature__ = signature(command).replace(parameters=parameters)
     flagged.__annotations__ = {each.name: each.annotation for each in parameters}
     return flagged
+
+
+def _takes(command: Callable[..., None], option: "settings.Option") -> bool:
+    return option.flag.inspect if command is inspect else command is update or option.name not in ONLY_WITH_A_MODEL
 
 
 def _parameter(option: "settings.Option") -> Parameter:

@@ -65,3 +65,21 @@ def _bad_value(name: str, value: object, fix: str) -> SettingsError:
 
 def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+ONLY_WITH_A_MODEL = (
+    "old_z_unit",
+    "old_sigma",
+    "cmax",
+    "trust",
+    "stable",
+    "unstable",
+    "align",
+    "policy",
+    "seam",
+    "seam_width",
+    "accept",
+    "extent",
+    "zones",
+)
+"""The options of an update that `grid` lacks."""

@@ -22,6 +22,8 @@ class Assumption(NamedTuple):
 def describe_assumptions(report: UpdateReport) -> list[dict[str, Any]]:
     """From the figures of an update's report."""
     topics = (_sensor, _level, _warps, _position, _units, _crs, _datum, _depths, _classes, _old_sigma)
+    if report["inputs"]["model"]["is_blank"]:
+        return [found._asdict() for topic in (_sensor, _depths, _classes) if (found := topic(report))]
     return [found._asdict() for topic in topics if (found := topic(report))]
 
 

@@ -29,6 +29,8 @@ _NOTICEABLE = 0.02  # m between two levels
 
 
 def summarise_update(report: UpdateReport) -> list[str]:
+    if report["inputs"]["model"]["is_blank"]:
+        return _summarise_first(report)
     sentences = [
         _points(report),
         _not_ground(report["not_ground"]),
@@ -45,6 +47,20 @@ def summarise_update(report: UpdateReport) -> list[str]:
     if cells and change and water:
         sentences += [_cells(cells, bool(report["tiles"])), _change(change), _all_change(change["all"])]
         sentences += [_water_surface(water), _water_levels(water["bodies"])]
+    return [sentence for sentence in sentences if sentence]
+
+
+def _summarise_first(report: UpdateReport) -> list[str]:
+    sentences = [_points(report), _not_ground(report["not_ground"]), _verdict(report["acceptance"])]
+    sentences += [_sensors(report, report["settings"]["sensor"] != "auto"), _drift(report) * report["drift"]["applied"]]
+    sentences += [_control(report["control"]), _validation(report)]
+    if (cells := report["cells"]) and (water := report["water"]):
+        sentences += [
+            f"The model has {cells['total']:,} cells of {report['inputs']['model']['cell_m']:.3g} m. "
+            f"Their sigma (standard deviation) is {cells['rms_sigma_m']:.3f} m.",
+            f"{water['filled_cells']:,} cells took the level of the survey's water." * bool(water["filled_cells"]),
+            _water_levels(water["bodies"]),
+        ]
     return [sentence for sentence in sentences if sentence]
 
 
@@ -106,7 +122,7 @@ def _drift(report: UpdateReport) -> str:
         if report["control"]:
             done = f"Fitted {parts} to the control points"
         elif not drift["draped"]:
-            done = f"Tied {parts} to each other, not to the model"
+            done = f"Tied {parts} to each other" + ", not to the model" * (not report["inputs"]["model"]["is_blank"])
         unasked = drift["draped"] and not report["control"] and drift["mode"] == settings["trust"] == "auto"
         return (
             f"{done}: {drift['mean_removed_m']:+z.2f} m on average, {drift['max_removed_m']:.2f} m at most."

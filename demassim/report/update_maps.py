@@ -47,7 +47,7 @@ def draw_maps(maps: Maps, largest: list[AreaReport]) -> UpdateMaps:
         before=hillshade(maps.old, frame, exaggeration),
         after=hillshade(maps.height, frame, exaggeration),
         change=classed_map(change, frame, of_change, maps.signs, maps.left_out),
-        sigma=classed_map(maps.sigma, frame, of_sigma),
+        sigma=classed_map(maps.sigma, frame, of_sigma, left_out=maps.left_out & np.isnan(maps.old)),
         change_classes=of_change,
         sigma_classes=of_sigma,
         exaggeration=exaggeration,

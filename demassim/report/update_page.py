@@ -11,7 +11,7 @@ from demassim.gridding.held_out import CrossValidation
 from demassim.report.charts import Distribution, error_curves, histogram, quantile_plot
 from demassim.report.maps import Maps
 from demassim.report.pages import render_page
-from demassim.report.summary import LEVEL_SOURCES
+from demassim.report.summary import LEVEL_SOURCES, summarise_update
 from demassim.report.update_charts import covariance_chart, drift_charts
 from demassim.report.update_maps import draw_maps
 from demassim.report.update_records import Inputs, UpdateReport
@@ -44,10 +44,11 @@ def update_page(
         )
     gridded = all(survey["kind"] == "grid" for survey in report["inputs"]["surveys"])
     drawn = None
-    if maps is not None and maps.height.size and report["change"]:
-        drawn = draw_maps(maps, report["change"]["largest"])
+    if maps is not None and maps.height.size:
+        drawn = draw_maps(maps, report["change"]["largest"] if report["change"] else [])
     return render_page(
-        "update/page.html",
+        "update/first.html" if report["inputs"]["model"]["is_blank"] else "update/page.html",
+        sentences=summarise_update(report),
         **report,
         method=method,
         gridded=gridded,

@@ -21,6 +21,7 @@ class ModelInput(TypedDict):
     crs: str | None
     z_unit: str
     cell_m: float
+    is_blank: bool
     z_unit_declared: bool
 
 

@@ -10,6 +10,7 @@ from demassim.geostat.empirical import EmpiricalCovariance
 from demassim.geostat.error_mixture import ErrorMixture
 from demassim.geostat.predictor import MIN_NUGGET
 from demassim.ground.signs import REASONS
+from demassim.io.raster.rasters import is_blank
 from demassim.points.site import Site
 from demassim.report.update_records import (
     AllChange,
@@ -57,6 +58,7 @@ def describe_inputs(study: Study) -> Inputs:
         crs=crs,
         z_unit=model.z_unit.name,
         cell_m=intake.site.model_cell,
+        is_blank=is_blank(model),
         z_unit_declared=model.z_unit_declared,
     )
     return {"model": old, "surveys": surveys}

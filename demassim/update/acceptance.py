@@ -9,6 +9,7 @@ import numpy as np
 from demassim.assimilate.relief import LEAST_POINTS
 from demassim.core.choices import Refusal, Sensor
 from demassim.gridding.half_cells import MANY_BLUNDERS, blunders_said
+from demassim.io.raster.rasters import is_blank
 from demassim.points.strata import Strata
 from demassim.update.control import LEAST_CONTROL, ControlReport
 from demassim.update.drift_summary import Drift
@@ -85,6 +86,8 @@ def check_survey(
         *([_control(control)] if control else []),
         *further,
     ]
+    if is_blank(study.intake.site.model):
+        checks = [check for check in checks if check.name not in ("covariance", "bias", "relief")]
     failed = [check.name for check in checks if check.verdict == "fail"]
     # An offset that was taken off, or that an option or the model's error explains, does the result no harm.
     grave = set(get_args(Refusal)) - (set() if misplaced else {"bias"})

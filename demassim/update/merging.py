@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import rasterio.features
 from scipy import ndimage
 
 from demassim.assimilate.areas import SUMS, AreaPart, area_parts, label_areas, sum_regions
-from demassim.assimilate.carrying import Beyond, beyond_the_points, carry, widest_block
+from demassim.assimilate.carrying import Beyond, beyond_the_points, bridge, carry, widest_block
 from demassim.assimilate.fit import SensorFit
 from demassim.assimilate.model_error import LEAST_SIGMA
 from demassim.assimilate.posterior import SIGNIFICANT, Differences, posterior, reach_of
@@ -40,7 +41,8 @@ class MergePlan:
 
     A survey with a level of its `own` replaces the doubt about the old model's level, rather than inheriting it.
     The seam is `seam_width` metres wide. Soundings are carried to a shore that lies within `to_shore` metres.
-    Its windows are in the result's own cells.
+    Its windows are in the result's own cells. A model that `is_first` has no old heights, so its holes are bridged,
+    and it ends at any `boundary`, a polygon in its CRS.
     """
 
     site: Site
@@ -59,6 +61,8 @@ class MergePlan:
     seam_width: float
     to_shore: float
     bodies: WaterBodies | None = None
+    is_first: bool = False
+    boundary: Any = None
 
     @property
     def covered(self) -> Window:
@@ -157,11 +161,14 @@ def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
     part = own.intersection(plan.estimates.covered.grown(plan.margin))
     if not part.is_empty and plan.estimates.touches(part.grown(plan.surroundings)):
         merged = _with_survey(plan, merged, part)
-    if plan.bodies is None and not plan.estimates.water.touches(own):
-        return merged
-    return replace(
-        merged, water=_water(plan, own).settle(merged.height, merged.sigma, merged.shared, plan.policy == "stable-only")
-    )
+    if plan.bodies or plan.estimates.water.touches(own):
+        counts = _water(plan, own).settle(merged.height, merged.sigma, merged.shared, plan.policy == "stable-only")
+        merged = replace(merged, water=counts)
+    if plan.boundary is not None:
+        outside = rasterio.features.geometry_mask([plan.boundary], tile.shape, site.grid.part(tile).transform)
+        merged.height[outside] = merged.sigma[outside] = merged.shared[outside] = np.nan
+        merged.surveyed[outside] = False
+    return merged
 
 
 def _water(plan: MergePlan, window: Window) -> WaterCells:
@@ -190,6 +197,10 @@ def _with_survey(plan: MergePlan, merged: MergedTile, part: Window) -> MergedTil
     surveyed = np.isfinite(estimates["height"])
     if not surveyed.any():
         return merged
+
+    if plan.is_first:
+        _bridge_holes(plan, estimates, ~surveyed & ~wet, part.within(window))
+        surveyed = np.isfinite(estimates["height"])
 
     near = aligned(part.grown(plan.halo), plan.blocks[-1]).intersection(window)
     cells = _under_the_survey(plan, near, estimates[near.within(window)], old[near.within(window)])
@@ -230,6 +241,18 @@ def _with_survey(plan: MergePlan, merged: MergedTile, part: Window) -> MergedTil
         area_parts(site.in_grid(part), labels, signs.astype(np.int8) * counted, sums, volumes) if len(sums) > 1 else []
     )
     return replace(merged, areas=parts, sums=sums.sum(axis=0))
+
+
+def _bridge_holes(plan: MergePlan, estimates: Records, empty: BoolArray, core: tuple[slice, slice]) -> None:
+    """Give estimates to the `empty` cells of the window's `core` that the survey surrounds."""
+    wanted, seen = np.zeros(empty.shape, bool), np.isfinite(estimates["height"])
+    wanted[core] = empty[core]
+    if wanted.any():
+        cells, ground = np.flatnonzero(wanted), np.where(empty | seen, 0.0, np.nan)
+        heights, variances = bridge(estimates["height"], ground, seen, cells, plan.site.cell, *plan.rim_blocks)
+        filled = np.zeros(cells.size, estimates.dtype)
+        filled["height"], filled["missed"], filled["stratum"], filled["grain"] = heights, variances, plan.main, 1
+        estimates[wanted] = filled
 
 
 def _fill_to_the_water(estimates: Records, void: BoolArray, wet: BoolArray) -> None:

@@ -15,7 +15,7 @@ from demassim.core.run import Run
 from demassim.gridding.fitting import SurveyFit
 from demassim.gridding.half_cells import condense
 from demassim.gridding.held_out import CrossValidation
-from demassim.io.raster.rasters import Raster
+from demassim.io.raster.rasters import Raster, is_blank
 from demassim.io.survey.surveys import Survey
 from demassim.points.cuts import find_origins
 from demassim.points.samples import draw_sample
@@ -168,7 +168,12 @@ def solve(study: Study, stated: StatedSigma, settings: UpdateSettings, run: Run)
 
 
 def _remark_on(old_error: OldError, study: Study, stated: StatedSigma, run: Run) -> None:
-    if stated.value is None and stated.raster is None and old_error.differences.size == 0:
+    if (
+        stated.value is None
+        and stated.raster is None
+        and old_error.differences.size == 0
+        and not is_blank(study.intake.site.model)
+    ):
         run.warnings.append(
             f"{study.intake.site.model.path}: the survey covers too few of its heights to show their error, so "
             f"{old_error.guess:g} m was assumed. Pass --old-sigma if you know it."

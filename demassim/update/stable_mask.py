@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -10,6 +11,7 @@ from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.io.raster.datums import check_datum_of_grid
 from demassim.io.raster.rasters import open_raster
+from demassim.io.reference.frames import Frame
 from demassim.io.vector.vectors import read_geometries
 from demassim.points.site import Site
 from demassim.update.settings import UpdateSettings
@@ -47,12 +49,16 @@ def _open(path: Path, site: Site, notes: list[str]) -> StableMask:
 
 
 def _polygon_mask(path: Path, site: Site, notes: list[str]) -> StableMask:
-    shapes = read_geometries(path, site.model, notes)
-    polygons = shapes[shapely.get_dimensions(shapes) == 2]
-    if polygons.size == 0:
-        raise InputError(
-            f"{path}: it holds no polygons. Give polygons, or a raster whose cells are not zero on that ground."
-        )
-    ground = shapely.union_all(shapely.make_valid(polygons))
+    ground = read_polygons(path, site.model, notes)
     shapely.prepare(ground)
     return lambda x, y: shapely.contains_xy(ground, *site.to_world(x, y))
+
+
+def read_polygons(path: Path, model: Frame, notes: list[str]) -> Any:
+    """All of a file's polygons as one, in the model's CRS. CAD draws them as closed lines."""
+    shapes = read_geometries(path, model, notes)
+    polygons = shapes[shapely.get_dimensions(shapes) == 2]
+    polygons = polygons if polygons.size else shapely.get_parts(shapely.polygonize(shapes[shapely.is_ring(shapes)]))
+    if polygons.size == 0:
+        raise InputError(f"{path}: it holds no polygons. Give a file that does.")
+    return shapely.union_all(shapely.make_valid(polygons))

@@ -37,6 +37,7 @@ from demassim.surface.interpolation import HALO, Surface
 
 _SAMPLING_BLOCK = 1024
 _ALIGNED_WITHIN_CELLS = 1e-6
+BLANK_TAG = "DEMASSIM_BLANK"
 
 
 def open_raster(
@@ -300,3 +301,8 @@ def _by_block(
 
 def _nearest(values: FloatArray, column: FloatArray, row: FloatArray) -> FloatArray:
     return Surface(values, "nearest").at(column, row)
+
+
+def is_blank(model: Raster) -> bool:
+    """Whether it has no heights, and stands only for the cells of a first model."""
+    return BLANK_TAG in model.tags

@@ -16,12 +16,12 @@ from demassim.core.errors import SurveyRejectedError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.io.files.outputs import StagedOutputs, staged_outputs
+from demassim.io.files.outputs import StagedOutputs, check_outputs, staged_outputs
 from demassim.io.inputs import expand_paths
 from demassim.io.raster.datums import check_datum_of_grid
 from demassim.io.raster.output import check_creation_options
 from demassim.io.raster.overlay_vrt import tiles_folder
-from demassim.io.raster.rasters import Raster, open_raster
+from demassim.io.raster.rasters import Raster, is_blank, open_raster
 from demassim.io.vector.water_polygons import WaterPolygon, read_water_polygons
 from demassim.io.vector.zones import Zone, read_zones
 from demassim.points.site import Site
@@ -35,6 +35,7 @@ from demassim.report.volume_table import volume_lines
 from demassim.update.acceptance import refusal
 from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
+from demassim.update.stable_mask import read_polygons
 from demassim.update.stated_sigma import StatedSigma
 from demassim.update.water_levels import BodyReport, level_bodies
 from demassim.volume.table import VolumeTable
@@ -43,6 +44,7 @@ from demassim.workflows.naming import PathName, as_list, stem_of
 from demassim.workflows.options import with_options
 from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
+from demassim.workflows.update.blank import for_a_first_model
 from demassim.workflows.update.examination import Examination, examine, remarks
 from demassim.workflows.update.layers import layouts_of
 from demassim.workflows.update.memory import old_sigma_of, tags_of
@@ -112,16 +114,25 @@ class UpdateResult(UpdateOutputs, GridResult):
         return [*summarise_update(self.report), *in_zones, wrote]
 
 
+class FirstModel(NamedTuple):
+    """What `grid` knows beyond its blank model: the file that gave it fixed `cells`, and a `boundary`."""
+
+    cells: Path | None
+    boundary: Path | None
+
+
 class Chain(NamedTuple):
     """What a job knows beyond the model's own files.
 
     `earlier_sources` is as in `StatedSigma`. `first` is for a job that keeps only changed tiles: the sigma beside the
-    model then has values in those alone, and that of this first model holds elsewhere.
+    model then has values in those alone, and that of this first model holds elsewhere. A model that is made `alone`
+    has no files of change.
     """
 
     survey_date: date | None = None
     earlier_sources: Path | None = None
     first: Raster | None = None
+    alone: FirstModel | None = None
 
 
 class _OverlaidSigma(StatedSigma):
@@ -221,14 +232,25 @@ def update_in_chain(
         paths = expand_paths(as_list(new))
         outputs = UpdateOutputs.named(output or f"{stem_of(old)}_updated.tif", html=not settings.no_report)
         rasters = [outputs.height, outputs.sigma, outputs.change, layer_of(outputs.height, "_shared")]
+        if is_blank(model):
+            alone = chain.alone or FirstModel(None, None)
+            settings, model.path = for_a_first_model(settings, alone.cells is None), alone.cells or paths[0]
         stated = _stated_sigma(model, settings, chain, stack)
-        inputs = [*model.files, *paths, *settings.named_files(), *(stated.raster.files if stated.raster else ())]
+        inputs = [
+            *model.files,
+            *paths,
+            *settings.named_files(),
+            *filter(None, chain.alone or ()),
+            *(stated.raster.files if stated.raster else ()),
+        ]
+        targets = [path for path in outputs.all() if not (chain.alone and path in (outputs.change, outputs.areas))]
+        check_outputs(targets, inputs, overwrite)
         warnings = check_places(outputs, rasters, inputs, model, settings, overwrite)
         for warning in warnings:
             (progress or Progress()).note(warning)
         folders = {vrt: tiles_folder(vrt) for vrt in rasters if is_tiled(vrt)}
-        staged = stack.enter_context(staged_outputs(outputs.all(), folders, overwrite=overwrite))
-        drafts = outputs.moved(staged.path)
+        staged = stack.enter_context(staged_outputs(targets, folders, overwrite=overwrite))
+        drafts = outputs.moved(lambda path: staged.path(path) if path in targets else path)
         run = stack.enter_context(running(settings.workers, staged.scratch, progress, settings.scheduler))
 
         model.accept_ballpark = settings.accept_ballpark
@@ -238,7 +260,9 @@ def update_in_chain(
         run.warnings += warnings
         examined = examine(model, stated, paths, settings, run, chain.survey_date)
         rejected = bool(examined.findings["acceptance"]["refused"])
-        written = {role: p.name for role, p in vars(outputs).items() if p and (not rejected or "report" in role)}
+        written = {
+            role: p.name for role, p in vars(outputs).items() if p in targets and (not rejected or "report" in role)
+        }
         applying = (
             nullcontext(_nothing_applied(examined))
             if rejected
@@ -312,22 +336,27 @@ def _applying(
             settings.water, polygons, site.in_lattice(plan.window), plan.estimates, study.water, run
         )
         plan = replace(plan, bodies=bodies)
+    if is_blank(site.model):
+        outline = chain.alone.boundary if chain.alone else None
+        plan = replace(plan, is_first=True, boundary=outline and read_polygons(outline, site.model, run.warnings))
     covered, error = plan.covered, plan.old_error
     shown = covered.grown(int(_MAP_MARGIN * min(covered.shape)) + 5).intersection(plan.window)
     maps = Maps(site, shown) if drafts.report_html else None
+    paths = [None if chain.alone and path == drafts.change else staged.path(path) for path in rasters]
     layouts = layouts_of(plan, tags_of(study, plan, settings), settings)
     with (
         nullcontext(write_tiled(plan, rasters, layouts, staged, maps, settings, run))
         if is_tiled(rasters[0])
-        else writing_rasters(plan, list(map(staged.path, rasters)), layouts, maps, settings, run)
+        else writing_rasters(plan, paths, layouts, maps, settings, run)
     ) as totals:
         with run.stage("outline"):
             areas = join_parts(totals.areas, error.seen)
-            write_areas(drafts.areas, areas, study.screening.left_out, site)
+            if not chain.alone:
+                write_areas(drafts.areas, areas, study.screening.left_out, site)
         source: SigmaSource = "remembered" if stated.raster else "measured" if error.shown else "guessed"
         effects = Effects(
             cells=totals.describe(error.guess, source if settings.old_sigma is None else "stated"),
-            change=describe_change(areas, Sums(*totals.sums), error.seen, study),
+            change=None if plan.is_first else describe_change(areas, Sums(*totals.sums), error.seen, study),
             water=describe_water(totals.water, levels),
             tiles=totals.tiles,
             zones=None,

@@ -12,6 +12,7 @@ import numpy as np
 from demassim.assimilate.areas import SUMS, AreaPart
 from demassim.core.arrays import FloatArray
 from demassim.io.raster.output import without_loss
+from demassim.io.raster.rasters import BLANK_TAG
 from demassim.io.reference.epochs import PLACING_TAGS
 from demassim.report.update_records import CellsReport, SigmaSource, TilesReport
 from demassim.update.merging import MergedTile, MergePlan
@@ -42,7 +43,7 @@ def layouts_of(plan: MergePlan, tags: dict[str, str], settings: UpdateSettings) 
         {
             "dtype": model.output_dtype,
             "nodata": model.nodata,
-            "tags": model.tags | tags,
+            "tags": {key: value for key, value in model.tags.items() if key != BLANK_TAG} | tags,
             "creation_options": settings.co,
         },
         {"descriptions": ["standard deviation"]},

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from demassim.core.errors import SettingsError
 from demassim.core.grid import Window
-from demassim.io.files.outputs import check_outputs
 from demassim.io.raster.overlay_vrt import check_tiles_folder
 from demassim.io.raster.rasters import Raster
 from demassim.points.site import Site
@@ -70,7 +69,6 @@ def check_places(
 ) -> list[str]:
     """Returns warnings."""
     height = outputs.height
-    check_outputs(outputs.all(), inputs, overwrite)
     if is_tiled(height):
         if settings.res is not None:
             raise SettingsError(f"{height}: --res would change every tile. Leave it out, or write a .tif file.")

@@ -21,22 +21,23 @@ from demassim.workflows.update.layers import Totals, stored_values
 @contextmanager
 def writing_rasters(
     plan: MergePlan,
-    paths: list[Path],
+    paths: list[Path | None],
     layouts: list[dict[str, Any]],
     maps: Maps | None,
     settings: UpdateSettings,
     run: Run,
 ) -> Iterator[Totals]:
-    """There is a path for each layer. They are whole once the block has ended."""
+    """There is a path for each layer that is wanted. They are whole once the block has ended."""
     site, window, covered, totals = plan.site, plan.window, plan.covered, Totals()
     if 4 * covered.height * covered.width < window.height * window.width and not settings.co:
         # Sigma and change are then mostly constant, and compress faster without a predictor.
         layouts = [layouts[0], *(layout | {"creation_options": {"PREDICTOR": "NO"}} for layout in layouts[1:])]
     with ExitStack() as stack:
-        writers = [
-            stack.enter_context(RasterWriter(path, site.grid.part(window), site.model.crs, **layout))
-            for path, layout in zip(paths, layouts, strict=False)
-        ]
+        writers = {
+            layer: stack.enter_context(RasterWriter(path, site.grid.part(window), site.model.crs, **layouts[layer]))
+            for layer, path in enumerate(paths)
+            if path
+        }
         tiles = list(window.tiles(settings.tile_size))
         merged = run.map("fuse", _merged, (plan, maps and maps.frame), tiles)
         for (layers, own, samples, warnings), tile in zip(merged, tiles, strict=True):
@@ -45,11 +46,11 @@ def writing_rasters(
             run.warnings += [warning for warning in warnings if warning not in run.warnings]
             if maps:
                 maps.place(samples)
-            for writer, values in zip(writers, layers, strict=False):
-                writer.write(tile.moved(-window.row, -window.column), values)
+            for layer, writer in writers.items():
+                writer.write(tile.moved(-window.row, -window.column), layers[layer])
         # All at once, or the last would keep one core busy alone.
         pool = stack.enter_context(ThreadPoolExecutor(len(writers) if run.executor.workers > 1 else 1))
-        compressions = [pool.submit(_finish, writer) for writer in writers]
+        compressions = [pool.submit(_finish, writer) for writer in writers.values()]
         yield totals
         with run.stage("write", len(compressions)):
             for compression in compressions:
