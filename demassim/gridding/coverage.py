@@ -95,12 +95,20 @@ class Neighbourhoods:
             spacing = np.maximum(self.spacing, self.site.cell_size / 2)[records["stratum"]]
             anchors[bare] = anchors_on_rims(mesh, x[bare], y[bare], spacing, gaps)
         segments = self.breaklines.touching(self.site, self.site.window_around(own_x, own_y).grown(1))
-        if len(segments):
-            # The points alone say what is covered: a line must not carry the survey across a gap.
-            covered = (triangles >= 0) | (anchors >= 0)
-            mesh = triangulate(own_x, own_y, widest, segments, gaps)
-            triangles = np.where(covered, locate(mesh, x, y), np.int32(-1))
-        return find_neighbours(mesh, x, y, triangles, anchors, self.size, widest)
+        if not len(segments):
+            return find_neighbours(mesh, x, y, triangles, anchors, self.size, widest)
+        # The points alone say what is covered: a line must not carry the survey across a gap.
+        covered = (triangles >= 0) | (anchors >= 0)
+        mesh = triangulate(own_x, own_y, widest, segments, gaps)
+        # Between two lines, triangles are thin without spanning any gap.
+        corners = (mesh.x + 1j * mesh.y)[mesh.corners]
+        mesh.bridged[np.abs(corners - np.roll(corners, 1, axis=1)).max(axis=1) < gaps.min()] = True
+        triangles = np.where(covered, locate(mesh, x, y), np.int32(-1))
+        neighbours = find_neighbours(mesh, x, y, triangles, anchors, self.size, widest)
+        # A face that only lines span is flat, as whoever drew them meant. It may have corners that no line marks.
+        is_face = np.append(self.breaklines.has_height_at(own_x, own_y), False)[neighbours[:, :3]].all(axis=1)
+        neighbours[is_face & (mesh.corners[triangles] < mesh.observed).all(axis=1), 3:] = -1
+        return neighbours
 
 
 def anchors_in_cells(site: Site, tile: Window, records: Records) -> IntArray:

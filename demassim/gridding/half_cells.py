@@ -29,6 +29,7 @@ from demassim.points.store import (
     SpillFile,
     SpillWriter,
     allowance_for,
+    as_bytes,
     read_bucket,
 )
 from demassim.points.strata import Strata
@@ -184,6 +185,16 @@ def _average(
         record["y"] = own[_Y] * scale + jitter * ((dice >> 23 & 0xFFFFF) / 2**20 - 0.5)
         record["z"], record["stratum"] = own[_Z] * scale, stratum
         record["noise"], record["share"] = own[_NOISE] * scale**2, own[_SHARE] * scale**2
+
+
+def with_marks(records: Records, breaklines: Breaklines, site: Site, window: Window) -> Records:
+    """With the heights of the breaklines in a window, which count as points of the densest stratum."""
+    marks = breaklines.marks[site.within(window, *breaklines.marks[:, :2].T)]
+    if not len(marks):
+        return records
+    added = np.zeros(len(marks), SUPER_OBSERVATION)
+    added["x"], added["y"], added["z"], added["share"] = *marks.T, 1
+    return np.concatenate([as_bytes(records), as_bytes(added)]).view(SUPER_OBSERVATION)
 
 
 def condense(spill: Spill, extent: Window, condenser: Condenser, run: Run) -> tuple[Spill, Counter[str]]:

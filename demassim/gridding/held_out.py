@@ -12,7 +12,7 @@ from demassim.core.robust import nmad, rms
 from demassim.geostat.kriging import NONE, Observations, Targets
 from demassim.geostat.likelihood import HeldOut, joined
 from demassim.gridding.coverage import Neighbourhoods, observations_of
-from demassim.gridding.half_cells import Condenser
+from demassim.gridding.half_cells import Condenser, with_marks
 from demassim.gridding.trend import Trend
 from demassim.points.samples import Sample, choose_windows, read_windows
 from demassim.points.site import Site
@@ -96,6 +96,7 @@ def hold_out(shared: tuple[HoldingPlan, int], cluster: Window) -> HeldOut:
     points = points.take(clean)
     # Only the points near the cells' centres test what is asked of the rest.
     inner = inner[clean] & (condenser.nearness(points, plan.stratum) > 0.3)
+    inner &= ~condenser.breaklines.has_height_at(points.x, points.y)
     # Ranked by position: neither the file's order nor a turn must matter, nor a point be predicted from its own copy.
     places = points.x + 1j * points.y
     from_middle = np.abs(places - places.mean()).round(4) if places.size else places
@@ -110,7 +111,7 @@ def hold_out(shared: tuple[HoldingPlan, int], cluster: Window) -> HeldOut:
     parts = []
     for fold in range(folds):
         held = (ranks % _FOLDS == fold) & (ranks < limit) & inner
-        records = condenser.merged(points, ~held, plan.stratum)
+        records = with_marks(condenser.merged(points, ~held, plan.stratum), condenser.breaklines, site, cluster)
         own = points.take(np.flatnonzero(held)[np.lexsort((points.x[held], points.y[held] // (8 * site.cell_size)))])
         neighbours = plan.neighbourhoods.of_points(records, own.x, own.y)
         own, neighbours = own.take(neighbours[:, 2] >= 0), neighbours[neighbours[:, 2] >= 0]

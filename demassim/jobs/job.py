@@ -146,7 +146,7 @@ class Terrain(_Record):
 
     attribute: str
     method: str | None = None
-    interval: PositiveFloat | None = None
+    interval: PositiveFloat | str | None = None
     azimuth: float = 315.0
     altitude: float = 45.0
 
@@ -226,7 +226,10 @@ class Osm(DrapeSettings):
 class Job(_Record):
     """A demassim batch job. Paths are relative to its file."""
 
-    model: Path = Field(description="The model to start from. It is never modified.")
+    model: Path | None = Field(
+        default=None,
+        description="The model to start from, which is never modified. By default, the first survey is gridded.",
+    )
     model_date: Moment | None = Field(default=None, description="Older surveys cannot undo what it shows.")
     output: Path = Field(
         description="The progressive model: a .tif, or a .vrt of changed tiles. The rest goes beside it."
@@ -282,6 +285,6 @@ def job_schema() -> dict[str, Any]:
     --------
     >>> import demassim
     >>> demassim.job_schema()["required"]
-    ['model', 'output', 'surveys']
+    ['output', 'surveys']
     """
     return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | Job.model_json_schema()

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from demassim.core.choices import check_positive
@@ -14,6 +15,7 @@ from demassim.core.errors import DemassimError, InputError, OutputError, Setting
 from demassim.core.notices import message_of
 from demassim.core.progress import Progress
 from demassim.io.files.outputs import locked, remove_abandoned, write_if_changed
+from demassim.io.inputs import expand_paths
 from demassim.io.raster.rasters import open_raster
 from demassim.io.raster.tile_folders import tile_files
 from demassim.io.survey.provenance import Provenance, describe_provenance
@@ -31,6 +33,8 @@ from demassim.jobs.tiled_products import tiled_model_files, tiled_model_recipe
 from demassim.jobs.tiled_state import TiledState
 from demassim.report.job_page import job_page
 from demassim.workflows.naming import PathName, beside, geotiff_name, output_name
+from demassim.workflows.update.blank import blank_for
+from demassim.workflows.update.examination import open_as_set
 from demassim.workflows.update.outputs import is_tiled
 
 _NAMED_STEPS = 3
@@ -52,7 +56,7 @@ def run_job(
     Parameters
     ----------
     job : path
-        A YAML file that names at least the `model`, the `output` and the `surveys`, each with its `files` and `date`.
+        A YAML file that names any `model`, the `output` and the `surveys`, each with its `files` and `date`.
         Paths in it are relative to it. `job_schema` gives all its keys.
     dry_run : bool, default False
         Only say what would be done. The acceptance check is not run, so the plan is as if every survey passed.
@@ -107,6 +111,11 @@ def _run_job(
         raise SettingsError(
             f"{path}: `res` would change every tile of {output.name}. Leave it out, or write a .tif file."
         )
+    if parsed.model is None:
+        if is_tiled(output):
+            raise SettingsError(f"{path}: a .vrt output holds the tiles that changed. Name a `model`, or write a .tif.")
+        if "extent" not in parsed.defaults.model_fields_set:
+            parsed = parsed.model_copy(update={"defaults": parsed.defaults.model_copy(update={"extent": "union"})})
     if any(survey.old_z_unit not in (None, parsed.defaults.old_z_unit) for survey in parsed.surveys):
         raise SettingsError(f"{path}: `old_z_unit` is the model's, and not one survey's. Move it to `defaults`.")
     start = partial(_JobRun, path, parsed, output, Digests(steps_folder(output)), workers, progress, overwrite)
@@ -149,7 +158,7 @@ class _JobRun:
         self._page = beside(output, "_report.html")
         self._records: list[dict[str, Any]] = []
 
-        model = Path(inputs.pattern(str(job.model)))
+        model = Path(inputs.pattern(str(job.model))) if job.model else self._blank_model()
         self._model = first = open_raster(model, z_unit=job.defaults.old_z_unit, nodata=job.defaults.nodata)
         first.close()
         prior = {name: value for name, value in inputs.options(job.defaults).items() if name == "old_sigma"}
@@ -179,6 +188,21 @@ class _JobRun:
             with suppress(InputError):  # it is reported in its turn
                 self._recipe(stage, self._first.key)
         self._publisher.check(outputs, inputs.seen | {path, *self._tiles})
+
+    def _blank_model(self) -> Path:
+        """It has the cells that suit the first survey, and keeps them once the job has run."""
+        kept = steps_folder(self._output) / "blank.vrt"
+        if not kept.exists():
+            first = min(self._job.surveys, key=lambda survey: survey.date)
+            settings = self._job.defaults.model_copy(
+                update={name: getattr(first, name) for name in first.model_fields_set}
+            )
+            surveys = open_as_set(expand_paths(map(self._inputs.pattern, first.files)), None, settings)
+            if self._dry_run:
+                self._scratch = TemporaryDirectory(prefix="demassim-")
+                kept = Path(self._scratch.name, kept.name)
+            write_if_changed(kept, blank_for(surveys, settings, None, kept).decode())
+        return kept
 
     def run(self) -> JobResult:
         with self._model:
@@ -311,7 +335,7 @@ class _JobRun:
     def _finish(self, entries: list[Entry], warnings: list[str]) -> None:
         failures = {each["name"]: self._stored(each["error"]) for each in self._records if each["error"]}
         made, contents = self._made, self._ledger.contents.model_dump()
-        name = Path(self._job.model.name or next(iter(contents["model"]), "."))
+        name = Path((self._job.model.name or next(iter(contents["model"]), ".")) if self._job.model else "none")
         contents["zone_rows"] = contents["products"]["volume"]["zones"] if "volume" in made else []
         stored = list(map(self._stored, warnings))
         draw = partial(

@@ -10,6 +10,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
+from demassim.assimilate.sensors import TRAITS
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
@@ -23,7 +24,7 @@ from demassim.gridding.channels import Channel, lengths_along, whole_rivers
 from demassim.gridding.coverage import Neighbourhoods
 from demassim.gridding.estimates import Estimates, TileEstimate, stored
 from demassim.gridding.fitting import LEAST_HELD_OUT, Kriging, SurveyFit, fit_stratum
-from demassim.gridding.half_cells import Condenser, best_focus
+from demassim.gridding.half_cells import Condenser, best_focus, with_marks
 from demassim.gridding.halo import observations_around
 from demassim.gridding.held_out import (
     HoldingPlan,
@@ -34,6 +35,8 @@ from demassim.gridding.track_fitting import fit_lines
 from demassim.gridding.trend import Trend
 from demassim.io.inputs import is_table
 from demassim.io.placed_tables import PositionTable
+from demassim.io.raster.rasters import is_blank
+from demassim.io.vector.lines import read_lines
 from demassim.io.vector.vectors import read_geometries
 from demassim.points.samples import choose_windows, read_windows
 from demassim.points.site import SPLINE_REACH, Site
@@ -45,29 +48,37 @@ from demassim.update.registration import Registration
 from demassim.update.settings import UpdateSettings
 from demassim.update.water_surface import WaterSurface, find_water
 
-_SNAP = 1e-4  # m
 _GAP_SPACINGS = 10  # random points practically never leave a hole this wide
 _MOST_OBSERVATIONS = 250_000
 _DENSE_CELLS = 2.0  # points so close together show the channel's direction by themselves
 _OWN_KRIGING = ("method", "neighbours", "covariance", "anisotropy", "breaklines", "surface")
 
 
-def read_breaklines(path: Path, site: Site, surveyed: Window, step: float, notes: list[str]) -> Breaklines:
-    """The lines and polygon outlines of a vector file within a window, in pieces of at most `step` metres."""
-    shapes = read_geometries(path, site.model, notes)
-    dimensions = shapely.get_dimensions(shapes)
-    lines = np.concatenate([shapes[dimensions == 1], shapely.boundary(shapes[dimensions == 2])])
-    if lines.size == 0:
+def read_breaklines(
+    path: Path, intake: Intake, registration: Registration, step: float, notes: list[str]
+) -> Breaklines:
+    """The lines and polygon outlines of a file that come near the survey, in pieces of at most `step` metres."""
+    site, spill, points = intake.site, intake.spill, registration.sample.points
+    lines = [np.c_[*site.from_world(*line[:, :2].T), line[:, 2]] for line in read_lines(path, site.model, notes)]
+    if not lines:
         raise InputError(f"{path}: it holds no lines or polygons. Give --breaklines a file that does.")
-    lines = shapely.transform(lines, lambda xy: np.column_stack(site.from_world(*xy.T)))
-    bounds = np.array([surveyed.column, surveyed.row, surveyed.end_column, surveyed.end_row]) * (site.cell * 2)
-    # The union cuts the lines where they cross, and drops what is drawn twice.
-    noded = shapely.union_all(shapely.clip_by_rect(lines, *bounds), grid_size=_SNAP)
-    xy, line = shapely.get_coordinates(shapely.segmentize(shapely.get_parts(noded), step), return_index=True)
-    segments = np.stack([xy[:-1], xy[1:]], axis=1)[line[:-1] == line[1:]]
-    if len(segments) == 0:
+    near = reduce(Window.union, map(spill.window, spill.counts)).grown(
+        site.cells_in(registration.corrections.moves.reach) + 1
+    )
+    box = shapely.box(*np.array([near.column, near.row, near.end_column, near.end_row]) * (site.cell * 2))
+    lines = [part for line in lines for part in _parts_in(line, box)]
+    if not lines:
         raise InputError(f"{path}: none of its lines lies near the survey. Check its CRS.")
-    return Breaklines(segments)
+    ground = np.c_[points.x, points.y, points.z - registration.fit.warps.at(points)]
+    # A flown point is on a line only by chance, and may be the top or the foot of a wall.
+    is_shot = ~np.array([TRAITS[sensor].is_flown for sensor in registration.sensors])[points.file]
+    return Breaklines.of(lines, ground[is_shot], ground, step)
+
+
+def _parts_in(line: FloatArray, box: shapely.Polygon) -> list[FloatArray]:
+    shape = shapely.linestrings(line)
+    parts = [shape] if box.contains(shape) else shapely.get_parts(shapely.intersection(shape, box))
+    return [shapely.get_coordinates(part, include_z=True) for part in parts if part.length > 0]
 
 
 def read_centrelines(path: Path, site: Site, notes: list[str]) -> list[FloatArray]:
@@ -92,13 +103,10 @@ def read_centrelines(path: Path, site: Site, notes: list[str]) -> list[FloatArra
 def condenser_for(
     intake: Intake, strata: Strata, registration: Registration, settings: UpdateSettings, run: Run
 ) -> Condenser:
-    site, spill, corrections, breaklines = intake.site, intake.spill, registration.corrections, NO_BREAKLINES
+    site, corrections, breaklines = intake.site, registration.corrections, NO_BREAKLINES
     if settings.breaklines is not None:
-        surveyed = reduce(Window.union, map(spill.window, spill.counts)).grown(
-            site.cells_in(corrections.moves.reach) + 1
-        )
-        step = site.merged_spacing(float(strata.spacing[strata.main]))
-        breaklines = read_breaklines(settings.breaklines, site, surveyed, step, run.warnings)
+        step = 2 * site.merged_spacing(float(strata.spacing[strata.main]))
+        breaklines = read_breaklines(settings.breaklines, intake, registration, step, run.warnings)
     noise = _stated_noise(registration.sample.points, strata, settings)[strata.of_file]
     focus = np.array([_focus(intake, strata, registration, stratum) for stratum in range(strata.spacing.size)])
     is_dsm, is_grid = settings.surface == "dsm", np.array([survey.kind == "grid" for survey in intake.surveys])
@@ -189,7 +197,8 @@ def fit_survey(
 
 def _anisotropy(site: Site, settings: UpdateSettings) -> Anisotropy | Literal["auto"]:
     if settings.anisotropy is None or settings.anisotropy == "auto":
-        return settings.anisotropy or ISOTROPIC
+        # An old model shows the grain of the ground itself.
+        return settings.anisotropy or ("auto" if is_blank(site.model) else ISOTROPIC)
     azimuth, ratio = math.radians(settings.anisotropy[0]), settings.anisotropy[1]
     x, y = np.linalg.solve(site.to_ground, [math.sin(azimuth), math.cos(azimuth)])
     return Anisotropy(math.atan2(y, x), ratio)
@@ -228,6 +237,9 @@ def _estimate_tile(
     fit, observations, water, folder, allowance = shared
     search, moved = fit.neighbourhoods, water.corrections.moves.reach
     records = observations_around(observations, search.site, tile, search.spacing[0], search.max_gap.max(), moved)
+    records = with_marks(
+        records, search.breaklines, search.site, tile.grown(search.site.cells_in(search.max_gap.max()))
+    )
     cells = estimate_cells(fit, observations, records, tile) if records.size else no_estimates(tile.shape)
     wet = find_water(water, observations, tile, cells["height"])
     if wet is None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from skimage import measure
 
 from demassim.assimilate.warps import Corrections
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
@@ -123,13 +124,15 @@ def find_water(surface: WaterSurface, observations: Spill, tile: Window, estimat
     joined = afloat & in_gap
     for _ in range(reach // 2):
         joined = dilate(joined) & in_gap
-    core = tile.within(wide)
+    core, pools = tile.within(wide), measure.label(in_gap, connectivity=1)
+    column, row = (np.floor(axis).astype(np.intp) for axis in site.cells_within(wide, water.x, water.y))
+    of_points = np.pad(pools, 1)[np.clip(row + 1, 0, wide.height + 1), np.clip(column + 1, 0, wide.width + 1)]
     near = np.flatnonzero((afloat | joined)[core])
     in_gap, afloat = in_gap[core].ravel()[near], afloat[core].ravel()[near]
     x, y = (axis[near] for axis in site.centres(tile))
     old, kriged = site.heights(tile).ravel()[near], estimate.ravel()[near]
 
-    seen = shore.seen_from(x, y)
+    seen = shore.seen_from(x, y, pools[core].ravel()[near], of_points)
     above, below = kriged > seen.level + _SAME_HEIGHT, kriged < seen.level - _SAME_HEIGHT
     on_point = _cells_holding(site, tile, shore.ground["x"], shore.ground["y"]).ravel()[near]
     nearer = seen.to_water < seen.to_ground
@@ -190,10 +193,14 @@ class _Shore:
         spacings[self.submerged] = np.maximum(spacings[self.submerged], np.where(np.isfinite(own), own, 0))
         return spacings
 
-    def seen_from(self, x: FloatArray, y: FloatArray) -> _Seen:
+    def seen_from(self, x: FloatArray, y: FloatArray, pools: IntArray, of_points: IntArray) -> _Seen:
+        """Cells and water points lie in numbered gaps of the ground, or in none (0). Each has a level of its own."""
         water, ground, surface, within = self.water, self.ground, self.surface, 1.5 * self.reach
         distances, near = _nearest(water.x, water.y, x, y, _NEIGHBOURS, within)
-        heights = np.append(water.z, np.nan)[near]
+        others = np.append(of_points, 0)[near]
+        is_own = (others == pools[:, None]) & (others > 0)
+        is_own |= ~is_own.any(axis=1, keepdims=True) & (others * pools[:, None] == 0)
+        heights = np.where(is_own, np.append(water.z, np.nan)[near], np.nan)
         level = _medians(heights)
         scatter = np.maximum(MAD_TO_SIGMA * _medians(np.abs(heights - level[:, None])), LEAST_LEVEL_SIGMA)
         to_banks, banks = _nearest(ground["x"], ground["y"], x, y, 1, within)

@@ -29,6 +29,7 @@ _SAMPLED_POINTS = 200_000
 _NEIGHBOURS = 32
 _MANY_POINTS, _FINEST = 20_000, 8  # fewer points get up to so many cells between them, so that their kinks show
 _ROUND_CELLS = (1, 2, 2.5, 5)
+_DEGREE = 111_000.0  # m
 
 
 def for_a_first_model(settings: UpdateSettings, grows: bool) -> UpdateSettings:
@@ -48,7 +49,7 @@ def blank_for(surveys: list[Survey], settings: UpdateSettings, boundary: Path | 
     x, y, share, thinning = _some_ground(survey, settings)
     crs, z_unit = _crs_for(survey, float(np.median(x)), float(np.median(y)), settings), survey.z_unit
     x, y = reproject(x, y, survey.crs, crs)
-    metres = horizontal_unit(crs).metres
+    metres = _DEGREE if crs and crs.is_geographic else horizontal_unit(crs).metres
     own = (
         survey.raster.grid if isinstance(survey, GridSurvey) and horizontal_unit(survey.crs).metres == metres else None
     )
@@ -62,6 +63,8 @@ def blank_for(surveys: list[Survey], settings: UpdateSettings, boundary: Path | 
     lattice = Grid(own.transform if own and not settings.res else Affine.scale(cell, -cell), 1, 1)
     middle = np.argmin(np.hypot(x - np.median(x), y - np.median(y)))
     x, y = x[[middle]], y[[middle]]
+    if own:
+        x, y = (axis.ravel() for axis in own.to_world(*own.probes(2)))
     if boundary:
         frame = BareFrame(survey.path, _around(lattice, x, y), crs, z_unit)
         x, y = shapely.get_coordinates(read_polygons(boundary, frame, [])).T
