@@ -25,6 +25,7 @@ from .workflows.drape.command import DrapeResult, drape_network
 from .workflows.filter import FilterResult, filter_model
 from .workflows.ground import GroundResult, classify_ground
 from .workflows.inspect.command import InspectResult, inspect_file
+from .workflows.mesh import MeshResult, mesh_model
 from .workflows.osm import OsmResult, add_osm_heights
 from .workflows.predictor_table import PredictorTable, compare_predictors
 from .workflows.profile import ProfileResult, profile_model
@@ -50,6 +51,7 @@ __all__ = [
     "InputError",
     "InspectResult",
     "JobResult",
+    "MeshResult",
     "OsmResult",
     "OutputError",
     "PredictorTable",
@@ -90,6 +92,7 @@ __all__ = [
     "krige_points",
     "kriging_weights",
     "measure_volume",
+    "mesh_model",
     "profile_model",
     "resample_model",
     "run_job",

@@ -17,6 +17,7 @@ _FUNCTIONS: tuple[Callable[..., None], ...] = (
     file_commands.ground,
     surface_commands.resample,
     surface_commands.terrain,
+    surface_commands.mesh,
     surface_commands.sample,
     surface_commands.profile,
     measuring_commands.assess,

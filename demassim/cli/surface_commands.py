@@ -64,7 +64,7 @@ def terrain(
     output: Annotated[
         Path,
         Option(
-            "--output", "-o", metavar="OUT.tif", help="The raster to write; for contours, a .gpkg or .geojson file."
+            "--output", "-o", metavar="OUT.tif", help="The raster to write; for contours, a .gpkg, .geojson or .dxf."
         ),
     ],
     attribute: Annotated[str, Option(metavar="NAME", help=f"What to derive: {', '.join(ATTRIBUTES)} or contours.")],
@@ -76,12 +76,12 @@ def terrain(
         ),
     ] = None,
     interval: Annotated[
-        float | None,
+        str | None,
         Option(
             "--interval",
             "--contour-interval",
             metavar="M",
-            help="The height between contours. Default: gives 20 to 50 levels.",
+            help="The metres between contours, or feet as in 1ft. Default: about 15 to 50 round levels.",
         ),
     ] = None,
     azimuth: Annotated[
@@ -99,6 +99,27 @@ def terrain(
         from demassim.workflows.terrain import derive_terrain
 
         result = derive_terrain(**arguments_of(context), progress=console)
+        console.finish(asdict(result), result.summary(), result.warnings)
+
+
+def mesh(
+    context: Context,
+    dem: Dem,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="OUT.xml", help="The TIN to write: .xml for LandXML, or .dxf.")
+    ],
+    tolerance: Annotated[float, Option(metavar="M", help="How far the TIN may be from any cell's height, in metres.")],
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Write a model as a TIN of few triangles, for CAD and machine control."""
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.mesh import mesh_model
+
+        result = mesh_model(**arguments_of(context), progress=console)
         console.finish(asdict(result), result.summary(), result.warnings)
 
 

@@ -18,6 +18,8 @@ from demassim.core.grid import Window
 
 _MOST_LEVELS = 5000
 _CELL_DECIMALS = 6
+# In cells. Shorter lines are specks: rings round a cell or two, and stubs at the edge of the data.
+_SHORTEST_RING, _SHORTEST_LINE = 8.0, 2.0
 
 Lines = NDArray[Any]
 # Two contours are homologous if neither is more than this many times as long as the other.
@@ -37,25 +39,35 @@ def level_numbers(heights: FloatArray, interval: float) -> range:
     return range(math.ceil(low / interval), math.floor(high / interval) + 1)
 
 
-def trace(heights: FloatArray, window: Window, interval: float) -> dict[int, Lines]:
-    """Each level's lines through the centres of a window's cells, as (column, row) of the whole grid."""
+def trace(heights: FloatArray, window: Window, whole: Window, interval: float) -> dict[int, Lines]:
+    """Each level's lines through the centres of a window's cells, as (column, row) of the `whole` grid."""
     if min(heights.shape) < 2:
         return {}
     columns, rows = window.centres()
     tracer: Any = contourpy.contour_generator(columns, rows, heights, line_type=contourpy.LineType.ChunkCombinedOffset)
+    seams = [
+        [first + 0.5 if first else np.nan, end - 0.5 if end < size else np.nan]
+        for (first, end), size in zip(window.ranges[::-1], whole.shape[::-1], strict=True)
+    ]
     found = {}
     for number in level_numbers(heights, interval):
         (points,), (starts,) = tracer.lines(number * interval)
         if points is not None:
             owners = np.repeat(np.arange(starts.size - 1), np.diff(starts))
-            lines = shapely.linestrings(points.round(_CELL_DECIMALS), indices=owners)
-            found[number] = lines[shapely.length(lines) > 0]
+            points = points.round(_CELL_DECIMALS)
+            lines = shapely.linestrings(points, indices=owners)
+            ends = points[np.stack([starts[:-1], starts[1:] - 1])]
+            goes_on = (ends[..., None] == seams).any(axis=(0, 2, 3))
+            found[number] = lines[shapely.length(lines) > np.where(goes_on, 0, _SHORTEST_LINE)]
     return found
 
 
 def joined(pieces: list[Lines]) -> Lines:
-    """One level's lines from several tiles, with those that meet end to start made one."""
-    return shapely.get_parts(shapely.line_merge(shapely.multilinestrings(np.concatenate(pieces)), directed=True))
+    """One level's lines from several tiles, with those that meet end to start made one, and no tiny rings."""
+    lines = np.concatenate(pieces)
+    if lines.size:
+        lines = shapely.get_parts(shapely.line_merge(shapely.multilinestrings(lines), directed=True))
+    return lines[~shapely.is_closed(lines) | (shapely.length(lines) >= _SHORTEST_RING)]
 
 
 def contour_pairs(first: FloatArray, second: FloatArray, to_ground: FloatArray, interval: float) -> FloatArray:

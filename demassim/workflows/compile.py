@@ -10,6 +10,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import laspy
+import numpy as np
+import rasterio
 from numba.extending import is_jitted
 
 from demassim.core.choices import check_positive
@@ -22,6 +25,7 @@ from demassim.workflows.compress import compress_model
 from demassim.workflows.decompress import decompress_model
 from demassim.workflows.drape.command import drape_network
 from demassim.workflows.ground import classify_ground
+from demassim.workflows.mesh import mesh_model
 from demassim.workflows.osm import add_osm_heights
 from demassim.workflows.profile import profile_model
 from demassim.workflows.resample import resample_model
@@ -121,11 +125,13 @@ def compile_kernels(*, workers: int | None = None, progress: Progress | None = N
 def _commands(folder: Path, workers: int | None) -> list[Callable[[], object]]:
     old, lidar, new, roads = (folder / name for name in ("old.tif", "lidar.laz", "new.tif", "roads.gpkg"))
     return [
-        partial(synth, Scenario.model_validate(_SCENE), folder),
+        partial(_make_scene, folder),
         partial(update_model, old, lidar, new, workers=workers),
+        partial(update_model, old, folder / "grid.tif", folder / "from_grid.tif", workers=workers),
         partial(classify_ground, lidar, folder / "ground.laz", workers=workers),
         partial(resample_model, new, folder / "fine.tif", res=0.7, workers=workers),
         partial(derive_terrain, new, folder / "slope.tif", "slope", workers=workers),
+        partial(mesh_model, new, folder / "mesh.xml", tolerance=0.2, workers=workers),
         partial(profile_model, new, roads, folder / "profile.csv"),
         partial(assess_model, new, folder / "truth.tif", workers=workers),
         partial(measure_volume, lidar, zones=folder / "zones.gpkg", workers=workers),
@@ -134,6 +140,20 @@ def _commands(folder: Path, workers: int | None) -> list[Callable[[], object]]:
         partial(compress_model, new, folder / "new.dmz", precision=0.01, workers=workers),
         partial(decompress_model, folder / "new.dmz", folder / "back.tif", workers=workers),
     ]
+
+
+def _make_scene(folder: Path) -> None:
+    """With two flaws of real deliveries: ground outside class 2, and a grid whose rim was blended with zeros."""
+    scenario = Scenario.model_validate(_SCENE)
+    synth(scenario, folder)
+    cloud, (west, south) = laspy.read(folder / "lidar.laz"), scenario.grid.origin
+    cloud.classification[np.hypot(cloud.x - (west + 40), cloud.y - (south + 68)) < 7] = 1  # on the heap's side
+    cloud.write(folder / "lidar.laz")
+    with rasterio.open(folder / "truth.tif") as truth:
+        heights, layout = truth.read(1), truth.meta
+    heights[0] /= 2
+    with rasterio.open(folder / "grid.tif", "w", **layout) as grid:
+        grid.write(heights, 1)
 
 
 def _kernels() -> set[Any]:

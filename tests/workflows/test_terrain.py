@@ -1,3 +1,4 @@
+import ezdxf
 import numpy as np
 import pyogrio
 import pytest
@@ -88,9 +89,54 @@ def test_a_cones_contours_are_circles_across_tiles(monkeypatch, name, held):
         assert shapely.length(lines[metres == level]).sum() == pytest.approx(2 * np.pi * (49 - level), rel=0.003)
 
 
+@pytest.mark.parametrize(("interval", "feet"), [(None, 1), ("2ft", 2), ("0.5 us-ft", 0.5)])
+def test_a_model_in_feet_has_contours_at_round_feet(interval, feet):
+    east, north = centres(100, 100)
+    write_grid("dem.tif", 800.1 + 0.16 * east + 0.06 * north, crs="EPSG:2277+6360")
+    result = demassim.derive_terrain("dem.tif", "out.gpkg", "contours", interval=interval)
+    levels = np.sort(pyogrio.raw.read(result.output)[3][0])
+    assert set(levels % feet) == {0} and set(np.diff(levels)) == {feet}
+    assert f"{feet} ft apart" in result.summary()[0]
+    plain = demassim.derive_terrain("dem.tif", "plain.gpkg", "contours", interval="2")
+    assert (plain.interval_m, plain.interval_ft) == (2, None)
+
+
+@pytest.mark.parametrize(("crs", "scale", "code"), [("EPSG:2277+6360", 1, 21), (UTM + "+6360", US_FOOT, 6)])
+def test_contours_in_dxf_are_3d_lines_on_two_layers(crs, scale, code):
+    east, north = centres(60, 60)
+    write_grid("dem.tif", np.maximum(24 - np.hypot(east - 30, north - 30), 1), crs=crs)
+    demassim.derive_terrain("dem.tif", "out.dxf", "contours", interval="2ft")
+    _, _, shapes, (layers,) = pyogrio.raw.read("out.dxf", columns=["Layer"])
+    lines = shapely.from_wkb(shapes)
+    assert shapely.is_closed(lines).all()
+    for level, line, layer in zip(range(2, 24, 2), lines, layers, strict=True):
+        x, y, z = shapely.get_coordinates(line, include_z=True).T
+        assert z == pytest.approx(level * scale, abs=1e-6)
+        assert np.hypot(x - WEST - 30, y - SOUTH - 30) == pytest.approx(24 - level, abs=0.07)
+        assert layer == ("CONTOUR-MINOR" if level % 10 else "CONTOUR-MAJOR")
+    assert ezdxf.readfile("out.dxf").units == code
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_lone_cells_leave_no_specks(monkeypatch, seed):
+    monkeypatch.setattr(terrain, "_CONTOUR_TILE_SIZE", 16)
+    heights = np.where(centres(60, 60)[0] < 50, 0.9, 1.5)
+    heights[3:-3:3, 4:45:3] += np.random.default_rng(seed).random((18, 14))
+    heights[0, 0] = 1.5
+    assert demassim.derive_terrain(write_grid("dem.tif", heights), "out.gpkg", "contours", interval=1).count == 1
+
+
+def test_too_many_contours_for_dxf_are_refused(monkeypatch, tmp_path):
+    monkeypatch.setattr(terrain, "MOST_IN_DXF", 100)
+    with pytest.raises(demassim.SettingsError, match=r"over 100 vertices.*Widen --interval"):
+        demassim.derive_terrain(write_grid("dem.tif", centres(30, 30)[0]), "out.dxf", "contours")
+    assert len(list(tmp_path.iterdir())) == 1
+
+
 def test_level_ground_has_an_empty_layer_of_contours():
     result = demassim.derive_terrain(write_grid("dem.tif", np.full((9, 9), 3.5)), "out.gpkg", "contours")
     assert pyogrio.read_info(result.output)["features"] == result.count == 0
+    assert not ezdxf.readfile(demassim.derive_terrain("dem.tif", "out.dxf", "contours").output).query("POLYLINE")
 
 
 @pytest.mark.parametrize(
@@ -98,6 +144,8 @@ def test_level_ground_has_an_empty_layer_of_contours():
     [
         ("dem.tif", "out.tif", "contours", {}, r"\.gpkg"),
         ("dem.tif", "out.gpkg", "contours", {"interval": 1e-6}, "too many"),
+        ("dem.tif", "out.gpkg", "contours", {"interval": "1 furlong"}, "as in 1ft"),
+        ("dem.tif", "out.gpkg", "contours", {"interval": "-1ft"}, "above zero"),
         ("dem.tif", "out.tif", "steepness", {}, "slope"),
         ("dem.tif", "out.tif", "slope", {"method": "nearest"}, "spline"),
         ("void.tif", "out.tif", "slope", {}, "every cell is a void"),
