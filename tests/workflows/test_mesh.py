@@ -21,7 +21,8 @@ from demassim.workflows import mesh
 from tests.raster_forms import US_FOOT, save
 from tests.scenes import centres, hills, write_grid
 
-pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+# GDAL warns so of the triangular 3DFACEs in any drawing.
+pytestmark = [pytest.mark.usefixtures("in_an_empty_folder"), pytest.mark.filterwarnings("ignore:Non closed ring")]
 
 
 def triangles(path):
