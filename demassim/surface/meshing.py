@@ -37,7 +37,8 @@ def mesh_tile(padded: FloatArray, tolerance: float) -> TileMesh:
     heights = np.where(covered, padded[1:-1, 1:-1], np.nan)
     for lines, rims, along in ((heights, rim, _ALONG_ROW), (heights.T, rim.T, _ALONG_COLUMN)):
         for side in (0, -1):
-            kept = _simplified(lines[side], (rims[side] != 0) & (rims[side] != along), tolerance)
+            # An edge that took the whole tolerance would need slivers beside it.
+            kept = _simplified(lines[side], (rims[side] != 0) & (rims[side] != along), tolerance / 2)
             # The others are hidden, so that the tile adds no vertex that its neighbour lacks.
             lines[side], rims[side] = np.where(kept, lines[side], np.nan), np.where(kept, _NEEDED, 0)
     corners, twins, marks = np.empty((3, 6 * heights.size), np.int64)
@@ -155,24 +156,24 @@ def _split(corners: IntArray, twins: IntArray, start: int, cell: int, count: int
 
     In every triangle that it makes, the first edge lies opposite the vertex.
     """
-    new, none = 3 * count, np.int64(-1)
+    new = 3 * count
     for edge in range(start, start + 3):
         a, b, c, bc, ca = _round_from(corners, twins, edge)
         across, down = b % width - a % width, b // width - a // width
         if across * (cell // width - a // width) == down * (cell % width - a % width):
             twin = twins[edge]
-            _put(corners, twins, start, b, c, cell, bc, none, none)
-            _put(corners, twins, new, c, a, cell, ca, none, start + 1)
+            _put(corners, twins, start, b, c, cell, bc, -1, -1)
+            _put(corners, twins, new, c, a, cell, ca, -1, start + 1)
             if twin < 0:
                 return count + 1, -1
             _, _, d, ad, db = _round_from(corners, twins, twin)
             other = twin - twin % 3
-            _put(corners, twins, other, a, d, cell, ad, none, new + 1)
+            _put(corners, twins, other, a, d, cell, ad, -1, new + 1)
             _put(corners, twins, new + 3, d, b, cell, db, start + 2, other + 1)
             return count + 2, other // 3
     a, b, c, bc, ca = _round_from(corners, twins, start)
-    _put(corners, twins, start, a, b, cell, twins[start], none, none)
-    _put(corners, twins, new, b, c, cell, bc, none, start + 1)
+    _put(corners, twins, start, a, b, cell, twins[start], -1, -1)
+    _put(corners, twins, new, b, c, cell, bc, -1, start + 1)
     _put(corners, twins, new + 3, c, a, cell, ca, start + 2, new + 1)
     return count + 2, -1
 
@@ -193,8 +194,8 @@ def _flip(heights: FloatArray, corners: IntArray, twins: IntArray, edge: int) ->
     # A tile's corner is a vertex even in a void. It must lose a tie, or its edge would cross the rim.
     if inside < 0 or (inside == 0 and not np.isnan(heights[ay + y, ax + x] + heights[by + y, bx + x])):
         return False
-    other, none = twin - twin % 3, np.int64(-1)
-    _put(corners, twins, edge, a, d, c, ad, none, ca)
+    other = twin - twin % 3
+    _put(corners, twins, edge, a, d, c, ad, -1, ca)
     _put(corners, twins, other, d, b, c, db, bc, edge + 1)
     return True
 
