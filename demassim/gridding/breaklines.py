@@ -16,7 +16,7 @@ from demassim.surface.smoothing import dilate
 
 _SNAP = 1e-4  # m
 _BESIDE = 0.002  # m between a line and its marks
-_ON_THE_LINE = 0.02  # m: a drawing rounds its coordinates
+ON_THE_LINE = 0.02  # m: a drawing rounds its coordinates
 _WALL = 0.1  # m between the heights of two lines that run together
 
 
@@ -42,7 +42,7 @@ class Breaklines:
         noded = shapely.segmentize(shapely.get_parts(shapely.union_all(shapes, grid_size=_SNAP)), step)
         xy, line = shapely.get_coordinates(noded, return_index=True)
         segments = np.stack([xy[:-1], xy[1:]], axis=1)[line[:-1] == line[1:]]
-        shot, owner = shapely.STRtree(shapes).query(shapely.points(shots[:, :2]), "dwithin", _ON_THE_LINE)
+        shot, owner = shapely.STRtree(shapes).query(shapely.points(shots[:, :2]), "dwithin", ON_THE_LINE)
         profiles = [_profile(*each, shots[shot[owner == n]]) for n, each in enumerate(zip(lines, shapes, strict=True))]
         return cls(segments, _marks(shapes, profiles, ground, step))
 
@@ -50,7 +50,7 @@ class Breaklines:
         """Which positions lie at a mark, and so would be predicted from their own copy."""
         if not len(self.marks):
             return np.zeros(x.size, bool)
-        return KDTree(self.marks[:, :2]).query(np.c_[x, y], distance_upper_bound=2 * _ON_THE_LINE)[0] < np.inf
+        return KDTree(self.marks[:, :2]).query(np.c_[x, y], distance_upper_bound=2 * ON_THE_LINE)[0] < np.inf
 
     def touching(self, site: Site, window: Window) -> FloatArray:
         low = np.array([window.column, window.row]) * site.cell
@@ -112,7 +112,7 @@ def _marks(shapes: NDArray[Any], profiles: list[FloatArray], ground: FloatArray,
         if len(profiles[line]):
             rival = np.interp(shapely.line_locate_point(shapes[line], places[own]), *profiles[line].T)
             near = ground[np.ravel(tree.query(marks[own, :2] + step * marks[own, 3:5], min(8, len(ground)))[1])]
-            beside = near[(near[:, :2] - marks[own, :2]) @ marks[own, 3:5] > _ON_THE_LINE, 2]
+            beside = near[(near[:, :2] - marks[own, :2]) @ marks[own, 3:5] > ON_THE_LINE, 2]
             if abs(rival - marks[own, 2]) > _WALL and beside.size:
                 kept[own] &= abs(marks[own, 2] - beside[0]) < abs(rival - beside[0])
     marks = marks[kept, :3]

@@ -27,6 +27,7 @@ ESTIMATE = np.dtype(
     ]
 )
 _WATER_SPACINGS = 3.0  # among random points, hardly any triangle has a corner so far away
+_SAG = 0.01  # of its height: by so much a face departs from the plane between its lines
 _ROOF_EDGE = 1.0  # m: a surface model's heights are not blended across a larger jump
 
 
@@ -165,6 +166,9 @@ def _estimate(fit: SurveyFit, own: StratumFit, observations: Observations, targe
     if fit.is_surface_model:
         jump = max(_ROOF_EDGE, 0.75 * site.merged_spacing(own.trend.spacing))
         edge_variance = keep_to_one_surface(*observations[:3], targets.x, targets.y, targets.neighbours, jump)
+    if len(fit.neighbourhoods.breaklines.marks) and targets.neighbours.shape[1] > 3:
+        rises = np.ptp(observations.height[targets.neighbours[:, :3]], axis=1) * (targets.neighbours[:, 3] < 0)
+        edge_variance = edge_variance + np.square(_SAG * rises)
     bounds, to_first = np.empty((2, 2)), np.empty(targets.x.size)
     _measure(observations.x, observations.y, targets, np.zeros(observations.x.size + 1, bool), bounds, to_first)
     surfaces = own.trend.surfaces(site.window_around(*bounds))

@@ -12,7 +12,7 @@ from demassim.geostat.kriging import Observations
 from demassim.geostat.lattice_neighbourhoods import LATTICE_NEIGHBOURS, LATTICE_REACH, lattice_neighbours
 from demassim.geostat.mesh import Mesh, locate, triangulate
 from demassim.geostat.neighbourhoods import find_neighbours
-from demassim.gridding.breaklines import Breaklines
+from demassim.gridding.breaklines import ON_THE_LINE, Breaklines
 from demassim.gridding.halo import block_side, needed_for_triangles
 from demassim.points.site import Site
 from demassim.points.store import Records, as_bytes
@@ -105,9 +105,15 @@ class Neighbourhoods:
         mesh.bridged[np.abs(corners - np.roll(corners, 1, axis=1)).max(axis=1) < gaps.min()] = True
         triangles = np.where(covered, locate(mesh, x, y), np.int32(-1))
         neighbours = find_neighbours(mesh, x, y, triangles, anchors, self.size, widest)
-        # A face that only lines span is flat, as whoever drew them meant. It may have corners that no line marks.
-        is_face = np.append(self.breaklines.has_height_at(own_x, own_y), False)[neighbours[:, :3]].all(axis=1)
-        neighbours[is_face & (mesh.corners[triangles] < mesh.observed).all(axis=1), 3:] = -1
+        # A face that only lines span is flat, as whoever drew them meant. It may have creases that no line marks.
+        is_face = self.breaklines.has_height_at(mesh.x, mesh.y)[mesh.corners].all(axis=1)
+        rows = np.flatnonzero(is_face[triangles] & (triangles >= 0))
+        # Of the vertices at each corner, the one on this side of the line is among the neighbours.
+        apart = np.abs(
+            np.append(own_x + 1j * own_y, np.inf)[neighbours[rows, None]] - corners[triangles[rows], :, None]
+        )
+        rows, nearest = (each[(apart.min(axis=2) < ON_THE_LINE).all(axis=1)] for each in (rows, apart.argmin(axis=2)))
+        neighbours[rows, :3], neighbours[rows, 3:] = np.take_along_axis(neighbours[rows], nearest, axis=1), -1
         return neighbours
 
 

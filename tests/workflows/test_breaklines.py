@@ -8,7 +8,8 @@ import shapely
 
 import demassim
 from benchmarks.jobs.deliveries import write_table
-from tests.scenes import SOUTH, UTM, WEST, centres, read, rms, write_features, write_grid
+from benchmarks.jobs.plain import survey_points
+from tests.scenes import SOUTH, UTM, WEST, centres, read, rms, tin_grid, write_features, write_grid
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 EAST, NORTH = centres(200, 200, 0.5)
@@ -53,9 +54,13 @@ def run(command, table, options):
     ids=["pit", "lines without heights", "lines without shots"],
 )
 def test_a_face_is_the_plane_between_its_lines(command, height, top, toe, drawn):
-    result = run(command, *surveyed(height, top, toe, abs(height), **drawn))
+    table, options = surveyed(height, top, toe, abs(height), **drawn)
+    result = run(command, table, options)
+    x, y, z = survey_points(surveyed(height, top, toe, abs(height))[0])
+    tin = tin_grid(2 * (x - WEST), 200 - 2 * (y - SOUTH), z, EAST.shape) - site(height, top, toe)(EAST, NORTH)
     error, inside = read(result.height) - site(height, top, toe)(EAST, NORTH), from_middle(EAST, NORTH)
-    assert rms(error[(inside > top) & (inside < toe)]) < 0.06 and rms(error[inside < 45]) < 0.04
+    face = (inside > top) & (inside < toe)
+    assert rms(error[face]) < rms(tin[face]) + 0.01 and rms(error[~face & (inside < 45)]) < 0.02
     volume = height * 4 * (top**2 + top * toe + toe**2) / 3
     assert abs(error[inside < 45].sum() / 4) < 0.01 * abs(volume)
     assert np.mean((np.abs(error) < 1.96 * read(result.sigma))[inside < 45]) > 0.9

@@ -50,9 +50,7 @@ def blank_for(surveys: list[Survey], settings: UpdateSettings, boundary: Path | 
     crs, z_unit = _crs_for(survey, float(np.median(x)), float(np.median(y)), settings), survey.z_unit
     x, y = reproject(x, y, survey.crs, crs)
     metres = _DEGREE if crs and crs.is_geographic else horizontal_unit(crs).metres
-    own = (
-        survey.raster.grid if isinstance(survey, GridSurvey) and horizontal_unit(survey.crs).metres == metres else None
-    )
+    own = survey.raster.grid if isinstance(survey, GridSurvey) else None
     if settings.res:
         cell = settings.res / metres
     elif own:

@@ -1,0 +1,84 @@
+"""`demassim grid` beside PDAL and GMT, at held-out points of real clouds: DEMASSIM_DATA=... python -m benchmarks.grid
+
+The peers are left out if their programs are not on the path. With --large, it grids 100 M simulated points instead.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import laspy
+import numpy as np
+
+from benchmarks.accuracy import CLOUDS
+from benchmarks.measure import run
+from tests.held_out import grid_over_tin
+from tests.scenes import SOUTH, WEST, hills, read, scatter, write_points
+
+
+def pdal_tin(cloud, shape):
+    cells = {"resolution": 1, "origin_x": WEST, "origin_y": SOUTH, "width": shape[1], "height": shape[0]}
+    output = cloud.with_name("pdal.tif")
+    stages = [
+        {"type": "filters.delaunay"},
+        {"type": "filters.faceraster", **cells},
+        {"type": "writers.raster", "filename": str(output)},
+    ]
+    subprocess.run(["pdal", "pipeline", "--stdin"], input=json.dumps([str(cloud), *stages]), text=True, check=True)
+    return read(output)
+
+
+def gmt_surface(cloud, shape):
+    """Splines in tension through block means, as GMT's manual advises for terrain."""
+    points, folder = laspy.read(cloud), cloud.parent
+    np.c_[points.x - WEST, points.y - SOUTH, points.z].tofile(folder / "points.bin")
+    cells = [f"-R0.5/{shape[1] - 0.5}/0.5/{shape[0] - 0.5}", "-I1", "-bi3d", "-Vq"]
+    means = subprocess.run(
+        ["gmt", "blockmean", "points.bin", "-bo3d", *cells], cwd=folder, capture_output=True, check=True
+    )
+    subprocess.run(["gmt", "surface", "-T0.25", "-Ggmt.nc", *cells], input=means.stdout, cwd=folder, check=True)
+    return read(folder / "gmt.nc")
+
+
+def accuracy(folder):
+    peers = {name: peer for name, peer in (("pdal", pdal_tin), ("gmt", gmt_surface)) if shutil.which(name)}
+    print(f"{'RMSE over a TIN':36}{'mean':>7}{'worst':>7}{'within':>7}", *(f"{name:>6}" for name in peers))
+    for pattern, unit in CLOUDS.items():
+        files = sorted(Path(os.environ["DEMASSIM_DATA"]).glob(pattern))
+        scores = np.array(
+            [grid_over_tin(files, folder, metres_per_unit=unit, seed=seed, peers=peers.values()) for seed in range(3)]
+        )
+        ours, within, *others = scores.mean(axis=0)
+        print(f"{pattern:36}{ours:7.3f}{scores[:, 0].max():7.3f}{within:7.1%}", *(f"{each:6.3f}" for each in others))
+
+
+def large(folder):
+    (folder / "tiles").mkdir()
+    for row, column in np.ndindex(10, 10):
+        x, y, noise = scatter(500, 500, 4, seed=10 * row + column)
+        x, y = x + 500 * column, y + 500 * row
+        write_points(folder / f"tiles/{row}_{column}.las", x, y, hills(x, y) + 0.03 * noise, gps_time=x / 60)
+    print(
+        run(
+            [
+                sys.executable,
+                "-m",
+                "demassim",
+                "grid",
+                str(folder / "tiles"),
+                "-o",
+                str(folder / "out.tif"),
+                "--res",
+                "1",
+            ]
+        )
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        (large if "--large" in sys.argv else accuracy)(Path(scratch))
