@@ -15,7 +15,7 @@ from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.notices import Notice, about
 from demassim.io.raster.datums import DatumShift, check_horizontal_datum, datum_shift
-from demassim.io.raster.rasters import Raster
+from demassim.io.raster.rasters import Raster, is_blank
 from demassim.io.reference.crs import (
     horizontal_part,
     horizontal_transformer,
@@ -153,7 +153,7 @@ class PointFile:
 
     def _warn_of_missing_crs(self, declared: Declared) -> None:
         cause = "its CRS record cannot be understood" if declared.unreadable else "it has no CRS"
-        if self._model is None:
+        if self._model is None or (self.crs is None and isinstance(self._model, Raster) and is_blank(self._model)):
             self._warn(Notice("no-crs", "{cause}. {Pass --crs} to give it one.", cause=cause))
         elif self.crs is None:
             self._warn(f"{cause}, so it was taken to share the model's coordinates.")

@@ -27,6 +27,7 @@ from demassim.gridding.estimates import TileEstimate, TileGrid, stored
 from demassim.gridding.water import water_over
 from demassim.ground.signs import REASONS, Reason, Seen, find_areas
 from demassim.io.clouds.classes import UNCLASSIFIED, class_table
+from demassim.io.raster.rasters import is_blank
 from demassim.points.site import Site
 from demassim.points.store import (
     POINT,
@@ -92,7 +93,8 @@ class Screen:
         files = is_flown & np.array([layout is None for layout in strata.layouts])[strata.of_file]
         sample, is_grid = registration.sample, np.array([survey.kind == "grid" for survey in intake.surveys])
         own = files[sample.points.file]
-        if not own.any():
+        # Without an old model, the filter or the producer has made more of a lidar's returns than the signs can.
+        if not own.any() or (is_blank(site.model) and "photo" not in registration.sensors):
             return None
         # Points that fall at random would leave a third of their own squares empty.
         spacing = np.median((strata.spacing[strata.of_file] * np.where(is_grid, 0.95, 1.3))[sample.points.file[own]])

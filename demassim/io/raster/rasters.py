@@ -49,7 +49,7 @@ def open_raster(
     With `heights=False`, as for a mask, no unit is applied and only declared voids are voids.
     """
     raster = Raster(Path(path), heights=heights)
-    if not heights:
+    if not heights or is_blank(raster):
         return raster
     raster.void_rules = VoidRules.of_model(nodata)
     if raster.crs is None:

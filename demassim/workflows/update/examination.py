@@ -12,7 +12,7 @@ from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.core.version import __version__
 from demassim.io.files.paths import glob_for
-from demassim.io.raster.rasters import Raster
+from demassim.io.raster.rasters import Raster, is_blank
 from demassim.io.raster.tile_folders import place_tiles
 from demassim.io.raster.tile_headers import HeaderReader, TileFile
 from demassim.io.raster.tiles import are_neighbours
@@ -103,7 +103,9 @@ def examine(
     ]
     findings: Findings = {
         "version": __version__,
-        "provenance": describe_provenance({"model": model, "survey": surveys}, {"survey": survey_date}),
+        "provenance": describe_provenance(
+            {"model": None if is_blank(model) else model, "survey": surveys}, {"survey": survey_date}
+        ),
         "inputs": update_report.describe_inputs(studied),
         "acceptance": acceptance,
         "points": update_report.describe_points(studied),
