@@ -43,6 +43,7 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Guides:
+      - A first model from lidar: guides/first-model.md
       - A lidar delivery: guides/lidar-delivery.md
       - Drone flights and stockpiles: guides/drone-stockpiles.md
       - A GNSS survey: guides/gnss-survey.md
@@ -65,6 +66,7 @@ nav:
       - Large models: tiles.md
       - Batch jobs: batch.md
       - Reports: reports.md
+      - A first model: grid.md
       - Volumes: volumes.md
       - Assessing accuracy: assessment.md
       - Ground classification: ground.md

@@ -45,6 +45,13 @@ def table(path):
     return list(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
 
 
+def test_a_first_model():
+    _, first, assessed, *_ = follow("first-model")
+    assert_tables("first-model", [[assessed["vertical"]["mean_m"]], [assessed["vertical"]["nmad_m"]]])
+    assert first["drift"]["mismatch_after_m"] < first["drift"]["mismatch_before_m"] / 2
+    assert Path("contours.dxf").stat().st_size and Path("surface.xml").stat().st_size
+
+
 def test_the_tutorial():
     _, update, *assessed = follow("tutorial")
     old, updated = (read(name) - read("first/truth.tif") for name in ("first/old.tif", "updated.tif"))
