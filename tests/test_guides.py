@@ -47,7 +47,7 @@ def table(path):
 
 def test_a_first_model():
     _, first, assessed, *_ = follow("first-model")
-    assert_tables("first-model", [[assessed["vertical"]["mean_m"]], [assessed["vertical"]["nmad_m"]]])
+    assert_tables("first-model", [[assessed["vertical"]["bias_m"]], [assessed["vertical"]["nmad_m"]]])
     assert first["drift"]["mismatch_after_m"] < first["drift"]["mismatch_before_m"] / 2
     assert Path("contours.dxf").stat().st_size and Path("surface.xml").stat().st_size
 

@@ -26,6 +26,10 @@ def tutorial() -> list[Image]:
     return [Map("The old model", "first/old.tif").image, change.image]
 
 
+def first_model() -> list[Image]:
+    return [Map("The model", "first.tif").image, Map("Sigma", "first.tif", heights("first_sigma.tif"), (0, 0.1)).image]
+
+
 def lidar_delivery() -> list[Image]:
     model = "results/spring.vrt"
     change = Map("Change, and the tiles that were written", model, heights("results/spring_change.vrt"), (-3, 3))
@@ -98,6 +102,7 @@ def route_heights() -> list[Image]:
 
 DRAWINGS: list[Callable[[], list[Image]]] = [
     tutorial,
+    first_model,
     lidar_delivery,
     drone_stockpiles,
     gnss_survey,
