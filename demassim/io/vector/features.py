@@ -85,6 +85,13 @@ def read_features(path: Path, kind: str, layer: str | None = None) -> Features:
     return Features(path, layer, shapes, table, crs, meta["fid_column"] if is_database else None)
 
 
+def read_layers(path: Path, kind: str) -> list[Features]:
+    """Every layer that has geometries. Those of other kinds than `kind` may be among them."""
+    with reading_vectors(path) as (pyogrio, source):
+        layers = [name for name, type_name in pyogrio.list_layers(source) if type_name is not None]
+    return [read_features(path, kind, layer) for layer in layers]
+
+
 def with_numbers(features: Features, numbers: Mapping[str, FloatArray]) -> Features:
     """With more fields. No field of the user's is replaced."""
     import pyarrow as pa
