@@ -22,15 +22,18 @@ from demassim.cli.surface_commands import Method
 from demassim.core.choices import DEFAULT_METHOD
 
 _UNITS = "m|cm|mm|ft|us-ft"
+SurfaceName = Annotated[
+    str | None, Option(metavar="NAME", help="The surface or layer to read, if the first file has several.")
+]
 
 
 def assess(
     context: Context,
-    dem: Annotated[Path, Argument(help="A model, or a cloud as delivered, or a folder of either.", readable=False)],
+    dem: Annotated[Path, Argument(help="A model, a CAD surface or a cloud, or a folder of tiles.", readable=False)],
     reference: Annotated[
         Path,
         Argument(
-            help="Heights that you trust: a grid, or checkpoints in a table, vector file or cloud.", readable=False
+            help="Heights that you trust: a grid or CAD surface, or checkpoints in a file of points.", readable=False
         ),
     ],
     output: Annotated[
@@ -81,6 +84,7 @@ def assess(
     ] = None,
     columns: Columns = None,
     layer: Layer = None,
+    surface_name: SurfaceName = None,
     accept_ballpark: AcceptBallpark = False,
     workers: Workers = None,
     overwrite: Overwrite = False,
@@ -99,7 +103,7 @@ def assess(
 def volume(
     context: Context,
     surface: Annotated[
-        Path, Argument(help="The top surface: a grid, a cloud or a point table, or a folder of them.", readable=False)
+        Path, Argument(help="The top surface: a grid, points, LandXML or DXF, or a folder.", readable=False)
     ],
     base_file: Annotated[
         Path | None, Argument(metavar="[BASE]", help="The surface below, in any of those forms.", readable=False)
@@ -116,7 +120,25 @@ def volume(
         ),
     ] = None,
     output: Annotated[
-        Path | None, Option("--output", "-o", metavar="OUT", help="A .csv, a .gpkg, or an .html page with a map.")
+        Path | None,
+        Option("--output", "-o", metavar="OUT", help="A .csv, a .gpkg, a .tif, or an .html page with a map."),
+    ] = None,
+    design: Annotated[
+        bool, Option("--design", help="Take BASE as an exact design, and give the cut and fill that remain.")
+    ] = False,
+    tolerance: Annotated[
+        float | None, Option(metavar="M", help="How far from the design is on grade. Default: 0.05 m, or 0.1 ft.")
+    ] = None,
+    units: Annotated[
+        str, Option(metavar="metric|us", help="With us, report in feet and cubic yards, and take lengths in feet.")
+    ] = "metric",
+    surface_name: SurfaceName = None,
+    base_name: Annotated[str | None, Option(metavar="NAME", help="The same for BASE.")] = None,
+    breaklines: Annotated[
+        Path | None, Option(metavar="FILE", help="Lines, such as tops and toes, that are edges of the points' TIN.")
+    ] = None,
+    exclude_codes: Annotated[
+        str | None, Option(metavar="PATTERN,...", help="Leave out the points with these field codes.")
     ] = None,
     density: Annotated[float | None, Option(metavar="T", help="Tonnes per m³, to give tonnes too.")] = None,
     name_field: Annotated[str | None, Option(metavar="FIELD", help="The field that names the zones.")] = None,
@@ -130,6 +152,9 @@ def volume(
         Option("--crs", metavar="CRS", help="The coordinate system of the surface's points, if missing or wrong."),
     ] = None,
     base_crs: Annotated[str | None, Option(metavar="CRS", help="The same for BASE.")] = None,
+    xy_unit: Annotated[
+        str | None, Option(metavar="m|ft|us-ft", help="The unit of a site grid with no CRS, for its heights too.")
+    ] = None,
     z_unit: Annotated[
         str | None, Option(metavar=_UNITS, help="The unit of the surface's heights, if missing or wrong.")
     ] = None,

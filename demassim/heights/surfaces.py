@@ -6,7 +6,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +16,7 @@ from pyproj import CRS
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
+from demassim.geostat.faces import Faces
 from demassim.geostat.tin import Tin
 from demassim.heights.lattice import Lattice, window_around
 from demassim.io.raster.datums import DatumShift
@@ -166,6 +167,20 @@ class OnLattice:
 
     def read(self, window: Window) -> Cells:
         return self.read_cells(window)
+
+
+@dataclass(frozen=True)
+class OnFaces:
+    """A TIN with faces of its own, whose x and y are a lattice's columns and rows."""
+
+    faces: Faces
+
+    @cached_property
+    def window(self) -> Window:
+        return self.faces.window
+
+    def read(self, window: Window) -> Cells:
+        return Cells(self.faces.heights_in(window))
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Literal
 
@@ -29,6 +30,7 @@ from demassim.io.reference.crs import (
 from demassim.io.reference.frames import Frame
 from demassim.io.reference.units import METRE, Unit, parse_z_unit
 from demassim.io.reference.vertical_systems import with_heights
+from demassim.io.tables.headings import matches
 
 GROUND_CLASS = 2
 
@@ -217,6 +219,10 @@ class Survey(PointFile, ABC):
     """What `days` gives, once it is known. Reading the file to its end settles it."""
     open_in: Callable[[Frame], "Survey"]
     """Opens the same file with the same options in a frame. Whoever opens a survey sets it."""
+    excluded_codes: tuple[str, ...] = ()
+    """Patterns of the field codes whose points `chunks` leaves out."""
+    excluded = 0
+    """How many points those were, in the last reading."""
     _datum_shift: DatumShift | None = None
 
     def placed_in(self, frame: Frame, geoid: Path | None = None) -> "Survey":
@@ -234,6 +240,38 @@ class Survey(PointFile, ABC):
 
         `select` is called once for each batch that is read, before any work is spent on its points.
         """
+
+    def codes(self) -> Iterator[str] | None:
+        """The field code of each point in the file, if it has them."""
+        return None
+
+    def excludes(self, code: str) -> bool:
+        return _matches_any(code, self.excluded_codes)
+
+    def _by_code(self) -> Callable[[int], BoolArray | slice]:
+        """For one reading: says which of the next so many points stay, and counts the rest."""
+        self.excluded, codes = 0, self.codes() if self.excluded_codes else None
+
+        def staying(count: int) -> BoolArray | slice:
+            if codes is None:
+                return slice(None)
+            gone = np.fromiter(map(self.excludes, codes), bool, count)
+            self.excluded += int(gone.sum())
+            return ~gone
+
+        return staying
+
+    def _as_ground(
+        self, x: FloatArray, y: FloatArray, z: FloatArray, select: Selector | None, noise: FloatArray | None = None
+    ) -> Iterator[PointChunk]:
+        """The chunk, if any, of stored points that have no classes."""
+        unflagged, classes = np.zeros(z.size, bool), np.full(z.size, GROUND_CLASS, np.uint8)
+        kept = select(classes, unflagged, unflagged) if select and z.size else ~unflagged
+        if kept.any():
+            heights = self._as_heights(z[kept] * self.z_unit.metres)
+            yield PointChunk.of_ground(
+                *self._to_model(x[kept], y[kept]), heights, None if noise is None else noise[kept]
+            )
 
     def days(self) -> set[float]:
         """The whole days, from the zero of its own clock, on which a sample of its points' times fall."""
@@ -291,6 +329,11 @@ class Survey(PointFile, ABC):
             if self._model.covers(chunk.x[lost], chunk.y[lost]).any():
                 raise InputError(f"{self.path}: {self._datum_shift.failure}")
             yield replace(chunk, z=z)
+
+
+@lru_cache(maxsize=4096)
+def _matches_any(code: str, patterns: tuple[str, ...]) -> bool:
+    return any(matches(code, pattern) for pattern in patterns)
 
 
 def days_of(seconds: FloatArray, zero: float = 0.0) -> set[float]:

@@ -10,12 +10,13 @@ from PIL import Image, ImageChops, ImageDraw
 from demassim.core.grid import Window
 from demassim.heights.lattice import box_of, window_around
 from demassim.heights.overview import Overview, Thinned
-from demassim.heights.surfaces import TILE, Level
+from demassim.heights.surfaces import TILE
 from demassim.report.map_frame import frame_of
-from demassim.report.map_images import OUTLINE, change_classes, classed_map, hillshade, relief_exaggeration
+from demassim.report.map_images import OUTLINE, Classes, change_classes, classed_map, hillshade, relief_exaggeration
 from demassim.report.pages import render_page
 from demassim.report.volume_table import VolumeReport
 from demassim.volume.table import Volumes
+from demassim.volume.units import SHOWN, quantity
 
 _MARGIN = 0.12
 _SIDE_PIXELS = 1100
@@ -35,7 +36,11 @@ def volume_page(report: VolumeReport, volumes: Volumes) -> str:
         return frame.place((column - window.column) * cell[0], (row - window.row) * cell[1])
 
     heights, below, above = _sampled(volumes, thinned)
+    inputs, shown_as = report.inputs, SHOWN[report.inputs.units]
+    above /= shown_as["m"].size
     classes = change_classes(above)
+    if inputs.tolerance_m:
+        classes = _from_tolerance(classes, inputs.tolerance_m / shown_as["m"].size)
     width, height = (max(round(side / max(frame.size) * _SIDE_PIXELS), 1) for side in frame.size)
     size = width, height
 
@@ -55,13 +60,30 @@ def volume_page(report: VolumeReport, volumes: Volumes) -> str:
     shown = [shapely.intersection(shapely.MultiPolygon(own), box_of(window)) for own in volumes.outlines]
     markers = [None if each.is_empty else place(*each.representative_point().coords[0]) for each in shown]
     values = {"frame": frame, "image": image, "map_classes": classes, "markers": markers, "void_colour": _VOID}
-    return render_page("volume.html", **report.as_plain(), **values, base=report.inputs.base_in_words)
+    density = (inputs.density_t_m3 or 0) * shown_as["m3"].size / shown_as["t"].size
+    words = {
+        "base": inputs.base_in_words,
+        "design": inputs.design_in_words,
+        "cell": quantity(inputs.cell_m, "m", inputs.units, ".3g"),
+        "density": f"{density:g} {shown_as['t'].symbol}/{shown_as['m3'].symbol}",
+        "lengths": "feet" if inputs.units == "us" else "metres",
+    }
+    return render_page("volume.html", **report.as_plain(), **values, **words)
+
+
+def _from_tolerance(classes: Classes, tolerance: float) -> Classes:
+    """With the ground that is on grade as the middle class."""
+    side = len(classes.edges) // 2
+    edges = [tolerance, *[edge for edge in classes.edges if edge > 1.2 * tolerance][1 - side :]]
+    picks = np.linspace(1, side, len(edges) + 1)[1:].round().astype(int) if len(edges) < side else range(1, side + 1)
+    colours = [classes.colours[side + pick] for pick in (*(-each for each in reversed(picks)), 0, *picks)]
+    return Classes([-edge for edge in reversed(edges)] + edges, colours)
 
 
 def _sampled(volumes: Volumes, thinned: Thinned) -> tuple[Any, Any, Any]:
-    """The surface; the second one, or zeros; and the height above the base in the zones."""
+    """The surface; the second one, or zeros; and the depth of fill in the zones."""
     setting, window = volumes.setting, thinned.window
-    heights, below = np.full((2, *thinned.shape), np.nan)
+    heights, below, shown = np.full((3, *thinned.shape), np.nan)
     rows, columns = np.indices(thinned.shape) * np.reshape(thinned.steps, (2, 1, 1)) + 0.5
     rows, columns = rows + window.row, columns + window.column
     for tile in window.tiles(TILE):
@@ -69,11 +91,6 @@ def _sampled(volumes: Volumes, thinned: Thinned) -> tuple[Any, Any, Any]:
             mine, theirs = thinned.shared_with(tile)
             heights[mine] = setting.surface.read(tile).height[theirs]
             below[mine] = setting.other.read(tile).height[theirs] if setting.other else 0
-    shown = np.full(thinned.shape, np.nan)
-    for polygon, found in (part for own in volumes.parts for part in own if part[1].measured):
-        near = thinned.shared_with(window_around(polygon).intersection(window))[0]
-        inside = shapely.contains_xy(polygon, columns[near], rows[near])
-        level = setting.base.height if isinstance(setting.base, Level) else 0.0
-        floor = found.rim.floor_at(columns[near][inside], rows[near][inside]) if found.rim else level
-        shown[near][inside] = (heights[near] - below[near])[inside] - floor
+            if heights[mine].size:
+                shown[mine] = volumes.depths(columns[mine], rows[mine], heights[mine] - below[mine])
     return heights, below, shown

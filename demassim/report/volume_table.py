@@ -7,34 +7,52 @@ from demassim.core.version import __version__
 from demassim.io.survey.provenance import Provenance
 from demassim.report.as_json import plain
 from demassim.volume.table import VolumeTable
+from demassim.volume.units import SHOWN, Shown, Units, quantity
 
 _COLUMNS = {
-    "area_m2": "Area, m²",
+    "area_m2": "Area",
     "covered": "Covered",
-    "cut_m3": "Cut, m³",
-    "fill_m3": "Fill, m³",
-    "net_m3": "Net, m³",
-    "net_sigma_m3": "Sigma, m³",
-    "net_t": "Net, t",
-    "void_m2": "Voids, m²",
+    "cut_m3": "Cut",
+    "fill_m3": "Fill",
+    "net_m3": "Net",
+    "net_sigma_m3": "Sigma",
+    "net_t": "Net",
+    "within_tolerance": "On grade",
+    "void_m2": "Voids",
 }
 _SMALL = 1000.0  # m³: where no zone holds more, tenths are shown
 
 
 @dataclass(frozen=True)
 class VolumeInputs:
-    """`base` is a path, a height in metres, "rim" or "plane". `cell_m` is the size of the cells measured on."""
+    """`base` is a path, a height in metres, "rim" or "plane". `cell_m` is the size of the cells measured on.
+
+    There is a `tolerance_m` if the base is a design.
+    """
 
     surface: str
     base: str | float
     zones: str | None
     density_t_m3: float | None
     cell_m: float
+    units: Units = "metric"
+    tolerance_m: float | None = None
 
     @property
     def base_in_words(self) -> str:
         names = {"rim": "each zone’s own rim", "plane": "a plane fitted to each zone’s rim"}
-        return names.get(self.base, self.base) if isinstance(self.base, str) else f"the height {self.base:g} m"
+        if isinstance(self.base, str):
+            return names.get(self.base, self.base)
+        return f"the height {quantity(self.base, 'm', self.units, '.8g')}"
+
+    @property
+    def design_in_words(self) -> str | None:
+        if self.tolerance_m is None:
+            return None
+        return (
+            "Cut is ground above the design, still to be dug, and fill is what lacks below it. "
+            f"On grade is within {quantity(self.tolerance_m, 'm', self.units, 'g')} of it."
+        )
 
 
 @dataclass(frozen=True)
@@ -44,13 +62,18 @@ class VolumeReport:
     table: VolumeTable
     warnings: list[str]
     notes: list[str]
+    dropped: dict[str, int]
 
     def as_plain(self) -> dict[str, Any]:
         head = {"version": __version__, "provenance": self.provenance, "inputs": self.inputs}
-        return plain(head | self.table.describe() | {"warnings": self.warnings, "notes": self.notes})
+        return plain(
+            head | self.table.describe() | {"dropped": self.dropped, "warnings": self.warnings, "notes": self.notes}
+        )
 
     def summary(self) -> list[str]:
-        return [f"{self.inputs.surface} above {self.inputs.base_in_words}:", *volume_lines(self.table)]
+        design = self.inputs.design_in_words
+        title = f"{self.inputs.surface} {'against' if design else 'above'} {self.inputs.base_in_words}:"
+        return [title, *volume_lines(self.table), *filter(None, [design])]
 
 
 def decimals_for(zones: list[dict[str, Any]]) -> int:
@@ -59,13 +82,16 @@ def decimals_for(zones: list[dict[str, Any]]) -> int:
 
 def volume_lines(table: VolumeTable) -> list[str]:
     zones = table.rows()
-    rows, places = zones + [{"name": "Total"} | table.total.row(table.density)] * (len(zones) > 1), decimals_for(zones)
+    rows, places = zones + [{"name": "Total"} | table.row(table.total)] * (len(zones) > 1), decimals_for(zones)
     shown = [key for key in _COLUMNS if key in rows[0] and (key != "void_m2" or round(table.total.void_m2, places))]
-    cells = [["Zone", *(_COLUMNS[key] for key in shown)]]
-    cells += [[row["name"], *(_cell(key, row[key], places) for key in shown)] for row in rows]
+    units = [SHOWN[table.units].get(key.rpartition("_")[2]) for key in shown]
+    columns = list(zip(shown, units, strict=True))
+    cells = [["Zone", *(_COLUMNS[key] + (f", {unit.symbol}" if unit else "") for key, unit in columns)]]
+    cells += [[row["name"], *(_cell(row[key], unit, places) for key, unit in columns)] for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
     return ["  ".join(["", name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells]
 
 
-def _cell(key: str, value: float | None, places: int) -> str:
-    return "–" if value is None else format(value, ".0%" if key == "covered" else f"z,.{places}f")
+def _cell(value: float | None, unit: Shown | None, places: int) -> str:
+    """What has no unit is a share."""
+    return "–" if value is None else f"{value / unit.size:z,.{places}f}" if unit else f"{value:.0%}"

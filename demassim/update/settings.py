@@ -69,6 +69,10 @@ class UpdateSettings(BaseModel):
         Flag("Survey", "N,N", form="give class numbers from 0 to 255, as in 2,8", inspect=True),
     ] = None
     """The point classes to use. By default those of the ground: 2, 8, 11 and 40."""
+    exclude_codes: Annotated[tuple[str, ...] | None, Flag("Survey", "PATTERN,...", inspect=True)] = None
+    """Leave out the points with these field codes, as in 'MH*,FENCE TOP'. By default none."""
+    surface_name: Annotated[str | None, Flag("Survey", "NAME", inspect=True)] = None
+    """The surface or layer to read, in a CAD or vector file that has several. By default its only one."""
     noise: Annotated[NonNegativeFloat | str | None, Flag("Survey", "SIGMA|FIELD|RASTER", inspect=True)] = None
     """The standard deviation (not the variance) of a point's height, in metres; or the field, or for a grid the raster,
     that holds it. By default it is estimated."""
@@ -217,6 +221,13 @@ class UpdateSettings(BaseModel):
         if isinstance(value, bool) or value == "auto":
             return value
         return str(value).replace(",", " ").split() if isinstance(value, str | int) else value
+
+    @field_validator("exclude_codes", mode="before")
+    @classmethod
+    def _split_codes(cls, value: Any) -> Any:
+        """A code may hold spaces, or be a number."""
+        items = str(value).split(",") if isinstance(value, str | int) else value
+        return [str(item).strip() for item in items if str(item).strip()] if isinstance(items, list | tuple) else items
 
     @field_validator("noise", "old_sigma", mode="before")
     @classmethod

@@ -12,8 +12,9 @@ from scipy import ndimage
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.core.run import stop_if_abandoned
+from demassim.geostat.faces import area_of, part_above
 from demassim.heights.lattice import Lattice, box_of, shares_in, window_around
-from demassim.heights.surfaces import TILE, Cells, Gridded, Level
+from demassim.heights.surfaces import TILE, Cells, Gridded, Level, OnFaces, WithSigma
 from demassim.volume import errors
 from demassim.volume.rims import Rim
 
@@ -22,6 +23,7 @@ Base = Gridded | Literal["rim", "plane"]
 SURROUNDINGS = 1024  # cells, at most
 _LEAST_SURROUNDINGS = 32
 _LEAST_RIM = 0.5
+_HAIR = 1e-9  # m: so that ground just at the tolerance meets it
 _WORST_USUAL = 0.3  # m, for cells of 1 m: above a level, more than this is taken for relief. It grows with their root.
 
 
@@ -71,7 +73,10 @@ class Picture:
 
 @dataclass(frozen=True)
 class Setting:
-    """`zones` is a tree of all polygons, in cells. With `whole`, there is one, and it stands for all the overlap."""
+    """`zones` is a tree of all polygons, in cells. With `whole`, there is one, and it stands for all the overlap.
+
+    A `tolerance` in metres makes the base a design. That has no errors, and fill is what lacks to reach it.
+    """
 
     lattice: Lattice
     surface: Gridded
@@ -79,10 +84,20 @@ class Setting:
     zones: Any
     whole: bool = False
     spacing: float = 1.0  # in cells, between the surface's points
+    tolerance: float | None = None
+
+    @property
+    def sign(self) -> int:
+        """Of fill, as a height above the base."""
+        return 1 if self.tolerance is None else -1
+
+    @property
+    def both_err(self) -> bool:
+        return self.other is not None and self.tolerance is None
 
     @property
     def other(self) -> Gridded | None:
-        """The base, if it was measured too, and so has errors of its own."""
+        """The base, if it is a surface too."""
         return None if isinstance(self.base, Level | str) else self.base
 
     @property
@@ -92,9 +107,10 @@ class Setting:
 
 @dataclass
 class Measure:
-    """In m² and m³. `shore` is the count of the cells beside voids, and the sum of their heights above the base.
+    """In m² and m³. `shore` is the count of the cells beside voids, and the sum of their depths of fill.
 
     `usual_difference` is that of unchanged ground, and `rim_known` the share of the rim that has heights.
+    `within` is the area that meets a design.
     """
 
     area: float = 0.0
@@ -102,6 +118,7 @@ class Measure:
     bridged: float = 0.0
     cut: float = 0.0
     fill: float = 0.0
+    within: float = 0.0
     doubt: float = 0.0
     shore: FloatArray = field(default_factory=lambda: np.zeros(2))
     variance: float = 0.0
@@ -134,7 +151,24 @@ def measure(setting: Setting, polygon: Any) -> Measure:
         found.area = found.measured
     if found.measured:
         _add_sigma(setting, picture, found, math.sqrt(lattice.cell_area(own)) * picture.cells)
+        _make_exact(setting, polygon, found, lattice.cell_area(own))
     return found
+
+
+def _make_exact(setting: Setting, polygon: Any, found: Measure, cell_area: float) -> None:
+    """Between given faces, or those and a level, the volume is a sum of prisms. The cells still give its sigma."""
+    top, base = (each.heights if isinstance(each, WithSigma) else each for each in (setting.surface, setting.base))
+    if not isinstance(top, OnFaces) or not isinstance(base, OnFaces | Level):
+        return
+    faces = top.faces.corners if setting.whole else top.faces.within(polygon)
+    totals, limit = np.zeros(4), (setting.tolerance or 0.0) + _HAIR
+    for rising in base.faces.under(faces) if isinstance(base, OnFaces) else [faces - [0, 0, base.height]]:
+        stop_if_abandoned()
+        both = rising, rising * [1, 1, -1]
+        area, beyond = area_of(rising), sum(part_above(each, limit)[0] for each in both)
+        totals += area, *(part_above(each, 0)[1] for each in both[:: setting.sign]), area - beyond
+    found.measured, found.fill, found.cut, found.within = (totals * cell_area).tolist()
+    found.area = found.measured if setting.whole else polygon.area * cell_area
 
 
 def _add_tile(setting: Setting, polygon: Any, tile: Window, picture: Picture, found: Measure) -> None:
@@ -146,6 +180,8 @@ def _add_tile(setting: Setting, polygon: Any, tile: Window, picture: Picture, fo
     if np.isnan(top.height).all():
         return
     bottom = setting.other.read(wide) if setting.other else Cells(np.zeros(wide.shape))
+    if setting.tolerance is not None:
+        bottom = Cells(bottom.height, bridged=bottom.bridged)
     values = top.height - bottom.height
     # Data that were clipped to the same outline lack the cells that it only grazes.
     heights = np.where(np.isnan(values) & (shares < 1), _mean_around(values), values)
@@ -155,8 +191,10 @@ def _add_tile(setting: Setting, polygon: Any, tile: Window, picture: Picture, fo
     above = heights[inside] - (setting.base.read(wide).height[inside] if isinstance(setting.base, Level) else 0.0)
     if found.rim and above.size:
         above -= found.rim.floor_at(columns + wide.column + 0.5, rows + wide.row + 0.5, areas[inside])
+    above *= setting.sign
 
     found.measured += float(areas.sum())
+    found.within += float((np.abs(above) <= (setting.tolerance or 0.0) + _HAIR) @ areas[inside])
     found.cut += float(np.maximum(-above, 0) @ areas[inside])
     found.fill += float(np.maximum(above, 0) @ areas[inside])
     found.bridged += float((areas * (top.bridged | bottom.bridged)).sum())
@@ -166,6 +204,7 @@ def _add_tile(setting: Setting, polygon: Any, tile: Window, picture: Picture, fo
     if setting.other:
         pairs = np.array([top.height[::5, ::5].ravel(), bottom.height[::5, ::5].ravel()])
         found.pairs = [*found.pairs[-8:], pairs[:, np.isfinite(pairs).all(axis=0)]]
+    if setting.both_err:
         # Where one surface is a copy of the other, as beyond an update, nothing shows of their errors.
         values = np.where(ndimage.minimum_filter(values == 0, 3), np.nan, values)
     sigma = np.broadcast_to(np.sqrt(np.nan_to_num(top.variance + bottom.variance)), wide.shape)
@@ -181,10 +220,10 @@ def _mean_around(values: FloatArray) -> FloatArray:
 
 def _add_sigma(setting: Setting, picture: Picture, found: Measure, pixel: float) -> None:
     size, cells = math.sqrt(found.measured) / pixel, picture.cells
-    values, weights, stated = picture.values(0.5 if setting.other else 1), picture.areas, picture.stated
+    values, weights, stated = picture.values(0.5 if setting.both_err else 1), picture.areas, picture.stated
     around = np.where(_in_zones(setting, picture), np.nan, values)
     is_seen = errors.is_enough(np.isfinite(around))
-    if setting.other:
+    if setting.both_err:
         mixture, found.usual_difference = (
             errors.from_differences(around, size) if is_seen else errors.from_changed_ground(values, pixel)
         )

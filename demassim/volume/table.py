@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, fields, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import rasterio.features
 import shapely
 from affine import Affine
 
+from demassim.core.arrays import FloatArray
 from demassim.core.run import Run, Threads
 from demassim.heights.lattice import Lattice, box_of
-from demassim.heights.surfaces import TILE, Gridded
+from demassim.heights.surfaces import TILE, Gridded, Level
 from demassim.io.vector.zones import Zone
 from demassim.volume.measuring import Base, Measure, Setting, measure
+from demassim.volume.units import Units, in_units, quantity
 
 WHOLE = "whole overlap"
 _NOTABLE = 0.001  # of a zone's area: less than this is not warned of
@@ -34,10 +37,13 @@ class Figures:
     void_m2: float
     bridged_m2: float
     sigma_from: str | None
+    within_tolerance: float | None = None
 
-    def row(self, density: float | None) -> dict[str, Any]:
+    def row(self, density: float | None, is_design: bool = False) -> dict[str, Any]:
         """As plain data. A `density` in t/m³ adds tonnes after the volumes."""
         row = asdict(self)
+        if not is_design:
+            del row["within_tolerance"]
         last = {key: row.pop(key) for key in ("void_m2", "bridged_m2", "sigma_from")}
         if density is not None:
             for key, volume in (("net_t", self.net_m3), ("net_sigma_t", self.net_sigma_m3)):
@@ -52,18 +58,25 @@ class VolumeTable:
     zones: list[tuple[str, Figures]]
     total: Figures
     density: float | None = None
+    is_design: bool = False
+    units: Units = "metric"
 
     @classmethod
     def of_rows(cls, zones: list[dict[str, Any]], total: dict[str, Any]) -> "VolumeTable":
         """From what `describe` gave, without the tonnes."""
-        *each, whole = (Figures(*(row[field.name] for field in fields(Figures))) for row in [*zones, total])
+        *each, whole = (Figures(*(row[field.name] for field in fields(Figures)[:-1])) for row in [*zones, total])
         return cls([(zone["name"], figures) for zone, figures in zip(zones, each, strict=True)], whole)
 
     def rows(self) -> list[dict[str, Any]]:
-        return [{"name": name} | figures.row(self.density) for name, figures in self.zones]
+        return [{"name": name} | self.row(figures) for name, figures in self.zones]
+
+    def row(self, figures: Figures) -> dict[str, Any]:
+        """In US units, it has those figures as well as the metric ones."""
+        row = figures.row(self.density, self.is_design)
+        return row | in_units(row, self.units)
 
     def describe(self) -> dict[str, Any]:
-        return {"zones": self.rows(), "total": self.total.row(self.density)}
+        return {"zones": self.rows(), "total": self.row(self.total)}
 
 
 @dataclass(frozen=True)
@@ -82,41 +95,61 @@ class Volumes:
     def outlines(self) -> list[list[Any]]:
         return [[polygon for polygon, _ in own] for own in self.parts]
 
-    def table(self, density: float | None = None) -> VolumeTable:
+    def table(self, density: float | None = None, units: Units = "metric") -> VolumeTable:
         figures = [_figures([found for _, found in own]) for own in self.parts]
-        return VolumeTable(list(zip(self.names, figures, strict=True)), _figures(self.measures), density)
+        zones, is_design = list(zip(self.names, figures, strict=True)), self.setting.tolerance is not None
+        return VolumeTable(zones, _figures(self.measures), density, is_design, units)
 
-    def warnings(self, source: str) -> list[str]:
+    def depths(self, columns: FloatArray, rows: FloatArray, rises: FloatArray) -> FloatArray:
+        """Of fill, and NaN outside the zones. `rises` are the surface's heights, less the base's if that is one."""
+        setting, depths = self.setting, np.full(rises.shape, np.nan)
+        level, parts = setting.base.height if isinstance(setting.base, Level) else 0.0, list(chain(*self.parts))
+        for number in sorted(setting.zones.query(shapely.box(columns.min(), rows.min(), columns.max(), rows.max()))):
+            polygon, found = parts[number]
+            inside = shapely.contains_xy(polygon, columns, rows) & bool(found.measured)
+            if inside.any():
+                floor = found.rim.floor_at(columns[inside], rows[inside]) if found.rim else level
+                depths[inside] = setting.sign * (rises[inside] - floor)
+        return depths
+
+    def warnings(self, source: str, units: Units = "metric") -> list[str]:
         said = [
             f"{source}: {name} {remark}"
             for name, own in zip(self.names, self.parts, strict=True)
-            for remark in _remarks([found for _, found in own])
+            for remark in _remarks([found for _, found in own], units)
         ]
         if len(said) > _MOST_WARNINGS:
             more = len(said) - _MOST_WARNINGS
             said[_MOST_WARNINGS:] = [f"{source}: {more} more warnings like these. The table gives each zone's voids."]
-        return said + [f"{source}: {remark}" for remark in self._of_level()]
+        return said + [f"{source}: {remark}" for remark in self._of_level(units)]
 
-    def _of_level(self) -> list[str]:
+    def _of_level(self, units: Units) -> list[str]:
         measured = [found for found in self.measures if found.measured]
         volume = sum(found.usual_difference * found.measured for found in measured)
         offset = volume / max(sum(found.measured for found in measured), 1e-30)
         chance = _OFFSET_SIGMAS * math.sqrt(sum(found.variance for found in measured))
         if abs(volume) <= chance or abs(offset) < _LEAST_OFFSET:
             return []
+        height, amount = quantity(offset, "m", units, "+.2f"), quantity(volume, "m3", units, "+,.0f")
         if all(found.sigma_from != "zone" for found in measured):
             return [
-                f"outside the zones, it lies {offset:+.2f} m from the base. That is {volume:+,.0f} m³ of the net "
+                f"outside the zones, it lies {height} from the base. That is {amount} of the net "
                 "volume, and sigma covers it. If that ground has not changed, check the two vertical datums."
             ]
         return [
-            f"its commonest difference from the base is {offset:+.2f} m. If that is an error of level and no change, "
-            f"it is {volume:+,.0f} m³ of the net volume, which sigma does not cover."
+            f"its commonest difference from the base is {height}. If that is an error of level and no change, "
+            f"it is {amount} of the net volume, which sigma does not cover."
         ]
 
 
 def measure_zones(
-    lattice: Lattice, surface: Gridded, base: Base, zones: list[Zone] | None, run: Run, spacing: float = 1.0
+    lattice: Lattice,
+    surface: Gridded,
+    base: Base,
+    zones: list[Zone] | None,
+    run: Run,
+    spacing: float = 1.0,
+    tolerance: float | None = None,
 ) -> Volumes:
     """Without `zones`, all the ground that has heights is one."""
     if zones is not None:
@@ -127,7 +160,7 @@ def measure_zones(
         outlines = [[box_of(Setting(lattice, surface, base, None).window.grown(1))]]
     polygons = [polygon for own in outlines for polygon in own]
     whole = zones is None and len(polygons) == 1
-    setting = Setting(lattice, surface, base, shapely.STRtree(polygons), whole, spacing)
+    setting = Setting(lattice, surface, base, shapely.STRtree(polygons), whole, spacing, tolerance)
     # The surfaces keep tiles in memory, so this stays off any cluster.
     local = run if isinstance(run.executor, Threads) else replace(run, executor=Threads())
     found = iter(list(local.map("measure", measure, setting, polygons)))
@@ -163,10 +196,11 @@ def _figures(parts: list[Measure]) -> Figures:
     if not covered:
         return Figures(area, covered, None, None, None, None, void, bridged, None)
     sigma, largest = math.sqrt(variance + shared**2), max(parts, key=lambda found: found.measured)
-    return Figures(area, covered, cut, fill, fill - cut, sigma, void, bridged, largest.sigma_from)
+    within = share_of(sum(found.within for found in parts), measured)
+    return Figures(area, covered, cut, fill, fill - cut, sigma, void, bridged, largest.sigma_from, within)
 
 
-def _remarks(parts: list[Measure]) -> list[str]:
+def _remarks(parts: list[Measure], units: Units) -> list[str]:
     figures = _figures(parts)
     area, void, bridged = figures.area_m2, figures.void_m2, figures.bridged_m2
     rim = min((found.rim_known for found in parts), default=1.0)
@@ -176,11 +210,14 @@ def _remarks(parts: list[Measure]) -> list[str]:
     remarks = []
     if void > _NOTABLE * area:
         count, total = np.sum([found.shore for found in parts], axis=0)
-        guess = f" At the height of their edges, they would add about {void * total / count:+,.0f} m³." if count else ""
+        amount = quantity(void * total / max(count, 1), "m3", units, "+,.0f")
+        guess = f" At the height of their edges, they would add about {amount}." if count else ""
         share = f"only {figures.covered:.1%} of it is covered"
-        remarks.append(f"has voids of {void:,.0f} m², which are left out: {share}.{guess}")
+        remarks.append(f"has voids of {quantity(void, 'm2', units)}, which are left out: {share}.{guess}")
     if bridged > 10 * _NOTABLE * area:
-        remarks.append(f"has wide gaps between points on {bridged:,.0f} m², which flat triangles bridge.")
+        remarks.append(
+            f"has wide gaps between points on {quantity(bridged, 'm2', units)}, which flat triangles bridge."
+        )
     if rim < 0.95:
         remarks.append(f"has heights on only {rim:.0%} of its rim, and its floor rests on those.")
     return remarks

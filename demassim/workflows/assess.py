@@ -15,11 +15,15 @@ from demassim.core.choices import DEFAULT_METHOD, METHODS, check_choice, check_p
 from demassim.core.errors import InputError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
 from demassim.core.run import Run
+from demassim.io.cad.reading import is_cad
 from demassim.io.csv_output import csv_file
 from demassim.io.files.outputs import check_outputs, staged_outputs
+from demassim.io.point_files import Survey
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.survey.checkpoints import holds_points, open_checkpoints
+from demassim.io.survey.faces import FaceSurvey
 from demassim.io.survey.provenance import describe_provenance
+from demassim.io.survey.surveys import open_survey
 from demassim.report.as_json import as_json, plain
 from demassim.report.assessment_maps import CheckpointMaps, draw_assessment, draw_checkpoints
 from demassim.report.assessment_page import (
@@ -116,6 +120,7 @@ def assess_model(
     geoid: PathName | None = None,
     columns: str | None = None,
     layer: str | None = None,
+    surface_name: str | None = None,
     accept_ballpark: bool = False,
     workers: int | None = None,
     overwrite: bool = False,
@@ -129,10 +134,11 @@ def assess_model(
     Parameters
     ----------
     dem : path or data
-        What to assess: a grid, a cloud, a folder of either, or an xarray DataArray in memory.
+        What to assess: a grid, a cloud, a folder of either, a CAD surface, or an xarray DataArray in memory.
     reference : path or data
-        The trusted heights: a grid, or checkpoints in a table, a vector file or a cloud. In memory it may be a
-        DataArray, an (N, 3) array of x, y and z, or a data frame. A cloud can be assessed only at checkpoints.
+        The trusted heights: a grid or CAD surface, or checkpoints in a table, a vector or CAD file or a cloud. In
+        memory it may be a DataArray, an (N, 3) array of x, y and z, or a data frame.
+        A cloud can be assessed only at checkpoints.
     output : path, optional
         The report to write, ending in .html or .json. Both are written. By default nothing is.
     tolerance : float, optional
@@ -168,7 +174,9 @@ def assess_model(
     columns : str, optional
         A table's columns, as in "id,y,x,z" or "z=Level". By default they are read from its header.
     layer : str, optional
-        The checkpoints' layer, in a vector file that has several.
+        The reference's layer or surface, in a vector or CAD file that has several.
+    surface_name : str, optional
+        The same for `dem`, if that is LandXML or DXF.
     accept_ballpark : bool, default False
         Go on when no shift is known between two horizontal datums. Positions may then be metres off, or more.
     workers : int, optional
@@ -212,21 +220,27 @@ def assess_model(
     if group is None:
         _refuse_unused("there is no --group", vegetated=vegetated)
     path, geoid, clouds = Path(reference), None if geoid is None else Path(geoid), clouds_at(Path(dem))
-    at_points, units = holds_points(path), UnitCheck(model_z_unit is not None, z_unit is not None)
+    at_points, units = holds_points(path, layer), UnitCheck(model_z_unit is not None, z_unit is not None)
     if at_points:
         _refuse_unused("the reference is checkpoints", contour_interval=contour_interval)
     elif clouds:
         raise InputError(f"{path}: a cloud is assessed at checkpoints, not on a grid. To compare them, name it first.")
     else:
-        unused = {"checkpoint_sigma": checkpoint_sigma, "crs": crs, "columns": columns, "layer": layer}
+        unused = {"checkpoint_sigma": checkpoint_sigma, "columns": columns}
+        unused |= {} if is_cad(path) else {"crs": crs, "layer": layer}
         _refuse_unused("the reference is a grid", **unused, group=group, residuals=residuals or None)
+    if not is_cad(Path(dem)):
+        _refuse_unused("the model is no CAD file", surface_name=surface_name)
     if not clouds:
         _refuse_unused("the model is a grid", max_gap=max_gap)
     ends = [".json", ".html"] + ["_residuals.csv"] * (at_points and residuals is not False)
     outputs = [] if output is None else [beside(output_name(output, ".html", ".json"), end) for end in ends]
-    check_outputs(outputs, [*clouds, path], overwrite)
+    check_outputs(outputs, [*clouds, path, *filter(is_cad, [Path(dem)])], overwrite)
 
-    with running(workers, None, progress) as run, _opened(run, Path(dem), clouds, model_z_unit, nodata) as model:
+    with (
+        running(workers, None, progress) as run,
+        _opened(run, Path(dem), clouds, model_z_unit, nodata, surface_name) as model,
+    ):
         check_outputs(outputs, model.files, overwrite)
         model.accept_ballpark = accept_ballpark
         sources: dict[str, Any] = {"cloud": model.clouds} if isinstance(model, Delivery) else {"model": model}
@@ -243,7 +257,11 @@ def assess_model(
             point_maps = _checkpoint_maps(model, checked) if outputs else None
         else:
             assert isinstance(model, Raster)
-            with open_raster(path, z_unit=z_unit, nodata=nodata) as grid:
+            with (
+                _gridded(open_survey(path, model, crs=crs, z_unit=z_unit, name=layer), run.scratch / "reference.tif")
+                if is_cad(path)
+                else open_raster(path, z_unit=z_unit, nodata=nodata)
+            ) as grid:
                 findings, errors, overview = against_grid(run, model, grid, method, contour_interval, geoid, units)
             findings = replace(findings, judged=judge(run, findings.vertical, None, tolerance))
             sources["reference"] = grid
@@ -265,11 +283,19 @@ def assess_model(
 
 
 def _opened(
-    run: Run, path: Path, clouds: list[Path], z_unit: str | None, nodata: float | None
+    run: Run, path: Path, clouds: list[Path], z_unit: str | None, nodata: float | None, name: str | None
 ) -> AbstractContextManager[Raster | Delivery]:
+    if is_cad(path):
+        return _gridded(open_survey(path, z_unit=z_unit, name=name), run.scratch / "model.tif")
     return (
         nullcontext(Delivery(path, clouds, z_unit, run)) if clouds else open_raster(path, z_unit=z_unit, nodata=nodata)
     )
+
+
+def _gridded(surface: Survey, scratch: Path) -> Raster:
+    if not isinstance(surface, FaceSurvey):
+        raise InputError(f"{surface.path}: it holds points, but no surface to assess. Name it second, as checkpoints.")
+    return surface.as_raster(scratch)
 
 
 def _checkpoint_maps(model: Raster | Delivery, checked: Checked) -> CheckpointMaps | None:

@@ -40,6 +40,13 @@ def is_on_earth(crs: CRS | None) -> bool:
     return crs is not None and (crs.is_projected or crs.is_geographic)
 
 
+def site_grid(unit: Unit) -> CRS | None:
+    """What says that x and y are in this unit, and nothing more. For metres, nothing need be said."""
+    if unit == METRE:
+        return None
+    return CRS(f'LOCAL_CS["site grid by the {unit.name}",UNIT["{unit.name}",{unit.metres!r}]]')
+
+
 def horizontal_part(crs: CRS) -> CRS:
     if crs.is_compound and crs.sub_crs_list:
         return crs.sub_crs_list[0]

@@ -1,26 +1,21 @@
 """Points of known height, from a table, a cloud or a vector file, with their names and groups."""
 
 import re
-from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-import shapely
-
 from demassim.core.errors import InputError
+from demassim.io.cad.reading import is_cad, read_drawing
 from demassim.io.inputs import is_table
-from demassim.io.point_files import Declared, PointChunk, Selector, Survey
-from demassim.io.reference.crs import vertical_unit
+from demassim.io.point_files import Survey
 from demassim.io.reference.frames import Frame
-from demassim.io.reference.units import Unit
 from demassim.io.survey.surveys import is_cloud, open_survey
 from demassim.io.survey.tables import TableSurvey
+from demassim.io.survey.vectors import VectorSurvey
 from demassim.io.tables.cells import is_number, is_whole
-from demassim.io.tables.headings import read_heading, same_name
-from demassim.io.vector.features import Features, read_features
-from demassim.io.vector.vectors import is_vector_file, usable_crs
+from demassim.io.tables.headings import same_name
+from demassim.io.vector.features import read_features
+from demassim.io.vector.vectors import is_vector_file
 
 NO_GROUP = "(none)"
 _POINT = "(?:checkpoint|point|pt|pnt|cp|gcp|station|punkt|pkt|punto)"
@@ -28,62 +23,18 @@ _POINT = "(?:checkpoint|point|pt|pnt|cp|gcp|station|punkt|pkt|punto)"
 _NAME_HEADINGS = (f"{_POINT}?(?:name|nom|nombre|label)", f"{_POINT}(?:id|no|nr|num|number|nummer)?", "id|no|nr|number")
 
 
-def holds_points(path: Path) -> bool:
+def holds_points(path: Path, layer: str | None = None) -> bool:
+    if is_cad(path):
+        return not any(each.faces for each in read_drawing(path).choose(("faces", "points"), layer, "--layer").values())
     return is_cloud(path) or (not path.is_dir() and (is_vector_file(path) or is_table(path)))
 
 
 def open_checkpoints(
     path: Path, model: Frame, *, crs: str | None, z_unit: str | None, columns: str | None, layer: str | None
 ) -> Survey:
-    if is_vector_file(path):
+    if is_vector_file(path) or is_cad(path):
         return VectorSurvey(read_features(path, "Point", layer), model, crs, z_unit, columns)
     return open_survey(path, model, crs=crs, z_unit=z_unit, columns=columns)
-
-
-class VectorSurvey(Survey):
-    """Heights are the points' own, unless `columns` names a field as z=FIELD or depth=FIELD, or they have none."""
-
-    kind = "table"
-
-    def __init__(
-        self, features: Features, model: Frame | None, crs: str | None, z_unit: str | None, columns: str | None
-    ) -> None:
-        self.open_in = partial(VectorSurvey, features, crs=crs, z_unit=z_unit, columns=columns)
-        points, owners = features.parts("Point")
-        self._xyz, self.count, unit = shapely.get_coordinates(points, include_z=True), len(points), None
-        self.features, self.owners, depths = features, owners, None
-        if columns is not None and columns.startswith("depth="):
-            columns, depths = columns.removeprefix("depth="), True
-        # Many two-dimensional files are stored with z = 0.
-        if columns is not None or not np.nan_to_num(self._xyz[:, 2]).any():
-            heights, unit = _height_field(features, columns)
-            self._xyz[:, 2] = heights[owners]
-        declared = usable_crs(features.path, points, features.crs, None, [])
-        unit = unit or vertical_unit(declared)
-        super().__init__(features.path, model, Declared(declared, None, unit, depths=depths), crs, z_unit)
-
-    def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
-        for start in range(0, self.count, size):
-            x, y, z = self._xyz[start : start + size].T.copy()
-            yield PointChunk.of_ground(*self._to_model(x, y), self._as_heights(z * self.z_unit.metres))
-
-
-def _height_field(features: Features, columns: str | None) -> tuple[np.ndarray, Unit | None]:
-    names = features.attributes.column_names
-    wanted = [columns.removeprefix("z=")] if columns else [name for name in names if read_heading(name).role == "z"]
-    if columns and wanted[0] not in names:
-        wanted = [name for name in names if name.lower() == wanted[0].lower()]
-    if len(wanted) != 1 or wanted[0] not in names:
-        raise InputError(
-            f"{features.path}: which of its fields ({', '.join(names)}) holds the heights is not clear. "
-            "Name it like --columns z=Level, or depth=Depth if it grows downwards."
-        )
-    try:
-        return np.array(features.attributes[wanted[0]].to_pylist(), float), read_heading(wanted[0]).unit
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{features.path}: its field {wanted[0]!r} does not hold numbers. Name another with --columns z=FIELD."
-        ) from None
 
 
 class Labels(NamedTuple):

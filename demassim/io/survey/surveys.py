@@ -1,16 +1,22 @@
 """Opening a survey of any kind."""
 
 import os
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from demassim.io.cad.reading import is_cad, read_drawing
 from demassim.io.clouds.reading import CloudSurvey
 from demassim.io.files.paths import CLOUD_SUFFIXES, first_bytes
 from demassim.io.inputs import is_table
 from demassim.io.point_files import Survey
 from demassim.io.reference.frames import Frame
+from demassim.io.reference.units import Unit
+from demassim.io.survey.faces import FaceSurvey
 from demassim.io.survey.grids import GridSurvey
 from demassim.io.survey.tables import TableSurvey
+from demassim.io.survey.vectors import VectorSurvey, is_vector_survey
+from demassim.io.vector.features import cad_features, read_features
 
 
 def is_cloud(path: Path) -> bool:
@@ -28,8 +34,12 @@ def open_survey(
     depths: bool = False,
     water_level: float | None = None,
     nodata: float | None = None,
+    exclude_codes: tuple[str, ...] = (),
+    name: str | None = None,
+    name_flag: str = "--surface-name",
+    xy_unit: Unit | None = None,
 ) -> Survey:
-    """Open a cloud, a table or a grid by itself. `Survey.placed_in` then brings it into a frame.
+    """Open a cloud, table, grid, vector or CAD file. `Survey.placed_in` then brings it into a frame.
 
     Given a `frame`, it is opened in that at once. Only so can a frame tell the order of a table's unnamed columns.
 
@@ -40,16 +50,31 @@ def open_survey(
     Points always come as heights. With `depths`, or if the file declares depths, they are `water_level` (metres,
     0 by default) minus its values. `water_level` does nothing to a file of heights. `nodata` is a stored value that
     marks voids in a grid or a table.
+
+    Points whose field codes match one of `exclude_codes` are left out. `name` chooses a CAD file's surface or a vector
+    file's layer, and errors call it `name_flag`. `xy_unit` overrules the header of a DXF file, which is often wrong.
     """
     path = Path(path)
     survey: Survey
     if is_cloud(path):
         survey = CloudSurvey(path, frame, crs=crs, z_unit=z_unit, noise=noise)
+    elif is_cad(path):
+        drawing = read_drawing(path)
+        if xy_unit and path.suffix.lower() == ".dxf":
+            drawing = replace(drawing, unit=xy_unit, warnings=())
+        layers = drawing.choose(("faces", "points"), name, name_flag)
+        if any(layer.faces for layer in layers.values()):
+            survey = FaceSurvey(drawing, layers, frame, crs, z_unit)
+        else:
+            survey = VectorSurvey(cad_features(drawing, layers, "Point"), frame, crs, z_unit, None, noise)
+    elif is_vector_survey(path):
+        survey = VectorSurvey(read_features(path, "Point", name, name_flag), frame, crs, z_unit, columns, noise)
     elif not path.is_dir() and is_table(path):
         survey = TableSurvey(path, frame, crs=crs, z_unit=z_unit, noise=noise, columns=columns, depths=depths)
     else:
         survey = GridSurvey(path, frame, crs=crs, z_unit=z_unit, noise=noise)
     survey.take_as_void(nodata)
+    survey.excluded_codes = exclude_codes
     if depths or survey.gives_depths:
         survey.read_as_depths(water_level)
     survey.open_in = partial(
@@ -62,5 +87,9 @@ def open_survey(
         depths=depths,
         water_level=water_level,
         nodata=nodata,
+        exclude_codes=exclude_codes,
+        name=name,
+        name_flag=name_flag,
+        xy_unit=xy_unit,
     )
     return survey

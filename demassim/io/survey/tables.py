@@ -15,7 +15,7 @@ from demassim.io.raster.voids import HUGE, void_markers
 from demassim.io.reference.crs import measures_depth, parse_crs
 from demassim.io.reference.frames import Frame
 from demassim.io.tables.cells import Notation
-from demassim.io.tables.columns import name_columns
+from demassim.io.tables.columns import find_codes, name_columns
 from demassim.io.tables.headings import read_heading
 from demassim.io.tables.layout import Layout, find_layout, find_notations, unit_of
 from demassim.io.tables.rows import RowReader, Schema, Values
@@ -66,16 +66,23 @@ class TableSurvey(PlacedTable, Survey):
         self._check_unit_hints(layout, positions["z"])
 
         self._schema = Schema.of(layout, positions, notations)
+        self._code_column = find_codes(path, layout, columns, positions)
+        # Unnamed numbers are more often intensities, so they are codes only to a user who says so.
+        self._may_be_codes = not (layout.header or "code" in (columns or "")) and any(
+            layout.numeric[self._code_column or 0 :][:1]
+        )
         # A time that is a number may be on any clock.
         self.days_seen = None if self._schema.time_is_text else set()
         self._sigma_unit = unit_of(layout, positions.get("sigma")) or self.z_unit
         self.count = max(len(layout.sample), round(path.stat().st_size / layout.bytes_per_row))
 
     def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
-        days: set[float] = set()
+        days, staying = set[float](), self._by_code()
         for values in RowReader(self.path, self._schema, self._warn).read(self._location):
             if self.days_seen is None:
                 days |= days_of(values["time"])
+            stay = staying(values["z"].size)
+            values = {role: column[stay] for role, column in values.items()}
             values["z"] = np.where(self._voids(values["z"]), np.nan, values["z"])
             values["class"] = np.nan_to_num(values.get("class", np.full(values["z"].size, GROUND_CLASS)))
             for start in range(0, values["z"].size, size):
@@ -96,6 +103,13 @@ class TableSurvey(PlacedTable, Survey):
     def rows(self) -> Iterator[list[str]]:
         """The cells of each point, as text."""
         return (cells for cells, _ in RowReader(self.path, self._schema, self._warn).read_with_cells(self._location))
+
+    def codes(self) -> Iterator[str] | None:
+        if (column := self._code_column) is None or (self._may_be_codes and not self.excluded_codes):
+            return None
+        # The last column may hold the separator, as in a code of two words between spaces.
+        end = column + 1 if column + 1 < len(self.layout.header) or self.layout.separator.strip() else None
+        return (" ".join(" ".join(cells[column:end]).split()) for cells in self.rows())
 
     def _convert(self, values: Values) -> PointChunk:
         size = values["z"].size

@@ -7,7 +7,16 @@ from pathlib import Path
 
 from demassim.core.errors import InputError
 from demassim.io.tables.cells import SPACES, is_number, is_whole, seconds, spelled
-from demassim.io.tables.headings import DIFFERENTIAL, FIXED, FLOAT, SINGLE, read_heading, same_name, typical_sigma
+from demassim.io.tables.headings import (
+    DIFFERENTIAL,
+    FIXED,
+    FLOAT,
+    SINGLE,
+    code_column,
+    read_heading,
+    same_name,
+    typical_sigma,
+)
 from demassim.io.tables.layout import Layout
 from demassim.io.tables.text import shown
 
@@ -78,6 +87,16 @@ def name_columns(
     if as_heights and _role_of(layout, columns.positions["z"]) == "depth":
         columns.warnings.append("its depths were taken as heights. If they grow downwards, name them depth, not z.")
     return columns
+
+
+def find_codes(path: Path, layout: Layout, wish: str | None, positions: dict[str, int]) -> int | None:
+    """The column of field codes. With no header to say, it is the one after the heights, as in a PNEZD file."""
+    for place, item in enumerate((wish or "").split(",")):
+        role, equals, name = (part.strip() for part in item.partition("="))
+        if role.lower() in ("code", "description"):
+            return _find(path, layout, name, "Give --columns a column") if equals else place
+    found = code_column(layout.header) if layout.header else max(positions[role] for role in "xyz") + 1
+    return None if found in positions.values() or (found or 0) >= max(len(row) for _, row in layout.sample) else found
 
 
 def _depth_column(path: Path, layout: Layout, warnings: list[str]) -> dict[str, int]:

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -31,6 +32,10 @@ _VERTICAL_SIGMAS = frozenset(
 ) | {"sz", "cq1d", "1dcq", "heightquality"}
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
 _ROLES |= dict.fromkeys(_VERTICAL_SIGMAS, "sigma")
+_CODES = (
+    "(field|feature|feat|point|pt|punkt|string|survey)?(code|kode|codigo|codice)s?|punktart",
+    "(raw|full|point|pt)?(d|desc|descr|description|descripcion|beschreibung)|feature",
+)
 _FILLERS = frozenset(("coord", "coordinate", "coords", "koordinate", "pos", "position", "point", "grid", "utm", "in"))
 _ANGLES = frozenset(("deg", "degree", "degrees", "dd", "wgs84"))
 _BRACKETS = re.compile(r"[(\[{]([^)\]}]*)[)\]}]?")
@@ -78,6 +83,18 @@ def unit_in(cell: str) -> Unit | None:
 def same_name(heading: str, name: str) -> bool:
     """Whether a person who types `name` means the heading, with or without its brackets."""
     return bool(_words(name)) and _words(name) in (_words(heading), _words(_BRACKETS.sub(" ", heading)))
+
+
+def matches(name: str, pattern: str) -> bool:
+    """In any case, with * for any text and ? for one character."""
+    form = re.escape(" ".join(pattern.split())).replace(r"\*", ".*").replace(r"\?", ".")
+    return re.fullmatch(form, " ".join(name.split()), re.IGNORECASE) is not None
+
+
+def code_column(header: Sequence[str]) -> int | None:
+    """The one that is headed as field codes, or else as descriptions."""
+    plain = ["".join(_words(heading)) for heading in header]
+    return next((index for form in _CODES for index, name in enumerate(plain) if re.fullmatch(form, name)), None)
 
 
 def _words(text: str) -> list[str]:

@@ -1,5 +1,6 @@
 """One layer of a vector file, whole: every feature, with its attributes in their own types and its parts."""
 
+import json
 import struct
 import warnings
 from collections.abc import Mapping
@@ -10,12 +11,18 @@ from typing import Any
 import numpy as np
 import shapely
 from pyproj import CRS
+from pyproj.exceptions import CRSError
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.errors import InputError
+from demassim.io.cad.drawings import Drawing, Layer
+from demassim.io.cad.reading import is_cad, read_drawing
 from demassim.io.csv_output import unused_name
 from demassim.io.files.outputs import not_written
-from demassim.io.vector.vectors import Geometries, check_geojson_end, reading_vectors, writing_vectors
+from demassim.io.files.paths import first_bytes
+from demassim.io.reference.units import Unit
+from demassim.io.vector.cad_layers import KINDS, shapes_of
+from demassim.io.vector.vectors import PARQUET, Geometries, check_geojson_end, reading_vectors, writing_vectors
 
 # A shapefile has no NaN. In it, any M under -1e38 means none.
 NO_MEASURE = -np.finfo(float).max
@@ -26,7 +33,7 @@ _LINESTRING_ZM = 3002
 class Features:
     """`shapes` holds None where a feature has no geometry. `attributes` is an Arrow table.
 
-    `id_column` names the field of the features' ids.
+    `id_column` names the field of the features' ids. `cad_unit` is the `unit` of a `Drawing`.
     """
 
     path: Path
@@ -35,6 +42,7 @@ class Features:
     attributes: Any
     crs: CRS | None
     id_column: str | None = None
+    cad_unit: Unit | None = None
 
     def rows(self) -> list[tuple[Any, ...]]:
         columns = [column.to_pylist() for column in self.attributes.columns]
@@ -55,8 +63,13 @@ class Features:
 _NOUNS = {"Point": "points", "LineString": "lines", "Polygon": "polygons"}
 
 
-def read_features(path: Path, kind: str, layer: str | None = None) -> Features:
+def read_features(path: Path, kind: str, layer: str | None = None, flag: str = "--layer") -> Features:
     """The layer that is named, or else the only one that may hold geometries of this kind."""
+    if is_cad(path):
+        drawing = read_drawing(path)
+        return cad_features(drawing, drawing.choose((KINDS[kind],), layer, flag), kind)
+    if path.suffix.lower() in PARQUET:
+        return _read_geoparquet(path)
     with reading_vectors(path) as (pyogrio, source):
         layers = {name: type_name for name, type_name in pyogrio.list_layers(source) if type_name is not None}
         if layer is None:
@@ -68,10 +81,10 @@ def read_features(path: Path, kind: str, layer: str | None = None) -> Features:
                 ]
             if len(fitting) != 1:
                 found = f"several layers ({', '.join(fitting)})" if fitting else f"no {_NOUNS[kind]}"
-                raise InputError(f"{path}: it holds {found}. Choose a file, or a layer with --layer.")
+                raise InputError(f"{path}: it holds {found}. Choose a file, or a layer with {flag}.")
             layer = fitting[0]
         elif layer not in layers:
-            raise InputError(f"{path}: it has no layer {layer!r}. Give --layer one of {', '.join(layers)}.")
+            raise InputError(f"{path}: it has no layer {layer!r}. Give {flag} one of {', '.join(layers)}.")
         # In a database the id is a column like any other, which other tables refer to.
         is_database = Path(source).suffix.lower() in (".gpkg", ".sqlite", ".gdb")
         # GDAL's own fast reader of FlatGeobuf garbles the geometries around a missing one.
@@ -86,10 +99,47 @@ def read_features(path: Path, kind: str, layer: str | None = None) -> Features:
 
 
 def read_layers(path: Path, kind: str) -> list[Features]:
-    """Every layer that has geometries. Those of other kinds than `kind` may be among them."""
+    """Every layer that has geometries. Those of other kinds than `kind` may be among them.
+
+    Of a CAD file, whose layers hold all manner of things, only one may have this kind.
+    """
+    if is_cad(path):
+        drawing = read_drawing(path)
+        return [cad_features(drawing, drawing.choose((KINDS[kind],), None, None), kind)]
+    if path.suffix.lower() in PARQUET:
+        return [_read_geoparquet(path)]
     with reading_vectors(path) as (pyogrio, source):
         layers = [name for name, type_name in pyogrio.list_layers(source) if type_name is not None]
     return [read_features(path, kind, layer) for layer in layers]
+
+
+def cad_features(drawing: Drawing, layers: dict[str, Layer], kind: str) -> Features:
+    import pyarrow as pa
+
+    with np.errstate(invalid="ignore"):
+        shapes, fields = shapes_of(layers, kind)
+    return Features(drawing.path, ",".join(layers), shapes, pa.table(fields), drawing.crs, cad_unit=drawing.unit)
+
+
+def _read_geoparquet(path: Path) -> Features:
+    """The GDAL in pyogrio's wheels has no driver for it."""
+    import pyarrow as pa
+    import pyarrow.parquet
+
+    first_bytes(path, 1)
+    try:
+        with path.open("rb") as file:
+            table = pyarrow.parquet.read_table(file)
+        geo = json.loads((table.schema.metadata or {})[b"geo"])
+        column = geo["primary_column"]
+        shapes = shapely.from_wkb(table[column].to_numpy(zero_copy_only=False), on_invalid="fix")
+        stated = geo["columns"][column].get("crs", "OGC:CRS84")
+        crs = None if stated is None else CRS.from_user_input(stated)
+    except (pa.ArrowException, OSError, KeyError, TypeError, ValueError, CRSError, shapely.errors.ShapelyError):
+        raise InputError(
+            f"{path}: it is damaged, or is not GeoParquet with WKB geometries. Save it so, or as a GeoPackage."
+        ) from None
+    return Features(path, path.stem, shapes, table.drop_columns([column]), crs)
 
 
 def with_numbers(features: Features, numbers: Mapping[str, FloatArray]) -> Features:

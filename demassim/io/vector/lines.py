@@ -8,6 +8,7 @@ from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
+from demassim.io.cad.reading import is_cad, read_drawing
 from demassim.io.raster.datums import datum_shift
 from demassim.io.reference.crs import (
     horizontal_transformer,
@@ -17,8 +18,9 @@ from demassim.io.reference.crs import (
     vertical_unit,
 )
 from demassim.io.reference.frames import Frame
-from demassim.io.vector.features import read_layers
-from demassim.io.vector.vectors import name_to_read, projected, usable_crs
+from demassim.io.vector.cad_layers import breakline_layers
+from demassim.io.vector.features import Features, cad_features, read_layers
+from demassim.io.vector.vectors import check_cad_unit, name_to_read, projected, usable_crs
 
 _NO_HEIGHT = 9000.0  # no ground lies so many metres from sea level, but -9999 and the like do
 
@@ -29,7 +31,14 @@ def read_lines(path: Path, model: Frame, notes: list[str]) -> list[FloatArray]:
     z is NaN where a vertex has no height. A line that is all at 0 has none, since many programs store it so.
     """
     found = []
-    for features in read_layers(path, "LineString"):
+    if is_cad(path):
+        drawing = read_drawing(path)
+        check_cad_unit(path, drawing.crs, drawing.unit, model)
+        notes += [f"{path}: {sentence}" for sentence in drawing.warnings]
+        layers = [cad_features(drawing, breakline_layers(drawing, notes), "LineString")]
+    else:
+        layers = read_layers(path, "LineString")
+    for features in layers:
         parts = shapely.get_parts(shapely.get_parts(features.shapes))
         lines = np.r_[parts[shapely.get_dimensions(parts) == 1], shapely.get_rings(parts)]
         lines = lines[~shapely.is_empty(lines)]
@@ -39,16 +48,16 @@ def read_lines(path: Path, model: Frame, notes: list[str]) -> list[FloatArray]:
         stored, owners = shapely.get_coordinates(lines, include_z=True, return_index=True)
         has_heights = np.bincount(owners, np.nan_to_num(stored[:, 2]) != 0) > 0
         xy = shapely.get_coordinates(projected(path, shapely.force_2d(lines), crs, model))
-        z = in_model_heights(path, xy, np.where(has_heights[owners], stored[:, 2], np.nan), crs, model, notes)
+        z = in_model_heights(features, xy, np.where(has_heights[owners], stored[:, 2], np.nan), crs, model, notes)
         found += np.split(np.column_stack([xy, z]), np.flatnonzero(np.diff(owners)) + 1)
     return found
 
 
 def in_model_heights(
-    path: Path, xy: FloatArray, z: FloatArray, crs: CRS | None, model: Frame, warnings: list[str]
+    features: Features, xy: FloatArray, z: FloatArray, crs: CRS | None, model: Frame, warnings: list[str]
 ) -> FloatArray:
     """Metres on the model's datum, and NaN for no height. `xy` is in the model's CRS, and `z` as stored in `crs`."""
-    unit = vertical_unit(crs)
+    path, unit = features.path, features.cad_unit or vertical_unit(crs)
     if unit is None:
         as_model = horizontal_transformer(crs, model.crs) is None
         unit = model.z_unit if crs is None or as_model else usual_z_unit(horizontal_unit(crs))

@@ -16,15 +16,19 @@ from numpy.typing import NDArray
 from pyproj import CRS
 
 from demassim.core.errors import InputError, OutputError
+from demassim.io.cad.reading import is_cad, read_drawing
 from demassim.io.files.outputs import not_written
 from demassim.io.files.paths import may_hold_heights
 from demassim.io.raster.datums import check_horizontal_datum
-from demassim.io.reference.crs import is_on_earth, parse_crs
+from demassim.io.reference.crs import horizontal_unit, is_on_earth, parse_crs
 from demassim.io.reference.frames import Frame
+from demassim.io.reference.units import Unit
+from demassim.io.vector.cad_layers import flat_shapes_of
 
 Geometries = NDArray[Any]
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}
 _SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gml", ".kml", ".gpx")
+PARQUET = (".parquet", ".geoparquet")
 _ARCHIVES = (".zip", ".shz")
 # pyogrio reads every name as a URI: it keeps only what follows a "!", and drops a ";" with what follows that.
 _URI_SYNTAX = re.compile(r"[!;?\t\r\n]|^//")
@@ -57,6 +61,11 @@ def reading_vectors(path: Path) -> Iterator[tuple[Any, str]]:
 
 def read_geometries(path: Path, model: Frame, notes: list[str]) -> Geometries:
     """The single-part geometries of all layers, in two dimensions and in the model's CRS."""
+    if is_cad(path):
+        drawing = read_drawing(path)
+        check_cad_unit(path, drawing.crs, drawing.unit, model)
+        parts = flat_shapes_of(drawing, notes)
+        return projected(path, parts, usable_crs(path, parts, drawing.crs, None, notes), model)
     layers = [np.empty(0, object)]
     with reading_vectors(path) as (pyogrio, source):
         for name, kind in pyogrio.list_layers(source):
@@ -66,6 +75,15 @@ def read_geometries(path: Path, model: Frame, notes: list[str]) -> Geometries:
                 parts, declared = parts[~shapely.is_empty(parts)], CRS(meta["crs"]) if meta["crs"] else None
                 layers.append(projected(path, parts, usable_crs(path, parts, declared, None, notes), model))
     return np.concatenate(layers)
+
+
+def check_cad_unit(path: Path, crs: CRS | None, unit: Unit | None, model: Frame, fix: str = "") -> None:
+    """A drawing with no CRS is taken to share the model's, which it cannot in another unit."""
+    if crs is None and unit is not None and not unit.agrees_with(theirs := horizontal_unit(model.crs)):
+        raise InputError(
+            f"{path}: it has no CRS, and its unit is the {unit.name}, but that of {model.path} is the {theirs.name}. "
+            + (fix or "Export it in that one's coordinates, and with that unit in its header.")
+        )
 
 
 def usable_crs(path: Path, shapes: Geometries, declared: CRS | None, given: str | None, notes: list[str]) -> CRS | None:
@@ -136,7 +154,7 @@ def check_geojson_end(geojson: Path) -> None:
 def is_vector_file(path: Path) -> bool:
     """By its name. An archive that also holds a grid is that grid, with its outline."""
     if path.suffix.lower() not in _ARCHIVES:
-        return path.suffix.lower() in _SUFFIXES
+        return path.suffix.lower() in _SUFFIXES + PARQUET
     members = _members(path)
     return bool(_datasets(members)) and not any(may_hold_heights(member.name) for member in members)
 

@@ -12,7 +12,7 @@ from demassim.core.errors import InputError
 from demassim.io.raster.rasters import Raster
 from demassim.io.vector.features import Features, names_of, polygon_parts, read_layers, repaired
 from demassim.io.vector.lines import in_model_heights
-from demassim.io.vector.vectors import projected, usable_crs
+from demassim.io.vector.vectors import check_cad_unit, projected, usable_crs
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,13 @@ def _of_layer(features: Features, model: Raster, one_of_several: bool, warnings:
     path, (parts, owners) = features.path, polygon_parts(features.shapes)
     if parts.size == 0:
         return []
+    check_cad_unit(path, features.crs, features.cad_unit, model)
     crs = usable_crs(path, parts, features.crs, None, warnings)
     names = names_of(features, "name", f"{features.layer} " if one_of_several else "polygon ")
     polygons = []
     for part, flat, owner in zip(parts, projected(path, parts, crs, model), owners.tolist(), strict=True):
         z = shapely.get_coordinates(part, include_z=True)[:, 2]
-        heights = in_model_heights(path, shapely.get_coordinates(flat), z, crs, model, warnings)
+        heights = in_model_heights(features, shapely.get_coordinates(flat), z, crs, model, warnings)
         for outline in polygon_parts(np.array([repaired(flat)]))[0]:
             polygons.append(WaterPolygon(names[owner], outline, heights[np.isfinite(heights)], not z.any()))
     return polygons

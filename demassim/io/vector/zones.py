@@ -10,7 +10,7 @@ from demassim.core.errors import InputError
 from demassim.io.reference.crs import horizontal_transformer
 from demassim.io.reference.frames import Frame
 from demassim.io.vector.features import Features, field_named, names_of, polygon_parts, read_features, repaired
-from demassim.io.vector.vectors import projected, usable_crs
+from demassim.io.vector.vectors import check_cad_unit, projected, usable_crs
 
 _NAME_FIELDS = ("name", "zone", "label", "title", "pile", "id")
 _PIECES = 100  # of an outline, so that its sides bend as they should in another CRS
@@ -34,6 +34,7 @@ def read_zones(
     parts, owners = polygon_parts(shapes)
     if parts.size == 0:
         raise InputError(f"{path}: it holds no polygons or closed lines. Give the zones' outlines as polygons.")
+    check_cad_unit(path, features.crs, features.cad_unit, model)
     crs = usable_crs(path, parts, features.crs, None, warnings)
     if horizontal_transformer(crs, model.crs) is not None:
         parts = shapely.segmentize(parts, np.maximum(shapely.length(parts), 1e-9) / _PIECES)

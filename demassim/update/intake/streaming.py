@@ -158,6 +158,9 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
                     kept &= chunk.single_return
                 writer.append(*pack(chunk, column, row, kept, plan.bucket_cells, number))
 
+    if survey.excluded:
+        result.read += survey.excluded
+        result.dropped["code"] = survey.excluded
     for code, count in result.classes.items():
         if not wanted[code]:
             result.dropped["noise" if code in NOISE_CLASSES else "other_class"] += count

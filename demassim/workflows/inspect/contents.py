@@ -15,6 +15,7 @@ from demassim.gridding.bcf import bcf
 from demassim.gridding.trend import bcf_trend
 from demassim.io.clouds.classes import ground_classes
 from demassim.io.point_files import GROUND_CLASS
+from demassim.io.survey.faces import FaceSurvey
 from demassim.io.survey.grids import GridSurvey
 from demassim.io.survey.surveys import Survey
 from demassim.points.site import Site
@@ -72,8 +73,12 @@ def describe_contents(survey: Survey, cmax: float, progress: Progress) -> dict[s
         scale = (ground_count or count) / max(x.size, 1)
         own = {"classes": dict(sorted(classes.items())), "source_ids": sorted(sources)}
         own["density_per_m2"] = density and density * scale
+    notes = survey.depth_notes
+    if isinstance(survey, FaceSurvey):
+        own["area_m2"] = area = survey.area * survey.xy_unit.metres**2
+        notes = [*notes, f"{survey.path}: its faces cover {area:,.1f} m². The points are samples of them."]
     warnings = survey.warnings + negative_depth_warnings(survey, z)
-    remarks = {"warnings": warnings, "notes": survey.depth_notes}
+    remarks = {"warnings": warnings, "notes": notes}
     return contents | own | {"covariance": covariance and describe_empirical(covariance)} | remarks
 
 

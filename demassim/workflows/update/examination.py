@@ -16,6 +16,9 @@ from demassim.io.raster.rasters import Raster
 from demassim.io.raster.tile_folders import place_tiles
 from demassim.io.raster.tile_headers import HeaderReader, TileFile
 from demassim.io.raster.tiles import are_neighbours
+from demassim.io.reference.frames import Frame
+from demassim.io.survey.codes import exclusion_remarks, odd_code_warnings
+from demassim.io.survey.faces import FaceSurvey
 from demassim.io.survey.provenance import describe_provenance
 from demassim.io.survey.surveys import Survey, open_survey
 from demassim.report import update_report
@@ -56,6 +59,8 @@ def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSet
             depths=settings.depths,
             water_level=settings.water_level,
             nodata=settings.nodata,
+            exclude_codes=settings.exclude_codes or (),
+            name=settings.surface_name,
         )
         for path in paths
     ]
@@ -67,6 +72,21 @@ def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSet
     for survey in surveys:
         survey.adopt_model_datum(settings.geoid)
     return surveys
+
+
+def remark_on_codes(surveys: list[Survey], frame: Frame, settings: UpdateSettings, run: Run) -> None:
+    """Also says how a CAD surface was taken."""
+    notes, warnings = exclusion_remarks(surveys, settings.exclude_codes or ())
+    run.notes += notes
+    run.warnings += warnings
+    for survey in surveys:
+        if settings.surface == "dtm":
+            run.warnings += odd_code_warnings(survey, frame)
+        if isinstance(survey, FaceSurvey):
+            run.warnings.append(
+                f"{survey.path}: its faces were sampled every {survey.spacing * survey.xy_unit.metres:.2g} m, as if "
+                "all were measured. Sigma does not cover what the ground does between their corners."
+            )
 
 
 def examine(
@@ -82,6 +102,7 @@ def examine(
     check_not_tiles(model, paths, settings.extent == "union", run.warnings)
     surveys = open_as_set(paths, model, settings)
     run.notes += [note for survey in surveys for note in survey.depth_notes]
+    remark_on_codes(surveys, model, settings, run)
     memory = Memory.of(model.tags, model.path)
     studied = study(model, stated, surveys, settings, run, memory.surveys, survey_date)
     intake, registration = studied.intake, studied.registration

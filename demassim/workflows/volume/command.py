@@ -6,39 +6,49 @@ from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field
 from functools import reduce
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 import shapely
+from affine import Affine
+from pyproj import CRS
 
-from demassim.core.choices import check_positive, flag_of
+from demassim.core.arrays import FloatArray
+from demassim.core.choices import check_choice, check_positive, flag_of
 from demassim.core.errors import InputError, SettingsError
-from demassim.core.grid import Window
+from demassim.core.grid import Grid, Window
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.heights.lattice import Lattice, window_around
-from demassim.heights.surfaces import Level
+from demassim.heights.lattice import Lattice, box_of, window_around
+from demassim.heights.surfaces import TILE, Level
 from demassim.io.csv_output import csv_file
 from demassim.io.files.outputs import check_outputs, staged_outputs
+from demassim.io.raster.output import RasterWriter
+from demassim.io.reference.crs import horizontal_part
 from demassim.io.reference.wrong_units import find_wrong_unit
+from demassim.io.survey.codes import exclusion_remarks
 from demassim.io.survey.provenance import describe_provenance
 from demassim.io.vector.features import read_features
+from demassim.io.vector.lines import read_lines
 from demassim.io.vector.vectors import write_layer
 from demassim.io.vector.zones import Zone, read_zones
 from demassim.report.volume_table import VolumeInputs, VolumeReport
 from demassim.update.settings import UpdateSettings
 from demassim.volume.measuring import SURROUNDINGS, Base
 from demassim.volume.table import Volumes, measure_zones
+from demassim.volume.units import SHOWN, Units, in_units, quantity
 from demassim.workflows.data_arguments import Input, as_file, taking_data
-from demassim.workflows.naming import PathName, output_name
+from demassim.workflows.naming import PathName, beside, output_name
 from demassim.workflows.options import with_options
 from demassim.workflows.results import Result, table_as_dataset
 from demassim.workflows.running import running
-from demassim.workflows.volume.inputs import Source, conversion_of, frame_for
+from demassim.workflows.volume.inputs import Source, conversion_of, frame_for, frame_of_grid, site_of, site_unit
 
 if TYPE_CHECKING:
     import xarray
 
+_TOLERANCES = {"metric": 0.05, "us": 0.1}
+_MOST_OF_IT = 0.99
 _DENSEST = 25.0  # t/m³: no ore is heavier, so more is a figure in kg/m³
 
 
@@ -52,6 +62,8 @@ class VolumeResult(Result):
         Plain data, with the `zones`, their `total`, and `warnings` on what to check.
     output : Path or None
         The file that was written, if any.
+    difference : Path or None
+        The raster of cut and fill, if one was written.
 
     Examples
     --------
@@ -64,6 +76,7 @@ class VolumeResult(Result):
 
     report: dict[str, Any]
     output: Path | None
+    difference: Path | None
     _record: VolumeReport = field(repr=False)
 
     @property
@@ -73,6 +86,7 @@ class VolumeResult(Result):
         Each has its `area_m2`, and the share of that which the data `covered`; `fill_m3` above the base and `cut_m3`
         below it; `net_m3`, which is fill minus cut, and its standard deviation `net_sigma_m3`; and the `void_m2` that
         had no height. A density adds `net_t` and `net_sigma_t`. Volumes are None where there are no data.
+        A design adds the share `within_tolerance`, and US units add such keys as `area_ft2` and `net_yd3`.
         """
         return self.report["zones"]
 
@@ -88,7 +102,8 @@ class VolumeResult(Result):
 
     def summary(self) -> list[str]:
         """The lines that the command prints, as a list."""
-        return [*self._record.summary(), *([f"Wrote {self.output}."] if self.output else [])]
+        written = " and ".join(map(str, dict.fromkeys(filter(None, [self.output, self.difference]))))
+        return [*self._record.summary(), *([f"Wrote {written}."] if written else [])]
 
 
 @taking_data("surface", "base")
@@ -97,6 +112,14 @@ def measure_volume(
     base: Input | float | None = None,
     output: PathName | None = None,
     *,
+    surface_name: str | None = None,
+    base_name: str | None = None,
+    design: bool = False,
+    tolerance: float | None = None,
+    units: str = "metric",
+    xy_unit: str | None = None,
+    breaklines: PathName | None = None,
+    exclude_codes: str | Iterable[str] | None = None,
     zones: PathName | None = None,
     name_field: str | None = None,
     layer: str | None = None,
@@ -124,13 +147,31 @@ def measure_volume(
     Parameters
     ----------
     surface : path or data
-        The upper surface: a grid, a cloud, a point table, or a folder of them. In memory it may be an xarray DataArray,
-        an (N, 3) array of x, y and z, or a data frame.
+        The upper surface: a grid, a cloud, a point table, or a folder of them; or a LandXML, DXF or vector file. In
+        memory it may be an xarray DataArray, an (N, 3) array of x, y and z, or a data frame.
     base : path or data or float or str, optional
         The floor: a second surface in any of those forms; a height in metres; "rim", for triangles between the heights
         along each zone's outline; or "plane", for the plane that fits those best. By default "rim".
     output : path, optional
-        A .csv table, a .gpkg of the polygons, or an .html page with a map. By default nothing is written.
+        A .csv table, a .gpkg of the polygons, a .tif of each cell's fill (positive) or cut, or an .html page with a
+        map. Against a design, the page has that raster beside it, as `_difference.tif`. By default nothing is written.
+    surface_name, base_name : str, optional
+        The surface or layer to read from each, in a CAD or vector file that has several.
+    design : bool, default False
+        Take the base as a design, which has no errors. Cut and fill are then the work that remains: cut is ground above
+        the design, and fill is what lacks below it.
+    tolerance : float, optional
+        How far from the design the ground still counts as on grade. By default 0.05 m, or 0.1 ft in US units.
+    units : str, default "metric"
+        With "us", the report adds square feet, cubic yards and short tons. The heights and lengths that are given here
+        as numbers are then in feet, and the density is in tons per cubic yard.
+    xy_unit : str, optional
+        The unit of a site grid with no CRS: "m", "ft" or "us-ft". It is that of the heights too, unless they have
+        their own. By default that of a CAD file among the surfaces, or else metres.
+    breaklines : path, optional
+        A vector or CAD file of lines that are to be edges of the surface's triangles. Their heights count as points.
+    exclude_codes : str or iterable of str, optional
+        The field codes of points to leave out, as in "MH*,FENCE TOP".
     zones : path, optional
         A vector file of the polygons to measure in. Draw each on a heap's toe or outside it. By default all the ground
         with heights is one zone.
@@ -190,16 +231,32 @@ def measure_volume(
     """
     surface = as_file(surface)
     base = base if base is None or isinstance(base, float | int) else as_file(base)
-    check_positive(max_gap=max_gap)
+    check_positive(max_gap=max_gap, tolerance=tolerance)
     check_density(density)
-    floor, target = parse_base(base), None if output is None else output_name(output, ".csv", ".gpkg", ".html")
-    common = (columns, with_options(UpdateSettings, None, {"classes": classes}).classes, nodata)
-    top = Source(Path(surface), "--", crs, z_unit, _sigma("sigma", sigma), *common)
+    check_choice("units", units, tuple(SHOWN))
+    system, size = cast(Units, units), {key: shown.size for key, shown in SHOWN[units].items()}
+    if not design:
+        _refuse("--design", tolerance=tolerance)
+    limit = (tolerance or _TOLERANCES[units]) * size["m"] if design else None
+    max_gap, density = max_gap and max_gap * size["m"], density and density * size["t"] / size["m3"]
+    floor = parse_base(base)
+    floor = floor * size["m"] if isinstance(floor, float) else floor
+    if design and isinstance(floor, str):
+        raise SettingsError("--design needs the design: give it as BASE, or its level with --base HEIGHT.")
+    if design and base_sigma is not None:
+        raise SettingsError("--design takes BASE as exact. Leave out --base-sigma.")
+    targets = [] if output is None else [output_name(output, ".csv", ".gpkg", ".html", ".tif")]
+    targets += [beside(each, "_difference.tif") for each in targets if design and each.suffix.lower() == ".html"]
+    chosen = with_options(UpdateSettings, None, {"classes": classes, "exclude_codes": exclude_codes})
+    common = (columns, chosen.classes, nodata, chosen.exclude_codes or (), site_unit(xy_unit))
+    top = Source(Path(surface), "--", crs, z_unit, _sigma("sigma", sigma, size["m"]), *common, surface_name)
     bottom = None
     if isinstance(floor, Path):
-        bottom = Source(floor, "--base-", base_crs, base_z_unit, _sigma("base_sigma", base_sigma), *common)
+        stated = _sigma("base_sigma", base_sigma, size["m"])
+        bottom = Source(floor, "--base-", base_crs, base_z_unit, stated, *common, base_name)
     else:
         _refuse("BASE file", base_sigma=base_sigma, base_crs=base_crs, base_z_unit=base_z_unit, geoid=geoid)
+        _refuse("BASE file", base_name=base_name)
     if zones is None:
         _refuse("--zones", name_field=name_field, layer=layer)
     sources, grid = [top, *filter(None, [bottom])], None if geoid is None else Path(geoid)
@@ -207,42 +264,70 @@ def measure_volume(
     with ExitStack() as stack:
         for source in sources:
             source.open(stack)
-        targets = [target] if target else []
-        check_outputs(targets, [*(f for each in sources for f in each.files), *filter(None, [zones, grid])], overwrite)
-        staged = stack.enter_context(staged_outputs(targets, overwrite=overwrite)) if target else None
+        if top.raster or top.faces:
+            _refuse("surface of points", breaklines=breaklines)
+        named = filter(None, [zones, grid, breaklines])
+        check_outputs(targets, [*(f for each in sources for f in each.files), *named], overwrite)
+        staged = stack.enter_context(staged_outputs(targets, overwrite=overwrite)) if targets else None
         run = stack.enter_context(running(workers, staged.scratch if staged else None, progress))
 
-        lattice = _lattice(sources, zones, layer, grid, accept_ballpark, run)
+        lattice = _lattice(sources, zones, layer, grid, accept_ballpark, site_of(sources), run)
         polygons = None if zones is None else read_zones(Path(zones), lattice.frame, run.warnings, layer, name_field)
+        lines = [] if breaklines is None else _breaklines(Path(breaklines), lattice, run)
         wanted, datum = _reach(lattice, polygons), conversion_of(top, bottom, grid, run) if bottom else None
-        files = sum(len(each.surveys) for each in sources)
-        with run.stage("read", files) if files else nullcontext():
-            heights = [
-                each.heights(datum if each is top else None, max_gap, run).on(lattice, wanted) for each in sources
-            ]
+        surveys = [survey for each in sources for survey in each.surveys]
+        with run.stage("read", len(surveys)) if surveys else nullcontext():
+            heights = [top.heights(lattice, wanted, datum, max_gap, lines, run)]
+            heights += [bottom.heights(lattice, wanted, None, max_gap, [], run)] if bottom else []
         heights = [each.with_sigma(own, lattice, stack) for each, own in zip(sources, heights, strict=True)]
         below: Base = heights[1] if isinstance(floor, Path) else Level(floor) if isinstance(floor, float) else floor
         spacing = top.density.spacing / top.density.cell if top.density else 1.0
-        volumes = measure_zones(lattice, heights[0], below, polygons, run, spacing)
+        volumes = measure_zones(lattice, heights[0], below, polygons, run, spacing, limit)
         _check(volumes, top, bottom, zones, run)
+        if design:
+            _remark_on_design(volumes, top, bottom, system, run)
 
-        run.notes += [
-            f"{each.sigma} was taken as the sigma of {each.path}." for each in sources if each.found_its_sigma
-        ]
-        said = [*(w for each in sources for w in each.warnings), *lattice.frame.warnings, *run.warnings]
+        notes, unmatched = exclusion_remarks(surveys, chosen.exclude_codes or ())
+        run.notes += notes + [note for each in sources for note in each.notes]
+        said = [*(w for each in sources for w in each.warnings), *lattice.frame.warnings, *run.warnings, *unmatched]
         roles = {"surface": top.raster or top.surveys, "base": (bottom.raster or bottom.surveys) if bottom else None}
         cell = math.sqrt(lattice.cell_area(volumes.setting.window))
-        base_name = floor if isinstance(floor, float) else str(floor)
+        under = bottom.label if bottom else floor if isinstance(floor, float) else str(floor)
         report = VolumeReport(
             describe_provenance(roles),
-            VolumeInputs(str(top.path), base_name, None if zones is None else str(Path(zones)), density, cell),
-            volumes.table(density),
-            list(dict.fromkeys(said + volumes.warnings(str(top.path)))),
+            VolumeInputs(top.label, under, None if zones is None else str(Path(zones)), density, cell, system, limit),
+            volumes.table(density, system),
+            list(dict.fromkeys(said + volumes.warnings(str(top.path), system))),
             run.notes,
+            {
+                "code": sum(survey.excluded for survey in surveys),
+                "blunder": sum(len(each.blunders) for each in sources),
+            },
         )
-        if staged and target:
-            write_volumes(staged.path(target), report, volumes)
-    return VolumeResult(report.as_plain(), target, report)
+        if staged:
+            for target in targets:
+                write_volumes(staged.path(target), report, volumes)
+    difference = next((each for each in targets if each.suffix.lower() == ".tif"), None)
+    return VolumeResult(report.as_plain(), targets[0] if targets else None, difference, report)
+
+
+def _breaklines(path: Path, lattice: Lattice, run: Run) -> list[FloatArray]:
+    lines = read_lines(path, lattice.frame, run.warnings)
+    if not lines:
+        raise InputError(f"{path}: it holds no lines. Give --breaklines a file of lines or polygons.")
+    return lines
+
+
+def _remark_on_design(volumes: Volumes, top: Source, design: Source | None, units: Units, run: Run) -> None:
+    measured, step = sum(found.measured for found in volumes.measures), _TOLERANCES[units] * SHOWN[units]["m"].size
+    run.notes.append(
+        f"Nothing here can show an error in the survey's level, as from a wrong pole height. Each "
+        f"{quantity(step, 'm', units, 'g')} of it would be {quantity(measured * step, 'm3', units)}."
+    )
+    if design and design.faces and volumes.setting.whole:
+        share = measured / (design.faces.area * design.faces.xy_unit.metres**2)
+        if share < _MOST_OF_IT:
+            run.warnings.append(f"{top.path}: it covers only {share:.0%} of the design. The rest is left out.")
 
 
 def parse_base(base: PathName | float | None) -> Path | float | Literal["rim", "plane"]:
@@ -271,11 +356,11 @@ def _number_or_file(value: PathName | float) -> Path | float:
         return Path(value)
 
 
-def _sigma(name: str, value: PathName | float | None) -> Path | float | None:
+def _sigma(name: str, value: PathName | float | None, metres: float) -> Path | float | None:
     found = None if value is None else _number_or_file(value)
     if isinstance(found, float) and not 0 <= found < math.inf:
         raise SettingsError(f"{flag_of(name)} cannot be {value!r}: give a standard deviation in metres, or a raster.")
-    return found
+    return found * metres if isinstance(found, float) else found
 
 
 def _refuse(lacking: str, **options: Any) -> None:
@@ -285,15 +370,21 @@ def _refuse(lacking: str, **options: Any) -> None:
 
 
 def _lattice(
-    sources: list[Source], zones: PathName | None, layer: str | None, geoid: Path | None, ballpark: bool, run: Run
+    sources: list[Source],
+    zones: PathName | None,
+    layer: str | None,
+    geoid: Path | None,
+    ballpark: bool,
+    site: CRS | None,
+    run: Run,
 ) -> Lattice:
     """The first grid's cells, divided until they suit the finer surface."""
     for source in sources:
         if source.raster:
             source.raster.accept_ballpark = ballpark
-    grid = next((source.raster for source in sources if source.raster), None)
+    grid = frame_of_grid(sources, site, run)
     of_zones = None if grid or zones is None else read_features(Path(zones), "Polygon", layer).crs
-    frame = grid or frame_for(sources[::-1], of_zones)
+    frame = grid or frame_for(sources[::-1], of_zones, site)
     frame.accept_ballpark = ballpark
     for source in sources:
         source.place_in(frame, geoid if grid or source is sources[0] else None, run)
@@ -321,14 +412,17 @@ def _check(volumes: Volumes, top: Source, bottom: Source | None, zones: PathName
         wrong = (
             find_wrong_unit(new[::step], old[::step], top.claim, bottom.claim, model_noun="base") if new.size else None
         )
-        if wrong and wrong.is_sure:
+        # Two surfaces in one CAD file share its unit, however unlike they are.
+        if wrong and wrong.is_sure and top.path != bottom.path:
             raise InputError(f"{wrong.cause}.\n{wrong.fix}{wrong.way_round}")
         run.warnings += [f"{wrong.cause}. If so: {wrong.fix}"] if wrong else []
 
 
 def write_volumes(path: Path, report: VolumeReport, volumes: Volumes) -> None:
-    zones, lattice = report.table.rows(), volumes.setting.lattice
-    if path.suffix.lower() == ".csv":
+    zones, lattice = [in_units(row, report.table.units) for row in report.table.rows()], volumes.setting.lattice
+    if path.suffix.lower() == ".tif":
+        _write_depths(path, volumes, report.table.units)
+    elif path.suffix.lower() == ".csv":
         write_table(path, zones)
     elif path.suffix.lower() == ".gpkg":
         outlines = np.array([lattice.in_world(shapely.MultiPolygon(own)) for own in volumes.outlines], object)
@@ -339,6 +433,29 @@ def write_volumes(path: Path, report: VolumeReport, volumes: Volumes) -> None:
         from demassim.report.volume_page import volume_page  # a table needs none of its libraries
 
         path.write_text(volume_page(report, volumes), encoding="utf-8")
+
+
+def _write_depths(path: Path, volumes: Volumes, units: Units) -> None:
+    setting, unit = volumes.setting, SHOWN[units]["m"]
+    measured = [window_around(polygon) for own in volumes.parts for polygon, found in own if found.measured]
+    window = reduce(Window.union, measured).intersection(setting.window)
+    grid = Grid(setting.lattice.grid.transform @ Affine.translation(window.column, window.row), *window.shape)
+    crs = setting.lattice.frame.crs
+    with RasterWriter(
+        path,
+        grid,
+        crs and horizontal_part(crs),
+        dtype="float32",
+        nodata=-9999,
+        descriptions=["fill (+) and cut (-)"],
+        unit=unit.symbol,
+    ) as writer:
+        for tile in window.tiles(TILE):
+            if setting.zones.query(box_of(tile), "intersects").size:
+                rises = setting.surface.read(tile).height - (setting.other.read(tile).height if setting.other else 0)
+                columns, rows = np.meshgrid(*tile.centres())
+                depths = volumes.depths(columns, rows, rises)
+                writer.write(tile.moved(-window.row, -window.column), depths / unit.size)
 
 
 def write_table(path: Path, rows: list[dict[str, Any]]) -> None:

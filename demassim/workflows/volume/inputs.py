@@ -13,23 +13,28 @@ from pyproj import CRS
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError, SettingsError
-from demassim.core.grid import Grid
-from demassim.core.notices import Option, spelled
+from demassim.core.grid import Grid, Window
+from demassim.core.notices import Option, code_of, spelled
 from demassim.core.run import Run
 from demassim.heights.clouds import CloudHeights, Density
 from demassim.heights.lattice import Lattice
-from demassim.heights.surfaces import Gridded, GridHeights, Heights, WithSigma
-from demassim.io.clouds.classes import NOISE_CLASSES, class_table, ground_classes
+from demassim.heights.surfaces import Gridded, GridHeights, OnFaces, WithSigma
+from demassim.io.cad.reading import is_cad
+from demassim.io.clouds.classes import CUT_OFF, NOISE_CLASSES, class_table, ground_classes
 from demassim.io.files.paths import is_glob
 from demassim.io.inputs import expand_paths, is_table
 from demassim.io.point_files import Selector, Survey
 from demassim.io.raster.datums import DatumShift, check_datum_of_grid, datum_shift
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.raster.voids import VoidRules
-from demassim.io.reference.crs import horizontal_unit, is_on_earth, usual_z_unit, vertical_unit
+from demassim.io.reference.crs import horizontal_unit, is_on_earth, site_grid, usual_z_unit, vertical_unit
 from demassim.io.reference.frames import BareFrame, Frame
+from demassim.io.reference.units import FOOT, METRE, US_FOOT, Unit, unit_named
 from demassim.io.reference.wrong_units import Claim
+from demassim.io.survey.codes import odd_code_warnings
+from demassim.io.survey.faces import FaceSurvey
 from demassim.io.survey.surveys import is_cloud, open_survey
+from demassim.io.survey.vectors import is_vector_survey
 from demassim.update.intake.surveys import name_of
 from demassim.workflows.naming import beside
 
@@ -50,18 +55,35 @@ class Source:
     columns: str | None
     classes: tuple[int, ...] | None
     nodata: float | None
+    exclude_codes: tuple[str, ...] = ()
+    xy_unit: Unit | None = None
+    name: str | None = None
     raster: Raster | None = None
     surveys: list[Survey] = field(default_factory=list)
     frame: Frame | None = None
     density: Density | None = None
     found_its_sigma: bool = False
     blunders: set[tuple[float, float, float]] = field(default_factory=set)
+    taken: dict[Window, int] = field(default_factory=dict)
 
     def open(self, stack: ExitStack) -> None:
         """A grid at once; points in their own CRS, until `place_in` is called."""
+        name_flag = "--surface-name" if self.prefix == "--" else "--base-name"
+        if self.name is not None and not (is_cad(self.path) or is_vector_survey(self.path)):
+            raise SettingsError(f"{self.path}: {name_flag} is for CAD and vector files. Leave it out.")
         if files := _point_files(self.path):
             self.surveys = [
-                open_survey(file, crs=self.crs, z_unit=self.z_unit, columns=self.columns, nodata=self.nodata)
+                open_survey(
+                    file,
+                    crs=self.crs,
+                    z_unit=self.z_unit,
+                    columns=self.columns,
+                    nodata=self.nodata,
+                    exclude_codes=self.exclude_codes,
+                    name=self.name,
+                    name_flag=name_flag,
+                    xy_unit=self.xy_unit,
+                )
                 for file in files
             ]
             return
@@ -83,8 +105,28 @@ class Source:
         return self.raster or self.surveys[0]
 
     @property
+    def label(self) -> str:
+        return f"{self.path} ({self.name})" if self.name else str(self.path)
+
+    @property
+    def faces(self) -> FaceSurvey | None:
+        return next((survey for survey in self.surveys if isinstance(survey, FaceSurvey)), None)
+
+    @property
+    def notes(self) -> list[str]:
+        notes = [f"{self.sigma} was taken as the sigma of {self.path}."] * self.found_its_sigma
+        if taken := sum(self.taken.values()):
+            notes.append(
+                f"{name_of(self.surveys)}: {taken:,} points of other classes were used, since they fill holes in the "
+                "ground and carry it on without a step. To use only its own ground, pass --classes 2."
+            )
+        return notes
+
+    @property
     def warnings(self) -> list[str]:
         said = self.raster.warnings if self.raster else [each for survey in self.surveys for each in survey.warnings]
+        if self.xy_unit:
+            said = [each for each in said if code_of(each) not in ("no-crs", "assumed-crs", "assumed-unit")]
         return [spelled(each, self._own_flag) for each in said] + self._blunders_said()
 
     def _blunders_said(self) -> list[str]:
@@ -110,11 +152,15 @@ class Source:
         if self.raster:
             return
         self.frame = frame
-        if len(self.surveys) == 1 and (frame.path, frame.crs) == (self.surveys[0].path, self.surveys[0].crs):
-            self.surveys[0].adopt_model_datum(geoid)  # the frame is its own, so it has nothing to take from it
+        own = self.surveys[0]
+        if len(self.surveys) == 1 and (frame.path, frame.crs) == (own.path, own.crs or site_grid(own.xy_unit)):
+            own.adopt_model_datum(geoid)  # the frame is its own, so it has nothing to take from it
         else:
             self.surveys = [survey.placed_in(frame, geoid) for survey in self.surveys]
         run.notes += [note for survey in self.surveys for note in survey.depth_notes]
+        if self.faces:
+            return
+        run.warnings += [each for survey in self.surveys for each in odd_code_warnings(survey, frame)]
         found = self._densities(frame)
         if not found and self.classes is None:
             self.classes = tuple(code for code in range(256) if code not in NOISE_CLASSES)
@@ -129,17 +175,31 @@ class Source:
 
     def cell(self) -> float:
         """The size in metres of the cells that would do it justice."""
+        if self.faces:
+            return self.faces.spacing * self.faces.xy_unit.metres
         return (
             self.density.cell if self.density else math.sqrt(math.prod(self.raster.cell_size() if self.raster else ()))
         )
 
-    def heights(self, datum: tuple[DatumShift, Raster] | None, max_gap: float | None, run: Run) -> Heights:
+    def heights(
+        self,
+        lattice: Lattice,
+        wanted: Window | None,
+        datum: tuple[DatumShift, Raster] | None,
+        max_gap: float | None,
+        lines: list[FloatArray],
+        run: Run,
+    ) -> Gridded:
+        if self.faces:
+            run.progress.advance()
+            return OnFaces(self.faces.faces_on(lattice.grid))
         if self.raster:
-            return GridHeights(self.raster, conversion=datum)
+            return GridHeights(self.raster, conversion=datum).on(lattice, wanted)
         assert self.frame is not None and self.density is not None
         max_gap = max_gap or self.density.max_gap
         batches, (spacing, _, wide) = partial(self._batches, run), self.density
-        return CloudHeights(batches, self.frame, max_gap, run.scratch, wide, spacing, self.blunders)
+        cloud = CloudHeights(batches, self.frame, max_gap, run.scratch, wide, spacing, self.blunders, lines, self.taken)
+        return cloud.on(lattice, wanted)
 
     def with_sigma(self, heights: Gridded, lattice: Lattice, stack: ExitStack) -> Gridded:
         if self.sigma is None:
@@ -148,8 +208,8 @@ class Source:
             return WithSigma(heights, self.sigma, lattice)
         return WithSigma(heights, stack.enter_context(open_raster(self.sigma)), lattice)
 
-    def _selector(self, survey: Survey) -> Selector:
-        wanted = class_table(ground_classes(survey) if self.classes is None else self.classes)
+    def _selector(self, survey: Survey, spare: tuple[int, ...] = ()) -> Selector:
+        wanted = class_table((*(ground_classes(survey) if self.classes is None else self.classes), *spare))
         return lambda classes, withheld, _: wanted[classes] & ~withheld
 
     def _densities(self, frame: Frame) -> list[Density]:
@@ -168,8 +228,12 @@ class Source:
 
     def _batches(self, run: Run) -> Iterator[FloatArray]:
         for survey in self.surveys:
-            for chunk in survey.heights(select=self._selector(survey)):
-                yield np.array([chunk.x, chunk.y, chunk.z])
+            # A user who names the classes has chosen the points.
+            spare = CUT_OFF if self.classes is None and survey.kind == "cloud" else ()
+            for chunk in survey.heights(select=self._selector(survey, spare)):
+                is_spare = class_table(spare)[chunk.classification]
+                rows = np.array([chunk.x, chunk.y, chunk.z, is_spare])
+                yield rows if chunk.single_return is None else rows[:, ~is_spare | chunk.single_return]
             run.progress.advance()
 
 
@@ -185,11 +249,43 @@ def conversion_of(surface: Source, base: Source, geoid: Path | None, run: Run) -
     return (shift, base.raster) if shift else None
 
 
-def frame_for(sources: list[Source], of_zones: CRS | None) -> Frame:
+def site_unit(name: str | None) -> Unit | None:
+    if name is not None and unit_named(name) not in (METRE, FOOT, US_FOOT):
+        raise SettingsError(f"--xy-unit cannot be {name!r}: give m, ft or us-ft.")
+    return None if name is None else unit_named(name)
+
+
+def site_of(sources: list[Source]) -> CRS | None:
+    """The site grid of surfaces that have no CRS: in the unit that the user gives, or else that a file does."""
+    placed = next((each for each in sources if is_on_earth(each.first.crs)), None)
+    if (given := sources[0].xy_unit) is None:
+        units = (horizontal_unit(each.raster.crs) if each.raster else each.surveys[0].xy_unit for each in sources)
+        return None if placed else site_grid(next((unit for unit in units if unit != METRE), METRE))
+    if placed:
+        raise SettingsError(f"{placed.path}: it has a CRS, which gives the unit. Leave out --xy-unit.")
+    return site_grid(given)
+
+
+def frame_of_grid(sources: list[Source], site: CRS | None, run: Run) -> Frame | None:
+    """The first grid, if there is one. Grids with no CRS are put on the `site`, with their heights in its unit."""
+    grids, unit = [source.raster for source in sources if source.raster], horizontal_unit(site)
+    bare = [grid for grid in grids if site and grid.crs is None]
+    for grid in bare:
+        grid.z_unit = grid.z_unit if grid.z_unit_declared else unit
+        run.warnings.append(
+            f"{grid.path}: it has no CRS, so it was taken to share the site's unit, the {unit.name}, with heights by "
+            f"the {grid.z_unit.name}."
+        )
+    if bare and bare[0] is grids[0]:
+        return BareFrame(grids[0].path, grids[0].grid, site, grids[0].z_unit)
+    return grids[0] if grids else None
+
+
+def frame_for(sources: list[Source], of_zones: CRS | None, site: CRS | None = None) -> Frame:
     """A CRS and cells of about a metre for points, where neither surface is a grid."""
     surveys = [survey for source in sources for survey in source.surveys]
     survey = next((each for each in surveys if each.crs_declared), surveys[0])
-    crs = survey.crs or (of_zones if of_zones and of_zones.is_projected else None)
+    crs = survey.crs or (of_zones if of_zones and of_zones.is_projected else site)
     chunk = next(survey.chunks(_SAMPLED_POINTS), None)
     if chunk is None:
         raise InputError(f"{survey.path}: it holds no points. Check that it is the right file.")
@@ -212,5 +308,7 @@ def _point_files(path: Path) -> list[Path]:
         files = expand_paths([path]) if path.is_dir() or is_glob(path) else [path]
     except InputError:
         return []
+    if is_cad(path) or is_vector_survey(path):
+        return [path]
     clouds = [file for file in files if file.is_file() and is_cloud(file)]
     return clouds or (files if all(file.is_file() and is_table(file) for file in files) else [])

@@ -1,0 +1,1 @@
+"""LandXML and DXF, in which surveyors and designers exchange surfaces."""
