@@ -174,6 +174,15 @@ def test_route_heights():
     assert ascents == sorted(ascents, reverse=True)
 
 
+def test_cut_and_fill():
+    heap, field, in_feet = (each["total"] for each in follow("cut-and-fill") if "total" in each)
+    rows = [[each["net_m3"], each["net_sigma_m3"], true] for each, true in ((heap, -cone(15, 6)), (field, 1831))]
+    assert_tables("cut-and-fill", rows)
+    assert_within_sigmas(rows)
+    assert in_feet["cut_yd3"] == pytest.approx(cone(15, 6) / 0.9144**3, rel=0.01)
+    assert Path("field_difference.tif").exists()
+
+
 @pytest.mark.parametrize("name", GUIDES)
 def test_a_guide_has_a_picture_and_its_links_lead_somewhere(name):
     targets = re.findall(r"]\(([^)#]+)", GUIDES[name].read_text(encoding="utf-8"))

@@ -111,8 +111,9 @@ class LinedTin(Tin):
     def corners_at(self, x: FloatArray, y: FloatArray) -> Corners:
         corners = super().corners_at(x, y)
         kept = (self.widths(corners) <= self._max_gap) & np.isfinite(self.z[corners.points]).all(axis=1)
-        corners.inside[corners.inside] = kept
-        return Corners(corners.inside, *(each[kept] for each in corners[1:]))
+        inside, points, weights, east, north = corners
+        inside[inside.copy()] = kept
+        return Corners(inside, points[kept], weights[kept], east[kept], north[kept])
 
     def widths(self, corners: Corners) -> FloatArray:
         return np.where(corners.points.max(axis=1) >= self._points, corners.sides.max(axis=1), corners.widths)

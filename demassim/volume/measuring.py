@@ -23,6 +23,7 @@ Base = Gridded | Literal["rim", "plane"]
 SURROUNDINGS = 1024  # cells, at most
 _LEAST_SURROUNDINGS = 32
 _LEAST_RIM = 0.5
+LEVEL_SIGMA = 0.02  # m: by which a whole RTK survey may be off, which no design can show
 _HAIR = 1e-9  # m: so that ground just at the tolerance meets it
 _WORST_USUAL = 0.3  # m, for cells of 1 m: above a level, more than this is taken for relief. It grows with their root.
 
@@ -220,13 +221,16 @@ def _mean_around(values: FloatArray) -> FloatArray:
 
 def _add_sigma(setting: Setting, picture: Picture, found: Measure, pixel: float) -> None:
     size, cells = math.sqrt(found.measured) / pixel, picture.cells
-    values, weights, stated = picture.values(0.5 if setting.both_err else 1), picture.areas, picture.stated
+    values, weights, stated = picture.values(0.5 if setting.other else 1), picture.areas, picture.stated
     around = np.where(_in_zones(setting, picture), np.nan, values)
     is_seen = errors.is_enough(np.isfinite(around))
     if setting.both_err:
         mixture, found.usual_difference = (
             errors.from_differences(around, size) if is_seen else errors.from_changed_ground(values, pixel)
         )
+    elif setting.tolerance is not None:
+        # The ground around may differ from a design as it likes, so it shows no error.
+        mixture, is_seen = errors.from_changed_ground(values, pixel)[0], False
     elif found.rim:
         mixture = errors.from_relief(around, size) if is_seen else errors.from_rim(found.rim.misfits, size, cells)
         rim = picture.placed(found.rim.places, found.rim.weights)
@@ -239,6 +243,8 @@ def _add_sigma(setting: Setting, picture: Picture, found: Measure, pixel: float)
     if found.rim:
         # Its heights are those of single cells, and not the means of pixels.
         own += (errors.per_cell(mixture, cells) - mixture.variance) * float(np.square(found.rim.weights).sum())
+    if setting.tolerance is not None and not isinstance(setting.surface, WithSigma):
+        shared += (LEVEL_SIGMA * found.measured) ** 2
     if stated.any():
         shape = errors.usual_mixture(pixel, cells) if errors.is_negligible(mixture) or not is_seen else mixture
         by_statement = np.array(shape.of_sum(stated)) / errors.per_cell(shape, cells)

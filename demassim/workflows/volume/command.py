@@ -34,7 +34,7 @@ from demassim.io.vector.vectors import write_layer
 from demassim.io.vector.zones import Zone, read_zones
 from demassim.report.volume_table import VolumeInputs, VolumeReport
 from demassim.update.settings import UpdateSettings
-from demassim.volume.measuring import SURROUNDINGS, Base
+from demassim.volume.measuring import LEVEL_SIGMA, SURROUNDINGS, Base
 from demassim.volume.table import Volumes, measure_zones
 from demassim.volume.units import SHOWN, Units, in_units, quantity
 from demassim.workflows.data_arguments import Input, as_file, taking_data
@@ -319,11 +319,12 @@ def _breaklines(path: Path, lattice: Lattice, run: Run) -> list[FloatArray]:
 
 
 def _remark_on_design(volumes: Volumes, top: Source, design: Source | None, units: Units, run: Run) -> None:
-    measured, step = sum(found.measured for found in volumes.measures), _TOLERANCES[units] * SHOWN[units]["m"].size
-    run.notes.append(
-        f"Nothing here can show an error in the survey's level, as from a wrong pole height. Each "
-        f"{quantity(step, 'm', units, 'g')} of it would be {quantity(measured * step, 'm3', units)}."
-    )
+    measured = sum(found.measured for found in volumes.measures)
+    if top.sigma is None:
+        run.notes.append(
+            f"A design cannot show an error in the survey's level, so sigma allows for "
+            f"{quantity(LEVEL_SIGMA, 'm', units, '.2f')}. That is {quantity(measured * LEVEL_SIGMA, 'm3', units)}."
+        )
     if design and design.faces and volumes.setting.whole:
         share = measured / (design.faces.area * design.faces.xy_unit.metres**2)
         if share < _MOST_OF_IT:
