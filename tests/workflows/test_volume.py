@@ -145,7 +145,10 @@ def test_a_hole_that_triangles_bridge_is_warned_of():
     x, y, _ = scatter(SIZE, SIZE, 4)
     classes = np.where(np.hypot(x - 35, y - 40) < 6, 6, 2)
     top = write_points("top.laz", x, y, ground(x, y), classification=classes)
-    assert "wide gaps between points on 1" in measure_volume(top, zones=zones(toes(1))).report["warnings"][0]
+    assert (
+        "wide gaps between points on 1" in measure_volume(top, zones=zones(toes(1)), classes="2").report["warnings"][0]
+    )
+    assert nets(measure_volume(top, zones="zones.gpkg")) == pytest.approx(TRUE, rel=0.01)
     assert nets(measure_volume(top, zones="zones.gpkg", classes="2,6")) == pytest.approx(TRUE, rel=0.01)
 
 
