@@ -47,6 +47,7 @@ nav:
       - A lidar delivery: guides/lidar-delivery.md
       - Drone flights and stockpiles: guides/drone-stockpiles.md
       - A GNSS survey: guides/gnss-survey.md
+      - Cut and fill against a design: guides/cut-and-fill.md
       - River soundings: guides/river-soundings.md
       - Checking a delivery: guides/check-a-delivery.md
       - Change over the years: guides/change-over-years.md
@@ -62,6 +63,7 @@ nav:
       - Conventions: conventions.md
       - Rasters and clouds: inputs.md
       - Point tables: tables.md
+      - CAD files: cad.md
       - Reference systems: reference-systems.md
       - Large models: tiles.md
       - Batch jobs: batch.md

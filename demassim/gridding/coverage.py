@@ -106,8 +106,8 @@ class Neighbourhoods:
         triangles = np.where(covered, locate(mesh, x, y), np.int32(-1))
         neighbours = find_neighbours(mesh, x, y, triangles, anchors, self.size, widest)
         # A face that only lines span is flat, as whoever drew them meant. It may have creases that no line marks.
-        is_face = self.breaklines.has_height_at(mesh.x, mesh.y)[mesh.corners].all(axis=1)
-        rows = np.flatnonzero(is_face[triangles] & (triangles >= 0))
+        on_lines = self.breaklines.has_height_at(mesh.x, mesh.y)
+        rows = np.flatnonzero(on_lines[mesh.corners[triangles]].all(axis=1) & (triangles >= 0))
         # Of the vertices at each corner, the one on this side of the line is among the neighbours.
         apart = np.abs(
             np.append(own_x + 1j * own_y, np.inf)[neighbours[rows, None]] - corners[triangles[rows], :, None]

@@ -98,7 +98,7 @@ class MergePlan:
     def halo(self) -> int:
         """The cells around one that bear on its posterior and its seam."""
         seam = blend_reach(self.site, self.seam_width, self.spacing) if "blend" in self.seam else 0
-        return reach_of(self.blocks) + seam
+        return _ROUGHNESS_TAPS.size if self.is_first else reach_of(self.blocks) + seam
 
     @property
     def reached(self) -> list[Window]:
@@ -180,9 +180,9 @@ def _with_survey(plan: MergePlan, merged: MergedTile, part: Window) -> MergedTil
     """Change the tile's arrays in place, on the `part` of the lattice that lies near the survey."""
     site, tile = plan.site, plan.site.in_lattice(merged.tile)
     useful = plan.estimates.covered.grown(plan.outskirts).union(part)
-    window = aligned(
-        part.grown(max(plan.halo, plan.surroundings)).intersection(useful), max(plan.blocks[-1], plan.rim_blocks[1])
-    )
+    is_whole = plan.is_first and np.isfinite(plan.estimates.read(part)["height"]).all()
+    around = part.grown(plan.halo if is_whole else max(plan.halo, plan.surroundings))
+    window = aligned(around.intersection(useful), max(plan.blocks[-1], plan.rim_blocks[1]))
     estimates, old, core, mine = (
         plan.estimates.read(window),
         site.heights(window),

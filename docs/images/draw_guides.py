@@ -30,6 +30,11 @@ def first_model() -> list[Image]:
     return [Map("The model", "first.tif").image, Map("Sigma", "first.tif", heights("first_sigma.tif"), (0, 0.1)).image]
 
 
+def cut_and_fill() -> list[Image]:
+    depths = "field_difference.tif"
+    return [Map("The design", "site/old.tif").image, Map("Depth of fill", depths, heights(depths), (-0.5, 0.5)).image]
+
+
 def lidar_delivery() -> list[Image]:
     model = "results/spring.vrt"
     change = Map("Change, and the tiles that were written", model, heights("results/spring_change.vrt"), (-3, 3))
@@ -103,6 +108,7 @@ def route_heights() -> list[Image]:
 DRAWINGS: list[Callable[[], list[Image]]] = [
     tutorial,
     first_model,
+    cut_and_fill,
     lidar_delivery,
     drone_stockpiles,
     gnss_survey,

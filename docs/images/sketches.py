@@ -44,7 +44,9 @@ class Map:
         self._zoom = WIDTH / (self._bounds.right - self._bounds.left)
         rows = round(WIDTH * light.shape[0] / light.shape[1])
         self.image = Image.new("RGB", (WIDTH, rows + 2 * LINE), "white")
-        self.image.paste(Image.fromarray(colours.astype(np.uint8)).resize((WIDTH, rows)), (0, LINE))
+        self.image.paste(
+            Image.fromarray(np.nan_to_num(colours, nan=255).astype(np.uint8)).resize((WIDTH, rows)), (0, LINE)
+        )
         self._draw = ImageDraw.Draw(self.image)
         self._draw.text((0, 2), title, INK, FONT)
         if values is not None:

@@ -21,7 +21,7 @@ from demassim.io.files.outputs import not_written
 # rasterio raises GDAL's errors as they are from some functions, and has no other name for their base class.
 GDAL_ERRORS = (RasterioError, CPLE_BaseError, CRSError, OSError)
 
-_CACHE_BYTES = 256 * 2**20
+_CACHE_BYTES = 96 * 2**20
 # Python's warning filters are shared by all threads, and so are GDAL's options when the main one sets them.
 _OPENING = threading.RLock()
 # These share the HDF5 library, which serves one thread at a time, and each locks out only its own kind.
