@@ -17,6 +17,7 @@ from .simulate.scenario import Scenario
 from .surface.interpolation import Surface
 from .update.settings import UpdateSettings
 from .workflows.assess import AssessResult, assess_model
+from .workflows.change.command import ChangeResult, measure_change
 from .workflows.compile import CompileResult, compile_kernels
 from .workflows.compress import CompressResult, compress_model
 from .workflows.decompress import DecompressResult, decompress_model
@@ -39,6 +40,7 @@ from .workflows.volume.command import VolumeResult, measure_volume
 
 __all__ = [
     "AssessResult",
+    "ChangeResult",
     "CompileResult",
     "CompressResult",
     "DecompressResult",
@@ -94,6 +96,7 @@ __all__ = [
     "job_schema",
     "krige_points",
     "kriging_weights",
+    "measure_change",
     "measure_volume",
     "mesh_model",
     "profile_model",

@@ -23,6 +23,7 @@ _FUNCTIONS: tuple[Callable[..., None], ...] = (
     surface_commands.profile,
     measuring_commands.assess,
     measuring_commands.volume,
+    measuring_commands.change,
     road_commands.drape,
     road_commands.osm,
     file_commands.compress,

@@ -1,4 +1,4 @@
-"""Commands that measure a surface: its accuracy, and its volumes."""
+"""Commands that measure a surface: its accuracy, its volumes and its change."""
 
 from pathlib import Path
 from typing import Annotated
@@ -16,10 +16,11 @@ from demassim.cli.arguments import (
     Verbose,
     Workers,
     arguments_of,
+    heights_among,
 )
 from demassim.cli.console import reporting
 from demassim.cli.surface_commands import Method
-from demassim.core.choices import DEFAULT_METHOD
+from demassim.core.choices import DEFAULT_METHOD, SurfaceKind, Trust
 
 _UNITS = "m|cm|mm|ft|us-ft"
 SurfaceName = Annotated[
@@ -182,4 +183,68 @@ def volume(
         arguments = arguments_of(context)
         arguments["base"] = arguments.pop("base_file") or base
         result = measure_volume(**arguments, progress=console)
+        console.finish(result.report, result.summary(), result.report["warnings"], result.report["notes"])
+
+
+def change(
+    context: Context,
+    first: Annotated[str, Argument(help="An epoch: a grid, a cloud or a point table, or a folder or glob of them.")],
+    later: Annotated[list[str], Argument(help="The other epochs, one for each name.")],
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT.tif", help="The last epoch minus the first.")],
+    dates: Annotated[
+        str | None, Option(metavar="D,D,...", help="One for each epoch. Default: from the files or their names.")
+    ] = None,
+    zones: Annotated[Path | None, Option(metavar="POLYGONS", help="Give the volume and the rate in each.")] = None,
+    name_field: Annotated[str | None, Option(metavar="FIELD", help="The field that names the zones.")] = None,
+    threshold: Annotated[
+        str | None, Option(metavar="M|PERCENT%", help="Also give the change beyond this size or confidence.")
+    ] = None,
+    bands: Annotated[float | None, Option(metavar="M", help="Split the zones into bands of height this wide.")] = None,
+    fill_voids: Annotated[bool, Option("--fill-voids", help="Fill a zone's voids by band of height.")] = False,
+    sigmas: Annotated[
+        str | None, Option(metavar="S,S,...", help="Each epoch's sigma, in metres or as a raster. Default: measured.")
+    ] = None,
+    stable: Annotated[Path | None, Option(metavar="MASK", help="Ground known to be unchanged. Default: found.")] = None,
+    unstable: Annotated[
+        Path | None, Option(metavar="MASK", help="Ground that may have changed. The rest is stable.")
+    ] = None,
+    control: Annotated[
+        Path | None, Option(metavar="POINTS", help="Points of known height, to fit each epoch to.")
+    ] = None,
+    trust: Annotated[Trust, Option(help="survey keeps all heights as they are; model always levels them.")] = "auto",
+    align: Annotated[
+        bool | None, Option("--align/--no-align", help="Always or never remove a shift. Default: if it is clear.")
+    ] = None,
+    aligned: Annotated[bool, Option("--aligned", help="Also write each epoch as it was adjusted.")] = False,
+    res: Annotated[float | None, Option(metavar="M", help="The cell size. Default: that of the first grid.")] = None,
+    crs: Annotated[
+        str | None, Option("--crs", metavar="CRS", help="The CRS of points whose own is missing or wrong.")
+    ] = None,
+    z_unit: Annotated[
+        str | None, Option(metavar=_UNITS, help="The unit of the heights. Default: each file's own.")
+    ] = None,
+    nodata: Annotated[float | None, Option(metavar="V", help="A stored value that marks missing heights.")] = None,
+    columns: Columns = None,
+    classes: Annotated[str | None, Option(metavar="N,N", help="The point classes to use. Default: the ground.")] = None,
+    surface: Annotated[SurfaceKind, Option(help="Grid the bare ground of a cloud (dtm), or its top (dsm).")] = "dtm",
+    accept_ballpark: AcceptBallpark = False,
+    co: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="A creation option of GDAL's COG driver.")] = None,
+    no_report: Annotated[bool, Option("--no-report", help="Leave out the HTML report.")] = False,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+    quiet: Quiet = False,
+    verbose: Verbose = False,
+) -> None:
+    """Measure change between two or more epochs: differences, rates and volumes, each with its sigma.
+
+    The epochs are first adjusted together, on the ground that is stable through all of them.
+    """
+    with reporting(json, quiet, verbose) as console:
+        from demassim.workflows.change.command import measure_change
+
+        first, *later = heights_among([first, *later], console)
+        arguments = arguments_of(context)
+        arguments.update(first=first, later=later, co=co or {})
+        result = measure_change(**arguments, progress=console)
         console.finish(result.report, result.summary(), result.report["warnings"], result.report["notes"])

@@ -11,12 +11,13 @@ import shapely
 from pydantic import BaseModel
 
 from demassim.core.choices import Refusal
+from demassim.core.dates import shown
 from demassim.core.errors import DemassimError, InputError, SettingsError, SurveyRejectedError
 from demassim.core.notices import message_of
 from demassim.core.progress import Progress
 from demassim.io.files.outputs import staged_outputs
 from demassim.jobs.inputs import Inputs, Request
-from demassim.jobs.job import shown, with_keys
+from demassim.jobs.job import with_keys
 from demassim.jobs.ledger import METHOD, Entry, Ledger, Outline, Status, Step, Tiling
 from demassim.jobs.sources import write_sources
 from demassim.jobs.surveys import DatedSurvey

@@ -1,11 +1,9 @@
 """What a job file may say. The descriptions go into its JSON Schema."""
 
-import re
-from datetime import UTC, datetime, time
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from dateutil import parser
 from pydantic import (
     BaseModel,
     BeforeValidator,
@@ -18,7 +16,8 @@ from pydantic import (
     model_validator,
 )
 
-from demassim.core.choices import DEFAULT_METHOD, METHODS, check_choice
+from demassim.core.choices import DEFAULT_METHOD, METHODS, Trust, check_choice
+from demassim.core.dates import parse_moment
 from demassim.core.errors import DemassimError
 from demassim.core.notices import Option, message_of, spelled
 from demassim.io.raster.output import check_creation_options
@@ -27,8 +26,6 @@ from demassim.update.settings import UpdateSettings
 from demassim.workflows.terrain import check_terrain_options
 
 Item = TypeVar("Item")
-# dateutil takes 2026-04-11-12 for noon, and GMT+2 for a zone west of Greenwich.
-_MISREAD_DATE = re.compile(r"^(\d+\D){3}(?<![ T])\d+$|(GMT|UTC)[+-]")
 
 
 def _as_list(value: Any) -> Any:
@@ -37,46 +34,6 @@ def _as_list(value: Any) -> Any:
 
 OneOrMore = Annotated[list[Item], BeforeValidator(_as_list, json_schema_input_type=Any)]
 Pattern = Annotated[str, Field(min_length=1)]
-
-
-def parse_moment(value: Any) -> datetime:
-    """A date as people write it, perhaps with a time, which is taken to UTC if it has a zone.
-
-    One that can be read in two ways is refused.
-    """
-    text = " ".join(str(value).split())
-    begins_with_year = re.match(r"\D*\d{4}", text)
-    readings = {_reading(text, day_first) for day_first in (False, not begins_with_year)}
-    moments = sorted(moment for moment in readings if moment)
-    if len(moments) > 1:
-        raise ValueError(f"{text!r} is ambiguous. Write {' or '.join(map(shown, moments))}")
-    if not moments:
-        raise ValueError(f"{text!r} is not a date with a day, a month and a four-digit year. Write it like 2026-04-11")
-    return moments[0]
-
-
-def _reading(text: str, day_first: bool) -> datetime | None:
-    try:
-        # dateutil fills in what is missing, so only a whole date reads the same over two defaults.
-        moment, again = (
-            parser.parse(text, dayfirst=day_first, default=default, tzinfos=_zone_offset)
-            for default in (datetime(2000, 1, 1), datetime(2004, 3, 28))
-        )
-        if moment != again or f"{moment.year:04}" not in text or _MISREAD_DATE.search(text):
-            return None
-        return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
-    except (ValueError, ArithmeticError):
-        return None
-
-
-def _zone_offset(name: str | None, seconds: int | None) -> Any:
-    if name and seconds is None:
-        raise ValueError(f"{name} may be one of several time zones")
-    return seconds
-
-
-def shown(moment: datetime) -> str:
-    return moment.date().isoformat() if moment.time() == time() else moment.isoformat()
 
 
 Moment = Annotated[
@@ -198,6 +155,22 @@ class Volume(_Record):
     layer: str | None = None
 
 
+class Change(_Record):
+    """Compare the surveys themselves, with options of `demassim change`. A model with a date is an epoch too."""
+
+    zones: Path | None = None
+    name_field: str | None = None
+    threshold: NonNegativeFloat | Annotated[str, Field(pattern=r"^[5-9]\d(\.\d+)? ?%$")] | None = None
+    bands: PositiveFloat | None = None
+    fill_voids: bool = False
+    stable: Path | None = None
+    unstable: Path | None = None
+    control: Path | None = None
+    trust: Trust = "auto"
+    align: bool | None = None
+    res: PositiveFloat | None = None
+
+
 class Drape(DrapeSettings):
     """Lines to drape, with options of `demassim drape`. By default, sigma is the updated model's."""
 
@@ -240,6 +213,7 @@ class Job(_Record):
     terrain: OneOrMore[Annotated[Terrain, _shorthand(Terrain, "attribute", optional=False)]] = []
     assess: Annotated[Assess | None, _shorthand(Assess, "reference")] = None
     volume: Annotated[Volume | None, _shorthand(Volume, "zones")] = None
+    change: Annotated[Change | None, _shorthand(Change, None)] = None
     drape: Annotated[Drape | None, _shorthand(Drape, "network")] = None
     osm: Annotated[Osm | None, _shorthand(Osm, "map")] = None
     compress: Annotated[Compress | None, _shorthand(Compress, None)] = None
@@ -258,7 +232,7 @@ class Job(_Record):
         return entries
 
 
-_KEYS = {key for record in (Job, Survey, Terrain, Assess, Drape, Osm) for key in record.model_fields}
+_KEYS = {key for record in (Job, Survey, Terrain, Assess, Change, Drape, Osm) for key in record.model_fields}
 
 
 def with_keys(message: str) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from demassim.core.dates import shown
 from demassim.core.progress import Progress
 from demassim.io.files.outputs import staged_outputs
 from demassim.io.raster.dem_stack import DemStack
@@ -17,9 +18,10 @@ from demassim.io.raster.rasters import open_raster
 from demassim.io.vector.zones import read_zones
 from demassim.jobs.history import Historian, State
 from demassim.jobs.inputs import Inputs, Request
-from demassim.jobs.job import Defaults, Job, Terrain, shown, with_keys
+from demassim.jobs.job import Defaults, Job, Terrain, with_keys
 from demassim.jobs.ledger import Digests, Product
 from demassim.jobs.products import Recipe, Remarks, TileSets
+from demassim.jobs.series import change_in_job, series_endings
 from demassim.jobs.sources import write_sources
 from demassim.jobs.tiled_products import write_tiled_terrain
 from demassim.jobs.tiled_state import TiledState
@@ -123,6 +125,7 @@ def stages_of(job: Job, output: Path, history: Callable[[], tuple[Historian, Sta
     others: list[tuple[str, BaseModel | None, list[str], Callable[..., Any]]] = [
         ("assess", job.assess, assessed, _assess),
         ("volume", job.volume, ["_volumes.csv", "_volumes.json"], partial(volumes_by_date, history, job.defaults)),
+        ("change", job.change, series_endings(job), partial(change_in_job, history, job)),
         ("drape", job.drape, ["_roads.gpkg"], _drape),
         ("osm", job.osm, [".osm.pbf"], _osm),
         ("compress", job.compress, [".dmz"], compress_model),

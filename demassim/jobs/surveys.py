@@ -6,6 +6,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from demassim.core.dates import shown
 from demassim.core.errors import InputError
 from demassim.core.notices import message_of
 from demassim.io.files.paths import file_identity
@@ -13,7 +14,7 @@ from demassim.io.inputs import expand_paths
 from demassim.io.raster.overlay_vrt import tiles_folder
 from demassim.io.raster.rasters import Raster
 from demassim.jobs.inputs import Inputs
-from demassim.jobs.job import Job, Survey, shown, with_keys
+from demassim.jobs.job import Job, Survey, with_keys
 from demassim.jobs.ledger import Ledger, Step
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.update.examination import open_as_set

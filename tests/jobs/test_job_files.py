@@ -9,8 +9,9 @@ from typer.testing import CliRunner
 
 import demassim
 from demassim.cli import app
+from demassim.core.dates import parse_moment
 from demassim.io.yaml_files import read_yaml
-from demassim.jobs.job import Job, parse_moment
+from demassim.jobs.job import Job
 
 START = "model: old.tif\noutput: out.tif\nsurveys:\n  - files: a.laz\n    date: 2026-04-11\n"
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))

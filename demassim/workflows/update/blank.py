@@ -22,6 +22,7 @@ from demassim.io.reference.frames import BareFrame
 from demassim.io.reference.units import METRE
 from demassim.io.survey.grids import GridSurvey
 from demassim.io.survey.surveys import Survey
+from demassim.points.site import Site
 from demassim.update.settings import UpdateSettings
 from demassim.update.stable_mask import read_polygons
 
@@ -43,10 +44,19 @@ def blank_like(model: Raster, path: Path) -> bytes:
     return _text(path, model.grid, model.crs, model.z_unit.name)
 
 
-def blank_for(surveys: list[Survey], settings: UpdateSettings, boundary: Path | None, path: Path) -> bytes:
-    """In the CRS and the unit of the largest file, around the `boundary`. Without one, the model must grow."""
+def blank_for(
+    surveys: list[Survey], settings: UpdateSettings, boundary: Path | None, path: Path, like: Raster | None = None
+) -> bytes:
+    """In the CRS and the unit of the largest file, around the `boundary`. Without one, the model must grow.
+
+    If it is `like` a raster, it has that one's CRS and unit, and some of its cells.
+    """
     survey = max(surveys, key=lambda each: (each.crs_declared, each.count))
     x, y, share, thinning = _some_ground(survey, settings)
+    if like is not None:
+        x, y = like.project(x, y, survey.crs)
+        middle = np.argsort(np.hypot(x - np.nanmedian(x), y - np.nanmedian(y)))[:1]
+        return _text(path, _around(Site.of(like, settings.res).grid, x[middle], y[middle]), like.crs, like.z_unit.name)
     crs, z_unit = _crs_for(survey, float(np.median(x)), float(np.median(y)), settings), survey.z_unit
     x, y = reproject(x, y, survey.crs, crs)
     metres = _DEGREE if crs and crs.is_geographic else horizontal_unit(crs).metres
@@ -59,8 +69,8 @@ def blank_for(surveys: list[Survey], settings: UpdateSettings, boundary: Path | 
         cell = _round_cell(x, y, thinning, share * sum(each.count for each in surveys))
     # A grid keeps its own cells, and other corners are round numbers.
     lattice = Grid(own.transform if own and not settings.res else Affine.scale(cell, -cell), 1, 1)
-    middle = np.argmin(np.hypot(x - np.median(x), y - np.median(y)))
-    x, y = x[[middle]], y[[middle]]
+    central = [np.argmin(np.hypot(x - np.median(x), y - np.median(y)))]
+    x, y = x[central], y[central]
     if own:
         x, y = (axis.ravel() for axis in own.to_world(*own.probes(2)))
     if boundary:

@@ -119,6 +119,7 @@ class FirstModel(NamedTuple):
 
     cells: Path | None
     boundary: Path | None
+    bridges_holes: bool = True
 
 
 class Chain(NamedTuple):
@@ -240,7 +241,7 @@ def update_in_chain(
             *model.files,
             *paths,
             *settings.named_files(),
-            *filter(None, chain.alone or ()),
+            *filter(None, chain.alone[:2] if chain.alone else ()),
             *(stated.raster.files if stated.raster else ()),
         ]
         targets = [path for path in outputs.all() if not (chain.alone and path in (outputs.change, outputs.areas))]
@@ -337,8 +338,9 @@ def _applying(
         )
         plan = replace(plan, bodies=bodies)
     if is_blank(site.model):
-        outline = chain.alone.boundary if chain.alone else None
-        plan = replace(plan, is_first=True, boundary=outline and read_polygons(outline, site.model, run.warnings))
+        _, outline, bridges_holes = chain.alone or FirstModel(None, None)
+        boundary = outline and read_polygons(outline, site.model, run.warnings)
+        plan = replace(plan, is_first=bridges_holes, boundary=boundary)
     covered, error = plan.covered, plan.old_error
     shown = covered.grown(int(_MAP_MARGIN * min(covered.shape)) + 5).intersection(plan.window)
     maps = Maps(site, shown) if drafts.report_html else None
@@ -356,7 +358,7 @@ def _applying(
         source: SigmaSource = "remembered" if stated.raster else "measured" if error.shown else "guessed"
         effects = Effects(
             cells=totals.describe(error.guess, source if settings.old_sigma is None else "stated"),
-            change=None if plan.is_first else describe_change(areas, Sums(*totals.sums), error.seen, study),
+            change=None if is_blank(site.model) else describe_change(areas, Sums(*totals.sums), error.seen, study),
             water=describe_water(totals.water, levels),
             tiles=totals.tiles,
             zones=None,

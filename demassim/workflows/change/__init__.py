@@ -1,0 +1,1 @@
+"""`demassim change`. Start at `command.py`."""
