@@ -51,6 +51,7 @@ nav:
       - River soundings: guides/river-soundings.md
       - Checking a delivery: guides/check-a-delivery.md
       - Change over the years: guides/change-over-years.md
+      - A glacier's thinning: guides/glaciers.md
       - Heights for routes: guides/route-heights.md
   - Background:
       - Your choices: assumptions.md
@@ -70,6 +71,7 @@ nav:
       - Reports: reports.md
       - A first model: grid.md
       - Volumes: volumes.md
+      - Change between epochs: series.md
       - Assessing accuracy: assessment.md
       - Ground classification: ground.md
       - Resampling and terrain: surface.md

@@ -156,15 +156,22 @@ def test_checking_a_delivery():
 
 def test_change_over_years():
     follow("change-over-years")
-    yearly = [-cone(20, 3, top=14), -cone(22, 3, top=16), -cone(30, 2, top=24), 0, cone(16, 4), cone(20, 3)]
-    totals = np.reshape(yearly, (2, 3)).cumsum(axis=1).ravel()
-    volumes = sorted(table("results/current_volumes.csv"), key=lambda row: row["name"])
-    rows = []
-    for row, total, in_the_year in zip(volumes, totals, yearly, strict=True):
-        since = [float(row["since_previous_m3"])] if row["since_previous_m3"] else []
-        assert since in ([], [pytest.approx(in_the_year, rel=0.01)])
-        rows.append([float(row["net_m3"]), float(row["net_sigma_m3"]), total, *since])
+    dug, heaped = [-cone(22, 3, top=16), -cone(30, 2, top=24)], [cone(16, 4), cone(20, 3)]
+    truth = [sum(dug), *dug, sum(heaped), *heaped]
+    for path in ("results/current_series_zones.csv", "dug_zones.csv"):
+        found = zip(table(path), truth, strict=True)
+        rows = [[float(row["net_m3"]), float(row["net_sigma_m3"]), true] for row, true in found]
+        assert_within_sigmas(rows)
     assert_tables("change-over-years", rows)
+
+
+def test_glaciers():
+    zone, true = follow("glaciers")[-1]["zones"][0], -55 * (1 / 2 - 2 / pi**2)
+    rows = [
+        [zone["mean_change_m"], zone["mean_change_sigma_m"], true],
+        [zone["rate_m_per_year"], zone["rate_sigma_m_per_year"], true / 20],
+    ]
+    assert_tables("glaciers", rows)
     assert_within_sigmas(rows)
 
 

@@ -198,6 +198,11 @@ class Describer:
             ]
         if self.fills and zone["covered"]:
             self._fill(zone, np.array(numbers), bands)
+        if self.years is not None and zone["covered"]:
+            # Where the pace was uneven, a line depends on its weights. Sigma then reaches the rate from end to end.
+            plain, doubt = np.array([zone["mean_change_m"], zone["mean_change_sigma_m"]], float) / np.ptp(self.years)
+            beyond_chance = max(((zone["rate_m_per_year"] or 0) - plain) ** 2 - doubt**2, 0)
+            zone["rate_sigma_m_per_year"] = math.sqrt((zone["rate_sigma_m_per_year"] or 0) ** 2 + beyond_chance)
         return zone
 
     def _of_mean(self, epoch: int, area: float, variance: float, shared: float) -> float:
@@ -247,8 +252,8 @@ class Describer:
         )
         scatter[seen] = np.sqrt(np.maximum(bands[_SQUARE, seen] / bands[_SEEN, seen] - means**2, 0))
         voids, unplaced = bands[_WHOLE] - bands[_SEEN], max(area - bands[_WHOLE].sum(), 0)
-        # The bands that were not seen at all err together.
-        doubt = math.hypot(float(np.linalg.norm(voids * scatter)), (voids[~seen].sum() + unplaced) * overall)
+        # A void runs through several bands, and errs alike in them.
+        doubt = float(voids @ scatter + (voids[~seen].sum() + unplaced) * overall)
 
         def filled(total: int, known: int) -> float:
             own = bands[known] > 0

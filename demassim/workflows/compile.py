@@ -21,6 +21,7 @@ from demassim.core.errors import OutputError
 from demassim.core.progress import Progress
 from demassim.simulate.scenario import Scenario
 from demassim.workflows.assess import assess_model
+from demassim.workflows.change.command import measure_change
 from demassim.workflows.compress import compress_model
 from demassim.workflows.decompress import decompress_model
 from demassim.workflows.drape.command import drape_network
@@ -135,6 +136,7 @@ def _commands(folder: Path, workers: int | None) -> list[Callable[[], object]]:
         partial(profile_model, new, roads, folder / "profile.csv"),
         partial(assess_model, new, folder / "truth.tif", workers=workers),
         partial(measure_volume, lidar, zones=folder / "zones.gpkg", workers=workers),
+        partial(measure_change, new, folder / "truth.tif", folder / "change.tif", dates="2020,2021", workers=workers),
         partial(drape_network, roads, new, folder / "draped.gpkg"),
         partial(add_osm_heights, folder / "roads.osm", new, folder / "heights.osm.pbf", workers=workers),
         partial(compress_model, new, folder / "new.dmz", precision=0.01, workers=workers),

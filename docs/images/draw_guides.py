@@ -80,13 +80,15 @@ def check_a_delivery() -> list[Image]:
 
 
 def change_over_years() -> list[Image]:
-    images = []
-    for step in sorted(Path("results/current_steps").glob("20*")):
-        year = Map(step.name[:4], f"{step}/model.tif", heights(f"{step}/model_change.tif"), (-4, 4))
-        for name, vertices in features("quarry/zones.gpkg"):
-            year.outline(vertices, name)
-        images.append(year.image)
-    return images
+    change = Map("2025 minus 2023", "results/current.tif", heights("dug.tif"), (-5, 5))
+    for name, vertices in features("quarry/zones.gpkg"):
+        change.outline(vertices, name)
+    return [change.image, Map("In a year", "results/current.tif", heights("dug_rate.tif"), (-2, 2)).image]
+
+
+def glaciers() -> list[Image]:
+    change = Map("2020 minus 2000", "ice/truth.tif", heights("thinning.tif"), (-50, 50))
+    return [change.image, Map("Sigma", "ice/truth.tif", heights("thinning_sigma.tif"), (0, 5)).image]
 
 
 def route_heights() -> list[Image]:
@@ -115,6 +117,7 @@ DRAWINGS: list[Callable[[], list[Image]]] = [
     river_soundings,
     check_a_delivery,
     change_over_years,
+    glaciers,
     route_heights,
 ]
 

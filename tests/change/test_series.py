@@ -19,16 +19,20 @@ def measure(paths, **options):
     return demassim.measure_change(paths[0], paths[1:], "change.tif", **{"no_report": True, "workers": 1} | options)
 
 
-@pytest.mark.parametrize(("seed", "epochs"), [(100, 6), (101, 6), (102, 8), (103, 10)])
-def test_slow_settlement_is_found_as_well_as_if_the_stable_ground_were_known(seed, epochs):
-    series = simulate_series(Path(), seed, epochs)
-    result = measure(series.paths, zones=series.zones)
-    error, told = read(result.rasters["_rate"]) - series.rate, told_rates(series)
-    assert rms(error) < 1.1 * rms(told - series.rate)
-    assert 0.9 < np.mean(np.abs(error) < 1.96 * read(result.rasters["_rate_sigma"])) < 0.99
-    # The flights' noise alone can put the zone's rate 8% from the truth.
-    assert result.zones[0]["rate_m_per_year"] == pytest.approx(told[series.rate < 0].mean(), rel=0.07)
-    assert np.isfinite(read(result.rasters["_step"])).mean() < 0.002
+def test_slow_settlement_is_found_as_well_as_if_the_stable_ground_were_known():
+    misses = []
+    for seed, epochs in enumerate((6, 6, 8, 10), 100):
+        series = simulate_series(Path(), seed, epochs)
+        result = measure(series.paths, zones=series.zones, overwrite=True)
+        error, zone = read(result.rasters["_rate"]) - series.rate, result.zones[0]
+        assert rms(error) < 1.1 * rms(told_rates(series) - series.rate)
+        assert 0.9 < np.mean(np.abs(error) < 1.96 * read(result.rasters["_rate_sigma"])) < 0.99
+        assert np.isfinite(read(result.rasters["_step"])).mean() < 0.002
+        true = series.rate[series.rate < 0].mean()
+        assert abs(zone["rate_m_per_year"] - true) < 2 * zone["rate_sigma_m_per_year"]
+        misses.append(zone["rate_m_per_year"] / true - 1)
+    # In one series, the flights' noise alone can put a fit that knows the stable ground 8% off.
+    assert rms(misses) < 0.07
 
 
 def test_no_flight_is_the_master():
@@ -200,5 +204,4 @@ def test_zones_on_unchanged_ground_are_within_their_sigma_of_zero(data, years):
     places = shapely.points(random.uniform(west + radii, east - radii), random.uniform(south + radii, north - radii))
     zones = measure(paths, zones=write_features("zones.gpkg", list(shapely.buffer(places, radii)), crs)).zones
     within = np.mean([abs(zone["net_m3"]) < 1.96 * zone["net_sigma_m3"] for zone in zones if zone["covered"]])
-    print("WITHIN", within)
     assert 0.9 <= within <= 0.99
