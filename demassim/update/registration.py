@@ -97,7 +97,7 @@ def register(
     alignment, elsewhere, is_moved = Alignment(declined=TOO_FEW), None, False
     if anchors.size:
         relief = Relief.of(anchors, sample.old[allowed], site.model_cell)
-        alignment, elsewhere, is_moved = _placed(partial(align, every_file), anchors, relief, site, settings.align)
+        alignment, elsewhere, is_moved = place_survey(partial(align, every_file), anchors, relief, site, settings.align)
     moved, stable, moves = sample, allowed, UNMOVED
     if is_moved:
         moves = _moves(alignment, align, sample, np.array(sensors) == "photo", origin)
@@ -126,7 +126,7 @@ def register(
     )
 
 
-def _placed(
+def place_survey(
     align: Callable[[FloatArray | None, bool], Alignment],
     anchors: Points,
     relief: Relief,
