@@ -21,7 +21,7 @@ from demassim.assimilate.sensors import TRAITS, Flaw
 from demassim.assimilate.warps import SHORTEST_WAVELENGTH, Shapes, Tables, Warps
 from demassim.assimilate.weighing import FREE, Flawed, Known, weigh_flaws, weigh_with_model
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.choices import Sensor
+from demassim.core.choices import FROM_IMAGES, Sensor
 from demassim.geostat.regions import Regional
 from demassim.points.flight_lines import PartIndex
 from demassim.points.store import Points, members_of
@@ -93,7 +93,7 @@ def fit_differences(
         own = Evidence(points.take(members), evidence.old[members], evidence.allowed[members])
         parts, part = np.unique(part_of_point[members], return_inverse=True)
         wavelength = min(known.wavelength / 2, SHORTEST_WAVELENGTH) if known.wavelength else SHORTEST_WAVELENGTH
-        shapes = Shapes.of(own.points, part, sensor != "photo", own.points.z - own.old, wavelength)
+        shapes = Shapes.of(own.points, part, sensor not in FROM_IMAGES, own.points.z - own.old, wavelength)
         design = partial(_design, shapes, index, parts)
         direct = DirectRows.of(shapes, design, partial(_lie_in, index, parts), overlaps, control)
         terms, fits[sensor], changed[members] = _fit_sensor(own, design, shapes, direct, sensor, known, model_cell)
@@ -122,7 +122,7 @@ def _flaws(sensor: Sensor, known: Known, has_control: bool) -> list[Flaw]:
         flaws = [Flaw(1.0, common=FREE, offset=FREE / 10)]
     if known.mode == "drape":
         flaws = [
-            flaw._replace(offset=FREE / 10, ramp=FREE / 10, tilt=flaw.tilt or 1.0 * (sensor == "photo"))
+            flaw._replace(offset=FREE / 10, ramp=FREE / 10, tilt=flaw.tilt or 1.0 * (sensor in FROM_IMAGES))
             for flaw in flaws
         ]
     if known.wavelength:

@@ -70,6 +70,25 @@ TRAITS: dict[Sensor, Traits] = {
             Flaw(0.0001, offset=0.5, tilt=0.2, waves=0.7),
         ),
     ),
+    # A stereo or radar grid is often metres off, and the camera's shaking leaves waves along its track. But a coarse
+    # grid may also have been levelled already, or be made from a flight.
+    "satellite": Traits(
+        "a satellite's grid",
+        True,
+        (
+            Flaw(0.15, offset=0.01),
+            Flaw(0.25, offset=0.055),
+            Flaw(0.1, offset=0.35),
+            Flaw(0.05, offset=0.1, tilt=0.05, dome=0.08),
+            Flaw(0.15, offset=0.4, tilt=0.2, dome=0.3),
+            Flaw(0.15, offset=3, tilt=1, dome=0.5),
+            Flaw(0.02, offset=_OTHER_DATUM, tilt=1),
+            Flaw(0.05, offset=0.5, tilt=0.2, waves=0.7),
+            Flaw(0.08, offset=3, tilt=1, dome=0.5, waves=1.5),
+        ),
+    ),
+    # A laser in orbit is within a few centimetres, and is what other heights are levelled on.
+    "altimetry": Traits("altimetry tracks", False, (Flaw(1, offset=0.04),)),
     # RTK is within 0.02 m. A larger offset is a blunder or the model's, and only the surveyor can say which.
     "gnss": Traits("a ground survey", False, (Flaw(1, offset=0.02),)),
     # Soundings are as good as their water level, which may change from line to line.

@@ -14,7 +14,8 @@ from demassim.core.notices import Notice
 Method = Literal["ok", "sk", "tin", "idw", "nearest", "local-mean", "global-mean"]
 DriftMode = Literal["auto", "drape", "offset", "off"]
 Policy = Literal["fuse", "replace", "changes-only", "stable-only"]
-Sensor = Literal["lidar", "photo", "gnss", "sonar"]
+Sensor = Literal["lidar", "photo", "gnss", "sonar", "satellite", "altimetry"]
+FROM_IMAGES: tuple[Sensor, ...] = ("photo", "satellite")
 SensorChoice = Literal["auto", Sensor]
 Trust = Literal["auto", "survey", "model"]
 Seam = Literal["auto", "step", "blend-old", "blend-new"]
@@ -71,6 +72,7 @@ ONLY_WITH_A_MODEL = (
     "old_z_unit",
     "old_sigma",
     "cmax",
+    "correct_model",
     "trust",
     "stable",
     "unstable",

@@ -5,8 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.spatial import KDTree
 
 from demassim.core.arrays import FloatArray, IntArray
+
+_POINTS, _LEAST_PAIRS = 3000, 10
+_WILD = 25.0  # times the median square: a step of over 3.4 sigmas counts as no more
 
 
 class ErrorMixture(NamedTuple):
@@ -22,6 +26,33 @@ class ErrorMixture(NamedTuple):
     def fitted(cls, areas: FloatArray, terms: FloatArray, seen: FloatArray, weights: FloatArray) -> "ErrorMixture":
         """From some variances that were `seen`. For each, `terms` has the share of every error that it shows."""
         return cls(nnls(terms * weights[:, None], seen * weights, maxiter=1000)[0], areas)
+
+    @classmethod
+    def of_points(cls, places: FloatArray, values: FloatArray, least: float) -> "ErrorMixture":
+        """From the variogram of some values. What reaches less far than `least` metres is the first error."""
+        step = len(places) // _POINTS + 1
+        ranks = np.unique(np.geomspace(2, max(min(len(places), 512), 2), 24).astype(int))
+        near = KDTree(places).query(places[::step], ranks.tolist())[1].clip(max=len(places) - 1)
+        near = np.c_[near, np.random.default_rng(0).integers(len(places), size=near.shape)]
+        apart = np.linalg.norm(places[near] - places[::step, None], axis=2).ravel()
+        squares = np.square(values[near] - values[::step, None]).ravel() / 2
+        # Over half of the span, the pairs are few and all alike.
+        reach = max(float(np.ptp(places, axis=0).max()) / 2, 2 * least)
+        lag = np.where((apart > 0) & (apart < reach), np.rint(2 * np.log2(np.maximum(2 * apart / least, 1))), -1)
+        lags = [own for k in range(int(lag.max()) + 1) if (own := np.flatnonzero(lag == k)).size >= _LEAST_PAIRS]
+        areas = np.r_[1e-6, least**2 * 4.0 ** np.arange(1, math.log2(reach / least) + 1)]
+        if not lags:
+            return cls(np.r_[np.var(values) + 1e-8, 0 * areas[1:]], areas)
+        seen = np.array([np.minimum(squares[own], _WILD * np.median(squares[own])).mean() for own in lags]) + 1e-8
+        terms = np.array([1 - np.exp(-np.pi * np.square(apart[own, None]) / areas).mean(axis=0) for own in lags])
+        return cls.fitted(areas, terms, seen, 1 / seen)
+
+    def covariance(self, distance: FloatArray) -> FloatArray:
+        total = np.zeros(distance.shape)
+        for variance, area in zip(self.variances, self.areas, strict=True):
+            if variance > 0:
+                total += variance * np.exp(-np.minimum(np.pi / area * np.square(distance), 50))
+        return total
 
     @property
     def variance(self) -> float:

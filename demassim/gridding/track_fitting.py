@@ -9,12 +9,23 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.geostat.error_mixture import ErrorMixture
 from demassim.gridding.channels import Channel, through_sections
 from demassim.gridding.held_out import CrossValidation
 from demassim.gridding.track_cells import Lines, Relief, Under
-from demassim.gridding.track_kriging import HEIGHT, ROUGH, Frame, Interpolated, Rivers, on_the_map, typical_side
+from demassim.gridding.track_kriging import (
+    DRY,
+    HEIGHT,
+    RISE,
+    ROUGH,
+    Frame,
+    Interpolated,
+    Rivers,
+    on_the_map,
+    typical_side,
+)
 from demassim.points.store import Spill
-from demassim.points.tracks import Layout, line_numbers, thinned
+from demassim.points.tracks import Layout, line_numbers, pair_width, thinned
 
 _RATIOS = (1.0, 3.0, 8.0, 20.0)
 _SHARES = (0.0, 0.5, 1.0)
@@ -46,7 +57,7 @@ class _Trial(NamedTuple):
 class _HeldLines:
     """The observations around some sites, and in each fold the lines through those sites, which are tested."""
 
-    def __init__(self, lines: Lines, observations: Spill, sites: list[FloatArray]) -> None:
+    def __init__(self, lines: Lines, observations: Spill, sites: list[FloatArray], pair: float) -> None:
         site, margin = lines.site, lines.site.cells_in(_APART * lines.spacing)
         windows = [site.window_around(place[:1], place[1:]).grown(margin) for place in np.concatenate(sites)]
         records = lines.read(observations, windows)
@@ -54,7 +65,7 @@ class _HeldLines:
         under = lines.under(self._places)
         self.relief = Relief.of(height, under)
         self._values = self.relief.values(self._places, height, under, lines.spacing)
-        folds = (_fold(self._places, own, lines.spacing) for own in sites)
+        folds = (_fold(self._places, own, lines.spacing, pair) for own in sites)
         self.folds = [fold for fold in folds if fold.kept.size > 2 and fold.tested.size]
         self._kept_values = [
             self.relief.values(self._places[kept], height[kept], Under(*(each[kept] for each in under)), lines.spacing)
@@ -63,6 +74,10 @@ class _HeldLines:
         tested = np.concatenate([np.empty(0, np.int64), *(fold.tested for fold in self.folds)])
         self.truth, self.under = height[tested], Under(under.model[tested], under.shore[tested])
         self._reach = lines.reach._replace(gap=lines.reach.gap + lines.spacing)
+
+    def model_error(self, cell: float) -> ErrorMixture | None:
+        dry = self._values[:, DRY] > 0
+        return ErrorMixture.of_points(self._places[dry], self._values[dry, RISE], cell) if dry.sum() > 2 else None
 
     def predicted(self, frame: Frame, rivers: Rivers | None = None) -> Interpolated:
         parts = []
@@ -95,12 +110,18 @@ class _HeldLines:
 
 
 def fit_lines(
-    lines: Lines, observations: Spill, sample: FloatArray, centrelines: list[FloatArray]
+    lines: Lines, observations: Spill, sample: FloatArray, centrelines: list[FloatArray], are_far: bool = False
 ) -> tuple[Lines, CrossValidation]:
-    """`sample` has the places of some of the stratum's points, from all over it."""
+    """`sample` has the places of some of the stratum's points, from all over it.
+
+    Between lines that `are_far` apart, the model's error is kriged with the covariance that it shows along them.
+    """
     layout, sample = Layout(lines.spacing, lines.reach.gap), thinned(sample, lines.site.cell_size)
-    held = _HeldLines(lines, observations, _sites(sample, layout.spacing))
-    rivers = _rivers(centrelines or through_sections(sample, layout), sample, layout, lines.reach.fringe)
+    held = _HeldLines(lines, observations, _sites(sample, layout.spacing), pair_width(sample))
+    if are_far:
+        lines = replace(lines, on_map=lines.on_map._replace(error=held.model_error(lines.site.model_cell)))
+    sections = [] if centrelines or are_far else through_sections(sample, layout)
+    rivers = _rivers(centrelines or sections, sample, layout, lines.reach.fringe)
     on_map = held.predicted(lines.on_map) if held.folds else None
     if on_map is None or np.isnan(on_map.looseness).all():
         return _untested(replace(lines, relief=held.relief, rivers=rivers)), CrossValidation(*np.empty((4, 0)))
@@ -166,11 +187,11 @@ def _sites(sample: FloatArray, spacing: float) -> list[FloatArray]:
     return folds
 
 
-def _fold(places: FloatArray, sites: FloatArray, spacing: float) -> _Fold:
+def _fold(places: FloatArray, sites: FloatArray, spacing: float, pair: float) -> _Fold:
     tree, held, tested = KDTree(places), np.zeros(len(places), bool), np.zeros(len(places), bool)
     for place, near in zip(sites, map(np.array, tree.query_ball_point(sites, _HELD * spacing)), strict=True):
         if near.size:
-            distance, numbers = np.linalg.norm(places[near] - place, axis=1), line_numbers(places[near], spacing)
+            distance, numbers = np.linalg.norm(places[near] - place, axis=1), line_numbers(places[near], spacing, pair)
             own = numbers == numbers[distance.argmin()]
             held[near[own]] = tested[near[own & (distance < _TESTED * spacing)]] = True
     around = KDTree(sites).query(places)[0] < _APART * spacing
@@ -194,5 +215,8 @@ def _rivers(centrelines: list[FloatArray], sample: FloatArray, layout: Layout, f
 
 def _untested(lines: Lines) -> Lines:
     """Two sections still make a bed: linear between them."""
+    if lines.on_map.error and not lines.rivers:
+        # The looseness is then a variance already.
+        return replace(lines, relief=replace(lines.relief, least_rough=math.inf), bed=1.0, land=1.0)
     variance, frame = (_UNTESTED_SLOPE * lines.spacing / 2) ** 2, lines.on_map._replace(unit=lines.spacing)
     return replace(lines, on_map=frame, along=frame if lines.rivers else None, bed=variance, land=variance)

@@ -1,5 +1,6 @@
 """Kriging between lines of points, on the map or in the coordinates of a river."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from demassim.core.arrays import FloatArray, IntArray
+from demassim.geostat.error_mixture import ErrorMixture
 from demassim.geostat.mesh import locate, triangulate
 from demassim.gridding.channels import Channel
 from demassim.points.tracks import averaged
@@ -16,6 +18,7 @@ _Complex = NDArray[np.complex128]
 
 MESH_RATIO = 4.0  # triangles follow the anisotropy only so far, which bounds the halo that a tile needs
 _POINTS, _MEANS = 3, 7  # around each of a corner's three hubs: single points, and means over short stretches
+_NEAR, _FAR = 10, 14  # single points and means, from which the model's error is kriged
 _NUGGET = 0.01  # of a stretch's length: enough to keep twice-used points apart
 _FRINGE_STEPS = 64
 _AT_ONCE = 4096
@@ -149,13 +152,15 @@ def _solved(places: FloatArray, values: FloatArray, hubs: IntArray, stretch: flo
 class Frame(NamedTuple):
     """`ratio` and `stretch` are as in `between_lines`, and `kriged` is kriging's share beside the TIN's.
 
-    `unit` is the looseness at which the error is that of the held-out lines.
+    `unit` is the looseness at which the error is that of the held-out lines. The model's `error`, if it is known,
+    says how far the lines' rise above the model carries.
     """
 
     ratio: float
     stretch: float
     kriged: float = 0.0
     unit: float = 1.0
+    error: ErrorMixture | None = None
 
 
 class Interpolated(NamedTuple):
@@ -205,8 +210,44 @@ class Rivers:
 def on_the_map(places: FloatArray, values: FloatArray, targets: FloatArray, frame: Frame, reach: Reach) -> Interpolated:
     found = between_lines(places, values, targets, frame.ratio, frame.stretch, reach)
     rows = np.full((len(targets), 2 * values.shape[1] + 1), np.nan)
+    dry = values[:, DRY] > 0
+    if frame.error and dry.any():
+        rise, variance = _kriged_rise(places[dry], values[dry, RISE], targets[found.served], frame.error, frame.stretch)
+        found.linear[:, RISE], found.kriged[:, RISE], found.looseness[:] = rise, rise, variance
     rows[found.served] = np.column_stack(found[1:])
     return _split(rows)
+
+
+def _kriged_rise(
+    places: FloatArray, rise: FloatArray, targets: FloatArray, error: ErrorMixture, stretch: float
+) -> tuple[FloatArray, FloatArray]:
+    """Ordinary kriging, with its variance. Near points give the fine error, and means over stretches the broad."""
+    data, fine = np.c_[places, rise], math.sqrt(error.areas[1]) / 2
+    sets = [(averaged(places, data, side), count) for side, count in ((fine, _NEAR), (stretch, _FAR))]
+    trees = [(KDTree(each[:, :2]), each, [*range(1, min(count, len(each)) + 1)]) for each, count in sets]
+    is_mean = np.repeat([0, 1], [len(ranks) for *_, ranks in trees])
+    # A mean is taken for a point under a blurred error. Along a line it averages less away than that, and keeps more.
+    blur, variances = is_mean * stretch**2 / 2, error.variances[error.variances > 0]
+    own_areas = error.areas[error.variances > 0, None, None]
+    areas = own_areas + blur[:, None] + np.r_[blur, 0]
+    shares, left = variances[:, None, None] * own_areas / areas, np.diagonal(own_areas / areas, axis1=1, axis2=2)
+    nuggets = np.diag(variances @ (np.sqrt(left) - left) + _NUGGET * error.variance * (1 + 4 * is_mean))
+    found = np.empty((2, len(targets)))
+    for start in range(0, len(targets), _AT_ONCE):
+        own = targets[start : start + _AT_ONCE]
+        near = np.concatenate([each[tree.query(own, ranks)[1]] for tree, each, ranks in trees], axis=1)
+        around = _complex(near - np.c_[own, np.zeros(len(own))][:, None]).astype(np.complex64)
+        squares = np.square(np.abs(around[:, :, None] - np.c_[around, 0 * around[:, 0]][:, None]))
+        table = np.zeros(squares.shape)
+        for share, scale in zip(shares, (np.pi / areas).astype(np.float32), strict=True):
+            table += share * np.exp(-np.minimum(squares * scale, 50))
+        system, shared = table[..., :-1] + nuggets, table[..., -1]
+        simple, level = np.moveaxis(np.linalg.solve(system, np.dstack([shared, np.ones(shared.shape)])), 2, 0)
+        rest = (1 - simple.sum(axis=1)) / level.sum(axis=1)
+        found[0, start : start + _AT_ONCE] = np.sum((simple + rest[:, None] * level) * near[..., 2], axis=1)
+        unknown = error.variance - np.sum(simple * shared, axis=1)
+        found[1, start : start + _AT_ONCE] = np.maximum(unknown, 0) + np.square(rest) * level.sum(axis=1)
+    return found[0], found[1]
 
 
 def _split(rows: FloatArray) -> Interpolated:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 from affine import Affine
@@ -30,12 +30,18 @@ _MAX_SHEAR = 0.05
 _MOST_HELD_CELLS = 4_000_000
 
 
+class Mended(Protocol):
+    def read(self, window: Window) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """A mended model's heights, the variance of their fine error, and that of the mending."""
+
+
 @dataclass(frozen=True)
 class Site:
     """`to_ground` takes steps in the frame to metres (east, north). `model_cell` is the old model's own.
 
     `grid` is the result's own, and covers the lattice's `window`. Unless the model `shows_water`, its level
     cells are only the steps of rounded heights. `held` is a part of the old model that has been read already.
+    With a `mending`, the old model is the mended one.
     """
 
     model: Raster
@@ -47,6 +53,7 @@ class Site:
     window: Window
     shows_water: bool = True
     held: tuple[Window, FloatArray] | None = field(default=None, compare=False, repr=False)
+    mending: Mended | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, model: Raster, res: float | None = None, near: tuple[float, float] | None = None) -> Site:
@@ -112,6 +119,8 @@ class Site:
             heights = np.full(window.shape, np.nan)
             heights[inside.within(window)] = own
             return heights
+        if self.mending and not inside.is_empty:
+            return self.mending.read(window)[0]
         window = self.in_grid(window)
         if self.model.whole_cell_shift(self.grid, self.model.crs) is not None:
             return self.model.read_onto(self.grid, self.model.crs, window)

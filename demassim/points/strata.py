@@ -13,7 +13,7 @@ from demassim.points.cuts import Origins, parted
 from demassim.points.samples import Sample, spread_places
 from demassim.points.site import Site
 from demassim.points.store import Points, Spill, as_bytes, joined, members_of, unpack
-from demassim.points.tracks import Layout, find_layout, lies_on_lines
+from demassim.points.tracks import Layout, find_layout, lies_on_lines, pair_width
 
 _PLACES = 8  # shared among the files, with at least one for each
 _CLUSTER_POINTS = 500
@@ -85,7 +85,12 @@ def _files_of_lines(
     places, ruled_out = np.c_[sample.x, sample.y], set(flight[~candidates].tolist())
     members = enumerate(members_of(flight[sample.file], flight.size))
     lined = np.array(
-        [n not in ruled_out and own.size > 0 and lies_on_lines(places[own], site.cell_size) for n, own in members]
+        [
+            n not in ruled_out
+            and own.size > 0
+            and (lies_on_lines(places[own], site.cell_size) or pair_width(places[own]) > 0)
+            for n, own in members
+        ]
     )[flight]
     layout = find_layout(places[lined[sample.file]], site.cell_size) if lined.any() else None
     return lined & (layout is not None), layout

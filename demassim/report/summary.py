@@ -3,6 +3,7 @@
 from typing import Any
 
 from demassim.assimilate.alignment import AlignmentReport
+from demassim.assimilate.mending import MendingReport
 from demassim.assimilate.sensors import TRAITS
 from demassim.report.update_records import (
     AllChange,
@@ -36,6 +37,7 @@ def summarise_update(report: UpdateReport) -> list[str]:
         _not_ground(report["not_ground"]),
         _verdict(report["acceptance"]),
         _alignment(report["alignment"]),
+        _mending(report["mending"]),
     ]
     sentences += [
         _sensors(report, report["settings"]["sensor"] != "auto"),
@@ -246,6 +248,21 @@ def _alignment(alignment: AlignmentReport) -> str:
         f"Removed a shift of {alignment['shift_east_m']:+.2f} ± {alignment['sigma_east_m']:.2f} m east and "
         f"{alignment['shift_north_m']:+.2f} ± {alignment['sigma_north_m']:.2f} m north{turned}."
     )
+
+
+def _mending(found: MendingReport | None) -> str:
+    if found is None:
+        return ""
+    shift = "No shift was removed."
+    if found["shift_sigma_m"] is not None:
+        shift = "It lay {shift_east_m:+.1f} m east and {shift_north_m:+.1f} m north (± {shift_sigma_m:.1f} m)."
+    return (
+        "Mended the whole model from {points:,} points, without {left_out:,} that stood out. " + shift + " Its heights "
+        "were off by {offset_m:+.2f} ± {offset_sigma_m:.2f} m, by {per_km_of_height_m:+.1f} ± "
+        "{per_km_of_height_sigma_m:.1f} m more for each km of height, by {per_slope_m:+.1f} ± {per_slope_sigma_m:.1f} m "
+        "more for a slope of 100%, and by a broad error of {broad_sigma_m:.2f} m. At those points its RMSE went from "
+        "{rmse_before_m:.2f} to {rmse_after_m:.2f} m. What follows is about the mended model."
+    ).format(**found)
 
 
 def _verdict(acceptance: Acceptance) -> str:

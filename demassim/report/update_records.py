@@ -3,6 +3,7 @@
 from typing import Any, Literal, NotRequired, TypedDict
 
 from demassim.assimilate.alignment import AlignmentReport
+from demassim.assimilate.mending import MendingReport
 from demassim.core.choices import Sensor
 from demassim.gridding.held_out import ValidationReport
 from demassim.io.survey.provenance import Provenance
@@ -115,6 +116,7 @@ class Findings(TypedDict):
     not_ground: NotGround
     covariance: CovarianceReport
     alignment: AlignmentReport
+    mending: MendingReport | None
     drift: Drift
     control: ControlReport | None
     cross_validation: ValidationReport

@@ -31,6 +31,8 @@ _NOISE: dict[Sensor, tuple[float, float]] = {
     "photo": (0.25, 0.5),
     "gnss": (0.1, 0.5),
     "sonar": (0.25, 1.0),
+    "satellite": (2.0, 5.0),
+    "altimetry": (0.5, 2.0),
 }
 # Points that are taken one by one are meant to be sparse.
 _SPACING_CELLS: dict[Sensor, tuple[float, float]] = {
@@ -38,6 +40,8 @@ _SPACING_CELLS: dict[Sensor, tuple[float, float]] = {
     "photo": (3, 10),
     "gnss": (30, math.inf),
     "sonar": (30, math.inf),
+    "satellite": (3, 10),
+    "altimetry": (math.inf, math.inf),
 }
 _LEAST_RELIEF = 0.2  # m: anomalies below this are the data's own errors rather than the ground
 
@@ -159,7 +163,8 @@ def _noise(study: Study, stratum: int, sensor: Sensor, cell: float) -> Check:
 def _density(strata: Strata, stratum: int, sensor: Sensor, cell: float) -> Check:
     limits, layout = _SPACING_CELLS[sensor], strata.layouts[stratum]
     what, spacing = ("Lines", layout.spacing) if layout else ("Points", strata.spacing[stratum])
-    reason = f"{what} lie {spacing:.2f} m apart, for cells of {cell:.3g} m; up to {limits[0]:g} cells passes."
+    reason = f"{what} lie {spacing:.2f} m apart, for cells of {cell:.3g} m"
+    reason += f"; up to {limits[0]:g} cells passes." if math.isfinite(limits[0]) else "."
     return Check("density", _judge(spacing / cell, limits), reason)
 
 

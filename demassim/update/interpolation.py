@@ -272,8 +272,9 @@ def with_lines(
         if centrelines and not near:
             raise InputError(f"{settings.centreline}: none of its lines comes near the survey. Check its CRS.")
         if near or strata.layouts[stratum]:
+            sensor = registration.sensors[int(strata.files_of(stratum).argmax())]
             unfitted = Lines.unfitted(site, stratum, fits[stratum].soundings, layout)
-            lines, check = fit_lines(unfitted, observations, places, near)
+            lines, check = fit_lines(unfitted, observations, places, near, sensor == "altimetry")
             fits[stratum] = replace(fits[stratum], lines=lines, validation=check)
             if check.errors.size == 0:
                 run.warnings.append(

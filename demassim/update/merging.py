@@ -161,6 +161,8 @@ def merge_tile(plan: MergePlan, tile: Window) -> MergedTile:
     part = own.intersection(plan.estimates.covered.grown(plan.margin))
     if not part.is_empty and plan.estimates.touches(part.grown(plan.surroundings)):
         merged = _with_survey(plan, merged, part)
+    if site.mending:
+        merged.sigma[:] = np.sqrt(np.square(merged.sigma) + site.mending.read(own)[2])
     if plan.bodies or plan.estimates.water.touches(own):
         counts = _water(plan, own).settle(merged.height, merged.sigma, merged.shared, plan.policy == "stable-only")
         merged = replace(merged, water=counts)
@@ -390,7 +392,7 @@ def _carry(
     site, fit, differences = plan.site, plan.fits[plan.main], survey - old
     rows, columns = np.nonzero(wanted)
     at = rows + core[0].start, columns + core[1].start
-    stood_on, stray = open_water(old) & (remoteness < 1), plan.spacing * (fit.sensor != "gnss")
+    stood_on, stray = open_water(old) & (remoteness < 1), plan.spacing * (fit.sensor not in ("gnss", "altimetry"))
     rim = carry(
         differences - fit.level,
         old,

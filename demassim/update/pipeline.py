@@ -8,6 +8,7 @@ from datetime import date
 
 import numpy as np
 
+from demassim.assimilate.mending import MendingReport
 from demassim.assimilate.posterior import blocks_for
 from demassim.assimilate.sensors import TRAITS
 from demassim.core.arrays import IntArray
@@ -23,6 +24,7 @@ from demassim.points.store import Spill
 from demassim.points.strata import Strata, find_strata
 from demassim.update.checks.geostatistics import Geostatistics, characterise
 from demassim.update.checks.plausibility import check_files
+from demassim.update.correcting import mend
 from demassim.update.intake.surveys import DEFAULT_MAX_GAP, Intake, take_in
 from demassim.update.interpolation import condenser_for, fit_survey, predict, with_lines
 from demassim.update.merging import MergePlan
@@ -51,6 +53,7 @@ class Study:
     geostatistics: Geostatistics | None
     recognition: Recognition
     screening: Screening
+    mending: MendingReport | None = None
 
     @property
     def validation(self) -> CrossValidation:
@@ -84,7 +87,11 @@ def study(
     day: date | None = None,
 ) -> Study:
     """`earlier` are the surveys that the model holds. `day` overrules the dates in the files."""
-    intake, strata, origins, registration = first_look(take_in(model, surveys, settings, run), stated, settings, run)
+    intake, mending = take_in(model, surveys, settings, run), None
+    if settings.correct_model:
+        with run.stage("register"):
+            intake, mending = mend(intake, settings, run)
+    intake, strata, origins, registration = first_look(intake, stated, settings, run)
     recognition = recognise(intake, strata, earlier, day)
 
     def registered(intake: Intake) -> Registration:
@@ -98,7 +105,9 @@ def study(
         geostatistics = characterise(registration, condenser, settings.cmax, run.executor)
     observations, dropped = condense(intake.spill, intake.extent, condenser, run)
     fit = with_lines(fit, intake, strata, registration, observations, settings, run)
-    return Study(intake, strata, registration, observations, dropped, fit, geostatistics, recognition, screening)
+    return Study(
+        intake, strata, registration, observations, dropped, fit, geostatistics, recognition, screening, mending
+    )
 
 
 def first_look(

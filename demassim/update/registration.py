@@ -14,7 +14,7 @@ from demassim.assimilate.relief import Relief, search_shift
 from demassim.assimilate.warps import Corrections
 from demassim.assimilate.weighing import Known
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
-from demassim.core.choices import Sensor
+from demassim.core.choices import FROM_IMAGES, Sensor
 from demassim.core.errors import InputError
 from demassim.core.robust import nmad
 from demassim.core.run import Run
@@ -82,13 +82,13 @@ def register(
     pools = parted(origin, strata.of_file)
     sample = _without_water(sample.pooled(pools), site, is_sonar)
     mask = stable_mask_of(settings, site, run.warnings)
-    allowed = _allowed(sample, mask, settings)
+    allowed = allowed_in(sample, mask, settings)
     spacing = float(strata.spacing[strata.main] * np.sqrt(np.median(sample.weight)))
 
     def align(files: BoolArray, start: FloatArray | None = None, thorough: bool = True) -> Alignment:
         anchors = sample.points.take(allowed & files[sample.points.file])
         anchors = anchors._replace(file=origin[anchors.file].astype(anchors.file.dtype))
-        similarity = thorough and all(sensors[file] == "photo" for file in np.flatnonzero(files))
+        similarity = thorough and all(sensors[file] in FROM_IMAGES for file in np.flatnonzero(files))
         return estimate_alignment(anchors, site, spacing, start=start, thorough=thorough, similarity=similarity)
 
     # A shift would pass for a warp on slopes, so it goes first.
@@ -99,10 +99,11 @@ def register(
         relief = Relief.of(anchors, sample.old[allowed], site.model_cell)
         alignment, elsewhere, is_moved = place_survey(partial(align, every_file), anchors, relief, site, settings.align)
     moved, stable, moves = sample, allowed, UNMOVED
+    is_moved &= site.mending is None  # the model was moved to the survey instead
     if is_moved:
-        moves = _moves(alignment, align, sample, np.array(sensors) == "photo", origin)
+        moves = _moves(alignment, align, sample, np.isin(sensors, FROM_IMAGES), origin)
         moved = _without_water(draw_sample(intake.spill, site, run, moves).pooled(pools), site, is_sonar)
-        stable = _allowed(moved, mask, settings)
+        stable = allowed_in(moved, mask, settings)
 
     index = find_parts(moved.points, whole_files(moved.points, sensors, origin), origin)
     overlaps = None
@@ -165,7 +166,7 @@ def _without_water(sample: Sample, site: Site, is_sonar: BoolArray) -> Sample:
     return replace(sample, old=old)
 
 
-def _allowed(sample: Sample, mask: StableMask | None, settings: UpdateSettings) -> BoolArray:
+def allowed_in(sample: Sample, mask: StableMask | None, settings: UpdateSettings) -> BoolArray:
     """The sample's points that lie on the old model, and on ground that may be stable."""
     allowed = np.isfinite(sample.old)
     if mask is None:

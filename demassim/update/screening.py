@@ -20,6 +20,7 @@ from demassim.assimilate.warps import Corrections
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import bare_kernel
 from demassim.core.errors import InputError
+from demassim.core.choices import FROM_IMAGES
 from demassim.core.grid import Window
 from demassim.core.robust import main_population
 from demassim.core.run import Run
@@ -94,7 +95,7 @@ class Screen:
         sample, is_grid = registration.sample, np.array([survey.kind == "grid" for survey in intake.surveys])
         own = files[sample.points.file]
         # Without an old model, the filter or the producer has made more of a lidar's returns than the signs can.
-        if not own.any() or (is_blank(site.model) and "photo" not in registration.sensors):
+        if not own.any() or (is_blank(site.model) and set(FROM_IMAGES).isdisjoint(registration.sensors)):
             return None
         # Points that fall at random would leave a third of their own squares empty.
         spacing = np.median((strata.spacing[strata.of_file] * np.where(is_grid, 0.95, 1.3))[sample.points.file[own]])
@@ -112,7 +113,7 @@ class Screen:
             min(side, intake.spill.bucket_cells),
             registration.main.level,
             float(np.clip(3 * scatter, _LEAST_CHANGE, max(_LARGE_CHANGE, side * site.cell_size))),
-            "photo" in registration.sensors,
+            not set(FROM_IMAGES).isdisjoint(registration.sensors),
         )
 
     @property

@@ -92,6 +92,9 @@ class UpdateSettings(BaseModel):
     By default it is estimated."""
     cmax: Annotated[PositiveFloat, Flag("Old model", "M", inspect=True)] = 1.0
     """How far the smooth trend, around which points are interpolated, may lie from the old model, in metres."""
+    correct_model: Annotated[bool, Flag("Old model")] = False
+    """Mend the whole model from better, sparse data such as altimetry: remove its shift, offset, bias by height and
+    slope, and broad error. The survey's level and place are taken to be right."""
 
     sensor: Annotated[SensorChoice, Flag("Registration", inspect=True)] = "auto"
     """What made the survey, and so which errors it can have. auto tells it from the files."""

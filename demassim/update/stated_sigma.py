@@ -49,6 +49,8 @@ class StatedSigma(NamedTuple):
         def of(raster: Raster) -> FloatArray:
             return raster.read_onto(site.grid, site.model.crs, site.in_grid(window), nearest=raster is not self.raster)
 
+        if site.mending:
+            return site.mending.read(window)[1], np.full(window.shape, np.nan)
         if self.value is None and self.raster is None:
             return np.full(window.shape, np.nan), np.full(window.shape, np.nan)
         sigma = np.full(window.shape, self.value) if self.raster is None else of(self.raster)

@@ -33,6 +33,7 @@ from demassim.report.update_records import Effects, SigmaSource, UpdateReport
 from demassim.report.update_report import describe_change, describe_water
 from demassim.report.volume_table import volume_lines
 from demassim.update.acceptance import refusal
+from demassim.update.correcting import for_correcting
 from demassim.update.pipeline import Study, solve
 from demassim.update.settings import UpdateSettings
 from demassim.update.stable_mask import read_polygons
@@ -236,6 +237,8 @@ def update_in_chain(
             alone = chain.alone or FirstModel(None, None)
             settings, model.path = for_a_first_model(settings, alone.cells is None), alone.cells or paths[0]
         stated = _stated_sigma(model, settings, chain, stack)
+        if settings.correct_model:
+            settings = for_correcting(settings, stated, is_tiled(outputs.height))
         inputs = [
             *model.files,
             *paths,

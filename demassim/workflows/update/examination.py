@@ -133,6 +133,7 @@ def examine(
         "not_ground": update_report.describe_not_ground(studied.screening),
         "covariance": update_report.describe_covariance(studied),
         "alignment": registration.alignment.describe(intake.site, registration.is_moved),
+        "mending": studied.mending,
         "drift": drift,
         "control": control,
         "cross_validation": studied.validation.summary(),

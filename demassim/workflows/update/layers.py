@@ -4,7 +4,7 @@ The layers are height, sigma, change and shared sigma, in this order and in the 
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -62,11 +62,13 @@ def layouts_of(plan: MergePlan, tags: dict[str, str], settings: UpdateSettings) 
 def stored_values(plan: MergePlan, tile: MergedTile) -> list[FloatArray]:
     model = plan.site.model
     unit = model.z_unit.metres
-    height = tile.height / unit
+    height, old = tile.height / unit, tile.old
+    if plan.site.mending:
+        old = replace(plan.site, held=None, mending=None).heights(plan.site.in_lattice(tile.tile))
     if unit != 1 and plan.site.grid is model.grid:
         # The trip through metres must not round the heights that did not change.
-        np.copyto(height, model.read_stored(tile.tile), where=tile.height == tile.old)
-    change = np.stack([(tile.height - tile.old) / unit, tile.signs], dtype=np.float32)
+        np.copyto(height, model.read_stored(tile.tile), where=tile.height == old)
+    change = np.stack([(tile.height - old) / unit, tile.signs], dtype=np.float32)
     sigma, shared = ((each / unit).astype(np.float32) for each in (tile.sigma, tile.shared))
     return [height.astype(model.output_dtype), sigma, change, shared]
 
