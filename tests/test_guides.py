@@ -144,6 +144,21 @@ def test_sigma_shows_where_a_river_was_not_sounded():
     assert np.max(np.abs(read("bed.tif") - read("river/truth.tif")) / read("bed_sigma.tif")) < 6
 
 
+def test_mending_from_altimetry():
+    _, update = follow("mend-from-altimetry")
+    found, truth = update["mending"], read("range/truth.tif")
+    old, mended = read("range/old.tif") - truth, read("mended.tif") - truth
+    rows = [
+        [found["shift_east_m"], found["shift_sigma_m"], 18],
+        [found["shift_north_m"], found["shift_sigma_m"], -12],
+        [found["per_km_of_height_m"], found["per_km_of_height_sigma_m"], 10],
+        [found["per_slope_m"], found["per_slope_sigma_m"], 6],
+    ]
+    assert_tables("mend-from-altimetry", [*rows, [rms(old)], [rms(mended)], [rms(read("mended_sigma.tif"))]])
+    assert_within_sigmas(rows, 3)
+    assert_sigma_fits(mended, read("mended_sigma.tif"))
+
+
 def test_checking_a_delivery():
     _, check = follow("check-a-delivery")
     groups = [[group["count"], group["bias_m"], group["rmse_m"]] for group in check["groups"]]

@@ -91,9 +91,7 @@ class Shifted:
         if self.is_rounded:
             lakes = ndimage.maximum_filter(ndimage.minimum_filter(open_water(heights), lake), 2 * lake + 1)
             water &= lakes | (heights == 0)
-        # Continued into voids, so that a cell on the rim has a slope.
-        spread = np.where(np.isnan(level), smooth(np.where(np.isnan(heights), np.nan, level), taps), level)
-        slope = np.hypot(*(_rise(spread, axis) / site.cell[1 - axis] for axis in (0, 1)))
+        slope = np.hypot(*(_rise(level, axis) / site.cell[1 - axis] for axis in (0, 1)))
         return wide, Ground(heights, level, slope, water)
 
     def at(self, x: FloatArray, y: FloatArray) -> Ground:
@@ -233,24 +231,20 @@ def _scatter(slope: FloatArray, left: FloatArray) -> FloatArray:
 
 def _unchanged(places: FloatArray, design: FloatArray, rise: FloatArray) -> BoolArray:
     """The points that are neither blunders nor on changed ground. They are taken to be the greater part."""
+    slope = design[:, 2]
     design, near = design - design.mean(axis=0) * [0, 1, 1], KDTree(places).query(places, _RUN)[1]
     left = rise - np.median(rise)
     sigma, kept = np.full(rise.size, nmad(left) + LEAST_SIGMA), np.ones(rise.size, bool)
     for _ in range(8):
         weights = biweight(left / (4.7 * sigma)) * kept
         left = rise - design @ _solved(design, rise, weights / np.square(sigma))
-        sigma = np.sqrt(
-            np.c_[design[:, 0], np.square(design[:, 2] - design[:, 2].min())] @ _sizes(design, left, weights)
-        )
+        scatter = _scatter(slope[weights > 0], left[weights > 0])
+        sigma = np.sqrt(scatter[0] + scatter[1] * np.square(slope))
         runs = np.median((left / sigma)[near], axis=1)
         # Change fades out at its rim, so its neighbours go with it.
         changed = (np.abs(runs) > _CHANGE_SIGMAS * nmad(runs[kept]) + 1e-6)[near].any(axis=1)
         kept = ~changed if changed.mean() < 0.5 else np.ones(rise.size, bool)
     return kept & (np.abs(left) < 4.7 * sigma)
-
-
-def _sizes(design: FloatArray, left: FloatArray, weights: FloatArray) -> FloatArray:
-    return _scatter((design[:, 2] - design[:, 2].min())[weights > 0], left[weights > 0])
 
 
 def _kriged(

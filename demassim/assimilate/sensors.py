@@ -83,8 +83,8 @@ TRAITS: dict[Sensor, Traits] = {
             Flaw(0.15, offset=0.4, tilt=0.2, dome=0.3),
             Flaw(0.15, offset=3, tilt=1, dome=0.5),
             Flaw(0.02, offset=_OTHER_DATUM, tilt=1),
-            Flaw(0.05, offset=0.5, tilt=0.2, waves=0.7),
-            Flaw(0.08, offset=3, tilt=1, dome=0.5, waves=1.5),
+            Flaw(0.1, offset=3, tilt=0.2, waves=0.7),
+            Flaw(0.03, offset=3, tilt=1, dome=0.5, waves=2),
         ),
     ),
     # A laser in orbit is within a few centimetres, and is what other heights are levelled on.

@@ -33,6 +33,7 @@ from demassim.points.store import (
     read_bucket,
 )
 from demassim.points.strata import Strata
+from demassim.points.tracks import find_clouds
 
 # `noise` is the variance that was stated for the mean, and `share` the part of a point's scatter that is in it.
 SUPER_OBSERVATION = np.dtype(
@@ -54,7 +55,7 @@ class Condenser:
     """`noise` is, for each file, the sigma of points that state none, and `is_grid` whether it is a grid.
 
     `correct` moves points and takes off their warps. A cell holds the height at its centre, so points count for less
-    beyond their stratum's `focus`, in metres from there.
+    beyond their stratum's `focus`, in metres from there. The strata `from_orbit` may hold returns from clouds.
     """
 
     name: str
@@ -68,6 +69,7 @@ class Condenser:
     focus: FloatArray
     cell_means: tuple[CellMeans, ...] = ()
     drops_blunders: bool = True
+    from_orbit: tuple[int, ...] = ()
 
     def corrected(self, points: Points) -> Points:
         """Points without their warps, each with a stated noise."""
@@ -86,6 +88,8 @@ class Condenser:
         if self.drops_blunders:
             spacing, is_grid = float(self.strata.spacing[stratum]), self.holds_grids(stratum)
             blunders = find_blunders(points.x, points.y, points.z, spacing, is_grid=is_grid, is_surface=self.top_only)
+            if stratum in self.from_orbit and points.size:
+                blunders |= find_clouds(np.c_[points.x, points.y], points.z - self.site.heights_at(points.x, points.y))
         keep = ~blunders
         if self.top_only:
             keep[~blunders] = self._on_top(points.take(~blunders))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from demassim.core.arrays import FloatArray, IntArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.graphs import components
 from demassim.geostat.mesh import triangulate
 
@@ -14,6 +14,8 @@ _SLENDER = 0.2  # their width over their length; among random points it is typic
 _JUDGED = 200
 _LEAF_POINTS = 256  # with so few searches, building the tree is what costs
 _PAIR_STEP, _PAIR_REACH = 20.0, 250.0  # m: so much of a track shows its twin, which for ICESat-2 lies 90 m away
+_CLOUD_BASE, _LEAST_CLOUD = 100.0, 10.0  # m: ground seldom rises by the first, and often steps by the second
+_AROUND, _CLOUD_SIGMAS = 31, 7.0
 _GAP_LINES = 2.2  # a little over two, so that one missing line is bridged
 _LINK_LINES = 0.15, 0.4  # the least and the most, of their spacing, by which points on one line lie apart
 
@@ -77,6 +79,18 @@ def find_layout(places: FloatArray, cell: float) -> Layout | None:
         return None
     spacing, wide = np.quantile(between, [0.5, 0.9]).tolist()
     return Layout(spacing, _GAP_LINES * min(wide, 3 * spacing))
+
+
+def find_clouds(places: FloatArray, rise: FloatArray) -> BoolArray:
+    """Returns from the air, by their `rise` above the model: far above it, or far from those of their neighbours."""
+    clouds = rise > _CLOUD_BASE
+    rest = np.flatnonzero(np.isfinite(rise) & ~clouds)
+    if rest.size > _AROUND:
+        near = rise[rest][KDTree(places[rest]).query(places[rest], _AROUND)[1]]
+        usual = np.median(near, axis=1)
+        sigma = 1.4826 * np.median(np.abs(near - usual[:, None]), axis=1)
+        clouds[rest] = np.abs(rise[rest] - usual) > np.maximum(_CLOUD_SIGMAS * sigma, _LEAST_CLOUD)
+    return clouds
 
 
 def line_numbers(places: FloatArray, spacing: float, pair: float = 0.0) -> IntArray:

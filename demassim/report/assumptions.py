@@ -43,6 +43,9 @@ def _level(report: UpdateReport) -> Assumption:
     if report["control"] and drift["applied"]:
         effect = "Any error in their heights is in the result."
         return Assumption("level", "given", "The control points set the level.", effect, ["--control"])
+    if report["mending"]:
+        effect = "Any error in it is now in the whole model."
+        return Assumption("level", "given", "The survey's own level is right.", effect, ["--correct-model"])
     is_given = settings["trust"] != "auto" or settings["drift"] != "auto"
     basis = "given" if is_given else "assumed" if drift["in_doubt_m"] >= _LEAST_HEIGHT else "inferred"
     if drift["applied"] and drift["draped"]:
@@ -83,6 +86,9 @@ def _warps(report: UpdateReport) -> Assumption:
 
 
 def _position(report: UpdateReport) -> Assumption:
+    if report["mending"]:
+        taken, effect = "The survey lies where its coordinates say.", "Any shift of its own is now in the whole model."
+        return Assumption("position", "given", taken, effect, ["--no-align"])
     found, basis = report["alignment"], "assumed"
     effect = "A shift would show as cut on one side of a hill, and fill on the other."
     east, north = found["shift_east_m"], found["shift_north_m"]

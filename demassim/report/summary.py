@@ -152,7 +152,7 @@ def _control(control: ControlReport | None) -> str:
 def _points(report: Findings) -> str:
     points, inputs = report["points"], report["inputs"]
     lines = points.get("line_spacing_m")
-    apart = f"on lines {lines:.3g} m apart" if lines else f"{points['spacing_m']:.2f} m apart"
+    apart = f"on lines {float(f'{lines:.3g}'):,g} m apart" if lines else f"{points['spacing_m']:.2f} m apart"
     sentence = (
         f"Used {points['used']:,} of {points['read']:,} points, {apart}, with a noise of {points['noise_m']:.3f} m."
     )

@@ -126,6 +126,18 @@ def walk(scene: Scene, survey: GnssSurvey, number: int) -> Iterator[PointChunk]:
         yield PointChunk.of_ground(west + east[reached], south + north[reached], z[reached])
 
 
+def passes(scene: Scene) -> Iterator[PointChunk]:
+    """The points of each beam of the scenario's altimetry tracks."""
+    (west, south), laser = scene.scenario.grid.origin, random_stream(scene.seed, "laser")
+    for track in scene.scenario.tracks:
+        start, step = complex(*track.start), complex(*track.end) - complex(*track.start)
+        for beam in sorted({-track.pair / 2, track.pair / 2}):
+            place = start + (np.arange(0, abs(step), track.spacing) + 1j * beam) * step / abs(step)
+            z = scene.surface.sample(place.real, place.imag) + track.noise * laser.standard_normal(place.size)
+            seen = np.isfinite(z) & outside_holes(scene.scenario, place.real, place.imag)
+            yield PointChunk.of_ground(west + place.real[seen], south + place.imag[seen], z[seen])
+
+
 def checkpoints_with_cover(scene: Scene, survey: GnssSurvey) -> Iterator[tuple[PointChunk, list[str]]]:
     """Points that share no noise with the scene's other surveys, each of them "open" or "forest"."""
     west, south = scene.scenario.grid.origin

@@ -122,6 +122,9 @@ class OldModel(Record):
     sigma: NonNegativeFloat = 0.15
     correlation_length: NonNegativeFloat = 8
     bias: float = 0
+    shift: Position = (0, 0)
+    per_height: float = 0
+    per_slope: float = 0
     warp: NonNegativeFloat = 0
     warp_length: PositiveFloat = 300
     tile_cells: Annotated[int, Field(ge=16)] | None = None
@@ -257,6 +260,14 @@ class GnssSurvey(AreaSurvey):
     offset: float = 0
 
 
+class Track(Line):
+    """A pass of a laser in orbit: two beams a `pair` apart, or one if that is zero, with a point every `spacing`."""
+
+    pair: NonNegativeFloat = 90
+    spacing: Spacing = 20
+    noise: NonNegativeFloat = 0.15
+
+
 class Blunders(Record):
     """The `share` of ground returns that lie between half of `size` and `size` too high or too low."""
 
@@ -279,8 +290,8 @@ class Scenario(Record):
 
     Give the fields by keyword, and their parts as dicts. Below, a key's default follows it in brackets. Lengths are
     metres, and a position is (east, north) from the grid's south-west corner. Every `noise` is a standard deviation in
-    metres, not a variance. There must be at least one of `strips`, `drones`, `gnss`, `visits`, `river` and
-    `ways`.
+    metres, not a variance. There must be at least one of `strips`, `drones`, `gnss`, `tracks`, `visits`,
+    `river` and `ways`.
 
     Attributes
     ----------
@@ -299,6 +310,7 @@ class Scenario(Record):
     old_model : dict
         Its errors: a `bias` (0); a fine one of `sigma` (0.15), whose correlation falls to a half at
         `correlation_length` (8); and a broad one of sigma `warp` (0), with its `warp_length` (300).
+        It may also have a `shift` east and north, and a bias `per_height` above its mean and `per_slope` (all 0).
         `tile_cells` also writes it in tiles of that size, and `coarse_cells` with cells that many times as large.
     changes : sequence of dict
         Earthworks that the old model lacks, each with a `kind`. By default none. These run from `start` to `end`:
@@ -331,8 +343,11 @@ class Scenario(Record):
     gnss : sequence of dict
         Surveys on foot. By default none. Each has an `outline` (the whole grid); a `spacing` (10); `jitter`, how far
         points stray in spacings (0.3); `edge`, to walk the outline too (False); `noise` (0.02); and an `offset` (0).
+    tracks : sequence of dict
+        Altimetry passes from `start` to `end`, written to tracks.csv. By default none. Each has two beams a `pair` (90)
+        apart, or one if that is 0; a `spacing` (20); and `noise` (0.15).
     control : dict or None
-        One more such survey, to serve as control points. By default none.
+        One more survey on foot, to serve as control points. By default none.
     checkpoints : dict or None
         Another, to judge a survey by. Its points have a land cover. By default none.
     visits : sequence of dict
@@ -379,6 +394,7 @@ class Scenario(Record):
     gps_time: bool = True
     drones: tuple[DroneFlight, ...] = ()
     gnss: tuple[GnssSurvey, ...] = ()
+    tracks: tuple[Track, ...] = ()
     control: GnssSurvey | None = None
     checkpoints: GnssSurvey | None = None
     visits: tuple[Visit, ...] = ()
@@ -395,6 +411,6 @@ class Scenario(Record):
 
     @model_validator(mode="after")
     def _has_a_survey(self) -> Self:
-        if not (self.strips or self.drones or self.gnss or self.visits or self.river or self.ways):
+        if not (self.strips or self.drones or self.gnss or self.tracks or self.visits or self.river or self.ways):
             raise ValueError("a scenario needs at least one strip, drone flight, GNSS survey, visit, river or way")
         return self

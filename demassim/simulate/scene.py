@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 from affine import Affine
 from pyproj import CRS, Transformer
+from scipy import ndimage
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import SettingsError
@@ -61,7 +62,7 @@ def simulate(scenario: Scenario, seed: int | None = None) -> Scene:
     former = surface.at_centres()
     if scenario.river:
         surface = with_bed(surface, scenario.river)
-    grid, crs, old = _grid(scenario.grid), CRS.from_user_input(scenario.grid.crs), former + error
+    grid, crs, old = _grid(scenario.grid), CRS.from_user_input(scenario.grid.crs), _distorted(former, scenario) + error
 
     def scene_of(recipe: Scenario, survey_seed: int, now: Surface) -> Scene:
         truth = now.at_centres()
@@ -80,6 +81,15 @@ def _grid(layout: GridLayout) -> Grid:
     west, south = layout.origin
     transform = Affine(layout.cell, 0, west, 0, -layout.cell, south + layout.rows * layout.cell)
     return Grid(transform, layout.rows, layout.columns)
+
+
+def _distorted(ground: FloatArray, scenario: Scenario) -> FloatArray:
+    """As a global model shows it: shifted, and biased by height and slope."""
+    model, cell = scenario.old_model, scenario.grid.cell
+    if any(model.shift):
+        ground = ndimage.shift(ground, (-model.shift[1] / cell, model.shift[0] / cell), mode="nearest")
+    slope = np.hypot(*np.gradient(ground, cell)) if model.per_slope and min(ground.shape) > 1 else 0
+    return ground + model.per_height * (ground - ground.mean()) + model.per_slope * slope
 
 
 def _old_model_error(scenario: Scenario, seed: int) -> FloatArray:

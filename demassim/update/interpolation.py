@@ -128,6 +128,7 @@ def condenser_for(
         focus,
         tuple(filter(None, means)),
         drops_blunders=not settings.keep_all,
+        from_orbit=tuple(set(strata.of_file[np.array(registration.sensors) == "altimetry"].tolist())),
     )
 
 

@@ -7,12 +7,12 @@ from demassim.core.choices import Sensor
 from demassim.io.survey.surveys import Survey
 from demassim.points.store import Points, is_timed, members_of
 from demassim.points.strata import Strata
-from demassim.points.tracks import Layout
 
 _LINE_ELONGATION = 4.0  # a cloud this many times as long as it is wide was flown as one line
 _DENSE_TABLE_POINTS, _DENSE_TABLE_SPACING = 50_000, 1.0  # nobody walks so many points so close together (m)
 _SATELLITE_CELL = 5.0  # m: drones are not flown for cells so coarse
 _ORBITS_APART = 250.0  # m: nobody walks lines so far apart
+_LOWEST_LAND = -30.0  # m, about the Caspian's level: lines that lie lower are a ship's
 SUBMERGED = 0.3  # m: a point so far under the model's water is on its bed
 _DEEP_FOR_LIDAR = 1.0  # m: no flight line drifts so far under it
 _SECTIONS_AFLOAT = 0.05  # of their points, since a river's sections may run far over its banks
@@ -36,8 +36,15 @@ def recognise_sensors(
     has_sources = [own.size > 0 and np.ptp(sample.source[own]) > 0 for own in members_of(sample.file, origin.size)]
     flown = np.bincount(origin, np.array(has_sources) | np.array(several_returns)) > 0
     is_lidar = {first: flown[first] or _looks_flown(sample.take(members[first])) for first in set(origin.tolist())}
+    apart = np.array([layout.spacing if layout else 0 for layout in strata.layouts])[strata.of_file]
+    is_orbit = {
+        first: bool(
+            apart[first] > _ORBITS_APART and 2 * np.sum(sample.z[members[first]] > _LOWEST_LAND) > members[first].size
+        )
+        for first in is_lidar
+    }
     sensors = [
-        _sensor(survey.kind, totals[first], strata.spacing[stratum], strata.layouts[stratum], is_lidar[first])
+        _sensor(survey.kind, totals[first], strata.spacing[stratum], is_orbit[first], is_lidar[first])
         for survey, first, stratum in zip(surveys, origin, strata.of_file, strict=True)
     ]
     least = np.array([_DEEP_FOR_LIDAR if sensor == "lidar" else SUBMERGED for sensor in sensors])
@@ -59,8 +66,8 @@ def whole_files(sample: Points, sensors: list[Sensor], origin: IntArray) -> Bool
     return ~np.isin(sensors, ("lidar", "sonar")) | ~has_lines[origin]
 
 
-def _sensor(kind: str, count: int, spacing: float, layout: Layout | None, is_lidar: bool) -> Sensor:
-    if layout and layout.spacing > _ORBITS_APART:
+def _sensor(kind: str, count: int, spacing: float, is_orbit: bool, is_lidar: bool) -> Sensor:
+    if is_orbit:
         return "altimetry"
     if kind == "grid" and spacing > 0.99 * _SATELLITE_CELL:
         return "satellite"

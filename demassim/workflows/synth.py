@@ -24,7 +24,7 @@ from demassim.io.point_files import PointChunk
 from demassim.io.raster.output import RasterWriter
 from demassim.io.vector.features import Features, write_features
 from demassim.io.yaml_files import read_yaml
-from demassim.simulate.area_surveys import Footprint, checkpoints_with_cover, drone_cloud, drone_grid, walk
+from demassim.simulate.area_surveys import Footprint, checkpoints_with_cover, drone_cloud, drone_grid, passes, walk
 from demassim.simulate.earthworks import centreline, sound
 from demassim.simulate.scenario import DroneFlight, GnssSurvey, River, Scenario, Visit
 from demassim.simulate.scene import Scene, as_osm, simulate, true_vertices
@@ -110,7 +110,7 @@ def synth(
     scenario : str or path or Scenario
         A `Scenario`, a YAML file of one, or a built-in name: "demo", "corridor", "long-strip" and "block" have lidar,
         "drone" has two drone flights over stockpiles, and "gnss" has two surveys on foot. "delivery", "stockpiles",
-        "checkpoints", "river", "years" and "roads" are the sites of the manual's guides.
+        "checkpoints", "river", "years", "roads" and "altimetry" are the sites of the manual's guides.
     output_dir : path
         The folder for old.tif, truth.tif and the surveys. Lidar strips go to lidar.laz, each drone flight to
         drone_N.tif or drone_N.laz, each GNSS survey to gnss_N.csv, and control points to control.csv.
@@ -198,6 +198,8 @@ def _writers(recipe: Scenario) -> dict[str, _Writer]:
     writers |= _survey_writers(recipe)
     if recipe.river:
         writers["soundings.csv"] = partial(_write_soundings, recipe.river)
+    if recipe.tracks:
+        writers["tracks.csv"] = _write_tracks
     if recipe.control:
         writers[_CONTROL] = partial(_write_table, recipe.control, 0)
     if recipe.checkpoints:
@@ -247,9 +249,18 @@ def _write_drone_grid(flight: DroneFlight, number: int, path: Path, scene: Scene
 
 def _write_table(survey: GnssSurvey, number: int, path: Path, scene: Scene, progress: Progress) -> int:
     progress.start("Walking the site", None)
+    return _write_rows(path, walk(scene, survey, number), progress)
+
+
+def _write_tracks(path: Path, scene: Scene, progress: Progress) -> int:
+    progress.start("Passing overhead", None)
+    return _write_rows(path, passes(scene), progress)
+
+
+def _write_rows(path: Path, chunks: Iterable[PointChunk], progress: Progress) -> int:
     point_count = 0
     with csv_file(path, ["Point", "Easting", "Northing", "Elevation"]) as table:
-        for chunk in walk(scene, survey, number):
+        for chunk in chunks:
             names = range(point_count + 1, point_count + len(chunk) + 1)
             table.write(zip(names, *(decimals(axis, 3) for axis in (chunk.x, chunk.y, chunk.z)), strict=True))
             point_count += len(chunk)

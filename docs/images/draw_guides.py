@@ -71,6 +71,13 @@ def river_soundings() -> list[Image]:
     return [sections.image, Map("Depth of the new bed", "bed.tif", -heights("bed_change.tif"), (0, 3)).image]
 
 
+def mend_from_altimetry() -> list[Image]:
+    truth = heights("range/truth.tif")
+    before = Map("The model's error, and the tracks", "range/old.tif", heights("range/old.tif") - truth, (-15, 15))
+    before.dots(*np.loadtxt("range/tracks.csv", delimiter=",", skiprows=1, usecols=(1, 2))[::5].T)
+    return [before.image, Map("Its error once mended", "mended.tif", heights("mended.tif") - truth, (-15, 15)).image]
+
+
 def check_a_delivery() -> list[Image]:
     residuals = np.genfromtxt("check_residuals.csv", delimiter=",", names=True)
     residuals = residuals[np.isfinite(residuals["difference_m"])]
@@ -113,6 +120,7 @@ DRAWINGS: list[Callable[[], list[Image]]] = [
     drone_stockpiles,
     gnss_survey,
     river_soundings,
+    mend_from_altimetry,
     check_a_delivery,
     change_over_years,
     route_heights,
