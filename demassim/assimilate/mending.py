@@ -36,6 +36,7 @@ _BROAD_CELLS = 10  # an error that reaches less far is left to the update, near 
 _RUN = 15  # points whose median shows change that is lost in the scatter of each
 _CHANGE_SIGMAS = 3.5
 _LAKE_CELLS = 9  # across: in a model of whole metres, smaller level areas are its steps
+_SMOOTHED = 1 / 3  # of what is seen of white noise, since a spline keeps three quarters of it between cells
 _BLOCK = 256
 
 
@@ -102,8 +103,8 @@ class Shifted:
             wide, ground = self.around(site.window_around(x[own], y[own]))
             here, source = (x[own], y[own]), (x[own] - self.shift[0], y[own] - self.shift[1])
             found[0, own] = Surface(ground.height, "spline").at(*site.cells_within(wide, *source))
-            for row in (1, 2):
-                moved, kept = (site.sample(ground[row], wide, *place) for place in (source, here))
+            for row, values in ((1, ground.level), (2, ground.slope)):
+                moved, kept = (site.sample(values, wide, *place) for place in (source, here))
                 found[row, own] = np.where(np.isnan(moved), kept, moved)
             found[3, own] = site.sample(1.0 * ground.water, wide, *here)
         return Ground(found[0], found[1], found[2], found[3] > 0.5)
@@ -132,6 +133,7 @@ class Mending:
     """The `terms` to add, with their `covariance`, are for 1, and height and slope about their `middle`.
 
     Those were `seen` from a least to a greatest. `scatter` takes 1 and the slope's square to the variance that is left.
+    Points do not see all of the cells' own noise: so much of its variance is smoothed away `between_cells`.
     """
 
     model: Shifted
@@ -142,6 +144,7 @@ class Mending:
     seen: FloatArray
     broad: _Nodes
     scatter: FloatArray
+    between_cells: float
 
     def read(self, window: Window) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The mended heights, the variance of their fine error, and that of the mending."""
@@ -151,10 +154,10 @@ class Mending:
         unmoved = np.isnan(ground.height)
         height = np.where(unmoved, old, ground.height) + raised + 0 * old
         fine = self.scatter[0] + np.square(ground.slope) * (
-            self.scatter[1] + unmoved * (self.model.shift @ self.model.shift) / 2
+            self.scatter[1] + unmoved * (self.model.shift @ self.model.shift)
         )
         # Water keeps its level, which may well share the land's error.
-        doubt += np.where(ground.water, np.square(raised), 0)
+        doubt += self.between_cells + np.where(ground.water, np.square(raised), 0)
         height = np.where(ground.water, old, height)
         return height.reshape(window.shape), fine.reshape(window.shape), doubt.reshape(window.shape)
 
@@ -191,7 +194,9 @@ def fit_mending(
     shift_variance = 0.0 if alignment.covariance is None else float(np.trace(alignment.covariance)) / 2
     after = rise - design @ terms - nodes.at(*places.T)[0]
     scatter = _scatter(ground.slope, after)
-    mending = Mending(model, shift_variance, terms, covariance, middle, seen, nodes, scatter)
+    mending = Mending(
+        model, shift_variance, terms, covariance, middle, seen, nodes, scatter, _SMOOTHED * error.variances[:2].sum()
+    )
 
     east, north = (None, None) if alignment.shift is None else (-site.to_ground @ alignment.shift).tolist()
     before = points.z[used] - Shifted(site, np.zeros(2), is_rounded).at(*places.T).height

@@ -259,9 +259,9 @@ def _mending(found: MendingReport | None) -> str:
     return (
         "Mended the whole model from {points:,} points, without {left_out:,} that stood out. " + shift + " Its heights "
         "were off by {offset_m:+.2f} ± {offset_sigma_m:.2f} m, by {per_km_of_height_m:+.1f} ± "
-        "{per_km_of_height_sigma_m:.1f} m more for each km of height, by {per_slope_m:+.1f} ± {per_slope_sigma_m:.1f} m "
-        "more for a slope of 100%, and by a broad error of {broad_sigma_m:.2f} m. At those points its RMSE went from "
-        "{rmse_before_m:.2f} to {rmse_after_m:.2f} m. What follows is about the mended model."
+        "{per_km_of_height_sigma_m:.1f} m more for each km of height, by {per_slope_m:+.1f} ± {per_slope_sigma_m:.1f} "
+        "m more for a slope of 100%, and by a broad error of {broad_sigma_m:.2f} m. At those points its RMSE went "
+        "from {rmse_before_m:.2f} to {rmse_after_m:.2f} m. What follows is about the mended model."
     ).format(**found)
 
 

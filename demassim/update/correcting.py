@@ -63,8 +63,8 @@ def mend(intake: Intake, settings: UpdateSettings, run: Run) -> tuple[Intake, Me
         found = fit_mending(site, points, alignment, is_rounded)
     if found is None:
         raise InputError(
-            f"{intake.name}: fewer than {LEAST_POINTS} of its points lie on the land of {site.model.path}, which is too "
-            "few to mend it. Give more points, or leave out --correct-model."
+            f"{intake.name}: fewer than {LEAST_POINTS} of its points lie on the land of {site.model.path}, which is "
+            "too few to mend it. Give more points, or leave out --correct-model."
         )
     mending, report = found
     if abs(report["offset_m"]) > _OTHER_DATUM:

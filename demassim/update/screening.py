@@ -18,9 +18,9 @@ from demassim.assimilate.areas import outlines_of
 from demassim.assimilate.sensors import TRAITS
 from demassim.assimilate.warps import Corrections
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.choices import FROM_IMAGES
 from demassim.core.compiled import bare_kernel
 from demassim.core.errors import InputError
-from demassim.core.choices import FROM_IMAGES
 from demassim.core.grid import Window
 from demassim.core.robust import main_population
 from demassim.core.run import Run
