@@ -153,12 +153,13 @@ class Mending:
         raised, doubt = self.at(x, y, ground)
         unmoved = np.isnan(ground.height)
         height = np.where(unmoved, old, ground.height) + raised + 0 * old
+        # On the rim nothing moves in, and smoothing has halved the slope.
         fine = self.scatter[0] + np.square(ground.slope) * (
-            self.scatter[1] + unmoved * (self.model.shift @ self.model.shift)
+            self.scatter[1] + 4 * unmoved * (self.model.shift @ self.model.shift)
         )
         # Water keeps its level, which may well share the land's error.
         doubt += self.between_cells + np.where(ground.water, np.square(raised), 0)
-        height = np.where(ground.water, old, height)
+        height, doubt = np.where(ground.water, old, height), np.where(np.isnan(old), 0, doubt)
         return height.reshape(window.shape), fine.reshape(window.shape), doubt.reshape(window.shape)
 
     def at(self, x: FloatArray, y: FloatArray, ground: Ground) -> tuple[FloatArray, FloatArray]:

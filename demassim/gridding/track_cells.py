@@ -180,6 +180,8 @@ class Lines:
         wet, void = under.shore > 0, np.isnan(under.model)
         # Soundings leave the land beside them alone.
         covered = wet | void | (found[:, DRY] > 0.5) | (not self.soundings)
+        if self.on_map.error:
+            covered &= ~void  # such lines lie too far apart to show relief that the model lacks
         height[wanted] = np.where(covered, self.relief.heights(found, under), np.nan)
         held_out = np.where(wet, self.bed, np.where(void, max(self.bed, self.land), self.land))
         variance[wanted] = held_out * self.relief.share_of_error(found, looseness)

@@ -131,6 +131,17 @@ def test_what_cannot_go_with_mending_is_refused(tmp_path, options):
         update(site, old, table(site, *tracks(FOUR)), correct_model=True, **options)
 
 
+@pytest.mark.slow
+def test_a_model_in_whole_metres_with_a_void_is_mended_and_keeps_it(tmp_path):
+    site = region(tmp_path, 4)
+    model = np.round(flawed(site, site.east, site.north))
+    model[50:70, 50:90] = np.nan
+    height, sigma, _ = update(site, model, table(site, *tracks(FOUR)), correct_model=True, no_report=True)
+    assert np.array_equal(np.isnan(height), np.isnan(model))
+    assert np.array_equal(np.isnan(height), np.isnan(sigma))
+    assert_honest((height - site.exact_model())[np.isfinite(model)], sigma[np.isfinite(model)])
+
+
 def test_too_few_points_mend_nothing(tmp_path):
     site = region(tmp_path, 0)
     with pytest.raises(InputError, match="too few to mend"):
