@@ -120,10 +120,12 @@ def fit_lines(
     held = _HeldLines(lines, observations, _sites(sample, layout.spacing), pair_width(sample))
     if are_far:
         lines = replace(lines, on_map=lines.on_map._replace(error=held.model_error(lines.site.model_cell)))
+    if lines.on_map.error:
+        held.truth[np.isnan(held.under.model)] = np.nan  # voids are then not filled, and so not tested
     sections = [] if centrelines or are_far else through_sections(sample, layout)
     rivers = _rivers(centrelines or sections, sample, layout, lines.reach.fringe)
     on_map = held.predicted(lines.on_map) if held.folds else None
-    if on_map is None or np.isnan(on_map.looseness).all():
+    if on_map is None or np.isnan(on_map.looseness + held.truth).all():
         return _untested(replace(lines, relief=held.relief, rivers=rivers)), CrossValidation(*np.empty((4, 0)))
 
     plain = best = held.best_trial(on_map, lines.on_map)
