@@ -128,6 +128,7 @@ def condenser_for(
         focus,
         tuple(filter(None, means)),
         drops_blunders=not settings.keep_all,
+        from_orbit=tuple(set(strata.of_file[np.array(registration.sensors) == "altimetry"].tolist())),
     )
 
 
@@ -272,8 +273,9 @@ def with_lines(
         if centrelines and not near:
             raise InputError(f"{settings.centreline}: none of its lines comes near the survey. Check its CRS.")
         if near or strata.layouts[stratum]:
+            sensor = registration.sensors[int(strata.files_of(stratum).argmax())]
             unfitted = Lines.unfitted(site, stratum, fits[stratum].soundings, layout)
-            lines, check = fit_lines(unfitted, observations, places, near)
+            lines, check = fit_lines(unfitted, observations, places, near, sensor == "altimetry")
             fits[stratum] = replace(fits[stratum], lines=lines, validation=check)
             if check.errors.size == 0:
                 run.warnings.append(
