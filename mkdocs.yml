@@ -52,6 +52,7 @@ nav:
       - Checking a delivery: guides/check-a-delivery.md
       - Change over the years: guides/change-over-years.md
       - A glacier's thinning: guides/glaciers.md
+      - Mending a model from altimetry: guides/mend-from-altimetry.md
       - Heights for routes: guides/route-heights.md
   - Background:
       - Your choices: assumptions.md

@@ -29,7 +29,7 @@ from demassim.core.robust import nmad
 from demassim.core.run import Run
 from demassim.points.flight_lines import find_parts
 from demassim.points.site import Site
-from demassim.update.registration import _placed as place_survey
+from demassim.update.registration import place_survey
 from demassim.update.stable_mask import StableMask
 
 _SAMPLED, _FITTED = 150_000, 40_000  # cells
@@ -205,7 +205,7 @@ class _Fitter(NamedTuple):
         # Where an epoch has a void, the trend of its bend would leave a step.
         old, trend = np.nanmean(heights - bends, axis=0), slopes(heights - bends, times) + slopes(bends, times)
         trend -= (tilt := self.places.chance_tilt(bends, times, allowed))
-        sensor: Sensor = "photo" if any(TRAITS[epoch.sensor].is_flown for epoch in epochs) else epochs[-1].sensor
+        sensor = next((epoch.sensor for epoch in epochs if TRAITS[epoch.sensor].is_flown), epochs[-1].sensor)
         stated = math.hypot(*(self._stated_sigma(epoch) for epoch in (epochs[0], epochs[-1])))
         side, patch = squares_of(self.x[allowed], self.y[allowed], self.site.model_cell)
         broad = min(stated, broad_error((heights - bends)[:, allowed], times, patch))

@@ -66,11 +66,15 @@ def whole_files(sample: Points, sensors: list[Sensor], origin: IntArray) -> Bool
     return ~np.isin(sensors, ("lidar", "sonar")) | ~has_lines[origin]
 
 
+def sensor_of_grid(cell: float) -> Sensor:
+    return "satellite" if cell > 0.99 * _SATELLITE_CELL else "photo"
+
+
 def _sensor(kind: str, count: int, spacing: float, is_orbit: bool, is_lidar: bool) -> Sensor:
     if is_orbit:
         return "altimetry"
-    if kind == "grid" and spacing > 0.99 * _SATELLITE_CELL:
-        return "satellite"
+    if kind == "grid":
+        return sensor_of_grid(spacing)
     if kind == "table":
         return "photo" if count > _DENSE_TABLE_POINTS and spacing < _DENSE_TABLE_SPACING else "gnss"
     return "lidar" if kind == "cloud" and is_lidar else "photo"

@@ -84,7 +84,7 @@ def test_voids_are_filled_by_band_of_height():
     filled = measure(paths, zones=outline, unstable=outline, fill_voids=True, overwrite=True).zones[0]
     true = thinning[ice].mean()
     assert plain["mean_change_m"] < true - 5
-    assert abs(filled["mean_change_m"] - true) < 2 * filled["mean_change_sigma_m"] < 1
+    assert abs(filled["mean_change_m"] - true) < 2 * filled["mean_change_sigma_m"] < 2
     assert filled["rate_m_per_year"] == pytest.approx(true / 20, rel=0.02)
     assert filled["filled"] == pytest.approx(np.isnan(seen[ice]).mean(), abs=0.001)
     assert filled["mean_change_sigma_m"] > plain["mean_change_sigma_m"]

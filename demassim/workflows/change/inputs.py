@@ -25,6 +25,7 @@ from demassim.io.survey.checkpoints import open_checkpoints
 from demassim.io.survey.dates import date_of
 from demassim.io.survey.surveys import Survey
 from demassim.points.site import Site
+from demassim.update.sensors import sensor_of_grid
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.update.blank import blank_for
 from demassim.workflows.update.command import Chain, FirstModel, update_in_chain
@@ -64,7 +65,7 @@ def open_epochs(sources: list[Source], res: float | None, stack: ExitStack, run:
     epochs = []
     for number, (source, surveys) in enumerate(opened):
         epoch = (
-            Epoch(str(source.name), source.day, grids[number])
+            Epoch(str(source.name), source.day, grids[number], sensor_of_grid(min(grids[number].cell_size())))
             if number in grids
             else _gridded(source, surveys, model, res, run.scratch / str(number), stack, run)
         )
