@@ -22,7 +22,7 @@ COMMANDS = {
     "update old.tif pegs.csv -o OUT/a.vrt --no-report": "a.vrt",
     "grid spring.laz -o OUT/a.tif --no-report": "a_sigma.tif",
     "change old.tif reference.tif -o OUT/a.tif": "a_sigma.tif",
-    "mesh old.tif -o OUT/a.xml": "a.xml",
+    "mesh old.tif --tolerance 0.2 -o OUT/a.xml": "a.xml",
     "batch OUT.yaml": "a.tif",
     "filter old.tif -o OUT/a.tif": "a.tif",
     "ground spring.laz -o OUT/a.laz": "a.laz",

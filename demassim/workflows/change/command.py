@@ -75,7 +75,7 @@ class ChangeResult(GridResult):
     --------
     >>> import demassim
     >>> scene = demassim.synth("years", "quarry")
-    >>> result = demassim.measure_change(scene.old, scene.surveys[-1], "change.tif", zones=scene.zones)
+    >>> result = demassim.measure_change(scene.old, scene.surveys[-1], "change.tif", zones="quarry/zones.gpkg")
     >>> round(result.zones[0]["net_m3"], -3)
     -11000.0
     """
