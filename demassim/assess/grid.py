@@ -44,7 +44,7 @@ def against_grid(
 ) -> tuple[Findings, FloatArray, Overview]:
     """The findings, a sample of the errors, and a picture."""
     pair = GridPair(model, reference, method, geoid)
-    window = pair.window
+    window = pair.window.workable(model.path)
     apart = InputError(
         f"{reference.path}: it has no heights where {model.path} has. Check that they overlap, and their CRS."
     )

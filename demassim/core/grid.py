@@ -9,6 +9,19 @@ import numpy as np
 from affine import Affine
 
 from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.errors import InputError, SettingsError
+
+MOST_WORKED_CELLS = 10**11  # going through so many takes most of a day
+_MOST_MADE_CELLS = 10**10
+
+
+def check_made_cells(cells: float, res: float, own: tuple[float, float]) -> None:
+    """A cell size is easily given in degrees, or mistyped."""
+    if cells > _MOST_MADE_CELLS:
+        raise SettingsError(
+            f"--res {res:g} would make {cells:.0e} cells, and the limit is {_MOST_MADE_CELLS:.0e}. It is in metres, "
+            f"whatever the CRS; the model's cells are {own[0]:.3g} by {own[1]:.3g} m."
+        )
 
 
 @dataclass(frozen=True, order=True)
@@ -82,6 +95,15 @@ class Window:
         for row in range(self.row // size, (self.end_row - 1) // size + 1):
             for column in range(self.column // size, (self.end_column - 1) // size + 1):
                 yield row, column
+
+    def workable(self, name: object, fix: str = "Cut out the part that you need.") -> Window:
+        """Itself, unless it is too large to go through."""
+        if self.height * self.width > MOST_WORKED_CELLS:
+            raise InputError(
+                f"{name}: the work would span {self.width:,} by {self.height:,} cells, and the limit is "
+                f"{MOST_WORKED_CELLS:.0e} in all. {fix}"
+            )
+        return self
 
     def tiles(self, size: int) -> Iterator[Window]:
         """This window cut at the multiples of `size`, row by row."""

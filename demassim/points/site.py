@@ -16,14 +16,13 @@ from affine import Affine
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
-from demassim.core.grid import Grid, Window
+from demassim.core.grid import Grid, Window, check_made_cells
 from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import Surface
 
 if TYPE_CHECKING:
     from demassim.io.raster.rasters import Raster
 
-MAX_CELLS = 10**12
 SPLINE_REACH = 8  # cells that bear on the old model's height at a point, where it is continued into a void
 _ANCHOR = 2**16  # cells between the places from which a lattice can be numbered
 _MAX_SHEAR = 0.05
@@ -63,8 +62,8 @@ class Site:
         sizes = np.linalg.norm(model.ground_matrix(*middle), axis=0)
         steps = np.ones(2) if res is None else res / sizes
         width, height = (math.ceil(length - 1e-6) for length in (own.width, own.height) / steps)
-        if width * height > MAX_CELLS:
-            raise InputError(f"{model.path}: the result would have {width * height:.1e} cells. Raise --res.")
+        if res is not None:
+            check_made_cells(width * height, res, model.cell_size())
         grid = own if res is None else Grid(own.transform @ Affine.scale(*steps), height, width)
         matrix = model.ground_matrix(*(middle if near is None else ~own.transform @ near)) * steps
         cell = np.linalg.norm(matrix, axis=0)

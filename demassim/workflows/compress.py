@@ -141,6 +141,7 @@ def compress_model(
     with StoredRaster(Path(dem)) as source:
         check_outputs([target], source.files, overwrite)
         layout, metadata = source.layout, source.metadata
+        layout.window.workable(dem)
         steps = _stored_steps(source, precision)
         if precision is not None:
             metadata = _marked_as_rounded(metadata, precision)

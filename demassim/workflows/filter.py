@@ -117,6 +117,7 @@ def filter_model(
     outputs = trend, beside(trend, "_anomalies.tif")
     with ExitStack() as stack:
         model = stack.enter_context(open_raster(dem))
+        model.grid.window.workable(model.path)
         check_outputs(outputs, model.files, overwrite)
         staged = stack.enter_context(staged_outputs(outputs, overwrite=overwrite))
         run = stack.enter_context(running(workers, staged.scratch, progress))

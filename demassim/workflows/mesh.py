@@ -129,6 +129,7 @@ def mesh_model(
     target = output_name(output, ".xml", ".dxf")
     is_dxf = target.name.lower().endswith(".dxf")
     with open_raster(as_file(dem)) as model:
+        model.grid.window.workable(model.path)
         unit = drawing_unit(model)
         check_outputs([target], model.files, overwrite)
         with staged_outputs([target], overwrite=overwrite) as staged, running(workers, staged.scratch, progress) as run:

@@ -9,7 +9,7 @@ from pyproj import CRS
 
 from demassim.core.choices import DEFAULT_METHOD, METHODS, check_choice, check_positive
 from demassim.core.errors import InputError, SettingsError
-from demassim.core.grid import Grid, Window
+from demassim.core.grid import Grid, Window, check_made_cells
 from demassim.core.progress import Progress
 from demassim.core.version import __version__
 from demassim.io.files.outputs import check_outputs, staged_outputs
@@ -27,7 +27,6 @@ from demassim.workflows.running import running
 from demassim.workflows.tiled_output import write_by_tile
 
 _TILE_SIZE = 1024
-_MOST_CELLS = 10**10
 _PATCH_SIZE, _PATCHES, _PATCHES_TRIED = 192, 12, 400
 
 
@@ -152,6 +151,8 @@ def resample_model(
     check_choice("method", method, (*METHODS, "auto"))
     target = geotiff_name(output)
     with open_raster(dem) as model:
+        if like is None:
+            model.grid.window.workable(model.path)
         model.accept_ballpark = accept_ballpark
         if like is None:
             grid, crs, others = _with_cell_size(model, res or 0), model.crs, list[Path]()
@@ -195,11 +196,7 @@ def resample_model(
 def _with_cell_size(model: Raster, metres: float) -> Grid:
     along, down = (metres / size for size in model.cell_size())
     width, height = model.grid.width / along, model.grid.height / down
-    if width * height > _MOST_CELLS:
-        raise SettingsError(
-            f"--res {metres:g} would make {width * height:.0e} cells. It is in metres, whatever the CRS; "
-            f"the model's cells are {metres / along:.3g} by {metres / down:.3g} m."
-        )
+    check_made_cells(width * height, metres, model.cell_size())
     return Grid(model.grid.transform @ Affine.scale(along, down), max(round(height), 1), max(round(width), 1))
 
 

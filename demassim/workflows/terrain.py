@@ -199,6 +199,7 @@ def derive_terrain(
     target = output_name(output, *DRIVERS, ".dxf") if attribute == "contours" else geotiff_name(output)
     metres = feet = None
     with open_raster(dem) as model:
+        model.grid.window.workable(model.path)
         check_outputs([target], model.files, overwrite)
         with staged_outputs([target], overwrite=overwrite) as staged, running(workers, staged.scratch, progress) as run:
             if attribute == "contours":

@@ -15,6 +15,7 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import DemassimError, InputError
 from demassim.io.clouds.crs import declared_by
 from demassim.io.clouds.layout import damaged, read_layout
+from demassim.io.clouds.laz import laz_backend
 from demassim.io.point_files import PointChunk, Selector, Survey, days_of, noise_in_metres
 from demassim.io.reference.frames import Frame
 
@@ -95,7 +96,9 @@ class CloudSurvey(Survey):
 
     def _read_records(self, size: int) -> Generator[NDArray[Any], None, None]:
         with _decoding(self.path):
-            reader = laspy.open(self._location, read_evlrs=False, decompression_selection=self._layers)
+            reader = laspy.open(
+                self._location, read_evlrs=False, laz_backend=laz_backend(), decompression_selection=self._layers
+            )
         with reader:
             for start in range(0, self.count, size):
                 wanted = min(size, self.count - start)

@@ -7,12 +7,13 @@ from typing import Any, BinaryIO
 
 import lazrs
 import numpy as np
-from laspy import DecompressionSelection
+from laspy import DecompressionSelection, LazBackend
 from numpy.typing import NDArray
 
 from demassim.core.arrays import BoolArray, IntArray
 from demassim.core.errors import OutputError
 from demassim.io.clouds.classes import NOISE_CLASSES
+from demassim.io.clouds.laz import laz_backend
 from demassim.io.clouds.reading import CloudSurvey
 
 Reclassifier = Callable[[int, IntArray, BoolArray, BoolArray], IntArray]
@@ -91,7 +92,9 @@ def _write_points(
         file.writelines(chunk.data for chunk in chunks)
         return
     try:
-        compressor = lazrs.ParLasZipCompressor(file, compression)
+        compressor = (
+            lazrs.ParLasZipCompressor if laz_backend() == LazBackend.LazrsParallel else lazrs.LasZipCompressor
+        )(file, compression)
         compressor.reserve_offset_to_chunk_table()
         for chunk in chunks:
             compressor.compress_many(chunk)

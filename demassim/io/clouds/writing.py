@@ -14,6 +14,7 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from demassim.core.errors import OutputError
+from demassim.io.clouds.laz import laz_backend
 from demassim.io.point_files import PointChunk
 from demassim.io.reference.crs import horizontal_unit, usual_z_unit, vertical_unit
 
@@ -37,7 +38,9 @@ def write_cloud(path: str | os.PathLike[str], chunks: Iterable[PointChunk], crs:
         with path.open("wb") as file:
             created = True
             compress = path.suffix.lower() == ".laz"
-            with laspy.open(file, "w", header=header, do_compress=compress, closefd=False) as writer:
+            with laspy.open(
+                file, "w", header=header, do_compress=compress, laz_backend=laz_backend(), closefd=False
+            ) as writer:
                 for chunk in itertools.chain([] if first is None else [first], filled):
                     writer.write_points(_records(path, chunk, header, z_metres))
     except BaseException as error:

@@ -16,7 +16,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 
-from demassim.io.files.outputs import not_written
+from demassim.io.files.outputs import check_memory, not_written
 
 # rasterio raises GDAL's errors as they are from some functions, and has no other name for their base class.
 GDAL_ERRORS = (RasterioError, CPLE_BaseError, CRSError, OSError)
@@ -81,10 +81,12 @@ def wkt_for_geotiff(crs: CRS | None) -> str | None:
 
 
 def cause_of(error: BaseException) -> str:
-    """GDAL's own first complaint, on one line."""
+    """GDAL's own first complaint, on one line. A lack of memory is no fault of the file's, so that is raised."""
     while error.__cause__ is not None:
         error = error.__cause__
-    return " ".join(str(getattr(error, "strerror", None) or error).split()).rstrip(".")
+    cause = " ".join(str(getattr(error, "strerror", None) or error).split()).rstrip(".")
+    check_memory(cause)
+    return cause
 
 
 def _cap_cache() -> None:

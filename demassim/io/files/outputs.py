@@ -8,6 +8,7 @@ import errno
 import glob
 import os
 import random
+import re
 import shutil
 import stat
 import sys
@@ -464,7 +465,16 @@ def _taken_meanwhile(target: Path) -> OutputError:
     )
 
 
+def check_memory(cause: str) -> None:
+    """Libraries report a lack of memory as a failure to read or write."""
+    if re.search(
+        "out of memory|not enough memory|(cannot|failed to|unable to) allocate|bad_alloc", cause, re.IGNORECASE
+    ):
+        raise MemoryError(cause)
+
+
 def not_written(path: Path | str, cause: str, number: int | None = None) -> OutputError:
     """`number` is the system's for the error. GDAL gives at most the system's words, somewhere in its `cause`."""
+    check_memory(cause)
     fixes = (fix for each, fix in _FIXES.items() if each == number or os.strerror(each) in cause)
     return OutputError(f"{path}: it could not be written ({cause}). {next(fixes, _UNKNOWN)}")

@@ -63,7 +63,7 @@ class GridSurvey(Survey):
         # A raster that says it is positive down has negated itself, and must not be negated twice.
         as_stored = -1.0 if self.raster.positive == "down" else 1.0
         with self.raster, self._noise or nullcontext():
-            for window in self._window.tiles(side // _BLOCK * _BLOCK or side):
+            for window in self._window.workable(self.path).tiles(side // _BLOCK * _BLOCK or side):
                 heights = self.raster.read(window)
                 rows, columns = np.nonzero(~np.isnan(heights))
                 if select is not None and rows.size:

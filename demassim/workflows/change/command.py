@@ -305,7 +305,7 @@ def compare_epochs(
         staged = stack.enter_context(staged_outputs(targets, overwrite=overwrite))
         run = stack.enter_context(running(settings.workers, staged.scratch, progress))
         epochs, site = open_epochs(sources, settings.res, stack, run)
-        window, mask = window_of(epochs, site), stable_mask_of(settings, site, run.warnings)
+        window, mask = window_of(epochs, site).workable(epochs[0].name), stable_mask_of(settings, site, run.warnings)
         zones = read_zones(wanted.zones, site.model, run.warnings, None, wanted.name_field) if wanted.zones else []
         control = read_control(settings.control, site, run) if settings.control else None
 

@@ -77,6 +77,7 @@ def check_places(
             check_tiles_folder(vrt, inputs, overwrite)
         return []
     grid = Site.of(model, settings.res).grid
+    grid.window.workable(model.path, f"With -o {height.with_suffix('.vrt')}, only the tiles that change are written.")
     cells = grid.width * grid.height
     if cells < _ENORMOUS_CELLS:
         return []
