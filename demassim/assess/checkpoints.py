@@ -112,9 +112,11 @@ def _compare(
     vertical = AtCheckpoints(**vars(overall), checkpoint_sigma_m=sigma, rmse_with_checkpoint_error_m=combined)
     findings = Findings(checkpoints=counts, vertical=vertical)
     on_open_ground: Vertical | None = overall
+    beyond = None
     if kept:
         residuals = _residuals(points, _Batch._make(map(np.concatenate, zip(*kept, strict=True))), options)
         findings = _one_by_one(run, points, residuals, findings)
+        beyond = int(residuals.beyond_tolerance.sum())
         on_open_ground = residuals.statistics(~residuals.vegetated)
     elif options.group is not None:
         raise InputError(f"{points.path}: it has over {_MOST_LISTED:,} points, too many to group. Split it by group.")
@@ -131,7 +133,7 @@ def _compare(
             f"only {to_judge.count} checkpoints were used{' on open ground' * (to_judge.count < overall.count)}. With "
             f"fewer than {_ENOUGH_CHECKPOINTS}, these figures are too uncertain for a statement of accuracy."
         )
-    return Checked(replace(findings, judged=judge(run, to_judge, sigma, options.tolerance)), errors.sample)
+    return Checked(replace(findings, judged=judge(run, to_judge, sigma, options.tolerance, beyond)), errors.sample)
 
 
 def relief_around(model: Raster, listed: list[Residual]) -> Overview:
@@ -192,7 +194,9 @@ def _remark_on_counts(run: Run, points: Survey, counts: CheckpointCounts, is_clo
 def _residuals(points: Survey, batch: _Batch, options: CheckpointOptions) -> Residuals:
     names, groups = read_labels(points, batch.z.size, options.columns, options.group)
     vegetated = np.zeros(batch.z.size, bool) if groups is None else vegetated_among(groups, options.vegetated)
-    return Residuals(names, groups, vegetated, batch.x, batch.y, batch.z, batch.model, batch.slopes, batch.covered)
+    return Residuals(
+        names, groups, vegetated, batch.x, batch.y, batch.z, batch.model, batch.slopes, batch.covered, options.tolerance
+    )
 
 
 def _one_by_one(run: Run, points: Survey, residuals: Residuals, findings: Findings) -> Findings:
@@ -202,6 +206,8 @@ def _one_by_one(run: Run, points: Survey, residuals: Residuals, findings: Findin
         run.notes.append(
             f"vegetated ground ({', '.join(vegetated)}) is reported, but not judged. --vegetated chooses its groups."
         )
+    elif groups and residuals.tolerance is not None:
+        run.notes.append("no group was taken as vegetated, so all were judged. --vegetated names those to leave out.")
     if twice := [name for name, count in Counter(residuals.names).items() if count > 1]:
         run.notes.append(f"{points.path}: some names stand for several points: {', '.join(twice[:_MOST_NAMED])}.")
     return replace(

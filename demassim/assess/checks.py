@@ -49,7 +49,9 @@ def _claim(file: Raster | Delivery | Survey, flag: str, given: bool) -> Claim:
     return Claim(file.path, file.z_unit, file.z_unit_declared, horizontal_unit(file.crs), flag, given)
 
 
-def judge(run: Run, figures: Accuracy, sigma: float | None, tolerance: float | None) -> Judged | None:
+def judge(
+    run: Run, figures: Accuracy, sigma: float | None, tolerance: float | None, blunders: int | None = None
+) -> Judged | None:
     """The RMSE, with the checkpoints' own error `sigma` in quadrature, must not exceed the tolerance."""
     if tolerance is None:
         return None
@@ -64,7 +66,7 @@ def judge(run: Run, figures: Accuracy, sigma: float | None, tolerance: float | N
         run.warnings.append(
             f"the checkpoints' own error of {sigma:.3f} m is over half the tolerance, which is too poor to test it."
         )
-    return Judged(tolerance, figures.count, rmse, bias, is_biased)
+    return Judged(tolerance, figures.count, rmse, bias, is_biased, blunders)
 
 
 def last_update(run: Run, model: Raster, reference: Path) -> LastUpdate | None:

@@ -150,13 +150,17 @@ class Horizontal(Shift):
 
 @dataclass(frozen=True)
 class Judged:
-    """The figures that were held against a tolerance. This RMSE includes the checkpoints' own error."""
+    """The figures that were held against a tolerance. This RMSE includes the checkpoints' own error.
+
+    `blunders` counts the checkpoints that are off by over three tolerances. It is None where none are listed.
+    """
 
     tolerance_m: float
     count: int
     rmse_m: float
     bias_m: float
     biased: bool
+    blunders: int | None
 
     @property
     def verdict(self) -> Literal["pass", "fail"]:

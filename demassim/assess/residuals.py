@@ -17,11 +17,15 @@ from demassim.core.robust import nmad
 _FALSE_ALARMS = 0.01  # the share of sets with normal errors in which a point is marked
 _NMAD_EFFICIENCY = 0.37  # it is as certain as a standard deviation from this share of the points
 _LEAST_BLUNDER, _LEAST_POINTS = 0.1, 4
+_TOLERANCES_A_BLUNDER = 3  # ASPRS, edition 2, section 7.2
 _VEGETATION = re.compile(
-    r"\b(vva|veg|vegetat\w*|forest\w*|wood(s|ed|land)?|trees?|canopy|brush\w*|bush(es)?|s(c|h)rub\w*|crops?|weeds?"
-    r"|(tall|high|long) ?grass)\b"
+    r"\b(vva|veg|vegetat\w*|(rain)?forest\w*|wood(s|ed|y|lands?)?|trees?|timber|canopy|conifer\w*|deciduous|evergreen"
+    r"|jungle|orchards?|plantations?|vineyards?|brush\w*|bush(es|land)?|s[ch]rub\w*|thickets?|undergrowth|chaparral"
+    r"|crop(s|lands?)?|corn|maize|mangroves?|swamp\w*|marsh(es|land)?|wetlands?|reeds?"
+    r"|(tall|high)?weeds?|(tall|high|long|saw) ?grass\w*)\b"
 )
-_NEGATION = re.compile(r"\b(no|non|not|un|without|free|nva|bare|open)\b")
+# An open forest is still a forest.
+_NEGATION = re.compile(r"\b(no|non|not|un|without|free|nva|bare|open(?= (terrain|ground|land|area|field|low)|$))\b")
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Residuals:
     model: FloatArray
     slopes: FloatArray
     covered: BoolArray
+    tolerance: float | None
 
     @cached_property
     def differences(self) -> FloatArray:
@@ -47,12 +52,17 @@ class Residuals:
         return np.isfinite(self.differences)
 
     @cached_property
+    def beyond_tolerance(self) -> BoolArray:
+        """ASPRS's blunders. The tolerance is for open ground, and a shared bias is no excuse."""
+        return ~self.vegetated & (np.abs(self.differences) > _TOLERANCES_A_BLUNDER * (self.tolerance or np.inf))
+
+    @cached_property
     def blunders(self) -> BoolArray:
         """Errors are larger under vegetation, so those points are held only against each other."""
         marked = np.zeros(self.z.size, bool)
         for members in (self.used & self.vegetated, self.used & ~self.vegetated):
             marked[members] = likely_blunders(self.differences[members])
-        return marked
+        return marked | self.beyond_tolerance
 
     def statistics(self, among: BoolArray) -> Vertical | None:
         errors, members = HeightErrors(), among & self.used
@@ -83,11 +93,16 @@ def likely_blunders(differences: FloatArray) -> BoolArray:
     return np.abs(differences - np.median(differences)) > max(spreads * nmad(differences), _LEAST_BLUNDER)
 
 
+def _words(name: str) -> str:
+    """Also those of "TallWeeds" and "VVA1"."""
+    return " ".join(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()
+
+
 def vegetated_among(groups: list[str], named: str | None) -> BoolArray:
     """`named` lists the vegetated groups, between commas. Without it, their names tell."""
     known = {group.casefold(): group for group in groups}
     if named is None:
-        words = {group: re.sub(r"[\W_]+", " ", group) for group in known}
+        words = {group: _words(name) for group, name in known.items()}
         chosen = {group for group in known if _VEGETATION.search(words[group]) and not _NEGATION.search(words[group])}
     else:
         wanted = [named] if named.casefold() in known else [] if named.lower() == "none" else named.split(",")

@@ -65,7 +65,11 @@ def verdict_reason(judged: Judged, vertical: Vertical) -> str:
         isinstance(vertical, AtCheckpoints) and vertical.checkpoint_sigma_m
     )
     side = "within" if judged.verdict == "pass" else "over"
-    return f"The RMSE{where}{own} is {judged.rmse_m:.3f} m, {side} the tolerance of {judged.tolerance_m:g} m."
+    reason = f"The RMSE{where}{own} is {judged.rmse_m:.3f} m, {side} the tolerance of {judged.tolerance_m:g} m."
+    if judged.blunders:
+        which = "1 checkpoint is" if judged.blunders == 1 else f"{judged.blunders:,} checkpoints are"
+        reason += f" {which} off by over three times the tolerance, and must be investigated."
+    return reason
 
 
 def blunders_named(findings: Findings) -> list[str]:

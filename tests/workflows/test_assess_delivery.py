@@ -128,6 +128,24 @@ def test_vegetation_is_told_by_whole_words():
     assert vegetated_among(groups, None).tolist() == [True] * 3 + [False] * 5
 
 
+def test_the_usual_names_of_land_cover_are_known():
+    vegetated = ["Open forest", "Sawgrass", "Mangrove and swamps", "TallWeeds", "VVA1", "BRUSHLANDS", "Cropland"]
+    bare = ["Open terrain", "Open terrain, low vegetation", "NonVegetated", "NVA2", "BareEarth", "Urban", "Corner"]
+    assert vegetated_among(vegetated, None).all() and not vegetated_among(bare, None).any()
+    report = demassim.assess_model(model(), checkpoints(), tolerance=0.1, group="cover").report
+    assert any("all were judged. --vegetated" in note for note in report["notes"])
+
+
+def test_a_checkpoint_on_open_ground_that_is_off_by_three_tolerances_is_a_blunder():
+    errors = np.select([np.arange(40) == 6, np.arange(40) == 7, np.arange(40) >= 35], [0.07, 0.05, 0.09])
+    given = model(), checkpoints(errors, covers=["road"] * 35 + ["forest"] * 5)
+    result = demassim.assess_model(*given, tolerance=0.02, group="cover")
+    assert [point["name"] for point in result.report["blunders"]] == ["CP06"]
+    assert any(line.startswith("Verdict: pass") and "1 checkpoint is off" in line for line in result.summary())
+    shifted = demassim.assess_model(given[0], checkpoints(0.5), "all.html", tolerance=0.02).report
+    assert (shifted["judged"]["blunders"], len(shifted["blunders"])) == (40, 40)
+
+
 @pytest.mark.parametrize("count", [8, 30, 200])
 def test_normal_errors_are_seldom_called_blunders(count):
     sets = np.random.default_rng(count).normal(3, 1, (1000, count))
