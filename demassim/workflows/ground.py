@@ -11,7 +11,7 @@ from demassim.core.errors import InputError, OutputError
 from demassim.core.grid import Grid
 from demassim.core.progress import Progress
 from demassim.core.run import Run
-from demassim.io.clouds.classes import IN_WATER, KEY_POINT, NOISE_CLASSES
+from demassim.io.clouds.classes import IN_WATER, KEY_POINT, NOISE_CLASSES, PASSING
 from demassim.io.clouds.reclassifying import WholeCloud, copy_with_classes
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.files.paths import first_bytes
@@ -160,7 +160,7 @@ class GroundFlags:
 
 
 def may_be_ground(classes: IntArray, withheld: BoolArray, synthetic: BoolArray) -> BoolArray:
-    return ~(np.isin(classes, (*IN_WATER, *NOISE_CLASSES)) | withheld | synthetic)
+    return ~(np.isin(classes, (*IN_WATER, *NOISE_CLASSES, *PASSING)) | withheld | synthetic)
 
 
 def flag_ground(survey: Survey, run: Run) -> GroundFlags:

@@ -11,6 +11,8 @@ from demassim.io.point_files import GROUND_CLASS, Survey
 KEY_POINT, WATER, ROAD_SURFACE, BRIDGE_DECK, BED = 8, 9, 11, 17, 40
 UNCLASSIFIED = (0, 1)
 NOISE_CLASSES = (7, 18)
+PASSING = (21, 22)
+"""Snow, and temporal exclusion: surfaces that look like ground, and were there only for a time."""
 WATER_SURFACES = (WATER, 41, 42)
 IN_WATER = (*WATER_SURFACES, BED, 43, 44, 45)
 ABOVE_GROUND = (3, 4, 5, 6, 13, 14, 15, 16, 19)

@@ -25,6 +25,7 @@ _RECORD, _EXTENDED_RECORD = struct.Struct("<2x16sHH32s"), struct.Struct("<2x16sH
 _STORAGE_USERS = (b"laszip encoded", b"copc")
 _WAVEFORMS = (b"LASF_Spec", 65535)
 _COMPRESSED = 0x80
+_WAVEFORMS_INSIDE, _WAVEFORMS_BESIDE = 0b010, 0b100  # bits of the global encoding
 
 
 class WholeCloud(CloudSurvey):
@@ -112,7 +113,10 @@ def _copy_extended_records(source: BinaryIO, file: BinaryIO, header: bytearray) 
     if count and 0 < old_start <= source.seek(0, 2) - _EXTENDED_RECORD.size:
         source.seek(old_start)
         places = _copy_records(source, file, _EXTENDED_RECORD, count)
-    struct.pack_into("<Q", header, 227, dict(places).get(_WAVEFORMS, 0))
+    waveforms_start = dict(places).get(_WAVEFORMS, 0)
+    struct.pack_into("<Q", header, 227, waveforms_start)
+    # A .wdp file goes by the name of the source, so the copy has none.
+    header[6] &= ~(_WAVEFORMS_BESIDE | (0 if waveforms_start else _WAVEFORMS_INSIDE))
     if minor >= 4:
         struct.pack_into("<QI", header, 235, start if places else 0, len(places))
 

@@ -11,6 +11,7 @@ from demassim.io.clouds.classes import (
     BRIDGE_DECK,
     IN_WATER,
     NOISE_CLASSES,
+    PASSING,
     UNCLASSIFIED,
 )
 from demassim.points.samples import spread_places
@@ -18,7 +19,7 @@ from demassim.points.site import Site
 from demassim.points.store import Bucket, Points, Spill, unpack
 
 # Producers leave spare ground points unclassified, and those that fill a hole are taken in anyway.
-NEVER_SUGGESTED = (*UNCLASSIFIED, *NOISE_CLASSES, BRIDGE_DECK, *(code for code in IN_WATER if code != BED))
+NEVER_SUGGESTED = (*UNCLASSIFIED, *NOISE_CLASSES, *PASSING, BRIDGE_DECK, *(code for code in IN_WATER if code != BED))
 SAMPLED_POINTS = 100_000  # of all that are read; those of unused classes are kept
 _LARGE_SHARE = 0.02  # of the points that were used: about that of the roads in open country
 _ENOUGH = 30  # sampled points, to judge a class by
