@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import pyproj
 from pyproj import CRS, Transformer
+from pyproj.aoi import AreaOfUse
 from pyproj.exceptions import ProjError
+from pyproj.transformer import TransformerGroup
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.notices import Notice
 from demassim.io.raster.rasters import Raster, open_raster
@@ -43,6 +45,7 @@ class _Shift(NamedTuple):
 
     is_ballpark: bool
     metres: float | None
+    is_abroad: bool = False
 
 
 def check_horizontal_datum(path: Path, crs: CRS | None, model: Frame, x: FloatArray, y: FloatArray) -> list[str]:
@@ -72,7 +75,9 @@ def _judge(
     path: Path, source: CRS, target: CRS, places: tuple[FloatArray, FloatArray], cell: float, accept_ballpark: bool
 ) -> list[str]:
     shifts = [_shift_at(source.srs, target.srs, *place) for place in zip(*places, strict=True) if np.isfinite(place[0])]
-    is_ballpark, metres = max(shifts, key=lambda each: (each.is_ballpark, each.metres or 0), default=(False, None))
+    is_ballpark, metres, _ = max(
+        shifts, key=lambda each: (each.is_ballpark, each.metres or 0), default=_Shift(False, None)
+    )
     pair = f"between the horizontal datums {_datum_name(source)} and {_datum_name(target)}"
     if is_ballpark:
         off = f"about {float(f'{metres:.2g}'):,.0f} m" if metres else "perhaps hundreds of metres"
@@ -88,6 +93,8 @@ def _judge(
                 off=off,
             )
         )
+    if any(each.is_abroad for each in shifts):
+        return [f"{path}: the shift {pair} is meant for another area, so its error here is not known. Check the CRS."]
     if metres is not None and metres > round(cell, 2):
         return [f"{path}: the shift {pair} is only good to {metres:.3g} m, more than a cell of {cell:.3g} m."]
     return []
@@ -132,7 +139,11 @@ def _shift_at(source_text: str, target_text: str, x: float, y: float) -> _Shift:
     with suppress(ProjError):
         used = used.get_last_used_operation()
     if "ballpark" not in used.description.lower():
-        return _Shift(False, used.accuracy if used.accuracy >= 0 else None)
+        # A projection is exact anywhere, so only the steps that have an error are tied to their areas.
+        areas = [step.area_of_use for step in used.operations or () if step.accuracy > 0 and step.area_of_use]
+        place = reproject(np.array([x]), np.array([y]), source, WGS84)
+        is_abroad = not all(_within(area, *place).all() for area in areas)
+        return _Shift(False, used.accuracy if used.accuracy >= 0 else None, is_abroad)
     # PROJ has no direct shift even between NAD83 and NAD83(2011). The way over WGS 84 shows what is left out.
     before, after = _in_wgs84(source, x, y), _in_wgs84(target, *moved)
     if before is None or after is None:
@@ -202,7 +213,7 @@ class GeoidShift:
 class ProjShift:
     source: CRS
     target: CRS
-    failure = "PROJ's grid for its vertical datum does not cover it. Pass a geoid grid with --geoid."
+    failure = "PROJ's conversion of its vertical datum does not cover all of it. Pass a geoid grid with --geoid."
 
     def convert(self, x: FloatArray, y: FloatArray, z: FloatArray) -> FloatArray:
         transformer = _exact_transformer(self.source.srs, self.target.srs)
@@ -210,7 +221,24 @@ class ProjShift:
         # One spare point, since pyproj takes an array of one element for a scalar.
         east, north = reproject(np.r_[x, x[0]], np.r_[y, y[0]], self.target, self.source)
         converted = transformer.transform(east, north, np.r_[z, z[0]] / _upward_metres(self.source))[2][:-1]
-        return np.where(np.isfinite(converted), converted * _upward_metres(self.target), np.nan)
+        return np.where(np.isfinite(converted) & self._holds_at(x, y), converted * _upward_metres(self.target), np.nan)
+
+    def reaches(self, model: Frame) -> bool:
+        """Whether it holds anywhere on the model, which may also be far larger than the area of use."""
+        if _exact_transformer(self.source.srs, self.target.srs) is None:
+            return False
+        if self._holds_at(*map(np.ravel, model.grid.to_world(*model.grid.probes(_PROBES_A_SIDE)))).any():
+            return True
+        corners = np.array([area.bounds for area in _areas_of_use(self.source.srs, self.target.srs)]).reshape(-1, 2)
+        return bool(model.covers(*model.project(corners[:, 0], corners[:, 1], WGS84)).any())
+
+    def _holds_at(self, x: FloatArray, y: FloatArray) -> BoolArray:
+        """Where no operation is meant to be used, PROJ applies one from elsewhere, and says nothing."""
+        longitude, latitude = reproject(x, y, self.target, WGS84)
+        held = np.zeros(x.shape, bool)
+        for area in _areas_of_use(self.source.srs, self.target.srs):
+            held |= _within(area, longitude, latitude)
+        return held
 
 
 DatumShift = GeoidShift | ProjShift
@@ -239,8 +267,8 @@ def datum_shift(path: Path, crs: CRS | None, model: Frame, geoid: Path | None) -
         if measures_depth(crs) and theirs is None and ours is not None and _CHART_DATUM.search(ours):
             return None, f"its depths are below {ours}, which was taken as the model's zero.{_LEVEL_ADVICE}"
         return None, None
-    if _exact_transformer(crs.srs, model.crs.srs) is not None:
-        return ProjShift(crs, model.crs), None
+    if (shift := ProjShift(crs, model.crs)).reaches(model):
+        return shift, None
     if is_ellipsoidal(crs) != is_ellipsoidal(model.crs):
         raise InputError(
             Notice(
@@ -260,6 +288,21 @@ def datum_shift(path: Path, crs: CRS | None, model: Frame, geoid: Path | None) -
 def _upward_metres(crs: CRS) -> float:
     axis = next(axis for axis in crs.axis_info if axis.direction in ("up", "down"))
     return axis.unit_conversion_factor * (1 if axis.direction == "up" else -1)
+
+
+def _within(area: AreaOfUse, longitude: FloatArray, latitude: FloatArray) -> BoolArray:
+    """An area may cross the antimeridian."""
+    width = (area.east - area.west) % 360 or 360
+    return ((longitude - area.west) % 360 <= width) & (latitude >= area.south) & (latitude <= area.north)
+
+
+@lru_cache(maxsize=16)
+def _areas_of_use(source: str, target: str) -> frozenset[AreaOfUse]:
+    """Of the operations that PROJ can carry out. One by a grid of the user's names none, and holds where that does."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        operations = TransformerGroup(CRS(source), CRS(target), allow_ballpark=False).transformers
+    return frozenset(each.area_of_use or AreaOfUse(-180, -90, 180, 90) for each in operations)
 
 
 @lru_cache(maxsize=16)

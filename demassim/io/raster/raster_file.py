@@ -103,7 +103,7 @@ class RasterFile:
                 precise = scan_ascii_grid(path, text, self.grid.width * self.grid.height)
         self.output_dtype = np.dtype(np.float64 if precise else np.float32)
         self.nodata: float | None = dataset.nodatavals[index]
-        self.tags: dict[str, str] = raster_header.read_tags(dataset)
+        self.tags: dict[str, str] = raster_header.read_tags(dataset, self.crs)
         self.uncertainty_band = raster_header.uncertainty_band(dataset)
         self._scale, self._offset = scaling(dataset, index)
         if self._scale == 0 or not math.isfinite(self._scale + self._offset):

@@ -113,6 +113,7 @@ class StoredRaster:
     def _described(self) -> RasterMetadata:
         """With the units that only this format or its neighbours could tell, so that the copy reads alike."""
         metadata, reported = metadata_of(self._dataset), crs_of(self._dataset)
+        metadata = metadata.model_copy(update={"transform": raster_header.read_transform(self._dataset)[:6]})
         crs = raster_header.read_crs(self.path, self._source, self._dataset, self.warnings)
         unit = unit_named(metadata.bands[0].unit or "")
         if crs is not None and crs != reported:

@@ -14,6 +14,8 @@ from demassim.io.reference.crs import compound, horizontal_part, is_on_earth, ve
 from demassim.io.reference.units import METRE, Unit
 
 _OF_GRID = "the geoid of "
+# A year as it stands, without its century, and with it.
+_YEARS = (("^", ""), (r"(?:19|20)(\d\d)\b", r"\1"), (r"(?<!\d)([2-9]\d)\b", r"19\1"))
 _VERTICAL_NODE = re.compile(r"\bVERT_?(?:CS|CRS)\s*\[")
 _GEOID_GRID = re.compile(r'\+geoidgrids=@?([^\s",]+)|"Geoid \(height correction\) model file","@?([^",]+)')
 
@@ -55,10 +57,13 @@ def vertical_datum_name(crs: CRS | None) -> str | None:
 
 
 def named_vertical(crs: CRS) -> CRS | None:
-    """Its vertical part. If that has an unknown datum, the one that its name or its geoid grid points to."""
+    """Its vertical part, with the datum as registered. If that is unknown, the one that its name or geoid points to."""
     part = vertical_part(crs)
-    if part is None or not (_own_datum_name(part) or "unknown").lower().startswith("unknown"):
+    if part is None or "id" in part.to_json_dict():
         return part
+    if not (datum := _own_datum_name(part) or "unknown").lower().startswith("unknown"):
+        known = _spelt(datum)
+        return known if known and _own_datum_name(known) != datum else part
     # A GeoTIFF keeps the name of a vertical CRS that has no code, but not the name of its datum.
     if part.name.startswith(_OF_GRID):
         return vertical_called(part.name)
@@ -86,27 +91,63 @@ def registered_heights(vertical: CRS) -> CRS | None:
 
 @cache
 def _heights_by_datum() -> dict[str, CRS]:
-    codes = sorted(_registered_heights().values(), key=int, reverse=True)
-    return {_own_datum_name(crs): crs for crs in map(CRS.from_epsg, codes)}
+    return {_own_datum_name(crs): crs for crs in reversed(_registered("height"))}
 
 
 def vertical_named_in(text: str) -> CRS | None:
-    """The CRS that a description begins with, as in "NAVD88 - Geoid12B (Meters)"."""
+    """The CRS that a description begins with, as in "NAVD 88 - Geoid12B", or the only one with a year in it."""
     words = _words(text)
-    names = [name for name in _registered_heights() if words.startswith(name)]
-    if names:
-        return CRS.from_epsg(_registered_heights()[max(names, key=len)])
-    return ELLIPSOIDAL if "ellipsoid" in words and "geoid" not in words else None
+    found = [_longest_name(words[start:]) for start in range(len(words))]
+    if found and found[0]:
+        return _spellings()[found[0]]
+    if "ellipsoid" in text.lower() and "geoid" not in text.lower():
+        return ELLIPSOIDAL
+    # Other names, such as Douglas, may be there by chance.
+    dated = {_spellings()[name].srs for name in found if name and re.search(r"\D{3}\d\d", name)}
+    return CRS(dated.pop()) if len(dated) == 1 else None
+
+
+def _longest_name(words: list[str]) -> str | None:
+    return next((name for end in range(len(words), 0, -1) if (name := "".join(words[:end])) in _spellings()), None)
+
+
+def _spelt(name: str) -> CRS | None:
+    """The CRS whose datum has just this name, but for its geoid model. "NAVD88 + 100" is another datum."""
+    return _spellings().get(re.sub(r"(?<=\d)geoid\d*[ab]?$", "", "".join(_words(name))))
 
 
 @cache
-def _registered_heights() -> dict[str, str]:
+def _spellings() -> dict[str, CRS]:
+    """Registered CRSs by their names and their datums', and by the variants of these that mean only one datum."""
+    exact: dict[str, CRS] = {}
+    variants: dict[str, dict[str, CRS]] = {}
+    for crs in _registered("height"):
+        datum = _own_datum_name(crs)
+        for name in (re.sub(r" height.*", "", crs.name), datum):
+            exact.setdefault("".join(_words(name)), crs)
+            for form in (name, re.sub(r"\(.*", "", name)):
+                for years in _YEARS:
+                    variants.setdefault("".join(_words(re.sub(*years, form))), {}).setdefault(datum, crs)
+    return {name: own.popitem()[1] for name, own in variants.items() if len(own) == 1} | exact
+
+
+@cache
+def _registered(direction: str) -> list[CRS]:
+    """Those of "height" or of "depth", by their codes, but for those that repeat one in feet."""
     entries = query_crs_info("EPSG", PJType.VERTICAL_CRS)
-    return {_words(e.name.removesuffix(" height")): e.code for e in entries if e.name.endswith(" height")}
+    codes = sorted(int(entry.code) for entry in entries if re.search(rf" {direction}( \(m\))?$", entry.name))
+    return [CRS.from_epsg(code) for code in codes]
 
 
-def _words(text: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", text.lower())) + " "
+def depths_below(datum: str) -> CRS:
+    """In metres. The name may be spelt as in "lowestAstronomicalTide"."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z\d])", " ", datum).title()
+    known = (crs for crs in _registered("depth") if _words(_own_datum_name(crs)) == _words(name))
+    return next(known, None) or CRS(f'VERT_CS["{name}",VERT_DATUM["{name}",2005],UNIT["metre",1],AXIS["Down",DOWN]]')
+
+
+def _words(text: str) -> list[str]:
+    return [word for word in re.findall(r"[^\W\d_]+|\d+", text.lower()) if word not in ("of", "height")]
 
 
 def _vertical_on_grid(wkt: str) -> CRS | None:

@@ -17,7 +17,8 @@ from demassim.io.reference.frames import Frame
 from demassim.io.reference.units import Unit
 from demassim.io.tables.headings import code_column, read_heading
 from demassim.io.vector.features import Features, field_named
-from demassim.io.vector.vectors import check_cad_unit, is_vector_file, reading_vectors, usable_crs
+from demassim.io.vector.kml import is_kml
+from demassim.io.vector.vectors import check_cad_unit, is_vector_file, name_to_read, reading_vectors, usable_crs
 
 
 def is_vector_survey(path: Path) -> bool:
@@ -70,6 +71,11 @@ class VectorSurvey(Survey):
         is_flat = not np.nan_to_num(self._xyz[:, 2]).any()
         if is_flat and is_cad(features.path):
             raise InputError(f"{features.path}: its points have no heights. Export them in 3D.")
+        if is_flat and columns is None and is_kml(name_to_read(features.path)) and not _height_names(features):
+            raise InputError(
+                f"{features.path}: its points have no heights, since a KML's altitudes count only where altitudeMode "
+                "is absolute. Export it in that mode, or name a field like --columns z=Level."
+            )
         if is_flat or columns is not None:
             heights, unit = _height_field(features, columns)
             self._xyz[:, 2] = heights[owners]
@@ -104,9 +110,13 @@ def _field(features: Features, name: str) -> str:
     return found
 
 
+def _height_names(features: Features) -> list[str]:
+    return [name for name in features.attributes.column_names if read_heading(name).role == "z"]
+
+
 def _height_field(features: Features, columns: str | None) -> tuple[np.ndarray, Unit | None]:
     names = features.attributes.column_names
-    wanted = [columns.removeprefix("z=")] if columns else [name for name in names if read_heading(name).role == "z"]
+    wanted = [columns.removeprefix("z=")] if columns else _height_names(features)
     if columns and wanted[0] not in names:
         wanted = [name for name in names if name.lower() == wanted[0].lower()]
     if len(wanted) != 1 or wanted[0] not in names:

@@ -5,7 +5,7 @@ import shutil
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -24,6 +24,7 @@ from demassim.io.reference.crs import horizontal_unit, is_on_earth, parse_crs
 from demassim.io.reference.frames import Frame
 from demassim.io.reference.units import Unit
 from demassim.io.vector.cad_layers import flat_shapes_of
+from demassim.io.vector.kml import is_kml, with_true_heights
 
 Geometries = NDArray[Any]
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}
@@ -44,9 +45,9 @@ def reading_vectors(path: Path) -> Iterator[tuple[Any, str]]:
         raise InputError(f"{path}: there is no such file. Check the name.")
     source = name_to_read(path)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), with_true_heights(path) if is_kml(source) else nullcontext() as copy:
             warnings.filterwarnings("ignore", module="pyogrio|demassim|contextlib")
-            yield pyogrio, source
+            yield pyogrio, name_to_read(copy) if copy else source
     except (
         DataSourceError,
         DataLayerError,
@@ -54,6 +55,7 @@ def reading_vectors(path: Path) -> Iterator[tuple[Any, str]]:
         NotImplementedError,
         OSError,
         ValueError,
+        zipfile.BadZipFile,
     ) as error:
         cause = re.sub(r"^'.*' (?=not rec)", "", str(error)).split(";")[0].rstrip(".")
         raise InputError(f"{path}: it cannot be read as a vector file ({cause}). Save it as a GeoPackage.") from None
