@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import pyproj
 from pyproj import CRS, Transformer
-from pyproj.aoi import AreaOfUse
 from pyproj.exceptions import ProjError
 from pyproj.transformer import TransformerGroup
 
@@ -37,7 +36,11 @@ _LARGEST_SHIFT_METRES = 1000.0
 _PROBES_A_SIDE = 9
 _LARGEST_GEOID_HEIGHT = 120.0
 _CHART_DATUM = re.compile(r"\b(tide|water|chart|local)\b", re.IGNORECASE)
+_WORLD = (-180.0, -90.0, 180.0, 90.0)
 _LEVEL_ADVICE = " Give that datum's height in the model's with --water-level."
+
+
+_Area = tuple[float, float, float, float]  # west, south, east and north, in degrees
 
 
 class _Shift(NamedTuple):
@@ -140,7 +143,7 @@ def _shift_at(source_text: str, target_text: str, x: float, y: float) -> _Shift:
         used = used.get_last_used_operation()
     if "ballpark" not in used.description.lower():
         # A projection is exact anywhere, so only the steps that have an error are tied to their areas.
-        areas = [step.area_of_use for step in used.operations or () if step.accuracy > 0 and step.area_of_use]
+        areas = [step.area_of_use.bounds for step in used.operations or () if step.accuracy > 0 and step.area_of_use]
         place = reproject(np.array([x]), np.array([y]), source, WGS84)
         is_abroad = not all(_within(area, *place).all() for area in areas)
         return _Shift(False, used.accuracy if used.accuracy >= 0 else None, is_abroad)
@@ -229,7 +232,7 @@ class ProjShift:
             return False
         if self._holds_at(*map(np.ravel, model.grid.to_world(*model.grid.probes(_PROBES_A_SIDE)))).any():
             return True
-        corners = np.array([area.bounds for area in _areas_of_use(self.source.srs, self.target.srs)]).reshape(-1, 2)
+        corners = np.array(list(_areas_of_use(self.source.srs, self.target.srs))).reshape(-1, 2)
         return bool(model.covers(*model.project(corners[:, 0], corners[:, 1], WGS84)).any())
 
     def _holds_at(self, x: FloatArray, y: FloatArray) -> BoolArray:
@@ -290,19 +293,19 @@ def _upward_metres(crs: CRS) -> float:
     return axis.unit_conversion_factor * (1 if axis.direction == "up" else -1)
 
 
-def _within(area: AreaOfUse, longitude: FloatArray, latitude: FloatArray) -> BoolArray:
+def _within(area: _Area, longitude: FloatArray, latitude: FloatArray) -> BoolArray:
     """An area may cross the antimeridian."""
-    width = (area.east - area.west) % 360 or 360
-    return ((longitude - area.west) % 360 <= width) & (latitude >= area.south) & (latitude <= area.north)
+    west, south, east, north = area
+    return ((longitude - west) % 360 <= ((east - west) % 360 or 360)) & (latitude >= south) & (latitude <= north)
 
 
 @lru_cache(maxsize=16)
-def _areas_of_use(source: str, target: str) -> frozenset[AreaOfUse]:
+def _areas_of_use(source: str, target: str) -> frozenset[_Area]:
     """Of the operations that PROJ can carry out. One by a grid of the user's names none, and holds where that does."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         operations = TransformerGroup(CRS(source), CRS(target), allow_ballpark=False).transformers
-    return frozenset(each.area_of_use or AreaOfUse(-180, -90, 180, 90) for each in operations)
+    return frozenset(each.area_of_use.bounds if each.area_of_use else _WORLD for each in operations)
 
 
 @lru_cache(maxsize=16)
