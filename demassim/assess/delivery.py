@@ -15,6 +15,7 @@ from demassim.core.notices import Option, spelled
 from demassim.core.run import Run
 from demassim.io.clouds.classes import class_table, ground_classes
 from demassim.io.clouds.reading import CloudSurvey
+from demassim.io.files.addresses import is_remote
 from demassim.io.files.paths import CLOUD_SUFFIXES, is_glob, may_hold_heights
 from demassim.io.inputs import expand_paths
 from demassim.io.point_files import PointChunk, Selector, Survey
@@ -28,6 +29,8 @@ _MAP_CELLS, _SPACINGS_A_PATCH = 400, 5
 
 def clouds_at(path: Path) -> list[Path]:
     """The clouds that a file, folder or glob stands for. With grids among them, it stands for those, and so none."""
+    if is_remote(path):
+        return expand_paths([path]) if is_cloud(path) else []
     if path.is_file():
         return [path] * is_cloud(path)
     if not (path.is_dir() or is_glob(path)):

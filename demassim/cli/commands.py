@@ -1,5 +1,6 @@
 """All the commands. Each imports its workflow only when it runs."""
 
+import os
 from collections.abc import Callable, Collection
 from typing import Annotated
 
@@ -46,10 +47,18 @@ def _before_any_command(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
+    allow_network: Annotated[
+        bool, typer.Option("--allow-network", help="Let a local file, such as a VRT, draw on a network.")
+    ] = False,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", hidden=True)] = False,
     verbose: Annotated[bool, typer.Option("--verbose", "-v", hidden=True)] = False,
 ) -> None:
     console.tolerate_any_text()
+    if allow_network:
+        from demassim.io.files.addresses import ALLOW_VARIABLE
+
+        os.environ[ALLOW_VARIABLE] = "1"
+        context.call_on_close(lambda: os.environ.pop(ALLOW_VARIABLE))
     # The two flags are taken before the command's name as well as after it.
     context.default_map = {str(context.invoked_subcommand): {"quiet": quiet, "verbose": verbose}}
 

@@ -22,6 +22,7 @@ import typer
 
 from demassim.core.errors import DemassimError, OutputError, SettingsError, SurveyRejectedError
 from demassim.core.progress import Progress
+from demassim.io.files.addresses import with_slashes
 from demassim.io.files.outputs import OUT_OF_ROOM, not_written
 
 FAILED, BAD_USAGE, REJECTED, INTERRUPTED = 1, 2, 3, 130
@@ -174,7 +175,7 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
 def say(stream: TextIO, text: str) -> None:
     """One message. A terminal gets it in lines that end between words; a file or a pipe gets it unbroken."""
     # Names and fields come from files, and must not be able to drive the terminal.
-    lines = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text).split("\n")
+    lines = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in with_slashes(text)).split("\n")
     if width := _terminal_width(stream):
         lines = [_wrapped(line, width) for line in lines]
     write(stream, "\n".join(lines) + "\n")

@@ -21,7 +21,7 @@ Trust = Literal["auto", "survey", "model"]
 Seam = Literal["auto", "step", "blend-old", "blend-new"]
 SurfaceKind = Literal["dtm", "dsm"]
 Refusal = Literal["bias", "relief", "repeat", "date"]
-Extent = Literal["old", "union"]
+Extent = Literal["old", "union", "survey"]
 METHODS = (
     "nearest",
     "level",

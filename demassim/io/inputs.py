@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from demassim.core.errors import InputError
+from demassim.io.files.addresses import is_remote
 from demassim.io.files.paths import (
     CLOUD_SUFFIXES,
     GENERAL_SUFFIXES,
@@ -19,6 +20,7 @@ from demassim.io.files.paths import (
     may_hold_heights,
     without_compressed_copies,
 )
+from demassim.io.stac import assets_of, is_stac
 from demassim.io.tables.layout import holds_rows, is_text_grid
 
 
@@ -54,6 +56,8 @@ def companions_among(files: list[Path]) -> list[Path]:
 
 def is_table(path: Path) -> bool:
     """Whether a file is to be read as a point table, and not as a grid."""
+    if is_remote(path):
+        return False
     if has_suffix(path, (*TABLE_SUFFIXES, ".asc")):
         return not is_text_grid(path)
     try:
@@ -75,6 +79,8 @@ def is_note(path: Path) -> bool:
 
 
 def _expand(pattern: str) -> list[Path]:
+    if is_remote(pattern):
+        return [each.path for each in assets_of(Path(pattern))] if is_stac(Path(pattern)) else [Path(pattern)]
     path = Path(os.path.expanduser(pattern))  # noqa: PTH111 - pathlib's raises on an unknown user
     try:
         if path.is_dir():

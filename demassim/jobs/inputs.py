@@ -14,6 +14,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from demassim.core.errors import InputError
+from demassim.io.files.addresses import is_remote
+from demassim.io.inputs import expand_paths
 from demassim.io.raster.sources import is_one_dataset
 from demassim.io.raster.tile_folders import tile_files
 from demassim.io.raster.vrt import files_behind
@@ -44,10 +46,14 @@ class Inputs:
         self.seen: set[Path] = set()
 
     def path(self, name: Path) -> Path:
+        if is_remote(name):
+            return name
         return self._folder / os.path.expanduser(name)  # noqa: PTH111 - pathlib's raises on an unknown user
 
     def from_job(self, path: Path) -> Path:
         """The same wherever the run was started."""
+        if is_remote(path):
+            return path
         try:
             return Path(os.path.relpath(path, self._folder))
         except ValueError:  # on another drive
@@ -55,7 +61,7 @@ class Inputs:
 
     def pattern(self, text: str) -> str:
         """A glob, in which brackets in the job's own folder stand for themselves."""
-        if glob.has_magic(text) and not self.path(Path(text)).exists():
+        if glob.has_magic(text) and not is_remote(text) and not self.path(Path(text)).exists():
             return str(Path(glob.escape(str(self._folder))) / os.path.expanduser(text))  # noqa: PTH111
         return str(self.path(Path(text)))
 
@@ -85,6 +91,8 @@ class Inputs:
 
 
 def _files_of(path: Path) -> list[Path]:
+    if is_remote(path):
+        return expand_paths([path])
     if not path.exists():
         raise InputError(f"{path}: there is no such file or folder. Paths are relative to the job file.")
     if path.is_dir():

@@ -12,7 +12,9 @@ from pydantic import BaseModel
 
 from demassim.core.errors import InputError
 from demassim.core.version import __version__
+from demassim.io.files.addresses import is_remote, with_slashes
 from demassim.io.files.outputs import write_if_changed
+from demassim.io.files.remote import remote_at
 from demassim.io.raster.tiles import Tile
 from demassim.jobs.migration import migrate
 from demassim.workflows.naming import beside
@@ -36,6 +38,8 @@ class Digests:
             self._known = dict(json.loads(self._cache.read_bytes()))
 
     def of(self, path: Path) -> str:
+        if is_remote(path):  # known by what its server says of it, so that it need not be fetched
+            return hashlib.sha256(f"{path.name} {remote_at(path).version}".encode()).hexdigest()
         try:
             status, name = path.stat(), str(path.resolve())
             stamp = _stamp(status)
@@ -193,13 +197,15 @@ class Ledger:
 
     def name_of(self, path: Path) -> str:
         """Relative, so that a job can be moved together with its files."""
+        if is_remote(path):
+            return with_slashes(path.as_posix())
         try:
             return Path(os.path.relpath(path, self.path.parent)).as_posix()
         except ValueError:  # on another drive
             return path.absolute().as_posix()
 
     def path_of(self, name: str) -> Path:
-        return Path(os.path.normpath(self.path.parent / name))
+        return Path(name if is_remote(name) else os.path.normpath(self.path.parent / name))
 
     def hashes(self, paths: list[Path]) -> dict[str, str]:
         return {self.name_of(path): self.digests.of(path) for path in paths if path.is_file()}

@@ -14,6 +14,7 @@ from demassim.core.choices import check_positive
 from demassim.core.errors import DemassimError, InputError, OutputError, SettingsError
 from demassim.core.notices import message_of
 from demassim.core.progress import Progress
+from demassim.io.files.addresses import is_remote, without_secrets
 from demassim.io.files.outputs import locked, remove_abandoned, write_if_changed
 from demassim.io.inputs import expand_paths
 from demassim.io.raster.rasters import open_raster
@@ -32,6 +33,7 @@ from demassim.jobs.tiled_history import TiledHistorian
 from demassim.jobs.tiled_products import tiled_model_files, tiled_model_recipe
 from demassim.jobs.tiled_state import TiledState
 from demassim.report.job_page import job_page
+from demassim.workflows.address_arguments import taking_addresses
 from demassim.workflows.naming import PathName, beside, geotiff_name, output_name
 from demassim.workflows.update.blank import blank_for
 from demassim.workflows.update.examination import open_as_set
@@ -40,6 +42,7 @@ from demassim.workflows.update.outputs import is_tiled
 _NAMED_STEPS = 3
 
 
+@taking_addresses
 def run_job(
     job: PathName,
     *,
@@ -94,7 +97,7 @@ def run_job(
     """
     check_positive(workers=workers)
     doubts: list[str] = []
-    parsed = read_yaml(Path(job), Job, doubts.append)
+    parsed = without_secrets(read_yaml(Path(job), Job, doubts.append))
     try:
         result = _run_job(Path(job), parsed, dry_run, workers, overwrite, progress or Progress())
     except DemassimError as error:
@@ -162,7 +165,7 @@ class _JobRun:
         self._model = first = open_raster(model, z_unit=job.defaults.old_z_unit, nodata=job.defaults.nodata)
         first.close()
         prior = {name: value for name, value in inputs.options(job.defaults).items() if name == "old_sigma"}
-        named = [model] if model.exists() or is_tiled(output) else tile_files(model)
+        named = [model] if is_remote(model) or model.exists() or is_tiled(output) else tile_files(model)
         # A tiled job hashes only the tiles that its work reaches.
         self._tiles = first.files if is_tiled(output) else []
         self._ledger.contents.model = {} if is_tiled(output) else inputs.hashes(named)

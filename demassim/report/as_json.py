@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from demassim.io.files.addresses import with_slashes
+
 
 def plain(value: Any) -> Any:
     """The same data in JSON's own types. What is not a finite number becomes None."""
@@ -21,7 +23,7 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
-    return str(value) if isinstance(value, PurePath) else value
+    return with_slashes(str(value)) if isinstance(value, PurePath | str) else value
 
 
 def as_json(value: Any) -> str:

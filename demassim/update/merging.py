@@ -42,7 +42,7 @@ class MergePlan:
     A survey with a level of its `own` replaces the doubt about the old model's level, rather than inheriting it.
     The seam is `seam_width` metres wide. Soundings are carried to a shore that lies within `to_shore` metres.
     Its windows are in the result's own cells. A model that `is_first` has no old heights, so its holes are bridged,
-    and it ends at any `boundary`, a polygon in its CRS.
+    and it ends at any `boundary`, a polygon in its CRS. One that `is_cut` ends beyond the seam.
     """
 
     site: Site
@@ -63,6 +63,7 @@ class MergePlan:
     bodies: WaterBodies | None = None
     is_first: bool = False
     boundary: Any = None
+    is_cut: bool = False
 
     @property
     def covered(self) -> Window:
@@ -70,7 +71,8 @@ class MergePlan:
 
     @property
     def window(self) -> Window:
-        return self.site.grid.window.union(self.covered)
+        whole = self.site.grid.window.union(self.covered)
+        return self.covered.grown(self.margin).intersection(whole) if self.is_cut else whole
 
     @property
     def rim_blocks(self) -> tuple[int, int]:

@@ -166,7 +166,7 @@ class UpdateSettings(BaseModel):
     res: Annotated[PositiveFloat | None, Flag("Output", "M")] = None
     """The result's cell size, in metres. By default the old model's."""
     extent: Annotated[Extent, Flag("Output")] = "old"
-    """Keep the model's bounds (old), or grow them to hold the survey (union)."""
+    """Keep the model's bounds (old), grow them to hold the survey (union), or cut them to it and its seam (survey)."""
     co: Annotated[dict[str, str], Flag("Output", "KEY=VALUE")] = {}
     """Creation options of GDAL's COG driver, such as COMPRESS=ZSTD. Give any number. By default the compression is
     DEFLATE."""

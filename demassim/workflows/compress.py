@@ -12,7 +12,9 @@ from demassim.codec.predictors import BEST, PREDICTORS
 from demassim.core.choices import check_choice, check_positive
 from demassim.core.errors import InputError, OutputError
 from demassim.core.progress import Progress
+from demassim.io.files.addresses import is_remote
 from demassim.io.files.outputs import check_outputs, staged_outputs
+from demassim.io.files.remote import remote_at
 from demassim.io.raster.dmz import DmzFile
 from demassim.io.raster.metadata import RasterMetadata
 from demassim.io.raster.stored_raster import StoredRaster
@@ -159,7 +161,7 @@ def compress_model(
                 _check_written(staged.path(target), metadata)
     size, stored = target.stat().st_size, {file.resolve() for file in source.files if file.is_file()}
     bits = 8 * size / (layout.bands * layout.height * layout.width)
-    input_bytes = sum(file.stat().st_size for file in stored)
+    input_bytes = remote_at(source.path).size if is_remote(dem) else sum(file.stat().st_size for file in stored)
     return CompressResult(target, size, input_bytes, bits, precision is None, verify, tuple(source.warnings))
 
 

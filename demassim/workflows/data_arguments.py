@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 from demassim.core.errors import DemassimError, OutputError, SettingsError
 from demassim.io.files.outputs import PathName
 from demassim.io.in_memory import Data, is_data, write_data
+from demassim.workflows.address_arguments import taking_addresses
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -42,7 +43,7 @@ def taking_data(*names: str) -> Callable[[Callable[Arguments, Result]], Callable
                     error.args = _without(folder, error.args)
                     raise
 
-        return call
+        return taking_addresses(call)
 
     return decorate
 

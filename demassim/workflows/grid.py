@@ -18,9 +18,8 @@ from demassim.workflows.data_arguments import Input, as_file, as_files, taking_d
 from demassim.workflows.naming import PathName, as_list, geotiff_name
 from demassim.workflows.options import with_options
 from demassim.workflows.results import GridResult, Layers
-from demassim.workflows.update.blank import blank_for, blank_like
+from demassim.workflows.update.blank import blank_for, blank_like, surveys_near
 from demassim.workflows.update.command import Chain, FirstModel, update_in_chain
-from demassim.workflows.update.examination import open_as_set
 
 
 @dataclass(frozen=True)
@@ -139,7 +138,7 @@ def grid_survey(
     with TemporaryDirectory(prefix="demassim-") as folder:
         blank = Path(folder, "blank.vrt")
         if like is None:
-            blank.write_bytes(blank_for(open_as_set(paths, None, settings), settings, outline, blank))
+            blank.write_bytes(blank_for(surveys_near(paths, settings, outline), settings, outline, blank))
         else:
             with open_raster(like := Path(as_file(like))) as model:
                 blank.write_bytes(blank_like(model, blank))

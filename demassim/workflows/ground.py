@@ -14,13 +14,13 @@ from demassim.core.run import Run
 from demassim.io.clouds.classes import IN_WATER, KEY_POINT, NOISE_CLASSES, PASSING
 from demassim.io.clouds.reclassifying import WholeCloud, copy_with_classes
 from demassim.io.files.outputs import check_outputs, staged_outputs
-from demassim.io.files.paths import first_bytes
 from demassim.io.point_files import GROUND_CLASS, PointChunk
 from demassim.io.reference.ground_scale import GroundScale
-from demassim.io.survey.surveys import Survey
+from demassim.io.survey.surveys import Survey, is_cloud
 from demassim.points.store import POINT, Spill, SpillWriter
 from demassim.update.intake.classifying import ground_records
 from demassim.update.intake.streaming import pack
+from demassim.workflows.address_arguments import taking_addresses
 from demassim.workflows.naming import PathName
 from demassim.workflows.results import Result
 from demassim.workflows.running import running
@@ -64,6 +64,7 @@ class GroundResult(Result):
         return [f"Wrote {self.output}. {self.ground_points:,} of its {self.points:,} points are ground."]
 
 
+@taking_addresses
 def classify_ground(
     cloud: PathName,
     output: PathName,
@@ -137,7 +138,7 @@ def classify_ground(
 
 
 def _open(path: Path, crs: str | None, z_unit: str | None) -> WholeCloud:
-    if first_bytes(path, 4) != b"LASF":
+    if not is_cloud(path):
         raise InputError(f"{path}: it is not a LAS or LAZ file. Give a point cloud in one of those formats.")
     return WholeCloud(path, crs=crs, z_unit=z_unit)
 

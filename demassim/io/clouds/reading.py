@@ -4,7 +4,7 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import laspy
 import numpy as np
@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import DemassimError, InputError
+from demassim.io.clouds.copc import records_within, share_within
 from demassim.io.clouds.crs import declared_by
 from demassim.io.clouds.layout import damaged, read_layout
 from demassim.io.clouds.laz import laz_backend
+from demassim.io.files.remote import Remote, located
 from demassim.io.point_files import PointChunk, Selector, Survey, days_of, noise_in_metres
 from demassim.io.reference.frames import Frame
 
@@ -24,6 +26,7 @@ _NEEDED_LAYERS = (
 ) | Layer.GPS_TIME
 _FIRST_EXTENDED_FORMAT = 6
 _PROBE_POINTS = 50_000
+_READ_AHEAD = 2**20
 _GPS_ADJUSTMENT = 1e9  # s: what LAS takes off GPS time
 
 
@@ -33,12 +36,14 @@ class CloudSurvey(Survey):
     def __init__(
         self, path: Path, model: Frame | None, *, crs: str | None, z_unit: str | None, noise: str | None
     ) -> None:
-        self._location = path.absolute()
-        with _decoding(path), path.open("rb") as file:
+        self._location = located(path)
+        with _decoding(path), self._location.open("rb") as file:
             layout = read_layout(path, file)
             file.seek(0)
             header = laspy.LasHeader.read_from(file)
         self.count = header.point_count
+        self._bounds, self._box = np.array([header.mins[:2], header.maxs[:2]]), cast(FloatArray | None, None)
+        self._is_copc = bool(header.vlrs.get("CopcInfoVlr"))
         self.creation_date: date | None = header.creation_date
         self.marks_time_absolute = bool(header.global_encoding.gps_time_type)
         self.days_seen = None if "gps_time" in header.point_format.dimension_names else set()
@@ -76,6 +81,16 @@ class CloudSurvey(Survey):
         if self.days_seen is None:
             self.days_seen = days
 
+    def keep_to(self, box: FloatArray) -> None:
+        """Spare the reading of points beyond a box in its own CRS, if it has an index and that saves much."""
+        share = share_within(box, self._bounds)
+        # laspy's reader of COPC has only the parallel decoder.
+        if self._is_copc and 0 < share < 0.5 and laz_backend() == laspy.LazBackend.LazrsParallel:
+            self._box = box
+            self.count = sum(records.size for records in self._read_records(self.count))
+        elif share < 0.5 and not self._is_copc and isinstance(self._location, Remote):
+            self._warn("it is no COPC file, so all of it was fetched for a part.")
+
     def is_only_synthetic(self, classes: Iterable[int]) -> bool:
         """Whether it has points of these classes, and all are flagged synthetic, as in a cloud from images."""
         wanted, found = list(classes), False
@@ -95,9 +110,17 @@ class CloudSurvey(Survey):
             return bool(self._stored_flags(next(batches))[0].max() <= 1)
 
     def _read_records(self, size: int) -> Generator[NDArray[Any], None, None]:
+        if self._box is not None:
+            with _decoding(self.path), self._location.open("rb", 0) as file:
+                for records in records_within(file, self._box, self._layers):
+                    yield from (records[start : start + size] for start in range(0, records.size, size))
+            return
         with _decoding(self.path):
             reader = laspy.open(
-                self._location, read_evlrs=False, laz_backend=laz_backend(), decompression_selection=self._layers
+                self._location.open("rb", _READ_AHEAD),
+                read_evlrs=False,
+                laz_backend=laz_backend(),
+                decompression_selection=self._layers,
             )
         with reader:
             for start in range(0, self.count, size):
@@ -197,7 +220,7 @@ class _NoiseField:
 def _decoding(path: Path) -> Iterator[None]:
     try:
         yield
-    except (DemassimError, MemoryError):
+    except (DemassimError, MemoryError, GeneratorExit):
         raise
     except BaseException as error:
         # lazrs panics on some damage, and a panic is not an Exception.

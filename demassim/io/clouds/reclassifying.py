@@ -15,6 +15,7 @@ from demassim.core.errors import OutputError
 from demassim.io.clouds.classes import NOISE_CLASSES
 from demassim.io.clouds.laz import laz_backend
 from demassim.io.clouds.reading import CloudSurvey
+from demassim.io.files.remote import located
 
 Reclassifier = Callable[[int, IntArray, BoolArray, BoolArray], IntArray]
 """From (the first point's place in the file, classification, withheld, synthetic) to the new classes."""
@@ -60,7 +61,7 @@ class WholeCloud(CloudSurvey):
 
 def copy_with_classes(cloud: WholeCloud, target: Path, reclassify: Reclassifier) -> None:
     """Write `cloud` to `target`, compressed if that ends in .laz. The header and records go byte for byte."""
-    with cloud.path.open("rb") as source, target.open("w+b") as file:
+    with located(cloud.path).open("rb") as source, target.open("w+b") as file:
         header = bytearray(source.read(96))
         header += source.read(struct.unpack_from("<H", header, 94)[0] - len(header))
         points_start, record_count, stored_format, point_size = struct.unpack_from("<IIBH", header, 96)

@@ -1,6 +1,7 @@
 """The settings under which GDAL opens files, and its errors in plain words."""
 
 import os
+import re
 import threading
 import warnings
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 
+from demassim.io.files.addresses import may_follow_local_files
 from demassim.io.files.outputs import check_memory, not_written
 
 # rasterio raises GDAL's errors as they are from some functions, and has no other name for their base class.
@@ -30,12 +32,17 @@ _HDF5_DRIVERS = ("netCDF", "BAG", "HDF5Image", "S102")
 _OFFLINE = {"CPL_VSIL_CURL_ALLOWED_FILENAME": "none"}
 
 
-def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Any:
+def _reach(network: dict[str, Any] | None) -> dict[str, Any]:
+    """`network` has the options for a file that is on one."""
+    return network or ({} if may_follow_local_files() else _OFFLINE)
+
+
+def open_dataset(path: Path | str, mode: str = "r", network: dict[str, Any] | None = None, /, **profile: Any) -> Any:
     """A rasterio dataset that reports its whole CRS and has allowed for AREA_OR_POINT."""
     with (
         _OPENING,
         warnings.catch_warnings(),
-        rasterio.Env(GTIFF_REPORT_COMPD_CS=True, GTIFF_POINT_GEO_IGNORE=False, **_OFFLINE),
+        rasterio.Env(GTIFF_REPORT_COMPD_CS=True, GTIFF_POINT_GEO_IGNORE=False, **_reach(network)),
     ):
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         _cap_cache()
@@ -43,9 +50,9 @@ def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Any:
 
 
 @contextmanager
-def reading(driver: str = "") -> Iterator[None]:
+def reading(driver: str = "", network: dict[str, Any] | None = None) -> Iterator[None]:
     """The environment in which to use an open dataset. Outside one, GDAL prints its warnings."""
-    with _OPENING if driver in _HDF5_DRIVERS else nullcontext(), rasterio.Env(**_OFFLINE):
+    with _OPENING if driver in _HDF5_DRIVERS else nullcontext(), rasterio.Env(**_reach(network)):
         yield
 
 
@@ -81,12 +88,12 @@ def wkt_for_geotiff(crs: CRS | None) -> str | None:
 
 
 def cause_of(error: BaseException) -> str:
-    """GDAL's own first complaint, on one line. A lack of memory is no fault of the file's, so that is raised."""
+    """GDAL's own first complaint, on one line and without an address's secrets. A lack of memory is raised."""
     while error.__cause__ is not None:
         error = error.__cause__
     cause = " ".join(str(getattr(error, "strerror", None) or error).split()).rstrip(".")
     check_memory(cause)
-    return cause
+    return re.sub(r"(://)[^/\s]*@|(://[^\s?]*)\?[^\s'\"]*", r"\1\2", cause)
 
 
 def _cap_cache() -> None:

@@ -24,6 +24,7 @@ from filelock import lock_descriptor
 
 from demassim.core.errors import OutputError
 from demassim.core.notices import Notice
+from demassim.io.files.addresses import is_remote
 from demassim.io.files.paths import file_identity, sidecars_of
 
 OUT_OF_ROOM = (errno.EFBIG, errno.ENOSPC, errno.EDQUOT)
@@ -57,6 +58,8 @@ def check_outputs(outputs: Iterable[PathName], inputs: Iterable[PathName], overw
     there = any(map(os.path.lexists, targets))
     sources = {file_identity(Path(path)): path for path in inputs} if there else {}
     for output in targets:
+        if is_remote(output):
+            raise OutputError(f"{output}: nothing is written to a network. Write a local file, and upload it.")
         identity = file_identity(output)
         if identity in sources:
             raise OutputError(

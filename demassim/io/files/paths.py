@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from demassim.core.errors import InputError
+from demassim.io.files.addresses import is_remote
 
 CLOUD_SUFFIXES = (".las", ".laz")
 _GRID_SUFFIXES = (
@@ -35,7 +36,7 @@ _CLOUD_INDEXES = (".lax", ".lasx")
 
 
 def is_glob(path: Path) -> bool:
-    return glob.has_magic(str(path)) and not os.path.lexists(path)
+    return glob.has_magic(str(path)) and not is_remote(path) and not os.path.lexists(path)
 
 
 def fixed_folder(pattern: Path) -> tuple[Path, list[str]]:
@@ -72,6 +73,10 @@ def file_identity(path: Path) -> object:
 
 def first_bytes(path: Path, count: int) -> bytes:
     """The start of an input file, which must be there, readable and not empty."""
+    if is_remote(path):
+        raise InputError(
+            f"{path}: only GeoTIFF, LAS, LAZ and STAC are read from a network. Download it, and name the copy."
+        )
     if path.is_dir():
         raise InputError(f"{path}: it is a folder. Name a file in it.")
     try:

@@ -1,18 +1,23 @@
 """One band of one raster file: its header, and its values with voids as NaN."""
 
 import math
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from rasterio.enums import ColorInterp, MaskFlags
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.io.files.gdal import GDAL_ERRORS, cause_of, reading
+from demassim.io.files.remote import FetchError, PassingError, Remote, retrying
 from demassim.io.raster import raster_header, voids
 from demassim.io.raster.ascii_grids import scan_ascii_grid
 from demassim.io.raster.metadata import scaling
@@ -22,6 +27,9 @@ from demassim.io.raster.vrt import covered_cells, read_vrt
 from demassim.io.raster.xyz_grids import Steps
 from demassim.io.reference.units import METRE, Unit
 
+Result = TypeVar("Result")
+
+_WIDEST_BLOCK = 2048
 _LEAST_WALL = 1.0  # m, round a collar
 _HIGHEST_QUAY = 5.0  # m: zeros behind a lower wall are no cause for a warning
 
@@ -70,7 +78,7 @@ class RasterFile:
         as_tile: bool = False,
         steps: Steps | None = None,
     ) -> None:
-        self.path = path
+        self.path, self._driver = path, ""
         self._warnings, self._heights, self._band = warnings, heights, band
         self._idle_datasets: list[Any] = []
         self._walls: dict[float, float] = {}
@@ -83,12 +91,38 @@ class RasterFile:
                 self._source = find_source(path, as_tile=as_tile, steps=steps)
             for sentence in self._source.xyz.warnings if self._source.xyz else ():
                 self._warn(sentence)
-            with self._source.open() as dataset:
-                self._describe(dataset)
+            self._patiently(self._read_header)
+
+    def _read_header(self) -> None:
+        with reading(network=self._source.network), self._source.open() as dataset:
+            self._describe(dataset)
+            if self._source.remote and dataset.block_shapes[0][1] == dataset.width > _WIDEST_BLOCK:
+                self._warn("it is stored in rows, not tiles, so whole rows were fetched. A COG would be quicker.")
+
+    def _patiently(self, work: Callable[[], Result]) -> Result:
+        """GDAL neither says why a server failed it, nor tries every kind of read again."""
+
+        def once(remote: Remote) -> Result:
+            try:
+                return work()
+            except GDAL_ERRORS:
+                remote.check_unchanged()
+                self.close()
+                again = replace(remote, visit=uuid.uuid4().hex)
+                self._source = replace(self._source, name=again.gdal_name(), remote=again)
+                raise PassingError(
+                    f"{self.path}: a part of it could not be fetched, or is damaged. Try again, or download it."
+                ) from None
+
+        return retrying(partial(once, self._source.remote)) if self._source.remote else work()
 
     def _describe(self, dataset: Any) -> None:
         path, index = self.path, self._band - 1
-        self._files = [] if self._in_parts else [*self._source.files, *map(Path, dataset.files)]
+        self._files = (
+            []
+            if self._in_parts
+            else [*self._source.files, *(Path(each) for each in dataset.files if "/vsicurl" not in each)]
+        )
         self._files += self._source.xyz.sidecars if self._source.xyz else []
         self.grid = raster_header.read_grid(path, dataset)
         check_grid_size(path, self.grid)
@@ -143,6 +177,8 @@ class RasterFile:
     @property
     def storage(self) -> Storage:
         source = self._source
+        if source.remote:
+            raise InputError(f"{self.path}: a .vrt cannot point to a network. Write a .tif, with --extent survey.")
         plain = not source.is_dmz and source.name == str(source.file)
         gdal_reads = source.xyz.gdal_reads if source.xyz else plain or self._in_parts is not None
         return Storage(self.nodata, self._scale, self._offset, self._has_mask, gdal_reads)
@@ -200,7 +236,7 @@ class RasterFile:
         except IndexError:
             dataset = self._source.open()
         try:
-            with reading(self._driver):
+            with reading(self._driver, self._source.network):
                 yield dataset
         finally:
             self._idle_datasets.append(dataset)
@@ -211,13 +247,8 @@ class RasterFile:
         inside = window.intersection(self.grid.window)
         if inside.is_empty:
             return values
-        with reading_cells(self.path), self._borrowed_dataset(inside) as dataset:
-            stored = dataset.read(self._band, window=inside.ranges)
-            valid = np.isfinite(stored)
-            if self._has_mask:
-                valid &= dataset.read_masks(self._band, window=inside.ranges) != 0
-            if self._alpha:
-                valid &= dataset.read(self._alpha, window=inside.ranges) > 0
+        with reading_cells(self.path):
+            stored, valid = self._patiently(partial(self._read_stored, inside))
         if self.nodata is not None:
             # The comparison is in the file's precision, where a nodata value that is too large overflows.
             with np.errstate(over="ignore"):
@@ -226,6 +257,16 @@ class RasterFile:
             valid &= covered_cells(self._rectangles, inside)
         np.copyto(values[inside.within(window)], stored, where=valid)
         return values
+
+    def _read_stored(self, window: Window) -> tuple[NDArray[Any], BoolArray]:
+        with self._borrowed_dataset(window) as dataset:
+            stored = dataset.read(self._band, window=window.ranges)
+            valid = np.isfinite(stored)
+            if self._has_mask:
+                valid &= dataset.read_masks(self._band, window=window.ranges) != 0
+            if self._alpha:
+                valid &= dataset.read(self._alpha, window=window.ranges) > 0
+        return stored, valid
 
     def _drop_collars(self, values: FloatArray, z_unit: Unit, rules: voids.VoidRules) -> None:
         lowest = np.fmin.reduce(values, axis=None, initial=np.nan)
@@ -245,6 +286,8 @@ class RasterFile:
         """A damaged part, or a mosaic's missing source, is an error only where its heights are wanted."""
         try:
             return self._read_unscaled(window)
+        except FetchError:
+            raise
         except InputError:
             return np.full(window.shape, np.nan)
 

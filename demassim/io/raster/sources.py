@@ -15,8 +15,10 @@ import numpy as np
 
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
+from demassim.io.files.addresses import is_remote
 from demassim.io.files.gdal import GDAL_ERRORS, open_dataset
 from demassim.io.files.paths import check_length, cut_short, first_bytes, may_hold_heights
+from demassim.io.files.remote import Remote, remote_at
 from demassim.io.files.tiff import TIFF_MAGIC, check_whole_tiff
 from demassim.io.raster.vrt import Vrt, check_local_name, checked_files_behind, checked_source
 from demassim.io.raster.xyz_grids import Steps, XyzGrid, holds_xyz
@@ -44,6 +46,11 @@ class RasterSource:
     options: dict[str, str] = field(default_factory=dict)
     is_dmz: bool = False
     xyz: XyzGrid | None = None
+    remote: Remote | None = None
+
+    @property
+    def network(self) -> dict[str, Any] | None:
+        return self.remote.gdal_options() if self.remote else None
 
     def open(self) -> Any:
         if self.xyz:
@@ -52,13 +59,13 @@ class RasterSource:
             from demassim.io.raster.dmz import DmzFile  # only here, to spare other runs the codec's import
 
             return DmzFile(self.file)
-        return open_dataset(self.name, **self.options)
+        return open_dataset(self.name, "r", self.network, **self.options)
 
     @contextmanager
     def stored_file(self) -> Iterator[Any]:
         """The file or the member of its archive, as something to `open` like a path."""
         if self.member is None:
-            yield self.file
+            yield self.remote or self.file
         else:
             with _unzipping(self.file) as archive:
                 yield zipfile.Path(archive, self.member)
@@ -91,8 +98,14 @@ def _check_all_whole(files: list[Path]) -> None:
 
 def find_source(path: Path, *, as_tile: bool = False, steps: Steps | None = None) -> RasterSource:
     """`as_tile` and `steps` are for XYZ text, as in `XyzGrid`."""
-    check_local_name(path)
-    magic = b"" if path.is_dir() else first_bytes(path, 4)
+    remote = remote_at(path) if is_remote(path) else None
+    if remote is None:
+        check_local_name(path)
+    if remote and remote.start[:4] in TIFF_MAGIC:
+        remote.check_ranges()
+        # No other driver, or the file could send GDAL on to other places.
+        return RasterSource(path, remote.gdal_name(), [], options={"driver": "GTiff"}, remote=remote)
+    magic = b"LASF" if remote and remote.start.startswith(b"LASF") else b"" if path.is_dir() else first_bytes(path, 4)
     if magic == b"LASF":
         raise InputError(f"{path}: it is a point cloud, where a raster is needed. Name a grid here.")
     file = path.absolute()

@@ -12,12 +12,14 @@ from demassim.io.raster.overlay_vrt import Layers, Overlay, read_overlay
 from demassim.io.raster.raster_file import RasterFile
 from demassim.io.raster.raster_header import Direction
 from demassim.io.raster.sources import check_grid_size
+from demassim.io.raster.stac_mosaic import StacMosaic
 from demassim.io.raster.tile_folders import TileFolder
 from demassim.io.raster.tile_listing import names_tiles
 from demassim.io.raster.tile_set import TileSet, check_place
 from demassim.io.raster.tiles import Tile, TileTable
 from demassim.io.raster.voids import VoidRules
 from demassim.io.reference.units import Unit, unit_named
+from demassim.io.stac import is_stac
 
 _DEEPEST = 4
 
@@ -89,10 +91,12 @@ class OverlaidModel:
             part.close()
 
 
-Store = RasterFile | TileFolder | OverlaidModel
+Store = RasterFile | TileFolder | StacMosaic | OverlaidModel
 
 
 def open_store(path: Path, warnings: list[str], heights: bool, band: int, depth: int = 0) -> Store:
+    if is_stac(path):
+        return StacMosaic(path, warnings, heights=heights)
     if names_tiles(path):
         return TileFolder(path, warnings, heights=heights)
     if overlay := read_overlay(path):
@@ -104,4 +108,8 @@ def layers_of(store: Store) -> Layers:
     """The store as the layers of a VRT."""
     if isinstance(store, RasterFile):
         return Layers(whole=Tile(str(store.path), store.path.name, store.grid.window, store.storage))
-    return store.layers if isinstance(store, OverlaidModel) else Layers(originals=store.tiles)
+    return (
+        store.layers
+        if isinstance(store, OverlaidModel)
+        else Layers(originals=store.tiles_in(store.grid.window) if isinstance(store, StacMosaic) else store.tiles)
+    )

@@ -15,6 +15,7 @@ import numpy as np
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
+from demassim.io.files.addresses import may_follow_local_files
 from demassim.io.files.paths import first_bytes
 from demassim.io.raster.tiles import ALIGNED_WITHIN_CELLS, Storage, Tile, places_meeting
 
@@ -29,6 +30,7 @@ _PLAIN_PARTS = {
 _RESCALING_ELEMENTS = ("scaleratio", "scale", "lut", "dstmax", "pixelfunctiontype")
 _NO_PLAIN_FILE = re.compile(r"^/vsi|^\w\w+:|\.vrt$|^\s|\s$", re.I | re.M)
 _HEAD_BYTES = 4096
+_CONSENT = "If you trust the file, put --allow-network before the command's name."
 # pathlib leaves one of the two slashes of a URL.
 _NETWORK_NAME = re.compile(
     r"(?<![\w.-])(https?|ftps?|s3|gs|az|oss):[/\\]"
@@ -277,7 +279,7 @@ def covered_cells(places: FloatArray, window: Window) -> BoolArray:
 
 def check_local_name(path: Path) -> None:
     if _NETWORK_NAME.search(str(path)):
-        raise InputError(f"{path}: it is on a network, and nothing is downloaded. Fetch it, and name the copy.")
+        raise InputError(f"{path}: it is on a network. Name it by its https:// or s3:// address.")
 
 
 def files_behind(path: Path) -> list[Path]:
@@ -314,10 +316,8 @@ def _sources_named_in(path: Path) -> list[tuple[str, bool]]:
     if not path.is_file():
         return []
     head = first_bytes(path, _HEAD_BYTES)
-    if b"\0" not in head and _SERVICE_DESCRIPTION.search(head):
-        raise InputError(
-            f"{path}: it describes a source on a network, and nothing is downloaded. Fetch the grid, and name the copy."
-        )
+    if b"\0" not in head and _SERVICE_DESCRIPTION.search(head) and not may_follow_local_files():
+        raise InputError(f"{path}: it describes a source on a network, and nothing is downloaded. {_CONSENT}")
     if b"<GDALTileIndexDataset" in head or path.name.lower().endswith((".gti.gpkg", ".gti.fgb", ".gti.parquet")):
         raise InputError(f"{path}: it is a tile index, whose tiles may be on a network. Name their folder, or a VRT.")
     vrt = read_vrt(path)
@@ -326,10 +326,10 @@ def _sources_named_in(path: Path) -> list[tuple[str, bool]]:
 
 def _local_file(vrt: Path, name: str, relative: bool) -> Path:
     if _NETWORK_NAME.search(name):
-        raise InputError(
-            f"{vrt}: its source {name} is on a network, and nothing is downloaded. "
-            "Fetch the sources, and build the VRT from the copies."
-        )
+        plain = re.sub(r"(?<=//)[^/]*@", "", name.partition("?")[0])
+        if may_follow_local_files():
+            return Path(plain)
+        raise InputError(f"{vrt}: its source {plain} is on a network, and nothing is downloaded. {_CONSENT}")
     file = name
     if subdataset := _SUBDATASET.fullmatch(file):
         file = subdataset["quoted"] or subdataset["bare"]

@@ -14,6 +14,7 @@ from rasterio.io import MemoryFile
 
 from demassim.core.errors import InputError
 from demassim.io.files.gdal import GDAL_ERRORS, crs_of, open_dataset, wkt_for_geotiff
+from demassim.io.files.remote import FetchError
 from demassim.io.files.tiff import open_tiff
 from demassim.io.reference.crs import (
     compound,
@@ -141,9 +142,13 @@ def _is_geographic(code: int) -> bool:
 
 def keys_of_tiff(path: Path) -> GeoKeys:
     """The numeric keys of the first image in a TIFF; none for any other file."""
-    with suppress(InputError), open_tiff(path) as tiff:
-        return GeoKeys(np.array(tiff.pages.first.tags.valueof(DIRECTORY, ()), "<u2").tobytes())
-    return GeoKeys(b"")
+    try:
+        with open_tiff(path) as tiff:
+            return GeoKeys(np.array(tiff.pages.first.tags.valueof(DIRECTORY, ()), "<u2").tobytes())
+    except FetchError:
+        raise
+    except InputError:
+        return GeoKeys(b"")
 
 
 def set_vertical_unit(path: Path, unit: Unit) -> None:

@@ -7,11 +7,14 @@ from pathlib import Path
 
 from demassim.io.cad.reading import is_cad, read_drawing
 from demassim.io.clouds.reading import CloudSurvey
+from demassim.io.files.addresses import is_remote
 from demassim.io.files.paths import CLOUD_SUFFIXES, first_bytes
+from demassim.io.files.remote import remote_at
 from demassim.io.inputs import is_table
 from demassim.io.point_files import Survey
 from demassim.io.reference.frames import Frame
 from demassim.io.reference.units import Unit
+from demassim.io.stac import assets_of, is_stac
 from demassim.io.survey.faces import FaceSurvey
 from demassim.io.survey.grids import GridSurvey
 from demassim.io.survey.tables import TableSurvey
@@ -20,6 +23,8 @@ from demassim.io.vector.features import cad_features, read_features
 
 
 def is_cloud(path: Path) -> bool:
+    if is_remote(path):
+        return assets_of(path)[0].is_cloud if is_stac(path) else remote_at(path).start.startswith(b"LASF")
     return not path.is_dir() and (first_bytes(path, 4) == b"LASF" or path.suffix.lower() in CLOUD_SUFFIXES)
 
 
@@ -58,6 +63,8 @@ def open_survey(
     survey: Survey
     if is_cloud(path):
         survey = CloudSurvey(path, frame, crs=crs, z_unit=z_unit, noise=noise)
+    elif is_remote(path):
+        survey = GridSurvey(path, frame, crs=crs, z_unit=z_unit, noise=noise)
     elif is_cad(path):
         drawing = read_drawing(path)
         if xy_unit and path.suffix.lower() == ".dxf":

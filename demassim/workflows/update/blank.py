@@ -15,16 +15,19 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Grid
 from demassim.core.round_numbers import ladder
 from demassim.io.clouds.classes import class_table, ground_classes
+from demassim.io.clouds.reading import CloudSurvey
 from demassim.io.raster.overlay_vrt import Layers, Overlay, overlay_text
 from demassim.io.raster.rasters import BLANK_TAG, Raster
 from demassim.io.reference.crs import horizontal_part, horizontal_unit, measures_depth, reproject, vertical_unit
 from demassim.io.reference.frames import BareFrame
 from demassim.io.reference.units import METRE
 from demassim.io.survey.grids import GridSurvey
+from demassim.io.survey.narrowing import box_around, files_near
 from demassim.io.survey.surveys import Survey
 from demassim.points.site import Site
 from demassim.update.settings import UpdateSettings
 from demassim.update.stable_mask import read_polygons
+from demassim.workflows.update.examination import margin_of, open_as_set
 
 _SAMPLED_POINTS = 200_000
 _NEIGHBOURS = 32
@@ -42,6 +45,22 @@ def for_a_first_model(settings: UpdateSettings, grows: bool) -> UpdateSettings:
 def blank_like(model: Raster, path: Path) -> bytes:
     """The text of a VRT at `path`."""
     return _text(path, model.grid, model.crs, model.z_unit.name)
+
+
+def surveys_near(paths: list[Path], settings: UpdateSettings, boundary: Path | None) -> list[Survey]:
+    """The files that a first model draws on, of which a COPC file reads only what lies near the `boundary`."""
+    if boundary is None:
+        return open_as_set(paths, None, settings)
+    first = open_as_set(paths[:1], None, settings)[0]
+    if first.crs is None:
+        return open_as_set(paths, None, settings)
+    frame = BareFrame(first.path, Grid(Affine.identity(), 1, 1), first.crs, first.z_unit)
+    x, y = shapely.get_coordinates(read_polygons(boundary, frame, [])).T
+    surveys = open_as_set(files_near(paths, x, y, first.crs, margin_of(settings)), None, settings)
+    for survey in surveys:
+        if isinstance(survey, CloudSurvey):
+            survey.keep_to(box_around(x, y, first.crs, survey.crs, margin_of(settings)))
+    return surveys
 
 
 def blank_for(

@@ -333,7 +333,7 @@ def _applying(
     run: Run,
 ) -> Iterator[_Applied]:
     """Update the model. The rasters are compressed while the caller writes the report."""
-    site, plan = study.intake.site, solve(study, stated, settings, run)
+    site, plan = study.intake.site, replace(solve(study, stated, settings, run), is_cut=settings.extent == "survey")
     levels: list[BodyReport] = []
     if settings.water is not None:
         bodies, levels = level_bodies(

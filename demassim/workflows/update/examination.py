@@ -11,6 +11,7 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.core.version import __version__
+from demassim.io.clouds.reading import CloudSurvey
 from demassim.io.files.paths import glob_for
 from demassim.io.raster.rasters import Raster, is_blank
 from demassim.io.raster.tile_folders import place_tiles
@@ -19,13 +20,14 @@ from demassim.io.raster.tiles import are_neighbours
 from demassim.io.reference.frames import Frame
 from demassim.io.survey.codes import exclusion_remarks, odd_code_warnings
 from demassim.io.survey.faces import FaceSurvey
+from demassim.io.survey.narrowing import box_around, files_near
 from demassim.io.survey.provenance import describe_provenance
 from demassim.io.survey.surveys import Survey, open_survey
 from demassim.report import update_report
 from demassim.report.update_records import Findings, Remarks
 from demassim.update.acceptance import check_survey
 from demassim.update.drift_summary import drift_warnings, summarise_fit
-from demassim.update.intake.surveys import name_of
+from demassim.update.intake.surveys import DEFAULT_MAX_GAP, name_of
 from demassim.update.pipeline import Study, study
 from demassim.update.settings import UpdateSettings
 from demassim.update.stated_sigma import StatedSigma
@@ -46,8 +48,13 @@ class Examination:
 
 def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSettings) -> list[Survey]:
     """A survey's files, read as the settings say."""
+    near = None
     if model is not None:
         model.accept_ballpark = settings.accept_ballpark
+        if settings.extent != "union":
+            x, y = model.grid.to_world(*model.grid.probes(9))
+            near = x.ravel(), y.ravel(), model.crs
+            paths = files_near(list(paths), *near, margin_of(settings))
     surveys = [
         open_survey(
             path,
@@ -71,7 +78,14 @@ def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSet
         )
     for survey in surveys:
         survey.adopt_model_datum(settings.geoid)
+        if near and isinstance(survey, CloudSurvey):
+            survey.keep_to(box_around(*near, survey.crs, margin_of(settings)))
     return surveys
+
+
+def margin_of(settings: UpdateSettings) -> float:
+    """The metres beyond a model within which points inform its border."""
+    return 2 * (settings.max_gap or DEFAULT_MAX_GAP) + 5
 
 
 def remark_on_codes(surveys: list[Survey], frame: Frame, settings: UpdateSettings, run: Run) -> None:

@@ -69,6 +69,10 @@ def check_places(
 ) -> list[str]:
     """Returns warnings."""
     height = outputs.height
+    if settings.extent == "survey":
+        if is_tiled(height):
+            raise SettingsError(f"{height}: a .vrt holds the whole model. With --extent survey, write a .tif file.")
+        return []
     if is_tiled(height):
         if settings.res is not None:
             raise SettingsError(f"{height}: --res would change every tile. Leave it out, or write a .tif file.")
