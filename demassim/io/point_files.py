@@ -288,6 +288,14 @@ class Survey(PointFile, ABC):
         """Take the values as positive down, from `water_level` (metres in the model's datum) or their own datum."""
         self.gives_depths, self.water_level = True, water_level
 
+    def read_from_level(self, water_level: float) -> None:
+        """Take the values as positive up from `water_level`, as depths that are stored as negative numbers are."""
+        self.water_level = water_level
+        self._warn(
+            f"its values are negative, so each height was taken as {water_level:g} m plus the value. "
+            "If they are heights already, leave out --water-level."
+        )
+
     @property
     def depth_notes(self) -> list[str]:
         """A sentence on how its depths became heights, if it gives any."""
@@ -299,7 +307,9 @@ class Survey(PointFile, ABC):
         ]
 
     def _as_heights(self, metres: FloatArray) -> FloatArray:
-        return (self.water_level or 0.0) - metres if self.gives_depths else metres
+        if self.gives_depths:
+            return (self.water_level or 0.0) - metres
+        return metres if self.water_level is None else self.water_level + metres
 
     def adopt_model_datum(self, geoid: Path | None) -> None:
         """Settle how `heights` brings z onto the model's vertical datum."""

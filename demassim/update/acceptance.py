@@ -204,8 +204,8 @@ def _control(control: ControlReport) -> Check:
     misses = np.abs([point["after_m"] for point in control["residuals"]])
     worst, typical = int(np.nanargmax(misses)), float(np.nanmedian(misses))
     reason = (
-        f"The corrected survey misses control point {worst + 1} by {misses[worst]:.2f} m, and the typical one by "
-        f"{typical:.2f} m; up to {_CONTROL[0]:g} m passes."
+        f"The corrected survey misses control point {control['residuals'][worst]['name']} by {misses[worst]:.2f} m, "
+        f"and the typical one by {typical:.2f} m; up to {_CONTROL[0]:g} m passes."
     )
     if control["used"] < LEAST_CONTROL:
         reason += f" With fewer than {LEAST_CONTROL}, a wrong one cannot be found."

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from demassim.assimilate.warps import Warps
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.core.robust import biweight, rms, robust_rms
-from demassim.io.survey.checkpoints import open_checkpoints
+from demassim.io.survey.checkpoints import open_checkpoints, read_labels
 from demassim.points.flight_lines import PartIndex
 from demassim.points.samples import read_windows
 from demassim.points.store import Points, joined
@@ -21,6 +21,7 @@ from demassim.update.settings import UpdateSettings
 
 LEAST_CONTROL = 3  # with fewer points, a blunder among them cannot be found
 _MOST_POINTS = 10_000  # more than this is a survey of its own
+_LISTED = 10
 _NEIGHBOURS = 12
 _REACH_SPACINGS = 3.0  # random points put about thirty within this
 _USUAL_SIGMA = 0.02  # m: of a control point that states none, as RTK gives
@@ -34,7 +35,7 @@ class ControlReport(TypedDict):
     used: int
     rmse_before_m: float
     rmse_after_m: float
-    residuals: list[dict[str, float]]
+    residuals: list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Control:
     """`x`, `y` and `z` are in the model's CRS and metres. Each entry of `checked` has one as its `owner`."""
 
     path: Path
+    names: list[str]
     x: FloatArray
     y: FloatArray
     z: FloatArray
@@ -55,7 +57,7 @@ class Control:
             np.bincount(self.owner, each, self.z.size) / np.where(counts, counts, np.nan)
             for each in (offsets, offsets - warps.at(self.checked.points))
         )
-        columns = zip(self.x, self.y, self.z, before, after, strict=True)
+        columns = zip(self.names, self.x, self.y, self.z, before, after, strict=True)
         return {
             "path": str(self.path),
             "points": self.z.size,
@@ -63,7 +65,7 @@ class Control:
             "rmse_before_m": rms(before[counts > 0]),
             "rmse_after_m": rms(after[counts > 0]),
             "residuals": [
-                {"number": number, **dict(zip(("x", "y", "z_m", "before_m", "after_m"), row, strict=True))}
+                {"number": number, **dict(zip(("name", "x", "y", "z_m", "before_m", "after_m"), row, strict=True))}
                 for number, row in enumerate(columns, 1)
             ],
         }
@@ -103,9 +105,13 @@ def read_control(
             f"{path}: none of its points lies on the survey. Give them in the CRS of {site.model.path}, "
             "or in a file that declares its own."
         )
-    if missed := z.size - len(set(owners)):
-        warnings.append(f"{path}: {missed} of its {z.size} points do not lie on the survey, and were not used.")
-    return Control(path, world_x, world_y, z, Checked(joined(found), np.array(variances)), np.array(owners))
+    names = read_labels(source, z.size, None, None).names
+    if missed := [names[number] for number in sorted(set(range(z.size)) - set(owners))]:
+        listed = ", ".join(missed[:_LISTED]) + (", ..." if missed[_LISTED:] else "")
+        warnings.append(
+            f"{path}: {len(missed)} of its {z.size} points do not lie on the survey, and were not used ({listed})."
+        )
+    return Control(path, names, world_x, world_y, z, Checked(joined(found), np.array(variances)), np.array(owners))
 
 
 def _height_at(near: Points, x: float, y: float) -> tuple[Points, float] | None:

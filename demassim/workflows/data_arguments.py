@@ -9,15 +9,18 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, ParamSpec, TypeVar, cast
 
-from demassim.core.errors import DemassimError, OutputError, SettingsError
+from demassim.core.errors import DemassimError, InputError, OutputError, SettingsError
 from demassim.io.files.outputs import PathName
-from demassim.io.in_memory import Data, is_data, write_data
+from demassim.io.in_memory import Data, is_data, is_shapes, write_data, write_shapes
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Input = PathName | Data
 
 _MODELS = ("old", "dem", "dems", "against", "like")
+# Whichever function has one of these, as a parameter or an option, takes it from memory too.
+_SHAPES = ("zones", "stable", "unstable", "control", "boundary", "breaklines", "centreline", "water", "lines")
+_SIGMAS = ("sigma", "sigmas", "base_sigma", "old_sigma", "noise")
 
 
 def taking_data(*names: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
@@ -30,13 +33,18 @@ def taking_data(*names: str) -> Callable[[Callable[Arguments, Result]], Callable
         def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
             bound = signature.bind(*arguments, **options)
             held = [name for name in names if any(map(is_data, _each_of(bound.arguments.get(name))))]
-            if not held:
+            given = bound.arguments | bound.arguments.get("options", {})
+            beside = [name for name in (*_SHAPES, *_SIGMAS) if _is_held(name, given.get(name))]
+            if not held and not beside:
                 return function(*arguments, **options)
             _check_output(function.__name__, held, bound.arguments.get("output"))
             with TemporaryDirectory(prefix="demassim-") as folder:
                 try:
                     for name in held:
                         _write(bound, name, Path(folder))
+                    for name in beside:
+                        place = bound.arguments if name in bound.arguments else bound.arguments["options"]
+                        place[name] = _as_files(name, place[name], Path(folder))
                     return _without(folder, function(*bound.args, **bound.kwargs))
                 except DemassimError as error:
                     error.args = _without(folder, error.args)
@@ -60,8 +68,25 @@ def _each_of(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) and not is_data(value) else [value]
 
 
+def _is_held(name: str, value: Any) -> bool:
+    if name in _SHAPES:
+        return is_shapes(value) or is_data(value)
+    return any(hasattr(each, "dims") for each in _each_of(value))
+
+
+def _as_files(name: str, value: Any, folder: Path) -> Any:
+    """Of `sigmas`, some may be numbers or files already."""
+    if name in _SIGMAS and isinstance(value, list | tuple):
+        return [_as_files(f"{name} {k}", v, folder) if hasattr(v, "dims") else v for k, v in enumerate(value, 1)]
+    stem = folder / f"{name} (in memory)"
+    if hasattr(value, "data_vars"):
+        # Its `height` would pass for a mask or a sigma.
+        raise InputError(f"{stem}: it is a Dataset. Choose one of its variables.")
+    return str(write_shapes(value, stem) if is_shapes(value) else write_data(value, stem)[0])
+
+
 def _check_output(function: str, held: list[str], output: PathName | None) -> None:
-    if held[0] in ("old", "dem") and function in ("update_model", "compress_model"):
+    if held and held[0] in ("old", "dem") and function in ("update_model", "compress_model"):
         if output is None:
             raise SettingsError("a model in memory has no name to give the result. Pass `output`.")
         if Path(output).suffix.lower() == ".vrt":

@@ -195,3 +195,20 @@ def test_a_pickled_folder_of_many_tiles_serves_many_threads(make_tile, tmp_path)
         raster.read(raster.grid.window)
         for heights in pool.map(pickle.loads(pickle.dumps(raster)).read, [raster.grid.window] * 8):
             np.testing.assert_array_equal(heights, VALUES)
+
+
+@pytest.mark.parametrize("end", [26, 40])
+def test_two_projects_may_share_a_square(make_tile, tmp_path, end):
+    column = np.indices(VALUES.shape)[1]
+    make_tile("a.tif", np.where(column > 14, VALUES, np.nan))
+    make_tile("b.tif", np.where(column < end, VALUES + 0.25, np.nan))
+    with open_raster(tmp_path) as raster:
+        np.testing.assert_allclose(raster.read(Window(0, 0, 30, 40)), VALUES + 0.25 * (column <= 14), atol=1e-4)
+        assert f"by 0.25 m in {30 * (end - 15)} cells. Those of the first" in raster.warnings[0]
+
+
+def test_projects_on_different_levels_are_refused(make_tile, tmp_path):
+    make_tile("a.tif", VALUES)
+    make_tile("b.tif", np.where(np.indices(VALUES.shape)[1] < 20, VALUES + 2, np.nan))
+    with open_raster(tmp_path) as raster, pytest.raises(InputError, match=r"by 2\.00 m.*gdalbuildvrt"):
+        raster.read(Window(0, 0, 5, 5))

@@ -85,7 +85,6 @@ def test_layouts_that_people_produce_give_the_same_points(table, content):
         (f"{A}\n{B}\n500011.5,60000", "line 3"),
         (f"{A}\nlost fix\n{B}\n", "line 2: 'lost fix' is not a point"),
         (f"x,y,z\n{A}\n500011.5,6000021.75,3,5\n", "line 3.*decimal marks"),
-        (f"x,y,z\n{A}\n,6000021.75,3\n", "line 3.*no position"),
         (f'x,y,z,note\n{A},"oak\n{B},ash"\n', "line 2.*quote"),
         (f"x,y,z\n{A}\ny,x,z\n{B}\n", "line 3"),
         (f"x,y,z,class\n{A},2\n{B},2\n{B},300\n", "line 4: its class"),
@@ -291,3 +290,35 @@ def test_a_table_gives_the_same_update_as_the_same_points_in_las(model, tmp_path
     )
     assert from_table == pytest.approx(from_cloud, abs=0.001)
     assert from_table[30, 30] - read(model.path)[30, 30] == pytest.approx(1.5, abs=0.15)
+
+
+@pytest.mark.parametrize("row", ["7,,,3.5", "P7,,,3.5", "P7,,,", "7,NaN,NaN,3.5", "P7,,6000021.75,3", "7,,,no fix"])
+def test_rows_without_a_position_are_counted(table, row):
+    rows = ["0,,,3.5", f"1,{A}", row, f"2,{B}"]
+    survey = table("id,x,y,z\n" + "\n".join(rows))
+    assert [point for point in points(survey) if not np.isnan(point).all()] == POINTS
+    assert any("2 rows have no position" in warning for warning in survey.warnings)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"x,y,Height,Elevation\n{A},\n{B},\n",
+        f"Easting,Northing,x,y,z\n,,{A}\nNA,NA,{B}\n",
+        f"Lon,Lat,x,y,z\n,,{A}\n,,{B}\n",
+    ],
+)
+def test_empty_columns_give_way_to_filled_ones(table, content):
+    survey = table(content)
+    assert points(survey) == POINTS
+    assert any("empty columns" in warning for warning in survey.warnings)
+
+
+def test_heights_above_the_ellipsoid_serve_only_as_what_they_are(table):
+    header = "Name,Easting,Northing,Elevation,Longitude,Latitude,Ellipsoidal height\n"
+    survey = table(header + "1,,,,9.0001,54.1481,71.5\n2,,,,9.0002,54.1482,72.5\n")
+    assert field(survey, "z").tolist() == [71.5, 72.5] and survey.crs.to_epsg() == 4979
+    assert field(survey, "x") == pytest.approx([500006.5, 500013.1], abs=0.1)
+    assert points(table(header + f"1,{A},9.0001,54.1481,71.5\n")) == POINTS[:1]
+    with pytest.raises(InputError, match="above the ellipsoid"):
+        table(header + "1,500010.25,6000020.5,,9.0001,54.1481,71.5\n")

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+import rasterio
 import rioxarray
 import shapely
 import xarray as xr
+from affine import Affine
 
 import demassim
 from demassim import InputError, OutputError, SettingsError
@@ -127,3 +129,85 @@ def test_a_geodataframe_brings_its_crs(old):
     assert zone["net_m3"] == pytest.approx(2 * np.pi * 20, rel=0.03)
     change = demassim.update_model(old, frame, "new.tif", no_report=True).to_xarray().change
     assert change.max() == pytest.approx(2, abs=0.1)
+
+
+def sampled(model, x, y):
+    result = demassim.sample_model(model, [[x, y]], "at.csv", overwrite=True)
+    return pd.read_csv("at.csv").iloc[0, -1], " ".join(result.warnings)
+
+
+def test_a_grid_of_depths_means_what_its_file_means(old):
+    place, height = (WEST + 15.5, SOUTH + 10.5), hills(15.5, 10.5)
+    assert sampled(old.assign_attrs(positive="down"), *place)[0] == pytest.approx(-height, abs=1e-3)
+    assert "called depths" in sampled(old.rename("depth"), *place)[1]
+
+
+@pytest.mark.parametrize("kind", ["float64", "float32"])
+@pytest.mark.parametrize(("north", "east"), [("lat", "lon"), ("latitude", "longitude"), ("y", "x")])
+def test_axes_in_degrees_are_wgs84_even_if_they_were_rounded(kind, north, east):
+    steps = np.arange(100) / 3600
+    axes = {
+        north: (north, (36 + steps).astype(kind), {"units": "degrees_north"}),
+        east: (east, (138 + steps).astype(kind), {"units": "degrees_east"}),
+    }
+    grid = xr.DataArray(500 + 3.09 * np.indices((100, 100))[0], axes, (north, east))
+    result = demassim.derive_terrain(grid, "slope.tif", "slope")
+    assert np.nanmedian(read("slope.tif")) == pytest.approx(5.72, abs=0.01)
+    assert "WGS 84 was assumed" in result.warnings[0]
+    with pytest.raises(InputError, match="not evenly spaced"):
+        demassim.derive_terrain(grid.drop_isel({east: 50}), "gap.tif", "slope")
+
+
+def test_axes_in_kilometres_are_converted(old):
+    grid = old.assign_coords({axis: (axis, old[axis].data / 1000, {"units": "km"}) for axis in "xy"})
+    assert sampled(grid, WEST + 15.5, SOUTH + 10.5)[0] == pytest.approx(hills(15.5, 10.5), abs=1e-3)
+
+
+@pytest.mark.parametrize("rows", [slice(8, 30), slice(30, 4, -2)])
+def test_a_rotated_grid_keeps_its_place_when_it_is_cut(old, rows):
+    turned = Affine.translation(WEST, SOUTH) @ Affine.rotation(30) @ Affine.scale(2, -2)
+    with rasterio.open("old.tif", "r+") as dataset:
+        dataset.transform = turned
+    with rioxarray.open_rasterio("old.tif") as array:
+        cut = array.isel(x=slice(5, 35, 3), y=rows).transpose("x", "band", "y")
+        assert sampled(cut, *(turned @ (14.5, 20.5)))[0] == pytest.approx(old[0, 20, 14].item(), abs=1e-3)
+
+
+ZONE = shapely.Point(WEST + 20, SOUTH + 24).buffer(14)
+
+
+@pytest.mark.parametrize("form", ["one", "list", "geojson", "frame"])
+def test_zones_and_sigmas_may_be_in_memory(old, form):
+    zones = {"one": ZONE, "list": [ZONE], "geojson": shapely.geometry.mapping(ZONE)}.get(form)
+    if form == "frame":
+        geopandas = pytest.importorskip("geopandas")
+        zones = geopandas.GeoDataFrame(geometry=[ZONE], index=pd.Index(["A"], name="name"), crs=old.rio.crs).to_crs(
+            4258
+        )
+    new, sigma = old + heap(EAST, NORTH), xr.full_like(old, 0.2)
+    files = {"zones": write_features("z.gpkg", [ZONE]), "sigma": write_grid("s.tif", 0 * EAST + 0.2)}
+    (zone,) = demassim.measure_volume(new, old, zones=zones, sigma=sigma).zones
+    (expected,) = demassim.measure_volume(new, old, **files).zones
+    assert zone["net_m3"] == pytest.approx(2 * np.pi * 20, rel=0.01)
+    numbers = {name: value for name, value in expected.items() if isinstance(value, float)}
+    assert {name: zone[name] for name in numbers} == pytest.approx(numbers, rel=1e-4, abs=1e-3)
+    assert (zone["name"], zone["sigma_from"]) == ("A" if form == "frame" else expected["name"], expected["sigma_from"])
+
+
+def test_change_takes_zones_a_mask_and_sigmas_from_memory(old):
+    new = old + heap(EAST, NORTH) + 0.3
+    sigmas = [0.05, xr.full_like(old, 0.05)]
+    result = demassim.measure_change(old, new, "c.tif", zones=ZONE, stable=new - old < 0.301, sigmas=sigmas)
+    assert result.zones[0]["net_m3"] == pytest.approx(2 * np.pi * 20, rel=0.03)
+
+
+def test_control_in_memory_keeps_its_names(old):
+    east, north = np.array([[5, 35, 5, 35, 500], [5, 5, 35, 35, 5]], float)
+    control = pd.DataFrame({"Point": list("ABCDE"), "x": east + WEST, "y": north + SOUTH, "z": hills(east, north)})
+    options = {"control": control, "old_sigma": xr.full_like(old, 0.5), "unstable": ZONE}
+    result = demassim.update_model(old, POINTS + np.array([0, 0, 0.2]), "new.tif", **options)
+    residuals = result.report["control"]["residuals"]
+    assert [each["name"] for each in residuals] == list("ABCDE")
+    assert residuals[0]["before_m"] == pytest.approx(0.2, abs=0.05)
+    assert any("not used (E)" in warning for warning in result.report["warnings"])
+    assert "<td>D" in result.report_html.read_text(encoding="utf-8")

@@ -206,3 +206,12 @@ def test_true_beds_and_earthworks_are_not_refused(tmp_path, name):
 )
 def test_what_cannot_be_told_from_fill_or_a_datum_is_warned_of(tmp_path, old, options, advice):
     assert any(advice in warning for warning in inspect(tmp_path, old, DEPTH, **options)["warnings"])
+
+
+@pytest.mark.parametrize("kind", ["grid", "cloud", "table"])
+def test_negative_depths_are_added_to_the_water_level(tmp_path, kind):
+    old = write_grid(tmp_path / "old.tif", 100 - DEPTH + 0.1 * NOISE[0])
+    new = write_survey(tmp_path, kind, -DEPTH + 0.02 * NOISE[1])
+    result = demassim.update_model(old, new, tmp_path / "out.tif", water_level=100, no_report=True)
+    assert np.abs(read(result.height) - (100 - DEPTH)).mean() < 0.05
+    assert any("100 m plus the value" in warning for warning in result.report["warnings"])

@@ -53,7 +53,7 @@ def read_grid(path: Path, dataset: Any) -> Grid:
 def read_crs(path: Path, source: RasterSource, dataset: Any, warnings: list[str]) -> CRS | None:
     """The whole CRS. GDAL alone drops the unit key that turns a metric vertical CRS into one in feet."""
     crs = _shared_crs(dataset)
-    if crs is None and dataset.driver == "netCDF" and _has_longitudes(dataset):
+    if crs is None and _has_longitudes(dataset):
         warnings.append(f"{path}: it has longitudes and latitudes but no CRS, so WGS 84 was assumed.")
         return WGS84
     if crs is not None and not _names_datum(crs.srs):

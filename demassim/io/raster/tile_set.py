@@ -16,6 +16,9 @@ from demassim.io.raster.voids import VoidRules
 from demassim.io.reference.units import Unit
 
 _AGREE_WITHIN_METRES = 0.01
+_PROJECTS_WITHIN_METRES = 0.5  # more is another datum or another kind of surface
+_SAME_GROUND = 0.9  # of the cells that either tile has: a second version, and no second project
+_COMPARED_CELLS, _SAMPLE_STEP = 1024, 17
 _OPEN_TILES = 16
 
 
@@ -50,14 +53,12 @@ class TileSet:
         values = np.full((max(window.height, 0), max(window.width, 0)), np.nan)
         owners = np.zeros(values.shape, dtype=np.int32)
         for index in places_meeting(self.tiles.places, window):
-            place = self.tiles[index].place
-            part = place.intersection(window)
-            new = self._file(index).read(part.moved(-place.row, -place.column), z_unit, rules)
-            self._note_use(index)
+            part = self.tiles[index].place.intersection(window)
+            new = self._read(index, part, z_unit, rules)
             so_far, owner = values[part.within(window)], owners[part.within(window)]
             if self._must_agree:
                 for other in np.unique(owner[np.abs(new - so_far) * z_unit.metres > _AGREE_WITHIN_METRES]):
-                    self._report_disagreement(self.tiles[other], self.tiles[index])
+                    self._report_disagreement(int(other), index, z_unit, rules)
             empty = np.isnan(so_far)
             so_far[empty], owner[empty] = new[empty], index
         return values
@@ -68,6 +69,12 @@ class TileSet:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_files": {}, "_recent": deque()}
+
+    def _read(self, index: int, part: Window, z_unit: Unit, rules: VoidRules) -> FloatArray:
+        place = self.tiles[index].place
+        values = self._file(index).read(part.moved(-place.row, -place.column), z_unit, rules)
+        self._note_use(index)
+        return values
 
     def _file(self, index: int) -> RasterFile:
         if index not in self._files:
@@ -89,13 +96,30 @@ class TileSet:
             with suppress(IndexError):
                 self._files[self._recent.popleft()].close()
 
-    def _report_disagreement(self, first: Tile, second: Tile) -> None:
+    def _report_disagreement(self, one: int, other: int, z_unit: Unit, rules: VoidRules) -> None:
+        first, second = self.tiles[one], self.tiles[other]
         clash = f"{first.file} and {second.file} give different heights where they overlap"
-        if not are_neighbours(first.place, second.place):
-            raise InputError(f"{clash}, so they are not tiles of one model. Move one out of the folder.")
-        warning = f"{clash}, along their edge. Those of the first were used."
-        if warning not in self._warnings:
-            self._warnings.append(warning)
+        if any(warning.startswith(clash) for warning in self._warnings):
+            return
+        if are_neighbours(first.place, second.place):
+            self._warnings.append(f"{clash}, along their edge. Those of the first were used.")
+            return
+        # All of the overlap is judged, so that the answer does not depend on the window that was asked for.
+        shared, both, either, gaps = first.place.intersection(second.place), 0, 0, []
+        for part in shared.tiles(_COMPARED_CELLS):
+            ours, theirs = (self._read(index, part, z_unit, rules) for index in (one, other))
+            gap = np.abs(ours - theirs)[np.isfinite(ours - theirs)]
+            both, either = both + gap.size, either + int((np.isfinite(ours) | np.isfinite(theirs)).sum())
+            gaps.append(gap[::_SAMPLE_STEP].copy())
+        typical = float(np.median(np.concatenate(gaps))) * z_unit.metres
+        clash += f", typically by {typical:.2f} m in {both:,} cells"
+        is_copy = shared in (first.place, second.place) and both >= _SAME_GROUND * either
+        if is_copy or typical > _PROJECTS_WITHIN_METRES:
+            raise InputError(
+                f"{clash}, so they are not tiles of one model. Move one out of the folder or, to keep both, "
+                "list the tiles in a VRT with gdalbuildvrt, where the last one wins."
+            )
+        self._warnings.append(f"{clash}. Those of the first were used, and the second fills its voids.")
 
 
 def check_place(path: Path, own: Grid, model: Grid, place: Window) -> None:

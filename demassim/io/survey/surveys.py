@@ -1,6 +1,7 @@
 """Opening a survey of any kind."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,22 @@ from demassim.io.vector.features import cad_features, read_features
 
 def is_cloud(path: Path) -> bool:
     return not path.is_dir() and (first_bytes(path, 4) == b"LASF" or path.suffix.lower() in CLOUD_SUFFIXES)
+
+
+def below_level(survey: Survey, water_level: float) -> Survey:
+    """The survey, with its values measured upwards from `water_level`, in whichever frame it is placed."""
+    survey.read_from_level(water_level)
+    survey.open_in = partial(_below_level_in, survey.open_in, water_level)
+    return survey
+
+
+def _below_level_in(open_in: Callable[[Frame], Survey], water_level: float, frame: Frame) -> Survey:
+    return below_level(open_in(frame), water_level)
+
+
+def is_negative(survey: Survey) -> bool:
+    """Whether most of its values are."""
+    return sum(int((chunk.z < 0).sum()) - int((chunk.z > 0).sum()) for chunk in survey.chunks()) > 0
 
 
 def open_survey(

@@ -40,6 +40,7 @@ class Columns:
     positions: dict[str, int] = field(default_factory=dict)
     geographic: bool = False
     depths: bool = False
+    ellipsoidal: bool = False
     warnings: list[str] = field(default_factory=list)
 
 
@@ -73,6 +74,7 @@ def name_columns(
     columns.geographic, columns.depths = "lon" in named, "depth" in named
     places = {"lon": "x", "lat": "y", "depth": "z"}
     columns.positions = {places.get(role, role): index for role, index in named.items()}
+    columns.ellipsoidal = "z" in named and _role_of(layout, named["z"]) == "ellipsoidal" and wish is None
     if missing := [role for role in needed if role not in columns.positions]:
         known = f"its header ({_listed(layout)})" if wish is None else f"--columns {wish}"
         raise InputError(
@@ -101,7 +103,8 @@ def find_codes(path: Path, layout: Layout, wish: str | None, positions: dict[str
 
 def _depth_column(path: Path, layout: Layout, warnings: list[str]) -> dict[str, int]:
     roles = [_role_of(layout, index) for index in range(len(layout.header))]
-    names = [name for name, role in zip(layout.header, roles, strict=True) if role == "depth"]
+    indices = _filled(layout, [index for index, role in enumerate(roles) if role == "depth"])
+    names = [layout.header[index] for index in indices]
     if len(names) > 1:
         raise InputError(
             f"{path}: its columns {' and '.join(map(repr, names))} could each be depth. "
@@ -111,7 +114,7 @@ def _depth_column(path: Path, layout: Layout, warnings: list[str]) -> dict[str, 
         warnings.append(
             f"its column {names[0]!r} was read as the depths, and {layout.header[roles.index('z')]!r} was not used."
         )
-    return {"depth": roles.index("depth")} if names else {}
+    return {"depth": indices[0]} if names else {}
 
 
 def _role_of(layout: Layout, index: int) -> str | None:
@@ -182,6 +185,27 @@ def _from_header(
     for index in range(len(layout.header)):
         if (role := _role_of(layout, index)) and index not in named.values():
             found.setdefault(role, []).append(index)
+    headed = {index: role for role, indices in found.items() for index in indices}
+    found = {role: _filled(layout, indices) for role, indices in found.items()}
+    empty = {role for role, indices in found.items() if not layout.column(indices[0])}
+    filled = (found.keys() - empty) | named.keys()
+    # Receivers write every column that they know, and fill those of the project's CRS.
+    for roles, others in ((("x", "y"), {"lon", "lat"}), (("lon", "lat"), {"x", "y"}), (("z",), {"depth"})):
+        if filled >= others:
+            found = {role: indices for role, indices in found.items() if not (role in roles and role in empty)}
+    if "z" in needed and "ellipsoidal" in filled and filled.isdisjoint({"z", "depth"}):
+        name = layout.header[found["ellipsoidal"][0]]
+        if filled >= {"x", "y"}:
+            raise InputError(
+                f"{path}: its only heights, {name!r}, are above the ellipsoid. Pass --columns 'z={name}' and, unless "
+                "the model's are too, --geoid."
+            )
+        found["z"] = found["ellipsoidal"]
+        warnings.append(f"its column {name!r} was read as z: heights above the ellipsoid, not above sea level.")
+    kept = {index for indices in found.values() for index in indices}
+    passed = [index for index, role in headed.items() if index not in kept and role in (*needed, "lon", "lat")]
+    if passed:
+        warnings.append(f"its empty columns were passed over: {', '.join(layout.header[index] for index in passed)}.")
     present = found.keys() | named.keys()
     angles = present >= {"lon", "lat"} and (in_degrees or not present >= {"x", "y"})
     angles = bool(named.keys() & {"lon", "lat"}) or (angles and not named.keys() & {"x", "y"})
@@ -193,7 +217,7 @@ def _from_header(
         raise InputError(
             f"{path}: it has depths, whose sign is not known. "
             f"If they grow downwards, pass --depths or --columns 'depth={name}'; "
-            f"if they are heights, --columns 'z={name}'."
+            f"if they are heights, --columns 'z={name}'; if they are negative below the water, that and --water-level."
         )
     named = dict(named)
     for role in (role for role in wanted if role in found and role not in named):
@@ -212,6 +236,11 @@ def _from_header(
             named[role] = found[role][0]
             warnings += [f"its column {names[0]!r} {_USES[role]}."] if role in _USES else []
     return named
+
+
+def _filled(layout: Layout, indices: list[int]) -> list[int]:
+    """Those of the columns that hold values in the first rows, or all if none does."""
+    return [index for index in indices if layout.column(index)] or indices
 
 
 def _likeliest(layout: Layout, role: str, indices: list[int]) -> list[int]:

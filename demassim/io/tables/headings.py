@@ -16,6 +16,7 @@ _NAMES = {
     "lat": "lat latitude latitud",
     "z": "z h el elev elevation height ht level rl reducedlevel alt altitude orthoheight orthometricheight "
     "orthoht groundlevel groundelevation hohe hoehe hoogte hojd cota cote quota altura altitud elevacion",
+    "ellipsoidal": "ellipsoidalheight ellipsoidheight ellipsoidalht ellipsoidht ellheight ellht hae",
     "depth": "depth depths waterdepth sounding soundings tiefe wassertiefe diepte djup profondeur profundidad",
     "sigma": "sigma sd std stdev stddev standarddeviation",
     "status": "status solution solutionstatus solutiontype solutionquality soltype fix fixtype fixstatus fixquality "

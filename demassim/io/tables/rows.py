@@ -26,6 +26,7 @@ from demassim.io.tables.cells import (
     is_blank,
     is_comment,
     is_number,
+    is_void,
     is_whole,
     seconds,
     split,
@@ -122,6 +123,7 @@ class RowReader:
         self._unfinished: tuple[int, str] | None = None
         self._footer: tuple[int, str] | None = None
         self._commented_out: int | None = None
+        self._unplaced, self._first_unplaced = 0, 0
 
     def read(self, location: Path) -> Iterator[Values]:
         count = 0
@@ -187,17 +189,29 @@ class RowReader:
             return None
         if line.strip() in self._schema.above:
             return None
-        if self._is_remark(line, cells):
+        place = [cells[index] for role in "xy" if (index := self._schema.positions[role]) < len(cells)]
+        is_unplaced = len(place) == 2 and all(map(is_void, place)) and not _SUMMARY_ROW.match(line)
+        if is_unplaced:
+            self._note_unplaced(number)
+            # Its other cells may hold anything, such as the words "no fix".
+            is_text = self._is_remark(line, cells, place) and not any(map(is_number, cells))
+            return None if is_text else (cells, self._nowhere())
+        if self._is_remark(line, cells, place):
             self._footer = self._footer or (number, line)
             return None
         if self._footer:
             raise line_error(self._path, self._footer[0], f"{shown(self._footer[1])} is not a point", _MEND)
         return cells, self._point(number, line, cells)
 
-    def _is_remark(self, line: str, cells: list[str]) -> bool:
+    def _nowhere(self) -> dict[str, float]:
+        return {role: 0 if role == "line" else math.nan for role in self._schema.positions}
+
+    def _note_unplaced(self, number: int) -> None:
+        self._unplaced, self._first_unplaced = self._unplaced + 1, self._first_unplaced or number
+
+    def _is_remark(self, line: str, cells: list[str], wanted: list[str]) -> bool:
         if _SUMMARY_ROW.match(line):
             return True
-        wanted = [cells[index] for role in "xy" if (index := self._schema.positions[role]) < len(cells)]
         if len(wanted) == 2 and all(cell[:1].isdigit() or cell[:1] == "-" or cell.lower() == "nan" for cell in wanted):
             return False
         words = [cell for cell in cells if re.match(r"[^\W\d]", cell)]
@@ -221,8 +235,9 @@ class RowReader:
                 point[role] = self._value(role, index, cell)
             except ValueError as error:
                 raise line_error(self._path, number, f"its {role}, {shown(cell)}, {error}", _MEND) from None
-        if math.isnan(point["x"] + point["y"]) and not math.isnan(point.get("z", math.nan)):
-            raise line_error(self._path, number, f"{shown(line)} has a height but no position", _MEND)
+        if math.isnan(point["x"] + point["y"]):
+            self._note_unplaced(number)
+            return self._nowhere()
         return point
 
     def _value(self, role: str, index: int, cell: str) -> float:
@@ -254,6 +269,9 @@ class RowReader:
             self._warn(f"it announces {self._stated_count:,} points but holds {count:,}; all were read.")
         if self._footer:
             self._warn(f"from line {self._footer[0]} ({shown(self._footer[1])}) on, it was taken as a footer.")
+        if self._unplaced:
+            rows = "1 row has" if self._unplaced == 1 else f"{self._unplaced:,} rows have"
+            self._warn(f"{rows} no position and could not be used, the first on line {self._first_unplaced}.")
         if self._commented_out:
             self._warn(f"rows marked as comments were left out, the first on line {self._commented_out}.")
 

@@ -156,6 +156,9 @@ def _by_water(survey: Survey, comparison: Comparison) -> _Finding | None:
         fix = f"If they were measured from that surface, pass --water-level {water:.2f}."
         cause = f"its depths were measured from zero, but they lie at {surface}"
         return _Finding(cause, fix, is_sure) if abs(water) > DATUM_OFFSET else None
+    if high < _LEAST_MISFIT and clearance > max(DATUM_OFFSET, deepest):
+        cause = f"its values, {low:.2f} to {high:.2f} m, are like negative depths below {surface}"
+        return _Finding(cause, f"If they were measured from that surface, pass --water-level {water:.2f}.", is_sure)
     are_positive = low > -_LEAST_MISFIT
     if are_positive and clearance > max(DATUM_OFFSET, deepest):
         cause = f"it looks upside down: its values, {low:.2f} to {high:.2f} m, are like depths below {surface}"
@@ -169,15 +172,20 @@ def _how_to_turn(survey: Survey, level: float = 0.0) -> str:
     if not survey.gives_depths:
         flags = "--depths" + (f" --water-level {level:.2f}" if abs(level) > _LEAST_MISFIT else "")
         return f"If its values are depths, positive down, pass {flags}."
+    negative = " If they are depths that are stored as negative numbers, do the same but give --water-level."
     if not survey.declares_depths:
         return (
             "If its values are heights, leave out --depths"
             + " and --water-level" * (survey.water_level is not None)
             + "."
+            + negative
         )
     if survey.kind == "table":
-        return "If its values are heights, name their column with --columns z=NAME, without --depths or a depth CRS."
-    return "If its values are heights, give its horizontal CRS alone with --crs, without --depths."
+        return (
+            "If its values are heights, name their column with --columns z=NAME, without --depths or a depth CRS."
+            + negative
+        )
+    return "If its values are heights, give its horizontal CRS alone with --crs, without --depths." + negative
 
 
 def _mirrors(new: FloatArray, old: FloatArray, share: float = _BETTER) -> bool:
