@@ -221,6 +221,8 @@ class Survey(PointFile, ABC):
     """Opens the same file with the same options in a frame. Whoever opens a survey sets it."""
     excluded_codes: tuple[str, ...] = ()
     """Patterns of the field codes whose points `chunks` leaves out."""
+    called_depth = False
+    """Whether the heading of its values calls them depths, whichever way they are read."""
     excluded = 0
     """How many points those were, in the last reading."""
     _datum_shift: DatumShift | None = None

@@ -83,8 +83,8 @@ class UpdateSettings(BaseModel):
     depths: Annotated[bool, Flag("Survey", inspect=True)] = False
     """The survey's values are depths, positive down."""
     water_level: Annotated[float | None, Flag("Survey", "M", inspect=True)] = None
-    """The height from which depths are measured, in metres. By default zero. Without depths, negative values are
-    added to it."""
+    """The height from which depths are measured, in metres. By default zero. Depths that are stored as negative
+    numbers need only this."""
 
     old_z_unit: Annotated[str | None, Flag("Old model", "UNIT", inspect=True)] = None
     """The unit of the old model's heights: m, cm, mm, ft or us-ft. By default the file's own."""

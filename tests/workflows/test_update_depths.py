@@ -215,3 +215,12 @@ def test_negative_depths_are_added_to_the_water_level(tmp_path, kind):
     result = demassim.update_model(old, new, tmp_path / "out.tif", water_level=100, no_report=True)
     assert np.abs(read(result.height) - (100 - DEPTH)).mean() < 0.05
     assert any("100 m plus the value" in warning for warning in result.report["warnings"])
+
+
+def test_negative_heights_are_told_from_negative_depths(tmp_path):
+    with pytest.raises(InputError, match="leave out --water-level"):
+        inspect(tmp_path, -DEPTH, -DEPTH, water_level=2)
+    with pytest.raises(InputError, match=r"--water-level 300\.00"):
+        inspect(tmp_path, 300 + np.maximum(RADIUS - 27, 0), -DEPTH)
+    table = write_survey(tmp_path, "table", -3 * LEVEL, heading="depth")
+    assert demassim.inspect_file(table, columns="z=depth", water_level=10).report["height_range_m"] == [7, 7]

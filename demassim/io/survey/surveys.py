@@ -6,11 +6,14 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from demassim.io.cad.reading import is_cad, read_drawing
 from demassim.io.clouds.reading import CloudSurvey
 from demassim.io.files.paths import CLOUD_SUFFIXES, first_bytes
 from demassim.io.inputs import is_table
 from demassim.io.point_files import Survey
+from demassim.io.raster.rasters import Raster
 from demassim.io.reference.frames import Frame
 from demassim.io.reference.units import Unit
 from demassim.io.survey.faces import FaceSurvey
@@ -18,6 +21,8 @@ from demassim.io.survey.grids import GridSurvey
 from demassim.io.survey.tables import TableSurvey
 from demassim.io.survey.vectors import VectorSurvey, is_vector_survey
 from demassim.io.vector.features import cad_features, read_features
+
+_COMPARED_POINTS = 1000  # of each chunk
 
 
 def is_cloud(path: Path) -> bool:
@@ -35,9 +40,16 @@ def _below_level_in(open_in: Callable[[Frame], Survey], water_level: float, fram
     return below_level(open_in(frame), water_level)
 
 
-def is_negative(survey: Survey) -> bool:
-    """Whether most of its values are."""
-    return sum(int((chunk.z < 0).sum()) - int((chunk.z > 0).sum()) for chunk in survey.chunks()) > 0
+def holds_negative_depths(survey: Survey, model: Raster | None, water_level: float) -> bool:
+    """Heights below sea level are negative too, so the file must call them depths, or the model must fit them so."""
+    negative = nearer = 0.0
+    for chunk in survey.chunks():
+        negative -= np.nansum(np.sign(chunk.z))
+        if model is not None:
+            some = slice(None, None, len(chunk) // _COMPARED_POINTS + 1)
+            misfit = chunk.z[some] - model.sample(chunk.x[some], chunk.y[some])
+            nearer += np.nansum(np.sign(np.abs(misfit) - np.abs(misfit + water_level)))
+    return bool(negative > 0 and (survey.called_depth or nearer > 0))
 
 
 def open_survey(

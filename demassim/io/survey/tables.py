@@ -65,6 +65,7 @@ class TableSurvey(PlacedTable, Survey):
             self._check_axes(layout, notations, positions)
         self._check_unit_hints(layout, positions["z"])
 
+        self.called_depth = any(read_heading(name).role == "depth" for name in layout.header[positions["z"] :][:1])
         self._schema = Schema.of(layout, positions, notations)
         self._code_column = find_codes(path, layout, columns, positions)
         # Unnamed numbers are more often intensities, so they are codes only to a user who says so.

@@ -172,7 +172,7 @@ def _how_to_turn(survey: Survey, level: float = 0.0) -> str:
     if not survey.gives_depths:
         flags = "--depths" + (f" --water-level {level:.2f}" if abs(level) > _LEAST_MISFIT else "")
         return f"If its values are depths, positive down, pass {flags}."
-    negative = " If they are depths that are stored as negative numbers, do the same but give --water-level."
+    negative = " If they are depths that are stored as negative numbers, do that but give --water-level."
     if not survey.declares_depths:
         return (
             "If its values are heights, leave out --depths"

@@ -20,7 +20,7 @@ from demassim.io.reference.frames import Frame
 from demassim.io.survey.codes import exclusion_remarks, odd_code_warnings
 from demassim.io.survey.faces import FaceSurvey
 from demassim.io.survey.provenance import describe_provenance
-from demassim.io.survey.surveys import Survey, below_level, is_negative, open_survey
+from demassim.io.survey.surveys import Survey, below_level, holds_negative_depths, open_survey
 from demassim.report import update_report
 from demassim.report.update_records import Findings, Remarks
 from demassim.update.acceptance import check_survey
@@ -65,11 +65,12 @@ def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSet
         for path in paths
     ]
     if settings.water_level is not None and surveys and not any(survey.gives_depths for survey in surveys):
-        if all(map(is_negative, surveys)):
+        if all(holds_negative_depths(survey, model, settings.water_level) for survey in surveys):
             return [below_level(survey, settings.water_level) for survey in surveys]
         raise InputError(
             f"{name_of(surveys)}: --water-level is the height from which depths are measured, but it declares no "
-            "depths. Add --depths if its values are positive down; otherwise leave out --water-level."
+            "depths. Add --depths if its values are positive down; otherwise leave out --water-level. "
+            "Negative depths need a column that is headed depth, or a model that shows the bed or the water."
         )
     for survey in surveys:
         survey.adopt_model_datum(settings.geoid)
