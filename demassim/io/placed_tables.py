@@ -35,8 +35,11 @@ class PlacedTable(PointFile):
         self, path: Path, model: Frame | None, layout: Layout, named: Columns, crs: str | None, z_unit: str | None
     ) -> None:
         xy_unit = None if named.geographic else unit_of(layout, named.positions.get("x"))
-        wgs84 = (WGS84.to_3d() if named.ellipsoidal else WGS84) if named.geographic and crs is None else None
-        declared = Declared(wgs84, xy_unit, unit_of(layout, named.positions.get("z")), depths=named.depths or None)
+        own = wgs84 = WGS84 if named.geographic and crs is None else None
+        if named.geographic and named.ellipsoidal and len((flat := wgs84 or parse_crs(crs or "")).axis_info) == 2:
+            # With the third axis, the heights are converted to the model's datum, or refused.
+            own, crs = flat.to_3d(), None
+        declared = Declared(own, xy_unit, unit_of(layout, named.positions.get("z")), depths=named.depths or None)
         super().__init__(path, model, declared, crs, z_unit)
         for sentence in named.warnings:
             self._warn(sentence)

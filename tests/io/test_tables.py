@@ -319,6 +319,8 @@ def test_heights_above_the_ellipsoid_serve_only_as_what_they_are(table):
     survey = table(header + "1,,,,9.0001,54.1481,71.5\n2,,,,9.0002,54.1482,72.5\n")
     assert field(survey, "z").tolist() == [71.5, 72.5] and survey.crs.to_epsg() == 4979
     assert field(survey, "x") == pytest.approx([500006.5, 500013.1], abs=0.1)
+    in_feet = table("lon,lat,Ellipsoid height (ft)\n9.0001,54.1481,100.0\n", crs="EPSG:4258")
+    assert in_feet.crs.to_epsg() == 4937 and field(in_feet, "z") == pytest.approx([30.48])
     assert points(table(header + f"1,{A},9.0001,54.1481,71.5\n")) == POINTS[:1]
     with pytest.raises(InputError, match="above the ellipsoid"):
         table(header + "1,500010.25,6000020.5,,9.0001,54.1481,71.5\n")

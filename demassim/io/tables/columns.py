@@ -74,7 +74,7 @@ def name_columns(
     columns.geographic, columns.depths = "lon" in named, "depth" in named
     places = {"lon": "x", "lat": "y", "depth": "z"}
     columns.positions = {places.get(role, role): index for role, index in named.items()}
-    columns.ellipsoidal = "z" in named and _role_of(layout, named["z"]) == "ellipsoidal" and wish is None
+    columns.ellipsoidal = "z" in named and _role_of(layout, named["z"]) == "ellipsoidal"
     if missing := [role for role in needed if role not in columns.positions]:
         known = f"its header ({_listed(layout)})" if wish is None else f"--columns {wish}"
         raise InputError(
