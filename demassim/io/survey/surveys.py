@@ -1,9 +1,12 @@
 """Opening a survey of any kind."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from demassim.io.cad.reading import is_cad, read_drawing
 from demassim.io.clouds.reading import CloudSurvey
@@ -12,6 +15,7 @@ from demassim.io.files.paths import CLOUD_SUFFIXES, first_bytes
 from demassim.io.files.remote import remote_at
 from demassim.io.inputs import is_table
 from demassim.io.point_files import Survey
+from demassim.io.raster.rasters import Raster
 from demassim.io.reference.frames import Frame
 from demassim.io.reference.units import Unit
 from demassim.io.stac import assets_of, is_stac
@@ -21,11 +25,36 @@ from demassim.io.survey.tables import TableSurvey
 from demassim.io.survey.vectors import VectorSurvey, is_vector_survey
 from demassim.io.vector.features import cad_features, read_features
 
+_COMPARED_POINTS = 1000  # of each chunk
+
 
 def is_cloud(path: Path) -> bool:
     if is_remote(path):
         return assets_of(path)[0].is_cloud if is_stac(path) else remote_at(path).start.startswith(b"LASF")
     return not path.is_dir() and (first_bytes(path, 4) == b"LASF" or path.suffix.lower() in CLOUD_SUFFIXES)
+
+
+def below_level(survey: Survey, water_level: float) -> Survey:
+    """The survey, with its values measured upwards from `water_level`, in whichever frame it is placed."""
+    survey.read_from_level(water_level)
+    survey.open_in = partial(_below_level_in, survey.open_in, water_level)
+    return survey
+
+
+def _below_level_in(open_in: Callable[[Frame], Survey], water_level: float, frame: Frame) -> Survey:
+    return below_level(open_in(frame), water_level)
+
+
+def holds_negative_depths(survey: Survey, model: Raster | None, water_level: float) -> bool:
+    """Heights below sea level are negative too, so the file must call them depths, or the model must fit them so."""
+    negative = nearer = 0.0
+    for chunk in survey.chunks():
+        negative -= np.nansum(np.sign(chunk.z))
+        if model is not None:
+            some = slice(None, None, len(chunk) // _COMPARED_POINTS + 1)
+            misfit = chunk.z[some] - model.sample(chunk.x[some], chunk.y[some])
+            nearer += np.nansum(np.sign(np.abs(misfit) - np.abs(misfit + water_level)))
+    return bool(negative > 0 and (survey.called_depth or nearer > 0))
 
 
 def open_survey(
