@@ -103,9 +103,11 @@ def osm(
     method: Annotated[
         str,
         Option(
-            metavar="smooth|bayes", help="How to correct roads: by a running mean, or as drape does, with its options."
+            metavar="auto|smooth|bayes",
+            help="How to correct roads: by a running mean, or as drape does, with its options. "
+            "auto drapes on cells under 10 m.",
         ),
-    ] = "smooth",
+    ] = "auto",
     replace_ele: Annotated[bool, Option("--replace-ele", help="Also replace the ele tags that exist.")] = False,
     geoid: Annotated[
         Path | None, Option(metavar="GRID", help="A geoid grid, to bring a DEM's ellipsoidal heights to sea level.")

@@ -190,7 +190,7 @@ class Osm(DrapeSettings):
     map: Path
     dems: OneOrMore[str] = Field(default=[], description="For where the model has no height.")
     correct: bool = True
-    method: Literal["smooth", "bayes"] = "smooth"
+    method: Literal["auto", "smooth", "bayes"] = "auto"
     replace_ele: bool = False
     geoid: Path | None = Field(default=None, description="Geoid heights, for a model of ellipsoidal heights.")
     accept_ballpark: bool = False

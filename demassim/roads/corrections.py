@@ -8,15 +8,17 @@ import numpy as np
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.compiled import bare_step, kernel
 from demassim.core.run import Run
-from demassim.io.osm.elements import RIVER, ROAD, STRUCTURE, WATERWAY, Routes
+from demassim.io.osm.elements import FERRY, RIVER, ROAD, STRUCTURE, WATERWAY, Routes, places_in
 from demassim.io.raster.dem_stack import DemStack
 from demassim.roads.draping import drape_lines
+from demassim.roads.ground import ashore
 from demassim.roads.kinds import usual
 from demassim.roads.lines import ADDED
+from demassim.roads.network import is_fine
 from demassim.roads.rivers import fit_rivers
 from demassim.roads.routes import MapWays, Paths, find_paths
 from demassim.roads.settings import DrapeSettings
-from demassim.roads.structures import float_ferries, hang_cables, span_structures
+from demassim.roads.structures import Decks, float_ferries, hang_cables, span_structures
 
 _WAYS_NAMED = 3
 
@@ -34,15 +36,37 @@ class Corrected:
 
 
 def correct(
-    run: Run, name: Path, ways: MapWays, routes: Routes, dems: DemStack, drape: DrapeSettings | None
+    run: Run,
+    name: Path,
+    ways: MapWays,
+    routes: Routes,
+    dems: DemStack,
+    drape: DrapeSettings,
+    *,
+    method: str,
+    replace_ele: bool,
 ) -> Corrected:
-    """With `drape`, that replaces the thesis's methods on the roads. A node that the DEMs miss never gets a height."""
-    roads = ways.flagged(ROAD)
-    if drape is None:
-        with run.stage("roads"):
-            heights, structures = _by_the_thesis(run, name, ways, roads, routes)
-    else:
-        heights, structures = _by_the_drape(run, name, ways, roads, dems, drape)
+    """`method` says which roads get the `drape`, in place of the thesis. A node that the DEMs miss gets no height."""
+    decks, roads = Decks(ways), ways.flagged(ROAD)
+    graded, owners = np.setdiff1d(roads, decks.level), dems.sample(ways.longitudes, ways.latitudes)[1]
+    tails, heads, _ = ways.segments(np.setdiff1d(roads, ways.flagged(STRUCTURE | FERRY)))
+    heights = ashore(dems, ways.longitudes, ways.latitudes, ways.heights, owners, tails, heads)
+    draped = graded if method == "bayes" else graded[:0]
+    if method == "auto":
+        draped = _on_fine_cells(ways, graded, decks, dems, owners)
+    with run.stage("roads"):
+        smoothed, structures = _by_the_thesis(run, name, ways, np.setdiff1d(graded, draped), routes, heights)
+    heights = _by_the_drape(run, name, ways, draped, dems, drape, smoothed)
+    structures += int(np.count_nonzero(ways.flags[np.union1d(draped, np.intersect1d(roads, decks.level))] & STRUCTURE))
+    kept = np.full(heights.size, np.nan)
+    if method == "auto":
+        # The drape would leave them level, but a bridge or tunnel ends on the ground.
+        ends = np.intersect1d(decks.far_ends, ways.vertices(draped)[0])
+        kept[ends] = ways.heights[ends]
+    if not replace_ele:
+        places = places_in(ways.node_ids, routes.with_ele)
+        kept[places[places >= 0]] = routes.ele[places >= 0]
+    heights = decks.lay(heights, kept)
     heights[np.isnan(ways.heights)] = np.nan
     heights, adrift = float_ferries(ways, hang_cables(ways, routes.supports, heights))
     heights[np.isnan(ways.heights)] = np.nan
@@ -60,9 +84,19 @@ def correct(
     return Corrected(ways.node_ids, fitted.heights, roads.size, structures, rivers.size, backwards)
 
 
-def _by_the_thesis(run: Run, name: Path, ways: MapWays, roads: IntArray, routes: Routes) -> tuple[FloatArray, int]:
+def _on_fine_cells(ways: MapWays, roads: IntArray, decks: Decks, dems: DemStack, owners: IntArray) -> IntArray:
+    """Such cells show ramps and cuttings, which the thesis would flatten. A structure comes whole, with its roads."""
+    fine = np.isin(owners, [number for number in np.unique(owners[owners >= 0]) if is_fine(dems.raster(number))])
+    nodes, way = ways.vertices(roads)
+    fine[decks.nodes_joined_to(nodes[np.isin(way, way[fine[nodes]])])] = True
+    return roads[np.unique(way[fine[nodes]])]
+
+
+def _by_the_thesis(
+    run: Run, name: Path, ways: MapWays, roads: IntArray, routes: Routes, ground: FloatArray
+) -> tuple[FloatArray, int]:
     paths = find_paths(ways, roads, routes)
-    found = span_structures(paths, ways.flags, ways.heights)
+    found = span_structures(paths, ways.flags, ground)
     on_the_dem = np.unique(paths.ways[np.isfinite(ways.heights[paths.nodes])])
     for which, sentence in (
         (found.beside_ramps, "have the ground's heights, as a ramp leads to them. --method bayes spans them too"),
@@ -73,14 +107,14 @@ def _by_the_thesis(run: Run, name: Path, ways: MapWays, roads: IntArray, routes:
 
 
 def _by_the_drape(
-    run: Run, name: Path, ways: MapWays, roads: IntArray, dems: DemStack, settings: DrapeSettings
-) -> tuple[FloatArray, int]:
-    heights, (lines, _) = ways.heights.copy(), ways.as_lines(roads)
+    run: Run, name: Path, ways: MapWays, roads: IntArray, dems: DemStack, settings: DrapeSettings, heights: FloatArray
+) -> FloatArray:
+    heights, (lines, _) = heights.copy(), ways.as_lines(roads)
     if lines.x.size:
         drape = drape_lines(run, name, lines, dems, settings)
         own = (drape.lines.node != ADDED) & np.isfinite(drape.heights)
         heights[drape.lines.node[own]] = drape.heights[own]
-    return heights, int(np.count_nonzero(ways.flags[roads] & STRUCTURE))
+    return heights
 
 
 def _warn(run: Run, name: Path, ways: MapWays, which: IntArray, noun: str, sentence: str) -> None:

@@ -14,6 +14,7 @@ from demassim.core.errors import InputError
 from demassim.core.run import Run
 from demassim.io.raster.dem_stack import DemStack
 from demassim.io.raster.rasters import open_raster
+from demassim.roads.ground import wander_sigmas
 from demassim.roads.kinds import usual
 from demassim.roads.lines import DECOUPLED, FIXED, ORDINARY, Lines
 from demassim.roads.network import Network, build_network
@@ -144,6 +145,13 @@ def drape_lines(run: Run, name: Path, lines: Lines, dems: DemStack, settings: Dr
     with run.stage("sample"):
         network = build_network(lines, dems, settings.position_error)
         sigmas = _sigmas(run, network, dems, settings.sigma)
+        # An error scale that was given says how far every line may leave the DEM.
+        if lines.recorded is not None and lines.recorded.any() and "error_scale" not in settings.model_fields_set:
+            wander = np.zeros(network.x.size)
+            np.maximum.at(
+                wander, network.vertex, wander_sigmas(network.lines, lines.recorded, dems, settings.position_error)
+            )
+            sigmas = np.hypot(sigmas, wander)
     if network.loose_structures:
         run.warnings.append(
             f"{name}: {network.loose_structures:,} of its bridges or tunnels touch no other line, "

@@ -30,6 +30,7 @@ class Lines:
     node: IntArray
     kinds: IntArray  # of each line
     way_kinds: IntArray | None = None  # of each line: its place in kinds.KINDS
+    recorded: BoolArray | None = None  # of each line: whether it is a receiver's track
 
     def segments(self) -> IntArray:
         """The vertex at which each segment starts."""

@@ -12,6 +12,7 @@ from demassim.core.graphs import components
 from demassim.io.raster.dem_stack import DemStack
 from demassim.io.raster.rasters import Raster
 from demassim.io.reference.ground_scale import ground_lengths
+from demassim.roads.ground import ashore
 from demassim.roads.lines import ADDED, DECOUPLED, FIXED, ORDINARY, Lines, crossings, nodes_by_place, well_apart
 from demassim.roads.routes import chains_of
 
@@ -65,13 +66,15 @@ def build_network(lines: Lines, dems: DemStack, position_error: float) -> Networ
     x, y, kinds = lines.x[leaders], lines.y[leaders], kinds[leaders]
 
     ground, owners = dems.sample(x, y)
+    starts = lines.segments()
+    laid_from = starts[lines.kinds[lines.line[starts]] == ORDINARY]
+    ground = ashore(dems, x, y, ground, owners, vertex[laid_from], vertex[laid_from + 1])
     heights = np.where(kinds == FIXED, lines.z[leaders], ground)
     # A bridge may span a void, but not leave the DEM.
     usable = np.isfinite(heights)
     spanning = np.flatnonzero(~usable & (kinds == DECOUPLED))
     usable[spanning] = dems.covers(x[spanning], y[spanning])
 
-    starts = lines.segments()
     tails, heads = vertex[starts], vertex[starts + 1]
     kept = (tails != heads) & usable[tails] & usable[heads]
     starts, tails, heads = starts[kept], tails[kept], heads[kept]
@@ -118,6 +121,11 @@ def _with_crossings(lines: Lines, dems: DemStack) -> tuple[Lines, int]:
     ends = np.flatnonzero(over_gaps) + np.array([[0], [1]])
     gaps = (dems.sample(lines.x[ends.ravel()], lines.y[ends.ravel()])[1] >= 0).reshape(ends.shape).all(axis=0)
     return lines.with_vertices(starts[kept], shares[kept], dems.crs), int(gaps.sum())
+
+
+def is_fine(raster: Raster) -> bool:
+    # A projection's scale must not decide on which side cells of 10 m fall.
+    return _cell_metres(raster) < 0.99 * _FINE_CELL_METRES
 
 
 def _cell_metres(raster: Raster) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray, ranges
 from demassim.core.graphs import components
-from demassim.io.osm.elements import CABLE, FERRY, RAMP, ROAD, STRUCTURE
+from demassim.io.osm.elements import CABLE, FERRY, INSIDE, PIER, RAMP, ROAD, STRUCTURE
 from demassim.roads.routes import MapWays, Paths
 from demassim.roads.solver import Problem, differences, minimise
 
@@ -35,7 +35,7 @@ def span_structures(paths: Paths, flags: IntArray, heights: FloatArray) -> Spann
     firsts, lasts = np.flatnonzero(change == 1), np.flatnonzero(change == -1)
     # A ramp means that the road has left the ground already, so there is nothing to anchor to.
     ramps = on_ground & (flags[paths.ways] & RAMP != 0)
-    beside_ramp = ramps[firsts - 1] | ramps[lasts]
+    beside_ramp = (ramps[firsts - 1] | ramps[lasts]) & (flags[paths.ways[firsts]] & INSIDE == 0)
     ramp_ways = np.unique(paths.ways[ranges(firsts[beside_ramp], (lasts - firsts)[beside_ramp])])
     firsts, lasts = firsts[~beside_ramp], lasts[~beside_ramp]
 
@@ -107,13 +107,67 @@ def float_ferries(ways: MapWays, heights: FloatArray) -> tuple[FloatArray, IntAr
     known, groups = np.isfinite(heights), components(tails, heads, heights.size)
     landings = _on_roads(ways) & known
     adrift = np.bincount(groups, landings)[groups[tails]] == 0
-    # The highest end is the likeliest to be ashore. A round trip has no end, and takes its highest node.
-    nodes, uses = np.unique(np.r_[tails[adrift], heads[adrift]], return_counts=True)
-    nodes = nodes[np.lexsort((-heights[nodes], uses > 1, ~known[nodes]))]
-    nodes = nodes[np.unique(groups[nodes], return_index=True)[1]]
-    landings[nodes] = True
+    landings[_highest_ends(heights, groups, tails[adrift], heads[adrift])] = True
     result = between_anchors(heights, ~landings, tails, heads, ways.distances(tails, heads), ends_anchor=False)[0]
     return result, np.unique(way[adrift & known[tails]])
+
+
+def _highest_ends(heights: FloatArray, groups: IntArray, tails: IntArray, heads: IntArray) -> IntArray:
+    """Of each group, as the likeliest to be ashore. A ring has no end, and takes its highest node."""
+    nodes, uses = np.unique(np.r_[tails, heads], return_counts=True)
+    nodes = nodes[np.lexsort((-heights[nodes], uses > 1, np.isnan(heights[nodes])))]
+    return nodes[np.unique(groups[nodes], return_index=True)[1]]
+
+
+class Decks:
+    """A map's structures, in groups that hang together. Their landings are where roads on the ground meet them.
+
+    `level` are the ways that take their heights from their landings alone, since their far ends are over the sea bed
+    or under a hill: piers, and what is underground or indoors with one way in. `far_ends` are the dead ends of the
+    other structures that have one way in.
+    """
+
+    def __init__(self, ways: MapWays) -> None:
+        self._ways, count = ways, ways.node_ids.size
+        structures = np.intersect1d(ways.flagged(STRUCTURE), ways.flagged(ROAD | PIER))
+        self._tails, self._heads, self._way = ways.segments(structures)
+        self._groups = components(self._tails, self._heads, count)
+        self._landings = np.zeros(count, bool)
+        self._landings[ways.vertices(np.setdiff1d(ways.flagged(ROAD), ways.flagged(STRUCTURE | FERRY)))[0]] = True
+        self._landings &= np.isfinite(ways.heights)
+        pier, inside = (self._joined_to(self._tails[ways.flags[self._way] & flag != 0]) for flag in (PIER, INSIDE))
+        one_way_in = np.bincount(self._groups, self._landings)[self._groups[self._tails]] == 1
+        self._is_level = pier | (inside & one_way_in)
+        self.level = np.unique(self._way[self._is_level])
+        ends = np.r_[self._tails, self._heads]
+        loose = np.tile(one_way_in & ~self._is_level, 2) & (np.bincount(ends)[ends] == 1) & ~self._landings[ends]
+        self.far_ends = ends[loose]
+
+    def nodes_joined_to(self, nodes: IntArray) -> IntArray:
+        """Of the structures that hang together with any of these."""
+        joined = self._joined_to(nodes)
+        return np.r_[self._tails[joined], self._heads[joined]]
+
+    def lay(self, heights: FloatArray, kept: FloatArray) -> FloatArray:
+        """Level ways, and structures with a `kept` height, run straight between such heights and their landings."""
+        held = np.isfinite(kept)
+        laid = self._is_level | self._joined_to(np.flatnonzero(held))
+        if not laid.any():
+            return heights
+        tails, heads, level = self._tails[laid], self._heads[laid], self._is_level[laid]
+        uses = np.bincount(np.r_[tails, heads], minlength=heights.size)
+        heights, anchors = np.where(held & (uses > 0), kept, heights), self._landings | held
+        ends = np.r_[tails[~level], heads[~level]]
+        anchors[ends[uses[ends] == 1]] = True
+        adrift = np.bincount(self._groups, anchors)[self._groups[tails]] == 0
+        anchors[_highest_ends(heights, self._groups, tails[adrift], heads[adrift])] = True
+        return between_anchors(heights, ~anchors, tails, heads, self._ways.distances(tails, heads), ends_anchor=False)[
+            0
+        ]
+
+    def _joined_to(self, nodes: IntArray) -> BoolArray:
+        """For each segment."""
+        return np.isin(self._groups[self._tails], self._groups[nodes])
 
 
 def hang_cables(ways: MapWays, support_ids: IntArray, heights: FloatArray) -> FloatArray:
@@ -129,5 +183,5 @@ def hang_cables(ways: MapWays, support_ids: IntArray, heights: FloatArray) -> Fl
 
 def _on_roads(ways: MapWays) -> BoolArray:
     on_roads = np.zeros(ways.node_ids.size, bool)
-    on_roads[ways.vertices(np.setdiff1d(ways.flagged(ROAD), ways.flagged(FERRY | CABLE)))[0]] = True
+    on_roads[ways.vertices(np.setdiff1d(ways.flagged(ROAD | PIER), ways.flagged(FERRY | CABLE)))[0]] = True
     return on_roads

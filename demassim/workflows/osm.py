@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from demassim.roads.corrections import Corrected
     from demassim.roads.settings import DrapeSettings
 
-METHODS = ("smooth", "bayes")
+METHODS = ("auto", "smooth", "bayes")
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def add_osm_heights(
     settings: "DrapeSettings | None" = None,
     *,
     correct: bool = True,
-    method: str = "smooth",
+    method: str = "auto",
     replace_ele: bool = False,
     geoid: PathName | None = None,
     accept_ballpark: bool = False,
@@ -125,8 +125,9 @@ def add_osm_heights(
     correct : bool, default True
         Smooth roads, run bridges, tunnels, ferries and cable cars straight, and keep rivers from rising. With False,
         every node gets the model's height.
-    method : str, default "smooth"
+    method : str, default "auto"
         How to correct roads: "smooth" takes the mean over 30 m on each side, and "bayes" does as `drape_network`.
+        "auto" takes "bayes" for roads on cells under 10 m, and "smooth" for the others.
     replace_ele : bool, default False
         Also replace the `ele` tags that exist.
     geoid : path, optional
@@ -171,7 +172,7 @@ def add_osm_heights(
     check_choice("method", method, METHODS)
     if (method == "bayes" and not correct) or (method != "bayes" and (settings or options)):
         raise SettingsError("--method bayes is a correction, and only it takes the drape's options. Leave one out.")
-    drape = _drape_settings(settings, options) if method == "bayes" else None
+    drape = _drape_settings(settings, options) if correct else None
     path, target = Path(map), output_name(output, *SUFFIXES)
     grid = None if geoid is None else Path(geoid)
     with SeaLevelStack(as_list(dems), WGS84, grid, accept_ballpark=accept_ballpark) as stack:
@@ -185,12 +186,14 @@ def add_osm_heights(
                     f"{path}: none of its {scanned.nodes.count:,} nodes lies on the DEMs. Name DEMs of its area."
                 )
             corrected = None
-            if correct:
+            if drape is not None:
                 # Only here, to spare plain tagging the import of SciPy.
                 from demassim.roads import corrections, routes
 
                 ways = routes.MapWays(scanned.ways, scanned.nodes.batches("longitudes", "latitudes", "heights"))
-                corrected = corrections.correct(run, path, ways, scanned.routes, stack, drape)
+                corrected = corrections.correct(
+                    run, path, ways, scanned.routes, stack, drape, method=method, replace_ele=replace_ele
+                )
             tagged, kept, missing = write_map(
                 run, scanned, partial(_heights, corrected), replace_ele, staged.path(target)
             )

@@ -206,8 +206,8 @@ def derive_terrain(
                 metres, feet = size * unit.metres, size if unit.is_foot else None
                 write = _draw_contours if target.name.lower().endswith(".dxf") else write_contours
                 count = write(run, model, metres, staged.path(target))
-                if target.suffix.lower() == ".geojson" and model.crs and not model.crs.to_authority():
-                    model.warn(f"its CRS has no code, so {target} may not carry it. Write a .gpkg file to keep it.")
+                if target.suffix.lower() == ".geojson" and not (model.crs and model.crs.to_authority()):
+                    model.warn(f"it has no CRS with a code, so some programs will misplace {target}. Use a .gpkg file.")
             else:
                 wanted = Attribute.of(attribute, method, azimuth, altitude)
                 method = wanted.method

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import pytest
 from pydantic.fields import FieldInfo
+from pyproj import Transformer
 
 import demassim
-from demassim.jobs.job import Terrain
+from demassim.jobs.job import Osm, Terrain
 from tests.jobs.test_running_again import PEGS, run
+from tests.scenes import SOUTH, UTM, WEST
 
 
 @pytest.fixture
@@ -62,3 +64,13 @@ def test_a_job_of_today_outlives_the_next_change_of_defaults(agency, upgrade):
     run(PEGS, more="terrain: hillshade")
     upgrade()
     assert run(PEGS, more="terrain: hillshade").done == ()
+
+
+def test_a_map_that_was_smoothed_by_default_is_not_tagged_again(agency, monkeypatch):
+    lon, lat = Transformer.from_crs(UTM, 4326, always_xy=True).transform(WEST + 5, SOUTH + 5)
+    Path("map.osm").write_text(f'<osm version="0.6"><node id="1" lon="{lon:.7f}" lat="{lat:.7f}"/></osm>')
+    with monkeypatch.context() as before:
+        before.setattr(Osm.model_fields["method"], "default", "smooth")
+        assert run(PEGS, more="osm: map.osm").errors == []
+    stages = ("map.osm", "{map: map.osm, method: smooth}", "{map: map.osm, method: auto}")
+    assert [len(run(PEGS, more=f"osm: {stage}").done) for stage in stages] == [0, 0, 1]

@@ -1,5 +1,6 @@
 """One PBF block: reading its nodes, ways and relations, and adding `ele` to its nodes. All else keeps its bytes."""
 
+import re
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,15 +34,18 @@ _WORDS = (
     *("", "ele", "highway", "railway", "waterway", "bridge", "tunnel", "embankment", "incline", "area", "type"),
     *("ferry", "aerialway", "pylon", "station", *_CABLES),
     *("yes", "no", "0", "0%", "river", "stream", "route", "forward", "backward", "main_stream", "side_stream"),
+    *("man_made", "pier", "location", "underground", "underwater", "indoor", "corridor", "covered", "layer", "level"),
     *_ROAD_CLASSES.split(),
 )
 WORD = {word: code for code, word in enumerate(_WORDS)}
-_OTHER, _ABSENT = -1, -2
-_RAILWAYS = len(WORD) + 2
+_OTHER, _ABSENT, _NEGATIVE = -1, -2, -3
+_RAILWAYS = len(WORD) + 3
 CLASS_NAMES = {first + WORD[word]: word for first in (0, _RAILWAYS) for word in _ROAD_CLASSES.split()}
 _LETTERS = np.frombuffer("".join(_WORDS).encode(), np.uint8)
 _WORD_STARTS = offsets(np.array([len(word) for word in _WORDS]))
 _HIGHEST_METRES = 1e7
+# A comma before three digits may part thousands.
+_ELE = re.compile(rb"\s*([-+]?\d{1,5}(?:\.\d*|,\d\d?)?)\s*(?:m|(ft|'))?\s*")
 
 
 class Block:
@@ -76,7 +80,7 @@ class Block:
         return Nodes(ids, longitudes, latitudes, np.broadcast_to(np.nan, ids.size))
 
     def ways(self) -> Ways:
-        """The roads, railways, waterways, ferries and cable cars."""
+        """The roads, railways, waterways, ferries, piers and cable cars."""
         spans, data = self._spans(_WAYS), self.message.data
         if len(spans) == 0:
             return joined(Ways, [])
@@ -92,10 +96,15 @@ class Block:
         )
         flags += elements.FERRY * (tags[WORD["route"]] == WORD["ferry"])
         flags += elements.CABLE * np.isin(tags[WORD["aerialway"]], [WORD[word] for word in _CABLES])
+        flags += elements.PIER * (pier := tags[WORD["man_made"]] == WORD["pier"])
         wanted = flags != 0
-        flags += elements.STRUCTURE * (has("bridge") | has("tunnel"))
+        # A negative layer alone only says that something else passes over.
+        inside = np.isin(tags[WORD["location"]], [WORD["underground"], WORD["underwater"], WORD["indoor"]])
+        inside |= has("indoor") | (tags[WORD["highway"]] == WORD["corridor"]) | (tags[WORD["level"]] == _NEGATIVE)
+        inside |= has("covered") & (tags[WORD["layer"]] == _NEGATIVE)
+        flags += elements.INSIDE * inside + elements.STRUCTURE * (has("bridge") | has("tunnel") | inside | pier)
         flags += elements.RAMP * (has("embankment") | has("incline", "0", "0%"))
-        classes = np.where(has("highway"), tags[WORD["highway"]], _RAILWAYS + tags[WORD["railway"]])
+        classes = np.where(has("highway"), tags[WORD["highway"]], _RAILWAYS + tags[WORD["railway"]].astype(np.int64))
         (ids, singles), (nodes, counts) = (
             integers(data, spans[wanted], _IDS),
             integers(data, spans[wanted], _NODES, deltas=True),
@@ -127,19 +136,32 @@ class Block:
             roles, [WORD[word] for word in ("", "main_stream", "side_stream")]
         )
         flowing &= np.isin(tags[WORD["waterway"]], [WORD["river"], WORD["stream"]])[relation]
-        counts, no_supports = np.bincount(relation[on_route]), members[:0]
-        return Routes(counts, members[on_route], directions[on_route], members[flowing], no_supports)
+        counts, none = np.bincount(relation[on_route]), members[:0]
+        return Routes(counts, members[on_route], directions[on_route], members[flowing], none, none, np.empty(0))
 
     def supports(self) -> IntArray:
-        """The ids of the pylons and stations of aerial ways. Tags are read only in the rare block that has the key."""
-        found: list[IntArray] = [np.empty(0, np.int64)]
-        data = self.message.data
-        if b"aerialway" in self.message.strings(STRING_TABLE)[0]:
+        """The ids of the pylons and stations of aerial ways."""
+        ids, values = self._nodes_with("aerialway")
+        return ids[np.isin(self._words_of(values), [WORD["pylon"], WORD["station"]])]
+
+    def elevations(self) -> tuple[IntArray, FloatArray]:
+        """The ids of the nodes whose `ele` is a plain height, and that in metres."""
+        ids, values = self._nodes_with("ele")
+        distinct, places = np.unique(values, return_inverse=True)
+        texts = (self.message.data[start:end].tobytes() for start, end in self.strings[distinct])
+        metres = np.array([_metres(text) for text in texts])[places]
+        return ids[np.isfinite(metres)], metres[np.isfinite(metres)]
+
+    def _nodes_with(self, key: str) -> tuple[IntArray, IntArray]:
+        """Their ids, and the strings of their values. Tags are read only in a block that has the key."""
+        found, data = [np.empty((2, 0), np.int64)], self.message.data
+        if key.encode() in self.message.strings(STRING_TABLE)[0]:
             for span in self._spans(DENSE_NODES):
                 ids, tags = integers(data, span[None], _IDS, deltas=True)[0], integers(data, span[None], _NODE_TAGS)[0]
-                nodes = _supports_among(tags, self._words_of(tags), WORD["aerialway"], WORD["pylon"], WORD["station"])
-                found.append(ids[nodes[nodes < ids.size]])
-        return np.concatenate(found)
+                nodes, values = _values_of(tags, self._words_of(tags), WORD[key])
+                found.append(np.stack([ids[nodes[nodes < ids.size]], values[nodes < ids.size]]))
+        ids, values = np.concatenate(found, axis=1)
+        return ids, values
 
     def _spans(self, kind: int) -> IntArray:
         return np.concatenate([np.empty((0, 2), np.int64), *(group.spans(kind) for group in self.groups)])
@@ -159,19 +181,24 @@ class Block:
         return tags
 
 
+def _metres(ele: bytes) -> float:
+    match = _ELE.fullmatch(ele)
+    return float(match[1].replace(b",", b".")) * (0.3048 if match[2] else 1) if match else np.nan
+
+
 @kernel
-def _supports_among(tags: IntArray, words: IntArray, key: int, pylon: int, station: int) -> IntArray:
-    """The nodes' places in their group. Tags are pairs of strings, with a 0 after each node's."""
-    places, count, node, read = np.empty(tags.size, np.int64), 0, 0, 0
+def _values_of(tags: IntArray, words: IntArray, key: int) -> tuple[IntArray, IntArray]:
+    """Nodes' places in their group, and their values. Tags are pairs of strings, with a 0 after each node's."""
+    places, values, count, node, read = np.empty(tags.size, np.int64), np.empty(tags.size, np.int64), 0, 0, 0
     while read + 1 < tags.size:
         if tags[read] == 0:
             node, read = node + 1, read + 1
             continue
-        if words[read] == key and (words[read + 1] == pylon or words[read + 1] == station):
-            places[count] = node
+        if words[read] == key:
+            places[count], values[count] = node, tags[read + 1]
             count += 1
         read += 2
-    return places[:count]
+    return places[:count], values[:count]
 
 
 @kernel
@@ -179,6 +206,8 @@ def _codes(data: Bytes, strings: IntArray, letters: Bytes, starts: IntArray) -> 
     codes = np.full(len(strings), _OTHER, np.int8)
     for string in range(len(strings)):
         first, length = strings[string, 0], strings[string, 1] - strings[string, 0]
+        if length > 1 and data[first] == ord("-"):
+            codes[string] = _NEGATIVE
         for word in range(starts.size - 1):
             if starts[word + 1] - starts[word] == length:
                 same = 0

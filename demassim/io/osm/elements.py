@@ -17,7 +17,8 @@ from demassim.core.run import Run
 
 # A way's flags. RIVER is a waterway whose direction is surely that of its flow.
 HIGHWAY, RAILWAY, STRUCTURE, RAMP, WATERWAY, RIVER = (1 << bit for bit in range(6))
-FERRY, CABLE = 1 << 6, 1 << 7
+# PIER and INSIDE, which is underground or indoors, are structures whose ends need not come to the ground.
+FERRY, CABLE, PIER, INSIDE = (1 << bit for bit in range(6, 10))
 ROAD = HIGHWAY | RAILWAY
 BOTH_WAYS, FORWARD, BACKWARD = range(3)
 _SAMPLED_AT_ONCE = 250_000
@@ -47,7 +48,7 @@ class Ways(NamedTuple):
 class Routes(NamedTuple):
     """Each route has `counts` of the `ways`, with their `roles`. `streams` are the ways of waterway relations.
 
-    `supports` are the nodes that carry cables: pylons and stations.
+    `supports` are the nodes that carry cables: pylons and stations. The nodes `with_ele` have `ele`, in metres.
     """
 
     counts: IntArray
@@ -55,6 +56,8 @@ class Routes(NamedTuple):
     roles: IntArray
     streams: IntArray
     supports: IntArray
+    with_ele: IntArray
+    ele: FloatArray
 
 
 Record = TypeVar("Record", Nodes, Ways, Routes)

@@ -187,13 +187,16 @@ def _scan(run: Run, name: Path, pbf: Path, with_ways: bool, foreign: dict[int, l
     return ScannedMap(name, pbf, sizes, spool, joined(Ways, ways), joined(Routes, routes), foreign)
 
 
-def _read(with_supports: bool, frames: list[Frame]) -> tuple[int, list[int], SortedNodes, Ways, Routes]:
+def _read(with_node_tags: bool, frames: list[Frame]) -> tuple[int, list[int], SortedNodes, Ways, Routes]:
     nodes, ways, routes = [], [], []
     for frame in frames:
         if frame.is_data:
             block = Block(frame.block())
             ways.append(block.ways())
-            routes.append(block.routes()._replace(supports=block.supports()) if with_supports else block.routes())
+            routes.append(block.routes())
+            if with_node_tags:
+                with_ele, ele = block.elevations()
+                routes[-1] = routes[-1]._replace(supports=block.supports(), with_ele=with_ele, ele=ele)
         nodes.append(block.nodes() if frame.is_data else joined(Nodes, []))
     length, sizes = sum(len(frame.head) + len(frame.blob) for frame in frames), [each.ids.size for each in nodes]
     return length, sizes, SortedNodes.of(joined(Nodes, nodes)), joined(Ways, ways), joined(Routes, routes)

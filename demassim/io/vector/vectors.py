@@ -1,5 +1,6 @@
 """Vector files in and out, through pyogrio, also from inside archives."""
 
+import json
 import re
 import shutil
 import warnings
@@ -27,6 +28,7 @@ from demassim.io.vector.cad_layers import flat_shapes_of
 
 Geometries = NDArray[Any]
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}
+_LOCAL_GRID = 'LOCAL_CS["Unknown",UNIT["unknown",1]]'
 _SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gml", ".kml", ".gpx")
 PARQUET = (".parquet", ".geoparquet")
 _ARCHIVES = (".zip", ".shz")
@@ -127,6 +129,11 @@ def write_layer(
     path: Path, layer: str, kind: str, shapes: Geometries, fields: Mapping[str, NDArray[Any]], crs: CRS | None
 ) -> None:
     """Add to the one layer of a GeoPackage or GeoJSON file, which is made if need be."""
+    options = {}
+    if DRIVERS[path.suffix.lower()] == "GeoJSON" and not (crs and "id" in crs.to_json_dict()):
+        # GDAL names only a CRS that has a code, and a file that names none is in WGS 84.
+        member = {"type": "name", "properties": {"name": crs.to_wkt() if crs else _LOCAL_GRID}}
+        options, crs = {"FOREIGN_MEMBERS_COLLECTION": json.dumps({"crs": member})}, None
     with writing_vectors(path) as (pyogrio, name):
         pyogrio.raw.write(
             name,
@@ -138,6 +145,7 @@ def write_layer(
             geometry_type=kind,
             crs=crs.to_wkt() if crs else None,
             append=Path(name).exists(),
+            layer_options=options,
         )
     if DRIVERS[path.suffix.lower()] == "GeoJSON":
         check_geojson_end(path)

@@ -68,7 +68,8 @@ def read_roads(run: Run, path: Path, settings: DrapeSettings, crs: str | None, l
 def _from_features(run: Run, path: Path, crs: str | None, layer: str | None) -> Roads:
     gpx = read_gpx(path, layer) if is_gpx(path) else None
     features = gpx.features() if gpx else with_geojson_ids(read_features(path, "LineString", layer))
-    if is_gpx(Path(name_to_read(path))) and "highway" not in features.attributes.column_names:
+    from_gpx = is_gpx(Path(name_to_read(path)))
+    if from_gpx and "highway" not in features.attributes.column_names:
         # A track follows the land, and is no graded road.
         kinds = pa.array(["path"] * len(features.shapes))
         features = replace(features, attributes=features.attributes.append_column("highway", kinds))
@@ -83,7 +84,9 @@ def _from_features(run: Run, path: Path, crs: str | None, layer: str | None) -> 
     z_unit = vertical_unit(own_crs) or METRE
     if horizontal_unit(own_crs).is_foot and vertical_unit(own_crs) is None:
         run.notes.append(f"{path}: its CRS has no unit for heights, so they are in metres, though x and y are in feet.")
-    lines = Lines(x, y, z * z_unit.metres, line, nodes_by_place(x, y), np.full(len(parts), ORDINARY))
+    # GPX has tracks as multi-lines, and planned routes as single ones.
+    recorded = from_gpx & (shapely.get_type_id(features.shapes)[links] == shapely.GeometryType.MULTILINESTRING)
+    lines = Lines(x, y, z * z_unit.metres, line, nodes_by_place(x, y), np.full(len(parts), ORDINARY), recorded=recorded)
     return Roads(replace(features, crs=own_crs), lines, links, own_crs, z_unit, gpx)
 
 
