@@ -1,5 +1,7 @@
 """Where a DEM misleads about the ground under a way: beside the sea, and under a track that wanders."""
 
+from functools import partial
+
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
@@ -10,8 +12,8 @@ from demassim.roads.lines import Lines
 from demassim.roads.structures import between_anchors
 from demassim.surface.bilinear import sample_bilinear
 
-# Low land is noisy about zero, and leaving out its low cells would raise it.
-_SEA_BED_METRES = -2.0
+# Models of the land alone go this low, on foreshores and by their noise.
+_SEA_BED_METRES = -4.0
 # A receiver's error lasts for some tens of metres of a walk.
 _WANDER_METRES = 25.0
 # Errors that neighbours share do not average out, and the mean course has taken up a part of them.
@@ -21,34 +23,55 @@ _SIGMA_PER_WANDER = 3.0
 def ashore(
     dems: DemStack, x: FloatArray, y: FloatArray, ground: FloatArray, owners: IntArray, tails: IntArray, heads: IntArray
 ) -> FloatArray:
-    """`ground`, with no weight for the sea bed along these segments. `owners` are the DEMs that gave it.
+    """`ground`, with the shore in place of the sea bed along these segments. `owners` are the DEMs that gave it.
 
     A stretch that mostly has no higher cell around it is on land below sea level, and stays there.
     """
-    land, used = ground.copy(), np.bincount(np.r_[tails, heads], minlength=x.size) > 0
-    for number in np.unique(owners[used & (owners >= 0)]):
-        own = np.flatnonzero(used & (owners == number))
-        land[own] += _rise_to_land(dems, number, x[own], y[own], ground[own])
-    wet = np.isfinite(ground) & (land != ground)
+    used = np.bincount(np.r_[tails, heads], minlength=x.size) > 0
+    rises = _rises_to_land(dems, x, y, ground, np.where(used, owners, -1))
+    wet, sunk = rises != 0, np.isnan(rises)
     if not wet.any():
         return ground
-    inner, sunk = wet[tails] & wet[heads], wet & np.isnan(land)
+    tails, heads = (ends[wet[tails] | wet[heads]] for ends in (tails, heads))
+    inner = wet[tails] & wet[heads]
     stretches = components(tails[inner], heads[inner], x.size)
-    shore = wet & (2 * np.bincount(stretches, sunk) < np.bincount(stretches))[stretches]
-    near = (shore & sunk)[tails] | (shore & sunk)[heads]
-    tails, heads = tails[near], heads[near]
+    # Nodes may be far apart, so the ground between them has a say.
+    shares = np.linspace(0, 1, 9)[:, None]
+    between = [(axis[tails] + shares * (axis[heads] - axis[tails])).ravel() for axis in (x, y)]
+    along = _rises_to_land(dems, between[0], between[1], *dems.sample(*between)).reshape(shares.size, -1)
+    votes = np.where(np.isnan(along), -1, along != 0).sum(axis=0)
+    shore = wet & (np.bincount(stretches[np.where(wet[tails], tails, heads)], votes, x.size) > 0)[stretches]
     lengths = ground_lengths(dems.crs, x[tails], y[tails], x[heads], y[heads])
-    return np.where(shore, between_anchors(land, sunk, tails, heads, lengths, ends_anchor=False)[0], ground)
+    return np.where(shore, between_anchors(ground + rises, sunk, tails, heads, lengths, ends_anchor=False)[0], ground)
 
 
-def _rise_to_land(dems: DemStack, number: int, x: FloatArray, y: FloatArray, ground: FloatArray) -> FloatArray:
-    """NaN among four cells of sea bed."""
-    raster = dems.raster(number)
-    cells = raster.grid.to_cells(*raster.project(x, y, dems.crs))
-    stored = raster.evaluate(*cells, sample_bilinear, 1)
-    # The stack may have taken off a geoid.
-    bed = _SEA_BED_METRES + np.median(stored - ground)
-    return raster.evaluate(*cells, lambda z, u, v: sample_bilinear(np.where(z < bed, np.nan, z), u, v), 1) - stored
+def _rises_to_land(dems: DemStack, x: FloatArray, y: FloatArray, ground: FloatArray, owners: IntArray) -> FloatArray:
+    rises = np.zeros(x.size)
+    for number in np.unique(owners[owners >= 0]):
+        own, raster = owners == number, dems.raster(number)
+        cells = raster.grid.to_cells(*raster.project(x[own], y[own], dems.crs))
+        # The stack may have taken off a geoid.
+        sea_level = float(np.median(raster.evaluate(*cells, sample_bilinear, 1) - ground[own]))
+        rises[own] = raster.evaluate(*cells, partial(_rise_in_block, sea_level), 2)
+    return rises
+
+
+def _rise_in_block(sea_level: float, heights: FloatArray, columns: FloatArray, rows: FloatArray) -> FloatArray:
+    """From giving the sea bed the height of the shore. NaN among four cells of sea bed."""
+    is_bed = heights < sea_level + _SEA_BED_METRES
+    if not is_bed.any():
+        return np.zeros(columns.size)
+    dry = np.where(is_bed, np.nan, heights)
+    land, blend = (sample_bilinear(each, columns, rows) for each in (dry, heights))
+    of_bed = sample_bilinear(is_bed + 0 * heights, columns, rows)
+    down, along = (
+        (np.floor(cells - 0.5).astype(np.int64) + np.arange(-1, 3)[:, None]).clip(0, size - 1)
+        for cells, size in zip((rows, columns), heights.shape, strict=True)
+    )
+    around = dry[down[:, None], along].reshape(16, -1)
+    # Level land is level to its edge, but a hillside goes on down to the water.
+    fall = np.minimum(np.fmax.reduce(around) - np.fmin.reduce(around), np.maximum(land - sea_level, 0))
+    return np.where(of_bed > 0, land - of_bed * fall - blend, 0)
 
 
 def wander_sigmas(lines: Lines, recorded: BoolArray, dems: DemStack, position_error: float) -> FloatArray:

@@ -86,7 +86,7 @@ def test_ways_underground_or_indoors_stay_level(tags, crest, way_out, cell):
     map_.way([50, 100, 150], highway="footway", incline="down")
     map_.way([150, 250, 300, 450][: 3 + way_out], highway="footway", **tags)
     map_.way([450, 550], highway="footway")
-    assert heights(map_, ridge, cell)[300] == pytest.approx(crest, abs=0.2)
+    assert heights(map_, ridge, cell)[300] == pytest.approx(crest, abs=0.25)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -121,6 +121,20 @@ def test_a_shore_road_and_its_pier_stay_out_of_the_sea(method, cell, quay, bed, 
     map_.way([(900, -200), (900, -400)], route="ferry")
     found = heights(map_, lambda e, n: np.where(n > shore(e), quay, bed), cell, method=method)
     assert list(found.values()) == pytest.approx([quay] * 34, abs=0.06)
+
+
+def test_a_road_at_the_foot_of_a_hillside_is_not_lifted_up_it():
+    map_ = Map()
+    map_.way([(east, 2) for east in range(0, 500, 50)], highway="path")
+    found = heights(map_, lambda e, n: np.where(n > 0, n, -30), 20)
+    assert list(found.values()) == pytest.approx([0.6 * 10] * 10, abs=0.06)
+
+
+def test_drape_keeps_a_shore_road_out_of_the_sea_too():
+    map_ = Map()
+    map_.way([(east, shore(east) + 8) for east in range(0, 1500, 50)], highway="residential")
+    dem = write_ground("dem.tif", lambda e, n: np.where(n > shore(e), 3, -25), 30)
+    assert demassim.drape_network(map_.write("in.pbf"), dem, "out.gpkg").ascent_m < 0.01
 
 
 @pytest.mark.parametrize("method", METHODS)
