@@ -70,8 +70,12 @@ def _rise_in_block(sea_level: float, heights: FloatArray, columns: FloatArray, r
     )
     around = dry[down[:, None], along].reshape(16, -1)
     # Level land is level to its edge, but a hillside goes on down to the water.
-    fall = np.minimum(np.fmax.reduce(around) - np.fmin.reduce(around), np.maximum(land - sea_level, 0))
-    return np.where(of_bed > 0, land - of_bed * fall - blend, 0)
+    fall, above_sea = np.fmax.reduce(around) - np.fmin.reduce(around), np.maximum(land - sea_level, 0)
+    # Where the bed only carries on that slope, the blend is right down to the water.
+    drop = np.where(
+        land - blend < 2 * of_bed * fall, np.minimum(land - blend, above_sea), of_bed * np.minimum(fall, above_sea)
+    )
+    return np.where(of_bed > 0, land - drop - blend, 0)
 
 
 def wander_sigmas(lines: Lines, recorded: BoolArray, dems: DemStack, position_error: float) -> FloatArray:

@@ -126,8 +126,8 @@ def test_a_shore_road_and_its_pier_stay_out_of_the_sea(method, cell, quay, bed, 
 def test_a_road_at_the_foot_of_a_hillside_is_not_lifted_up_it():
     map_ = Map()
     map_.way([(east, 2) for east in range(0, 500, 50)], highway="path")
-    found = heights(map_, lambda e, n: np.where(n > 0, n, -30), 20)
-    assert list(found.values()) == pytest.approx([0.6 * 10] * 10, abs=0.06)
+    found = heights(map_, lambda e, n: n, 20)
+    assert list(found.values()) == pytest.approx([2] * 10, abs=0.06)
 
 
 def test_drape_keeps_a_shore_road_out_of_the_sea_too():
