@@ -160,7 +160,9 @@ class Decks:
         ends = np.r_[tails[~level], heads[~level]]
         anchors[ends[uses[ends] == 1]] = True
         adrift = np.bincount(self._groups, anchors)[self._groups[tails]] == 0
-        anchors[_highest_ends(heights, self._groups, tails[adrift], heads[adrift])] = True
+        # A coarse DEM is too high beside a harbour's buildings, so the lowest end that is out of the water ranks first.
+        rank = np.where(heights >= 0, 1 / (1 + np.abs(heights)), heights)
+        anchors[_highest_ends(rank, self._groups, tails[adrift], heads[adrift])] = True
         return between_anchors(heights, ~anchors, tails, heads, self._ways.distances(tails, heads), ends_anchor=False)[
             0
         ]

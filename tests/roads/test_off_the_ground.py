@@ -123,6 +123,13 @@ def test_a_shore_road_and_its_pier_stay_out_of_the_sea(method, cell, quay, bed, 
     assert list(found.values()) == pytest.approx([quay] * 34, abs=0.06)
 
 
+@pytest.mark.parametrize(("offshore", "deck"), [(-20, 9), (0, 0)])
+def test_a_pier_that_meets_no_road_is_level_with_its_lowest_dry_end(offshore, deck):
+    map_ = Map()
+    map_.way([-50, 50, 100], man_made="pier")
+    assert set(heights(map_, lambda e, n: np.where(e < 0, 9, offshore), 20).values()) == {deck}
+
+
 def test_a_road_at_the_foot_of_a_hillside_is_not_lifted_up_it():
     map_ = Map()
     map_.way([(east, 2) for east in range(0, 500, 50)], highway="path")
