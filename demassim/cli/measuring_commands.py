@@ -142,6 +142,14 @@ def volume(
         str | None, Option(metavar="PATTERN,...", help="Leave out the points with these field codes.")
     ] = None,
     density: Annotated[float | None, Option(metavar="T", help="Tonnes per m³, to give tonnes too.")] = None,
+    density_field: Annotated[str | None, Option(metavar="FIELD", help="The field with each zone's density.")] = None,
+    opening: Annotated[
+        Path | None,
+        Option(metavar="SURVEY", help="An earlier survey, to give opening stock and change too.", readable=False),
+    ] = None,
+    title: Annotated[str | None, Option(metavar="TEXT", help="The heading of the page.")] = None,
+    site: Annotated[str | None, Option(metavar="TEXT", help="The name of the place.")] = None,
+    date: Annotated[str | None, Option(metavar="DAY", help="The day of the survey. Default: the file's.")] = None,
     name_field: Annotated[str | None, Option(metavar="FIELD", help="The field that names the zones.")] = None,
     layer: Layer = None,
     sigma: Annotated[

@@ -1,6 +1,7 @@
 """A cloud or a table of points as a surface: the TIN of its points, made only where it is read."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache, reduce
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from demassim.core.arrays import BoolArray, FloatArray
@@ -30,6 +32,8 @@ _CORNER = math.radians(25)
 _CACHED_TILES, _CACHED_FILLINGS = 128, 6
 # Nearest points alone could all lie on one scan line, or on one side of a gap.
 _SECTORS, _POINTS_A_SECTOR = 16, 12
+_FAR_OFF = 1000  # times the points' usual distance from their middle
+_STRAY_SHARE = 0.01
 _ANY_CIRCLE = 1000  # times the longest side: so wide a circumcircle rules out no triangle that matters
 
 
@@ -49,6 +53,8 @@ class Density(NamedTuple):
     def of(cls, east: FloatArray, north: FloatArray, count: int) -> "Density":
         """From at least three distinct points that lie together, out of `count`."""
         places = np.column_stack([east, north])
+        apart = np.linalg.norm(places - np.median(places, axis=0), axis=1)
+        places = places[apart <= _FAR_OFF * np.median(apart)]
         neighbours = min(_NEIGHBOURS, len(places) - 1)
         reach = KDTree(places, balanced_tree=False).query(places[:: len(places) // 2000 + 1], [neighbours + 1])[0]
         usual, sparsest = np.quantile(reach, [0.5, 0.99]) * math.sqrt(math.pi / neighbours)
@@ -149,6 +155,7 @@ class _Stored:
         self._halo = math.ceil(self._max_gap / self._cell.min())
         writer, reach, windows = SpillWriter(cloud.scratch), wanted and wanted.grown(self._halo), []
         self._hole_cell: float | None = None
+        held = Counter[complex]()
         for x, y, z, *marks in cloud.batches():
             column, row = lattice.grid.to_cells(x, y)
             kept = np.isfinite(column + row + z)
@@ -167,9 +174,12 @@ class _Stored:
             points = np.rec.fromarrays([column[kept], row[kept], z[kept], spare], dtype=_POINT).view(np.ndarray)
             keys = np.floor(points["row"] / TILE) + 1j * np.floor(points["column"] / TILE)
             buckets, owners, counts = np.unique(keys, return_inverse=True, return_counts=True)
+            held.update(dict(zip(buckets.tolist(), counts.tolist(), strict=True)))
             places = np.column_stack([buckets.real, buckets.imag]).astype(np.int64)
             writer.append(points[np.argsort(owners, kind="stable")], places, counts)
         self._spill = Spill([writer.finish()], _POINT, TILE)
+        if held and cloud.spacing and wanted is None:
+            windows = [reduce(Window.union, windows).intersection(self._without_strays(held))]
         lines = [np.column_stack([*lattice.grid.to_cells(*line[:, :2].T), line[:, 2]]) for line in cloud.lines]
         in_full, longest = [line * [*self._cell, 1] for line in lines], min(self._wide, self._max_gap) / 2
         self._segments, self._chords = (segments_of(each, longest) for each in (in_full, list(map(_halved, in_full))))
@@ -177,6 +187,25 @@ class _Stored:
         self._filling = lru_cache(_CACHED_FILLINGS)(self._filled)
         self.window = reduce(Window.union, windows) if windows else Window(0, 0, 0, 0)
         self._tile = lru_cache(_CACHED_TILES)(self._triangulated)
+
+    def _without_strays(self, held: Counter[complex]) -> Window:
+        """A few points that lie further from the rest than those are wide are blunders, and must not size the work."""
+        places, counts = np.array([[int(key.real), int(key.imag)] for key in held]), np.array(list(held.values()))
+        tiles, tree = [Window(row * TILE, column * TILE, TILE, TILE) for row, column in places.tolist()], KDTree(places)
+        groups = connected_components(tree.sparse_distance_matrix(tree, self._halo / TILE + 1, p=np.inf))[1]
+        sizes = np.bincount(groups, counts)[groups]
+        is_main = sizes >= min(max(_STRAY_SHARE * counts.sum(), 3), sizes.max())
+        main = reduce(Window.union, (tile for tile, own in zip(tiles, is_main, strict=True) if own))
+        near, kept = main.grown(max(main.shape)), main
+        for tile in tiles:
+            if tile.intersection(near).is_empty:
+                lost = self._spill.read(self._spill.buckets_in(tile))
+                self._cloud.blunders.update(
+                    zip(*self._grid.to_world(lost["column"], lost["row"]), lost["z"], strict=True)
+                )
+            else:
+                kept = kept.union(tile)
+        return kept.grown(1)
 
     def read(self, window: Window) -> Cells:
         layers = read_by_tiles(window, self.window, self._tile, [np.nan, 0, 0])

@@ -151,6 +151,7 @@ class Volume(_Record):
     zones: Path
     base: Literal["model", "rim", "plane"] | float = Field(default="model", description="`model` is the first one.")
     density: Annotated[float, Field(gt=0, le=25)] | None = Field(default=None, description="In tonnes per m³.")
+    density_field: str | None = Field(default=None, description="The zones' field that has the density of each.")
     name_field: str | None = None
     layer: str | None = None
 

@@ -14,7 +14,7 @@ from demassim.heights.surfaces import TILE
 from demassim.report.map_frame import frame_of
 from demassim.report.map_images import OUTLINE, Classes, change_classes, classed_map, hillshade, relief_exaggeration
 from demassim.report.pages import render_page
-from demassim.report.volume_table import VolumeReport
+from demassim.report.volume_table import VolumeReport, volume_cells
 from demassim.volume.table import Volumes
 from demassim.volume.units import SHOWN, quantity
 
@@ -60,12 +60,11 @@ def volume_page(report: VolumeReport, volumes: Volumes) -> str:
     shown = [shapely.intersection(shapely.MultiPolygon(own), box_of(window)) for own in volumes.outlines]
     markers = [None if each.is_empty else place(*each.representative_point().coords[0]) for each in shown]
     values = {"frame": frame, "image": image, "map_classes": classes, "markers": markers, "void_colour": _VOID}
-    density = (inputs.density_t_m3 or 0) * shown_as["m3"].size / shown_as["t"].size
     words = {
         "base": inputs.base_in_words,
         "design": inputs.design_in_words,
         "cell": quantity(inputs.cell_m, "m", inputs.units, ".3g"),
-        "density": f"{density:g} {shown_as['t'].symbol}/{shown_as['m3'].symbol}",
+        "stock": volume_cells(report.table) if report.sheet.opening else None,
         "lengths": "feet" if inputs.units == "us" else "metres",
     }
     return render_page("volume.html", **report.as_plain(), **values, **words)

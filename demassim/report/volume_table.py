@@ -16,9 +16,21 @@ _COLUMNS = {
     "fill_m3": "Fill",
     "net_m3": "Net",
     "net_sigma_m3": "Sigma",
+    "density_tm3": "Density",
     "net_t": "Net",
     "within_tolerance": "On grade",
     "void_m2": "Voids",
+}
+_STOCK = {
+    "opening_m3": "Opening",
+    "change_m3": "Change",
+    "change_sigma_m3": "Sigma",
+    "net_m3": "Closing",
+    "net_sigma_m3": "Sigma",
+    "density_tm3": "Density",
+    "opening_t": "Opening",
+    "change_t": "Change",
+    "net_t": "Closing",
 }
 _SMALL = 1000.0  # m³: where no zone holds more, tenths are shown
 
@@ -56,8 +68,20 @@ class VolumeInputs:
 
 
 @dataclass(frozen=True)
+class Sheet:
+    """What heads the page. `opening` is the path of the earlier survey."""
+
+    title: str | None
+    site: str | None
+    date: str | None
+    crs: str | None
+    opening: str | None
+
+
+@dataclass(frozen=True)
 class VolumeReport:
     provenance: Provenance
+    sheet: Sheet
     inputs: VolumeInputs
     table: VolumeTable
     warnings: list[str]
@@ -65,7 +89,7 @@ class VolumeReport:
     dropped: dict[str, int]
 
     def as_plain(self) -> dict[str, Any]:
-        head = {"version": __version__, "provenance": self.provenance, "inputs": self.inputs}
+        head = {"version": __version__, "provenance": self.provenance, "sheet": self.sheet, "inputs": self.inputs}
         return plain(
             head | self.table.describe() | {"dropped": self.dropped, "warnings": self.warnings, "notes": self.notes}
         )
@@ -73,21 +97,31 @@ class VolumeReport:
     def summary(self) -> list[str]:
         design = self.inputs.design_in_words
         title = f"{self.inputs.surface} {'against' if design else 'above'} {self.inputs.base_in_words}:"
-        return [title, *volume_lines(self.table), *filter(None, [design])]
+        heading = " · ".join(filter(None, [self.sheet.title, self.sheet.site]))
+        return [*filter(None, [heading]), title, *volume_lines(self.table), *filter(None, [design])]
 
 
 def decimals_for(zones: list[dict[str, Any]]) -> int:
     return int(max(abs(zone["net_m3"] or 0) for zone in zones) < _SMALL)
 
 
-def volume_lines(table: VolumeTable) -> list[str]:
+def volume_cells(table: VolumeTable) -> list[list[str]]:
+    """With the headings first. Given an opening stock, these are the columns of a stock sheet."""
     zones = table.rows()
-    rows, places = zones + [{"name": "Total"} | table.row(table.total)] * (len(zones) > 1), decimals_for(zones)
-    shown = [key for key in _COLUMNS if key in rows[0] and (key != "void_m2" or round(table.total.void_m2, places))]
+    rows, places = zones + [{"name": "Total"} | table.total_row()] * (len(zones) > 1), decimals_for(zones)
+    headings = _STOCK if "opening_m3" in rows[0] else _COLUMNS
+    shown = [key for key in headings if key in rows[0] and (key != "void_m2" or round(table.total.void_m2, places))]
     units = [SHOWN[table.units].get(key.rpartition("_")[2]) for key in shown]
     columns = list(zip(shown, units, strict=True))
-    cells = [["Zone", *(_COLUMNS[key] + (f", {unit.symbol}" if unit else "") for key, unit in columns)]]
-    cells += [[row["name"], *(_cell(row[key], unit, places) for key, unit in columns)] for row in rows]
+    cells = [["Zone", *(headings[key] + (f", {unit.symbol}" if unit else "") for key, unit in columns)]]
+    return cells + [
+        [row["name"], *(_cell(row[key], unit, 2 if key == "density_tm3" else places) for key, unit in columns)]
+        for row in rows
+    ]
+
+
+def volume_lines(table: VolumeTable) -> list[str]:
+    cells = volume_cells(table)
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
     return ["  ".join(["", name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells]
 

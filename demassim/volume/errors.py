@@ -51,11 +51,16 @@ def from_differences(differences: FloatArray, size: float) -> tuple[ErrorMixture
 
 
 def from_changed_ground(differences: FloatArray, pixel: float) -> tuple[ErrorMixture, float]:
-    """Where no ground is known to be unchanged, the commonest difference stands for it. Also gives that."""
+    """Where no ground is known to be unchanged, the commonest difference stands for it. Also gives that, or 0."""
     unchanged, size = _unchanged(differences), math.sqrt(np.isfinite(differences).sum())
     usual = _mean(unchanged)
     mixture = _fit(lambda side: _level(unchanged - usual, side), _sides(size / 5), bends=False)
     seconds = _second_differences(differences, max(round(min(max(_SHORT / pixel, 2), size / 16)), 1))
+    # An error of level would show at the edge too. Above a toe line, the surfaces meet there.
+    known = np.isfinite(differences)
+    edge = differences[known & ~ndimage.binary_erosion(known)]
+    if edge.size and np.quantile(np.abs(edge), 0.75) < abs(usual) / 2:
+        usual = 0.0
     return mixture.at_most((_WIDEST * robust_rms(seconds)) ** 2 / 6) if seconds.size else mixture, usual
 
 

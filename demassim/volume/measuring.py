@@ -9,20 +9,21 @@ import numpy as np
 import shapely
 from scipy import ndimage
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
 from demassim.core.run import stop_if_abandoned
 from demassim.geostat.faces import area_of, part_above
 from demassim.heights.lattice import Lattice, box_of, shares_in, window_around
 from demassim.heights.surfaces import TILE, Cells, Gridded, Level, OnFaces, WithSigma
 from demassim.volume import errors
-from demassim.volume.rims import Rim
+from demassim.volume.rims import LEAST_RIM, Rim
 
 _PIXELS = 320
 Base = Gridded | Literal["rim", "plane"]
 SURROUNDINGS = 1024  # cells, at most
 _LEAST_SURROUNDINGS = 32
-_LEAST_RIM = 0.5
+# A floor's mean error is at least the first times the unevenness of its rim, and at most the second times that near it.
+_LEAST_OF_RIM, _MOST_OF_RIM = 0.3, 2.0
 LEVEL_SIGMA = 0.02  # m: by which a whole RTK survey may be off, which no design can show
 _HAIR = 1e-9  # m: so that ground just at the tolerance meets it
 _WORST_USUAL = 0.3  # m, for cells of 1 m: above a level, more than this is taken for relief. It grows with their root.
@@ -111,17 +112,20 @@ class Measure:
     """In m² and m³. `shore` is the count of the cells beside voids, and the sum of their depths of fill.
 
     `usual_difference` is that of unchanged ground, and `rim_known` the share of the rim that has heights.
-    `within` is the area that meets a design.
+    `within` is the area that meets a design. `flanks` has a `_flank` for the voids, and one for the surface's own
+    bridged gaps, which cover `bridged_top`.
     """
 
     area: float = 0.0
     measured: float = 0.0
     bridged: float = 0.0
+    bridged_top: float = 0.0
     cut: float = 0.0
     fill: float = 0.0
     within: float = 0.0
     doubt: float = 0.0
     shore: FloatArray = field(default_factory=lambda: np.zeros(2))
+    flanks: FloatArray = field(default_factory=lambda: np.zeros((2, 2)))
     variance: float = 0.0
     shared_sigma: float = 0.0
     sigma_from: Literal["surroundings", "zone", "stated"] = "zone"
@@ -136,13 +140,15 @@ def measure(setting: Setting, polygon: Any) -> Measure:
     found = Measure(area=polygon.area * lattice.cell_area(own))
     if own.intersection(setting.window).is_empty:
         return found
+    cell = math.sqrt(lattice.cell_area(own))
     margin = int(np.clip(2.5 * math.sqrt(polygon.area), _LEAST_SURROUNDINGS, SURROUNDINGS))
     window = own.grown(margin).intersection(setting.window)
     if isinstance(setting.base, str):
-        found.rim = Rim(polygon, setting.surface, setting.spacing, setting.base == "plane")
-        found.rim_known = found.rim.known
-        if found.rim_known < _LEAST_RIM:
+        rim = Rim(polygon, setting.surface, setting.spacing, cell, setting.base == "plane")
+        found.rim_known = rim.known
+        if rim.known < LEAST_RIM:
             return found
+        found.rim = rim
     picture, found.area = Picture(window), shapely.difference(polygon, box_of(window)).area * lattice.cell_area(own)
     for tile in window.tiles(TILE):
         stop_if_abandoned()
@@ -151,9 +157,34 @@ def measure(setting: Setting, polygon: Any) -> Measure:
     if setting.whole:
         found.area = found.measured
     if found.measured:
-        _add_sigma(setting, picture, found, math.sqrt(lattice.cell_area(own)) * picture.cells)
+        _add_sigma(setting, picture, found, cell * picture.cells)
         _make_exact(setting, polygon, found, lattice.cell_area(own))
+        found.variance += _unseen(setting, polygon, picture, found, cell) ** 2
     return found
+
+
+def _unseen(setting: Setting, polygon: Any, picture: Picture, found: Measure, cell: float) -> float:
+    """The volume that voids and bridged gaps may hide: the depth at their edges, and the slope there carried on."""
+    void = max(found.area - found.measured, 0.0)
+    if setting.other or setting.whole:
+        # Two surfaces are compared where both reach, so only the holes in that are lacking.
+        holes = ndimage.binary_fill_holes(picture.areas > 0) & (picture.areas == 0)
+        columns, rows = (each[holes] for each in picture.centres())
+        void = float(shapely.contains_xy(copy(polygon), columns, rows).sum()) * (cell * picture.cells) ** 2
+    count, depths = found.shore
+    volume = void * abs(depths) / max(count, 1)
+    for area, (edge, steps) in zip((void, found.bridged_top), found.flanks, strict=True):
+        if edge:
+            # A cone on a round gap, whose radius in cells follows from its area and its edge.
+            volume += area * (2 * area / cell**2 / edge) * (steps / edge) / 3
+    return volume
+
+
+def _flank(gap: BoolArray, steps: FloatArray, counted: BoolArray) -> tuple[int, float]:
+    """The count of the cells round a gap, and the sum of their `steps`. Those next to it have no slope of their own."""
+    next_to = ndimage.binary_dilation(gap)
+    ring = ndimage.binary_dilation(next_to) & ~next_to & counted & np.isfinite(steps)
+    return int(ring.sum()), float(steps[ring].sum())
 
 
 def _make_exact(setting: Setting, polygon: Any, found: Measure, cell_area: float) -> None:
@@ -199,9 +230,14 @@ def _add_tile(setting: Setting, polygon: Any, tile: Window, picture: Picture, fo
     found.cut += float(np.maximum(-above, 0) @ areas[inside])
     found.fill += float(np.maximum(above, 0) @ areas[inside])
     found.bridged += float((areas * (top.bridged | bottom.bridged)).sum())
+    found.bridged_top += float((areas * top.bridged).sum())
     found.doubt += float((areas * (top.doubt - bottom.doubt)).sum())
     beside_void = ndimage.binary_dilation(np.isnan(heights) & (shares > 0))[inside]
     found.shore += beside_void.sum(), above[beside_void].sum()
+    gaps = np.isnan(heights) & (shares > 0), (shares > 0) & top.bridged
+    if np.any(gaps):
+        steps = np.hypot(*np.gradient(heights))
+        found.flanks += [_flank(gap, steps, areas > 0) for gap in gaps]
     if setting.other:
         pairs = np.array([top.height[::5, ::5].ravel(), bottom.height[::5, ::5].ravel()])
         found.pairs = [*found.pairs[-8:], pairs[:, np.isfinite(pairs).all(axis=0)]]
@@ -241,6 +277,10 @@ def _add_sigma(setting: Setting, picture: Picture, found: Measure, pixel: float)
     found.sigma_from = "surroundings" if is_seen else "zone"
     own, shared = mixture.of_sum(weights)
     if found.rim:
+        # The rim tells whether the floor is like the ground further off, which may be banks and hillsides.
+        rim_off, near_off = (each * found.measured for each in (found.rim.unevenness, found.rim.unevenness_around))
+        own = float(np.clip(own, (_LEAST_OF_RIM * rim_off) ** 2, (_MOST_OF_RIM * max(rim_off, near_off)) ** 2))
+        own += float(np.abs(found.rim.weights) @ found.rim.departures.doubt) ** 2
         # Its heights are those of single cells, and not the means of pixels.
         own += (errors.per_cell(mixture, cells) - mixture.variance) * float(np.square(found.rim.weights).sum())
     if setting.tolerance is not None and not isinstance(setting.surface, WithSigma):

@@ -16,6 +16,7 @@ from demassim.heights.lattice import Lattice, box_of
 from demassim.heights.surfaces import TILE, Gridded, Level
 from demassim.io.vector.zones import Zone
 from demassim.volume.measuring import Base, Measure, Setting, measure
+from demassim.volume.rims import Rim
 from demassim.volume.units import Units, in_units, quantity
 
 WHOLE = "whole overlap"
@@ -39,25 +40,22 @@ class Figures:
     sigma_from: str | None
     within_tolerance: float | None = None
 
-    def row(self, density: float | None, is_design: bool = False) -> dict[str, Any]:
-        """As plain data. A `density` in t/m³ adds tonnes after the volumes."""
+    def row(self, more: dict[str, float | None], is_design: bool) -> dict[str, Any]:
+        """As plain data, with `more` after the volumes."""
         row = asdict(self)
         if not is_design:
             del row["within_tolerance"]
         last = {key: row.pop(key) for key in ("void_m2", "bridged_m2", "sigma_from")}
-        if density is not None:
-            for key, volume in (("net_t", self.net_m3), ("net_sigma_t", self.net_sigma_m3)):
-                row[key] = None if volume is None else density * volume
-        return row | last
+        return row | more | last
 
 
 @dataclass(frozen=True)
 class VolumeTable:
-    """The zones in their file's order, each with its name. `density` is in t/m³."""
+    """The zones in their file's order, each with its name. `more` has further columns for each, and for the total."""
 
     zones: list[tuple[str, Figures]]
     total: Figures
-    density: float | None = None
+    more: list[dict[str, float | None]] | None = None
     is_design: bool = False
     units: Units = "metric"
 
@@ -68,15 +66,18 @@ class VolumeTable:
         return cls([(zone["name"], figures) for zone, figures in zip(zones, each, strict=True)], whole)
 
     def rows(self) -> list[dict[str, Any]]:
-        return [{"name": name} | self.row(figures) for name, figures in self.zones]
+        return [{"name": name} | self._row(figures, number) for number, (name, figures) in enumerate(self.zones)]
 
-    def row(self, figures: Figures) -> dict[str, Any]:
+    def total_row(self) -> dict[str, Any]:
+        return self._row(self.total, -1)
+
+    def _row(self, figures: Figures, number: int) -> dict[str, Any]:
         """In US units, it has those figures as well as the metric ones."""
-        row = figures.row(self.density, self.is_design)
+        row = figures.row(self.more[number] if self.more else {}, self.is_design)
         return row | in_units(row, self.units)
 
     def describe(self) -> dict[str, Any]:
-        return {"zones": self.rows(), "total": self.row(self.total)}
+        return {"zones": self.rows(), "total": self.total_row()}
 
 
 @dataclass(frozen=True)
@@ -95,10 +96,31 @@ class Volumes:
     def outlines(self) -> list[list[Any]]:
         return [[polygon for polygon, _ in own] for own in self.parts]
 
-    def table(self, density: float | None = None, units: Units = "metric") -> VolumeTable:
-        figures = [_figures([found for _, found in own]) for own in self.parts]
+    def table(
+        self, densities: list[float] | None = None, units: Units = "metric", opening: dict[str, Any] | None = None
+    ) -> VolumeTable:
+        """`densities` are each zone's, in t/m³. `opening` is the report of an earlier survey of the same zones."""
+        parts = [[found for _, found in own] for own in self.parts]
+        figures, total = list(map(_figures, parts)), _figures(self.measures)
+        more: list[dict[str, float | None]] = [{} for _ in range(len(parts) + 1)]
+        if densities:
+            weighed = [
+                [_weighed(found, density) for found in own] for own, density in zip(parts, densities, strict=True)
+            ]
+            for row, own, density in zip(more, [*weighed, list(chain(*weighed))], [*densities, None], strict=True):
+                tonnes = _figures(own)
+                row |= {"density_tm3": density, "net_t": tonnes.net_m3, "net_sigma_t": tonnes.net_sigma_m3}
+        if opening:
+            for row, now, then in zip(more, [*figures, total], [*opening["zones"], opening["total"]], strict=True):
+                row |= _since(then, asdict(now) | row)
+            # A pile that only one survey saw has neither come nor gone.
+            if any(
+                (then["net_m3"] is None) != (now.net_m3 is None)
+                for now, then in zip(figures, opening["zones"], strict=True)
+            ):
+                more[-1] |= {key: None for key in more[-1] if key.startswith("change")}
         zones, is_design = list(zip(self.names, figures, strict=True)), self.setting.tolerance is not None
-        return VolumeTable(zones, _figures(self.measures), density, is_design, units)
+        return VolumeTable(zones, total, more, is_design, units)
 
     def depths(self, columns: FloatArray, rows: FloatArray, rises: FloatArray) -> FloatArray:
         """Of fill, and NaN outside the zones. `rises` are the surface's heights, less the base's if that is one."""
@@ -200,6 +222,41 @@ def _figures(parts: list[Measure]) -> Figures:
     return Figures(area, covered, cut, fill, fill - cut, sigma, void, bridged, largest.sigma_from, within)
 
 
+def _weighed(found: Measure, density: float) -> Measure:
+    """With tonnes in the place of m³."""
+    scaled = {name: density * getattr(found, name) for name in ("cut", "fill", "shared_sigma")}
+    return replace(found, **scaled, variance=density**2 * found.variance)
+
+
+def _since(opening: dict[str, Any], closing: dict[str, Any]) -> dict[str, float | None]:
+    found = {}
+    for unit in ("m3", "t")[: 1 + ("net_t" in closing)]:
+        (then, now), sigmas = ([row[f"{key}_{unit}"] for row in (opening, closing)] for key in ("net", "net_sigma"))
+        both = then is not None and now is not None
+        found[f"opening_{unit}"], found[f"opening_sigma_{unit}"] = then, sigmas[0]
+        found[f"change_{unit}"] = now - then if both else None
+        found[f"change_sigma_{unit}"] = math.hypot(*sigmas) if both else None
+    return found
+
+
+def _of_rim(rim: Rim, units: Units) -> list[str]:
+    left, remarks = rim.departures, []
+    level = quantity(left.level, "m", units, ".2f")
+    outcomes = {
+        "The floor was carried on beneath that part, and all that stands inside the outline counts": left.bridged,
+        "That may be a bank or more of the heap. The floor follows it, and sigma covers the doubt": (left.rises != 0)
+        & ~left.bridged,
+    }
+    for outcome, own in outcomes.items():
+        if own.any():
+            rise = quantity(max(left.rises[own], key=abs), "m", units, "+.1f")
+            remarks.append(
+                f"has {own.mean():.0%} of its outline off the floor, by up to {rise}. {outcome}. "
+                f"The floor around lies at about {level}; to set one yourself, give --base HEIGHT."
+            )
+    return remarks
+
+
 def _remarks(parts: list[Measure], units: Units) -> list[str]:
     figures = _figures(parts)
     area, void, bridged = figures.area_m2, figures.void_m2, figures.bridged_m2
@@ -207,7 +264,7 @@ def _remarks(parts: list[Measure], units: Units) -> list[str]:
     if parts and figures.net_m3 is None:
         why = f"has heights on only {rim:.0%} of its rim" if 0 < rim < 1 else "lies outside the data"
         return [f"{why}, so it has no volume."]
-    remarks = []
+    remarks = [remark for found in parts if found.rim for remark in _of_rim(found.rim, units)]
     if void > _NOTABLE * area:
         count, total = np.sum([found.shore for found in parts], axis=0)
         amount = quantity(void * total / max(count, 1), "m3", units, "+,.0f")

@@ -16,12 +16,19 @@ class Shown(NamedTuple):
 
 
 SHOWN = {
-    "metric": {"m": Shown("m", "m"), "m2": Shown("m2", "m²"), "m3": Shown("m3", "m³"), "t": Shown("t", "t")},
+    "metric": {
+        "m": Shown("m", "m"),
+        "m2": Shown("m2", "m²"),
+        "m3": Shown("m3", "m³"),
+        "t": Shown("t", "t"),
+        "tm3": Shown("tm3", "t/m³"),
+    },
     "us": {
         "m": Shown("ft", "ft", FOOT.metres),
         "m2": Shown("ft2", "ft²", FOOT.metres**2),
         "m3": Shown("yd3", "yd³", 27 * FOOT.metres**3),
         "t": Shown("ton", "tons", 0.90718474),
+        "tm3": Shown("tonyd3", "tons/yd³", 0.90718474 / (27 * FOOT.metres**3)),
     },
 }
 

@@ -16,6 +16,7 @@ _NAME_FIELDS = ("name", "zone", "label", "title", "pile", "id")
 _PIECES = 100  # of an outline, so that its sides bend as they should in another CRS
 _SLIVER = 1e-3  # of the smaller zone: neighbours that were drawn by hand share this much
 _MOST_NAMED = 5
+_OPEN = 0.1  # of its length: a line that ends this near its start was walked round something
 
 
 class Zone(NamedTuple):
@@ -28,12 +29,15 @@ class Zone(NamedTuple):
 def read_zones(
     path: Path, model: Frame, warnings: list[str], layer: str | None = None, name_field: str | None = None
 ) -> list[Zone]:
-    """One for each feature, in the file's order. Closed lines count, since that is how CAD programs give outlines."""
+    """One for each feature, in the file's order. Lines that close, or nearly, count: CAD and rovers give those."""
     features = read_features(path, "Polygon", layer)
     shapes = np.array([_as_area(shape) for shape in shapely.force_2d(features.shapes)], object)
     parts, owners = polygon_parts(shapes)
     if parts.size == 0:
         raise InputError(f"{path}: it holds no polygons or closed lines. Give the zones' outlines as polygons.")
+    lines = shapely.get_parts(features.shapes[shapely.get_dimensions(features.shapes) == 1])
+    if closed := sum(_is_outline(line) and not line.is_closed for line in lines):
+        warnings.append(f"{path}: {closed} of its lines ended short of the start, and had the gap closed.")
     check_cad_unit(path, features.crs, features.cad_unit, model)
     crs = usable_crs(path, parts, features.crs, None, warnings)
     if horizontal_transformer(crs, model.crs) is not None:
@@ -54,15 +58,32 @@ def read_zones(
 def _as_area(shape: Any) -> Any:
     if shape is None or shapely.get_dimensions(shape) != 1:
         return shape
-    rings = [line for line in shapely.get_parts(shape) if line.is_closed and len(line.coords) > 3]
+    rings = [line for line in shapely.get_parts(shape) if _is_outline(line)]
     return shapely.MultiPolygon([shapely.Polygon(ring.coords) for ring in rings])
 
 
-def _name_field(features: Features, given: str | None) -> str:
-    if given is not None and field_named(features, given) is None:
+def _is_outline(line: Any) -> bool:
+    corners = shapely.get_coordinates(line)
+    return len(corners) > 3 and bool(np.hypot(*(corners[0] - corners[-1])) <= _OPEN * line.length)
+
+
+def read_field(path: Path, layer: str | None, field: str, flag: str) -> list[Any]:
+    """Its value for each zone."""
+    features = read_features(path, "Polygon", layer)
+    return features.attributes[_field(features, field, flag)].to_pylist()
+
+
+def _field(features: Features, given: str, flag: str) -> str:
+    if (found := field_named(features, given)) is None:
         known = ", ".join(features.attributes.column_names) or "none"
-        raise InputError(f"{features.path}: it has no field {given!r}. Give --name-field one of its fields: {known}.")
-    return given or next((name for name in _NAME_FIELDS if field_named(features, name)), "name")
+        raise InputError(f"{features.path}: it has no field {given!r}. Give {flag} one of its fields: {known}.")
+    return found
+
+
+def _name_field(features: Features, given: str | None) -> str:
+    if given is not None:
+        return _field(features, given, "--name-field")
+    return next((name for name in _NAME_FIELDS if field_named(features, name)), "name")
 
 
 def _overlaps(path: Path, zones: list[Zone]) -> list[str]:

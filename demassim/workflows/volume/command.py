@@ -1,5 +1,6 @@
 """`demassim volume`: cut and fill in polygons, between two surfaces or above a rim."""
 
+import datetime
 import math
 from collections.abc import Iterable
 from contextlib import ExitStack, nullcontext
@@ -31,8 +32,8 @@ from demassim.io.survey.provenance import describe_provenance
 from demassim.io.vector.features import read_features
 from demassim.io.vector.lines import read_lines
 from demassim.io.vector.vectors import write_layer
-from demassim.io.vector.zones import Zone, read_zones
-from demassim.report.volume_table import VolumeInputs, VolumeReport
+from demassim.io.vector.zones import Zone, read_field, read_zones
+from demassim.report.volume_table import Sheet, VolumeInputs, VolumeReport
 from demassim.update.settings import UpdateSettings
 from demassim.volume.measuring import LEVEL_SIGMA, SURROUNDINGS, Base
 from demassim.volume.table import Volumes, measure_zones
@@ -42,7 +43,17 @@ from demassim.workflows.naming import PathName, beside, output_name
 from demassim.workflows.options import with_options
 from demassim.workflows.results import Result, table_as_dataset
 from demassim.workflows.running import running
-from demassim.workflows.volume.inputs import Source, conversion_of, frame_for, frame_of_grid, site_of, site_unit
+from demassim.workflows.volume.inputs import (
+    Source,
+    conversion_of,
+    frame_for,
+    frame_of_grid,
+    is_point_table,
+    open_sources,
+    site_of,
+    site_unit,
+    toe_zone,
+)
 
 if TYPE_CHECKING:
     import xarray
@@ -86,6 +97,7 @@ class VolumeResult(Result):
         Each has its `area_m2`, and the share of that which the data `covered`; `fill_m3` above the base and `cut_m3`
         below it; `net_m3`, which is fill minus cut, and its standard deviation `net_sigma_m3`; and the `void_m2` that
         had no height. A density adds `net_t` and `net_sigma_t`. Volumes are None where there are no data.
+        An opening survey adds `opening_m3` and `change_m3`, with their sigmas and tonnes.
         A design adds the share `within_tolerance`, and US units add such keys as `area_ft2` and `net_yd3`.
         """
         return self.report["zones"]
@@ -106,7 +118,7 @@ class VolumeResult(Result):
         return [*self._record.summary(), *([f"Wrote {written}."] if written else [])]
 
 
-@taking_data("surface", "base")
+@taking_data("surface", "base", "opening")
 def measure_volume(
     surface: Input,
     base: Input | float | None = None,
@@ -124,6 +136,11 @@ def measure_volume(
     name_field: str | None = None,
     layer: str | None = None,
     density: float | None = None,
+    density_field: str | None = None,
+    opening: Input | None = None,
+    title: str | None = None,
+    site: str | None = None,
+    date: str | datetime.date | None = None,
     sigma: PathName | float | None = None,
     base_sigma: PathName | float | None = None,
     crs: str | None = None,
@@ -173,14 +190,22 @@ def measure_volume(
     exclude_codes : str or iterable of str, optional
         The field codes of points to leave out, as in "MH*,FENCE TOP".
     zones : path, optional
-        A vector file of the polygons to measure in. Draw each on a heap's toe or outside it. By default all the ground
-        with heights is one zone.
+        A vector file of the polygons to measure in, or a table of points along one toe. Draw each on a heap's toe or
+        outside it. By default all the ground with heights is one zone.
     name_field : str, optional
         The field that names the zones. By default one such as "name" or "id".
     layer : str, optional
         The zones' layer, in a file that has several.
     density : float, optional
         Tonnes per m³, up to 25, to give tonnes too.
+    density_field : str, optional
+        The zones' field that has the density of each. `density` then stands in where it is empty.
+    opening : path or data, optional
+        An earlier survey, which is read and measured like the surface. It adds the opening stock and the change.
+    title, site : str, optional
+        The heading of the page, and the name of the place.
+    date : str or datetime.date, optional
+        The day of the survey, as in "2026-06-30". By default the surface's own, if it has one.
     sigma, base_sigma : float or path, optional
         The standard deviation of each surface's heights, in metres, or a raster of it. An update's sigma file is found
         by itself. The error is also measured from the data, and the larger result is given.
@@ -229,7 +254,8 @@ def measure_volume(
     >>> round(heap.report["total"]["net_m3"], -2)
     1400.0
     """
-    surface = as_file(surface)
+    arguments = dict(locals())
+    surface, day = as_file(surface), _day(date)
     base = base if base is None or isinstance(base, float | int) else as_file(base)
     check_positive(max_gap=max_gap, tolerance=tolerance)
     check_density(density)
@@ -238,7 +264,7 @@ def measure_volume(
     if not design:
         _refuse("--design", tolerance=tolerance)
     limit = (tolerance or _TOLERANCES[units]) * size["m"] if design else None
-    max_gap, density = max_gap and max_gap * size["m"], density and density * size["t"] / size["m3"]
+    max_gap, density = max_gap and max_gap * size["m"], density and density * size["tm3"]
     floor = parse_base(base)
     floor = floor * size["m"] if isinstance(floor, float) else floor
     if design and isinstance(floor, str):
@@ -258,21 +284,28 @@ def measure_volume(
         _refuse("BASE file", base_sigma=base_sigma, base_crs=base_crs, base_z_unit=base_z_unit, geoid=geoid)
         _refuse("BASE file", base_name=base_name)
     if zones is None:
-        _refuse("--zones", name_field=name_field, layer=layer)
+        _refuse("--zones", name_field=name_field, layer=layer, density_field=density_field, opening=opening)
+    elif is_point_table(Path(zones)):
+        _refuse("vector file of zones", name_field=name_field, layer=layer, density_field=density_field)
+    if design and opening is not None:
+        raise SettingsError("--opening is for stock, and a design has none. Leave out one of the two.")
+    earlier = None if opening is None else as_file(opening)
     sources, grid = [top, *filter(None, [bottom])], None if geoid is None else Path(geoid)
 
     with ExitStack() as stack:
-        for source in sources:
-            source.open(stack)
+        open_sources(sources, accept_ballpark, stack)
         if top.raster or top.faces:
             _refuse("surface of points", breaklines=breaklines)
-        named = filter(None, [zones, grid, breaklines])
+        named = filter(None, [zones, grid, breaklines, earlier])
         check_outputs(targets, [*(f for each in sources for f in each.files), *named], overwrite)
         staged = stack.enter_context(staged_outputs(targets, overwrite=overwrite)) if targets else None
         run = stack.enter_context(running(workers, staged.scratch if staged else None, progress))
 
         lattice = _lattice(sources, zones, layer, grid, accept_ballpark, site_of(sources), run)
-        polygons = None if zones is None else read_zones(Path(zones), lattice.frame, run.warnings, layer, name_field)
+        polygons = None if zones is None else _zones(Path(zones), lattice, layer, name_field, run)
+        densities = [density] * (len(polygons) if polygons else 1) if density else None
+        if zones and polygons and density_field:
+            densities = _densities(Path(zones), layer, density_field, polygons, density, size["tm3"])
         lines = [] if breaklines is None else _breaklines(Path(breaklines), lattice, run)
         wanted, datum = _reach(lattice, polygons), conversion_of(top, bottom, grid, run) if bottom else None
         surveys = [survey for each in sources for survey in each.surveys]
@@ -287,16 +320,37 @@ def measure_volume(
         if design:
             _remark_on_design(volumes, top, bottom, system, run)
 
+        before = None
+        if earlier:
+            # Breaklines belong to one survey.
+            own = {"surface": earlier, "opening": None, "output": None, "breaklines": None, "progress": None}
+            before = measure_volume(**arguments | own).report
+            run.warnings += before["warnings"]
+            run.notes += before["notes"]
+
         notes, unmatched = exclusion_remarks(surveys, chosen.exclude_codes or ())
         run.notes += notes + [note for each in sources for note in each.notes]
         said = [*(w for each in sources for w in each.warnings), *lattice.frame.warnings, *run.warnings, *unmatched]
         roles = {"surface": top.raster or top.surveys, "base": (bottom.raster or bottom.surveys) if bottom else None}
         cell = math.sqrt(lattice.cell_area(volumes.setting.window))
         under = bottom.label if bottom else floor if isinstance(floor, float) else str(floor)
+        provenance, crs_used = describe_provenance(roles), lattice.frame.crs
+        provenance["sources"] += [
+            each | {"role": "opening"}
+            for each in (before["provenance"]["sources"] if before else [])
+            if each["role"] == "surface"
+        ]
         report = VolumeReport(
-            describe_provenance(roles),
+            provenance,
+            Sheet(
+                title,
+                site,
+                day or provenance["sources"][0]["last_date"],
+                crs_used and _named(crs_used),
+                earlier and str(earlier),
+            ),
             VolumeInputs(top.label, under, None if zones is None else str(Path(zones)), density, cell, system, limit),
-            volumes.table(density, system),
+            volumes.table(densities, system, before),
             list(dict.fromkeys(said + volumes.warnings(str(top.path), system))),
             run.notes,
             {
@@ -309,6 +363,41 @@ def measure_volume(
                 write_volumes(staged.path(target), report, volumes)
     difference = next((each for each in targets if each.suffix.lower() == ".tif"), None)
     return VolumeResult(report.as_plain(), targets[0] if targets else None, difference, report)
+
+
+def _day(date: str | datetime.date | None) -> str | None:
+    try:
+        return None if date is None else datetime.datetime.fromisoformat(str(date)).date().isoformat()
+    except ValueError:
+        raise SettingsError(f"--date cannot be {date!r}: give a day, such as 2026-06-30.") from None
+
+
+def _named(crs: CRS) -> str:
+    code = crs.to_authority()
+    return f"{crs.name} ({':'.join(code)})" if code else crs.name
+
+
+def _zones(path: Path, lattice: Lattice, layer: str | None, name_field: str | None, run: Run) -> list[Zone]:
+    if is_point_table(path):
+        return [toe_zone(path, lattice.frame, run.warnings)]
+    return read_zones(path, lattice.frame, run.warnings, layer, name_field)
+
+
+def _densities(
+    path: Path, layer: str | None, field: str, zones: list[Zone], usual: float | None, unit: float
+) -> list[float]:
+    """In t/m³, like the `usual` one. The field is in `unit`s of that."""
+    found = []
+    for zone, value in zip(zones, read_field(path, layer, field, "--density-field"), strict=True):
+        text = "" if value is None else str(value).strip().replace(",", ".")
+        density = usual if text in ("", "nan") else _number_or_file(text)
+        if not isinstance(density, float) or not 0 < density <= _DENSEST:
+            raise InputError(
+                f"{path}: the {field} of {zone.name} is {text or 'empty'}. Give it a density, such as 1.6, or leave it "
+                "empty and pass --density."
+            )
+        found.append(density if text in ("", "nan") else density * unit)
+    return found
 
 
 def _breaklines(path: Path, lattice: Lattice, run: Run) -> list[FloatArray]:
@@ -384,7 +473,11 @@ def _lattice(
         if source.raster:
             source.raster.accept_ballpark = ballpark
     grid = frame_of_grid(sources, site, run)
-    of_zones = None if grid or zones is None else read_features(Path(zones), "Polygon", layer).crs
+    of_zones = (
+        None
+        if grid or zones is None or is_point_table(Path(zones))
+        else read_features(Path(zones), "Polygon", layer).crs
+    )
     frame = grid or frame_for(sources[::-1], of_zones, site)
     frame.accept_ballpark = ballpark
     for source in sources:

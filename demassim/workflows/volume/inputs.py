@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import shapely
 from affine import Affine
 from pyproj import CRS
 
@@ -35,6 +36,7 @@ from demassim.io.survey.codes import odd_code_warnings
 from demassim.io.survey.faces import FaceSurvey
 from demassim.io.survey.surveys import is_cloud, open_survey
 from demassim.io.survey.vectors import is_vector_survey
+from demassim.io.vector.zones import Zone
 from demassim.update.intake.surveys import name_of
 from demassim.workflows.naming import beside
 
@@ -66,8 +68,8 @@ class Source:
     blunders: set[tuple[float, float, float]] = field(default_factory=set)
     taken: dict[Window, int] = field(default_factory=dict)
 
-    def open(self, stack: ExitStack) -> None:
-        """A grid at once; points in their own CRS, until `place_in` is called."""
+    def open(self, stack: ExitStack, frame: Frame | None = None) -> None:
+        """A grid at once; points in their own CRS or a `frame`, until `place_in` is called."""
         name_flag = "--surface-name" if self.prefix == "--" else "--base-name"
         if self.name is not None and not (is_cad(self.path) or is_vector_survey(self.path)):
             raise SettingsError(f"{self.path}: {name_flag} is for CAD and vector files. Leave it out.")
@@ -75,6 +77,7 @@ class Source:
             self.surveys = [
                 open_survey(
                     file,
+                    frame,
                     crs=self.crs,
                     z_unit=self.z_unit,
                     columns=self.columns,
@@ -94,6 +97,10 @@ class Source:
         own = beside(self.path, f"_sigma{self.path.suffix}")
         if self.sigma is None and own.is_file():
             self.sigma, self.found_its_sigma = own, True
+
+    @property
+    def is_table(self) -> bool:
+        return any(map(is_point_table, _point_files(self.path)[:1]))
 
     @property
     def files(self) -> list[Path]:
@@ -235,6 +242,31 @@ class Source:
                 rows = np.array([chunk.x, chunk.y, chunk.z, is_spare])
                 yield rows if chunk.single_return is None else rows[:, ~is_spare | chunk.single_return]
             run.progress.advance()
+
+
+def open_sources(sources: list[Source], ballpark: bool, stack: ExitStack) -> None:
+    """A table comes last, so that the other surface can tell the order of its columns."""
+    first, *rest = sorted(sources, key=lambda each: (each.is_table, each is sources[0]))
+    first.open(stack)
+    for source in rest:
+        frame = (first.raster or frame_for([first], None, site_of([first]))) if source.is_table else None
+        if frame:
+            frame.accept_ballpark = ballpark
+        source.open(stack, frame)
+
+
+def is_point_table(path: Path) -> bool:
+    return path.is_file() and not (is_cloud(path) or is_cad(path) or is_vector_survey(path)) and is_table(path)
+
+
+def toe_zone(path: Path, frame: Frame, warnings: list[str]) -> Zone:
+    """The outline through a table's points, in their order."""
+    survey = open_survey(path, frame)
+    corners = [corner for chunk in survey.chunks() for corner in zip(chunk.x, chunk.y, strict=True)]
+    if len(corners) < 3 or not (outline := shapely.remove_repeated_points(shapely.Polygon(corners))).is_valid:
+        raise InputError(f"{path}: its points do not run once round a heap. List them in order, or give a polygon.")
+    warnings += [spelled(each, Option.as_flag) for each in survey.warnings]
+    return Zone(path.stem, shapely.MultiPolygon([outline]))
 
 
 def conversion_of(surface: Source, base: Source, geoid: Path | None, run: Run) -> tuple[DatumShift, Raster] | None:
