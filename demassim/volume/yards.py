@@ -62,7 +62,9 @@ def departures(places: FloatArray, heights: FloatArray) -> Departures:
         ends, walled = on_yard[own].any(axis=1), (across[own, :_NEAR_STEPS] > _WALL).any(axis=1)
         is_object = on_yard[:, 0].any() and (ends.mean() > 0.5 or walled.mean() > _LEAST_WALL)
         rises[own], bridged[own] = off[own], is_object
-        doubt[own] = np.abs(off[own]) * np.select([ends & is_object, walled & is_object], [0, _BEHIND_A_WALL], _UNDECIDED)
+        doubt[own] = np.abs(off[own]) * np.select(
+            [ends & is_object, walled & is_object], [0, _BEHIND_A_WALL], _UNDECIDED
+        )
     if bridged.any():
         doubt[bridged] += rms(off[rises == 0])
     return Departures(rises, bridged, doubt, float(yard[:, 0].mean()))

@@ -324,7 +324,8 @@ def measure_volume(
         if earlier:
             # Breaklines belong to one survey.
             own = {"surface": earlier, "opening": None, "output": None, "breaklines": None, "progress": None}
-            before = measure_volume(**arguments | own).report
+            arguments.update(own, classes=chosen.classes, exclude_codes=chosen.exclude_codes)
+            before = measure_volume(**arguments).report
             run.warnings += before["warnings"]
             run.notes += before["notes"]
 
@@ -346,8 +347,8 @@ def measure_volume(
                 title,
                 site,
                 day or provenance["sources"][0]["last_date"],
-                crs_used and _named(crs_used),
-                earlier and str(earlier),
+                _named(crs_used) if crs_used else None,
+                str(earlier) if earlier else None,
             ),
             VolumeInputs(top.label, under, None if zones is None else str(Path(zones)), density, cell, system, limit),
             volumes.table(densities, system, before),
