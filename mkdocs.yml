@@ -67,6 +67,7 @@ nav:
       - Point tables: tables.md
       - CAD files: cad.md
       - Reference systems: reference-systems.md
+      - Published data: network.md
       - Large models: tiles.md
       - Batch jobs: batch.md
       - Reports: reports.md

@@ -20,6 +20,9 @@ class _Handler(BaseHTTPRequestHandler):
     def log_message(self, *_):
         pass
 
+    def do_HEAD(self):
+        self.do_GET()
+
     def do_GET(self):
         server, (name, _, query) = self.server, self.path[1:].partition("?")
         server.asked.append(name)
@@ -35,7 +38,7 @@ class _Handler(BaseHTTPRequestHandler):
         with file.open("rb") as stored:
             stored.seek(start)
             data = stored.read(last + 1 - start)
-        server.sent += len(data)
+        server.sent += len(data) * (self.command == "GET")
         headers = {"ETag": tag} | ({"Content-Range": f"bytes {start}-{last}/{size}"} if wanted else {})
         self.close_connection = fault == "drop"
         return self._reply(206 if wanted else 200, data, headers, len(data) // 2 if fault == "drop" else None)
@@ -46,7 +49,7 @@ class _Handler(BaseHTTPRequestHandler):
             for name, value in (headers | {"Content-Length": len(data)}).items():
                 self.send_header(name, str(value))
             self.end_headers()
-            self.wfile.write(data[:cut])
+            self.wfile.write(data[:cut] * (self.command == "GET"))
 
 
 @contextmanager

@@ -125,8 +125,13 @@ def _write(
 def _keep_to_one_side_of_the_shore(neighbours: IntArray, fit: SurveyFit, records: Records, tile: Window) -> None:
     """Take away the neighbours of level water on which no point lies, and of land that has only soundings near."""
     site = fit.neighbourhoods.site
-    wide = tile.grown(site.cells_in(fit.neighbourhoods.max_gap.max()) + WATER_REACH)
-    heights = site.heights(wide)
+    reach = site.cells_in(fit.neighbourhoods.max_gap.max()) + WATER_REACH
+    wide = tile.grown(reach)
+    heights, near = (
+        np.full(wide.shape, np.nan),
+        site.window_around(records["x"], records["y"]).grown(reach).intersection(wide),
+    )
+    heights[near.within(wide)] = site.heights(near)
     water = open_water(heights)
     if not (site.shows_water and water.any()):
         return

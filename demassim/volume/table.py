@@ -19,6 +19,7 @@ from demassim.volume.measuring import Base, Measure, Setting, measure
 from demassim.volume.rims import Rim
 from demassim.volume.units import Units, in_units, quantity
 
+_NAME_ZONES = "Name the ground to measure with --zones."
 WHOLE = "whole overlap"
 _NOTABLE = 0.001  # of a zone's area: less than this is not warned of
 _OFFSET_SIGMAS, _LEAST_OFFSET = 3.0, 0.02  # m
@@ -179,7 +180,9 @@ def measure_zones(
     elif isinstance(base, str):
         outlines = [_footprints(surface)]
     else:
-        outlines = [[box_of(Setting(lattice, surface, base, None).window.grown(1))]]
+        outlines = [
+            [box_of(Setting(lattice, surface, base, None).window.workable("the surface", _NAME_ZONES).grown(1))]
+        ]
     polygons = [polygon for own in outlines for polygon in own]
     whole = zones is None and len(polygons) == 1
     setting = Setting(lattice, surface, base, shapely.STRtree(polygons), whole, spacing, tolerance)
@@ -193,7 +196,7 @@ def measure_zones(
 def _footprints(surface: Gridded) -> list[Any]:
     """The outer outlines of the ground that has heights, without the steps of its cells."""
     pieces = []
-    for tile in surface.window.tiles(TILE):
+    for tile in surface.window.workable("the surface", _NAME_ZONES).tiles(TILE):
         known = np.isfinite(surface.read(tile).height)
         corner = Affine.translation(tile.column, tile.row)
         shapes = rasterio.features.shapes(known.astype(np.uint8), known, transform=corner) if known.any() else ()

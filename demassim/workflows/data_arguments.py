@@ -11,8 +11,8 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 from demassim.core.errors import DemassimError, InputError, OutputError, SettingsError
 from demassim.io.files.outputs import PathName
-from demassim.workflows.address_arguments import taking_addresses
 from demassim.io.in_memory import Data, is_data, is_shapes, write_data, write_shapes
+from demassim.workflows.address_arguments import taking_addresses
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

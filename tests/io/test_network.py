@@ -219,7 +219,6 @@ def test_a_local_file_needs_consent_to_reach_a_server(server, published):
     rasterio.shutil.copy(published / "small.tif", "far.vrt", driver="VRT")
     text = Path("far.vrt").read_text().replace(str(published), f"/vsicurl/{server.url}")
     Path("far.vrt").write_text(text)
-    server.RequestHandlerClass.do_HEAD = lambda handler: handler._reply(405, b"", {})
     line = ["terrain", "far.vrt", "--attribute", "slope", "-o", "a.tif"]
     assert "--allow-network" in CliRunner().invoke(app, line).stderr
     assert not server.asked

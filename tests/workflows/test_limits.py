@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
+import shapely
 from typer.testing import CliRunner
 
 from demassim.cli import app
 from demassim.io.files.gdal import writing
-from tests.scenes import centres, hills, scatter, write_grid, write_points
+from tests.scenes import centres, hills, scatter, write_features, write_grid, write_points
 
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
@@ -41,6 +42,7 @@ def files(in_an_empty_folder):
         "terrain huge.tif --attribute contours -o a.gpkg",
         "filter huge.tif -o a.tif",
         "mesh huge.tif --tolerance 1 -o a.xml",
+        "volume huge.tif huge.tif",
         "resample huge.tif --res 500 -o a.tif",
     ],
 )
@@ -48,6 +50,11 @@ def test_the_limit_is_stated(files, line):
     result = CliRunner().invoke(app, line.split())
     assert "the limit is 1e+1" in " ".join(result.stderr.split())
     assert sorted(Path().iterdir()) == files
+
+
+def test_too_many_zones_are_refused(files):
+    write_features("zones.gpkg", [shapely.box(0, 0, 1, 1)] * 100_001)
+    assert "the limit is 100,000" in CliRunner().invoke(app, ["volume", "old.tif", "--zones", "zones.gpkg"]).stderr
 
 
 def test_a_lack_of_memory_is_not_a_full_disk():

@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 PATIENCE = 30  # seconds without a byte
 PAUSES = (0.2, 1.0, 4.0)  # seconds before each further try
 _BLOCK = 2**15
-_MOST_KEPT_BYTES = 2**21  # of one range
+_MOST_KEPT_BYTES = 2**26
 _SIGNED_FOR = 24 * 3600  # seconds
 _PASSING = (408, 429, 500, 502, 503, 504)
 _REFUSED = "Check your credentials, and that a signed address has not expired."
@@ -126,8 +126,8 @@ class Remote:
         if _described(reply) != (self.size, self.condition) or len(data) != stop - start:
             raise _changed(self.path)
         # Headers and the upper levels of an octree are asked for again and again.
-        if len(data) <= _MOST_KEPT_BYTES and len(learnt) < 128:
-            learnt[key] = data
+        if (kept := learnt.get("bytes", 0) + len(data)) <= _MOST_KEPT_BYTES:
+            learnt.update({key: data, "bytes": kept})
         return data
 
     def check_unchanged(self) -> None:
@@ -145,7 +145,7 @@ class Remote:
     def gdal_options(self) -> dict[str, Any]:
         return {
             "CPL_VSIL_CURL_ALLOWED_FILENAME": self.gdal_name(),  # so neither sidecars nor what the file may name
-            "CPL_VSIL_CURL_USE_HEAD": False,  # an address is signed for GET alone
+            "CPL_VSIL_CURL_USE_HEAD": "?" not in self.url,  # an address is signed for GET alone
             "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
             "GDAL_INGESTED_BYTES_AT_OPEN": _BLOCK,
             "GDAL_HTTP_HEADERS": "".join(f"{name}: {value}\r\n" for name, value in self.condition),

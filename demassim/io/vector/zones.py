@@ -15,7 +15,7 @@ from demassim.io.vector.vectors import check_cad_unit, projected, usable_crs
 _NAME_FIELDS = ("name", "zone", "label", "title", "pile", "id")
 _PIECES = 100  # of an outline, so that its sides bend as they should in another CRS
 _SLIVER = 1e-3  # of the smaller zone: neighbours that were drawn by hand share this much
-_MOST_NAMED = 5
+_MOST_NAMED, _MOST_ZONES = 5, 100_000
 _OPEN = 0.1  # of its length: a line that ends this near its start was walked round something
 
 
@@ -31,6 +31,10 @@ def read_zones(
 ) -> list[Zone]:
     """One for each feature, in the file's order. Lines that close, or nearly, count: CAD and rovers give those."""
     features = read_features(path, "Polygon", layer)
+    if features.shapes.size > _MOST_ZONES:
+        raise InputError(
+            f"{path}: it holds {features.shapes.size:,} zones, and the limit is {_MOST_ZONES:,}. Merge some of them."
+        )
     shapes = np.array([_as_area(shape) for shape in shapely.force_2d(features.shapes)], object)
     parts, owners = polygon_parts(shapes)
     if parts.size == 0:

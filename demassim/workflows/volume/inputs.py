@@ -22,6 +22,7 @@ from demassim.heights.lattice import Lattice
 from demassim.heights.surfaces import Gridded, GridHeights, OnFaces, WithSigma
 from demassim.io.cad.reading import is_cad
 from demassim.io.clouds.classes import CUT_OFF, NOISE_CLASSES, class_table, ground_classes
+from demassim.io.files.addresses import is_remote
 from demassim.io.files.paths import is_glob
 from demassim.io.inputs import expand_paths, is_table
 from demassim.io.point_files import Selector, Survey
@@ -336,6 +337,8 @@ def frame_for(sources: list[Source], of_zones: CRS | None, site: CRS | None = No
 
 def _point_files(path: Path) -> list[Path]:
     """None, if it is a grid or a folder of grids."""
+    if is_remote(path):
+        return expand_paths([path]) if is_cloud(path) else []
     try:
         files = expand_paths([path]) if path.is_dir() or is_glob(path) else [path]
     except InputError:
