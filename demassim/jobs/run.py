@@ -119,6 +119,9 @@ def _run_job(
             raise SettingsError(f"{path}: a .vrt output holds the tiles that changed. Name a `model`, or write a .tif.")
         if "extent" not in parsed.defaults.model_fields_set:
             parsed = parsed.model_copy(update={"defaults": parsed.defaults.model_copy(update={"extent": "union"})})
+    later = sorted(parsed.surveys, key=lambda survey: survey.date)[1:]
+    if later and any(each.extent == "survey" for each in (parsed.defaults, *later)):
+        raise SettingsError(f"{path}: `extent: survey` would cut off earlier work. Give it to the first survey alone.")
     if any(survey.old_z_unit not in (None, parsed.defaults.old_z_unit) for survey in parsed.surveys):
         raise SettingsError(f"{path}: `old_z_unit` is the model's, and not one survey's. Move it to `defaults`.")
     start = partial(_JobRun, path, parsed, output, Digests(steps_folder(output)), workers, progress, overwrite)

@@ -215,6 +215,13 @@ def test_a_job_knows_a_file_without_fetching_it(server, published):
         assert changed or (server.sent < 200_000 and Path("a.tif").stat().st_mtime_ns == made)
 
 
+def test_a_job_cuts_its_model_only_once(server):
+    surveys = "[{files: a.laz, date: 2025}, {files: b.laz, date: 2026}]"
+    Path("job.yaml").write_text(f"model: m.tif\noutput: a.tif\ndefaults: {{extent: survey}}\nsurveys: {surveys}")
+    with pytest.raises(demassim.SettingsError, match="first survey alone"):
+        demassim.run_job("job.yaml")
+
+
 def test_a_local_file_needs_consent_to_reach_a_server(server, published):
     rasterio.shutil.copy(published / "small.tif", "far.vrt", driver="VRT")
     text = Path("far.vrt").read_text().replace(str(published), f"/vsicurl/{server.url}")

@@ -134,7 +134,7 @@ class Remote:
         if _described(fetch(self.path, self.url, {"Range": "bytes=0-0"}, 1)[0]) != (self.size, self.condition):
             raise _changed(self.path)
 
-    def open(self, mode: str = "rb", buffering: int = _BLOCK) -> BinaryIO:
+    def open(self, mode: str = "rb", buffering: int = _BLOCK // 8) -> BinaryIO:
         """As a path's."""
         self.check_ranges()
         return io.BufferedReader(_Ranges(self), buffering) if buffering else cast(BinaryIO, _Ranges(self))
