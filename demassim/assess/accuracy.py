@@ -31,7 +31,7 @@ class HeightErrors:
         return np.concatenate([part[0] for part in self._kept]).astype(np.float64)
 
     def add(self, errors: FloatArray, slopes: FloatArray) -> None:
-        classes = np.searchsorted(_SLOPE_EDGES_DEGREES[1:-1], slopes, "right")
+        classes = sum((~(slopes < edge)).view(np.uint8) for edge in _SLOPE_EDGES_DEGREES[1:-1])
         self._sums += [np.bincount(classes, weights, self._sums.shape[1]) for weights in (None, errors, errors**2)]
         self._lowest, self._highest = errors.min(initial=self._lowest), errors.max(initial=self._highest)
         self._kept.append(self._thinned(np.array([errors, classes], np.float32), self._share))
@@ -51,7 +51,8 @@ class HeightErrors:
         return Vertical(**vars(overall), lowest_m=self._lowest, highest_m=self._highest, by_slope=by_slope)
 
     def _thinned(self, part: FloatArray, share: float) -> FloatArray:
-        return part if share == 1 else part[:, self._random.random(part.shape[1]) < share]
+        count = part.shape[1]
+        return part if share == 1 else part[:, self._random.choice(count, self._random.binomial(count, share), False)]
 
 
 def _accuracy(sums: FloatArray, sample: FloatArray) -> Accuracy:

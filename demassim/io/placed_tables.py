@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Iterator
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.notices import Notice
+from demassim.io.csv_output import as_lines
 from demassim.io.point_files import Declared, PointFile
 from demassim.io.reference.crs import WGS84, parse_crs
 from demassim.io.reference.frames import Frame
@@ -27,7 +27,7 @@ Distance = Callable[[FloatArray, FloatArray], float]
 
 # The first rows of a large survey may all lie beside the model.
 NEAR_METRES = 10_000.0
-_ROWS_AT_ONCE = 100_000
+_ROWS_AT_ONCE = 1_500_000
 
 
 class PlacedTable(PointFile):
@@ -196,12 +196,18 @@ class PositionTable(PlacedTable):
         given = layout.header + [""] * self._schema.width
         self.header = [given[index] or roles.get(index, f"column_{index + 1}") for index in range(self._schema.width)]
 
-    def batches(self) -> Iterator[tuple[list[list[str]], FloatArray, FloatArray]]:
-        """Rows of cells, and their x and y in the model's CRS."""
-        rows = RowReader(self.path, self._schema, self._warn).read_with_cells(self.path)
-        while batch := list(islice(rows, _ROWS_AT_ONCE)):
-            x, y = (np.array([point[role] for _, point in batch]) for role in "xy")
-            yield [self._tidied(cells, point) for cells, point in batch], *self._to_model(x, y)
+    def batches(self) -> Iterator[tuple[list[str], FloatArray, FloatArray]]:
+        """Rows as lines of CSV, and their x and y in the model's CRS. Each batch may need all of the model."""
+        lines, places = list[str](), []
+        for rows, values in RowReader(self.path, self._schema, self._warn).read_with_cells(self.path, or_lines=True):
+            points = ({"x": x, "y": y} for x, y in zip(values["x"].tolist(), values["y"].tolist(), strict=True))
+            lines += rows if isinstance(rows[0], str) else as_lines(map(self._tidied, rows, points))
+            places.append([values["x"], values["y"]])
+            if len(lines) >= _ROWS_AT_ONCE:
+                yield lines, *self._to_model(*np.hstack(places))
+                lines, places = [], []
+        if lines:
+            yield lines, *self._to_model(*np.hstack(places))
 
     def _tidied(self, cells: list[str], point: dict[str, float]) -> list[str]:
         """As wide as the header, and with coordinates that a comma-separated file can hold as numbers."""

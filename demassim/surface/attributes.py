@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from demassim.core.arrays import FloatArray
+from demassim.core.compiled import bare_kernel, kernel
 from demassim.surface.interpolation import Surface
 
 # Below this, a gradient is the rounding of the heights.
@@ -30,6 +31,8 @@ class Shape:
     def gradient(self) -> tuple[FloatArray, FloatArray]:
         """Rise per metre towards the east and the north."""
         along, down, m = self._derivative(1, 0), self._derivative(0, 1), self.to_cells
+        if not (m[..., 1, 0].any() or m[..., 0, 1].any()):
+            return np.multiply(along, m[..., 0, 0], out=along), np.multiply(down, m[..., 1, 1], out=down)
         return along * m[..., 0, 0] + down * m[..., 1, 0], along * m[..., 0, 1] + down * m[..., 1, 1]
 
     @cached_property
@@ -80,9 +83,8 @@ class Shape:
     def hillshade(self, azimuth: float, altitude: float) -> FloatArray:
         """From 1 to 255, under a sun at these angles in degrees."""
         around, up = math.radians(azimuth), math.radians(altitude)
-        east, north = self.gradient
-        light = math.sin(up) - math.cos(up) * (east * math.sin(around) + north * math.cos(around))
-        return 1 + 254 * np.maximum(light / np.sqrt(1 + self._steepness**2), 0)
+        sun = math.cos(up) * math.sin(around), math.cos(up) * math.cos(around), math.sin(up)
+        return _shaded(*self.gradient, *sun)
 
     def _derivative(self, along: int, down: int) -> FloatArray:
         return self.surface.on_lattice(self.columns, self.rows, (along, down))
@@ -91,6 +93,11 @@ class Shape:
         ee, en, nn = self._bends
         bend = -(ee * east**2 + 2 * en * east * north + nn * north**2) / np.maximum(self._steepness, _LEVEL) ** 2
         return np.where(self._steepness <= _LEVEL, 0, bend)
+
+
+@kernel
+def _shaded(east: FloatArray, north: FloatArray, to_east: float, to_north: float, up: float) -> FloatArray:
+    return 1 + 254 * np.maximum((up - east * to_east - north * to_north) / np.sqrt(1 + east**2 + north**2), 0.0)
 
 
 @dataclass(frozen=True)
@@ -118,8 +125,16 @@ def cut_and_fill(differences: FloatArray, halo: int, areas: FloatArray) -> tuple
     """The volumes below and above zero, both positive, over the cells inside the halo, which have these areas."""
     surface = Surface(differences, "spline")
     rows, columns = (np.arange(halo, size - halo) for size in differences.shape)
-    cut = fill = 0.0
+    sums, shares = np.zeros(2), np.broadcast_to(areas / _POINTS.size**2, (rows.size, columns.size)).flatten()
     for down, along in np.ndindex(_POINTS.size, _POINTS.size):
-        parts = surface.on_lattice(columns + _POINTS[along], rows + _POINTS[down]) * (areas / _POINTS.size**2)
-        cut, fill = cut - float(np.fmin(parts, 0).sum()), fill + float(np.fmax(parts, 0).sum())
-    return cut, fill
+        _add_by_sign(surface.on_lattice(columns + _POINTS[along], rows + _POINTS[down]).ravel(), shares, sums)
+    return float(sums[0]), float(sums[1])
+
+
+@bare_kernel
+def _add_by_sign(values: FloatArray, weights: FloatArray, sums: FloatArray) -> None:
+    below = above = 0.0
+    for index in range(values.size):
+        part = values[index] * weights[index]
+        below, above = below - (part if part < 0 else 0.0), above + (part if part > 0 else 0.0)
+    sums[0], sums[1] = sums[0] + below, sums[1] + above

@@ -77,15 +77,18 @@ def contour_pairs(first: FloatArray, second: FloatArray, to_ground: FloatArray, 
     """
     both = np.stack([first, second])
     both[:, np.isnan(first + second)] = np.nan
-    corners = [
-        both[:, rows, columns] for rows in (slice(-1), slice(1, None)) for columns in (slice(-1), slice(1, None))
-    ]
-    low, high = np.minimum.reduce(corners).min(axis=0), np.maximum.reduce(corners).max(axis=0)
+    low, high = (_in_squares(extreme, extreme(*both)) for extreme in (np.minimum, np.maximum))
     levels = np.array(level_numbers(both, interval)) * float(interval)
     # A level that is the lowest or highest ground of either grid, as at sea, lies on a plain and is no line.
     lowest, highest = np.fmin.reduce(both, axis=(1, 2)).max(), np.fmax.reduce(both, axis=(1, 2)).min()
     levels = levels[(levels > lowest + _PLAIN_METRES) & (levels < highest - _PLAIN_METRES)]
     return _stretches(both, low, high, levels, np.ascontiguousarray(to_ground, np.float64))
+
+
+def _in_squares(extreme: np.ufunc, values: FloatArray) -> FloatArray:
+    """Of each square's four corners."""
+    down = extreme(values[:-1], values[1:])
+    return extreme(down[:, :-1], down[:, 1:])
 
 
 class Displacement:

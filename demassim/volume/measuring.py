@@ -216,36 +216,43 @@ def _add_tile(setting: Setting, polygon: Any, tile: Window, picture: Picture, fo
         bottom = Cells(bottom.height, bridged=bottom.bridged)
     values = top.height - bottom.height
     # Data that were clipped to the same outline lack the cells that it only grazes.
-    heights = np.where(np.isnan(values) & (shares < 1), _mean_around(values), values)
+    grazed = np.isnan(values) & (shares < 1)
+    heights = np.where(grazed, _mean_around(values), values) if grazed.any() else values
     areas = np.zeros(wide.shape)
     areas[core] = (shares * cell_areas * np.isfinite(heights))[core]
-    rows, columns = inside = np.nonzero(areas)
+    inside = areas != 0
+    own = areas[inside]
     above = heights[inside] - (setting.base.read(wide).height[inside] if isinstance(setting.base, Level) else 0.0)
     if found.rim and above.size:
-        above -= found.rim.floor_at(columns + wide.column + 0.5, rows + wide.row + 0.5, areas[inside])
+        rows, columns = np.nonzero(inside)
+        above -= found.rim.floor_at(columns + wide.column + 0.5, rows + wide.row + 0.5, own)
     above *= setting.sign
 
     found.measured += float(areas.sum())
-    found.within += float((np.abs(above) <= (setting.tolerance or 0.0) + _HAIR) @ areas[inside])
-    found.cut += float(np.maximum(-above, 0) @ areas[inside])
-    found.fill += float(np.maximum(above, 0) @ areas[inside])
-    found.bridged += float((areas * (top.bridged | bottom.bridged)).sum())
-    found.bridged_top += float((areas * top.bridged).sum())
-    found.doubt += float((areas * (top.doubt - bottom.doubt)).sum())
-    beside_void = ndimage.binary_dilation(np.isnan(heights) & (shares > 0))[inside]
-    found.shore += beside_void.sum(), above[beside_void].sum()
+    found.within += float((np.abs(above) <= (setting.tolerance or 0.0) + _HAIR) @ own)
+    found.cut += float(np.maximum(-above, 0) @ own)
+    found.fill += float(np.maximum(above, 0) @ own)
+    found.bridged += _integral(top.bridged | bottom.bridged, areas)
+    found.bridged_top += _integral(top.bridged, areas)
+    found.doubt += _integral(top.doubt - bottom.doubt, areas)
     gaps = np.isnan(heights) & (shares > 0), (shares > 0) & top.bridged
     if np.any(gaps):
+        beside_void = ndimage.binary_dilation(gaps[0])[inside]
+        found.shore += beside_void.sum(), above[beside_void].sum()
         steps = np.hypot(*np.gradient(heights))
         found.flanks += [_flank(gap, steps, areas > 0) for gap in gaps]
     if setting.other:
         pairs = np.array([top.height[::5, ::5].ravel(), bottom.height[::5, ::5].ravel()])
         found.pairs = [*found.pairs[-8:], pairs[:, np.isfinite(pairs).all(axis=0)]]
-    if setting.both_err:
+    if setting.both_err and (copied := values == 0)[:, 1:][copied[:, :-1]].any():
         # Where one surface is a copy of the other, as beyond an update, nothing shows of their errors.
-        values = np.where(ndimage.minimum_filter(values == 0, 3), np.nan, values)
+        values = np.where(ndimage.minimum_filter(copied, 3), np.nan, values)
     sigma = np.broadcast_to(np.sqrt(np.nan_to_num(top.variance + bottom.variance)), wide.shape)
     picture.add(tile, values[core], areas[core], sigma[core])
+
+
+def _integral(values: Any, areas: FloatArray) -> float:
+    return float((areas * values).sum()) if np.any(values) else 0.0
 
 
 def _mean_around(values: FloatArray) -> FloatArray:

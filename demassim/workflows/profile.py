@@ -1,6 +1,7 @@
 """`demassim profile`: heights along lines, and lines of sight."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,8 @@ from demassim.core.arrays import FloatArray
 from demassim.core.choices import DEFAULT_METHOD, METHODS, check_choice, check_positive
 from demassim.core.errors import SettingsError
 from demassim.core.progress import Progress
-from demassim.io.csv_output import csv_file, decimals, unused_name
+from demassim.core.run import available_cores
+from demassim.io.csv_output import as_lines, csv_file, unused_name
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.point_files import without_heights
 from demassim.io.raster.rasters import Raster, open_raster
@@ -27,6 +29,7 @@ from demassim.workflows.naming import PathName, beside, output_name
 from demassim.workflows.results import Result
 from demassim.workflows.running import running
 
+_STATIONS_AT_ONCE = 1_500_000
 _STRAIGHT_WITHIN_CELLS = 0.5
 _LINES_SUMMARISED = 10
 
@@ -196,13 +199,12 @@ def profile_model(
         attributes, places = features.rows(), 9 if model.crs is not None and model.crs.is_geographic else 3
         with staged_outputs(outputs, overwrite=overwrite) as staged, running(1, staged.scratch, progress) as run:
             with run.stage("profile", len(parts)), csv_file(staged.path(target), header) as table:
-                for number, (part, owner) in enumerate(zip(parts, owners, strict=True), start=1):
-                    distances, x, y = stations(model, shapely.get_coordinates(part), step)
-                    heights = model.interpolate(x, y, method)
+                for number, (distances, x, y, heights) in enumerate(_along(model, parts, step, method), start=1):
                     view = line_of_sight(distances, heights, eye_height, target_height, refraction) if sight else None
-                    columns = [decimals(distances, 3), decimals(x, places), decimals(y, places), decimals(heights, 4)]
-                    columns += [decimals(view.visible, 0), decimals(view.ray, 4)] if view else []
-                    table.write([number, *cells, *attributes[owner]] for cells in zip(*columns, strict=True))
+                    columns = [(distances, 3), (x, places), (y, places), (heights, 4)]
+                    columns += [(view.visible, 0), (view.ray, 4)] if view else []
+                    own = as_lines([[0, *attributes[owners[number - 1]]]])[0][1:]  # with the comma before them
+                    table.write_numbers([str(number)] * x.size, columns, own)
                     records.append(_record(number, distances, x, y, heights, view))
                     charts += [profile_chart(number, distances, heights, view)] if number <= MOST_CHARTS else []
                     counts += x.size, (~model.covers(x, y)).sum(), np.isnan(heights).sum()
@@ -214,6 +216,19 @@ def profile_model(
             page = profile_page(model.path, path, records, charts, sighting, warnings, provenance, model.crs)
             staged.path(outputs[1]).write_text(page, encoding="utf-8")
     return ProfileResult(target, outputs[1], tuple(records), count, outside, on_voids, tuple(warnings), provenance)
+
+
+def _along(model: Raster, lines: Any, step: float, method: str) -> Iterator[FloatArray]:
+    """Each line's rows of distance, x, y and height. Many are sampled at once, so that the model is read seldom."""
+    held, count = [], 0
+    for number, line in enumerate(lines, 1):
+        held.append(np.array(stations(model, shapely.get_coordinates(line), step)))
+        count += held[-1].shape[1]
+        if count >= _STATIONS_AT_ONCE or number == len(lines):
+            places = np.hstack(held)
+            heights = model.interpolate(places[1], places[2], method, workers=available_cores())
+            yield from np.split(np.vstack([places, heights]), np.cumsum([each.shape[1] for each in held])[:-1], axis=1)
+            held, count = [], 0
 
 
 def _straightened(path: Path, model: Raster, lines: Any, warnings: list[str]) -> Any:

@@ -7,7 +7,8 @@ import numpy as np
 
 from demassim.core.choices import DEFAULT_METHOD, METHODS, check_choice
 from demassim.core.progress import Progress
-from demassim.io.csv_output import csv_file, decimals, unused_name
+from demassim.core.run import available_cores
+from demassim.io.csv_output import csv_file, unused_name
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.point_files import without_heights
 from demassim.io.raster.rasters import open_raster
@@ -134,8 +135,8 @@ def sample_model(
             csv_file(staged.path(target), [*places.header, unused_name("height_m", places.header)]) as table,
         ):
             for rows, x, y in places.batches():
-                heights = model.interpolate(x, y, method)
-                table.write([*row, height] for row, height in zip(rows, decimals(heights, 4), strict=True))
+                heights = model.interpolate(x, y, method, workers=available_cores())
+                table.write_numbers(rows, [(heights, 4)])
                 count, sampled = count + len(rows), sampled + int(np.isfinite(heights).sum())
                 outside += int((~model.covers(x, y)).sum())
     on_voids = count - sampled - outside

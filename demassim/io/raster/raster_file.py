@@ -200,8 +200,9 @@ class RasterFile:
             with np.errstate(over="ignore"):
                 values[values == (np.float32(rules.nodata) if self._dtype == np.float32 else rules.nodata)] = np.nan
         if self._heights:
-            self._drop_collars(values, z_unit, rules)
-            self._drop_undeclared_voids(values, window, z_unit)
+            low, high = (extreme.reduce(values, axis=None, initial=np.nan) for extreme in (np.fmin, np.fmax))
+            self._drop_collars(values, low, z_unit, rules)
+            self._drop_undeclared_voids(values, (low, high), window, z_unit)
         if (self._scale, self._offset) != (1, 0):
             values = values * self._scale + self._offset
         return values
@@ -243,10 +244,9 @@ class RasterFile:
 
     def _read_unscaled(self, window: Window) -> FloatArray:
         """The numbers in the file, with declared voids as NaN."""
-        values = np.full((max(window.height, 0), max(window.width, 0)), np.nan)
         inside = window.intersection(self.grid.window)
         if inside.is_empty:
-            return values
+            return np.full((max(window.height, 0), max(window.width, 0)), np.nan)
         with reading_cells(self.path):
             stored, valid = self._patiently(partial(self._read_stored, inside))
         if self.nodata is not None:
@@ -255,6 +255,9 @@ class RasterFile:
                 valid &= stored != self.nodata
         if self._rectangles is not None:
             valid &= covered_cells(self._rectangles, inside)
+        if inside == window and valid.all():
+            return stored.astype(np.float64)
+        values = np.full(window.shape, np.nan)
         np.copyto(values[inside.within(window)], stored, where=valid)
         return values
 
@@ -268,8 +271,7 @@ class RasterFile:
                 valid &= dataset.read(self._alpha, window=window.ranges) > 0
         return stored, valid
 
-    def _drop_collars(self, values: FloatArray, z_unit: Unit, rules: voids.VoidRules) -> None:
-        lowest = np.fmin.reduce(values, axis=None, initial=np.nan)
+    def _drop_collars(self, values: FloatArray, lowest: float, z_unit: Unit, rules: voids.VoidRules) -> None:
         for filler in voids.FILLERS:
             if not lowest <= filler or (filler == 0 and rules.zero_collars == "keep") or filler not in values:
                 continue
@@ -291,9 +293,14 @@ class RasterFile:
         except InputError:
             return np.full(window.shape, np.nan)
 
-    def _drop_undeclared_voids(self, values: FloatArray, window: Window, z_unit: Unit) -> None:
+    def _drop_undeclared_voids(
+        self, values: FloatArray, extremes: tuple[float, float], window: Window, z_unit: Unit
+    ) -> None:
         scale, offset = self._scale * z_unit.metres, self._offset * z_unit.metres
         markers = voids.void_markers(self._dtype, scale, offset)
+        is_earthly = all(voids.LOWEST_METRES <= each * scale + offset <= voids.HIGHEST_METRES for each in extremes)
+        if is_earthly and np.abs(extremes).max() < np.abs(markers).min():
+            return
         if voids.suspect_cells(values, markers).any():
             found = voids.undeclared_voids(self._read_unscaled(window.grown(1)), markers)
             for marker in np.unique(values[found].clip(-voids.HUGE, voids.HUGE)):

@@ -12,6 +12,7 @@ from pyproj import CRS
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
+from demassim.core.run import Threads
 from demassim.io.raster.overlay_vrt import Layers
 from demassim.io.raster.stores import layers_of, open_store
 from demassim.io.raster.tile_folders import TileFolder
@@ -164,13 +165,17 @@ class Raster:
         """Bilinear heights in metres at points in `crs` (None: the raster's). Voids get no weight."""
         return self.evaluate(*self._cells_of(x, y, crs), _nearest if nearest else sample_bilinear, 1)
 
-    def interpolate(self, x: ArrayLike, y: ArrayLike, method: str, crs: CRS | None = None) -> FloatArray:
+    def interpolate(
+        self, x: ArrayLike, y: ArrayLike, method: str, crs: CRS | None = None, workers: int = 1
+    ) -> FloatArray:
         """As `sample`, by any method. Unlike there, no height reaches into a void's own cell."""
-        return self.interpolate_cells(*self._cells_of(x, y, crs), method)
+        return self.interpolate_cells(*self._cells_of(x, y, crs), method, workers)
 
-    def interpolate_cells(self, column: FloatArray, row: FloatArray, method: str) -> FloatArray:
+    def interpolate_cells(self, column: FloatArray, row: FloatArray, method: str, workers: int = 1) -> FloatArray:
         aspect = self.cell_aspect(self.grid.width / 2, self.grid.height / 2)
-        return self.evaluate(column, row, lambda values, u, v: Surface(values, method, aspect).at(u, v), HALO)
+        return self.evaluate(
+            column, row, lambda values, u, v: Surface(values, method, aspect).at(u, v), HALO, (), workers
+        )
 
     def slopes(self, x: FloatArray, y: FloatArray) -> FloatArray:
         """Degrees from level by the C1 spline, at points of the raster's CRS that lie on its heights."""
@@ -263,6 +268,7 @@ class Raster:
         function: Callable[..., FloatArray],
         halo: int,
         each: tuple[int, ...] = (),
+        workers: int = 1,
     ) -> FloatArray:
         """`function(heights, columns, rows)` at positions in cells; NaN outside. `each` is the shape of one value.
 
@@ -278,8 +284,17 @@ class Raster:
                 heights = zone.read(window, self.z_unit, self.void_rules) * self.z_unit.metres
                 result[inside[own][points]] = function(heights, u, v)
             inside = inside[~own]
-        for points, window, u, v in _by_block(self.grid, column[inside], row[inside], halo):
-            result[inside[points]] = function(self.read(window), u, v)
+
+        def values_in(_: None, block: tuple[IntArray, Window, FloatArray, FloatArray]) -> tuple[IntArray, FloatArray]:
+            points, window, u, v = block
+            return points, function(self.read(window), u, v)
+
+        blocks = _by_block(self.grid, column[inside], row[inside], halo)
+        found = (
+            Threads(workers).map(values_in, None, blocks) if workers > 1 else (values_in(None, each) for each in blocks)
+        )
+        for points, values in found:
+            result[inside[points]] = values
         return result.reshape(shape + each)
 
 

@@ -92,6 +92,10 @@ class GroundScale:
         columns = np.arange(window.column, window.end_column, dtype=np.float64)[None, :]
         if step == 1 or window.is_empty:
             return of_matrices(self.matrices((columns if self._grid.transform.d else columns[:, :1]) + 0.5, rows + 0.5))
+        # Most projections are true enough all over a window.
+        some = of_matrices(self.matrices(*np.meshgrid(*(np.linspace(*ends, 3) for ends in window.ranges[::-1]))))
+        if (some == some[0, 0]).all():
+            return some[:1, :1]
         top, left = window.row // step, window.column // step
         lattice = of_matrices(
             self.matrices(
@@ -99,8 +103,6 @@ class GroundScale:
                 step * np.arange(top, window.end_row // step + 2.0)[:, None] + 0.5,
             )
         )
-        if (lattice == lattice[0, 0]).all():
-            return lattice[:1, :1]
         across, down = np.meshgrid(columns / step - left + 0.5, rows / step - top + 0.5)
         return np.stack([sample_bilinear(each, across, down) for each in np.moveaxis(lattice, -1, 0)], axis=-1)
 

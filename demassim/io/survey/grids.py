@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.grid import Window
 from demassim.io.point_files import GROUND_CLASS, Declared, PointChunk, Selector, Survey, noise_in_metres
 from demassim.io.raster.datums import check_datum_of_grid
@@ -20,6 +20,7 @@ from demassim.io.reference.frames import Frame
 _MARGIN_CELLS = 64
 _OUTLINE_POINTS = 65
 _BLOCK = 256
+_SOME_CELLS = 500
 
 
 class GridSurvey(Survey):
@@ -60,8 +61,6 @@ class GridSurvey(Survey):
 
     def chunks(self, size: int = 1_000_000, select: Selector | None = None) -> Iterator[PointChunk]:
         side = math.isqrt(size)
-        # A raster that says it is positive down has negated itself, and must not be negated twice.
-        as_stored = -1.0 if self.raster.positive == "down" else 1.0
         with self.raster, self._noise or nullcontext():
             for window in self._window.workable(self.path).tiles(side // _BLOCK * _BLOCK or side):
                 heights = self.raster.read(window)
@@ -70,15 +69,34 @@ class GridSurvey(Survey):
                     unflagged = np.zeros(rows.size, dtype=bool)
                     keep = select(np.full(rows.size, GROUND_CLASS, dtype=np.uint8), unflagged, unflagged)
                     rows, columns = rows[keep], columns[keep]
-                if rows.size == 0:
-                    continue
-                x, y = self.raster.grid.to_world(columns + (window.column + 0.5), rows + (window.row + 0.5))
-                noise = self._read_noise(window)
-                yield PointChunk.of_ground(
-                    *self._to_model(x, y),
-                    self._as_heights(as_stored * heights[rows, columns]),
-                    None if noise is None else noise[rows, columns],
-                )
+                if rows.size:
+                    yield self._chunk(window, rows, columns, heights[rows, columns])
+
+    def outline(self, window: Window) -> tuple[int, PointChunk | None]:
+        """How many heights a window has, and a few of them: the outermost, the extremes, and some from all over."""
+        heights = self.raster.read(window)
+        known = ~np.isnan(heights)
+        if not (count := np.count_nonzero(known)):
+            return 0, None
+        rows, columns, cells = np.flatnonzero(known.any(axis=1)), np.flatnonzero(known.any(axis=0)), list[IntArray]()
+        for row, column in zip(rows[[0, -1]], columns[[0, -1]], strict=True):
+            cells += [row * window.width + known[row].nonzero()[0][[0, -1]]]
+            cells += [known[:, column].nonzero()[0][[0, -1]] * window.width + column]
+        least, most = (np.argmin, np.argmax) if count == known.size else (np.nanargmin, np.nanargmax)
+        some = np.arange(0, known.size, known.size // _SOME_CELLS + 1)
+        chosen = np.r_[*cells, least(heights), most(heights), some[known.take(some)]]
+        rows, columns = np.divmod(chosen, window.width)
+        return int(count), self._chunk(window, rows, columns, heights[rows, columns])
+
+    def _chunk(self, window: Window, rows: IntArray, columns: IntArray, heights: FloatArray) -> PointChunk:
+        # A raster that says it is positive down has negated itself, and must not be negated twice.
+        as_stored, noise = -1.0 if self.raster.positive == "down" else 1.0, self._read_noise(window)
+        x, y = self.raster.grid.to_world(columns + (window.column + 0.5), rows + (window.row + 0.5))
+        return PointChunk.of_ground(
+            *self._to_model(x, y),
+            self._as_heights(as_stored * heights),
+            None if noise is None else noise[rows, columns],
+        )
 
     def _read_noise(self, window: Window) -> FloatArray | None:
         if self._noise is None:

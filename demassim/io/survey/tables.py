@@ -103,7 +103,8 @@ class TableSurvey(PlacedTable, Survey):
 
     def rows(self) -> Iterator[list[str]]:
         """The cells of each point, as text."""
-        return (cells for cells, _ in RowReader(self.path, self._schema, self._warn).read_with_cells(self._location))
+        blocks = RowReader(self.path, self._schema, self._warn).read_with_cells(self._location)
+        return (cells for rows, _ in blocks for cells in rows)
 
     def codes(self) -> Iterator[str] | None:
         if (column := self._code_column) is None or (self._may_be_codes and not self.excluded_codes):

@@ -6,10 +6,12 @@ so the lines around those are read one by one.
 
 import math
 import re
+import string
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow
@@ -46,6 +48,8 @@ _SUMMARY_ROW = re.compile(r'^[ \t"]*(?:total|sum|mean|average|min|max)"?:?(?:[,;
 _MARKS = "|".join(map(re.escape, COMMENT_MARKS)).encode()
 _COMMENT = re.compile(rb'\n(?:\xef\xbb\xbf)?[ \t"]*(?:' + _MARKS + rb")")
 _TAIL_BYTES = 2048
+_PLAIN_BYTES = f"{string.ascii_letters}{string.digits}_.,-\n".encode()
+_ODD_MINUS = re.compile(rb"-(?!\d+\.?\d*[,\n])")
 
 
 @dataclass(frozen=True)
@@ -135,13 +139,21 @@ class RowReader:
                 yield values
         self._finish(count)
 
-    def read_with_cells(self, location: Path) -> Iterator[tuple[list[str], dict[str, float]]]:
-        """Each row's cells and its numbers, the slow way."""
-        count = 0
-        for block in read_blocks(self._path, location):
-            for row in self._rows(block.from_line(self._schema.first_line)):
-                count += 1
-                yield row
+    def read_with_cells(self, location: Path, *, or_lines: bool = False) -> Iterator[tuple[list[Any], Values]]:
+        """Each block's rows and their numbers. Rows come as lists of cells, `or_lines` where they are plain CSV."""
+        count, schema = 0, self._schema
+        for whole in read_blocks(self._path, location):
+            block = whole.from_line(schema.first_line)
+            rows: list[Any] = []
+            may_be_plain = or_lines and not (self._unfinished or self._footer) and _is_plain(block.data, schema)
+            if may_be_plain and (values := _read_regular(block.data, schema, self._lines)):
+                rows = block.data.decode().splitlines()
+            elif found := list(self._rows(block)):
+                rows = [cells for cells, _ in found]
+                values = {role: np.array([point[role] for _, point in found], float) for role in schema.positions}
+            if rows and values:
+                count += len(rows)
+                yield rows, values
         self._finish(count)
 
     def _rows(self, block: Block) -> Iterator[tuple[list[str], dict[str, float]]]:
@@ -276,6 +288,16 @@ class RowReader:
             self._warn(f"rows marked as comments were left out, the first on line {self._commented_out}.")
 
 
+def _is_plain(data: bytes, schema: Schema) -> bool:
+    """Whether it has commas between whole rows of numbers and bare words, none of which could start a formula."""
+    return (
+        schema.separator == ","
+        and not data.translate(None, _PLAIN_BYTES)
+        and data.count(b",") == (schema.width - 1) * data.count(b"\n") > 0
+        and not _ODD_MINUS.search(data)
+    )
+
+
 def _read_regular(data: bytes, schema: Schema, lines: LineNumbers) -> Values | None:
     """None if the block needs reading line by line, which alone decides what is an error."""
     if schema.separator == SPACES:
@@ -314,7 +336,7 @@ def _parse(data: bytes, schema: Schema) -> pyarrow.Table | None:
             column_types=types,
             include_columns=list(types),
             null_values=[""],
-            decimal_point=schema.notations[schema.positions["z"]].decimal,
+            decimal_point=schema.notations[schema.positions.get("z", schema.positions["x"])].decimal,
         ),
     )
     # A stray quote joins lines, and would swallow their points.

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import shapely
 
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError, SettingsError
-from demassim.io.csv_output import unused_name
+from demassim.io.csv_output import as_lines, unused_name
 from demassim.io.files.paths import first_bytes
 from demassim.io.inputs import is_table
 from demassim.io.placed_tables import PositionTable
@@ -33,7 +32,7 @@ class VectorPoints:
         names = self._features.attributes.column_names
         self.header = [*names, unused_name("x", names), unused_name("y", names)]
 
-    def batches(self) -> Iterator[tuple[list[Any], FloatArray, FloatArray]]:
+    def batches(self) -> Iterator[tuple[list[str], FloatArray, FloatArray]]:
         points, owners = self._features.parts("Point")
         # A feature that is no point still gets its row.
         others = np.setdiff1d(np.arange(len(self._features.shapes)), owners)
@@ -48,7 +47,7 @@ class VectorPoints:
         ]
         x, y = self._model.project(xy[order, 0], xy[order, 1], self._crs)
         self.warnings += check_horizontal_datum(self._features.path, self._crs, self._model, x, y)
-        yield cells, x, y
+        yield as_lines(cells), x, y
 
 
 def open_places(

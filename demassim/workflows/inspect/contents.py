@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
+from demassim.core.run import Threads
 from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariance
 from demassim.gridding.bcf import bcf
 from demassim.gridding.trend import bcf_trend
 from demassim.io.clouds.classes import ground_classes
-from demassim.io.point_files import GROUND_CLASS
+from demassim.io.point_files import GROUND_CLASS, PointChunk
 from demassim.io.survey.faces import FaceSurvey
 from demassim.io.survey.grids import GridSurvey
 from demassim.io.survey.surveys import Survey
@@ -26,7 +28,7 @@ from demassim.update.checks.upside_down import negative_depth_warnings
 _SAMPLE_POINTS = 400_000
 _LEAST_POINTS = 100
 _POINTS_PER_CELL = 4
-_GRID_WINDOWS, _GRID_WINDOW_CELLS = 4, 768
+_GRID_WINDOWS, _GRID_WINDOW_CELLS = 3, 512
 _METRES_PER_DEGREE = 111_200.0
 
 
@@ -36,15 +38,18 @@ def describe_contents(survey: Survey, cmax: float, progress: Progress) -> dict[s
     low, high, count = np.full(3, np.inf), np.full(3, -np.inf), 0
     classes, sources, samples = Counter[int](), set[int](), []
     random = np.random.default_rng(0)
-    for chunk in survey.chunks():
+    fullness = Counter[Window]()
+    for held, chunk in _parts(survey, fullness):
         xyz = np.array([chunk.x, chunk.y, chunk.z])
         low, high = np.fmin(low, np.fmin.reduce(xyz, axis=1)), np.fmax(high, np.fmax.reduce(xyz, axis=1))
-        count += len(chunk)
+        count += held
         classes.update({code: n for code, n in enumerate(np.bincount(chunk.classification).tolist()) if n})
         sources.update(np.flatnonzero(np.bincount(chunk.source)).tolist())
-        drawn = (random.random(len(chunk)) * survey.count < _SAMPLE_POINTS) & np.isfinite(xyz.sum(axis=0))
+        drawn = (random.random(len(chunk)) * survey.count * len(chunk) / held < _SAMPLE_POINTS) & np.isfinite(
+            xyz.sum(axis=0)
+        )
         samples.append(np.vstack([xyz[:, drawn], chunk.classification[drawn]]))
-        progress.advance(len(chunk))
+        progress.advance(held)
     if count == 0:
         raise InputError(f"{survey.path}: it holds no heights. Check that it is the right file.")
     x, y, z, sampled_classes = np.concatenate(samples, axis=1)
@@ -63,7 +68,7 @@ def describe_contents(survey: Survey, cmax: float, progress: Progress) -> dict[s
         "height_range_m": [low[2], high[2]],
     }
     if isinstance(survey, GridSurvey):
-        own, covariance = _describe_grid(survey, x, y, count, cmax)
+        own, covariance = _describe_grid(survey, fullness, cmax)
     else:
         # Without class 2, the ground is still among the unclassified points.
         ground_count = classes[GROUND_CLASS] and sum(classes[code] for code in ground_classes(survey))
@@ -82,21 +87,31 @@ def describe_contents(survey: Survey, cmax: float, progress: Progress) -> dict[s
     return contents | own | {"covariance": covariance and describe_empirical(covariance)} | remarks
 
 
+def _parts(survey: Survey, fullness: Counter[Window]) -> Iterator[tuple[int, PointChunk]]:
+    """Points, with the count that they stand for. A grid's windows are counted in `fullness`."""
+    if not isinstance(survey, GridSurvey):
+        yield from ((len(chunk), chunk) for chunk in survey.chunks())
+        return
+    windows = list(survey.raster.grid.window.workable(survey.path).tiles(_GRID_WINDOW_CELLS))
+    with survey.raster:
+        for (count, chunk), window in zip(Threads().map(GridSurvey.outline, survey, windows), windows, strict=True):
+            if chunk is not None:
+                fullness[window] = count
+                yield count, chunk
+
+
 def _describe_grid(
-    survey: GridSurvey, x: FloatArray, y: FloatArray, count: int, cmax: float
+    survey: GridSurvey, fullness: Counter[Window], cmax: float
 ) -> tuple[dict[str, Any], EmpiricalCovariance | None]:
-    grid, size = survey.raster.grid, _GRID_WINDOW_CELLS
+    grid, size, count = survey.raster.grid, _GRID_WINDOW_CELLS, fullness.total()
     with survey.raster as raster:
-        site = Site.of(raster)
-        columns, rows = (axis // size for axis in grid.to_cells(x, y))
-        fullest = Counter(zip(rows.astype(int).tolist(), columns.astype(int).tolist(), strict=True))
-        windows = [
-            Window(row * size, column * size, size, size) for (row, column), _ in fullest.most_common(_GRID_WINDOWS)
-        ]
-        windows = [site.in_lattice(window.intersection(grid.window)) for window in windows]
+        site, most = Site.of(raster), max(fullness.values())
+        fullest = [window for window, held in fullness.items() if 2 * held > most]
+        spread = np.linspace(0, len(fullest), _GRID_WINDOWS + 2).astype(int)[1:-1]
+        windows = [site.in_lattice(fullest[number]) for number in np.unique(spread)]
         anomalies = [site.heights(window) - bcf_trend(site, window, cmax) for window in windows]
     reach = min(max(grid.height, grid.width), size) * site.cell_size / 2
-    covariance = grid_covariance(anomalies, site.cell, reach) if x.size >= _LEAST_POINTS else None
+    covariance = grid_covariance(anomalies, site.cell, reach) if count >= _LEAST_POINTS else None
     layout = {
         "columns": grid.width,
         "rows": grid.height,
