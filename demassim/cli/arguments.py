@@ -26,6 +26,9 @@ AcceptBallpark = Annotated[
         "--accept-ballpark", help="Go on even if two horizontal datums cannot be converted. Positions may be far off."
     ),
 ]
+Co = Annotated[
+    list[str] | None, Option(metavar="KEY=VALUE", help="A creation option of GDAL's COG driver, such as COMPRESS=ZSTD.")
+]
 Dem = Annotated[Path, Argument(help="The elevation model.", readable=False)]
 Crs = Annotated[
     str | None,

@@ -7,6 +7,7 @@ from typer import Argument, BadParameter, Context, Option
 
 from demassim.cli.arguments import (
     AcceptBallpark,
+    Co,
     Columns,
     Crs,
     Json,
@@ -176,6 +177,7 @@ def volume(
     nodata: Annotated[float | None, Option(metavar="V", help="A value that means 'no height'.")] = None,
     max_gap: Annotated[float | None, Option(metavar="M", help="The widest gap between points to bridge.")] = None,
     accept_ballpark: AcceptBallpark = False,
+    co: Co = None,
     workers: Workers = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -236,7 +238,7 @@ def change(
     classes: Annotated[str | None, Option(metavar="N,N", help="The point classes to use. Default: the ground.")] = None,
     surface: Annotated[SurfaceKind, Option(help="Grid the bare ground of a cloud (dtm), or its top (dsm).")] = "dtm",
     accept_ballpark: AcceptBallpark = False,
-    co: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="A creation option of GDAL's COG driver.")] = None,
+    co: Co = None,
     no_report: Annotated[bool, Option("--no-report", help="Leave out the HTML report.")] = False,
     workers: Workers = None,
     overwrite: Overwrite = False,

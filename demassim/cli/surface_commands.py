@@ -8,6 +8,7 @@ from typer import Argument, Context, Option
 
 from demassim.cli.arguments import (
     AcceptBallpark,
+    Co,
     Columns,
     Crs,
     Dem,
@@ -44,6 +45,7 @@ def resample(
         ),
     ] = DEFAULT_METHOD,
     accept_ballpark: AcceptBallpark = False,
+    co: Co = None,
     workers: Workers = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -88,6 +90,7 @@ def terrain(
         float, Option(metavar="DEG", help="For hillshade: the sun's direction, clockwise from north.")
     ] = 315.0,
     altitude: Annotated[float, Option(metavar="DEG", help="For hillshade: the sun's angle above the horizon.")] = 45.0,
+    co: Co = None,
     workers: Workers = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -191,6 +194,7 @@ def filter_(
         ),
     ],
     cmax: Annotated[float, Option(metavar="M", help="How far smoothing may move a height.")] = 1.0,
+    co: Co = None,
     workers: Workers = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -201,5 +205,5 @@ def filter_(
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.filter import filter_model
 
-        result = filter_model(dem, output, cmax=cmax, workers=workers, overwrite=overwrite, progress=console)
+        result = filter_model(dem, output, cmax=cmax, co=co, workers=workers, overwrite=overwrite, progress=console)
         console.finish(asdict(result), result.summary(), result.warnings)

@@ -6,7 +6,7 @@ The command line imports this, so it stays free of libraries.
 import math
 from collections.abc import Collection
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 from demassim.core.errors import SettingsError
 from demassim.core.notices import Notice
@@ -85,3 +85,13 @@ ONLY_WITH_A_MODEL = (
     "zones",
 )
 """The options of an update that `grid` lacks."""
+
+
+def key_values(given: Any) -> dict[str, str]:
+    """From a dict, or from one or more texts like KEY=VALUE."""
+    if isinstance(given, dict):
+        return {key: str(item) for key, item in given.items()}
+    pairs = [str(item).partition("=") for item in (given if isinstance(given, list | tuple) else [given])]
+    if not all(key and sign for key, sign, _ in pairs):
+        raise ValueError("write each as KEY=VALUE")
+    return {key: item for key, _, item in pairs}

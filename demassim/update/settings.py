@@ -12,7 +12,18 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, field_validator
 
-from demassim.core.choices import DriftMode, Extent, Method, Policy, Refusal, Seam, SensorChoice, SurfaceKind, Trust
+from demassim.core.choices import (
+    DriftMode,
+    Extent,
+    Method,
+    Policy,
+    Refusal,
+    Seam,
+    SensorChoice,
+    SurfaceKind,
+    Trust,
+    key_values,
+)
 
 MAX_NEIGHBOURS = 64
 
@@ -251,12 +262,7 @@ class UpdateSettings(BaseModel):
     @field_validator("co", mode="before")
     @classmethod
     def _key_value_pairs(cls, value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: str(item) for key, item in value.items()}
-        pairs = [str(item).partition("=") for item in (value if isinstance(value, list | tuple) else [value])]
-        if not all(key and sign for key, sign, _ in pairs):
-            raise ValueError("write each as KEY=VALUE")
-        return {key: item for key, _, item in pairs}
+        return key_values(value)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from demassim.core.progress import Progress
 from demassim.core.version import __version__
 from demassim.gridding.trend import bcf_trend
 from demassim.io.files.outputs import check_outputs, staged_outputs
-from demassim.io.raster.output import RasterWriter
+from demassim.io.raster.output import CreationOptions, RasterWriter, creation_options_of
 from demassim.io.raster.rasters import all_voids, open_raster
 from demassim.points.site import Site
 from demassim.workflows.data_arguments import Input, as_file, taking_data
@@ -69,6 +69,7 @@ def filter_model(
     output: PathName,
     *,
     cmax: float = 1.0,
+    co: CreationOptions = None,
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -83,6 +84,8 @@ def filter_model(
         The .tif file for the trend. The anomalies go beside it, with `_anomalies` added to the name.
     cmax : float, default 1.0
         How far the trend may lie from the model, in metres. More gives a smoother trend.
+    co : dict or list of str, optional
+        Creation options of GDAL's COG driver for a raster, such as {"COMPRESS": "ZSTD"}. By default DEFLATE.
     workers : int, optional
         How many cores to use. By default all of them.
     overwrite : bool, default False
@@ -111,6 +114,7 @@ def filter_model(
     >>> demassim.filter_model(scene.old, "trend.tif", cmax=0.5).anomalies.name
     'trend_anomalies.tif'
     """
+    creation = creation_options_of(co)
     dem = as_file(dem)
     check_positive(cmax=cmax)
     trend = geotiff_name(output)
@@ -132,6 +136,8 @@ def filter_model(
                     nodata=nodata,
                     unit=model.z_unit.name,
                     tags=tags,
+                    creation_options=creation,
+                    workers=run.executor.workers,
                 )
             )
             for path, nodata in zip(outputs, (model.nodata, None), strict=True)

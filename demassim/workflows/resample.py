@@ -14,6 +14,7 @@ from demassim.core.progress import Progress
 from demassim.core.version import __version__
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.raster.datums import check_datum_of_grid
+from demassim.io.raster.output import CreationOptions, creation_options_of
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.raster.resampling import Resampler
 from demassim.io.reference.crs import horizontal_part, horizontal_transformer, is_on_earth, vertical_part
@@ -94,6 +95,7 @@ def resample_model(
     like: Input | None = None,
     method: str = DEFAULT_METHOD,
     accept_ballpark: bool = False,
+    co: CreationOptions = None,
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -114,6 +116,8 @@ def resample_model(
         The interpolator, of those that `Surface` lists; or "auto", to test them all on the model and take the best.
     accept_ballpark : bool, default False
         Go on when no shift is known between two horizontal datums. Positions may then be metres off, or more.
+    co : dict or list of str, optional
+        Creation options of GDAL's COG driver for a raster, such as {"COMPRESS": "ZSTD"}. By default DEFLATE.
     workers : int, optional
         How many cores to use. By default all of them.
     overwrite : bool, default False
@@ -143,6 +147,7 @@ def resample_model(
     >>> result.rows, result.columns
     (40, 60)
     """
+    creation = creation_options_of(co)
     dem = as_file(dem)
     like = None if like is None else as_file(like)
     if (res is None) == (like is None):
@@ -174,6 +179,7 @@ def resample_model(
                 staged.path(target),
                 grid,
                 crs,
+                creation_options=creation,
                 if_empty=InputError(
                     f"{dem}: none of the new cells gets a height from it. "
                     + (

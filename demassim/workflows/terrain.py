@@ -23,6 +23,7 @@ from demassim.core.version import __version__
 from demassim.heights.overview import round_interval
 from demassim.io.cad.writing import MOST_IN_DXF, drawing_unit, write_dxf_contours
 from demassim.io.files.outputs import check_outputs, staged_outputs
+from demassim.io.raster.output import CreationOptions, creation_options_of
 from demassim.io.raster.rasters import Raster, all_voids, open_raster
 from demassim.io.reference.crs import horizontal_part
 from demassim.io.reference.epochs import PLACING_TAGS
@@ -139,6 +140,7 @@ def derive_terrain(
     interval: float | str | None = None,
     azimuth: float = 315.0,
     altitude: float = 45.0,
+    co: CreationOptions = None,
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -166,6 +168,8 @@ def derive_terrain(
         The direction of a hillshade's sun, in degrees clockwise from north.
     altitude : float, default 45.0
         The height of that sun, in degrees from 0 to 90.
+    co : dict or list of str, optional
+        Creation options of GDAL's COG driver for a raster, such as {"COMPRESS": "ZSTD"}. By default DEFLATE.
     workers : int, optional
         How many cores to use. By default all of them.
     overwrite : bool, default False
@@ -194,6 +198,7 @@ def derive_terrain(
     >>> demassim.derive_terrain(scene.old, "slope.tif", "slope").summary()
     ['Wrote slope.tif: the slope of 60,000 cells.']
     """
+    creation = creation_options_of(co)
     dem = as_file(dem)
     attribute = check_terrain_options(attribute, method, interval, azimuth, altitude)
     target = output_name(output, *DRIVERS, ".dxf") if attribute == "contours" else geotiff_name(output)
@@ -221,6 +226,7 @@ def derive_terrain(
                     model.grid,
                     model.crs and horizontal_part(model.crs),
                     if_empty=None if attribute == "aspect" else all_voids(model.path),
+                    creation_options=creation,
                     **wanted.layout(model),
                 )
     return TerrainResult(target, attribute, count, method, metres, feet, tuple(model.warnings))

@@ -6,11 +6,14 @@ import pytest
 import rasterio
 from affine import Affine
 from pyproj import CRS
+from typer.testing import CliRunner
 
+from demassim.cli import app
 from demassim.core.errors import OutputError
 from demassim.core.grid import Grid, Window
 from demassim.io.raster.output import RasterWriter, check_creation_options
 from demassim.io.raster.rasters import open_raster
+from tests.scenes import centres, hills, write_grid
 
 TRANSFORM = Affine(2, 0, 500_000, 0, -3, 6_000_000)
 
@@ -147,3 +150,14 @@ def test_the_folder_of_a_draft_has_the_rights_of_any_other(tmp_path):
     with RasterWriter(tmp_path / "out.tif", Grid(Affine.scale(2, -2), 4, 4), None, dtype="float32", nodata=None):
         (draft,) = tmp_path.glob(".draft-*")
         assert draft.stat().st_mode == usual.stat().st_mode
+
+
+@pytest.mark.parametrize(
+    "line", ["terrain a.tif --attribute slope", "resample a.tif --res 2", "filter a.tif", "volume a.tif --base 0"]
+)
+def test_commands_take_creation_options(in_an_empty_folder, line):
+    write_grid("a.tif", hills(*centres(40, 40)))
+    assert "KEY=VALUE" in CliRunner().invoke(app, [*line.split(), "-o", "b.tif", "--co", "ZSTD"]).stderr
+    assert CliRunner().invoke(app, [*line.split(), "-o", "b.tif", "--co", "compress=zstd"]).exit_code == 0
+    with rasterio.open("b.tif") as written:
+        assert written.compression.name == "zstd"

@@ -19,7 +19,8 @@ from numpy.typing import DTypeLike, NDArray
 from pyproj import CRS
 from zlib_ng import zlib_ng
 
-from demassim.core.errors import OutputError
+from demassim.core.choices import key_values
+from demassim.core.errors import OutputError, SettingsError
 from demassim.core.grid import Grid, Window
 from demassim.core.notices import Notice
 from demassim.io.files.gdal import GDAL_ERRORS, crs_of, open_dataset, writing
@@ -31,6 +32,8 @@ from demassim.io.reference.crs import horizontal_unit, usual_z_unit, vertical_un
 from demassim.io.reference.epochs import EPOCH_TAG, epoch_in, srs_element
 from demassim.io.reference.geokeys import TiffCrs
 from demassim.io.reference.units import METRE, unit_named
+
+CreationOptions = Mapping[str, str] | Sequence[str] | None
 
 _WHOLE_NUMBER = r"\d+"
 _TOLERANCE = r"(\d+\.?\d*|\.\d+)(E-?\d+)?"
@@ -62,6 +65,13 @@ _DRAFT_BLOCK = 256
 _PROBE_BYTES = 2**16
 _UNPACKED_BYTES = 2**30  # beyond this size of raster, scratch space matters more than time
 _STALE_TAGS = ("STATISTICS_", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")
+
+
+def creation_options_of(co: CreationOptions) -> dict[str, str]:
+    try:
+        return check_creation_options(key_values(co or {}))
+    except ValueError as error:
+        raise SettingsError(f"--co: {error}.") from None
 
 
 def check_creation_options(options: Mapping[str, str]) -> dict[str, str]:

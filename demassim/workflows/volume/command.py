@@ -24,7 +24,7 @@ from demassim.heights.lattice import Lattice, box_of, window_around
 from demassim.heights.surfaces import TILE, Level
 from demassim.io.csv_output import csv_file
 from demassim.io.files.outputs import check_outputs, staged_outputs
-from demassim.io.raster.output import RasterWriter
+from demassim.io.raster.output import CreationOptions, RasterWriter, creation_options_of
 from demassim.io.reference.crs import horizontal_part
 from demassim.io.reference.wrong_units import find_wrong_unit
 from demassim.io.survey.codes import exclusion_remarks
@@ -153,6 +153,7 @@ def measure_volume(
     nodata: float | None = None,
     max_gap: float | None = None,
     accept_ballpark: bool = False,
+    co: CreationOptions = None,
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -225,6 +226,8 @@ def measure_volume(
         The widest gap between points to bridge, in metres. By default forty point spacings.
     accept_ballpark : bool, default False
         Go on when no shift is known between two horizontal datums. Positions may then be metres off, or more.
+    co : dict or list of str, optional
+        Creation options of GDAL's COG driver for a raster, such as {"COMPRESS": "ZSTD"}. By default DEFLATE.
     workers : int, optional
         How many cores to use. By default all of them.
     overwrite : bool, default False
@@ -254,6 +257,7 @@ def measure_volume(
     >>> round(heap.report["total"]["net_m3"], -2)
     1400.0
     """
+    creation = creation_options_of(co)
     arguments = dict(locals())
     surface, day = as_file(surface), _day(date)
     base = base if base is None or isinstance(base, float | int) else as_file(base)
@@ -361,7 +365,7 @@ def measure_volume(
         )
         if staged:
             for target in targets:
-                write_volumes(staged.path(target), report, volumes)
+                write_volumes(staged.path(target), report, volumes, creation)
     difference = next((each for each in targets if each.suffix.lower() == ".tif"), None)
     return VolumeResult(report.as_plain(), targets[0] if targets else None, difference, report)
 
@@ -513,10 +517,10 @@ def _check(volumes: Volumes, top: Source, bottom: Source | None, zones: PathName
         run.warnings += [f"{wrong.cause}. If so: {wrong.fix}"] if wrong else []
 
 
-def write_volumes(path: Path, report: VolumeReport, volumes: Volumes) -> None:
+def write_volumes(path: Path, report: VolumeReport, volumes: Volumes, creation: dict[str, str]) -> None:
     zones, lattice = [in_units(row, report.table.units) for row in report.table.rows()], volumes.setting.lattice
     if path.suffix.lower() == ".tif":
-        _write_depths(path, volumes, report.table.units)
+        _write_depths(path, volumes, report.table.units, creation)
     elif path.suffix.lower() == ".csv":
         write_table(path, zones)
     elif path.suffix.lower() == ".gpkg":
@@ -530,7 +534,7 @@ def write_volumes(path: Path, report: VolumeReport, volumes: Volumes) -> None:
         path.write_text(volume_page(report, volumes), encoding="utf-8")
 
 
-def _write_depths(path: Path, volumes: Volumes, units: Units) -> None:
+def _write_depths(path: Path, volumes: Volumes, units: Units, creation: dict[str, str]) -> None:
     setting, unit = volumes.setting, SHOWN[units]["m"]
     measured = [window_around(polygon) for own in volumes.parts for polygon, found in own if found.measured]
     window = reduce(Window.union, measured).intersection(setting.window)
@@ -542,6 +546,7 @@ def _write_depths(path: Path, volumes: Volumes, units: Units) -> None:
         crs and horizontal_part(crs),
         dtype="float32",
         nodata=-9999,
+        creation_options=creation,
         descriptions=["fill (+) and cut (-)"],
         unit=unit.symbol,
     ) as writer:
