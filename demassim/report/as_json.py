@@ -23,7 +23,8 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
-    return with_slashes(str(value)) if isinstance(value, PurePath | str) else value
+    value = str(value) if isinstance(value, PurePath) else value
+    return with_slashes(value) if isinstance(value, str) else value
 
 
 def as_json(value: Any) -> str:

@@ -115,9 +115,11 @@ def test_network_sources_are_refused_before_gdal_sees_them(tmp_path, monkeypatch
     service = tmp_path / "service.xml"
     service.write_text(f'<GDAL_WMS><Service name="TMS"><ServerUrl>{NOWHERE}</ServerUrl></Service></GDAL_WMS>')
     mosaics = [vrt("a.vrt", f"/vsicurl/{NOWHERE}"), vrt("b.vrt", "a.vrt"), vrt("c.vrt", "service.xml")]
-    for path in (NOWHERE, f"/vsicurl/{NOWHERE}", service, vrt("d.vrt", f'NETCDF:"{NOWHERE}":z'), *mosaics):
+    for path in (service, vrt("d.vrt", f'NETCDF:"{NOWHERE}":z'), *mosaics):
         with pytest.raises(InputError, match="nothing is downloaded"):
             open_raster(path)
+    with pytest.raises(InputError, match="Name it by its https"):
+        open_raster(f"/vsicurl/{NOWHERE}")
     vrt("loop.vrt", "f.vrt")
     with pytest.raises(InputError, match="its own source"):
         open_raster(vrt("f.vrt", "loop.vrt"))

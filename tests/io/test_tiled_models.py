@@ -47,7 +47,7 @@ def names(path):
 def opened(monkeypatch):
     """What GDAL is asked to open."""
     asked, real = [], sources.open_dataset
-    monkeypatch.setattr(sources, "open_dataset", lambda name, **more: asked.append(name) or real(name, **more))
+    monkeypatch.setattr(sources, "open_dataset", lambda name, *a, **k: asked.append(name) or real(name, *a, **k))
     return asked
 
 

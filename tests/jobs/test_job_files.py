@@ -45,7 +45,6 @@ def test_a_time_of_day_is_kept():
         "Mon April 2026",
         "13.04.2026 10:00 CST",
         "2026-04-13 23:00 GMT+2",
-        "2026",
         "2026-04",
         "April 2026",
         "13/04/26",
@@ -127,3 +126,7 @@ def test_each_example_runs(agency, config):
     assert {survey["status"] for survey in result.surveys} == {"applied"}
     assert all(Path(stage["output"]).exists() for stage in result.stages)
     assert demassim.run_job("job.yaml").done == ()
+
+
+def test_a_bare_year_is_its_middle():
+    assert parse_moment("2026") == parse_moment(2026) == parse_moment("2026-07-01")

@@ -62,7 +62,9 @@ def test_a_flight_that_misses_the_grid_writes_nothing(small, tmp_path):
 
 
 def test_an_unknown_name_lists_the_built_in_scenarios(tmp_path):
-    with pytest.raises(InputError, match="block, checkpoints, corridor, delivery, demo, drone, gnss, long-strip"):
+    with pytest.raises(
+        InputError, match="block, checkpoints, corridor, delivery, demo, drone, glacier, gnss, long-strip"
+    ):
         synth("coridor", tmp_path)
 
 

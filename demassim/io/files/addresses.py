@@ -35,8 +35,8 @@ def may_follow_local_files() -> bool:
 
 
 def with_slashes(text: str) -> str:
-    """Any addresses in it, as people write them."""
-    return _AS_PATH.sub(r"\1://", text)
+    """Any addresses in it, as people write them. A `Notice` without one stays a notice."""
+    return _AS_PATH.sub(r"\1://", text) if _AS_PATH.search(text) else text
 
 
 def address_of(path: Path) -> str:

@@ -165,7 +165,7 @@ def _shared_crs(dataset: Any) -> CRS | None:
 
 def _has_longitudes(dataset: Any) -> bool:
     units = {value.lower() for key, value in dataset.tags().items() if key.endswith("#units")}
-    west, _, east, _ = dataset.bounds
+    west, east = dataset.transform.c, (dataset.transform @ (dataset.width, 0))[0]
     # A projected grid may carry the longitudes of its cells as well.
     return bool(units & {"degrees_east", "degree_east", "degrees_e"}) and max(abs(west), abs(east)) <= 361
 
