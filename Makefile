@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+QGIS_ENV ?= build/qgis-env
 
-.PHONY: setup demo test test-slow lint docs experiments benchmark
+.PHONY: setup demo test test-slow lint docs experiments benchmark qgis test-qgis
 
 setup: .venv/installed
 
@@ -25,11 +26,22 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy qgis/demassim
 	$(BIN)/lint-imports
 
 docs: setup
 	$(BIN)/pip install --quiet --editable ".[docs]"
 	$(BIN)/mkdocs build
+
+qgis:
+	$(PYTHON) qgis/build.py dist/demassim-qgis.zip
+
+test-qgis: setup qgis | $(QGIS_ENV)/bin/qgis_process
+	$(BIN)/demassim compile
+	QGIS_ENV="$(abspath $(QGIS_ENV))" $(BIN)/pytest tests/plugin
+
+build/qgis-env/bin/qgis_process:
+	micromamba create --yes --quiet --prefix "$(CURDIR)/build/qgis-env" --channel conda-forge qgis=3.44
 
 experiments: setup
 	$(BIN)/python -m synth.run

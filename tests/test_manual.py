@@ -16,7 +16,7 @@ from tests.agency import write_examples
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 COMMANDS = typer.main.get_command(app).commands
-OTHER_FLAGS = {"--help", "--version", "--huge"}  # the last is a benchmark's
+OTHER_FLAGS = {"--help", "--huge"}  # the last is a benchmark's
 
 
 def blocks(page, language):
@@ -84,9 +84,8 @@ def test_every_setting_has_a_flag_and_a_row_in_the_manual():
 @pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("docs/guides/*.md"))], ids=lambda page: page.name)
 def test_every_flag_and_python_name_that_the_manual_shows_exists(page):
     text = page.read_text()
-    flags = {
-        flag for command in COMMANDS.values() for each in command.params for flag in each.opts + each.secondary_opts
-    }
+    commands = [typer.main.get_command(app), *COMMANDS.values()]
+    flags = {flag for command in commands for each in command.params for flag in each.opts + each.secondary_opts}
     assert set(re.findall(r"`(--[a-z][a-z-]*)", text)) - flags - OTHER_FLAGS == set()
     assert {name for name in re.findall(r"\bdemassim\.(\w+)\(", text) if name not in demassim.__all__} == set()
 

@@ -49,7 +49,8 @@ def _restart_if_names_are_ascii() -> None:
 
 def _arguments() -> list[str]:
     """Given none, typer would expand every glob on Windows, even one in quotes, and a model's tiles with it."""
-    return list(map(_as_a_shell_would, sys.argv[1:])) if sys.platform == "win32" else sys.argv[1:]
+    is_typed = sys.platform == "win32" and "--events" not in sys.argv  # a program's arguments are meant as they are
+    return list(map(_as_a_shell_would, sys.argv[1:])) if is_typed else sys.argv[1:]
 
 
 def _as_a_shell_would(argument: str) -> str:

@@ -1,6 +1,7 @@
 """The flags that commands share, and what to do with globs that the shell has expanded."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +9,7 @@ import typer
 from typer import Argument, Exit, Option
 from typer.core import TyperCommand
 
-from demassim.cli.console import BAD_USAGE, Console
+from demassim.cli.console import BAD_USAGE, Console, make_console
 
 Workers = Annotated[int | None, Option(metavar="N", help="How many tasks to run at once. Default: one for each core.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
@@ -33,6 +34,13 @@ Crs = Annotated[
 ]
 
 
+@dataclass(frozen=True)
+class Choices:
+    """The words that a flag takes, for front ends, where the workflow checks them and typer does not."""
+
+    words: tuple[str, ...]
+
+
 def arguments_of(context: typer.Context) -> dict[str, Any]:
     """A command's arguments and flags, which have the names of its function's, without those for the console."""
     return {name: value for name, value in context.params.items() if name not in ("json", "quiet", "verbose")}
@@ -46,7 +54,7 @@ class OneModelCommand(TyperCommand):
             plural = "s" * (len(extra) > 1)
             if advice := _about_tiles(str(self.name), given):
                 # Not through typer, whose box would break the glob that is to be copied.
-                Console(json=False, quiet=False, verbose=False).error(advice)
+                make_console(json=False, quiet=False, verbose=False).error(advice)
                 raise Exit(BAD_USAGE)
             ctx.fail(f"Got unexpected extra argument{plural} ({' '.join(extra)})")
         return extra

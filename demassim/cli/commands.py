@@ -1,13 +1,16 @@
 """All the commands. Each imports its workflow only when it runs."""
 
+import json
 import os
 from collections.abc import Callable, Collection
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from demassim.cli import console, file_commands, measuring_commands, road_commands, surface_commands, update_commands
 from demassim.cli.arguments import OneModelCommand
+from demassim.cli.description import describe
 from demassim.core.version import __version__
 
 _FUNCTIONS: tuple[Callable[..., None], ...] = (
@@ -42,11 +45,25 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+def _print_description(wanted: bool) -> None:
+    if wanted:
+        print(json.dumps(describe(make_app()), indent=2))
+        raise typer.Exit
+
+
 def _before_any_command(
     context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
+    description: Annotated[
+        bool,
+        typer.Option("--describe", callback=_print_description, is_eager=True, help="Print all commands as JSON."),
+    ] = False,
+    events: Annotated[bool, typer.Option("--events", help="Print progress and messages as lines of JSON.")] = False,
+    stop_file: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Stop, as Ctrl-C does, once this file exists.")
+    ] = None,
     allow_network: Annotated[
         bool, typer.Option("--allow-network", help="Let a local file, such as a VRT, draw on a network.")
     ] = False,
@@ -54,6 +71,8 @@ def _before_any_command(
     verbose: Annotated[bool, typer.Option("--verbose", "-v", hidden=True)] = False,
 ) -> None:
     console.tolerate_any_text()
+    console.wants_events.set(events)
+    console.stop_file.set(stop_file)
     if allow_network:
         from demassim.io.files.addresses import ALLOW_VARIABLE
 

@@ -6,6 +6,7 @@ The streams may have any encoding and width, and nobody may be reading them any 
 import codecs
 import errno
 import io
+import json
 import os
 import signal
 import sys
@@ -15,20 +16,25 @@ import time
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TextIO
 
 import typer
 
 from demassim.core.errors import DemassimError, OutputError, SettingsError, SurveyRejectedError
+from demassim.core.notices import code_of, message_of
 from demassim.core.progress import Progress
 from demassim.io.files.addresses import with_slashes
 from demassim.io.files.outputs import OUT_OF_ROOM, not_written
 
 FAILED, BAD_USAGE, REJECTED, INTERRUPTED = 1, 2, 3, 130
 _LOG_SECONDS = 60.0
+_WATCH_SECONDS = 0.1
 _SPELLED = {"²": "2", "³": "3", "±": "+/-", "°": " deg", "×": "x", "…": "...", "–": "-"}
 _HANDLER = "demassim.spell"
+wants_events = ContextVar("wants_events", default=False)
+stop_file = ContextVar[Path | None]("stop_file", default=None)
 
 
 class _StageLog:
@@ -86,10 +92,13 @@ class Console(Progress):
 
     def note(self, sentence: str) -> None:
         if not self._quiet:
-            say(sys.stderr, f"note: {sentence}")
+            self._tell("note", sentence)
 
     def error(self, message: str) -> None:
-        say(sys.stderr, f"error: {message}")
+        self._tell("error", message)
+
+    def _tell(self, kind: str, message: str) -> None:
+        say(sys.stderr, f"{kind}: {message}")
 
     def close(self) -> None:
         if self._bar is not None:
@@ -109,23 +118,87 @@ class Console(Progress):
         for note in notes:
             self.note(note)
         for warning in warnings:
-            say(sys.stderr, f"warning: {warning}")
+            self._tell("warning", warning)
         if self._json:
             write(sys.stdout, as_json(data))
-        elif not self._quiet:
+        if not self._quiet:
             for sentence in sentences:
-                say(sys.stdout, sentence)
+                self._summarise(sentence)
+
+    def _summarise(self, sentence: str) -> None:
+        if not self._json:
+            say(sys.stdout, sentence)
+
+
+class _EventConsole(Console):
+    """For another program to read: a line of JSON on stderr for each thing that happens."""
+
+    def __init__(self, json: bool, quiet: bool, verbose: bool) -> None:
+        super().__init__(json, quiet, verbose)
+        self._lock = threading.RLock()  # workers report too
+        self._total: float | None = None
+        self._done, self._percent = 0.0, 0
+
+    def start(self, stage: str, total: float | None) -> None:
+        self._total, self._done, self._percent = None if self._quiet else total, 0.0, 0
+        if not self._quiet:
+            self._tell("stage", stage)
+
+    def advance(self, amount: float = 1) -> None:
+        with self._lock:
+            self._done += amount
+            if self._total and (percent := min(int(100 * self._done / self._total), 100)) > self._percent:
+                self._percent = percent
+                self._send(event="progress", percent=percent)
+
+    def _tell(self, kind: str, message: str) -> None:
+        self._send(event=kind, text=with_slashes(message), code=code_of(message))
+
+    def _summarise(self, sentence: str) -> None:
+        self._tell("summary", sentence)
+
+    def _send(self, **event: object) -> None:
+        with self._lock:
+            write(sys.stderr, json.dumps(event) + "\n")
+
+
+def make_console(json: bool, quiet: bool, verbose: bool) -> Console:
+    return (_EventConsole if wants_events.get() else Console)(json, quiet, verbose)
+
+
+@contextmanager
+def _stopping_at(file: Path | None) -> Iterator[None]:
+    """On Windows, a program without a console has no signal to send that lets a run clean up."""
+    ended = threading.Event()
+
+    def watch(file: Path) -> None:
+        while not ended.wait(_WATCH_SECONDS):
+            if os.path.lexists(file):
+                # Only a signal to the whole process wakes a main thread that waits, but on Windows that one kills.
+                if sys.platform == "win32":
+                    signal.raise_signal(signal.SIGTERM)
+                else:
+                    os.kill(os.getpid(), signal.SIGTERM)
+                return
+
+    if file is not None:
+        threading.Thread(target=watch, args=(file,), daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
 
 
 @contextmanager
 def reporting(json: bool, quiet: bool, verbose: bool) -> Iterator[Console]:
     """A console for one command, which turns whatever goes wrong into a short message and an exit code."""
-    console = Console(json, quiet, verbose)
+    console = make_console(json, quiet, verbose)
     if threading.current_thread() is threading.main_thread():
         # A polite kill then cleans up as Ctrl-C does.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        yield console
+        with _stopping_at(stop_file.get()):
+            yield console
     except typer.Exit:
         raise
     except (Exception, KeyboardInterrupt) as error:
@@ -143,9 +216,9 @@ def reporting(json: bool, quiet: bool, verbose: bool) -> Iterator[Console]:
 
 def _explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, SurveyRejectedError):
-        return str(error), REJECTED
+        return message_of(error), REJECTED
     if isinstance(error, DemassimError):
-        return str(error), BAD_USAGE if isinstance(error, SettingsError) else FAILED
+        return message_of(error), BAD_USAGE if isinstance(error, SettingsError) else FAILED
     if isinstance(error, KeyboardInterrupt):
         return "interrupted; nothing was left half written.", INTERRUPTED
     if isinstance(error, MemoryError):

@@ -8,6 +8,7 @@ from typer import Argument, Context, Option
 
 from demassim.cli.arguments import (
     AcceptBallpark,
+    Choices,
     Columns,
     Crs,
     Dem,
@@ -23,7 +24,9 @@ from demassim.cli.console import reporting
 from demassim.core.choices import ATTRIBUTES, DEFAULT_METHOD, METHODS, SMOOTH_METHODS
 
 Method = Annotated[
-    str, Option(metavar="NAME", help="How to interpolate between cells; `resample --help` lists the names.")
+    str,
+    Option(metavar="NAME", help="How to interpolate between cells; `resample --help` lists the names."),
+    Choices(METHODS),
 ]
 Table = Annotated[Path, Option("--output", "-o", metavar="OUT.csv", help="The table to write.")]
 
@@ -67,13 +70,18 @@ def terrain(
             "--output", "-o", metavar="OUT.tif", help="The raster to write; for contours, a .gpkg, .geojson or .dxf."
         ),
     ],
-    attribute: Annotated[str, Option(metavar="NAME", help=f"What to derive: {', '.join(ATTRIBUTES)} or contours.")],
+    attribute: Annotated[
+        str,
+        Option(metavar="NAME", help=f"What to derive: {', '.join(ATTRIBUTES)} or contours."),
+        Choices((*ATTRIBUTES, "contours")),
+    ],
     method: Annotated[
         str | None,
         Option(
             metavar="NAME",
             help=f"How to interpolate: {', '.join(SMOOTH_METHODS)}. Default: spline; for curvature, bspline.",
         ),
+        Choices(SMOOTH_METHODS),
     ] = None,
     interval: Annotated[
         str | None,
