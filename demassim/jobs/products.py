@@ -14,11 +14,13 @@ from demassim.core.errors import InputError, OutputError, SettingsError
 from demassim.core.progress import Progress
 from demassim.io.files.outputs import StagedOutputs, check_outputs, staged_outputs
 from demassim.io.files.paths import JOURNALS, has_pending_edits
+from demassim.io.files.style_files import own_style_of
 from demassim.io.raster.overlay_vrt import check_tiles_folder, tiles_folder
 from demassim.jobs.inputs import fingerprint
 from demassim.jobs.job import with_keys
 from demassim.jobs.ledger import Choices, Digests, Ledger, Product
 from demassim.workflows.naming import beside
+from demassim.workflows.styles import style_raster
 from demassim.workflows.update.outputs import is_tiled
 
 _LEFT_BY_VIEWERS = (".aux.xml", ".ovr", ".DS_Store", "Thumbs.db")
@@ -27,6 +29,13 @@ _LEFT_BY_VIEWERS = (".aux.xml", ".ovr", ".DS_Store", "Thumbs.db")
 def tile_list(vrt: Path) -> Path:
     """It gives each tile's key and SHA-256, which would swamp the ledger."""
     return beside(vrt, "_tiles.json")
+
+
+def style_model(staged: StagedOutputs, rasters: list[Path]) -> None:
+    """Of heights, sources and any sigmas. Styles are not in the ledger, so editing one redoes nothing."""
+    style_raster(staged, rasters[0], "heights")
+    for sigma in rasters[2:]:
+        style_raster(staged, sigma, "sigma")
 
 
 def named_apart(names: Iterable[str]) -> list[str]:
@@ -234,4 +243,5 @@ class Publisher:
                     journal.replace(aside.with_name(aside.name + journal.name.removeprefix(path.name)))
                 self.warnings.append(f"{path}: it was changed since the job wrote it, and was kept as {aside.name}.")
             elif name not in names:
-                path.unlink()
+                for file in (path, *own_style_of(path)):
+                    file.unlink()

@@ -20,7 +20,7 @@ from demassim.jobs.history import Historian, State
 from demassim.jobs.inputs import Inputs, Request
 from demassim.jobs.job import Defaults, Job, Terrain, with_keys
 from demassim.jobs.ledger import Digests, Product
-from demassim.jobs.products import Recipe, Remarks, TileSets
+from demassim.jobs.products import Recipe, Remarks, TileSets, style_model
 from demassim.jobs.series import change_in_job, series_endings
 from demassim.jobs.sources import write_sources
 from demassim.jobs.tiled_products import write_tiled_terrain
@@ -61,6 +61,7 @@ def model_recipe(name: str, state: State, output: Path, historian: Historian, pr
                 resample_model(state.height, staged.path(output), like=state.height, progress=progress)
                 with running(None, staged.scratch, progress) as run:
                     write_sources(run, staged.path(outputs[1]), staged.path(output), None, None, [])
+            style_model(staged, outputs)
         return Remarks([f"The first model, with {len(state.names)} of the surveys."])
 
     return Recipe(name, state.key, outputs, copy)

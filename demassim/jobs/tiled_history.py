@@ -246,7 +246,7 @@ class TiledHistorian(Historian):
             )
             sources, count = (below.file(SOURCE), len(below.numbers)) if below else (None, 0)
             write_tile_sources(source, height, change, sources, count)
-        for listing in (*draft.parent.glob("*.vrt"), tile_index(draft)):
+        for listing in (*draft.parent.glob("*.vrt"), *draft.parent.glob("*.qml"), tile_index(draft)):
             listing.unlink(missing_ok=True)
         request = self._asked(before, survey, tiling)
         key = key or request.key_among({})

@@ -22,7 +22,7 @@ from demassim.io.vector.vectors import write_layer
 from demassim.jobs.inputs import fingerprint
 from demassim.jobs.job import Terrain
 from demassim.jobs.ledger import Digests
-from demassim.jobs.products import Recipe, Remarks, TileSets, named_apart, tile_list
+from demassim.jobs.products import Recipe, Remarks, TileSets, named_apart, style_model, tile_list
 from demassim.jobs.sources import SOURCE_BANDS, SOURCE_VOID, renumber_sources, source_tags
 from demassim.jobs.tiled_history import TiledHistorian
 from demassim.jobs.tiled_state import (
@@ -80,6 +80,7 @@ def tiled_model_recipe(
                     _copy(tile, layer, Path(copy.file), place, historian)
                 staged.path(vrt).write_bytes(texts[layer])
             _write_index(staged.path(tile_index(output)), state, copies[HEIGHT], first)
+            style_model(staged, list(vrts.values()))
         return Remarks([f"The first model, with {len(state.names)} of the surveys in {len(named):,} tiles."], warnings)
 
     key = fingerprint(state.key, [hashlib.sha256(text).hexdigest() for text in texts.values()])

@@ -21,6 +21,7 @@ from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, beside, geotiff_name
 from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
+from demassim.workflows.styles import style_raster
 
 _TILE_SIZE = 1024
 
@@ -144,6 +145,10 @@ def filter_model(
             count += int(np.isfinite(parts[1]).sum())
         if count == 0:
             raise all_voids(model.path)
+        for writer in writers:
+            writer.finish()
+        style_raster(staged, trend, "heights")
+        style_raster(staged, outputs[1], "signed")
     return FilterResult(*outputs, math.sqrt(squares / count), tuple(model.warnings))
 
 

@@ -24,6 +24,7 @@ from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, geotiff_name
 from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
+from demassim.workflows.styles import style_raster
 from demassim.workflows.tiled_output import write_by_tile
 
 _TILE_SIZE = 1024
@@ -187,6 +188,7 @@ def resample_model(
                 unit=model.z_unit.name,
                 tags=model.tags | {"DEMASSIM_VERSION": __version__, "DEMASSIM_RESAMPLING": method},
             )
+            style_raster(staged, target, "heights")
     voids = grid.height * grid.width - filled
     return ResampleResult(
         target, grid.height, grid.width, voids, method, resampler.averages, scores, tuple(model.warnings)

@@ -35,6 +35,7 @@ from demassim.workflows.data_arguments import Input, as_file, taking_data
 from demassim.workflows.naming import PathName, geotiff_name, output_name
 from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
+from demassim.workflows.styles import style_contours
 from demassim.workflows.tiled_output import write_by_tile
 
 TILE_SIZE = 512
@@ -282,6 +283,7 @@ def write_contours(run: Run, model: Raster, interval: float, path: Path) -> int:
         fields = {"height": (metres / model.z_unit.metres).round(9), "height_m": metres.round(9)}
         write_layer(path, "contours", "LineString", lines, fields, model.crs)
         count += len(lines)
+    style_contours(path, "contours", interval / model.z_unit.metres, _MAJOR_EVERY, model.z_unit.name)
     return count
 
 

@@ -64,6 +64,7 @@ def test_it_beats_a_tin_with_a_sigma_that_fits_in_round_cells(seed, tmp_path):
     assert rms(error) < 0.8 * rms(tin[2:-2, 2:-2])
     assert_sigma_fits(error, sigma)
     written = {"first.tif", "first_sigma.tif", "first_shared.tif", "first_report.json", "first_report.html"}
+    written |= {"first.qml", "first_sigma.qml", "first_shared.qml"}
     assert {path.name for path in tmp_path.iterdir()} == written | {"lidar.las"}
     assert "old model" not in " ".join(result.summary() + result.report["warnings"])
 

@@ -26,6 +26,7 @@ from demassim.core.errors import OutputError
 from demassim.core.notices import Notice
 from demassim.io.files.addresses import is_remote
 from demassim.io.files.paths import file_identity, sidecars_of
+from demassim.io.files.style_files import STYLED_SUFFIXES, is_the_users, own_style_of, style_of
 
 OUT_OF_ROOM = (errno.EFBIG, errno.ENOSPC, errno.EDQUOT)
 _FULL = "Free some space, or choose another place."
@@ -150,6 +151,10 @@ class StagedOutputs:
     def path(self, target: PathName) -> Path:
         target = Path(target).absolute()
         return self._folders[target].new / target.name
+
+    def style(self, raster: Path) -> Path:
+        """It is published with the raster, unless the user has a style there. That one stays, and stops nothing."""
+        return style_of(self.path(raster))
 
 
 @contextmanager
@@ -344,6 +349,8 @@ def _publish(folders: dict[Path, StagingFolder], tiled: Mapping[Path, Path], fre
     The `fresh` targets must not replace anything.
     """
     tiled = {vrt: tiles for vrt, tiles in tiled.items() if vrt in folders}
+    styles = {style_of(target): f for target, f in folders.items() if target.suffix.lower() in STYLED_SUFFIXES}
+    folders = {s: f for s, f in styles.items() if (f.new / s.name).exists() and not is_the_users(s)} | folders
     for target, folder in folders.items():
         flush(folder.new / target.name)
         if target.is_dir() and target not in tiled.values():
@@ -356,7 +363,7 @@ def _publish(folders: dict[Path, StagingFolder], tiled: Mapping[Path, Path], fre
             _replace(_bridge(vrt, tiled[vrt], folders[vrt], rollback), vrt, folders[vrt], rollback)
         for target in [*(target for target in folders if target not in tiled), *vrts]:
             folder = folders[target]
-            for sidecar in sidecars_of(target):
+            for sidecar in (*sidecars_of(target), *own_style_of(target)):
                 if os.path.isfile(sidecar) and sidecar not in folders:  # noqa: PTH113 - its name may be too long
                     rollback.callback(_put_back, folder.scratch / sidecar.name, sidecar)
                     sidecar.replace(folder.scratch / sidecar.name)

@@ -21,7 +21,7 @@ TABLE_SUFFIXES = (".xyz", ".pts", ".csv", ".tsv", ".txt")
 # Notes and lists that lie beside the data have these too.
 GENERAL_SUFFIXES = (".csv", ".tsv", ".txt")
 # A glob such as `survey/*` also matches what lies beside the data.
-SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".prj", ".tfw", ".lax", ".lasx")
+SIDECAR_SUFFIXES = (".aux.xml", ".ovr", ".msk", ".prj", ".tfw", ".lax", ".lasx", ".qml")
 _ESCAPED = re.compile(r"\[([*?[])\]")
 # SQLite replays these into whatever database it finds under the name.
 JOURNALS = ("-wal", "-shm", "-journal")

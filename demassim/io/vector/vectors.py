@@ -153,6 +153,18 @@ def write_layer(
         check_geojson_end(path)
 
 
+def write_layer_style(path: Path, layer: str, qml: str) -> None:
+    """Make it the one that QGIS opens the layer with. Only a GeoPackage can hold it."""
+    if DRIVERS[path.suffix.lower()] != "GPKG":
+        return
+    texts = {"f_table_catalog": "", "f_table_schema": "", "f_table_name": layer, "f_geometry_column": "geom"}
+    texts |= {"styleName": "demassim", "styleQML": qml, "styleSLD": "", "description": "", "owner": "", "ui": ""}
+    fields = {name: np.array([text], object) for name, text in texts.items()}
+    fields |= {"useAsDefault": np.array([True]), "update_time": np.array(["NaT"], "datetime64[ms]")}
+    with writing_vectors(path) as (pyogrio, name):
+        pyogrio.raw.write(name, None, list(fields.values()), list(fields), layer="layer_styles", driver="GPKG")
+
+
 def check_geojson_end(geojson: Path) -> None:
     """GDAL writes the last of it while closing, and reports no failure then."""
     with geojson.open("rb") as file:

@@ -38,6 +38,7 @@ from demassim.workflows.naming import PathName, as_list, beside, geotiff_name
 from demassim.workflows.options import with_options
 from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
+from demassim.workflows.styles import Look, style_raster
 
 if TYPE_CHECKING:
     import xarray
@@ -50,6 +51,14 @@ _VARIABLES = {
     "_thresholded": "thresholded",
     "_rate": "rate",
     "_rate_sigma": "rate_sigma",
+}
+_LOOKS: dict[str, Look] = {
+    "": "change",
+    "_thresholded": "change",
+    "_step": "change",
+    "_rate": "signed",
+    "_sigma": "sigma",
+    "_rate_sigma": "sigma",
 }
 _OF_THE_SERIES = dict.fromkeys(("stable", "unstable", "control", "align"))
 
@@ -395,6 +404,8 @@ def _write_rasters(
         with run.stage("write"):
             for writer in writers.values():
                 writer.finish()
+    for ending, path in paths.items():
+        style_raster(staged, path, _LOOKS.get(ending, "heights"), band=2 if ending == "_step" else 1)
     return sums
 
 

@@ -45,9 +45,10 @@ from demassim.workflows.naming import PathName, as_list, stem_of
 from demassim.workflows.options import with_options
 from demassim.workflows.results import GridResult, Layers
 from demassim.workflows.running import running
+from demassim.workflows.styles import style_raster
 from demassim.workflows.update.blank import for_a_first_model
 from demassim.workflows.update.examination import Examination, examine, remarks
-from demassim.workflows.update.layers import layouts_of
+from demassim.workflows.update.layers import LOOKS, layouts_of
 from demassim.workflows.update.memory import old_sigma_of, tags_of
 from demassim.workflows.update.outlines import COVERAGE_FILE, write_areas, write_coverage
 from demassim.workflows.update.outputs import UpdateOutputs, check_places, is_tiled, layer_of
@@ -376,6 +377,10 @@ def _applying(
             in_zones = volumes_in_zones(plan, zones, study.intake.name, run)
             effects["zones"], effects["zones_total"] = in_zones["zones"], in_zones["total"]
         yield effects, maps, error.differences
+    surveyed = covered.moved(-plan.window.row, -plan.window.column)
+    for raster, path, look in zip(rasters, paths, LOOKS, strict=True):
+        if path:
+            style_raster(staged, raster, look, None if look == "heights" else surveyed)
 
 
 def _boxes(site: Site, windows: Iterable[Window]) -> list[list[float]]:

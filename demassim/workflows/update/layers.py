@@ -18,9 +18,11 @@ from demassim.report.update_records import CellsReport, SigmaSource, TilesReport
 from demassim.update.merging import MergedTile, MergePlan
 from demassim.update.settings import UpdateSettings
 from demassim.update.water_bodies import WaterCounts
+from demassim.workflows.styles import Look
 from demassim.workflows.update.memory import MEMORY_TAG
 
 NODATA = -9999.0
+LOOKS: tuple[Look, ...] = ("heights", "sigma", "change", "sigma")
 SHARED_BAND = "the part of sigma that does not average out"
 
 

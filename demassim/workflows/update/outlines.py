@@ -14,6 +14,7 @@ from demassim.io.vector.zones import Zone
 from demassim.points.site import Site
 from demassim.update.merging import MergePlan
 from demassim.update.screening import LeftOut
+from demassim.workflows.styles import style_areas
 
 COVERAGE_FILE = "covered.gpkg"
 
@@ -40,6 +41,7 @@ def write_areas(path: Path, areas: list[ChangedArea], left_out: list[LeftOut], s
         "left_out_m3": unused,
     }
     write_layer(path, "change", "Polygon", polygons, fields, site.model.crs)
+    style_areas(path, "change")
 
 
 def write_coverage(path: Path, plan: MergePlan) -> None:

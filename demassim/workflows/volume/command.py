@@ -43,6 +43,7 @@ from demassim.workflows.naming import PathName, beside, output_name
 from demassim.workflows.options import with_options
 from demassim.workflows.results import Result, table_as_dataset
 from demassim.workflows.running import running
+from demassim.workflows.styles import style_raster, style_zones
 from demassim.workflows.volume.inputs import (
     Source,
     conversion_of,
@@ -273,6 +274,7 @@ def measure_volume(
         raise SettingsError("--design takes BASE as exact. Leave out --base-sigma.")
     targets = [] if output is None else [output_name(output, ".csv", ".gpkg", ".html", ".tif")]
     targets += [beside(each, "_difference.tif") for each in targets if design and each.suffix.lower() == ".html"]
+    difference = next((each for each in targets if each.suffix.lower() == ".tif"), None)
     chosen = with_options(UpdateSettings, None, {"classes": classes, "exclude_codes": exclude_codes})
     common = (columns, chosen.classes, nodata, chosen.exclude_codes or (), site_unit(xy_unit))
     top = Source(Path(surface), "--", crs, z_unit, _sigma("sigma", sigma, size["m"]), *common, surface_name)
@@ -362,7 +364,8 @@ def measure_volume(
         if staged:
             for target in targets:
                 write_volumes(staged.path(target), report, volumes)
-    difference = next((each for each in targets if each.suffix.lower() == ".tif"), None)
+            if difference:
+                style_raster(staged, difference, "change")
     return VolumeResult(report.as_plain(), targets[0] if targets else None, difference, report)
 
 
@@ -524,6 +527,7 @@ def write_volumes(path: Path, report: VolumeReport, volumes: Volumes) -> None:
         kinds = {name: object if name in ("name", "sigma_from") else float for name in zones[0]}
         fields = {name: np.array([zone[name] for zone in zones], kind) for name, kind in kinds.items()}
         write_layer(path, "volumes", "MultiPolygon", outlines, fields, lattice.frame.crs)
+        style_zones(path, "volumes", f"net_{SHOWN[report.table.units]['m3'].ending}")
     else:
         from demassim.report.volume_page import volume_page  # a table needs none of its libraries
 
