@@ -34,7 +34,7 @@ def write_mounds(name, *eastings):
 
 def areas_in(path):
     shutil.copyfile(path, "plain.gpkg")
-    return shapely.area(shapely.from_wkb(pyogrio.raw.read("plain.gpkg")[2]))
+    return shapely.area(shapely.from_wkb(pyogrio.raw.read("plain.gpkg", layer="change")[2]))
 
 
 def leave_an_edit_in_the_log(database, run_python):

@@ -78,7 +78,7 @@ def test_a_cones_contours_are_circles_across_tiles(monkeypatch, name, held):
     east, north = centres(100, 100)
     write_grid("dem.tif", np.maximum(49 - np.hypot(east - 50, north - 50), 1) / US_FOOT, crs=UTM + "+6360")
     result = demassim.derive_terrain("dem.tif", name, "contours", interval=10)
-    _, _, shapes, (feet, metres) = pyogrio.raw.read(result.output)
+    _, _, shapes, (feet, metres) = pyogrio.raw.read(result.output, layer="contours")
     lines = shapely.from_wkb(shapes)
     assert feet * US_FOOT == pytest.approx(metres)
     assert result.count == len(lines)
@@ -94,7 +94,7 @@ def test_a_model_in_feet_has_contours_at_round_feet(interval, feet):
     east, north = centres(100, 100)
     write_grid("dem.tif", 800.1 + 0.16 * east + 0.06 * north, crs="EPSG:2277+6360")
     result = demassim.derive_terrain("dem.tif", "out.gpkg", "contours", interval=interval)
-    levels = np.sort(pyogrio.raw.read(result.output)[3][0])
+    levels = np.sort(pyogrio.raw.read(result.output, layer="contours")[3][0])
     assert set(levels % feet) == {0} and set(np.diff(levels)) == {feet}
     assert f"{feet} ft apart" in result.summary()[0]
     plain = demassim.derive_terrain("dem.tif", "plain.gpkg", "contours", interval="2")
@@ -135,7 +135,7 @@ def test_too_many_contours_for_dxf_are_refused(monkeypatch, tmp_path):
 
 def test_level_ground_has_an_empty_layer_of_contours():
     result = demassim.derive_terrain(write_grid("dem.tif", np.full((9, 9), 3.5)), "out.gpkg", "contours")
-    assert pyogrio.read_info(result.output)["features"] == result.count == 0
+    assert pyogrio.read_info(result.output, layer="contours")["features"] == result.count == 0
     assert not ezdxf.readfile(demassim.derive_terrain("dem.tif", "out.dxf", "contours").output).query("POLYLINE")
 
 

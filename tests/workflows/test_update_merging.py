@@ -86,7 +86,7 @@ def test_a_heaps_volume_and_outline(update):
     assert change["fill_m3"] == pytest.approx(cone - model_error(0.1)[heap(EAST, NORTH) > 0].sum(), rel=0.03)
     assert abs(change["fill_m3"] - cone) < 3 * change["fill_sigma_m3"] < 0.15 * cone
     assert change["cut_m3"] < 0.02 * cone
-    meta, _, outlines, values = pyogrio.raw.read(result.areas)
+    meta, _, outlines, values = pyogrio.raw.read(result.areas, layer="change")
     fields, (outline,) = dict(zip(meta["fields"], values, strict=True)), shapely.from_wkb(outlines)
     assert outline.contains(shapely.Point(WEST + 100, SOUTH + 75).buffer(19))
     assert (fields["kind"][0], fields["volume_m3"][0]) == ("fill", pytest.approx(change["fill_m3"]))

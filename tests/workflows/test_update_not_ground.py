@@ -104,7 +104,7 @@ def test_a_surface_model_gives_its_pile_but_no_trees_and_says_what_it_left_out(t
     assert reasons(result)["plants or buildings"]["volume_m3"] == pytest.approx(village(*at, seed).sum(), rel=0.02)
     assert any("of plants or buildings" in line and "--keep-all" in line for line in result.summary())
     assert "Left out as not ground" in result.report_html.read_text(encoding="utf-8")
-    rows = pyogrio.raw.read_arrow(result.areas)[1].to_pylist()
+    rows = pyogrio.raw.read_arrow(result.areas, layer="change")[1].to_pylist()
     left_out = [row for row in rows if row["kind"] == "not ground"]
     assert {row["reason"] for row in left_out} == {"plants or buildings"}
     assert sum(row["left_out_m3"] for row in left_out) == pytest.approx(village(*at, seed).sum(), rel=0.02)

@@ -191,7 +191,7 @@ def test_a_name_stays_text_in_every_output():
     assert [zone["name"] for zone in json.loads(printed)["zones"]] == names
     rows = list(csv.DictReader(Path("out.csv").read_text(encoding="utf-8").splitlines()))
     assert (rows[0]["name"], float(rows[0]["net_m3"])) == (f"'{names[0]}", pytest.approx(TRUE[0], rel=0.01))
-    _, _, shapes, fields = pyogrio.raw.read("out.gpkg")
+    _, _, shapes, fields = pyogrio.raw.read("out.gpkg", layer="volumes")
     assert list(fields[0]) == names and shapely.from_wkb(shapes[0]).area == pytest.approx(toes(1)[0].area)
     page = Path("out.html").read_text(encoding="utf-8")
     assert "<script" not in page and "&lt;script&gt;" in page
