@@ -42,6 +42,7 @@ plugins:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - In QGIS: qgis.md
   - Guides:
       - A first model from lidar: guides/first-model.md
       - A lidar delivery: guides/lidar-delivery.md

@@ -68,7 +68,7 @@ class Algorithm(core.QgsProcessingAlgorithm):
         return self._name
 
     def displayName(self) -> str:
-        return f"{self._name.capitalize()}: {self._command['help'].partition('.')[0]}"
+        return self._command["help"].partition(".")[0]
 
     def shortHelpString(self) -> str:
         common = [f"<b>{_label(each)}</b>: {html.escape(each['help'])}" for each in self._options if not each["rare"]]
@@ -85,7 +85,7 @@ class Algorithm(core.QgsProcessingAlgorithm):
             label = "In any vector layer that has a selection, use only that"
             self.addParameter(core.QgsProcessingParameterBoolean("only_selected", label, False))
         self.addParameter(core.QgsProcessingParameterBoolean("open", "Open the results", True))
-        self.addOutput(core.QgsProcessingOutputString("result", "The result as JSON"))
+        self.addOutput(core.QgsProcessingOutputFile("result_file", "The result as JSON"))
         for name in _BESIDE.get(self._name, ()):
             self.addOutput(core.QgsProcessingOutputFile(name, name.replace("_", " ").capitalize()))
 
@@ -138,7 +138,10 @@ class Algorithm(core.QgsProcessingAlgorithm):
         written = {name: path for name, path in files.items() if _stamp(path) != before[name]}
         if self.parameterAsBoolean(parameters, "open", context):
             self._to_open = list(written.values())
-        return {name: str(path) for name, path in written.items()} | {"result": result}
+        # In a file, since QGIS prints every output in the log, where it would bury the summary.
+        written["result_file"] = Path(core.QgsProcessingUtils.generateTempFilename("result.json", context))
+        written["result_file"].write_text(result, "utf-8")
+        return {name: str(path) for name, path in written.items()}
 
     def postProcessAlgorithm(self, context: QgsProcessingContext, feedback: QgsProcessingFeedback) -> Values:
         for path in self._to_open:

@@ -79,10 +79,11 @@ def load(path: Path, context: QgsProcessingContext) -> None:
     parts = [part for part in parts if part.providerKey() == parts[0].providerKey() and part.name() != "layer_styles"]
     for part in parts:
         layer = part.toLayer(QgsProviderSublayerDetails.LayerOptions(context.transformContext()))
-        details = QgsProcessingContext.LayerDetails(path.stem + f" {part.name()}" * (len(parts) > 1), context.project())
+        is_vector = isinstance(layer, QgsVectorLayer)
+        name = f"{path.stem} ({part.name()})" if is_vector and part.name() != path.stem else path.stem
+        details = QgsProcessingContext.LayerDetails(name, context.project())
         details.forceName = True
-        details.layerSortKey = (
-            int(isinstance(layer, QgsVectorLayer)) + ("_change" in path.stem) - ("_sigma" in path.stem)
-        )
+        # From the top: outlines, change, heights, sigma.
+        details.layerSortKey = 2 * is_vector + path.stem.endswith("_change") - path.stem.endswith("_sigma")
         context.temporaryLayerStore().addMapLayer(layer)
         context.addLayerToLoadOnCompletion(layer.id(), details)

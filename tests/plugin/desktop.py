@@ -48,7 +48,9 @@ def layers():
     zones.selectByIds([2])
 
     def areas(**inputs):
-        result = json.loads(run("volume", surface=model.id(), base="0", title="--help", **inputs)["result"])
+        result = json.loads(
+            Path(run("volume", surface=model.id(), base="0", title="--help", **inputs)["result_file"]).read_text()
+        )
         return [round(zone["area_m2"]) for zone in result["zones"]]
 
     assert areas(zones=zones) == [100, 400]
@@ -92,7 +94,7 @@ def address():
     files = run("terrain", feedback, dem=model, attribute="slope", output="TEMPORARY_OUTPUT")
     terrain = algorithm("terrain")
     listed = terrain.parameterDefinition("dem").valueAsPythonString(model, context)
-    assert "old.tif" in listed and "s3cret" not in listed + feedback.textLog() + files["result"]
+    assert "old.tif" in listed and "s3cret" not in listed + feedback.textLog() + Path(files["result_file"]).read_text()
 
 
 globals()[sys.argv[1]]()
