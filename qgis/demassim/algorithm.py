@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from qgis import core, utils
+import qgis.core as core
+import qgis.utils as utils
 from qgis.core import Qgis, QgsProcessingContext, QgsProcessingFeedback
 from qgis.PyQt.QtCore import QUrl
 from qgis.PyQt.QtGui import QDesktopServices
@@ -49,6 +50,9 @@ class _Layer(_Discreet, core.QgsProcessingParameterMapLayer): ...
 
 
 class _Layers(_Discreet, core.QgsProcessingParameterMultipleLayers): ...
+
+
+class _Features(_Discreet, core.QgsProcessingParameterFeatureSource): ...
 
 
 class _Text(_Discreet, core.QgsProcessingParameterString): ...
@@ -98,6 +102,8 @@ class Algorithm(core.QgsProcessingAlgorithm):
             optional = usual["optional"] and self._name not in _BESIDE
             return core.QgsProcessingParameterFileDestination(name, label, formats, optional=optional)
         if choices := option["choices"] or (option["negation"] and ["yes", "no"]):
+            if option["required"]:
+                usual["defaultValue"] = choices[0]
             return core.QgsProcessingParameterEnum(name, label, choices, usesStaticStrings=True, **usual)
         if kind == "flag":
             return core.QgsProcessingParameterBoolean(name, label, False)
@@ -113,7 +119,7 @@ class Algorithm(core.QgsProcessingAlgorithm):
         if name == "config":
             return core.QgsProcessingParameterFile(name, label, **usual)
         if option["metavar"] == "POLYGONS" or name in _LINES:
-            return core.QgsProcessingParameterFeatureSource(name, label, **usual)
+            return _Features(name, label, **usual)
         return _Layer(name, label, **usual)
 
     def checkParameterValues(self, parameters: Values, context: QgsProcessingContext) -> tuple[bool, str]:
@@ -129,7 +135,8 @@ class Algorithm(core.QgsProcessingAlgorithm):
         files = self._files(parameters, context)
         before = {name: _stamp(path) for name, path in files.items()}
         with tempfile.TemporaryDirectory(prefix="demassim-", ignore_cleanup_errors=True) as folder:
-            flags, inputs = [f"--output={files['output']}"] if files else [], []
+            flags = [f"--output={files['output']}"] if files else []
+            inputs: list[str] = []
             for option in self._options:
                 for word in self._words(option, parameters, Path(folder), context, feedback):
                     (flags if option["flag"] else inputs).append(word)

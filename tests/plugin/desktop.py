@@ -58,6 +58,16 @@ def layers():
     assert areas(zones=zones.id(), only_selected=True) == [400]
 
 
+def points():
+    """A table with heights in a field, and a filter that its file knows nothing of."""
+    uri = f"{Path('checkpoints.csv').absolute().as_uri()}?xField=x&yField=y&crs={core.QgsRasterLayer('old.tif').crs().authid()}"
+    table = project.addMapLayer(core.QgsVectorLayer(uri, "pegs", "delimitedtext"))
+    table.setSubsetString(f"x < {table.extent().center().x()}")
+    files = run("assess", dem="reference.tif", reference=table)
+    result = json.loads(Path(files["result_file"]).read_text())
+    assert 0 < len(result["residuals"]) == table.featureCount() < 60, result
+
+
 def results():
     feedback, percents = core.QgsProcessingFeedback(), []
     feedback.progressChanged.connect(percents.append)

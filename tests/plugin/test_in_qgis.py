@@ -118,7 +118,7 @@ def test_a_missing_or_unfit_program_is_explained(qgis, tmp_path, script, words):
     assert words in done.stdout and "pipx install" in done.stdout, done.stderr
 
 
-@pytest.mark.parametrize("scene", ["layers", "results", "cancel", "address"])
+@pytest.mark.parametrize("scene", ["layers", "points", "results", "cancel", "address"])
 def test_with_a_project(qgis, site, scene):
     with serving(site) as server:
         server.token = "token=s3cret"
