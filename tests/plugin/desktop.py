@@ -60,7 +60,8 @@ def layers():
 
 def points():
     """A table with heights in a field, and a filter that its file knows nothing of."""
-    uri = f"{Path('checkpoints.csv').absolute().as_uri()}?xField=x&yField=y&crs={core.QgsRasterLayer('old.tif').crs().authid()}"
+    crs = core.QgsRasterLayer("old.tif").crs().authid()
+    uri = f"{Path('checkpoints.csv').absolute().as_uri()}?xField=x&yField=y&crs={crs}"
     table = project.addMapLayer(core.QgsVectorLayer(uri, "pegs", "delimitedtext"))
     table.setSubsetString(f"x < {table.extent().center().x()}")
     files = run("assess", dem="reference.tif", reference=table)
