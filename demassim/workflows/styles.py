@@ -76,7 +76,7 @@ def style_contours(path: Path, layer: str, interval: float, major_every: int, un
 
 def _sample(files: list[Path], window: Window | None, band: int) -> tuple[FloatArray, str]:
     """Some of their values, and their unit."""
-    parts, unit = [np.empty(0)], ""
+    parts, unit = list[FloatArray]([np.empty(0)]), ""
     for file in files:
         with open_dataset(file) as dataset:
             whole, unit = Window(0, 0, *dataset.shape), dataset.units[band - 1] or unit
