@@ -94,8 +94,11 @@ def change_over_years() -> list[Image]:
 
 
 def glaciers() -> list[Image]:
-    change = Map("2020 minus 2000", "ice/truth.tif", heights("thinning.tif"), (-50, 50))
-    return [change.image, Map("Sigma", "ice/truth.tif", heights("thinning_sigma.tif"), (0, 5)).image]
+    change = Map("2020 minus 2000", "ice/2020_drone_1.tif", heights("thinning.tif"), (-50, 50))
+    rate = Map("In a year", "ice/truth.tif", heights("thinning_rate.tif"), (-3, 3))
+    for name, vertices in features("ice/zones.gpkg"):
+        change.outline(vertices, name)
+    return [change.image, rate.image]
 
 
 def route_heights() -> list[Image]:
