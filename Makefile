@@ -51,6 +51,8 @@ benchmark: setup
 	$(BIN)/python -m benchmarks.update
 	$(BIN)/python -m benchmarks.national
 	$(BIN)/python -m benchmarks.delivery
+	$(BIN)/python -m benchmarks.change
+	$(BIN)/python -m benchmarks.network
 	$(BIN)/python -m benchmarks.surface
 	$(BIN)/python -m benchmarks.roads
 	$(BIN)/python -m benchmarks.compression
