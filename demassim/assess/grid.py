@@ -41,6 +41,7 @@ def against_grid(
     interval: float | None,
     geoid: Path | None,
     units: UnitCheck,
+    with_map: bool,
 ) -> tuple[Findings, FloatArray, Overview]:
     """The findings, a sample of the errors, and a picture."""
     pair = GridPair(model, reference, method, geoid)
@@ -69,7 +70,7 @@ def against_grid(
         raise apart
     units.apply(run, model, reference, overview.heights, overview.differences)
     with run.stage("shift"):
-        horizontal = Horizontal(interval, **displacement.statistics(), **vars(shifts.fit(run.notes)))
+        horizontal = Horizontal(interval, **displacement.statistics(), **vars(shifts.fit(run.notes, with_map)))
     if horizontal.mean_displacement_m is None:
         run.notes.append(f"no contours {interval:g} m apart match each other, so there is no mean displacement.")
     if horizontal.shift_m is None:

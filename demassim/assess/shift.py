@@ -35,7 +35,7 @@ class ShiftMap:
         for part in tile.tiles(self._size):
             self._counts[part.row // self._size, part.column // self._size] += compared[part.within(tile)].sum()
 
-    def fit(self, notes: list[str]) -> Shift:
+    def fit(self, notes: list[str], with_map: bool) -> Shift:
         windows = self._chosen()
         atlas, patches = self._read(windows)
         samples = Samples._make(np.concatenate(fields, axis=-1) for fields in zip(*patches, strict=True))
@@ -55,7 +55,7 @@ class ShiftMap:
             shift_azimuth_deg=math.degrees(math.atan2(east, north)) % 360,
             shift_sigma_m=whole.shift_sigma,
             height_offset_m=float(np.nanmedian(differences)),
-            shift_map=self._local_shifts(atlas, windows, unwarped, whole.amounts),
+            shift_map=self._local_shifts(atlas, windows, unwarped, whole.amounts) if with_map else [],
         )
 
     def _local_shifts(

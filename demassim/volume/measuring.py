@@ -3,6 +3,7 @@
 import math
 from copy import copy
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import ndimage
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
-from demassim.core.run import stop_if_abandoned
+from demassim.core.run import Threads, stop_if_abandoned
 from demassim.geostat.faces import area_of, part_above
 from demassim.heights.lattice import Lattice, box_of, shares_in, window_around
 from demassim.heights.surfaces import TILE, Cells, Gridded, Level, OnFaces, WithSigma
@@ -87,6 +88,7 @@ class Setting:
     whole: bool = False
     spacing: float = 1.0  # in cells, between the surface's points
     tolerance: float | None = None
+    readers: int = 1  # threads that read ahead for each polygon
 
     @property
     def sign(self) -> int:
@@ -150,10 +152,15 @@ def measure(setting: Setting, polygon: Any) -> Measure:
             return found
         found.rim = rim
     picture, found.area = Picture(window), shapely.difference(polygon, box_of(window)).area * lattice.cell_area(own)
-    for tile in window.tiles(TILE):
+    tiles = [tile for tile in window.tiles(TILE) if shapely.dwithin(polygon, box_of(tile), margin)]
+    read = (
+        Threads(setting.readers).map(_read, setting, tiles)
+        if setting.readers > 1
+        else map(partial(_read, setting), tiles)
+    )
+    for tile, (top, bottom) in zip(tiles, read, strict=True):
         stop_if_abandoned()
-        if shapely.dwithin(polygon, box_of(tile), margin):
-            _add_tile(setting, polygon, tile, picture, found)
+        _add_tile(setting, polygon, tile, top, bottom, picture, found)
     if setting.whole:
         found.area = found.measured
     if found.measured:
@@ -203,15 +210,24 @@ def _make_exact(setting: Setting, polygon: Any, found: Measure, cell_area: float
     found.area = found.measured if setting.whole else polygon.area * cell_area
 
 
-def _add_tile(setting: Setting, polygon: Any, tile: Window, picture: Picture, found: Measure) -> None:
+def _read(setting: Setting, tile: Window) -> tuple[Cells, Cells]:
     wide = tile.grown(1)
-    core, top = tile.within(wide), setting.surface.read(wide)
+    top = setting.surface.read(wide)
+    return top, setting.other.read(wide) if setting.other and not np.isnan(top.height).all() else Cells(
+        np.zeros(wide.shape)
+    )
+
+
+def _add_tile(
+    setting: Setting, polygon: Any, tile: Window, top: Cells, bottom: Cells, picture: Picture, found: Measure
+) -> None:
+    wide = tile.grown(1)
+    core = tile.within(wide)
     shares = np.ones(wide.shape) if setting.whole else shares_in(polygon, wide)
     cell_areas = setting.lattice.areas(wide)
     found.area += float((shares * cell_areas)[core].sum())
     if np.isnan(top.height).all():
         return
-    bottom = setting.other.read(wide) if setting.other else Cells(np.zeros(wide.shape))
     if setting.tolerance is not None:
         bottom = Cells(bottom.height, bridged=bottom.bridged)
     values = top.height - bottom.height

@@ -185,9 +185,10 @@ def measure_zones(
         ]
     polygons = [polygon for own in outlines for polygon in own]
     whole = zones is None and len(polygons) == 1
-    setting = Setting(lattice, surface, base, shapely.STRtree(polygons), whole, spacing, tolerance)
     # The surfaces keep tiles in memory, so this stays off any cluster.
     local = run if isinstance(run.executor, Threads) else replace(run, executor=Threads())
+    readers = local.executor.workers // max(len(polygons), 1)
+    setting = Setting(lattice, surface, base, shapely.STRtree(polygons), whole, spacing, tolerance, readers)
     found = iter(list(local.map("measure", measure, setting, polygons)))
     parts = [[(polygon, next(found)) for polygon in own] for own in outlines]
     return Volumes(setting, [WHOLE] if zones is None else [zone.name for zone in zones], parts)

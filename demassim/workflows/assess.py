@@ -262,7 +262,9 @@ def assess_model(
                 if is_cad(path)
                 else open_raster(path, z_unit=z_unit, nodata=nodata)
             ) as grid:
-                findings, errors, overview = against_grid(run, model, grid, method, contour_interval, geoid, units)
+                findings, errors, overview = against_grid(
+                    run, model, grid, method, contour_interval, geoid, units, bool(outputs)
+                )
             findings = replace(findings, judged=judge(run, findings.vertical, None, tolerance))
             sources["reference"] = grid
             if outputs and findings.horizontal:

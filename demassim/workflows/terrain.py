@@ -39,7 +39,7 @@ from demassim.workflows.running import running
 from demassim.workflows.styles import style_contours
 from demassim.workflows.tiled_output import write_by_tile
 
-TILE_SIZE = 512
+TILE_SIZE = 1024
 _OTHER_NAMES = {"curvature": "total-curvature", "normal": "normals", "contour": "contours"}
 _LAYOUTS: dict[str, dict[str, Any]] = {
     "slope": {"unit": "degree"},
@@ -48,7 +48,7 @@ _LAYOUTS: dict[str, dict[str, Any]] = {
     "normals": {"bands": 3, "descriptions": ("east", "north", "up")},
     "hillshade": {"dtype": np.uint8, "nodata": 0},
 }
-_CONTOUR_TILE_SIZE = 1024
+_CONTOUR_TILE_SIZE = 512
 _VERTICES_HELD = 1_500_000
 _MAJOR_EVERY = 5
 
