@@ -1,4 +1,8 @@
-"""Knudsen's bimorphologically constrained filter (BCF): the smoothest surface that stays near a model."""
+"""Knudsen's bimorphologically constrained filter (BCF): the smoothest surface that stays near a model.
+
+The paper gives no value for cmax, but 1 m fits its histogram. It pads edges and voids with zeros; here the cells that
+exist are averaged.
+"""
 
 import numpy as np
 
