@@ -367,6 +367,23 @@ class Scenario(Record):
     pydantic.ValidationError
         If a name is unknown, a value makes no sense, or there is no survey. It is a `ValueError`.
 
+    Notes
+    -----
+    Stands, gaps and lakes are not quite round: their edges lie between 0.7 and 1.3 times their radius from the centre.
+    Foliage is in class 3 below 0.5 m, class 4 below 2 m, and class 5 above. Drones see only the top of a stand. Surveys
+    on foot measure under it, leave out gaps and lakes, and have no blunders.
+
+    Earthworks are built in order: those of each visit, and then the scenario's own. An embankment of negative height is
+    a cutting. A wall steps up to the left of its line, and without a `width` raises that whole side of the site. A bowl
+    holds (π/2 - 2/π) * depth * radius². To grade the ground under a way, add a road to `features`.
+
+    By default, strips are numbered from 1, and each starts two minutes after the last one ends. A drone's errors are
+    measured from the middle of the box round its outline, and its `scale` leaves heights alone.
+
+    The old model shows a river as level water, so keep its `level` below the terrain's `base`. Other surveys see its
+    bed as if it were dry. `depth` holds in the bends, and 60% of it between them. A section has a point every metre,
+    over the middle 90% of the water.
+
     Examples
     --------
     >>> import demassim
