@@ -2,6 +2,7 @@
 
 First come the polynomials. Then Akima's (1996) bicubic patches, whose derivatives follow the smoothest cells nearby
 and so ring less; and the facets, which are no single polynomial over a cell.
+Akima's cross derivative comes from applying his rule twice, and not from his 16 blocks.
 """
 
 import math
