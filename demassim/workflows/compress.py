@@ -105,7 +105,8 @@ def compress_model(
         `compare_predictors` shows what each would give.
     precision : float, optional
         Round the heights to this many metres first. The file is smaller, but the original cannot be restored from it.
-        By default every bit is kept.
+        It applies to every band but alpha. Voids stay, and so does a height that would round to the nodata value.
+        Integers are rounded as stored, to the most whole units that fit in the step. By default every bit is kept.
     verify : bool, default True
         Decode the result to check it.
     workers : int, optional
