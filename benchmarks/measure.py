@@ -54,7 +54,8 @@ def fastest(function):
 
 def real_dems():
     patterns = "dems/*", "pairs/*/*.tif", "roads/*/*.tif", "roads/*/*.hgt.zip"
-    return [file for pattern in patterns for file in sorted(Path(os.environ["DEMASSIM_DATA"]).glob(pattern))]
+    files = (file for pattern in patterns for file in sorted(Path(os.environ["DEMASSIM_DATA"]).glob(pattern)))
+    return [file for file in files if not file.name.startswith("sigma")]
 
 
 def side_by_side(commands, rounds):

@@ -67,9 +67,9 @@ def test_a_large_shift_is_found_through_noise_and_bias():
 
 def test_the_map_shows_a_rotation():
     (east, north), angle = centres(400, 400), 0.008
-    blocks = assessed(hills(east + angle * (north - 200), north - angle * (east - 200)), hills(east, north))[
-        "horizontal"
-    ]["shift_map"]
+    blocks = assessed(
+        hills(east + angle * (north - 200), north - angle * (east - 200)), hills(east, north), output="a.html"
+    )["horizontal"]["shift_map"]
     misses = [
         np.hypot(b["east_m"] + angle * (b["y"] - SOUTH - 200), b["north_m"] - angle * (b["x"] - WEST - 200))
         for b in blocks
@@ -165,7 +165,7 @@ def test_a_vertical_fault_does_not_move_the_shift(fault):
     east, north = centres(200, 200, 5)
     moved = 15 * rolling(1)((east - 6 + 1j * (north + 4)) / 5)
     bias = 0.05 * (moved - 1500) if fault == "grows with height" else np.hypot(east - 400, north - 500) ** 2 / 4e4
-    found = assessed(moved + bias, 15 * rolling(1)((east + 1j * north) / 5), 5)["horizontal"]
+    found = assessed(moved + bias, 15 * rolling(1)((east + 1j * north) / 5), 5, output="a.html")["horizontal"]
     assert (found["shift_east_m"], found["shift_north_m"]) == pytest.approx((6, -4), abs=0.02)
     assert np.median([np.hypot(each["east_m"] - 6, each["north_m"] + 4) for each in found["shift_map"]]) < 0.05
 
