@@ -27,6 +27,8 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.robust import nmad
 from demassim.core.run import Run
+from demassim.io.reference.crs import horizontal_unit
+from demassim.io.reference.wrong_units import Claim, find_wrong_unit
 from demassim.points.flight_lines import find_parts
 from demassim.points.site import Site
 from demassim.update.registration import place_survey
@@ -70,10 +72,8 @@ def adjust(epochs: list[Epoch], site: Site, window: Window, guidance: Guidance, 
     x, y = _some_cells(site, window)
     before = np.array(list(run.map("sample", _heights, (site, x, y), epochs)))
     compared = np.isfinite(before).sum(axis=0) > 1
+    _check_fit(epochs, before, compared, guidance.trust == "survey", run)
     x, y, before = x[compared], y[compared], before[:, compared]
-    for epoch, heights in zip(epochs, before, strict=True):
-        if not np.isfinite(heights).any():
-            raise InputError(f"{epoch.name}: it has no heights where another epoch has. Check its CRS, and its place.")
     allowed = guidance.mask(x, y) if guidance.mask else np.ones(x.size, bool)
     if not allowed.any():
         raise InputError("the mask leaves no stable ground where the epochs overlap. Check its CRS, and its sense.")
@@ -95,6 +95,28 @@ def adjust(epochs: list[Epoch], site: Site, window: Window, guidance: Guidance, 
             doubt = Correction(variance=replace(found.variance, values={}, typical=math.log(found.mean_variance / 2)))
             epochs = [replace(epoch, correction=doubt) for epoch in epochs]
     return Series(epochs, x, y, before, fitter.corrected(epochs, heights), stable, calm, *np.transpose(errors))
+
+
+def _check_fit(epochs: list[Epoch], heights: FloatArray, compared: BoolArray, trusts: bool, run: Run) -> None:
+    known = np.isfinite(heights)
+    for number in np.argsort(known.sum(axis=1)):
+        if not (known[number] & compared).any():
+            name = epochs[number].name
+            raise InputError(f"{name}: it has no heights where another epoch has. Check its CRS, and its voids.")
+    claims = [
+        Claim(each.path, each.z_unit, each.z_unit_declared, horizontal_unit(each.crs), "--z-unit")
+        for each in (epoch.raster for epoch in epochs)
+    ]
+    for later in range(1, len(epochs)):
+        both = np.flatnonzero(known[later] & known[later - 1])[:5000]
+        new, old = heights[later, both], heights[later - 1, both]
+        if both.size and (
+            wrong := find_wrong_unit(new, old, claims[later], claims[later - 1], model_noun="earlier epoch")
+        ):
+            sentence = f"{wrong.cause}. If so, label that file's unit, as `gdal_edit -units` does."
+            if wrong.is_sure and not trusts:
+                raise InputError(f"{sentence} If the units are right, pass --trust survey.")
+            run.warnings.append(sentence)
 
 
 def _some_cells(site: Site, window: Window) -> tuple[FloatArray, FloatArray]:

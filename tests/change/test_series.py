@@ -147,6 +147,8 @@ def test_a_threshold_leaves_the_whole_volume_beside_it():
         ("a b", {"dates": "2020"}, "--dates has 1 for 2 epochs"),
         ("a b", {"dates": "2020,spring"}, "--dates"),
         ("a b", {"threshold": "5%"}, "--threshold cannot be"),
+        ("a feet", {}, "feet.tif: .*feet"),
+        ("a void", {}, "void.tif: it has no heights"),
         ("a", {}, "at least two epochs"),
     ],
 )
@@ -155,9 +157,11 @@ def test_bad_series_are_refused_before_anything_is_written(names, options, messa
     write_grid("a.tif", heights)
     write_grid("b.tif", heights + 0.1)
     write_grid("far.tif", heights, crs="EPSG:25833")
+    write_grid("feet.tif", heights / 0.3048)
+    write_grid("void.tif", np.nan * heights, nodata=np.nan)
     with pytest.raises(demassim.DemassimError, match=message):
         measure([f"{name}.tif" for name in names.split()], **options)
-    assert sorted(path.name for path in Path().iterdir()) == ["a.tif", "b.tif", "far.tif"]
+    assert sorted(path.name for path in Path().iterdir()) == ["a.tif", "b.tif", "far.tif", "feet.tif", "void.tif"]
 
 
 def test_a_job_compares_its_surveys():
