@@ -25,7 +25,7 @@ import typer
 from demassim.core.errors import DemassimError, OutputError, SettingsError, SurveyRejectedError
 from demassim.core.notices import code_of, message_of
 from demassim.core.progress import Progress
-from demassim.io.files.addresses import with_slashes
+from demassim.io.files.addresses import presentable
 from demassim.io.files.outputs import OUT_OF_ROOM, not_written
 
 FAILED, BAD_USAGE, REJECTED, INTERRUPTED = 1, 2, 3, 130
@@ -41,7 +41,7 @@ class _StageLog:
     """A plain line now and then for as long as a stage lasts, where there is no bar."""
 
     def __init__(self, stage: str, total: float | None) -> None:
-        self.done = 0.0
+        self.done, self.fetched = 0.0, ""
         self._stage, self._total, self._started = stage, total, time.monotonic()
         self._ended = threading.Event()
         self._thread = threading.Thread(target=self._write, daemon=True)
@@ -54,7 +54,8 @@ class _StageLog:
     def _write(self) -> None:
         while not self._ended.wait(_LOG_SECONDS):
             state = f"{min(self.done / self._total, 1):.0%}" if self._total else "still running"
-            say(sys.stderr, f"progress: {self._stage}: {state} after {(time.monotonic() - self._started) / 60:.0f} min")
+            minutes = (time.monotonic() - self._started) / 60
+            say(sys.stderr, f"progress: {self._stage}: {state} after {minutes:.0f} min{self.fetched}")
 
 
 class Console(Progress):
@@ -64,6 +65,7 @@ class Console(Progress):
         self._json, self._quiet, self._verbose = json, quiet, verbose
         self._bar: Any = None
         self._task: Any = None
+        self._fetched = ""
         self._log: _StageLog | None = None
 
     def start(self, stage: str, total: float | None) -> None:
@@ -77,12 +79,24 @@ class Console(Progress):
                 import rich.console
                 import rich.progress
 
-                columns = *rich.progress.Progress.get_default_columns(), rich.progress.TimeElapsedColumn()
+                columns = (
+                    *rich.progress.Progress.get_default_columns(),
+                    rich.progress.TimeElapsedColumn(),
+                    rich.progress.TextColumn("{task.fields[fetched]}"),
+                )
                 self._bar = rich.progress.Progress(*columns, console=rich.console.Console(stderr=True), transient=True)
                 self._bar.start()
             else:
                 self._bar.remove_task(self._task)
-            self._task = self._bar.add_task(f"{stage:<14}", total=total)
+            self._task = self._bar.add_task(f"{stage:<14}", total=total, fetched=self._fetched)
+
+    def fetched(self, total: int) -> None:
+        self._fetched = f", {total / 1e6:,.1f} MB fetched"
+        if self._bar is not None:
+            with suppress(KeyError):  # a worker may report between two stages
+                self._bar.update(self._task, fetched=self._fetched)
+        if self._log is not None:
+            self._log.fetched = self._fetched
 
     def advance(self, amount: float = 1) -> None:
         if self._bar is not None:
@@ -152,7 +166,7 @@ class _EventConsole(Console):
                 self._send(event="progress", percent=percent)
 
     def _tell(self, kind: str, message: str) -> None:
-        self._send(event=kind, text=with_slashes(message), code=code_of(message))
+        self._send(event=kind, text=presentable(message), code=code_of(message))
 
     def _summarise(self, sentence: str) -> None:
         self._tell("summary", sentence)
@@ -248,7 +262,7 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
 def say(stream: TextIO, text: str) -> None:
     """One message. A terminal gets it in lines that end between words; a file or a pipe gets it unbroken."""
     # Names and fields come from files, and must not be able to drive the terminal.
-    lines = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in with_slashes(text)).split("\n")
+    lines = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in presentable(text)).split("\n")
     if width := _terminal_width(stream):
         lines = [_wrapped(line, width) for line in lines]
     write(stream, "\n".join(lines) + "\n")

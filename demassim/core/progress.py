@@ -44,3 +44,12 @@ class Progress:
         sentence : str
             The text to show.
         """
+
+    def fetched(self, total: int) -> None:
+        """Called as parts of files arrive from a network.
+
+        Parameters
+        ----------
+        total : int
+            The bytes so far in this call. Of a GeoTIFF, those of its tiles count.
+        """

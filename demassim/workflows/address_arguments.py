@@ -5,7 +5,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from demassim.core.errors import DemassimError
-from demassim.io.files.addresses import one_call, with_slashes, without_secrets
+from demassim.io.files.addresses import learnt, one_call, presentable, without_secrets
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -17,10 +17,12 @@ def taking_addresses(function: Callable[Arguments, Result]) -> Callable[Argument
     @wraps(function)
     def call(*arguments: Any, **options: Any) -> Result:
         with one_call():
+            if options.get("progress"):
+                learnt["progress"] = options["progress"]
             try:
                 return function(*without_secrets(arguments), **without_secrets(options))
             except DemassimError as error:
-                if (whole := with_slashes(str(error))) != str(error):
+                if (whole := presentable(str(error))) != str(error):
                     error.args = (whole,)
                 raise
 

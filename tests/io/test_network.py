@@ -70,7 +70,12 @@ def assert_same(one, other):
 
 def test_a_site_fetches_little_of_a_national_model(server, published):
     local = demassim.update_model(published / "national.tif", published / "site.laz", "local.tif", **SITE)
-    far = demassim.update_model(f"{server.url}/national.tif", f"{server.url}/site.laz", "far.tif", **SITE)
+    told = demassim.Progress()
+    told.fetched = (totals := []).append
+    far = demassim.update_model(
+        f"{server.url}/national.tif", f"{server.url}/site.laz", "far.tif", progress=told, **SITE
+    )
+    assert max(totals) == pytest.approx(server.sent, rel=0.1)
     assert_same(local.height, far.height)
     assert_same(local.sigma, far.sigma)
     assert 200 < min(read(far.height).shape) <= max(read(far.height).shape) < 300
@@ -213,6 +218,16 @@ def test_a_job_knows_a_file_without_fetching_it(server, published):
         assert not demassim.run_job("job.yaml").errors
         assert (steps != set(Path("a_steps").iterdir())) == bool(changed)
         assert changed or (server.sent < 200_000 and Path("a.tif").stat().st_mtime_ns == made)
+
+
+@pytest.mark.parametrize(
+    "text", ["surveys: [{files: URL, date: 2026}]", "surveys: URL", "modle: URL", "surveys: ['URL']", "URL"]
+)
+def test_a_faulty_job_shows_no_secret(in_an_empty_folder, text):
+    Path("job.yaml").write_text(text.replace("URL", f"https://me:s3cr3t@example.invalid/a.laz?{SECRET}"))
+    result = CliRunner().invoke(app, ["batch", "job.yaml", "-v"])
+    assert "error: job.yaml" in result.stderr
+    assert "s3cr3t" not in result.output
 
 
 def test_a_job_cuts_its_model_only_once(server):

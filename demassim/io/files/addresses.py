@@ -19,15 +19,23 @@ ALLOW_VARIABLE = "DEMASSIM_ALLOW_NETWORK"
 # pathlib leaves one of the two slashes.
 _SCHEME = re.compile(r"(https?|s3):[/\\]+", re.IGNORECASE)
 _AS_PATH = re.compile(r"(?<![\w.-])(https?|s3):[/\\](?![/\\])")
+_SECRETS = re.compile(r"://(?:[^/\s]*@)?([^\s?]*)(?:\?[^\s'\"]*)?")
 
 _lock, _calls = threading.Lock(), list[None]()
 _whole: dict[Path, str] = {}
 learnt: dict[Any, Any] = {}
-"""What the servers said during the call."""
+"""What the servers said during the call, and the `progress` to tell."""
 
 
 def is_remote(name: object) -> bool:
     return isinstance(name, str | Path) and _SCHEME.match(str(name)) is not None
+
+
+def count_fetched(size: int) -> None:
+    with _lock:
+        learnt["fetched"] = total = learnt.get("fetched", 0) + size
+    if progress := learnt.get("progress"):
+        progress.fetched(total)
 
 
 def may_follow_local_files() -> bool:
@@ -37,6 +45,12 @@ def may_follow_local_files() -> bool:
 def with_slashes(text: str) -> str:
     """Any addresses in it, as people write them. A `Notice` without one stays a notice."""
     return _AS_PATH.sub(r"\1://", text) if _AS_PATH.search(text) else text
+
+
+def presentable(message: str) -> str:
+    """A message that quotes a library or a faulty file may hold an address that still has its secrets."""
+    plain = _SECRETS.sub(r"://\1", with_slashes(message))
+    return message if plain == message else plain
 
 
 def address_of(path: Path) -> str:

@@ -1,7 +1,6 @@
 """The settings under which GDAL opens files, and its errors in plain words."""
 
 import os
-import re
 import threading
 import warnings
 from collections.abc import Iterator
@@ -17,7 +16,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 
-from demassim.io.files.addresses import may_follow_local_files
+from demassim.io.files.addresses import may_follow_local_files, presentable
 from demassim.io.files.outputs import check_memory, not_written
 
 # rasterio raises GDAL's errors as they are from some functions, and has no other name for their base class.
@@ -93,7 +92,7 @@ def cause_of(error: BaseException) -> str:
         error = error.__cause__
     cause = " ".join(str(getattr(error, "strerror", None) or error).split()).rstrip(".")
     check_memory(cause)
-    return re.sub(r"(://)[^/\s]*@|(://[^\s?]*)\?[^\s'\"]*", r"\1\2", cause)
+    return presentable(cause)
 
 
 def _cap_cache() -> None:

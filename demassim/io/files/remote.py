@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar, cast
 
 from demassim.core.errors import InputError
-from demassim.io.files.addresses import address_of, is_remote, learnt
+from demassim.io.files.addresses import address_of, count_fetched, is_remote, learnt
 
 if TYPE_CHECKING:
     import requests
@@ -54,7 +54,9 @@ def fetch(path: Path, url: str, headers: dict[str, str], most: int | None = None
         try:
             with _session(os.getpid()).get(url, headers=headers, timeout=PATIENCE, stream=True) as reply:
                 check_status(path, reply.status_code)
-                return reply, reply.content if most is None else next(reply.iter_content(most), b"")
+                data = reply.content if most is None else next(reply.iter_content(most), b"")
+            count_fetched(len(data))
+            return reply, data
         except requests.exceptions.SSLError:
             raise FetchError(f"{path}: the server's certificate is not trusted. Check REQUESTS_CA_BUNDLE.") from None
         except requests.RequestException:

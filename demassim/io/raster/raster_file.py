@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
+from demassim.io.files.addresses import count_fetched
 from demassim.io.files.gdal import GDAL_ERRORS, cause_of, reading
 from demassim.io.files.remote import FetchError, PassingError, Remote, retrying
 from demassim.io.raster import raster_header, voids
@@ -81,6 +83,7 @@ class RasterFile:
         self.path, self._driver = path, ""
         self._warnings, self._heights, self._band = warnings, heights, band
         self._idle_datasets: list[Any] = []
+        self._counted: set[tuple[int, int]] = set()
         self._walls: dict[float, float] = {}
         with opening(path):
             self._vrt = vrt = read_vrt(path)
@@ -269,7 +272,17 @@ class RasterFile:
                 valid &= dataset.read_masks(self._band, window=window.ranges) != 0
             if self._alpha:
                 valid &= dataset.read(self._alpha, window=window.ranges) > 0
+            if self._source.remote:
+                self._count_blocks(dataset, window)
         return stored, valid
+
+    def _count_blocks(self, dataset: Any, window: Window) -> None:
+        """GDAL does not tell what it has fetched."""
+        sides = zip(window.ranges, dataset.block_shapes[0], strict=True)
+        blocks = set(product(*(range(first // side, (end - 1) // side + 1) for (first, end), side in sides)))
+        for row, column in blocks - self._counted:
+            self._counted.add((row, column))
+            count_fetched(int(dataset.get_tag_item(f"BLOCK_SIZE_{column}_{row}", "TIFF", bidx=self._band) or 0))
 
     def _drop_collars(self, values: FloatArray, lowest: float, z_unit: Unit, rules: voids.VoidRules) -> None:
         for filler in voids.FILLERS:
