@@ -258,8 +258,8 @@ def measure_volume(
     >>> round(heap.report["total"]["net_m3"], -2)
     1400.0
     """
-    creation = creation_options_of(co)
     arguments = dict(locals())
+    creation = creation_options_of(co)
     surface, day = as_file(surface), _day(date)
     base = base if base is None or isinstance(base, float | int) else as_file(base)
     check_positive(max_gap=max_gap, tolerance=tolerance)
