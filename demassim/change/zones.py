@@ -106,25 +106,38 @@ def sum_cells(stack: Stack, rates: Rates | None, cells: IntArray, threshold: Thr
     """Without a `band` width, all heights are in one."""
     sums, (areas, heights, _, _) = ZoneSums.empty(len(stack.heights)), stack
     _add_pairs(stack, cells, threshold, sums.pairs)
+    rate = np.full(areas.size, np.nan)
     if rates:
         _add_rates(stack, rates.shares, cells, sums.rates)
-    own, change = areas[cells], heights[-1, cells] - heights[0, cells]
-    rate = np.where(rates.shares.any(axis=0), rates.rate, np.nan)[cells] if rates else np.nan * change
-    level = np.where(np.isnan(heights[0, cells]), np.fmax.reduce(heights[:, cells]), heights[0, cells])
-    own, change, rate, level = (each[np.isfinite(level)] for each in (own, change, rate, level))
-    numbers = (level // (band or np.inf) * bool(band)).astype(np.int64)
-    lowest = numbers.min(initial=0)
-    terms = (
-        1,
-        np.isfinite(change),
-        np.nan_to_num(change),
-        np.nan_to_num(change) ** 2,
-        np.isfinite(rate),
-        np.nan_to_num(rate),
+        np.copyto(rate, rates.rate, where=rates.shares.any(axis=0))
+    low, high = (
+        math.floor(extreme.reduce(heights, None, initial=0) / band) if band else 0 for extreme in (np.fmin, np.fmax)
     )
-    table = np.array([np.bincount(numbers - lowest, own * each) for each in terms], float).T
-    sums.area, sums.bands = float(areas[cells].sum()), {int(lowest) + k: row for k, row in enumerate(table) if row[0]}
+    table = np.zeros((high - low + 1, 6))
+    _add_bands(stack, rate, cells, float(band or 0), low, table)
+    sums.area = float(areas[cells].sum())
+    sums.bands = {low + number: table[number] for number in np.flatnonzero(table[:, _WHOLE]).tolist()}
     return sums
+
+
+@bare_kernel
+def _add_bands(stack: Stack, rate: FloatArray, cells: IntArray, band: float, lowest: int, sums: FloatArray) -> None:
+    """A cell's band is that of its earliest height."""
+    areas, heights, _, _ = stack
+    for cell in cells:
+        for level in heights[:, cell]:
+            if not np.isnan(level):
+                own, area = sums[math.floor(level / band) - lowest if band else 0], areas[cell]
+                own[_WHOLE] += area
+                change = heights[-1, cell] - heights[0, cell]
+                if not np.isnan(change):
+                    own[_SEEN] += area
+                    own[_CHANGE] += area * change
+                    own[_SQUARE] += area * change * change
+                if not np.isnan(rate[cell]):
+                    own[_RATED] += area
+                    own[_RATE] += area * rate[cell]
+                break
 
 
 @bare_kernel

@@ -23,8 +23,7 @@ from demassim.core.choices import key_values
 from demassim.core.errors import OutputError, SettingsError
 from demassim.core.grid import Grid, Window
 from demassim.core.notices import Notice
-from demassim.core.run import Threads
-from demassim.io.files.gdal import GDAL_ERRORS, crs_of, open_dataset, reading, writing
+from demassim.io.files.gdal import GDAL_ERRORS, crs_of, open_dataset, writing
 from demassim.io.files.outputs import OUT_OF_ROOM
 from demassim.io.raster.raster_header import declared_z_unit, read_crs
 from demassim.io.raster.sources import RasterSource
@@ -182,7 +181,7 @@ class RasterWriter:
         overview_resampling: str = "average",
     ) -> None:
         self.path = Path(path)
-        self._grid, self._bands, self._workers = grid, bands, max(workers, 1)
+        self._grid, self._bands = grid, bands
         self._dtype = np.dtype(np.dtype(dtype).name)
         if self._dtype.name not in ("float32", "float64") and (self._dtype.kind != "u" or nodata is None):
             raise ValueError(f"rasters are written as floats, or unsigned with a nodata value, not as {self._dtype}")
@@ -321,20 +320,14 @@ class RasterWriter:
             keeps_crs = not crs_in_sidecar and self._crs.z_unit.agrees_with(vertical_unit(crs_of(dataset)) or METRE)
             if not (keeps_crs and self._keeps_unit(path, dataset)):
                 raise OutputError(f"{self.path}: a GeoTIFF cannot hold the model's CRS. Reproject the model.")
-            levels = len(dataset.overviews(1))
-        list(Threads(self._workers).map(self._read_back, (path, levels), range(self._workers)))
-
-    def _read_back(self, result: tuple[Path, int], share: int) -> None:
-        """One worker's share of the blocks."""
-        path, levels = result
-        with reading(), open_dataset(path) as dataset:
-            for _, checksums in sorted(self._checksums.items())[share :: self._workers]:
+            for _, checksums in sorted(self._checksums.items()):
                 for window, checksum in checksums.items():
                     if self._checksum(dataset.read(window=window.ranges)) != checksum:
                         raise OSError("what was read back differs from what was written")
+            levels = len(dataset.overviews(1))
         for level in range(levels):
-            with reading(), open_dataset(path, overview_level=level) as overview:
-                for _, block in list(overview.block_windows())[share :: self._workers]:
+            with open_dataset(path, overview_level=level) as overview:
+                for _, block in overview.block_windows():
                     overview.read(window=block)
 
     def _keeps_unit(self, path: Path, dataset: Any) -> bool:

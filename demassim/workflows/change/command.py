@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     import xarray
 
 _TILE = 256
-_USUAL_BAND = 50.0  # m
+_USUAL_BAND, _NARROWEST_BAND = 50.0, 0.1  # m
 _VARIABLES = {
     "": "change",
     "_sigma": "sigma",
@@ -301,6 +301,8 @@ def compare_epochs(
     progress: Progress | None,
 ) -> ChangeResult:
     check_positive(bands=wanted.bands)
+    if (wanted.bands or 1) < _NARROWEST_BAND:
+        raise SettingsError(f"--bands is in metres, and must be at least {_NARROWEST_BAND}.")
     check_creation_options(settings.co)
     threshold, band = _threshold(wanted.threshold), wanted.bands or (_USUAL_BAND if wanted.fill_voids else None)
     as_data, page, table = (beside(output, end) for end in ("_report.json", "_report.html", "_zones.csv"))
