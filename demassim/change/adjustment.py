@@ -201,10 +201,7 @@ class _Fitter(NamedTuple):
 
     def to_control(self, epoch: Epoch, z: FloatArray, control: FloatArray) -> Epoch:
         x, y, known = control
-        moved = epoch.alignment.moved(x, y)
-        world = self.site.to_world(2 * x - moved[0], 2 * y - moved[1])
-        off = epoch.raster.sample(*world, self.site.model.crs)
-        off = (epoch.datum.convert(*world, off) if epoch.datum else off) - known
+        off = epoch.heights_at(self.site, x, y, bilinear=True) - known
         if not (on := np.isfinite(off)).any():
             raise InputError(
                 f"{epoch.name}: no control point lies on it. Give them in the CRS of {self.site.model.path}."
@@ -224,13 +221,14 @@ class _Fitter(NamedTuple):
             restlessness = self.places.restlessness(heights, times)
         allowed, calm = restlessness <= RESTLESS, restlessness <= 2 * RESTLESS
         bends = self.places.bends(heights, allowed)
+        unbent = heights - bends
         # Where an epoch has a void, the trend of its bend would leave a step.
-        old, trend = np.nanmean(heights - bends, axis=0), slopes(heights - bends, times) + slopes(bends, times)
+        old, trend = np.nanmean(unbent, axis=0), slopes(unbent, times) + slopes(bends, times)
         trend -= (tilt := self.places.chance_tilt(bends, times, allowed))
         sensor = next((epoch.sensor for epoch in epochs if TRAITS[epoch.sensor].is_flown), epochs[-1].sensor)
         stated = math.hypot(*(self._stated_sigma(epoch) for epoch in (epochs[0], epochs[-1])))
         side, patch = squares_of(self.x[allowed], self.y[allowed], self.site.model_cell)
-        broad = min(stated, broad_error((heights - bends)[:, allowed], times, patch))
+        broad = min(stated, broad_error(unbent[:, allowed], times, patch))
         known = Known("auto", "survey" if keeps_levels else guidance.trust, None, guidance.mask is not None, broad)
         fit, used = self.fit(old + trend * np.ptp(times), old, allowed, sensor, known)
         found = fit.sensors[sensor]

@@ -43,11 +43,14 @@ class Epoch:
     alignment: Alignment = Alignment()  # noqa: RUF009 - it is frozen
     correction: Correction = Correction()  # noqa: RUF009
 
-    def heights_at(self, site: Site, x: FloatArray, y: FloatArray) -> FloatArray:
-        """At the centres of some cells. They are moved sideways, but still have their warps."""
+    def heights_at(self, site: Site, x: FloatArray, y: FloatArray, *, bilinear: bool = False) -> FloatArray:
+        """At the centres of some cells or, if `bilinear`, anywhere. They are moved sideways, but keep their warps."""
         moved_x, moved_y = self.alignment.moved(x, y)
         world = site.to_world(2 * x - moved_x, 2 * y - moved_y)
-        z = self.raster.interpolate(*world, "nearest" if self._is_on(site) else "spline", site.model.crs)
+        if bilinear:
+            z = self.raster.sample(*world, site.model.crs)
+        else:
+            z = self.raster.interpolate(*world, "nearest" if self._is_on(site) else "spline", site.model.crs)
         return self.datum.convert(*world, z) if self.datum else z
 
     def read(self, site: Site, window: Window) -> FloatArray:

@@ -11,13 +11,14 @@ from demassim.assimilate.model_error import LEAST_SIGMA, fit_mixture, scatter_by
 from demassim.assimilate.scales import aligned
 from demassim.change.adjustment import Series, of_others
 from demassim.change.epochs import Epoch, bare_points
-from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.core.robust import robust_rms
 from demassim.core.run import Run
 from demassim.geostat.error_mixture import ErrorMixture
 from demassim.points.samples import choose_windows
 from demassim.points.site import Site
+from demassim.update.old_error import StableCells, broad_mixture
 from demassim.update.stable_mask import StableMask
 
 _WINDOWS, _WINDOW_CELLS = 8, 256
@@ -58,7 +59,7 @@ def measure_errors(series: Series, site: Site, window: Window, mask: StableMask 
     windows = (
         choose_windows(points, site, _WINDOW_CELLS, _WINDOWS) if max(window.shape) > 2 * _WINDOW_CELLS else [window]
     )
-    shared = series.epochs, site, mask, KDTree(np.c_[series.x, series.y][:20_000]), series.calm
+    shared = series.epochs, site, StableCells(mask, KDTree(np.c_[series.x, series.y][:20_000]), series.calm)
     found = list(run.map("compare", _measure, shared, [aligned(each, _BLOCKS[-1]) for each in windows]))
 
     mixtures, stated = [], np.zeros(count)
@@ -67,7 +68,7 @@ def measure_errors(series: Series, site: Site, window: Window, mask: StableMask 
         if sum(each[0].size for each in samples) < _LEAST_CELLS:
             mixtures.append(usual)
             continue
-        broad = ErrorMixture(np.array([series.broad[number] ** 2]), np.array([2 * math.pi * series.reach[number] ** 2]))
+        broad = broad_mixture(series.broad[number], series.reach[number])
         mixtures.append(fit_mixture(samples, _BLOCKS, site.cell_size, _NO_NOISE, broad))
         stated[number] = np.median(np.concatenate([each[1][number] for each in found]))
     # What is seen of an epoch holds some of the errors of the others too.
@@ -81,18 +82,14 @@ def measure_errors(series: Series, site: Site, window: Window, mask: StableMask 
 
 
 def _measure(
-    shared: tuple[list[Epoch], Site, StableMask | None, KDTree, BoolArray], window: Window
+    shared: tuple[list[Epoch], Site, StableCells], window: Window
 ) -> tuple[list[list[FloatArray]], list[FloatArray], list[FloatArray]]:
     """For each epoch on a window's stable ground: its local means above the others; its stated variances; and rows of
     squared slope and height above the others.
     """
-    epochs, site, mask, tree, is_stable = shared
+    epochs, site, ground = shared
     heights, stated, _ = np.stack([epoch.read(site, window) for epoch in epochs], axis=1)
-    x, y = (axis.reshape(window.shape) for axis in site.centres(window))
-    if mask:
-        stable = mask(x.ravel(), y.ravel()).reshape(window.shape)
-    else:
-        stable = np.kron(is_stable[tree.query(np.dstack([x[2::4, 2::4], y[2::4, 2::4]]))[1]], np.ones((4, 4), bool))
+    stable = ground.on(site, window)
     slopes, means, variances, rows = _squared_slopes(heights, site), [], [], []
     for above, variance in zip(heights - of_others(heights), stated, strict=True):
         own = stable & np.isfinite(above)

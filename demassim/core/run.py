@@ -1,5 +1,6 @@
 """What a job runs with: workers that keep their results in order, a scratch folder, and somewhere to report."""
 
+import operator
 import os
 import threading
 import time
@@ -53,6 +54,11 @@ class Threads:
         finally:
             abandoned.set()
             pool.shutdown(cancel_futures=True)
+
+
+def map_on(workers: int, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """In order. One worker is the calling thread, which may itself be a worker."""
+    return Threads(workers).map(operator.call, function, items) if workers > 1 else map(function, items)
 
 
 def stop_if_abandoned() -> None:

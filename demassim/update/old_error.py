@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from demassim.assimilate.model_error import fit_mixture, scatter_by_scale, usual_error
 from demassim.assimilate.scales import REACH, aligned
-from demassim.core.arrays import FloatArray
+from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.geostat.error_mixture import ErrorMixture
@@ -17,6 +18,7 @@ from demassim.gridding.water import level_water
 from demassim.points.samples import choose_windows
 from demassim.points.site import Site
 from demassim.update.registration import Registration
+from demassim.update.stable_mask import StableMask
 
 _WINDOWS, _WINDOW_CELLS = 8, 256
 _LEAST_STABLE_SHARE, _LEAST_CELLS = 0.08, 30
@@ -51,6 +53,27 @@ class OldError:
         return unexplained / (1 + (noise / _NEGLIGIBLE_NOISE) ** 2)
 
 
+class StableCells(NamedTuple):
+    """The user's `mask`; or without one, a `tree` of sampled places, and which of those the fit found stable."""
+
+    mask: StableMask | None
+    tree: KDTree
+    is_stable: BoolArray
+
+    def on(self, site: Site, window: Window) -> BoolArray:
+        """The window's sides must be multiples of four."""
+        x, y = (axis.reshape(window.shape) for axis in site.centres(window))
+        if self.mask is not None:
+            return self.mask(x.ravel(), y.ravel()).reshape(window.shape)
+        nearest = self.tree.query(np.dstack([x[2::4, 2::4], y[2::4, 2::4]]))[1]
+        return np.kron(self.is_stable[nearest], np.ones((4, 4), bool))
+
+
+def broad_mixture(sigma: float, reach: float) -> ErrorMixture:
+    # A Matérn error is alike over this area.
+    return ErrorMixture(np.array([sigma**2]), np.array([2 * math.pi * reach**2]))
+
+
 def measure_old_error(
     site: Site, estimates: Estimates, registration: Registration, levels: FloatArray, blocks: list[int], run: Run
 ) -> OldError:
@@ -58,7 +81,8 @@ def measure_old_error(
     points, fit = registration.sample.points, registration.main
     known = np.flatnonzero(np.isfinite(registration.fit.changed))
     known = known[:: known.size // 5000 + 1]
-    stable = KDTree(np.c_[points.x[known], points.y[known]]), np.append(1 - registration.fit.changed[known], 0)
+    is_stable = np.append(1 - registration.fit.changed[known], 0) > 0.5
+    stable = StableCells(registration.may_be_stable, KDTree(np.c_[points.x[known], points.y[known]]), is_stable)
     blocks = [2**power for power in range(blocks[-1].bit_length())]
     side = max(_WINDOW_CELLS, 2 * REACH * blocks[-1])
     windows = (
@@ -68,7 +92,6 @@ def measure_old_error(
         site,
         estimates,
         stable,
-        registration.may_be_stable,
         levels,
         blocks,
         "sonar" in registration.sensors and site.shows_water,
@@ -82,8 +105,7 @@ def measure_old_error(
         return OldError(usual, 1.0, 1.0, max(math.sqrt(usual.variance), min(-low, high)), False, 0.0, differences)
 
     noise, grain, missed, hidden = np.median(errors, axis=1)
-    # A Matérn error is alike over this area.
-    broad = ErrorMixture(np.array([fit.broad**2]), np.array([2 * math.pi * fit.reach**2]))
+    broad = broad_mixture(fit.broad, fit.reach)
     seen = fit_mixture(
         (each[0] for each in found), blocks, site.cell_size, ErrorMixture(np.array([noise]), np.array([grain])), broad
     )
@@ -94,17 +116,12 @@ def measure_old_error(
 
 def _measure(shared: tuple, window: Window) -> tuple[list[FloatArray], FloatArray, FloatArray]:
     """The local means on a window's stable ground; a sample of its differences; and the survey's errors there."""
-    site, estimates, (tree, chances), may_be_stable, levels, blocks, soundings = shared
+    site, estimates, ground, levels, blocks, soundings = shared
     cells, old = estimates.read(window), site.heights(window)
     every = cells["height"] - old
     differences = np.where(level_water(old), np.nan, every) if soundings else every
     compared = np.isfinite(differences) & (cells["remoteness"] < 1.5)
-    x, y = (axis.reshape(window.shape) for axis in site.centres(window))
-    if may_be_stable is None:
-        nearest = tree.query(np.dstack([x[2::4, 2::4], y[2::4, 2::4]]))[1]
-        stable = compared & np.kron(chances[nearest] > 0.5, np.ones((4, 4), bool))
-    else:
-        stable = compared & may_be_stable(x.ravel(), y.ravel()).reshape(window.shape)
+    stable = compared & ground.on(site, window)
     own = cells[stable][:: stable.sum() // 2000 + 1]
     residuals = np.nan_to_num(differences - levels[np.nan_to_num(cells["stratum"]).astype(np.intp)])
     errors = np.array([own["noise"], own["grain"], own["missed"], own["hidden"]], np.float64)

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
-from demassim.core.run import Threads, stop_if_abandoned
+from demassim.core.run import map_on, stop_if_abandoned
 from demassim.geostat.faces import area_of, part_above
 from demassim.heights.lattice import Lattice, box_of, shares_in, window_around
 from demassim.heights.surfaces import TILE, Cells, Gridded, Level, OnFaces, WithSigma
@@ -153,11 +153,7 @@ def measure(setting: Setting, polygon: Any) -> Measure:
         found.rim = rim
     picture, found.area = Picture(window), shapely.difference(polygon, box_of(window)).area * lattice.cell_area(own)
     tiles = [tile for tile in window.tiles(TILE) if shapely.dwithin(polygon, box_of(tile), margin)]
-    read = (
-        Threads(setting.readers).map(_read, setting, tiles)
-        if setting.readers > 1
-        else map(partial(_read, setting), tiles)
-    )
+    read = map_on(setting.readers, partial(_read, setting), tiles)
     for tile, (top, bottom) in zip(tiles, read, strict=True):
         stop_if_abandoned()
         _add_tile(setting, polygon, tile, top, bottom, picture, found)

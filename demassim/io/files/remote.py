@@ -72,6 +72,10 @@ def broken_off(path: Path) -> PassingError:
     )
 
 
+def not_for_a_vrt(path: Path) -> InputError:
+    return InputError(f"{path}: a .vrt cannot point to a network. Write a .tif, with --extent survey.")
+
+
 def check_status(path: Path, status: int) -> None:
     if status == HTTPStatus.PRECONDITION_FAILED:
         raise _changed(path)

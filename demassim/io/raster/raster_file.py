@@ -19,7 +19,7 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.io.files.addresses import count_fetched
 from demassim.io.files.gdal import GDAL_ERRORS, cause_of, reading
-from demassim.io.files.remote import FetchError, PassingError, Remote, retrying
+from demassim.io.files.remote import FetchError, PassingError, Remote, not_for_a_vrt, retrying
 from demassim.io.raster import raster_header, voids
 from demassim.io.raster.ascii_grids import scan_ascii_grid
 from demassim.io.raster.metadata import scaling
@@ -121,11 +121,7 @@ class RasterFile:
 
     def _describe(self, dataset: Any) -> None:
         path, index = self.path, self._band - 1
-        self._files = (
-            []
-            if self._in_parts
-            else [*self._source.files, *(Path(each) for each in dataset.files if "/vsicurl" not in each)]
-        )
+        self._files = [] if self._in_parts else self._source.files_with(dataset)
         self._files += self._source.xyz.sidecars if self._source.xyz else []
         self.grid = raster_header.read_grid(path, dataset)
         check_grid_size(path, self.grid)
@@ -181,7 +177,7 @@ class RasterFile:
     def storage(self) -> Storage:
         source = self._source
         if source.remote:
-            raise InputError(f"{self.path}: a .vrt cannot point to a network. Write a .tif, with --extent survey.")
+            raise not_for_a_vrt(self.path)
         plain = not source.is_dmz and source.name == str(source.file)
         gdal_reads = source.xyz.gdal_reads if source.xyz else plain or self._in_parts is not None
         return Storage(self.nodata, self._scale, self._offset, self._has_mask, gdal_reads)

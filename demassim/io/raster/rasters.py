@@ -12,7 +12,7 @@ from pyproj import CRS
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
-from demassim.core.run import Threads
+from demassim.core.run import map_on
 from demassim.io.raster.overlay_vrt import Layers
 from demassim.io.raster.stores import layers_of, open_store
 from demassim.io.raster.tile_folders import TileFolder
@@ -285,15 +285,11 @@ class Raster:
                 result[inside[own][points]] = function(heights, u, v)
             inside = inside[~own]
 
-        def values_in(_: None, block: tuple[IntArray, Window, FloatArray, FloatArray]) -> tuple[IntArray, FloatArray]:
+        def values_in(block: tuple[IntArray, Window, FloatArray, FloatArray]) -> tuple[IntArray, FloatArray]:
             points, window, u, v = block
             return points, function(self.read(window), u, v)
 
-        blocks = _by_block(self.grid, column[inside], row[inside], halo)
-        found = (
-            Threads(workers).map(values_in, None, blocks) if workers > 1 else (values_in(None, each) for each in blocks)
-        )
-        for points, values in found:
+        for points, values in map_on(workers, values_in, _by_block(self.grid, column[inside], row[inside], halo)):
             result[inside[points]] = values
         return result.reshape(shape + each)
 

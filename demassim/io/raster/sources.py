@@ -52,6 +52,10 @@ class RasterSource:
     def network(self) -> dict[str, Any] | None:
         return self.remote.gdal_options() if self.remote else None
 
+    def files_with(self, dataset: Any) -> list[Path]:
+        """Also those that GDAL found on opening it. An address is left out, since it may hold a secret."""
+        return [*self.files, *(Path(each) for each in dataset.files if "/vsicurl" not in each)]
+
     def open(self) -> Any:
         if self.xyz:
             return self.xyz.open()

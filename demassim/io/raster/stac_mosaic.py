@@ -9,6 +9,7 @@ from pyproj import CRS
 from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Grid, Window
+from demassim.io.files.remote import not_for_a_vrt
 from demassim.io.raster.raster_file import RasterFile
 from demassim.io.raster.sources import check_grid_size
 from demassim.io.raster.tiles import ALIGNED_WITHIN_CELLS, Tile, places_meeting
@@ -30,7 +31,6 @@ class StacMosaic:
         self.path, self._warnings, self._heights = path, warnings, heights
         self._assets = assets_of(path)
         first = RasterFile(self._assets[0].path, warnings, heights=heights)
-        self._first, self._opened = first, {0: first}
         corners = np.array([_corners(asset, first.grid, first.crs) for asset in self._assets])
         low, high = corners.min(axis=0)[:2], corners.max(axis=0)[2:]
         self.grid = first.grid.part(Window(*low.tolist(), *(high - low).tolist()))
@@ -41,13 +41,18 @@ class StacMosaic:
         self.declared_z_unit = first.declared_z_unit
         self.tags: dict[str, str] = {}
         self.uncertainty_band: int | None = None
+        self._opened = {0: self._placed(first)}
 
     @property
     def files(self) -> list[Path]:
         return [self.path]
 
+    @property
+    def tiles(self) -> list[Tile]:
+        raise not_for_a_vrt(self.path)
+
     def tiles_in(self, window: Window) -> list[Tile]:
-        raise InputError(f"{self.path}: a .vrt cannot point to a network. Write a .tif, with --extent survey.")
+        return self.tiles
 
     def read(self, window: Window, z_unit: Unit, rules: VoidRules) -> FloatArray:
         values = np.full((max(window.height, 0), max(window.width, 0)), np.nan)
@@ -58,21 +63,24 @@ class StacMosaic:
         return values
 
     def close(self) -> None:
-        for tile in list(self._opened.values()):
+        for tile, _ in list(self._opened.values()):
             tile.close()
 
     def _tile(self, number: int) -> tuple[RasterFile, Window]:
         with _OPENING:
             if number not in self._opened:
-                self._opened[number] = RasterFile(self._assets[number].path, self._warnings, heights=self._heights)
-        tile = self._opened[number]
+                tile = RasterFile(self._assets[number].path, self._warnings, heights=self._heights)
+                self._opened[number] = self._placed(tile)
+        return self._opened[number]
+
+    def _placed(self, tile: RasterFile) -> tuple[RasterFile, Window]:
         columns, rows = np.array([0.0, tile.grid.width, 0]), np.array([0.0, 0, tile.grid.height])
         shifts = np.subtract(self.grid.to_cells(*tile.grid.to_world(columns, rows)), [columns, rows])
         whole = np.round(shifts[:, :1])
         is_alike = tile.crs == self.crs and tile.declared_z_unit == self.declared_z_unit
         if not is_alike or np.abs(shifts - whole).max() > ALIGNED_WITHIN_CELLS:
             raise InputError(
-                f"{self.path}: {self._first.path.name} and {tile.path.name} differ in their cells, CRS or unit, so "
+                f"{self.path}: {self._assets[0].path.name} and {tile.path.name} differ in their cells, CRS or unit, so "
                 "they are not tiles of one model. Narrow the search, as with ?bbox= and &collections=."
             )
         return tile, Window(int(whole[1, 0]), int(whole[0, 0]), tile.grid.height, tile.grid.width)

@@ -50,11 +50,7 @@ class StoredRaster:
                 self._dataset = dataset = replace(self._source, options={}).open()
             with self._closing_on_failure():
                 self._check()
-                self.files = [
-                    path,
-                    *self._source.files,
-                    *(Path(each) for each in dataset.files if "/vsicurl" not in each),
-                ]
+                self.files = [path, *self._source.files_with(dataset)]
                 self.metadata = dataset.metadata if isinstance(dataset, DmzFile) else self._described()
                 if len(self.metadata.as_bytes()) > MOST_METADATA_BYTES:
                     raise InputError(f"{path}: its tags take over {MOST_METADATA_BYTES >> 20} MiB. Remove the largest.")

@@ -108,8 +108,4 @@ def layers_of(store: Store) -> Layers:
     """The store as the layers of a VRT."""
     if isinstance(store, RasterFile):
         return Layers(whole=Tile(str(store.path), store.path.name, store.grid.window, store.storage))
-    return (
-        store.layers
-        if isinstance(store, OverlaidModel)
-        else Layers(originals=store.tiles_in(store.grid.window) if isinstance(store, StacMosaic) else store.tiles)
-    )
+    return store.layers if isinstance(store, OverlaidModel) else Layers(originals=store.tiles)

@@ -64,6 +64,11 @@ def _unbound(crs: CRS) -> CRS:
     return crs.source_crs or crs if crs.is_bound else crs
 
 
+def rough_metres_per_unit(crs: CRS | None) -> float:
+    """Of x and y. A degree counts as one of latitude."""
+    return 111_000.0 if crs and crs.is_geographic else horizontal_unit(crs).metres
+
+
 def horizontal_unit(crs: CRS | None) -> Unit:
     """The unit of x and y. An angle's `metres` is its length along the equator."""
     if crs is None or not crs.axis_info:

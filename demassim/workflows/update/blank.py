@@ -15,25 +15,28 @@ from demassim.core.errors import InputError
 from demassim.core.grid import Grid
 from demassim.core.round_numbers import ladder
 from demassim.io.clouds.classes import class_table, ground_classes
-from demassim.io.clouds.reading import CloudSurvey
 from demassim.io.raster.overlay_vrt import Layers, Overlay, overlay_text
 from demassim.io.raster.rasters import BLANK_TAG, Raster
-from demassim.io.reference.crs import horizontal_part, horizontal_unit, measures_depth, reproject, vertical_unit
+from demassim.io.reference.crs import (
+    horizontal_part,
+    measures_depth,
+    reproject,
+    rough_metres_per_unit,
+    vertical_unit,
+)
 from demassim.io.reference.frames import BareFrame
 from demassim.io.reference.units import METRE
 from demassim.io.survey.grids import GridSurvey
-from demassim.io.survey.narrowing import box_around, files_near
 from demassim.io.survey.surveys import Survey
 from demassim.points.site import Site
 from demassim.update.settings import UpdateSettings
 from demassim.update.stable_mask import read_polygons
-from demassim.workflows.update.examination import margin_of, open_as_set
+from demassim.workflows.update.examination import open_as_set
 
 _SAMPLED_POINTS = 200_000
 _NEIGHBOURS = 32
 _MANY_POINTS, _FINEST = 20_000, 8  # fewer points get up to so many cells between them, so that their kinks show
 _ROUND_CELLS = (1, 2, 2.5, 5)
-_DEGREE = 111_000.0  # m
 
 
 def for_a_first_model(settings: UpdateSettings, grows: bool) -> UpdateSettings:
@@ -49,18 +52,12 @@ def blank_like(model: Raster, path: Path) -> bytes:
 
 def surveys_near(paths: list[Path], settings: UpdateSettings, boundary: Path | None) -> list[Survey]:
     """The files that a first model draws on, of which a COPC file reads only what lies near the `boundary`."""
-    if boundary is None:
-        return open_as_set(paths, None, settings)
-    first = open_as_set(paths[:1], None, settings)[0]
-    if first.crs is None:
-        return open_as_set(paths, None, settings)
-    frame = BareFrame(first.path, Grid(Affine.identity(), 1, 1), first.crs, first.z_unit)
-    x, y = shapely.get_coordinates(read_polygons(boundary, frame, [])).T
-    surveys = open_as_set(files_near(paths, x, y, first.crs, margin_of(settings)), None, settings)
-    for survey in surveys:
-        if isinstance(survey, CloudSurvey):
-            survey.keep_to(box_around(x, y, first.crs, survey.crs, margin_of(settings)))
-    return surveys
+    near = None
+    if boundary and (first := open_as_set(paths[:1], None, settings)[0]).crs:
+        frame = BareFrame(first.path, Grid(Affine.identity(), 1, 1), first.crs, first.z_unit)
+        x, y = shapely.get_coordinates(read_polygons(boundary, frame, [])).T
+        near = x, y, first.crs
+    return open_as_set(paths, None, settings, near)
 
 
 def blank_for(
@@ -78,7 +75,7 @@ def blank_for(
         return _text(path, _around(Site.of(like, settings.res).grid, x[middle], y[middle]), like.crs, like.z_unit.name)
     crs, z_unit = _crs_for(survey, float(np.median(x)), float(np.median(y)), settings), survey.z_unit
     x, y = reproject(x, y, survey.crs, crs)
-    metres = _DEGREE if crs and crs.is_geographic else horizontal_unit(crs).metres
+    metres = rough_metres_per_unit(crs)
     own = survey.raster.grid if isinstance(survey, GridSurvey) else None
     if settings.res:
         cell = settings.res / metres

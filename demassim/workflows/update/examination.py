@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
+from pyproj import CRS
+
 from demassim.assimilate.alignment import alignment_warnings
+from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.run import Run
@@ -46,15 +49,20 @@ class Examination:
     findings: Findings
 
 
-def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSettings) -> list[Survey]:
-    """A survey's files, read as the settings say."""
-    near = None
+def open_as_set(
+    paths: Iterable[Path],
+    model: Raster | None,
+    settings: UpdateSettings,
+    near: tuple[FloatArray, FloatArray, CRS | None] | None = None,
+) -> list[Survey]:
+    """A survey's files, read as the settings say. Where it can, only the part by the model, or `near`, is read."""
     if model is not None:
         model.accept_ballpark = settings.accept_ballpark
         if settings.extent != "union":
             x, y = model.grid.to_world(*model.grid.probes(9))
             near = x.ravel(), y.ravel(), model.crs
-            paths = files_near(list(paths), *near, margin_of(settings))
+    if near:
+        paths = files_near(list(paths), *near, _margin_of(settings))
     surveys = [
         open_survey(
             path,
@@ -82,11 +90,11 @@ def open_as_set(paths: Iterable[Path], model: Raster | None, settings: UpdateSet
     for survey in surveys:
         survey.adopt_model_datum(settings.geoid)
         if near and isinstance(survey, CloudSurvey):
-            survey.keep_to(box_around(*near, survey.crs, margin_of(settings)))
+            survey.keep_to(box_around(*near, survey.crs, _margin_of(settings)))
     return surveys
 
 
-def margin_of(settings: UpdateSettings) -> float:
+def _margin_of(settings: UpdateSettings) -> float:
     """The metres beyond a model within which points inform its border."""
     return 2 * (settings.max_gap or DEFAULT_MAX_GAP) + 5
 

@@ -29,7 +29,14 @@ from demassim.io.point_files import Selector, Survey
 from demassim.io.raster.datums import DatumShift, check_datum_of_grid, datum_shift
 from demassim.io.raster.rasters import Raster, open_raster
 from demassim.io.raster.voids import VoidRules
-from demassim.io.reference.crs import horizontal_unit, is_on_earth, site_grid, usual_z_unit, vertical_unit
+from demassim.io.reference.crs import (
+    horizontal_unit,
+    is_on_earth,
+    rough_metres_per_unit,
+    site_grid,
+    usual_z_unit,
+    vertical_unit,
+)
 from demassim.io.reference.frames import BareFrame, Frame
 from demassim.io.reference.units import FOOT, METRE, US_FOOT, Unit, unit_named
 from demassim.io.reference.wrong_units import Claim
@@ -43,7 +50,6 @@ from demassim.workflows.naming import beside
 
 _SAMPLED_POINTS, _SAMPLED_FILES = 200_000, 5
 _FRAME_CELLS = 4096
-_DEGREE = 111_000.0  # m
 
 
 @dataclass
@@ -322,7 +328,7 @@ def frame_for(sources: list[Source], of_zones: CRS | None, site: CRS | None = No
     chunk = next(survey.chunks(_SAMPLED_POINTS), None)
     if chunk is None:
         raise InputError(f"{survey.path}: it holds no points. Check that it is the right file.")
-    cell = 1 / (_DEGREE if crs and crs.is_geographic else horizontal_unit(crs).metres)
+    cell = 1 / rough_metres_per_unit(crs)
     x, y = (np.round(np.nanmedian(axis) / cell) * cell for axis in (chunk.x, chunk.y))
     corner = Affine(cell, 0, x, 0, -cell, y) @ Affine.translation(-_FRAME_CELLS / 2, -_FRAME_CELLS / 2)
     z_unit = (
