@@ -17,12 +17,12 @@ from demassim.core.progress import Progress
 from demassim.core.run import Run, Threads
 from demassim.ground.signs import REASONS, WEIGHTS, Signs, find_areas
 from demassim.io.raster.rasters import open_raster
+from demassim.update.intake.opening import open_as_set
 from demassim.update.intake.surveys import take_in
 from demassim.update.pipeline import first_look
 from demassim.update.screening import Screen, blocks_of
 from demassim.update.settings import UpdateSettings
 from demassim.update.stated_sigma import StatedSigma
-from demassim.workflows.update.examination import open_as_set
 from tests.scenes import SOUTH, WEST
 
 SEEDS = range(240)

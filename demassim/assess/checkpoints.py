@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from demassim.assess.accuracy import HeightErrors
+from demassim.assess.accuracy import ErrorBatch, HeightErrors
 from demassim.assess.checks import UnitCheck, judge
 from demassim.assess.coverage import CloudLayers, Coverage
 from demassim.assess.delivery import Delivery, ground_of, no_ground
@@ -99,7 +99,7 @@ def _compare(
         used = np.isfinite(differences)
         if not errors.count:
             options.units.apply(run, model, points, z, differences)
-        errors.add(differences[used], batch.slopes[used])
+        errors.add(ErrorBatch.of(differences[used], batch.slopes[used]))
         _count(counts, batch, used)
         variances += np.nansum(np.square(noise[used], dtype=float)), np.isfinite(noise[used]).sum()
         kept = [*kept, batch] if counts.read <= _MOST_LISTED else []

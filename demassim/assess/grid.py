@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from demassim.assess.accuracy import HeightErrors
+from demassim.assess.accuracy import ErrorBatch, HeightErrors
 from demassim.assess.checks import UnitCheck
 from demassim.assess.findings import Findings, Horizontal, Volume
 from demassim.assess.shift import ShiftMap
@@ -28,7 +28,7 @@ _PATCHES_A_SIDE, _PATCH = 4, 4
 class _Compared:
     heights: FloatArray
     differences: FloatArray
-    slopes: FloatArray
+    errors: ErrorBatch
     area_cut_fill: tuple[float, float, float]
     pairs: FloatArray
 
@@ -53,24 +53,23 @@ def against_grid(
         raise apart
     # Heights in the wrong unit would otherwise first be noticed as too many contours.
     units.apply(run, model, reference, *_glance(pair))
-    interval = interval or round_interval(reference, window)
+    interval = interval or round_interval(reference, window, run.executor.workers)
     errors, displacement, totals = HeightErrors(), Displacement(), np.zeros(3)
     model_cell = np.linalg.norm(model.ground_matrix(model.grid.width / 2, model.grid.height / 2), axis=0).max()
     overview, shifts = Overview(window, pair.to_ground(window)), ShiftMap(pair, model_cell)
     tiles = list(window.tiles(pair.tile_size(_TILE_SIZE)))
     for found, tile in zip(run.map("compare", _compare, (pair, interval), tiles), tiles, strict=True):
         if found is not None:
-            compared = np.isfinite(found.differences)
-            errors.add(found.differences[compared], found.slopes[compared])
+            errors.add(found.errors)
             displacement.add(found.pairs)
             totals += found.area_cut_fill
             overview.add(tile, found.heights, found.differences)
-            shifts.add(tile, compared)
+            shifts.add(tile, np.isfinite(found.differences))
     if errors.count == 0:
         raise apart
     units.apply(run, model, reference, overview.heights, overview.differences)
     with run.stage("shift"):
-        horizontal = Horizontal(interval, **displacement.statistics(), **vars(shifts.fit(run.notes, with_map)))
+        horizontal = Horizontal(interval, **displacement.statistics(), **vars(shifts.fit(run, with_map)))
     if horizontal.mean_displacement_m is None:
         run.notes.append(f"no contours {interval:g} m apart match each other, so there is no mean displacement.")
     if horizontal.shift_m is None:
@@ -100,9 +99,11 @@ def _compare(shared: tuple[GridPair, float], tile: Window) -> _Compared | None:
         return None
     areas = pair.reference.cell_areas(tile)
     columns, rows = tile.moved(-window.row, -window.column).centres()
-    slopes = Shape(Surface(reference, "spline"), columns, rows, pair.reference.cells_per_metre(tile)).slope()
+    shape = Shape(Surface(reference, "spline"), columns, rows, pair.reference.cells_per_metre(tile))
+    slopes, compared = np.concatenate([strip.slope() for strip in shape.strips()]), np.isfinite(differences[inner])
     # The squares between centres reach one cell into the next tile.
     squares = Window(tile.row, tile.column, tile.height + 1, tile.width + 1).within(window)
     pairs = contour_pairs(model[squares], reference[squares], pair.to_ground(tile), interval)
-    sizes = float((np.isfinite(differences[inner]) * areas).sum()), *cut_and_fill(differences, _HALO, areas)
-    return _Compared(reference[inner], differences[inner], slopes, sizes, pairs)
+    sizes = float((compared * areas).sum()), *cut_and_fill(differences, _HALO, areas)
+    errors = ErrorBatch.of(differences[inner][compared], slopes[compared])
+    return _Compared(reference[inner], differences[inner], errors, sizes, pairs)

@@ -8,7 +8,7 @@ from itertools import repeat
 import numpy as np
 from scipy.special import stdtrit
 
-from demassim.assess.accuracy import HeightErrors
+from demassim.assess.accuracy import ErrorBatch, HeightErrors
 from demassim.assess.findings import Group, Residual, Vertical
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import SettingsError
@@ -66,7 +66,7 @@ class Residuals:
 
     def statistics(self, among: BoolArray) -> Vertical | None:
         errors, members = HeightErrors(), among & self.used
-        errors.add(self.differences[members], self.slopes[members])
+        errors.add(ErrorBatch.of(self.differences[members], self.slopes[members]))
         return errors.statistics() if errors.count else None
 
     def by_group(self) -> list[Group]:

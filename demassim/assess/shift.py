@@ -1,12 +1,14 @@
 """A model's shift from a reference grid, overall and block by block."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from demassim.assess.findings import BlockShift, Shift
 from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.grid import Window
+from demassim.core.run import Run, map_on
 from demassim.io.raster.resampling import GridPair
 from demassim.surface.shift import MARGIN, Atlas, Declined, Move, Samples, fit_move, misfits
 
@@ -33,15 +35,17 @@ class ShiftMap:
     def add(self, tile: Window, compared: BoolArray) -> None:
         tile = tile.moved(-self._window.row, -self._window.column)
         for part in tile.tiles(self._size):
-            self._counts[part.row // self._size, part.column // self._size] += compared[part.within(tile)].sum()
+            self._counts[part.row // self._size, part.column // self._size] += np.count_nonzero(
+                compared[part.within(tile)]
+            )
 
-    def fit(self, notes: list[str], with_map: bool) -> Shift:
+    def fit(self, run: Run, with_map: bool) -> Shift:
         windows = self._chosen()
-        atlas, patches = self._read(windows)
+        atlas, patches = self._read(windows, run.executor.workers)
         samples = Samples._make(np.concatenate(fields, axis=-1) for fields in zip(*patches, strict=True))
         # Errors that reach further than a few cells show in how much whole patches disagree, if there are enough.
         overall = samples._replace(block=samples.level) if len(patches) >= _PARTS**2 else samples
-        whole = _overall_shift(atlas, overall.take(_thinned(samples.z.size, _POINTS)), notes)
+        whole = _overall_shift(atlas, overall.take(_thinned(samples.z.size, _POINTS)), run.notes)
         if whole is None or _may_be_chance(whole, max(atlas.cell, self._model_cell)):
             return Shift(shift_map=[])
         differences, warp = misfits(atlas, samples, whole.amounts)
@@ -70,26 +74,25 @@ class ShiftMap:
                 blocks.append(BlockShift(x, y, column, row, own.amounts[0], own.amounts[1], own.shift_sigma))
         return blocks
 
-    def _read(self, windows: list[Window]) -> tuple[Atlas, list[Samples]]:
-        """The reference around each patch, and the model's cells in it as points."""
-        pair, size, margin = self._pair, self._size, _REACH_CELLS + MARGIN
-        to_ground, around, patches = pair.to_ground(self._window), [], []
-        for number, window in enumerate(windows):
-            around.append(pair.read_reference(Window(window.row, window.column, size, size).grown(margin)))
-            heights = pair.read_model(window)
-            known = np.argwhere(np.isfinite(heights))
-            rows, columns = known[_thinned(len(known), _POINTS_A_PATCH)].T
-            cells = np.array([columns, rows]) + 0.5
-            places = cells + np.c_[[margin, margin + number * (size + 2 * margin)]]
-            positions = to_ground @ (
-                cells + np.c_[[window.column - self._window.column, window.row - self._window.row]]
-            )
-            to_cells = np.repeat(np.linalg.inv(pair.to_ground(window))[..., None], rows.size, axis=2)
-            part = (number * _PARTS + rows * _PARTS // window.height) * _PARTS + columns * _PARTS // window.width
-            patches.append(
-                Samples(places, positions, to_cells, heights[rows, columns], np.full(rows.size, number), part)
-            )
-        return Atlas(around, _REACH_CELLS, float(np.linalg.norm(to_ground, axis=0).max())), patches
+    def _read(self, windows: list[Window], workers: int) -> tuple[Atlas, list[Samples]]:
+        to_ground = self._pair.to_ground(self._window)
+        around, patches = zip(*map_on(workers, partial(self._patch, to_ground), enumerate(windows)), strict=True)
+        return Atlas(list(around), _REACH_CELLS, float(np.linalg.norm(to_ground, axis=0).max())), list(patches)
+
+    def _patch(self, to_ground: FloatArray, numbered: tuple[int, Window]) -> tuple[FloatArray, Samples]:
+        """The reference around a patch, and the model's cells in it as points."""
+        (number, window), pair, size, margin = numbered, self._pair, self._size, _REACH_CELLS + MARGIN
+        around = pair.read_reference(Window(window.row, window.column, size, size).grown(margin))
+        heights = pair.read_model(window)
+        known = np.argwhere(np.isfinite(heights))
+        rows, columns = known[_thinned(len(known), _POINTS_A_PATCH)].T
+        cells = np.array([columns, rows]) + 0.5
+        places = cells + np.array([[margin], [margin + number * (size + 2 * margin)]])
+        corner = np.array([[window.column - self._window.column], [window.row - self._window.row]])
+        to_cells = np.repeat(np.linalg.inv(pair.to_ground(window))[..., None], rows.size, axis=2)
+        part = (number * _PARTS + rows * _PARTS // window.height) * _PARTS + columns * _PARTS // window.width
+        level = np.full(rows.size, number)
+        return around, Samples(places, to_ground @ (cells + corner), to_cells, heights[rows, columns], level, part)
 
     def _chosen(self) -> list[Window]:
         chosen, size = [], self._size

@@ -78,8 +78,10 @@ def adjust(epochs: list[Epoch], site: Site, window: Window, guidance: Guidance, 
     if not allowed.any():
         raise InputError("the mask leaves no stable ground where the epochs overlap. Check its CRS, and its sense.")
 
+    sampled = list(zip(epochs, before, strict=True))
+    on_model = next(z for epoch, z in sampled if epoch.raster is site.model)
     placed = list(
-        run.map("align", _aligned, (site, x, y, allowed, guidance.align), list(zip(epochs, before, strict=True)))
+        run.map("align", _aligned, (site, x, y, np.where(allowed, on_model, np.nan), guidance.align), sampled)
     )
     epochs, heights = [each[0] for each in placed], np.array([each[1] for each in placed])
     with run.stage("adjust"):
@@ -130,23 +132,23 @@ def _heights(shared: tuple[Site, FloatArray, FloatArray], epoch: Epoch) -> Float
 
 
 def _aligned(
-    shared: tuple[Site, FloatArray, FloatArray, BoolArray, bool | None], sampled: tuple[Epoch, FloatArray]
+    shared: tuple[Site, FloatArray, FloatArray, FloatArray, bool | None], sampled: tuple[Epoch, FloatArray]
 ) -> tuple[Epoch, FloatArray]:
-    """Moved sideways onto the epoch whose cells the result has, with its heights there."""
-    (site, x, y, allowed, wanted), (epoch, z) = shared, sampled
-    own = np.flatnonzero(allowed & np.isfinite(z))[:_FITTED]
-    if epoch.raster is site.model or wanted is False:
-        return epoch, z
-    old = site.model.sample(*site.to_world(x[own], y[own]))
-    own, old = own[np.isfinite(old)], old[np.isfinite(old)]
-    if own.size < LEAST_POINTS:
+    """Moved sideways onto the epoch whose cells the result has, with its heights there.
+
+    `on_model` has the heights of that one, on ground that may be stable.
+    """
+    (site, x, y, on_model, wanted), (epoch, z) = shared, sampled
+    own = np.flatnonzero(np.isfinite(z + on_model))[:_FITTED]
+    if epoch.raster is site.model or wanted is False or own.size < LEAST_POINTS:
         return epoch, z
     anchors, spacing = bare_points(x[own], y[own], z[own]), math.sqrt(np.ptp(x[own]) * np.ptp(y[own]) / own.size)
 
     def align(start: FloatArray | None, thorough: bool) -> Alignment:
         return estimate_alignment(anchors, site, spacing, start=start, thorough=thorough, similarity=thorough)
 
-    found, elsewhere, is_moved = place_survey(align, anchors, Relief.of(anchors, old, site.model_cell), site, wanted)
+    relief = Relief.of(anchors, on_model[own], site.model_cell)
+    found, elsewhere, is_moved = place_survey(align, anchors, relief, site, wanted)
     if elsewhere is not None:
         east, north = site.to_ground @ elsewhere
         raise InputError(

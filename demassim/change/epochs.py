@@ -1,5 +1,6 @@
 """One survey of a series, as a raster, with all that is found to correct it."""
 
+import math
 from dataclasses import dataclass
 from datetime import date
 from typing import NamedTuple
@@ -28,6 +29,13 @@ class Correction(NamedTuple):
     def at(self, x: FloatArray, y: FloatArray) -> FloatArray:
         return self.level + (self.warps.at(bare_points(x, y, x)) if self.warps else np.zeros(x.size))
 
+    def on(self, site: Site, window: Window) -> tuple[FloatArray | float, FloatArray | float]:
+        """The height to take off each cell, and its variance."""
+        if not (self.warps or self.variance.values):
+            return self.level, math.exp(self.variance.typical)
+        x, y = site.centres(window)
+        return self.at(x, y).reshape(window.shape), self.variance.at(x, y).reshape(window.shape)
+
 
 @dataclass(frozen=True)
 class Epoch:
@@ -53,27 +61,42 @@ class Epoch:
             z = self.raster.interpolate(*world, "nearest" if self._is_on(site) else "spline", site.model.crs)
         return self.datum.convert(*world, z) if self.datum else z
 
-    def read(self, site: Site, window: Window) -> FloatArray:
-        """Rows of the corrected heights, their stated variance, and that of their correction."""
-        (x, y), own = site.centres(window), site.in_grid(window)
-        layers = np.zeros((3, *window.shape))
+    def read(self, site: Site, window: Window) -> tuple[FloatArray, FloatArray | float, FloatArray | float]:
+        """The corrected heights, their stated variance, and that of their correction."""
+        own = site.in_grid(window)
         if self._is_on(site) and not self.datum:
-            layers[0] = self.raster.read_onto(site.grid, site.model.crs, own)
+            heights = self.raster.read_onto(site.grid, site.model.crs, own)
         else:
-            layers[0] = self.heights_at(site, x, y).reshape(window.shape)
-        if np.isfinite(layers[0]).any():
-            layers[0] -= self.correction.at(x, y).reshape(window.shape)
-            layers[2] = self.correction.variance.at(x, y).reshape(window.shape)
-            if isinstance(self.sigma, Raster):
-                sigma = self.sigma.read_onto(site.grid, site.model.crs, own)
-                # A cell without a sigma is no better than the worst near it.
-                layers[1] = np.square(np.where(sigma >= 0, sigma, np.fmax.reduce(sigma, None, initial=0)))
-            else:
-                layers[1] = (self.sigma or 0.0) ** 2
-        return layers
+            heights = self.heights_at(site, *site.centres(window)).reshape(window.shape)
+        if np.isnan(heights).all():
+            return heights, 0.0, 0.0
+        warp, doubt = self.correction.on(site, window)
+        heights -= warp
+        if not isinstance(self.sigma, Raster):
+            return heights, (self.sigma or 0.0) ** 2, doubt
+        sigma = self.sigma.read_onto(site.grid, site.model.crs, own)
+        # A cell without a sigma is no better than the worst near it.
+        return heights, np.square(np.where(sigma >= 0, sigma, np.fmax.reduce(sigma, None, initial=0))), doubt
 
     def _is_on(self, site: Site) -> bool:
         return self.alignment.shift is None and self.raster.whole_cell_shift(site.grid, site.model.crs) is not None
+
+
+def read_epochs(epochs: list[Epoch], site: Site, window: Window) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """What `Epoch.read` gives, with the epochs along the first axis."""
+    shape = len(epochs), *window.shape
+    heights, (stated, doubt) = np.empty(shape), np.empty((2, *shape), np.float32)
+    for number, epoch in enumerate(epochs):
+        heights[number], stated[number], doubt[number] = epoch.read(site, window)
+    return heights, stated, doubt
+
+
+def mean_of(heights: FloatArray) -> FloatArray:
+    """Over the epochs that have a height."""
+    if not np.isnan(mean := heights.mean(axis=0)).any():
+        return mean
+    counts = np.isfinite(heights).sum(axis=0)
+    return np.nansum(heights, axis=0) / np.where(counts, counts, np.nan)
 
 
 def bare_points(x: FloatArray, y: FloatArray, z: FloatArray) -> Points:

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from demassim.assimilate.model_error import LEAST_SIGMA, fit_mixture, scatter_by_scale, usual_error
 from demassim.assimilate.scales import aligned
 from demassim.change.adjustment import Series, of_others
-from demassim.change.epochs import Epoch, bare_points
+from demassim.change.epochs import Epoch, bare_points, mean_of, read_epochs
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.core.robust import robust_rms
@@ -88,7 +88,7 @@ def _measure(
     squared slope and height above the others.
     """
     epochs, site, ground = shared
-    heights, stated, _ = np.stack([epoch.read(site, window) for epoch in epochs], axis=1)
+    heights, stated, _ = read_epochs(epochs, site, window)
     stable = ground.on(site, window)
     slopes, means, variances, rows = _squared_slopes(heights, site), [], [], []
     for above, variance in zip(heights - of_others(heights), stated, strict=True):
@@ -114,8 +114,7 @@ def _by_slope(squared_slopes: FloatArray, residuals: FloatArray) -> FloatArray:
 
 def _squared_slopes(heights: FloatArray, site: Site) -> FloatArray:
     """Of the mean of the epochs. Beside a void, it is taken to be steep."""
-    counts = np.isfinite(heights).sum(axis=0)
-    mean = np.pad(np.nansum(heights, axis=0) / np.where(counts, counts, np.nan), 1, "edge")
+    mean = np.pad(mean_of(heights), 1, "edge")
     east, south = (mean[1:-1, 2:] - mean[1:-1, :-2]) / site.cell[0], (mean[2:, 1:-1] - mean[:-2, 1:-1]) / site.cell[1]
     squares = np.minimum((east**2 + south**2) / 4, 1)
     return np.where(np.isnan(squares), np.fmax.reduce(squares, None, initial=0) / 2, squares)

@@ -7,7 +7,7 @@ import numpy as np
 import rasterio.features
 import shapely
 
-from demassim.change.epochs import Epoch, years_of
+from demassim.change.epochs import Epoch, read_epochs, years_of
 from demassim.change.errors import Errors
 from demassim.change.rates import fit_rates
 from demassim.change.zones import Stack, Threshold, ZoneSums, sum_cells
@@ -33,18 +33,16 @@ class ChangePlan:
 
 
 class ChangeTile(NamedTuple):
-    """`zones` are by number, and -1 stands for all the ground that two epochs saw. `mean` is of the heights."""
+    """`zones` are by number, and -1 stands for all the ground that two epochs saw. `heights` are each epoch's."""
 
     layers: dict[str, FloatArray]
-    mean: FloatArray
+    heights: FloatArray
     zones: dict[int, ZoneSums]
 
 
 def measure_tile(plan: ChangePlan, tile: Window) -> ChangeTile:
     site, count, years = plan.site, len(plan.epochs), years_of(plan.epochs)
-    heights, (stated, doubt) = np.empty((count, *tile.shape)), np.empty((2, count, *tile.shape), np.float32)
-    for number, epoch in enumerate(plan.epochs):
-        heights[number], stated[number], doubt[number] = epoch.read(site, tile)
+    heights, stated, doubt = read_epochs(plan.epochs, site, tile)
     variances, areas = plan.errors.variances(heights, stated, site), np.broadcast_to(site.cell_areas(tile), tile.shape)
     stack = Stack(areas.flatten(), *(each.reshape(count, -1) for each in (heights, variances, np.sqrt(doubt))))
 
@@ -64,7 +62,7 @@ def measure_tile(plan: ChangePlan, tile: Window) -> ChangeTile:
         if "_epoch1" in plan.layers
     }
 
-    seen, grid = np.isfinite(heights).sum(axis=0), site.grid.part(site.in_grid(tile))
+    seen, grid = np.isfinite(heights).sum(axis=0, dtype=np.uint16), site.grid.part(site.in_grid(tile))
     members = {-1: np.flatnonzero(seen > 1)}
     for number in np.flatnonzero(
         shapely.intersects(shapely.envelope(plan.outlines), shapely.box(*grid.bounds))
@@ -73,5 +71,4 @@ def measure_tile(plan: ChangePlan, tile: Window) -> ChangeTile:
             rasterio.features.rasterize([plan.outlines[number]], tile.shape, transform=grid.transform, dtype="uint8")
         )
     zones = {number: sum_cells(stack, rates, cells, threshold, plan.band) for number, cells in members.items()}
-    mean = np.nansum(heights, axis=0) / np.where(seen, seen, np.nan)
-    return ChangeTile({name: layers[name].astype(np.float32) for name in plan.layers}, mean, zones)
+    return ChangeTile({name: layers[name].astype(np.float32) for name in plan.layers}, heights, zones)

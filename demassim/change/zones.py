@@ -105,7 +105,11 @@ class ZoneSums:
 def sum_cells(stack: Stack, rates: Rates | None, cells: IntArray, threshold: Threshold, band: float | None) -> ZoneSums:
     """Without a `band` width, all heights are in one."""
     sums, (areas, heights, _, _) = ZoneSums.empty(len(stack.heights)), stack
-    _add_pairs(stack, cells, threshold, sums.pairs)
+    if len(heights) == 2:  # the only interval is the whole series
+        _add_pairs(stack, cells, threshold, sums.pairs[:1])
+        sums.pairs[1] = sums.pairs[0]
+    else:
+        _add_pairs(stack, cells, threshold, sums.pairs)
     rate = np.full(areas.size, np.nan)
     if rates:
         _add_rates(stack, rates.shares, cells, sums.rates)
@@ -143,7 +147,7 @@ def _add_bands(stack: Stack, rate: FloatArray, cells: IntArray, band: float, low
 @bare_kernel
 def _add_pairs(stack: Stack, cells: IntArray, threshold: Threshold, sums: FloatArray) -> None:
     areas, heights, variances, shared = stack
-    for pair in range(len(heights)):
+    for pair in range(len(sums)):
         first, second, own = max(pair - 1, 0), pair if pair else len(heights) - 1, sums[pair]
         for cell in cells:
             change, area = heights[second, cell] - heights[first, cell], areas[cell]

@@ -99,7 +99,7 @@ def inspect(
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.inspect.command import inspect_file
 
-        result = inspect_file(file, against, progress=console, strict=strict, **_given(options))
+        result = inspect_file(file, against, with_covariance=json, progress=console, strict=strict, **_given(options))
         console.finish(result.report, result.summary(), result.report["warnings"], result.report.get("notes", ()))
         if strict and against and result.report["acceptance"]["refused"]:
             raise Exit(REJECTED)

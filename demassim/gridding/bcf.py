@@ -7,6 +7,8 @@ exist are averaged.
 import numpy as np
 
 from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.grid import Window
+from demassim.points.site import Site
 from demassim.surface.smoothing import dilate, erode, smooth
 
 # (size, w) of Octave's gaussian(size, w). The paper lists one more in front, and never uses it.
@@ -71,3 +73,18 @@ def _taps(size: int, decay: float) -> FloatArray:
 def _opened(mask: BoolArray) -> BoolArray:
     # Opening also removes the lone cells that the paper first takes out with `clean`.
     return dilate(erode(mask))
+
+
+def bcf_trend(
+    site: Site, window: Window, cmax: float, taps: FloatArray | None = None, within: Window | None = None
+) -> FloatArray:
+    """The BCF trend on a window, as the whole model or the part `within` some bounds gives it, smoothed with `taps`."""
+    bounds = site.window.intersection(within or site.window)
+    trend = np.full(window.shape, np.nan)
+    inside = window.intersection(bounds)
+    if not inside.is_empty:
+        wide = inside.grown(0 if taps is None else taps.size // 2).intersection(bounds)
+        wider = wide.grown(BCF_REACH).intersection(bounds)
+        filtered = bcf(site.heights(wider), cmax)[wide.within(wider)]
+        trend[inside.within(window)] = (filtered if taps is None else smooth(filtered, taps))[inside.within(wide)]
+    return trend

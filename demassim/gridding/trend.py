@@ -7,31 +7,16 @@ import numpy as np
 from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.geostat.kriging import Observations, Targets
-from demassim.gridding.bcf import BCF_REACH, bcf
+from demassim.gridding.bcf import bcf_trend
 from demassim.gridding.breaklines import Breaklines
 from demassim.points.site import SPLINE_REACH, Site
 from demassim.surface.bilinear import sample_bilinear
 from demassim.surface.interpolation import Surface
-from demassim.surface.smoothing import convolve, gaussian_taps, smooth
+from demassim.surface.smoothing import convolve, gaussian_taps
 
 _MOST_KNOWN_CELLS = 2_000_000
 _POINTS_AT_ONCE = 65_536  # their positions then stay in the cache from one surface to the next
 _WIDEST_LOW_PASS = 40.0  # cells: it bounds the halo that a tile reads
-
-
-def bcf_trend(
-    site: Site, window: Window, cmax: float, taps: FloatArray | None = None, within: Window | None = None
-) -> FloatArray:
-    """The BCF trend on a window, as the whole model or the part `within` some bounds gives it, smoothed with `taps`."""
-    bounds = site.window.intersection(within or site.window)
-    trend = np.full(window.shape, np.nan)
-    inside = window.intersection(bounds)
-    if not inside.is_empty:
-        wide = inside.grown(0 if taps is None else taps.size // 2).intersection(bounds)
-        wider = wide.grown(BCF_REACH).intersection(bounds)
-        filtered = bcf(site.heights(wider), cmax)[wide.within(wider)]
-        trend[inside.within(window)] = (filtered if taps is None else smooth(filtered, taps))[inside.within(wide)]
-    return trend
 
 
 @dataclass(frozen=True)

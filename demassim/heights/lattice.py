@@ -39,8 +39,7 @@ class Lattice:
 
     def to_ground(self, window: Window) -> FloatArray:
         """From steps of (column, row) to metres (east, north), in the middle of a window."""
-        column, row = window.column + window.width / 2, window.row + window.height / 2
-        return self._scale.matrices(np.array([column]), np.array([row]))[0]
+        return self._scale.matrix_at(window.column + window.width / 2, window.row + window.height / 2)
 
     def cell_area(self, window: Window) -> float:
         return abs(float(np.linalg.det(self.to_ground(window))))

@@ -59,10 +59,10 @@ class Overview(Thinned):
         self.heights[mine], self.differences[mine] = heights[theirs], differences[theirs]
 
 
-def round_interval(model: Raster, window: Window) -> float:
+def round_interval(model: Raster, window: Window, workers: int) -> float:
     """A round number of metres that gives the window twenty levels or so."""
     columns, rows = (np.linspace(first + 0.5, end - 0.5, _PROBES_A_SIDE) for first, end in window.ranges[::-1])
-    heights = model.interpolate_cells(*np.meshgrid(columns, rows), "nearest")
+    heights = model.interpolate_cells(*np.meshgrid(columns, rows), "nearest", workers)
     heights = heights[np.isfinite(heights)]
     relief = float(np.ptp(np.percentile(heights, [0.5, 99.5]))) if heights.size else 0
     return round_down(max(relief / _LEVELS_WANTED, _LEAST_INTERVAL)) if relief else 1.0

@@ -33,10 +33,10 @@ from demassim.jobs.tiled_history import TiledHistorian
 from demassim.jobs.tiled_products import tiled_model_files, tiled_model_recipe
 from demassim.jobs.tiled_state import TiledState
 from demassim.report.job_page import job_page
+from demassim.update.intake.opening import open_as_set
 from demassim.workflows.address_arguments import taking_addresses
 from demassim.workflows.naming import PathName, beside, geotiff_name, output_name
 from demassim.workflows.update.blank import blank_for
-from demassim.workflows.update.examination import open_as_set
 from demassim.workflows.update.outputs import is_tiled
 
 _NAMED_STEPS = 3

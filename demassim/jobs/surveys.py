@@ -16,8 +16,8 @@ from demassim.io.raster.rasters import Raster
 from demassim.jobs.inputs import Inputs
 from demassim.jobs.job import Job, Survey, with_keys
 from demassim.jobs.ledger import Ledger, Step
+from demassim.update.intake.opening import open_as_set
 from demassim.update.settings import UpdateSettings
-from demassim.workflows.update.examination import open_as_set
 from demassim.workflows.update.outputs import is_tiled
 
 _POINTS_AT_ONCE = 200_000

@@ -3,7 +3,7 @@
 import numpy as np
 
 from demassim.change.adjustment import Series
-from demassim.change.epochs import years_of
+from demassim.change.epochs import mean_of, years_of
 from demassim.change.measuring import ChangeTile
 from demassim.change.zones import ZoneChange
 from demassim.core.arrays import FloatArray
@@ -28,18 +28,16 @@ _MAPS = {
 class ChangeMaps(Thinned):
     """Thinned pictures of some layers, and of the mean `heights`, on a window of the lattice."""
 
-    def __init__(self, site: Site, window: Window) -> None:
+    def __init__(self, site: Site, window: Window, layers: list[str]) -> None:
         super().__init__(window, site.cell)
         self.site, self.heights = site, np.full(self.shape, np.nan, np.float32)
-        self.layers: dict[str, FloatArray] = {}
+        self.layers = {name: np.full(self.shape, np.nan, np.float32) for name in layers if name in _MAPS}
 
     def add(self, tile: Window, found: ChangeTile) -> None:
         mine, theirs = self.shared_with(tile)
-        self.heights[mine] = found.mean[theirs]
-        for name in _MAPS.keys() & found.layers.keys():
-            if name not in self.layers:
-                self.layers[name] = np.full(self.shape, np.nan, np.float32)
-            self.layers[name][mine] = found.layers[name][theirs]
+        self.heights[mine] = mean_of(found.heights[:, *theirs])
+        for name, picture in self.layers.items():
+            picture[mine] = found.layers[name][theirs]
 
 
 def change_page(report: ChangeReport, maps: ChangeMaps, series: Series) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from demassim.report.map_images import BLANK, LEFT_OUT, data_url
-from demassim.report.volume_table import decimals_for
+from demassim.volume.units import decimals_for
 
 _UNKNOWN = "–"
 

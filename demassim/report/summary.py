@@ -1,7 +1,5 @@
 """Reports in a few plain sentences."""
 
-from typing import Any
-
 from demassim.assimilate.alignment import AlignmentReport
 from demassim.assimilate.mending import MendingReport
 from demassim.assimilate.sensors import TRAITS
@@ -78,33 +76,6 @@ def summarise_inspection(report: Findings) -> list[str]:
         *checks,
     ]
     return [sentence for sentence in sentences if sentence]
-
-
-def summarise_contents(contents: dict[str, Any]) -> list[str]:
-    west, south, east, north = contents["bounds"]
-    assumed = "" if contents["z_unit_declared"] else " (assumed)"
-    rows = {
-        "CRS": contents["crs"] or "none",
-        "units": f"x and y: {contents['xy_unit']}; z: {contents['z_unit']}{assumed}",
-        "x, y": f"{west:.10g} to {east:.10g}, {south:.10g} to {north:.10g}",
-        "heights": "{:.2f} to {:.2f} m".format(*contents["height_range_m"]),
-    }
-    if contents["kind"] == "grid":
-        title = "a grid of {columns:,} by {rows:,} cells, of which {voids:,} are voids".format(**contents)
-        rows["cells"] = "{:.4g} by {:.4g} m".format(*contents["cell_m"])
-    else:
-        title = f"{contents['count']:,} points"
-        rows["classes"] = "; ".join(f"{code}: {count:,}" for code, count in contents["classes"].items())
-        rows["source ids"] = f"{len(contents['source_ids'])}"
-        if contents["density_per_m2"]:
-            rows["density"] = (
-                f"{contents['density_per_m2']:.3g} {'ground ' * ('2' in contents['classes'])}points per m²"
-            )
-    if contents["covariance"]:
-        rows["anomalies"] = "Hirvonen C0 {c0_m2:.3g} m² (variance), Ld {ld_m:.3g} m (reach)".format(
-            **contents["covariance"]
-        )
-    return [f"{contents['path']}: {title}", *(f"  {name:<12}{value}" for name, value in rows.items())]
 
 
 def _sensors(report: Findings, given: bool) -> str:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from demassim.report.charts import Chart, Colour, padded_range
-from demassim.report.update_records import CovarianceReport, MeasuredTerm
+from demassim.report.covariance_records import MeasuredTerm
+from demassim.report.update_records import CovarianceReport
 from demassim.update.drift_summary import Strip
 
 MOST_STRIPS = 24

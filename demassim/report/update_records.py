@@ -7,6 +7,7 @@ from demassim.assimilate.mending import MendingReport
 from demassim.core.choices import Sensor
 from demassim.gridding.held_out import ValidationReport
 from demassim.io.survey.provenance import Provenance
+from demassim.report.covariance_records import MeasuredTerm, Term
 from demassim.update.acceptance import Acceptance
 from demassim.update.control import ControlReport
 from demassim.update.drift_summary import Drift
@@ -66,15 +67,6 @@ class PointsReport(Sampling):
     classes: list[int]
     classified_here: bool
     strata: list[StratumReport]
-
-
-class Term(TypedDict):
-    c0_m2: float
-    ld_m: float
-
-
-class MeasuredTerm(Term):
-    empirical: dict[str, list[float]]
 
 
 class PredictionReport(TypedDict):

@@ -5,13 +5,12 @@ import math
 import numpy as np
 
 from demassim.assimilate.areas import ChangedArea, Sums, total_volume
-from demassim.geostat.covariance import Hirvonen
-from demassim.geostat.empirical import EmpiricalCovariance
 from demassim.geostat.error_mixture import ErrorMixture
 from demassim.geostat.predictor import MIN_NUGGET
 from demassim.ground.signs import REASONS
 from demassim.io.raster.rasters import is_blank
 from demassim.points.site import Site
+from demassim.report.covariance_records import describe_empirical, describe_term
 from demassim.report.update_records import (
     AllChange,
     AreaReport,
@@ -19,13 +18,11 @@ from demassim.report.update_records import (
     CovarianceReport,
     Inputs,
     LeftOutReport,
-    MeasuredTerm,
     ModelInput,
     NotGround,
     PointsReport,
     Sampling,
     SurveyInput,
-    Term,
     WaterReport,
 )
 from demassim.update.pipeline import Study
@@ -117,20 +114,12 @@ def describe_covariance(study: Study) -> CovarianceReport:
         "model": describe_empirical(statistics.model) if statistics else None,
         "model_along_grid": describe_empirical(statistics.model_grid) if statistics else None,
         "prediction": {
-            "terms": [_hirvonen(term) for term in (covariance.short, covariance.long) if term.variance > 0],
+            "terms": [describe_term(term) for term in (covariance.short, covariance.long) if term.variance > 0],
             "nugget_m2": max(float(predictor.scatter(stated)[0] - stated[0]), MIN_NUGGET),
             "detail_share": predictor.detail_share,
             "anisotropy": axes if covariance.anisotropy.ratio > 1 else None,
         },
     }
-
-
-def describe_empirical(empirical: EmpiricalCovariance) -> MeasuredTerm:
-    curve = {
-        "lag_m": np.round(empirical.lags, 3).tolist(),
-        "value_m2": np.round(empirical.values, 6).tolist(),
-    }
-    return {**_hirvonen(empirical.hirvonen()), "empirical": curve}
 
 
 def describe_change(areas: list[ChangedArea], sums: Sums, error: ErrorMixture, study: Study) -> ChangeReport:
@@ -178,7 +167,3 @@ def describe_water(counts: WaterCounts, bodies: list[BodyReport]) -> WaterReport
 def _describe_area(area: ChangedArea, site: Site) -> AreaReport:
     x, y = site.grid.transform @ area.outline.point_on_surface().coords[0]
     return {"x": x, "y": y, "area_m2": area.area, "volume_m3": area.volume, "sigma_m3": area.sigma}
-
-
-def _hirvonen(model: Hirvonen) -> Term:
-    return {"c0_m2": float(model.variance), "ld_m": float(model.half_length)}

@@ -7,7 +7,7 @@ from demassim.core.version import __version__
 from demassim.io.survey.provenance import Provenance
 from demassim.report.as_json import plain
 from demassim.volume.table import VolumeTable
-from demassim.volume.units import SHOWN, Shown, Units, quantity
+from demassim.volume.units import SHOWN, Shown, Units, decimals_for, quantity
 
 _COLUMNS = {
     "area_m2": "Area",
@@ -32,7 +32,6 @@ _STOCK = {
     "change_t": "Change",
     "net_t": "Closing",
 }
-_SMALL = 1000.0  # m³: where no zone holds more, tenths are shown
 
 
 @dataclass(frozen=True)
@@ -99,10 +98,6 @@ class VolumeReport:
         title = f"{self.inputs.surface} {'against' if design else 'above'} {self.inputs.base_in_words}:"
         heading = " · ".join(filter(None, [self.sheet.title, self.sheet.site]))
         return [*filter(None, [heading]), title, *volume_lines(self.table), *filter(None, [design])]
-
-
-def decimals_for(zones: list[dict[str, Any]]) -> int:
-    return int(max(abs(zone["net_m3"] or 0) for zone in zones) < _SMALL)
 
 
 def volume_cells(table: VolumeTable) -> list[list[str]]:

@@ -1,8 +1,10 @@
 """What is derived from a surface, in ground distances: slope, aspect, curvature, shading, sight and volume."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -16,6 +18,12 @@ EARTH_RADIUS = 6_371_008.8
 _GRAZING_METRES = 1e-6
 # Two Gauss points in each half of a cell integrate its cubics exactly.
 _POINTS = (np.array([[0.25], [0.75]]) + np.array([-0.25, 0.25]) / 3**0.5).ravel()
+_STRIP_CELLS = 2**16
+
+
+def _strips(height: int, width: int) -> list[slice]:
+    step = max(_STRIP_CELLS // width, 1)
+    return [slice(first, first + step) for first in range(0, height, step)]
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,12 @@ class Shape:
     columns: FloatArray
     rows: FloatArray
     to_cells: FloatArray
+
+    def strips(self) -> Iterator["Shape"]:
+        """A few rows at a time, whose steps stay in the processor's cache."""
+        for rows in _strips(self.rows.size, self.columns.size):
+            to_cells = self.to_cells[rows] if self.to_cells.ndim == 4 and len(self.to_cells) > 1 else self.to_cells
+            yield Shape(self.surface, self.columns, self.rows[rows], to_cells)
 
     @cached_property
     def gradient(self) -> tuple[FloatArray, FloatArray]:
@@ -48,12 +62,13 @@ class Shape:
 
     @cached_property
     def _steepness(self) -> FloatArray:
-        east, north = self.gradient
-        return np.sqrt(east * east + north * north)
+        return _lengths(*self.gradient)
 
     def slope(self) -> FloatArray:
         """Degrees from level."""
-        return np.degrees(np.arctan(self._steepness))
+        angles = np.arctan(self._steepness)
+        angles *= 180 / math.pi  # np.degrees is not vectorised
+        return angles
 
     def aspect(self) -> FloatArray:
         """The way downhill, in degrees clockwise from north. Level ground has none."""
@@ -96,6 +111,11 @@ class Shape:
 
 
 @kernel
+def _lengths(east: FloatArray, north: FloatArray) -> FloatArray:
+    return np.sqrt(east * east + north * north)
+
+
+@kernel
 def _shaded(east: FloatArray, north: FloatArray, to_east: float, to_north: float, up: float) -> FloatArray:
     return 1 + 254 * np.maximum((up - east * to_east - north * to_north) / np.sqrt(1 + east**2 + north**2), 0.0)
 
@@ -125,16 +145,18 @@ def cut_and_fill(differences: FloatArray, halo: int, areas: FloatArray) -> tuple
     """The volumes below and above zero, both positive, over the cells inside the halo, which have these areas."""
     surface = Surface(differences, "spline")
     rows, columns = (np.arange(halo, size - halo) for size in differences.shape)
-    sums, shares = np.zeros(2), np.broadcast_to(areas / _POINTS.size**2, (rows.size, columns.size)).flatten()
-    for down, along in np.ndindex(_POINTS.size, _POINTS.size):
-        _add_by_sign(surface.on_lattice(columns + _POINTS[along], rows + _POINTS[down]).ravel(), shares, sums)
-    return float(sums[0]), float(sums[1])
+    sums, shares = np.zeros((2, columns.size)), np.broadcast_to(areas, (rows.size, columns.size)) / _POINTS.size**2
+    for strip, along in product(_strips(rows.size, columns.size), _POINTS):
+        _add_by_sign(surface.on_lattice(columns + along, rows[strip, None] + _POINTS), shares[strip], *sums)
+    return float(sums[0].sum()), float(sums[1].sum())
 
 
 @bare_kernel
-def _add_by_sign(values: FloatArray, weights: FloatArray, sums: FloatArray) -> None:
-    below = above = 0.0
-    for index in range(values.size):
-        part = values[index] * weights[index]
-        below, above = below - (part if part < 0 else 0.0), above + (part if part > 0 else 0.0)
-    sums[0], sums[1] = sums[0] + below, sums[1] + above
+def _add_by_sign(values: FloatArray, weights: FloatArray, below: FloatArray, above: FloatArray) -> None:
+    """Each row of `weights` serves several of `values`. Each column has its own sums, so that they are vectorised."""
+    for row in range(len(values)):
+        own, shares = values[row], weights[row * len(weights) // len(values)]
+        for column in range(own.size):
+            part = own[column] * shares[column]
+            below[column] -= part if part < 0 else 0.0
+            above[column] += part if part > 0 else 0.0

@@ -12,7 +12,7 @@ import shapely
 from numpy.typing import NDArray
 
 from demassim.core.arrays import FloatArray, IntArray
-from demassim.core.compiled import bare_step, kernel
+from demassim.core.compiled import bare_kernel, bare_step, kernel
 from demassim.core.errors import SettingsError
 from demassim.core.grid import Window
 
@@ -44,7 +44,10 @@ def trace(heights: FloatArray, window: Window, whole: Window, interval: float) -
     if min(heights.shape) < 2:
         return {}
     columns, rows = window.centres()
-    tracer: Any = contourpy.contour_generator(columns, rows, heights, line_type=contourpy.LineType.ChunkCombinedOffset)
+    # Only the threaded algorithm lets other tiles be traced meanwhile.
+    tracer: Any = contourpy.contour_generator(
+        columns, rows, heights, name="threaded", thread_count=1, line_type=contourpy.LineType.ChunkCombinedOffset
+    )
     seams = [
         [first + 0.5 if first else np.nan, end - 0.5 if end < size else np.nan]
         for (first, end), size in zip(window.ranges[::-1], whole.shape[::-1], strict=True)
@@ -76,19 +79,28 @@ def contour_pairs(first: FloatArray, second: FloatArray, to_ground: FloatArray, 
     The grids share their cells, and `to_ground` takes steps of (column, row) to metres.
     """
     both = np.stack([first, second])
-    both[:, np.isnan(first + second)] = np.nan
-    low, high = (_in_squares(extreme, extreme(*both)) for extreme in (np.minimum, np.maximum))
-    levels = np.array(level_numbers(both, interval)) * float(interval)
+    if (void := np.isnan(first) | np.isnan(second)).any():
+        both[:, void] = np.nan
+    lows, highs = np.fmin.reduce(both, axis=(1, 2)), np.fmax.reduce(both, axis=(1, 2))
+    levels = np.array(level_numbers(np.r_[lows, highs], interval)) * float(interval)
     # A level that is the lowest or highest ground of either grid, as at sea, lies on a plain and is no line.
-    lowest, highest = np.fmin.reduce(both, axis=(1, 2)).max(), np.fmax.reduce(both, axis=(1, 2)).min()
-    levels = levels[(levels > lowest + _PLAIN_METRES) & (levels < highest - _PLAIN_METRES)]
+    levels = levels[(levels > lows.max() + _PLAIN_METRES) & (levels < highs.min() - _PLAIN_METRES)]
+    low, high = np.empty((2, first.shape[0] - 1, first.shape[1] - 1))
+    _find_extremes(both, low, high)
     return _stretches(both, low, high, levels, np.ascontiguousarray(to_ground, np.float64))
 
 
-def _in_squares(extreme: np.ufunc, values: FloatArray) -> FloatArray:
-    """Of each square's four corners."""
-    down = extreme(values[:-1], values[1:])
-    return extreme(down[:, :-1], down[:, 1:])
+@bare_kernel
+def _find_extremes(both: FloatArray, low: FloatArray, high: FloatArray) -> None:
+    """Of each square's four corners in both grids. Beside a void, the lowest is NaN."""
+    for row in range(len(low)):
+        a, b, c, d = both[0, row], both[0, row + 1], both[1, row], both[1, row + 1]
+        for at in range(low.shape[1]):
+            corners = a[at], a[at + 1], b[at], b[at + 1], c[at], c[at + 1], d[at], d[at + 1]
+            least = most = corners[0]
+            for corner in corners:
+                least, most = corner if corner < least else least, corner if corner > most else most
+            low[row, at], high[row, at] = least + 0 * (a[at] + a[at + 1] + b[at] + b[at + 1]), most
 
 
 class Displacement:
@@ -131,7 +143,7 @@ def _stretches(
     area = abs(to_ground[0, 0] * to_ground[1, 1] - to_ground[0, 1] * to_ground[1, 0])
     for number, level in enumerate(levels):
         for row in range(height):
-            for column in range(width):
+            for column in range(width if _is_crossed(low[row], high[row], level) else 0):
                 if low[row, column] <= level < high[row, column] and seen[row, column] != number:
                     count = _flood(low, high, level, seen, number, stack, row, column)
                     between = first = second = 0.0
@@ -140,6 +152,15 @@ def _stretches(
                         between, first, second = between + square[0], first + square[1], second + square[2]
                     found.append((between * area, first, second))
     return np.array(found)[1:]
+
+
+@bare_step
+def _is_crossed(low: FloatArray, high: FloatArray, level: float) -> bool:
+    """Unlike a search, a count is vectorised."""
+    count = 0
+    for at in range(low.size):
+        count += (low[at] <= level) & (level < high[at])
+    return count > 0
 
 
 @bare_step

@@ -64,13 +64,12 @@ class Surface:
 
     def __init__(self, heights: ArrayLike, method: str = DEFAULT_METHOD, aspect: float = 1.0) -> None:
         check_choice("method", method, METHODS)
-        heights = np.ma.filled(np.ma.asarray(heights, np.float64), np.nan)
+        heights = np.ascontiguousarray(np.ma.filled(np.ma.asarray(heights, np.float64), np.nan))
         if heights.ndim != 2 or heights.size == 0:
             raise InputError(f"a surface needs rows and columns of heights, not an array of shape {heights.shape}.")
         self.method, self._void = method, np.ascontiguousarray(~np.isfinite(heights))
         self._has_voids = bool(self._void.any())
-        self._values = values = np.full(np.add(heights.shape, 2 * _MARGIN), np.nan)
-        values[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN] = heights
+        self._values = values = np.pad(heights, _MARGIN, constant_values=np.nan)
         if self._has_voids:
             values[np.isinf(values)] = np.nan
         if method not in ("nearest", "bilinear", "idw"):

@@ -20,12 +20,15 @@ def gaussian_taps(sigma: float) -> FloatArray:
 def smooth(values: FloatArray, taps: FloatArray) -> FloatArray:
     """The mean of the valid cells around each valid cell, weighted by `taps` along both axes."""
     valid = np.isfinite(values)
-    whole = valid.all()
-    totals = convolve(values if whole else np.where(valid, values, 0.0), taps)
+    if valid.size and valid.all():
+        totals = convolve(values, taps)
+        totals *= 1 / _convolve_line(valid[:, 0], taps)[:, None]
+        totals *= 1 / _convolve_line(valid[0], taps)
+        return totals
+    totals = convolve(np.where(valid, values, 0.0), taps)
     with np.errstate(invalid="ignore", divide="ignore"):
         totals /= convolve(valid, taps)
-    if not whole:
-        totals[~valid] = np.nan
+    totals[~valid] = np.nan
     return totals
 
 

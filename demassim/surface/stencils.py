@@ -114,9 +114,10 @@ def _cubic_at_points(
 
 @kernel
 def _weights(table: FloatArray, positions: FloatArray) -> tuple[IntArray, FloatArray]:
-    firsts, weights = np.empty(positions.size, np.uint64), np.empty((positions.size, len(table)))
+    """Each stencil's first cell, and the weights by tap and position."""
+    firsts, weights = np.empty(positions.size, np.uint64), np.empty((len(table), positions.size))
     for index in range(positions.size):
-        firsts[index] = _fill_weights(table, positions[index], weights[index])
+        firsts[index] = _fill_weights(table, positions[index], weights[:, index])
     return firsts, weights
 
 
@@ -125,39 +126,56 @@ def on_lattice(values: FloatArray, down: FloatArray, along: FloatArray, u: Float
     """At every pairing of a row position and a column position, one axis after the other."""
     (lefts, column_weights), (tops, row_weights) = _weights(along, u), _weights(down, v)
     result, taps = np.empty((v.size, u.size)), len(down)
+    cell_by_cell = u.size > 0
+    for index in range(1, u.size):
+        cell_by_cell &= np.int64(lefts[index]) - np.int64(lefts[index - 1]) == 1
     # The last few rows that were interpolated along, each in the slot of its number modulo the taps.
     lines, held = np.empty((taps, u.size)), np.full(taps, -1)
     for index in range(v.size):
-        target = result[index]
         for tap in range(taps):
             row = np.int64(tops[index]) + tap
-            line, weight = lines[row % taps], row_weights[index, tap]
             if held[row % taps] != row:
                 held[row % taps] = row
-                _along_row(values[row], lefts, column_weights, line)
-            if tap == 0:
-                for column in range(u.size):
-                    target[column] = weight * line[column]
-            else:
-                for column in range(u.size):
-                    target[column] += weight * line[column]
+                _along_row(values[row], lefts, cell_by_cell, column_weights, lines[row % taps])
+        _down_columns(lines, int(np.int64(tops[index])), row_weights[:, index], result[index])
     return result
 
 
 @bare_step
-def _along_row(row: FloatArray, lefts: IntArray, weights: FloatArray, line: FloatArray) -> None:
-    if weights.shape[1] == 4:  # the usual case, unrolled
+def _along_row(row: FloatArray, lefts: IntArray, cell_by_cell: bool, weights: FloatArray, line: FloatArray) -> None:
+    """Four taps are the usual case, and are unrolled. Where the stencils go `cell_by_cell`, that is vectorised too."""
+    if len(weights) != 4:
         for index in range(line.size):
-            left, one = lefts[index], np.uint64(1)
-            first = weights[index, 0] * row[left] + weights[index, 1] * row[left + one]
-            left += one + one
-            line[index] = first + weights[index, 2] * row[left] + weights[index, 3] * row[left + one]
+            total = 0.0
+            for tap in range(len(weights)):
+                total += weights[tap, index] * row[lefts[index] + np.uint64(tap)]
+            line[index] = total
         return
-    for index in range(line.size):
-        total = 0.0
-        for tap in range(weights.shape[1]):
-            total += weights[index, tap] * row[lefts[index] + np.uint64(tap)]
-        line[index] = total
+    a, b, c, d = weights[0], weights[1], weights[2], weights[3]
+    if cell_by_cell:
+        run = row[np.int64(lefts[0]) :]
+        for at in range(line.size):
+            line[at] = a[at] * run[at] + b[at] * run[at + 1] + c[at] * run[at + 2] + d[at] * run[at + 3]
+    else:
+        for at in range(line.size):
+            run = row[np.int64(lefts[at]) :]
+            line[at] = a[at] * run[0] + b[at] * run[1] + c[at] * run[2] + d[at] * run[3]
+
+
+@bare_step
+def _down_columns(lines: FloatArray, top: int, weights: FloatArray, target: FloatArray) -> None:
+    taps = len(lines)
+    if taps != 4:
+        target[:] = 0.0
+        for tap in range(taps):
+            line, weight = lines[(top + tap) % taps], weights[tap]
+            for at in range(target.size):
+                target[at] += weight * line[at]
+        return
+    first, second, third, fourth = lines[top % 4], lines[(top + 1) % 4], lines[(top + 2) % 4], lines[(top + 3) % 4]
+    a, b, c, d = weights[0], weights[1], weights[2], weights[3]
+    for at in range(target.size):
+        target[at] = a * first[at] + b * second[at] + c * third[at] + d * fourth[at]
 
 
 def akima_nodes(values: FloatArray) -> FloatArray:

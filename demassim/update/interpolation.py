@@ -43,9 +43,9 @@ from demassim.points.site import SPLINE_REACH, Site
 from demassim.points.store import Allowance, Points, Spill, allowance_for
 from demassim.points.strata import Strata
 from demassim.points.tracks import Layout
-from demassim.update.intake.surveys import DEFAULT_MAX_GAP, Intake
+from demassim.update.intake.surveys import Intake
 from demassim.update.registration import Registration
-from demassim.update.settings import UpdateSettings
+from demassim.update.settings import DEFAULT_MAX_GAP, UpdateSettings
 from demassim.update.water_surface import WaterSurface, find_water
 
 _GAP_SPACINGS = 10  # random points practically never leave a hole this wide

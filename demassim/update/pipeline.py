@@ -25,13 +25,13 @@ from demassim.points.strata import Strata, find_strata
 from demassim.update.checks.geostatistics import Geostatistics, characterise
 from demassim.update.checks.plausibility import check_files
 from demassim.update.correcting import mend
-from demassim.update.intake.surveys import DEFAULT_MAX_GAP, Intake, take_in
+from demassim.update.intake.surveys import Intake, take_in
 from demassim.update.interpolation import condenser_for, fit_survey, predict, with_lines
 from demassim.update.merging import MergePlan
 from demassim.update.old_error import OldError, measure_old_error
 from demassim.update.registration import Registration, register
 from demassim.update.screening import Screen, Screening, filtered, only_ground, screen_survey
-from demassim.update.settings import UpdateSettings
+from demassim.update.settings import DEFAULT_MAX_GAP, UpdateSettings
 from demassim.update.stated_sigma import StatedSigma
 from demassim.update.traces import Recognition, Trace, recognise
 from demassim.update.water_surface import WaterSurface

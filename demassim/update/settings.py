@@ -25,6 +25,7 @@ from demassim.core.choices import (
     key_values,
 )
 
+DEFAULT_MAX_GAP = 30.0  # m
 MAX_NEIGHBOURS = 64
 
 _Class = Annotated[int, Field(ge=0, le=255)]

@@ -10,12 +10,14 @@ import numpy as np
 import shapely
 from scipy import ndimage
 
-from demassim.core.arrays import BoolArray, FloatArray
+from demassim.core.arrays import BoolArray, FloatArray, IntArray
+from demassim.core.compiled import bare_kernel
 from demassim.core.grid import Window
 from demassim.core.run import map_on, stop_if_abandoned
 from demassim.geostat.faces import area_of, part_above
 from demassim.heights.lattice import Lattice, box_of, shares_in, window_around
 from demassim.heights.surfaces import TILE, Cells, Gridded, Level, OnFaces, WithSigma
+from demassim.surface.smoothing import erode
 from demassim.volume import errors
 from demassim.volume.rims import LEAST_RIM, Rim
 
@@ -42,7 +44,8 @@ class Picture:
         top, left = window.row // cells, window.column // cells
         shape = -(-window.end_row // cells) - top, -(-window.end_column // cells) - left
         self.window = Window(top * cells, left * cells, shape[0] * cells, shape[1] * cells)
-        self._totals, self._counts, self.areas, self.stated = np.zeros((4, *shape))
+        self._sums = np.zeros((4, *shape))
+        self._totals, self._counts, self.areas, self.stated = self._sums
 
     def values(self, least_share: float = 1.0) -> FloatArray:
         return np.where(self._counts >= least_share * self.cells**2, self._totals / np.maximum(self._counts, 1), np.nan)
@@ -51,17 +54,10 @@ class Picture:
         rows, columns = (np.indices(self.areas.shape) + 0.5) * self.cells
         return columns + self.window.column, rows + self.window.row
 
-    def add(self, tile: Window, values: FloatArray, areas: FloatArray, sigma: FloatArray | float) -> None:
-        rows, columns = (
-            (np.arange(size) + start) // self.cells
-            for size, start in zip(
-                tile.shape, (tile.row - self.window.row, tile.column - self.window.column), strict=True
-            )
-        )
-        down, across = (np.flatnonzero(np.diff(axis, prepend=-1)) for axis in (rows, columns))
-        layers = np.nan_to_num(values), np.isfinite(values) * 1.0, areas, areas * sigma
-        for whole, layer in zip((self._totals, self._counts, self.areas, self.stated), layers, strict=True):
-            whole[np.ix_(rows[down], columns[across])] += np.add.reduceat(np.add.reduceat(layer, down), across, axis=1)
+    def add(self, tile: Window, values: FloatArray, areas: FloatArray, sigmas: FloatArray) -> None:
+        rows = (np.arange(tile.row, tile.end_row) - self.window.row) // self.cells
+        columns = (np.arange(tile.column, tile.end_column) - self.window.column) // self.cells
+        _add_to_pixels(values, areas, sigmas, rows, columns, self._sums)
 
     def placed(self, places: FloatArray, amounts: FloatArray) -> FloatArray:
         """Amounts at positions in cells, each shared between the four pixels around it."""
@@ -72,6 +68,23 @@ class Picture:
             share = (1 - np.abs(first + step - position)).prod(axis=1)
             np.add.at(result, tuple(np.clip(first + step, 0, np.subtract(result.shape, 1)).T), amounts * share)
         return result
+
+
+@bare_kernel
+def _add_to_pixels(
+    values: FloatArray, areas: FloatArray, sigmas: FloatArray, rows: IntArray, columns: IntArray, sums: FloatArray
+) -> None:
+    """`rows` and `columns` are the pixels' for each of the cells'."""
+    for row in range(rows.size):
+        total = count = area = stated = 0.0
+        for column in range(columns.size):
+            if not math.isnan(values[row, column]):
+                total, count = total + values[row, column], count + 1
+            area, stated = area + areas[row, column], stated + areas[row, column] * sigmas[row, column]
+            if column + 1 == columns.size or columns[column + 1] != columns[column]:
+                for layer, amount in enumerate((total, count, area, stated)):
+                    sums[layer, rows[row], columns[column]] += amount
+                total = count = area = stated = 0.0
 
 
 @dataclass(frozen=True)
@@ -209,9 +222,9 @@ def _make_exact(setting: Setting, polygon: Any, found: Measure, cell_area: float
 def _read(setting: Setting, tile: Window) -> tuple[Cells, Cells]:
     wide = tile.grown(1)
     top = setting.surface.read(wide)
-    return top, setting.other.read(wide) if setting.other and not np.isnan(top.height).all() else Cells(
-        np.zeros(wide.shape)
-    )
+    if setting.other is None or np.isnan(top.height).all():
+        return top, Cells(np.zeros(wide.shape))
+    return top, setting.other.read(wide)
 
 
 def _add_tile(
@@ -220,36 +233,36 @@ def _add_tile(
     wide = tile.grown(1)
     core = tile.within(wide)
     shares = np.ones(wide.shape) if setting.whole else shares_in(polygon, wide)
-    cell_areas = setting.lattice.areas(wide)
-    found.area += float((shares * cell_areas)[core].sum())
+    areas = np.zeros(wide.shape)
+    np.multiply(shares[core], setting.lattice.areas(wide)[core], out=areas[core])
+    found.area += float(areas.sum())
     if np.isnan(top.height).all():
         return
     if setting.tolerance is not None:
         bottom = Cells(bottom.height, bridged=bottom.bridged)
-    values = top.height - bottom.height
+    heights = values = top.height - bottom.height
     # Data that were clipped to the same outline lack the cells that it only grazes.
-    grazed = np.isnan(values) & (shares < 1)
-    heights = np.where(grazed, _mean_around(values), values) if grazed.any() else values
-    areas = np.zeros(wide.shape)
-    areas[core] = (shares * cell_areas * np.isfinite(heights))[core]
-    inside = areas != 0
-    own = areas[inside]
-    above = heights[inside] - (setting.base.read(wide).height[inside] if isinstance(setting.base, Level) else 0.0)
-    if found.rim and above.size:
-        rows, columns = np.nonzero(inside)
-        above -= found.rim.floor_at(columns + wide.column + 0.5, rows + wide.row + 0.5, own)
+    if (grazed := np.isnan(values) & (shares < 1)).any():
+        heights = np.where(grazed, _mean_around(values), values)
+    void = np.isnan(heights)
+    areas[void] = 0
+    above = heights - (setting.base.height if isinstance(setting.base, Level) else 0.0)
+    if found.rim and areas.any():
+        rows, columns = own = np.nonzero(areas)
+        above[own] -= found.rim.floor_at(columns + wide.column + 0.5, rows + wide.row + 0.5, areas[own])
     above *= setting.sign
 
-    found.measured += float(areas.sum())
-    found.within += float((np.abs(above) <= (setting.tolerance or 0.0) + _HAIR) @ own)
-    found.cut += float(np.maximum(-above, 0) @ own)
-    found.fill += float(np.maximum(above, 0) @ own)
+    measured, within, cut, fill = _totals(above, areas, (setting.tolerance or 0.0) + _HAIR)
+    found.measured += measured
+    found.within += within
+    found.cut += cut
+    found.fill += fill
     found.bridged += _integral(top.bridged | bottom.bridged, areas)
     found.bridged_top += _integral(top.bridged, areas)
     found.doubt += _integral(top.doubt - bottom.doubt, areas)
-    gaps = np.isnan(heights) & (shares > 0), (shares > 0) & top.bridged
-    if np.any(gaps):
-        beside_void = ndimage.binary_dilation(gaps[0])[inside]
+    gaps = void & (inside := shares > 0), inside & top.bridged
+    if any(gap.any() for gap in gaps):
+        beside_void = ndimage.binary_dilation(gaps[0]) & (areas > 0)
         found.shore += beside_void.sum(), above[beside_void].sum()
         steps = np.hypot(*np.gradient(heights))
         found.flanks += [_flank(gap, steps, areas > 0) for gap in gaps]
@@ -258,9 +271,22 @@ def _add_tile(
         found.pairs = [*found.pairs[-8:], pairs[:, np.isfinite(pairs).all(axis=0)]]
     if setting.both_err and (copied := values == 0)[:, 1:][copied[:, :-1]].any():
         # Where one surface is a copy of the other, as beyond an update, nothing shows of their errors.
-        values = np.where(ndimage.minimum_filter(copied, 3), np.nan, values)
+        values = np.where(erode(copied), np.nan, values)
     sigma = np.broadcast_to(np.sqrt(np.nan_to_num(top.variance + bottom.variance)), wide.shape)
     picture.add(tile, values[core], areas[core], sigma[core])
+
+
+@bare_kernel
+def _totals(above: FloatArray, areas: FloatArray, tolerance: float) -> tuple[float, float, float, float]:
+    """The area, the part of it that is within the tolerance, and the cut and the fill."""
+    whole = within = cut = fill = 0.0
+    for row in range(len(areas)):
+        for column in range(areas.shape[1]):
+            height, area = above[row, column], areas[row, column]
+            if area:
+                whole, within = whole + area, within + area * (abs(height) <= tolerance)
+                cut, fill = cut + area * max(-height, 0.0), fill + area * max(height, 0.0)
+    return whole, within, cut, fill
 
 
 def _integral(values: Any, areas: FloatArray) -> float:

@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 from demassim.io.reference.units import FOOT
 
 Units = Literal["metric", "us"]
+_SMALL = 1000.0  # m³: where no zone holds more, tenths are shown
 
 
 class Shown(NamedTuple):
@@ -48,3 +49,7 @@ def in_units(row: dict[str, Any], units: Units) -> dict[str, Any]:
 def quantity(value: float, metric: str, units: Units, form: str = ",.0f") -> str:
     shown = SHOWN[units][metric]
     return f"{value / shown.size:{form}} {shown.symbol}"
+
+
+def decimals_for(zones: list[dict[str, Any]]) -> int:
+    return int(max(abs(zone["net_m3"] or 0) for zone in zones) < _SMALL)

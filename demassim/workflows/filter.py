@@ -12,7 +12,7 @@ from demassim.core.choices import check_positive
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.version import __version__
-from demassim.gridding.trend import bcf_trend
+from demassim.gridding.bcf import bcf_trend
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.raster.output import CreationOptions, RasterWriter, creation_options_of
 from demassim.io.raster.rasters import all_voids, open_raster

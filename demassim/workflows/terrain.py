@@ -128,7 +128,8 @@ class Attribute(NamedTuple):
         window = tile.grown(HALO).intersection(model.grid.window)
         columns, rows = tile.moved(-window.row, -window.column).centres()
         shape = Shape(Surface(model.read(window), self.method), columns, rows, model.cells_per_metre(tile))
-        return getattr(shape, self.name.replace("-", "_"))(*self.sun)
+        parts = [getattr(strip, self.name.replace("-", "_"))(*self.sun).astype(np.float32) for strip in shape.strips()]
+        return np.concatenate(parts, axis=-2)
 
 
 @taking_data("dem")
@@ -209,7 +210,7 @@ def derive_terrain(
         check_outputs([target], model.files, overwrite)
         with staged_outputs([target], overwrite=overwrite) as staged, running(workers, staged.scratch, progress) as run:
             if attribute == "contours":
-                size, unit = _interval_for(model, interval)
+                size, unit = _interval_for(model, interval, run.executor.workers)
                 metres, feet = size * unit.metres, size if unit.is_foot else None
                 write = _draw_contours if target.name.lower().endswith(".dxf") else write_contours
                 count = write(run, model, metres, staged.path(target))
@@ -272,12 +273,12 @@ def _length(interval: float | str) -> tuple[float, Unit]:
     return size, unit
 
 
-def _interval_for(model: Raster, interval: float | str | None) -> tuple[float, Unit]:
+def _interval_for(model: Raster, interval: float | str | None, workers: int) -> tuple[float, Unit]:
     if interval is not None:
         size, unit = _length(interval)
         # A foot is the model's kind of foot, or its levels would not be round.
         return size, model.z_unit if unit.agrees_with(model.z_unit) else unit
-    least = round_interval(model, model.grid.window) / model.z_unit.metres
+    least = round_interval(model, model.grid.window, workers) / model.z_unit.metres
     return ladder(least, 10 * least)[0], model.z_unit
 
 

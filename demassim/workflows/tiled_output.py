@@ -25,13 +25,9 @@ def write_by_tile(
     if_empty: Exception | None,
     **layout: Any,
 ) -> int:
-    """Returns how many cells have a value. `layout` is passed to `RasterWriter`."""
-    filled = 0
+    """Returns how many cells have a value. `layout` is passed to `RasterWriter`. The workers must be threads."""
     with RasterWriter(path, grid, crs, workers=run.executor.workers, **layout) as writer:
-        for values, tile in zip(run.map(stage, _call, compute, tiles), tiles, strict=True):
-            if count := np.count_nonzero(np.isfinite(values if values.ndim == 2 else values[0])):
-                writer.write(tile, values)
-                filled += int(count)
+        filled = sum(run.map(stage, _write_tile, (compute, writer), tiles))
         if filled == 0 and if_empty is not None:
             raise if_empty
         with run.stage("write"):
@@ -39,5 +35,9 @@ def write_by_tile(
     return filled
 
 
-def _call(compute: Callable[[Window], FloatArray], tile: Window) -> FloatArray:
-    return compute(tile)
+def _write_tile(shared: tuple[Callable[[Window], FloatArray], RasterWriter], tile: Window) -> int:
+    compute, writer = shared
+    values = compute(tile)
+    if count := np.count_nonzero(np.isfinite(values if values.ndim == 2 else values[0])):
+        writer.write(tile, values)
+    return int(count)

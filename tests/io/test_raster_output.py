@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 from demassim.cli import app
 from demassim.core.errors import OutputError
 from demassim.core.grid import Grid, Window
+from demassim.io.files.tiff import is_whole_cog
 from demassim.io.raster.output import RasterWriter, check_creation_options
 from demassim.io.raster.rasters import open_raster
 from tests.scenes import centres, hills, write_grid
@@ -161,3 +162,22 @@ def test_commands_take_creation_options(in_an_empty_folder, line):
     assert CliRunner().invoke(app, [*line.split(), "-o", "b.tif", "--co", "compress=zstd"]).exit_code == 0
     with rasterio.open("b.tif") as written:
         assert written.compression.name == "zstd"
+
+
+@pytest.mark.parametrize("compression", ["NONE", "DEFLATE", "LERC"])
+def test_a_write_that_was_lost_anywhere_in_a_cog_is_noticed(tmp_path, compression):
+    values = np.random.default_rng(0).random((600, 600))
+    path = write(tmp_path / "a.tif", values, creation_options={"COMPRESS": compression, "BLOCKSIZE": "128"})
+    whole = path.read_bytes()
+    assert is_whole_cog(path, is_sparse=False)
+    for at in np.random.default_rng(1).integers(10, len(whole) - 4096, 20):
+        for damaged in (whole[:at], whole[:at] + whole[at + 4096 :] + bytes(4096)):
+            path.write_bytes(damaged)
+            assert not is_whole_cog(path, is_sparse=False)
+
+
+def test_empty_blocks_may_be_left_out_if_that_is_asked_for(tmp_path):
+    values = np.full((600, 600), np.nan)
+    values[0, 0] = 1
+    path = write(tmp_path / "a.tif", values, creation_options={"SPARSE_OK": "YES"})
+    assert is_whole_cog(path, is_sparse=True) and not is_whole_cog(path, is_sparse=False)

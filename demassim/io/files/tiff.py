@@ -63,6 +63,25 @@ def _check_blocks(path: Path, image: TiffPage) -> None:
     check_length(path, max(map(sum, zip(image.dataoffsets, lengths, strict=True))), path.stat().st_size)
 
 
+def is_whole_cog(path: Path, is_sparse: bool) -> bool:
+    """GDAL puts each block's length before it, and repeats its last four bytes after it. A failed write breaks that."""
+    try:
+        with open_tiff(path) as tiff:
+            images = [page.aspage() for page in tiff.pages]
+            blocks = [block for each in images for block in zip(each.dataoffsets, each.databytecounts, strict=True)]
+            return bool(blocks) and all(_is_framed(tiff, *block) if block[1] else is_sparse for block in blocks)
+    except InputError:
+        return False
+
+
+def _is_framed(tiff: TiffFile, offset: int, length: int) -> bool:
+    file = tiff.filehandle
+    file.seek(offset - 4)
+    leader = file.read(4)
+    file.seek(offset + length - 4)
+    return int.from_bytes(leader, "little") == length and len(end := file.read(4)) == 4 and end == file.read(4)
+
+
 def likeness_of(path: Path) -> Likeness | None:
     """Equal in `form` for GeoTIFFs that differ only in their cells and corner, so that GDAL need open just one.
 

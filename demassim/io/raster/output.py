@@ -25,6 +25,7 @@ from demassim.core.grid import Grid, Window
 from demassim.core.notices import Notice
 from demassim.io.files.gdal import GDAL_ERRORS, crs_of, open_dataset, writing
 from demassim.io.files.outputs import OUT_OF_ROOM
+from demassim.io.files.tiff import is_whole_cog
 from demassim.io.raster.raster_header import declared_z_unit, read_crs
 from demassim.io.raster.sources import RasterSource
 from demassim.io.raster.voids import NODATA_CLEARANCE
@@ -34,6 +35,8 @@ from demassim.io.reference.geokeys import TiffCrs
 from demassim.io.reference.units import METRE, unit_named
 
 CreationOptions = Mapping[str, str] | Sequence[str] | None
+FOR_NOISE = {"PREDICTOR": "NO"}
+"""A predictor takes time over noise, and over constants, and makes neither smaller."""
 
 _WHOLE_NUMBER = r"\d+"
 _TOLERANCE = r"(\d+\.?\d*|\.\d+)(E-?\d+)?"
@@ -157,8 +160,12 @@ def without_stale_tags(tags: Mapping[str, str]) -> dict[str, str]:
     return {key: value for key, value in tags.items() if not key.upper().startswith(_STALE_TAGS)}
 
 
+def _checksum(stored: NDArray[Any]) -> int:
+    return zlib_ng.crc32(np.ascontiguousarray(stored).data)
+
+
 class RasterWriter:
-    """Collects windows in a draft beside `path`, and turns that into a COG in `finish`.
+    """Collects windows, from any thread, in a draft beside `path`, and turns that into a COG in `finish`.
 
     Cells that are never written are voids. A `nodata` of None, or one that `dtype` cannot hold, becomes NaN.
     So does any under lossy compression, which would turn some voids into heights near that value.
@@ -189,8 +196,7 @@ class RasterWriter:
         # Whole numbers are codes or counts, which must stay exact.
         chosen = without_loss(creation_options or {}) if self._dtype.kind == "u" else creation_options or {}
         self._options = cog_options(chosen, overview_resampling, workers)
-        self._lossy = is_lossy(self._options)
-        self.nodata = float(np.array(nodata, self._dtype)) if fits and not self._lossy else math.nan
+        self.nodata = float(np.array(nodata, self._dtype)) if fits and not is_lossy(self._options) else math.nan
         self._z_unit = unit_named(unit or "")
         self._crs = TiffCrs(crs, self._z_unit)
         self._checksums: dict[tuple[int, int], dict[Window, int]] = defaultdict(dict)
@@ -222,9 +228,10 @@ class RasterWriter:
         if inside.is_empty:
             return
         stored = self._encode(values[:, *inside.within(window)])
+        checksums = {part: _checksum(stored[:, *part.within(inside)]) for part in inside.tiles(_DRAFT_BLOCK)}
         with self._lock, self._discarding_on_failure():
             self._open_draft().write(stored, window=inside.ranges)
-            self._remember(inside, stored)
+            self._remember(checksums)
 
     def finish(self) -> None:
         """Produce the file. Later calls do nothing."""
@@ -237,10 +244,11 @@ class RasterWriter:
             if self._epoch is not None and self._crs.wkt:
                 sidecar = f"<PAMDataset>{srs_element(self._crs.wkt, self._epoch)}</PAMDataset>"
                 Path(f"{draft.name}.aux.xml").write_text(sidecar, encoding="utf-8")
-            with open_dataset(draft.name) as source, rasterio.Env(**self._scratch_options()):
+            with rasterio.Env(**self._scratch_options()), open_dataset(draft.name) as source:
                 rasterio.shutil.copy(source, result, driver="COG", **self._options)
+                self._check_cells(source)
             self._crs.complete(result)
-            self._verify(result)
+            self._check_result(result)
             result.replace(self.path)
             self._finished = True
             self._discard()
@@ -278,7 +286,7 @@ class RasterWriter:
     def _scratch_options(self) -> dict[str, str]:
         """GDAL packs the overviews into a scratch file and unpacks them again, which takes a third of its time."""
         size = self._grid.height * self._grid.width * self._bands * self._dtype.itemsize
-        return {"COG_TMP_COMPRESSION": "NONE"} if size <= _UNPACKED_BYTES else {}
+        return {"GTIFF_DIRECT_IO": "YES"} | ({"COG_TMP_COMPRESSION": "NONE"} if size <= _UNPACKED_BYTES else {})
 
     def _open_draft(self) -> Any:
         if self._draft is None:
@@ -287,7 +295,9 @@ class RasterWriter:
 
     def _encode(self, values: NDArray[Any]) -> NDArray[Any]:
         if self._dtype.kind == "u":
-            return np.rint(np.nan_to_num(values, nan=self.nodata)).astype(self._dtype, order="C")
+            whole = np.rint(values)
+            np.copyto(whole, self.nodata, where=np.isnan(whole))
+            return whole.astype(self._dtype, order="C")
         stored = values.astype(self._dtype, order="C")
         void = ~np.isfinite(stored)
         if not math.isnan(self.nodata):
@@ -301,34 +311,29 @@ class RasterWriter:
         stored[void] = self.nodata
         return stored
 
-    def _remember(self, window: Window, stored: NDArray[Any]) -> None:
-        for part in window.tiles(_DRAFT_BLOCK):
+    def _remember(self, written: dict[Window, int]) -> None:
+        for part, checksum in written.items():
             checksums = self._checksums[part.row // _DRAFT_BLOCK, part.column // _DRAFT_BLOCK]
             for earlier in [other for other in checksums if not other.intersection(part).is_empty]:
                 del checksums[earlier]
-            checksums[part] = self._checksum(stored[:, *part.within(window)])
+            checksums[part] = checksum
 
-    def _checksum(self, stored: NDArray[Any]) -> int:
-        """Of all that must come back exactly: the values or, under lossy compression, the voids."""
-        return zlib_ng.crc32(np.ascontiguousarray(np.isnan(stored) if self._lossy else stored).data)
+    def _check_cells(self, draft: Any) -> None:
+        """GDAL loses the errors of writes that it had put off."""
+        for _, checksums in sorted(self._checksums.items()):
+            for window, checksum in checksums.items():
+                if _checksum(draft.read(window=window.ranges)) != checksum:
+                    raise OSError("what was read back differs from what was written")
 
-    def _verify(self, path: Path) -> None:
-        """Read the result back, because GDAL loses the errors of writes that it had put off."""
+    def _check_result(self, path: Path) -> None:
+        if not is_whole_cog(path, is_sparse=self._options.get("SPARSE_OK") in ("YES", "TRUE")):
+            raise OSError("a part of it is missing")
         sidecar = path.with_name(path.name + ".aux.xml")
         crs_in_sidecar = sidecar.exists() and b"<SRS" in sidecar.read_bytes()
         with open_dataset(path) as dataset:
             keeps_crs = not crs_in_sidecar and self._crs.z_unit.agrees_with(vertical_unit(crs_of(dataset)) or METRE)
             if not (keeps_crs and self._keeps_unit(path, dataset)):
                 raise OutputError(f"{self.path}: a GeoTIFF cannot hold the model's CRS. Reproject the model.")
-            for _, checksums in sorted(self._checksums.items()):
-                for window, checksum in checksums.items():
-                    if self._checksum(dataset.read(window=window.ranges)) != checksum:
-                        raise OSError("what was read back differs from what was written")
-            levels = len(dataset.overviews(1))
-        for level in range(levels):
-            with open_dataset(path, overview_level=level) as overview:
-                for _, block in overview.block_windows():
-                    overview.read(window=block)
 
     def _keeps_unit(self, path: Path, dataset: Any) -> bool:
         """As demassim itself will read it."""

@@ -1,9 +1,10 @@
 """One band of one raster file: its header, and its values with voids as NaN."""
 
 import math
+import threading
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -17,6 +18,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
+from demassim.core.run import available_cores
 from demassim.io.files.addresses import count_fetched
 from demassim.io.files.gdal import GDAL_ERRORS, cause_of, reading
 from demassim.io.files.remote import FetchError, PassingError, Remote, not_for_a_vrt, retrying
@@ -82,7 +84,7 @@ class RasterFile:
     ) -> None:
         self.path, self._driver = path, ""
         self._warnings, self._heights, self._band = warnings, heights, band
-        self._idle_datasets: list[Any] = []
+        self._start_pool()
         self._counted: set[tuple[int, int]] = set()
         self._walls: dict[float, float] = {}
         with opening(path):
@@ -95,6 +97,14 @@ class RasterFile:
             for sentence in self._source.xyz.warnings if self._source.xyz else ():
                 self._warn(sentence)
             self._patiently(self._read_header)
+
+    def _start_pool(self) -> None:
+        """A GDAL dataset serves one thread at a time, and has its own cache of blocks.
+
+        Windows that overlap would have each dataset decode the same blocks, so they take turns on fewer.
+        """
+        self._idle_datasets: list[Any] = []
+        self._turns = threading.Semaphore(max(available_cores() // 2, 1))
 
     def _read_header(self) -> None:
         with reading(network=self._source.network), self._source.open() as dataset:
@@ -130,6 +140,7 @@ class RasterFile:
             raise InputError(f"{path}: it holds complex numbers, not heights. Use the elevation raster.")
         check_storage(path, dataset)
         self._driver, self._dtype = dataset.driver, np.dtype(dataset.dtypes[index])
+        self._block_shape = dataset.block_shapes[index]
         precise = self._dtype == np.float64
         if self._driver == "AAIGrid":
             with self._source.stored_file() as file, file.open("rb") as text:
@@ -217,7 +228,11 @@ class RasterFile:
                 self._idle_datasets.pop().close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_idle_datasets": []}
+        return {**self.__dict__, "_idle_datasets": None, "_turns": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._start_pool()
 
     def _warn(self, sentence: str) -> None:
         warning = f"{self.path}: {sentence}"
@@ -230,16 +245,17 @@ class RasterFile:
             with reading(), part_of_mosaic(self._in_parts, window).open() as part:
                 yield part
             return
-        # A GDAL dataset serves one thread at a time.
-        try:
-            dataset = self._idle_datasets.pop()
-        except IndexError:
-            dataset = self._source.open()
-        try:
-            with reading(self._driver, self._source.network):
-                yield dataset
-        finally:
-            self._idle_datasets.append(dataset)
+        cuts_blocks = window.row % self._block_shape[0] or window.column % self._block_shape[1]
+        with self._turns if cuts_blocks and not self._source.remote else nullcontext():
+            try:
+                dataset = self._idle_datasets.pop()
+            except IndexError:
+                dataset = self._source.open()
+            try:
+                with reading(self._driver, self._source.network):
+                    yield dataset
+            finally:
+                self._idle_datasets.append(dataset)
 
     def _read_unscaled(self, window: Window) -> FloatArray:
         """The numbers in the file, with declared voids as NaN."""

@@ -172,6 +172,8 @@ class Raster:
         return self.interpolate_cells(*self._cells_of(x, y, crs), method, workers)
 
     def interpolate_cells(self, column: FloatArray, row: FloatArray, method: str, workers: int = 1) -> FloatArray:
+        if method == "nearest":
+            return self.evaluate(column, row, _nearest, 0, (), workers)
         aspect = self.cell_aspect(self.grid.width / 2, self.grid.height / 2)
         return self.evaluate(
             column, row, lambda values, u, v: Surface(values, method, aspect).at(u, v), HALO, (), workers
@@ -210,7 +212,7 @@ class Raster:
 
     def ground_matrix(self, column: float, row: float) -> FloatArray:
         """The 2 × 2 matrix from steps of (column, row) to ground metres (east, north), at a position."""
-        return self._ground.matrices(np.array([column], dtype=float), np.array([row], dtype=float))[0]
+        return self._ground.matrix_at(column, row)
 
     def cell_size(self) -> tuple[float, float]:
         """A cell's width and height in ground metres, in the middle of the raster."""
@@ -311,7 +313,9 @@ def _by_block(
 
 
 def _nearest(values: FloatArray, column: FloatArray, row: FloatArray) -> FloatArray:
-    return Surface(values, "nearest").at(column, row)
+    """The positions lie on the values, or on their far edges."""
+    rows, columns = (np.minimum(at.astype(int), size - 1) for at, size in zip((row, column), values.shape, strict=True))
+    return values[rows, columns]
 
 
 def is_blank(model: Raster) -> bool:

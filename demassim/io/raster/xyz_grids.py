@@ -23,7 +23,6 @@ from demassim.io.reference.vertical_systems import completed, vertical_in_wkt
 from demassim.io.tables.columns import name_columns
 from demassim.io.tables.headings import read_heading
 from demassim.io.tables.layout import Layout, find_layout, find_notations, holds_rows, unit_of
-from demassim.io.tables.rows import RowReader, Schema
 
 Steps = tuple[float, float]
 """From one column to the next in x, and from one row to the next in y."""
@@ -180,6 +179,8 @@ class Points(NamedTuple):
 
 def read_points(path: Path, file: Path, warnings: list[str]) -> Points:
     """`path` is the name for messages, and `file` is where it lies."""
+    from demassim.io.tables.rows import RowReader, Schema  # only here, to spare other grids the import of pyarrow
+
     layout = find_layout(path if path.absolute() == file else file)
     positions, is_geographic = _columns(path, layout, warnings)
     schema = Schema.of(layout, positions, find_notations(path, layout, list(positions.values())))

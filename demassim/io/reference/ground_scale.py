@@ -18,6 +18,7 @@ _SITE_COORDINATES = 200_000  # a site grid counts from a round number below this
 _FAR_DEGREES = 20.0  # beyond its area of use: no projection is stretched so far on purpose
 _PROBE_METRES = 10.0
 _LATTICE_CELLS = 32
+_WIDEST_HALO, _PROBES_A_SIDE = 512, 9
 _SCALE_CELL_METRES = 30.0
 _STEPS = {"east": (1, 0), "west": (-1, 0), "north": (0, 1), "south": (0, -1)}
 
@@ -48,7 +49,7 @@ class GroundScale:
     """Ground metres per cell. In a projection, east and north are those of the map, whichever way its axes point."""
 
     def __init__(self, grid: Grid, crs: CRS | None) -> None:
-        self._grid = grid
+        self._grid, self._surroundings = grid, grid.window.grown(_WIDEST_HALO)
         self._crs = horizontal_part(crs) if crs is not None and is_on_earth(crs) else None
         self._geodetic = self._crs.geodetic_crs if self._crs else None
         self._ellipsoid = (self._crs.get_geod() if self._crs else None) or Geod(ellps="WGS84")
@@ -66,6 +67,12 @@ class GroundScale:
         if self._crs.is_geographic:
             return np.stack(self.metres_per_angle(y), axis=-1)[..., None] * steps
         return self._compass @ self._stretch(x, y) @ (self._unit_metres * steps)
+
+    def matrix_at(self, column: float, row: float) -> FloatArray:
+        is_near = not self._surroundings.intersection(Window(int(row), int(column), 1, 1)).is_empty
+        if is_near and self._all_over_the_grid is not None:
+            return self._all_over_the_grid[0, 0].copy()
+        return self.matrices(np.array([column], dtype=float), np.array([row], dtype=float))[0]
 
     def areas(self, window: Window) -> FloatArray:
         """Cell areas in m², broadcastable to the window."""
@@ -92,10 +99,10 @@ class GroundScale:
         columns = np.arange(window.column, window.end_column, dtype=np.float64)[None, :]
         if step == 1 or window.is_empty:
             return of_matrices(self.matrices((columns if self._grid.transform.d else columns[:, :1]) + 0.5, rows + 0.5))
-        # Most projections are true enough all over a window.
-        some = of_matrices(self.matrices(*np.meshgrid(*(np.linspace(*ends, 3) for ends in window.ranges[::-1]))))
-        if (some == some[0, 0]).all():
-            return some[:1, :1]
+        # Most projections are true enough all over a grid, or at least over a window.
+        everywhere = self._all_over_the_grid if window.intersection(self._surroundings) == window else None
+        if (matrix := self._all_over(window, 3) if everywhere is None else everywhere) is not None:
+            return of_matrices(matrix)
         top, left = window.row // step, window.column // step
         lattice = of_matrices(
             self.matrices(
@@ -105,6 +112,15 @@ class GroundScale:
         )
         across, down = np.meshgrid(columns / step - left + 0.5, rows / step - top + 0.5)
         return np.stack([sample_bilinear(each, across, down) for each in np.moveaxis(lattice, -1, 0)], axis=-1)
+
+    @cached_property
+    def _all_over_the_grid(self) -> FloatArray | None:
+        return self._all_over(self._surroundings, _PROBES_A_SIDE)
+
+    def _all_over(self, window: Window, probes: int) -> FloatArray | None:
+        """The one matrix that holds there, if there is one, in the shape [1, 1, 2, 2]."""
+        some = self.matrices(*np.meshgrid(*(np.linspace(*ends, probes) for ends in window.ranges[::-1])))
+        return some[:1, :1] if (some == some[0, 0]).all() else None
 
     def metres_per_angle(self, y: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Eastwards and northwards, for one unit of a geographic CRS."""

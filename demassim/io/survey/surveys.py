@@ -129,3 +129,7 @@ def open_survey(
         xy_unit=xy_unit,
     )
     return survey
+
+
+def name_of(surveys: list[Survey]) -> str:
+    return f"{surveys[0].path}" + (f" and {len(surveys) - 1} more" if len(surveys) > 1 else "")

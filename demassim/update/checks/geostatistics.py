@@ -8,8 +8,8 @@ from demassim.core.arrays import FloatArray
 from demassim.core.grid import Window
 from demassim.core.run import Executor
 from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariances
+from demassim.gridding.bcf import bcf_trend
 from demassim.gridding.half_cells import Condenser
-from demassim.gridding.trend import bcf_trend
 from demassim.points.samples import choose_windows
 from demassim.points.store import Points
 from demassim.update.registration import Registration

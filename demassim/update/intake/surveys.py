@@ -16,7 +16,7 @@ from demassim.io.clouds.classes import NOISE_CLASSES, UNCLASSIFIED, WATER_SURFAC
 from demassim.io.clouds.reading import CloudSurvey
 from demassim.io.point_files import GROUND_CLASS
 from demassim.io.raster.rasters import Raster
-from demassim.io.survey.surveys import Survey
+from demassim.io.survey.surveys import Survey, name_of
 from demassim.points.samples import Sample
 from demassim.points.site import Site
 from demassim.points.store import MAX_FILES, POINT, Spill, SpillFile, allowance_for
@@ -25,9 +25,8 @@ from demassim.update.intake.growth import room_to_grow, stray_buckets
 from demassim.update.intake.holes import fill_holes
 from demassim.update.intake.left_out import SAMPLED_POINTS, classes_on_the_ground
 from demassim.update.intake.streaming import Streamed, StreamPlan, choose_bucket_cells, stream_survey
-from demassim.update.settings import UpdateSettings
+from demassim.update.settings import DEFAULT_MAX_GAP, UpdateSettings
 
-DEFAULT_MAX_GAP = 30.0
 _EMPTIEST_UNION, _SMALL_GRID = 100, 10**7
 _USUAL_HALO = 144  # cells around the points that later stages read
 _UNION_REACH = 2**24  # cells; only a bound for the arithmetic
@@ -170,10 +169,6 @@ def take_in(model: Raster, surveys: list[Survey], settings: UpdateSettings, run:
         unclassified,
         unfiltered,
     )
-
-
-def name_of(surveys: list[Survey]) -> str:
-    return f"{surveys[0].path}" + (f" and {len(surveys) - 1} more" if len(surveys) > 1 else "")
 
 
 def _wanted_classes(survey: Survey, settings: UpdateSettings) -> tuple[int, ...]:

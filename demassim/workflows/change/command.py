@@ -24,7 +24,7 @@ from demassim.core.progress import Progress
 from demassim.core.run import Run
 from demassim.io.csv_output import csv_file
 from demassim.io.files.outputs import StagedOutputs, check_outputs, staged_outputs
-from demassim.io.raster.output import RasterWriter, check_creation_options
+from demassim.io.raster.output import FOR_NOISE, RasterWriter, check_creation_options
 from demassim.io.reference.crs import horizontal_part
 from demassim.io.vector.zones import Zone, read_zones
 from demassim.report.as_json import as_json, plain
@@ -43,7 +43,7 @@ from demassim.workflows.styles import Look, style_raster
 if TYPE_CHECKING:
     import xarray
 
-_TILE = 256
+_TILE, _FEW_EPOCHS = 256, 4  # with so few, tiles twice as wide still fit in the processor's cache
 _USUAL_BAND, _NARROWEST_BAND = 50.0, 0.1  # m
 _VARIABLES = {
     "": "change",
@@ -324,7 +324,7 @@ def compare_epochs(
         errors = measure_errors(series, site, window, mask, run)
         endings = wanted.endings(len(epochs), years_of(epochs) is not None)
         plan = ChangePlan(site, series.epochs, errors, [zone.outline for zone in zones], threshold, band, endings)
-        rasters, maps = {ending: rasters[ending] for ending in plan.layers}, ChangeMaps(site, window)
+        rasters, maps = {ending: rasters[ending] for ending in plan.layers}, ChangeMaps(site, window, endings)
         sums = _write_rasters(plan, window, rasters, maps, staged, settings, run)
 
         labels = [str(epoch.day or Path(epoch.name).name) for epoch in epochs]
@@ -387,22 +387,24 @@ def _write_rasters(
                     crs,
                     dtype="float32",
                     nodata=-9999.0,
-                    creation_options=settings.co,
+                    creation_options=settings.co or ({} if is_height else FOR_NOISE),
                     workers=run.executor.workers,
                     **layout,
                 )
             )
-        tiles = list(grid.window.tiles(_TILE))
-        for found, tile in zip(
-            run.map("measure", measure_tile, plan, [tile.moved(window.row, window.column) for tile in tiles]),
-            tiles,
-            strict=True,
-        ):
+        tiles = list(grid.window.tiles(_TILE * (2 if len(plan.epochs) <= _FEW_EPOCHS else 1)))
+
+        def measured(_: None, tile: Window) -> dict[int, ZoneSums]:
+            placed = tile.moved(window.row, window.column)
+            found = measure_tile(plan, placed)
             for ending, writer in writers.items():
                 writer.write(tile, found.layers[ending])
-            for number, own in found.zones.items():
+            maps.add(placed, found)
+            return found.zones
+
+        for zones in run.map("measure", measured, None, tiles):
+            for number, own in zones.items():
                 sums[number].add(own)
-            maps.add(tile.moved(window.row, window.column), found)
         with run.stage("write"):
             for writer in writers.values():
                 writer.finish()

@@ -25,11 +25,11 @@ from demassim.io.survey.checkpoints import open_checkpoints
 from demassim.io.survey.dates import date_of
 from demassim.io.survey.surveys import Survey
 from demassim.points.site import Site
+from demassim.update.intake.opening import open_as_set
 from demassim.update.sensors import sensor_of_grid
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.update.blank import blank_for
 from demassim.workflows.update.command import Chain, FirstModel, update_in_chain
-from demassim.workflows.update.examination import open_as_set
 from demassim.workflows.update.outputs import layer_of
 
 _IN_A_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)(?:([-_.]?)(0[1-9]|1[0-2])(?:\2([0-3]\d))?)?(?!\d)")

@@ -3,22 +3,22 @@
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from demassim.core.progress import Progress
 from demassim.io.inputs import expand_paths
 from demassim.io.raster.rasters import open_raster
 from demassim.report.as_json import plain
-from demassim.report.summary import summarise_contents, summarise_inspection
-from demassim.report.update_records import Findings
+from demassim.update.intake.opening import open_as_set
 from demassim.update.settings import UpdateSettings
 from demassim.workflows.data_arguments import Input, as_file, taking_data
-from demassim.workflows.inspect.contents import describe_contents
+from demassim.workflows.inspect.contents import describe_contents, summarise_contents
 from demassim.workflows.options import with_options
 from demassim.workflows.results import Result
 from demassim.workflows.running import running
-from demassim.workflows.update.examination import examine, open_as_set, remarks
-from demassim.workflows.update.memory import old_sigma_of
+
+if TYPE_CHECKING:
+    from demassim.report.update_records import Findings
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,11 @@ class InspectResult(Result):
 
     def summary(self) -> list[str]:
         """The lines that the command prints, as a list."""
-        if "acceptance" in self.report:
-            return summarise_inspection(cast(Findings, self.report))
-        return summarise_contents(self.report)
+        if "acceptance" not in self.report:
+            return summarise_contents(self.report)
+        from demassim.report.summary import summarise_inspection
+
+        return summarise_inspection(cast("Findings", self.report))
 
 
 @taking_data("file", "against")
@@ -56,6 +58,7 @@ def inspect_file(
     against: Input | None = None,
     settings: UpdateSettings | None = None,
     *,
+    with_covariance: bool = True,
     progress: Progress | None = None,
     **options: Any,
 ) -> InspectResult:
@@ -71,6 +74,9 @@ def inspect_file(
         described.
     settings : UpdateSettings, optional
         How to read and adjust the survey. By default as `update_model` would.
+    with_covariance : bool, default True
+        Whether to fit the covariance of a lone file's heights about their smooth trend. The command does so only for
+        `--json`.
     progress : Progress, optional
         Is told how far the work has come. By default nothing is shown.
     **options
@@ -100,7 +106,11 @@ def inspect_file(
     settings, progress = with_options(UpdateSettings, settings, options), progress or Progress()
     if against is None:
         (survey,) = open_as_set([Path(file)], None, settings.model_copy(update={"noise": None}))
-        return InspectResult(plain(describe_contents(survey, settings.cmax, progress)))
+        return InspectResult(plain(describe_contents(survey, settings.cmax if with_covariance else None, progress)))
+    # Only here, since the update's modules take longer to load than a file takes to describe.
+    from demassim.workflows.update.examination import examine, remarks
+    from demassim.workflows.update.memory import old_sigma_of
+
     model = open_raster(against, z_unit=settings.old_z_unit, nodata=settings.nodata)
     with model, ExitStack() as stack, running(settings.workers, None, progress, settings.scheduler) as run:
         stated = old_sigma_of(model, settings.old_sigma, stack)

@@ -13,17 +13,15 @@ from demassim.core.grid import Window
 from demassim.core.progress import Progress
 from demassim.core.run import Threads
 from demassim.geostat.empirical import EmpiricalCovariance, grid_covariance, pair_covariance
-from demassim.gridding.bcf import bcf
-from demassim.gridding.trend import bcf_trend
+from demassim.gridding.bcf import bcf, bcf_trend
 from demassim.io.clouds.classes import ground_classes
 from demassim.io.point_files import GROUND_CLASS, PointChunk
 from demassim.io.survey.faces import FaceSurvey
 from demassim.io.survey.grids import GridSurvey
 from demassim.io.survey.surveys import Survey
 from demassim.points.site import Site
-from demassim.report.update_report import describe_empirical
+from demassim.report.covariance_records import describe_empirical
 from demassim.surface.bilinear import sample_bilinear
-from demassim.update.checks.upside_down import negative_depth_warnings
 
 _SAMPLE_POINTS = 400_000
 _LEAST_POINTS = 100
@@ -32,8 +30,8 @@ _GRID_WINDOWS, _GRID_WINDOW_CELLS = 3, 512
 _METRES_PER_DEGREE = 111_200.0
 
 
-def describe_contents(survey: Survey, cmax: float, progress: Progress) -> dict[str, Any]:
-    """Bounds are in the file's own coordinates, and heights in metres."""
+def describe_contents(survey: Survey, cmax: float | None, progress: Progress) -> dict[str, Any]:
+    """Bounds are in the file's own coordinates, and heights in metres. Without `cmax`, no covariance is fitted."""
     progress.start("read", survey.count)
     low, high, count = np.full(3, np.inf), np.full(3, -np.inf), 0
     classes, sources, samples = Counter[int](), set[int](), []
@@ -68,7 +66,10 @@ def describe_contents(survey: Survey, cmax: float, progress: Progress) -> dict[s
         "height_range_m": [low[2], high[2]],
     }
     if isinstance(survey, GridSurvey):
-        own, covariance = _describe_grid(survey, fullness, cmax)
+        grid = survey.raster.grid
+        own: dict[str, Any] = {"columns": grid.width, "rows": grid.height, "cell_m": survey.raster.cell_size()}
+        own["voids"] = grid.width * grid.height - count
+        covariance = _covariance_of_grid(survey, fullness, cmax) if cmax and count >= _LEAST_POINTS else None
     else:
         # Without class 2, the ground is still among the unclassified points.
         ground_count = classes[GROUND_CLASS] and sum(classes[code] for code in ground_classes(survey))
@@ -82,8 +83,11 @@ def describe_contents(survey: Survey, cmax: float, progress: Progress) -> dict[s
     if isinstance(survey, FaceSurvey):
         own["area_m2"] = area = survey.area * survey.xy_unit.metres**2
         notes = [*notes, f"{survey.path}: its faces cover {area:,.1f} m². The points are samples of them."]
-    warnings = survey.warnings + negative_depth_warnings(survey, z)
-    remarks = {"warnings": warnings, "notes": notes}
+    remarks = {"warnings": survey.warnings, "notes": notes}
+    if survey.gives_depths:
+        from demassim.update.checks.upside_down import negative_depth_warnings  # it draws in much of the update
+
+        remarks["warnings"] = survey.warnings + negative_depth_warnings(survey, z)
     return contents | own | {"covariance": covariance and describe_empirical(covariance)} | remarks
 
 
@@ -100,10 +104,8 @@ def _parts(survey: Survey, fullness: Counter[Window]) -> Iterator[tuple[int, Poi
                 yield count, chunk
 
 
-def _describe_grid(
-    survey: GridSurvey, fullness: Counter[Window], cmax: float
-) -> tuple[dict[str, Any], EmpiricalCovariance | None]:
-    grid, size, count = survey.raster.grid, _GRID_WINDOW_CELLS, fullness.total()
+def _covariance_of_grid(survey: GridSurvey, fullness: Counter[Window], cmax: float) -> EmpiricalCovariance | None:
+    grid, size = survey.raster.grid, _GRID_WINDOW_CELLS
     with survey.raster as raster:
         site, most = Site.of(raster), max(fullness.values())
         fullest = [window for window, held in fullness.items() if 2 * held > most]
@@ -111,14 +113,7 @@ def _describe_grid(
         windows = [site.in_lattice(fullest[number]) for number in np.unique(spread)]
         anomalies = [site.heights(window) - bcf_trend(site, window, cmax) for window in windows]
     reach = min(max(grid.height, grid.width), size) * site.cell_size / 2
-    covariance = grid_covariance(anomalies, site.cell, reach) if count >= _LEAST_POINTS else None
-    layout = {
-        "columns": grid.width,
-        "rows": grid.height,
-        "cell_m": site.cell,
-        "voids": grid.width * grid.height - count,
-    }
-    return layout, covariance
+    return grid_covariance(anomalies, site.cell, reach)
 
 
 def _in_metres(survey: Survey, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -128,7 +123,7 @@ def _in_metres(survey: Survey, x: FloatArray, y: FloatArray) -> tuple[FloatArray
 
 
 def _describe_points(
-    x: FloatArray, y: FloatArray, z: FloatArray, cmax: float
+    x: FloatArray, y: FloatArray, z: FloatArray, cmax: float | None
 ) -> tuple[float | None, EmpiricalCovariance | None]:
     """The density, and the covariance about the BCF trend of the points' own coarse grid."""
     if x.size < _LEAST_POINTS:
@@ -141,7 +136,36 @@ def _describe_points(
     shape = int(row.max()) + 1, int(column.max()) + 1
     cells = row.astype(int) * shape[1] + column.astype(int)
     counts = np.bincount(cells, minlength=shape[0] * shape[1])
+    density = z.size / (np.count_nonzero(counts) * cell**2)
+    if cmax is None:
+        return density, None
     means = np.bincount(cells, z, counts.size) / np.where(counts, counts, np.nan)
     anomalies = z - sample_bilinear(bcf(means.reshape(shape), cmax), column, row)
-    density = z.size / (np.count_nonzero(counts) * cell**2)
     return density, pair_covariance(column * cell, row * cell, anomalies, cell, longest / 2)
+
+
+def summarise_contents(contents: dict[str, Any]) -> list[str]:
+    west, south, east, north = contents["bounds"]
+    assumed = "" if contents["z_unit_declared"] else " (assumed)"
+    rows = {
+        "CRS": contents["crs"] or "none",
+        "units": f"x and y: {contents['xy_unit']}; z: {contents['z_unit']}{assumed}",
+        "x, y": f"{west:.10g} to {east:.10g}, {south:.10g} to {north:.10g}",
+        "heights": "{:.2f} to {:.2f} m".format(*contents["height_range_m"]),
+    }
+    if contents["kind"] == "grid":
+        title = "a grid of {columns:,} by {rows:,} cells, of which {voids:,} are voids".format(**contents)
+        rows["cells"] = "{:.4g} by {:.4g} m".format(*contents["cell_m"])
+    else:
+        title = f"{contents['count']:,} points"
+        rows["classes"] = "; ".join(f"{code}: {count:,}" for code, count in contents["classes"].items())
+        rows["source ids"] = f"{len(contents['source_ids'])}"
+        if contents["density_per_m2"]:
+            rows["density"] = (
+                f"{contents['density_per_m2']:.3g} {'ground ' * ('2' in contents['classes'])}points per m²"
+            )
+    if contents["covariance"]:
+        rows["anomalies"] = "Hirvonen C0 {c0_m2:.3g} m² (variance), Ld {ld_m:.3g} m (reach)".format(
+            **contents["covariance"]
+        )
+    return [f"{contents['path']}: {title}", *(f"  {name:<12}{value}" for name, value in rows.items())]

@@ -29,9 +29,9 @@ from demassim.io.reference.units import METRE
 from demassim.io.survey.grids import GridSurvey
 from demassim.io.survey.surveys import Survey
 from demassim.points.site import Site
+from demassim.update.intake.opening import open_as_set
 from demassim.update.settings import UpdateSettings
 from demassim.update.stable_mask import read_polygons
-from demassim.workflows.update.examination import open_as_set
 
 _SAMPLED_POINTS = 200_000
 _NEIGHBOURS = 32

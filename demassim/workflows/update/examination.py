@@ -1,4 +1,4 @@
-"""Opening a model and its surveys, and judging the surveys: all that `update` and `inspect` have in common."""
+"""Judging surveys against a model: all that `update` and `inspect` have in common."""
 
 import re
 from collections.abc import Iterable
@@ -6,15 +6,11 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
-from pyproj import CRS
-
 from demassim.assimilate.alignment import alignment_warnings
-from demassim.core.arrays import FloatArray
 from demassim.core.errors import InputError
 from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.core.version import __version__
-from demassim.io.clouds.reading import CloudSurvey
 from demassim.io.files.paths import glob_for
 from demassim.io.raster.rasters import Raster, is_blank
 from demassim.io.raster.tile_folders import place_tiles
@@ -23,14 +19,13 @@ from demassim.io.raster.tiles import are_neighbours
 from demassim.io.reference.frames import Frame
 from demassim.io.survey.codes import exclusion_remarks, odd_code_warnings
 from demassim.io.survey.faces import FaceSurvey
-from demassim.io.survey.narrowing import box_around, files_near
 from demassim.io.survey.provenance import describe_provenance
-from demassim.io.survey.surveys import Survey, below_level, holds_negative_depths, open_survey
+from demassim.io.survey.surveys import Survey
 from demassim.report import update_report
 from demassim.report.update_records import Findings, Remarks
 from demassim.update.acceptance import check_survey
 from demassim.update.drift_summary import drift_warnings, summarise_fit
-from demassim.update.intake.surveys import DEFAULT_MAX_GAP, name_of
+from demassim.update.intake.opening import open_as_set
 from demassim.update.pipeline import Study, study
 from demassim.update.settings import UpdateSettings
 from demassim.update.stated_sigma import StatedSigma
@@ -47,56 +42,6 @@ class Examination:
 
     study: Study
     findings: Findings
-
-
-def open_as_set(
-    paths: Iterable[Path],
-    model: Raster | None,
-    settings: UpdateSettings,
-    near: tuple[FloatArray, FloatArray, CRS | None] | None = None,
-) -> list[Survey]:
-    """A survey's files, read as the settings say. Where it can, only the part by the model, or `near`, is read."""
-    if model is not None:
-        model.accept_ballpark = settings.accept_ballpark
-        if settings.extent != "union":
-            x, y = model.grid.to_world(*model.grid.probes(9))
-            near = x.ravel(), y.ravel(), model.crs
-    if near:
-        paths = files_near(list(paths), *near, _margin_of(settings))
-    surveys = [
-        open_survey(
-            path,
-            model,
-            crs=settings.crs,
-            z_unit=settings.z_unit,
-            noise=settings.noise if isinstance(settings.noise, str) else None,
-            columns=settings.columns,
-            depths=settings.depths,
-            water_level=settings.water_level,
-            nodata=settings.nodata,
-            exclude_codes=settings.exclude_codes or (),
-            name=settings.surface_name,
-        )
-        for path in paths
-    ]
-    if settings.water_level is not None and surveys and not any(survey.gives_depths for survey in surveys):
-        if all(holds_negative_depths(survey, model, settings.water_level) for survey in surveys):
-            return [below_level(survey, settings.water_level) for survey in surveys]
-        raise InputError(
-            f"{name_of(surveys)}: --water-level is the height from which depths are measured, but it declares no "
-            "depths. Add --depths if its values are positive down; otherwise leave out --water-level. "
-            "Negative depths need a column that is headed depth, or a model that shows the bed or the water."
-        )
-    for survey in surveys:
-        survey.adopt_model_datum(settings.geoid)
-        if near and isinstance(survey, CloudSurvey):
-            survey.keep_to(box_around(*near, survey.crs, _margin_of(settings)))
-    return surveys
-
-
-def _margin_of(settings: UpdateSettings) -> float:
-    """The metres beyond a model within which points inform its border."""
-    return 2 * (settings.max_gap or DEFAULT_MAX_GAP) + 5
 
 
 def remark_on_codes(surveys: list[Survey], frame: Frame, settings: UpdateSettings, run: Run) -> None:

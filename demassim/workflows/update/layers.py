@@ -11,7 +11,7 @@ import numpy as np
 
 from demassim.assimilate.areas import SUMS, AreaPart
 from demassim.core.arrays import FloatArray
-from demassim.io.raster.output import without_loss
+from demassim.io.raster.output import FOR_NOISE, without_loss
 from demassim.io.raster.rasters import BLANK_TAG
 from demassim.io.reference.epochs import PLACING_TAGS
 from demassim.report.update_records import CellsReport, SigmaSource, TilesReport
@@ -53,8 +53,7 @@ def layouts_of(plan: MergePlan, tags: dict[str, str], settings: UpdateSettings) 
             "descriptions": ["updated minus old", "significant change"],
             "bands": 2,
             "overview_resampling": "nearest",
-            # Change is mostly noise, which a predictor takes time over and makes no smaller.
-            "creation_options": without_loss(settings.co) or {"PREDICTOR": "NO"},
+            "creation_options": without_loss(settings.co) or FOR_NOISE,
         },
         {"descriptions": [SHARED_BAND]},
     ]

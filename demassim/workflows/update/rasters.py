@@ -11,7 +11,7 @@ from demassim.core.grid import Window
 from demassim.core.run import Run
 from demassim.heights.overview import Thinned
 from demassim.io.files.outputs import flush
-from demassim.io.raster.output import RasterWriter
+from demassim.io.raster.output import FOR_NOISE, RasterWriter
 from demassim.report.maps import Maps, MapSamples, samples_of
 from demassim.update.merging import MergePlan, merge_tile
 from demassim.update.settings import UpdateSettings
@@ -30,8 +30,8 @@ def writing_rasters(
     """There is a path for each layer that is wanted. They are whole once the block has ended."""
     site, window, covered, totals = plan.site, plan.window, plan.covered, Totals()
     if 4 * covered.height * covered.width < window.height * window.width and not settings.co:
-        # Sigma and change are then mostly constant, and compress faster without a predictor.
-        layouts = [layouts[0], *(layout | {"creation_options": {"PREDICTOR": "NO"}} for layout in layouts[1:])]
+        # Sigma and change are then mostly constant.
+        layouts = [layouts[0], *(layout | {"creation_options": FOR_NOISE} for layout in layouts[1:])]
     with ExitStack() as stack:
         writers = {
             layer: stack.enter_context(RasterWriter(path, site.grid.part(window), site.model.crs, **layouts[layer]))

@@ -42,10 +42,9 @@ from demassim.io.reference.units import FOOT, METRE, US_FOOT, Unit, unit_named
 from demassim.io.reference.wrong_units import Claim
 from demassim.io.survey.codes import odd_code_warnings
 from demassim.io.survey.faces import FaceSurvey
-from demassim.io.survey.surveys import is_cloud, open_survey
+from demassim.io.survey.surveys import is_cloud, name_of, open_survey
 from demassim.io.survey.vectors import is_vector_survey
 from demassim.io.vector.zones import Zone
-from demassim.update.intake.surveys import name_of
 from demassim.workflows.naming import beside
 
 _SAMPLED_POINTS, _SAMPLED_FILES = 200_000, 5
