@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from demassim.cli.arguments import Json, Overwrite, Quiet, Verbose, Workers
+from demassim.cli.arguments import Co, Json, Overwrite, Quiet, Verbose, Workers
 from demassim.cli.console import reporting
 from demassim.codec.predictors import BEST, PREDICTORS
 from demassim.core.choices import check_choice
@@ -75,6 +75,7 @@ def decompress(
         tuple[float, float, float, float] | None,
         Option(metavar="W S E N", help="Restore only this box, in the file's coordinates."),
     ] = None,
+    co: Co = None,
     workers: Workers = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -85,7 +86,9 @@ def decompress(
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.decompress import decompress_model
 
-        result = decompress_model(dmz, output, bounds=bounds, workers=workers, overwrite=overwrite, progress=console)
+        result = decompress_model(
+            dmz, output, bounds=bounds, co=co, workers=workers, overwrite=overwrite, progress=console
+        )
         console.finish(asdict(result), result.summary(), result.warnings)
 
 
@@ -134,6 +137,7 @@ def synth(
     scenario: Annotated[str, Argument(help="A YAML file, or a built-in name such as demo, stockpiles or river.")],
     output: Folder,
     seed: Annotated[int | None, Option(metavar="N", help="The random seed. Default: the scenario's own.")] = None,
+    co: Co = None,
     overwrite: Overwrite = False,
     json: Json = False,
     quiet: Quiet = False,
@@ -143,7 +147,7 @@ def synth(
     with reporting(json, quiet, verbose) as console:
         from demassim.workflows.synth import synth
 
-        result = synth(scenario, output, seed=seed, overwrite=overwrite, progress=console)
+        result = synth(scenario, output, seed=seed, co=co, overwrite=overwrite, progress=console)
         console.finish(asdict(result), result.summary())
 
 

@@ -61,6 +61,15 @@ def map_on(workers: int, function: Callable[[Item], Result], items: Iterable[Ite
     return Threads(workers).map(operator.call, function, items) if workers > 1 else map(function, items)
 
 
+def one_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """Make each item, which is never None, while the caller works on the one before."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
+
+
 def stop_if_abandoned() -> None:
     """For a long task to call now and then, so that Ctrl-C or another task's error does not wait for it."""
     if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():

@@ -14,6 +14,7 @@ from demassim.core.progress import Progress
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.files.paths import first_bytes
 from demassim.io.raster.dmz import DmzFile
+from demassim.io.raster.output import CreationOptions, creation_options_of
 from demassim.io.raster.sources import check_grid_size
 from demassim.io.raster.stored_raster import write_stored
 from demassim.workflows.naming import PathName, geotiff_name, stem_of
@@ -75,6 +76,7 @@ def decompress_model(
     output: PathName | None = None,
     *,
     bounds: Sequence[float] | None = None,
+    co: CreationOptions = None,
     workers: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
@@ -89,6 +91,9 @@ def decompress_model(
         The .tif file to write. By default it has the same name, in the current folder.
     bounds : sequence of float, optional
         West, south, east and north, in the file's CRS. Every cell that they touch is kept. By default all are.
+    co : dict or list of str, optional
+        Creation options, such as {"COMPRESS": "ZSTD"}: COMPRESS, LEVEL, PREDICTOR, BLOCKSIZE and BIGTIFF. By default
+        DEFLATE.
     workers : int, optional
         How many cores to use. By default all of them.
     overwrite : bool, default False
@@ -119,6 +124,7 @@ def decompress_model(
     ['Wrote restored.tif: 300 by 200 cells.']
     """
     path, target = Path(dmz), geotiff_name(f"{stem_of(dmz)}.tif" if output is None else output)
+    creation = creation_options_of(co)
     first_bytes(path, 1)
     source = DmzFile(path)
     grid = Grid(source.transform, source.height, source.width)
@@ -139,7 +145,7 @@ def decompress_model(
             for samples, (layer, tile) in zip(decoded, parts, strict=True)
             for kept in [tile.intersection(window)]
         )
-        losses = write_stored(staged.path(target), layout, metadata, pieces, run.executor.workers)
+        losses = write_stored(staged.path(target), layout, metadata, pieces, creation, run.executor.workers)
         if staged.path(sidecar).exists():
             losses.append(f"what a GeoTIFF cannot hold is in {sidecar.name}. Keep the two together.")
     warnings = tuple(f"{target}: {loss}" for loss in losses)

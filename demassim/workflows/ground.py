@@ -10,14 +10,14 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.errors import InputError, OutputError
 from demassim.core.grid import Grid
 from demassim.core.progress import Progress
-from demassim.core.run import Run
+from demassim.core.run import Run, one_ahead
 from demassim.io.clouds.classes import IN_WATER, KEY_POINT, NOISE_CLASSES, PASSING
 from demassim.io.clouds.reclassifying import WholeCloud, copy_with_classes
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.point_files import GROUND_CLASS, PointChunk
 from demassim.io.reference.ground_scale import GroundScale
 from demassim.io.survey.surveys import Survey, is_cloud
-from demassim.points.store import POINT, Spill, SpillWriter
+from demassim.points.store import POINT, Spill, SpillWriter, allowance_for
 from demassim.update.intake.classifying import ground_records
 from demassim.update.intake.streaming import pack
 from demassim.workflows.address_arguments import taking_addresses
@@ -26,6 +26,7 @@ from demassim.workflows.results import Result
 from demassim.workflows.running import running
 
 _UNCLASSIFIED = 1
+_CHUNK_POINTS = 400_000
 _BUCKET_METRES = 128
 _FARTHEST_METRES = 1e9
 
@@ -120,6 +121,7 @@ def classify_ground(
     source, target = _open(Path(cloud), crs, z_unit), _cloud_name(Path(output))
     check_outputs([target], [cloud], overwrite)
     with staged_outputs([target], overwrite=overwrite) as staged, running(workers, staged.scratch, progress) as run:
+        source.keep_decoded(run.scratch)
         flags = flag_ground(source, run)
 
         def reclassify(start: int, classes: IntArray, withheld: BoolArray, synthetic: BoolArray) -> IntArray:
@@ -179,9 +181,10 @@ def flag_ground(survey: Survey, run: Run) -> GroundFlags:
 
 def _spill(survey: Survey, run: Run) -> Spill:
     """The candidates in ground metres. Their `time` is their place in the file."""
-    writer, start, frame = SpillWriter(run.scratch), 0, None
+    writer, start, frame = SpillWriter(run.scratch, allowance_for(survey.count, run.executor)), 0, None
     with run.stage("read", survey.count):
-        for chunk in survey.chunks():
+        chunks = survey.chunks(_CHUNK_POINTS)
+        for chunk in one_ahead(chunks) if run.executor.workers > 1 else chunks:
             frame = frame or _Frame.around(chunk, survey)
             x, y = frame.to_metres(chunk.x, chunk.y)
             keep = may_be_ground(chunk.classification, chunk.withheld, chunk.synthetic) & chunk.last_return

@@ -21,7 +21,7 @@ from demassim.io.clouds.writing import write_cloud
 from demassim.io.csv_output import csv_file, decimals
 from demassim.io.files.outputs import check_outputs, staged_outputs
 from demassim.io.point_files import PointChunk
-from demassim.io.raster.output import RasterWriter
+from demassim.io.raster.output import CreationOptions, RasterWriter, creation_options_of
 from demassim.io.vector.features import Features, write_features
 from demassim.io.yaml_files import read_yaml
 from demassim.simulate.area_surveys import Footprint, checkpoints_with_cover, drone_cloud, drone_grid, passes, walk
@@ -100,6 +100,7 @@ def synth(
     output_dir: str | Path,
     *,
     seed: int | None = None,
+    co: CreationOptions = None,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> SynthResult:
@@ -116,6 +117,8 @@ def synth(
         drone_N.tif or drone_N.laz, each GNSS survey to gnss_N.csv, and control points to control.csv.
     seed : int, optional
         The same seed gives the same scene. By default it is the scenario's own.
+    co : dict or list of str, optional
+        Creation options of GDAL's COG driver for the rasters, such as {"COMPRESS": "ZSTD"}. By default DEFLATE.
     overwrite : bool, default False
         Replace outputs that exist already.
     progress : Progress, optional
@@ -140,10 +143,10 @@ def synth(
     >>> [survey.name for survey in scene.surveys]
     ['gnss_1.csv', 'gnss_2.csv']
     """
-    progress = progress or Progress()
+    progress, creation = progress or Progress(), creation_options_of(co)
     recipe = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    folder, writers = Path(output_dir), _writers(recipe)
-    old, truth, extras = folder / "old.tif", folder / "truth.tif", extra_writers(recipe)
+    folder, writers = Path(output_dir), _writers(recipe, creation)
+    old, truth, extras = folder / "old.tif", folder / "truth.tif", extra_writers(recipe, creation)
     outputs = [old, *(folder / name for name in (*writers, *extras)), truth]
     check_outputs(outputs, [], overwrite)
 
@@ -157,7 +160,7 @@ def synth(
                 raise _no_points("the scenario" if isinstance(scenario, Scenario) else str(scenario), name)
         progress.start("Writing the models", 2 + len(extras))
         for target, heights in ((old, scene.old), (truth, scene.truth)):
-            write_model(staged.path(target), scene.grid, scene.crs, heights)
+            write_model(staged.path(target), scene.grid, scene.crs, heights, creation)
             progress.advance()
         for name, write_extra in extras.items():
             write_extra(staged.path(folder / name), scene)
@@ -189,13 +192,13 @@ def load_scenario(source: str | Path) -> Scenario:
     return read_yaml(path, Scenario)
 
 
-def _writers(recipe: Scenario) -> dict[str, _Writer]:
+def _writers(recipe: Scenario, creation: dict[str, str]) -> dict[str, _Writer]:
     """By the name of the file."""
     writers: dict[str, _Writer] = {}
     for number, visit in enumerate(recipe.visits):
-        for name, write in _survey_writers(visit).items():
+        for name, write in _survey_writers(visit, creation).items():
             writers[f"{visit.name}_{name}"] = partial(_on_visit, number, write)
-    writers |= _survey_writers(recipe)
+    writers |= _survey_writers(recipe, creation)
     if recipe.river:
         writers["soundings.csv"] = partial(_write_soundings, recipe.river)
     if recipe.tracks:
@@ -207,11 +210,13 @@ def _writers(recipe: Scenario) -> dict[str, _Writer]:
     return writers
 
 
-def _survey_writers(recipe: Scenario | Visit) -> dict[str, _Writer]:
+def _survey_writers(recipe: Scenario | Visit, creation: dict[str, str]) -> dict[str, _Writer]:
     writers: dict[str, _Writer] = {_LIDAR: _write_lidar} if recipe.strips else {}
     for number, flight in enumerate(recipe.drones, start=1):
-        suffix, write = (".tif", _write_drone_grid) if flight.form == "grid" else (".laz", _write_drone_cloud)
-        writers[f"drone_{number}{suffix}"] = partial(write, flight, number)
+        if flight.form == "grid":
+            writers[f"drone_{number}.tif"] = partial(_write_drone_grid, flight, number, creation)
+        else:
+            writers[f"drone_{number}.laz"] = partial(_write_drone_cloud, flight, number)
     for number, survey in enumerate(recipe.gnss, start=1):
         writers[f"gnss_{number}.csv"] = partial(_write_table, survey, number)
     return writers
@@ -236,10 +241,14 @@ def _write_drone_cloud(flight: DroneFlight, number: int, path: Path, scene: Scen
     return _write_points(path, drone_cloud(scene, flight, number), scene, progress)
 
 
-def _write_drone_grid(flight: DroneFlight, number: int, path: Path, scene: Scene, progress: Progress) -> int:
+def _write_drone_grid(
+    flight: DroneFlight, number: int, creation: dict[str, str], path: Path, scene: Scene, progress: Progress
+) -> int:
     progress.start(f"Flying drone {number}", None)
     footprint, cell_count = Footprint.of(flight, scene.scenario.grid), 0
-    with RasterWriter(path, footprint.grid, scene.crs, dtype="float32", nodata=NODATA) as writer:
+    with RasterWriter(
+        path, footprint.grid, scene.crs, dtype="float32", nodata=NODATA, creation_options=creation
+    ) as writer:
         for window, heights in drone_grid(scene, flight, number):
             writer.write(window, heights.astype(np.float32))
             cell_count += int(np.isfinite(heights).sum())
@@ -302,16 +311,18 @@ def _write_points(path: Path, chunks: Iterable[PointChunk], scene: Scene, progre
     return point_count
 
 
-def extra_writers(recipe: Scenario) -> dict[str, _ExtraWriter]:
+def extra_writers(recipe: Scenario, creation: dict[str, str]) -> dict[str, _ExtraWriter]:
     """By the name of the file."""
     writers: dict[str, _ExtraWriter] = {}
     if size := recipe.old_model.tile_cells:
         for tile in Window(0, 0, recipe.grid.rows, recipe.grid.columns).tiles(size):
-            writers[f"tiles/r{tile.row // size + 1}_c{tile.column // size + 1}.tif"] = partial(_write_tile, tile)
+            writers[f"tiles/r{tile.row // size + 1}_c{tile.column // size + 1}.tif"] = partial(
+                _write_tile, tile, creation
+            )
     if recipe.old_model.coarse_cells:
-        writers["coarse.tif"] = partial(_write_coarse, recipe.old_model.coarse_cells)
+        writers["coarse.tif"] = partial(_write_coarse, recipe.old_model.coarse_cells, creation)
     for number, visit in enumerate(recipe.visits):
-        writers[f"{visit.name}_truth.tif"] = partial(_write_visit_truth, number)
+        writers[f"{visit.name}_truth.tif"] = partial(_write_visit_truth, number, creation)
     if recipe.zones:
         writers["zones.gpkg"] = _write_zones
     if recipe.river:
@@ -323,24 +334,24 @@ def extra_writers(recipe: Scenario) -> dict[str, _ExtraWriter]:
     return writers
 
 
-def write_model(path: Path, grid: Grid, crs: CRS, heights: FloatArray) -> None:
-    with RasterWriter(path, grid, crs, dtype="float32", nodata=NODATA) as writer:
+def write_model(path: Path, grid: Grid, crs: CRS, heights: FloatArray, creation: dict[str, str]) -> None:
+    with RasterWriter(path, grid, crs, dtype="float32", nodata=NODATA, creation_options=creation) as writer:
         writer.write(grid.window, heights.astype(np.float32))
 
 
-def _write_tile(tile: Window, path: Path, scene: Scene) -> None:
-    write_model(path, scene.grid.part(tile), scene.crs, scene.old[tile.within(scene.grid.window)])
+def _write_tile(tile: Window, creation: dict[str, str], path: Path, scene: Scene) -> None:
+    write_model(path, scene.grid.part(tile), scene.crs, scene.old[tile.within(scene.grid.window)], creation)
 
 
-def _write_coarse(size: int, path: Path, scene: Scene) -> None:
+def _write_coarse(size: int, creation: dict[str, str], path: Path, scene: Scene) -> None:
     sums, counts = scene.old, np.ones_like(scene.old)
     for axis, cells in enumerate(scene.old.shape):
         sums, counts = (np.add.reduceat(each, np.arange(0, cells, size), axis) for each in (sums, counts))
-    write_model(path, Grid(scene.grid.transform @ Affine.scale(size), *sums.shape), scene.crs, sums / counts)
+    write_model(path, Grid(scene.grid.transform @ Affine.scale(size), *sums.shape), scene.crs, sums / counts, creation)
 
 
-def _write_visit_truth(number: int, path: Path, scene: Scene) -> None:
-    write_model(path, scene.grid, scene.crs, scene.visits[number].truth)
+def _write_visit_truth(number: int, creation: dict[str, str], path: Path, scene: Scene) -> None:
+    write_model(path, scene.grid, scene.crs, scene.visits[number].truth, creation)
 
 
 def _write_zones(path: Path, scene: Scene) -> None:

@@ -8,8 +8,9 @@ from affine import Affine
 from pyproj import CRS
 from typer.testing import CliRunner
 
+import demassim
 from demassim.cli import app
-from demassim.core.errors import OutputError
+from demassim.core.errors import OutputError, SettingsError
 from demassim.core.grid import Grid, Window
 from demassim.io.files.tiff import is_whole_cog
 from demassim.io.raster.output import RasterWriter, check_creation_options
@@ -154,10 +155,18 @@ def test_the_folder_of_a_draft_has_the_rights_of_any_other(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "line", ["terrain a.tif --attribute slope", "resample a.tif --res 2", "filter a.tif", "volume a.tif --base 0"]
+    "line",
+    [
+        "terrain a.tif --attribute slope",
+        "resample a.tif --res 2",
+        "filter a.tif",
+        "volume a.tif --base 0",
+        "decompress a.dmz",
+    ],
 )
 def test_commands_take_creation_options(in_an_empty_folder, line):
     write_grid("a.tif", hills(*centres(40, 40)))
+    demassim.compress_model("a.tif", "a.dmz")
     assert "KEY=VALUE" in CliRunner().invoke(app, [*line.split(), "-o", "b.tif", "--co", "ZSTD"]).stderr
     assert CliRunner().invoke(app, [*line.split(), "-o", "b.tif", "--co", "compress=zstd"]).exit_code == 0
     with rasterio.open("b.tif") as written:
@@ -181,3 +190,23 @@ def test_empty_blocks_may_be_left_out_if_that_is_asked_for(tmp_path):
     values[0, 0] = 1
     path = write(tmp_path / "a.tif", values, creation_options={"SPARSE_OK": "YES"})
     assert is_whole_cog(path, is_sparse=True) and not is_whole_cog(path, is_sparse=False)
+
+
+@pytest.mark.parametrize(
+    "co", ["COMPRESS=NONE", "COMPRESS=LERC_ZSTD LEVEL=9", "PREDICTOR=NO BLOCKSIZE=128", "COMPRESS=LZMA"]
+)
+def test_a_restored_model_is_exact_under_any_creation_option(in_an_empty_folder, co):
+    write_grid("a.tif", hills(*centres(200, 200)))
+    demassim.decompress_model(demassim.compress_model("a.tif").output, "b.tif", co=co.split())
+    with rasterio.open("a.tif") as original, rasterio.open("b.tif") as restored:
+        np.testing.assert_array_equal(restored.read(), original.read())
+        chosen = {"COMPRESS": "DEFLATE", "BLOCKSIZE": 256} | dict(each.split("=") for each in co.split())
+        assert restored.profile.get("compress", "none").upper() == chosen["COMPRESS"]
+        assert restored.block_shapes[0][0] == int(chosen["BLOCKSIZE"])
+    with pytest.raises(SettingsError, match="restored exactly"):
+        demassim.decompress_model("a.dmz", "c.tif", co={"COMPRESS": "LERC", "MAX_Z_ERROR": "1"})
+
+
+def test_all_simulated_rasters_take_creation_options(tmp_path):
+    demassim.synth("years", tmp_path, co={"COMPRESS": "ZSTD"})
+    assert {rasterio.open(path).compression.name for path in tmp_path.rglob("*.tif")} == {"zstd"}

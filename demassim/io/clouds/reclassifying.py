@@ -1,7 +1,7 @@
 """Copying a cloud with new classes, and with nothing else changed."""
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -37,9 +37,28 @@ class WholeCloud(CloudSurvey):
     """
 
     def __init__(self, path: Path, *, crs: str | None, z_unit: str | None) -> None:
+        self._decoded: Path | None = None
+        self._record: np.dtype[Any] | None = None
         super().__init__(path, None, crs=crs, z_unit=z_unit, noise=None)
         self._flag_marks_fill = not self.is_only_synthetic(set(range(256)).difference(NOISE_CLASSES))
         self._layers = DecompressionSelection.all()
+
+    def keep_decoded(self, folder: Path) -> None:
+        """Have the next whole reading leave the points in a scratch file, from which later ones take them."""
+        self._decoded = folder / "decoded.points"
+
+    def _read_records(self, size: int) -> Generator[NDArray[Any], None, None]:
+        if self._decoded is None:
+            yield from super()._read_records(size)
+        elif self._record is None:
+            with self._decoded.open("wb") as file:
+                for records in super()._read_records(size):
+                    file.write(records.view(np.uint8).data)
+                    self._record = records.dtype
+                    yield records
+        else:
+            for start in range(0, self.count, size):
+                yield np.fromfile(self._decoded, self._record, size, offset=start * self._record.itemsize)
 
     def _class_and_flags(self, records: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         classes, withheld, synthetic = self._stored_flags(records)

@@ -245,7 +245,8 @@ class RasterFile:
             with reading(), part_of_mosaic(self._in_parts, window).open() as part:
                 yield part
             return
-        cuts_blocks = window.row % self._block_shape[0] or window.column % self._block_shape[1]
+        sides = zip(window.ranges, self._block_shape, self.grid.window.shape, strict=True)
+        cuts_blocks = any(edge % block for edges, block, size in sides for edge in edges if edge != size)
         with self._turns if cuts_blocks and not self._source.remote else nullcontext():
             try:
                 dataset = self._idle_datasets.pop()

@@ -16,13 +16,14 @@ from rasterio.dtypes import dtype_rev, typename_fwd
 from rasterio.enums import MaskFlags
 
 from demassim.codec.container import MOST_METADATA_BYTES, SAMPLE_TYPES, Layout, Part
-from demassim.core.errors import InputError
+from demassim.core.errors import InputError, SettingsError
 from demassim.core.grid import Grid
 from demassim.io.files.gdal import crs_of, open_dataset, reading, writing
 from demassim.io.raster import raster_header
 from demassim.io.raster.ascii_grids import scan_ascii_grid
 from demassim.io.raster.dmz import DmzFile
 from demassim.io.raster.metadata import BandMetadata, RasterMetadata, apply_metadata, metadata_of
+from demassim.io.raster.output import cog_options
 from demassim.io.raster.raster_file import opening, reading_cells, unit_of_sources
 from demassim.io.raster.sources import check_grid_size, check_storage, find_source
 from demassim.io.raster.tile_listing import names_tiles
@@ -31,6 +32,10 @@ from demassim.io.reference.crs import horizontal_unit, usual_z_unit, vertical_un
 from demassim.io.reference.epochs import srs_element
 from demassim.io.reference.geokeys import TiffCrs
 from demassim.io.reference.units import METRE, Unit, unit_named
+
+_PLAIN_OPTIONS = ("COMPRESS", "LEVEL", "PREDICTOR", "BLOCKSIZE", "BIGTIFF")
+_LEVEL_NAMES = {"DEFLATE": "zlevel", "ZSTD": "zstd_level", "LZMA": "lzma_preset"}
+_OF_THE_RASTER = ("driver", "width", "height", "count", "dtype", "crs", "transform", "nodata")
 
 
 class StoredRaster:
@@ -134,7 +139,12 @@ class StoredRaster:
 
 
 def write_stored(
-    path: Path, layout: Layout, metadata: RasterMetadata, parts: Iterable[tuple[Part, NDArray[Any]]], workers: int
+    path: Path,
+    layout: Layout,
+    metadata: RasterMetadata,
+    parts: Iterable[tuple[Part, NDArray[Any]]],
+    creation: dict[str, str],
+    workers: int,
 ) -> list[str]:
     """Returns what a GeoTIFF could not take. GDAL may put some of the metadata in PATH.aux.xml."""
     nodata = metadata.bands[0].nodata
@@ -144,7 +154,8 @@ def write_stored(
     if nodata is not None and not _holds(layout.dtype, nodata):
         losses.append(f"the nodata value {nodata:g} does not fit {layout.dtype}, and was left out.")
         nodata = None
-    profile = tiff_profile(layout) | {"crs": crs.wkt, "transform": metadata.affine, "nodata": nodata}
+    profile = tiff_profile(layout) | _as_tiff_options(path, creation, layout)
+    profile |= {"crs": crs.wkt, "transform": metadata.affine, "nodata": nodata}
     if any(_has_transparency(band) for band in metadata.bands):
         losses.append("a GeoTIFF's palette has no transparency, so its colours became opaque.")
     # GDAL's threads print errors when they compress the mask of several bands.
@@ -187,6 +198,21 @@ def tiff_profile(layout: Layout, compression: str = "deflate") -> dict[str, Any]
     }
 
 
+def _as_tiff_options(path: Path, creation: dict[str, str], layout: Layout) -> dict[str, Any]:
+    """The COG driver's options, as the plain driver names them. That one keeps all metadata, and every sample type."""
+    if others := sorted(creation.keys() - _PLAIN_OPTIONS):
+        raise SettingsError(
+            f"--co {others[0]}: {path.name} is restored exactly, and without overviews. Use only "
+            f"{', '.join(_PLAIN_OPTIONS)}."
+        )
+    chosen = cog_options(creation, "nearest", 1)
+    predictor = {"NO": 1, "STANDARD": 2}.get(chosen.get("PREDICTOR", "NO"), tiff_profile(layout)["predictor"])
+    options = {"compress": chosen["COMPRESS"], "predictor": predictor, "bigtiff": chosen["BIGTIFF"]}
+    if "LEVEL" in chosen:
+        options[_LEVEL_NAMES[chosen["COMPRESS"].removeprefix("LERC_")]] = int(chosen["LEVEL"])
+    return options | dict.fromkeys(("blockxsize", "blockysize"), int(chosen.get("BLOCKSIZE", 256)))
+
+
 def _created(path: Path, profile: dict[str, Any], epoch: float | None, threads: int) -> Any:
     kind, nodata = typename_fwd[dtype_rev[profile["dtype"]]], profile["nodata"]
     is_wide = kind in ("Int64", "UInt64") and nodata is not None and abs(nodata) >= 2**53
@@ -198,7 +224,7 @@ def _created(path: Path, profile: dict[str, Any], epoch: float | None, threads: 
     bands = f'<VRTRasterBand dataType="{kind}">{voids}</VRTRasterBand>'
     srs = srs_element(profile["crs"], epoch) if profile["crs"] else ""
     size = f'rasterXSize="{profile["width"]}" rasterYSize="{profile["height"]}"'
-    options = {key: profile[key] for key in ("tiled", "interleave", "photometric", "compress", "predictor", "bigtiff")}
+    options = {key: value for key, value in profile.items() if key not in _OF_THE_RASTER}
     with open_dataset(f"<VRTDataset {size}>{srs}{bands * profile['count']}</VRTDataset>") as empty:
         rasterio.shutil.copy(empty, path, driver="GTiff", sparse_ok=True, **options)
     dataset = open_dataset(path, "r+", num_threads=threads)

@@ -2,8 +2,6 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -13,7 +11,7 @@ from demassim.core.arrays import BoolArray, FloatArray, IntArray
 from demassim.core.compiled import bare_kernel, inlined
 from demassim.core.grid import Window
 from demassim.core.progress import Progress
-from demassim.core.run import stop_if_abandoned
+from demassim.core.run import one_ahead, stop_if_abandoned
 from demassim.io.clouds.classes import CUT_OFF, NOISE_CLASSES, WATER_SURFACES, class_table
 from demassim.io.point_files import PointChunk
 from demassim.io.survey.grids import GridSurvey
@@ -131,7 +129,7 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
         return kept
 
     chunks = survey.heights(_CHUNK_POINTS, select)
-    for chunk in _one_ahead(chunks) if plan.has_a_spare_worker else chunks:
+    for chunk in one_ahead(chunks) if plan.has_a_spare_worker else chunks:
         stop_if_abandoned()
         chunk = chunk if plan.own_noise else replace(chunk, noise=None)
         column, row = plan.site.lattice.to_cells(chunk.x, chunk.y)
@@ -170,15 +168,6 @@ def stream_survey(plan: StreamPlan, number: int) -> Streamed:
     result.spare = spare.finish()
     result.warnings, result.days = survey.warnings, survey.days_seen
     return result
-
-
-def _one_ahead(chunks: Iterator[PointChunk]) -> Iterator[PointChunk]:
-    """Read each chunk while the caller works on the one before."""
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, chunks, None)
-        while (chunk := coming.result()) is not None:
-            coming = pool.submit(next, chunks, None)
-            yield chunk
 
 
 @bare_kernel
