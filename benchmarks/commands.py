@@ -1,45 +1,69 @@
-"""Every command beside its fastest peer: DEMASSIM_DATA=... python -m benchmarks.commands PEERS FOLDER [COMMAND...]
+"""Every command beside its fastest peer: DEMASSIM_DATA=... python -m benchmarks.commands PEERS FOLDER [JOB...]
 
 PEERS is the bin folder of a conda-forge environment with pdal, gdal and gmt. FOLDER keeps the inputs between runs.
-It prints the table of docs/performance.md. Both sides write the same kind of file, and GDAL may use every core.
+Both sides write the same kind of file, and GDAL may use every core.
 """
 
 import contextlib
-import json
 import os
 import shlex
 import sys
 import time
 from pathlib import Path
 
-import laspy
-import numpy as np
-import rasterio
-import shapely
 from typer.testing import CliRunner
 
-import demassim
+from benchmarks.command_inputs import SIZES, write_inputs
+from benchmarks.figures import publish, words
 from benchmarks.measure import run
+from benchmarks.roads import COPY
 from demassim.cli import app
-from tests.scenes import SOUTH, WEST, read, write_features, write_grid, write_points
 
-# Cells a side, points, and rows of a table. The large one has ten times the middle one's.
-SIZES = {"small": (500, 40_000, 100), "middle": (2530, 500_000, 100_000), "large": (8000, 5_000_000, 1_000_000)}
 COG = "-q -of COG -co COMPRESS=DEFLATE -co PREDICTOR=YES -co LEVEL=1 -co NUM_THREADS=ALL_CPUS"
 COG += " -co OVERVIEW_RESAMPLING=AVERAGE"
-PYTHON = shlex.quote(sys.executable)
-DIFFERENCES = (
-    "import numpy as np, rasterio; a, b = (rasterio.open(p).read(1, masked=True) for p in ('new.tif', 'dem.tif')); "
-    "d = (a - b).compressed(); "
-)
+TIFF = "gdal_translate -q -co TILED=YES -co PREDICTOR=3 -co NUM_THREADS=ALL_CPUS"
+DIFFERENCES = """
+import numpy as np, rasterio
+a, b = (rasterio.open(name).read(1, masked=True) for name in ("new.tif", "dem.tif"))
+d = (a - b).compressed()
+"""
 STATISTICS = "print(d.mean(), d.std(), np.median(abs(d - np.median(d))), np.percentile(abs(d), [68, 90, 95, 99]))"
 VOLUMES = "print(d[d > 0].sum(dtype=float), d[d < 0].sum(dtype=float))"
-TIN = "PDAL's TIN", "pdal pipeline tin.json"
+SMOOTHING = """
+import rasterio, scipy.ndimage
+with rasterio.open("dem.tif") as dem:
+    heights, layout = dem.read(1), dem.meta | {"driver": "COG", "compress": "deflate", "level": 1, "predictor": "yes"}
+trend = scipy.ndimage.gaussian_filter(heights, 25, truncate=1.5)
+for name, values in (("b.tif", trend), ("c.tif", heights - trend)):
+    with rasterio.open(name, "w", num_threads="all_cpus", overview_resampling="average", **layout) as file:
+        file.write(values, 1)
+"""
+MESHING = """
+import numpy as np, pydelatin, rasterio
+tin = pydelatin.Delatin(rasterio.open("under.tif").read(1), max_error=0.2)
+with open("b.xml", "w") as file:
+    np.savetxt(file, tin.vertices, "<P>%.3f %.3f %.3f</P>")
+    np.savetxt(file, tin.triangles, "<F>%d %d %d</F>")
+"""
+ALONG_LINES = "gmt sample1d {}.txt -T{}c+a -AR -fc | gmt grdtrack -Gdem.tif >b.csv"
+
+
+def python(program):
+    return shlex.join([sys.executable, "-c", program])
+
+
 # Our command line, the peer's name, and its own.
 JOBS = {
-    "update": ("update under.tif ground.laz -o a.tif", *TIN),
-    "grid": ("grid ground.laz --res 1 -o a.tif", *TIN),
-    "ground": ("ground raw.laz -o a.laz", "PDAL's SMRF", "pdal translate raw.laz b.laz smrf"),
+    "update, real lidar": ("update hawaii.tif hawaii_ground.laz -o a.tif", "PDAL's TIN", "pdal pipeline hawaii.json"),
+    "update, simulated": ("update under.tif ground.laz -o a.tif", "PDAL's TIN", "pdal pipeline tin.json"),
+    "grid, real lidar": ("grid hawaii_ground.laz --res 1 -o a.tif", "PDAL's TIN", "pdal pipeline hawaii.json"),
+    "grid, simulated": ("grid ground.laz --res 1 -o a.tif", "PDAL's TIN", "pdal pipeline tin.json"),
+    "ground, real lidar": (
+        "ground hawaii_raw.laz -o a.laz",
+        "PDAL's SMRF",
+        "pdal translate hawaii_raw.laz b.laz smrf --writers.las.forward=all",
+    ),
+    "ground, simulated": ("ground raw.laz -o a.laz", "PDAL's SMRF", "pdal translate raw.laz b.laz smrf"),
     "resample": (
         "resample dem.tif --res 0.9 -o a.tif",
         "gdalwarp, cubic",
@@ -61,56 +85,32 @@ JOBS = {
         "gdal_contour",
         "rm -f b.gpkg; gdal_contour -q -a height -i 10 dem.tif b.gpkg",
     ),
+    "filter": ("filter dem.tif -o a.tif", "SciPy, one Gaussian", python(SMOOTHING)),
+    "mesh": ("mesh under.tif --tolerance 0.2 -o a.xml", "pydelatin", python(MESHING)),
     "sample": ("sample dem.tif pegs.csv -o a.csv", "gmt grdtrack", "gmt grdtrack pegs.csv -h1 -Gdem.tif >b.csv"),
-    "profile": (
-        "profile dem.tif lines.gpkg -o a.csv",
-        "gmt grdtrack",
-        "gmt sample1d lines.txt -T0.5c+a -AR -fc | gmt grdtrack -Gdem.tif >b.csv",
-    ),
-    "volume": ("volume new.tif dem.tif", "NumPy", f'{PYTHON} -c "{DIFFERENCES}{VOLUMES}"'),
-    "assess": ("assess new.tif dem.tif", "NumPy", f'{PYTHON} -c "{DIFFERENCES}{STATISTICS}"'),
+    "profile": ("profile dem.tif lines.gpkg -o a.csv", "gmt grdtrack", ALONG_LINES.format("lines", 0.5)),
+    "volume": ("volume new.tif dem.tif", "NumPy", python(DIFFERENCES + VOLUMES)),
+    "assess": ("assess new.tif dem.tif", "NumPy", python(DIFFERENCES + STATISTICS)),
     "change": (
         "change dem.tif new.tif -o a.tif",
         "gdal raster calc, which only subtracts",
         "gdal raster calc -i A=new.tif -i B=dem.tif --calc A-B --overwrite -o c.tif -q --ot Float32 && "
         f"gdal_translate {COG} c.tif b.tif",
     ),
-    "compress": (
-        "compress dem.tif -o a.dmz",
-        "gdal_translate, ZSTD",
-        "gdal_translate -q -co TILED=YES -co COMPRESS=ZSTD -co PREDICTOR=3 -co NUM_THREADS=ALL_CPUS dem.tif b.tif",
+    "drape": (
+        "drape lines.gpkg dem.tif -o a.gpkg",
+        "gmt grdtrack, which only samples",
+        ALONG_LINES.format("lines", 1),
+    ),
+    "osm": ("osm map.pbf N42E001.hgt.zip -o a.pbf", "osmium, which only copies", f"{python(COPY)} map.pbf b.pbf"),
+    "compress": ("compress dem.tif -o a.dmz", "gdal_translate, ZSTD", f"{TIFF} -co COMPRESS=ZSTD dem.tif b.tif"),
+    "decompress": (
+        "decompress dem.dmz -o a.tif",
+        "gdal_translate, from ZSTD",
+        f"{TIFF} -co COMPRESS=DEFLATE -co ZLEVEL=1 zstd.tif b.tif",
     ),
 }
-
-
-def write_inputs(side, points, rows):
-    """Real terrain, mirrored out to the size. The clouds have two points a square metre."""
-    with rasterio.open(Path(os.environ["DEMASSIM_DATA"], "pairs/hawaii/old_1m.tif")) as source:
-        heights = source.read(1, masked=True)[100:900, 100:900]
-    heights = np.pad(heights.filled(heights.mean()), (0, side), "reflect")[:side, :side]
-    random, packed = np.random.default_rng(0), {"tiled": True, "compress": "deflate", "predictor": 3, "zlevel": 1}
-    write_grid("dem.tif", heights, **packed)
-    write_grid("new.tif", heights + 0.03 * random.standard_normal(heights.shape, np.float32), **packed)
-
-    reach = int(np.sqrt(points / 2))
-    under = write_grid("under.tif", heights[-reach:, :reach], **packed)
-    x, y = random.uniform(0, reach, (2, points))
-    z = demassim.Surface(read(under)).at(x, reach - y) + random.normal(0, 0.03, points)
-    order = np.argsort(x // 20 * reach + y)
-    write_points("ground.laz", x[order], y[order], z[order])
-    raw = laspy.read("ground.laz")
-    raw.z += (random.random(points) < 0.3) * random.uniform(0, 15, points)
-    raw.classification[:] = 1
-    raw.write("raw.laz")
-    cells = {"resolution": 1, "origin_x": WEST, "origin_y": SOUTH, "width": reach, "height": reach}
-    stages = [{"type": "filters.delaunay"}, {"type": "filters.faceraster", **cells}]
-    Path("tin.json").write_text(json.dumps(["ground.laz", *stages, {"type": "writers.raster", "filename": "b.tif"}]))
-
-    pegs = random.uniform(5, side - 5, (rows, 2)) + np.array([WEST, SOUTH])
-    np.savetxt("pegs.csv", pegs, "%.3f", ",", header="x,y", comments="")
-    lines = pegs[: 2 * (rows // side + 1)].reshape(-1, 2, 2)
-    write_features("lines.gpkg", list(shapely.linestrings(lines)))
-    Path("lines.txt").write_text("".join(f">\n{a[0]} {a[1]}\n{b[0]} {b[1]}\n" for a, b in lines))
+HEADINGS = "Job", "Peer", "Large: seconds", "Over the peer", "MiB", "Growth", "Small: over the imports", "From Python"
 
 
 def ours(line):
@@ -125,36 +125,47 @@ def called_again(line):
     return time.perf_counter() - started
 
 
-def main(peers, folder, *names):
-    share = Path(peers).absolute().parent / "share"
+def best_of_two(*commands):
+    """They take turns, so that a busy moment hits all alike."""
+    rounds = [[run(*command) for command in commands] for _ in range(2)]
+    return [min(costs, key=lambda cost: cost.seconds) for costs in zip(*rounds, strict=True)]
+
+
+def row_of(name, peers, folder):
+    line, peer, command = JOBS[name]
     variables = {"PATH": f"{peers}{os.pathsep}{os.environ['PATH']}", "GDAL_PAM_ENABLED": "NO"}
-    imports = min(run([sys.executable, "-c", "import numpy, rasterio, pyproj, numba"]).seconds for _ in range(3))
+    if not command.startswith(shlex.quote(sys.executable)):
+        variables |= {"PROJ_DATA": str(peers.parent / "share/proj"), "GDAL_DATA": str(peers.parent / "share/gdal")}
+    own, other = ([sys.executable, "-m", "demassim", *ours(line)],), (["sh", "-c", command], variables)
+    with contextlib.chdir(folder / "small"):
+        again = called_again(line)
+        imports = ([sys.executable, "-c", "import numpy, rasterio, pyproj, numba"],)
+        small, small_peer, importing = best_of_two(own, other, imports)
+    with contextlib.chdir(folder / "middle"):
+        middle = run(*own)
+    with contextlib.chdir(folder / "large"):
+        large, large_peer = best_of_two(own, other)
+    return (
+        name,
+        peer,
+        f"{large.seconds:.1f}",
+        f"{large.seconds / large_peer.seconds:.2f}",
+        f"{large.mebibytes:,.0f} to {large_peer.mebibytes:,.0f}",
+        f"{large.seconds / middle.seconds:.1f}",
+        f"{small.seconds / importing.seconds:.1f}",
+        f"{again / small_peer.seconds:.1f}",
+    )
+
+
+def main(peers, folder, *names):
+    peers, folder = Path(peers).absolute(), Path(folder).absolute()
     for size, counts in SIZES.items():
-        Path(folder, size).mkdir(parents=True, exist_ok=True)
-        with contextlib.chdir(Path(folder, size)):
-            if not Path("lines.txt").exists():
-                write_inputs(*counts)
-    print("| Command | Peer | Large: time | Large: MiB | Growth | Small: time | Over the imports | From Python |")
-    print("|---|---|---:|---:|---:|---:|---:|---:|")
-    for name in names or JOBS:
-        (line, peer, command), own, other = JOBS[name], {}, {}
-        data = {} if peer == "NumPy" else {"PROJ_DATA": str(share / "proj"), "GDAL_DATA": str(share / "gdal")}
-        for size in SIZES:
-            with contextlib.chdir(Path(folder, size)):
-                if size == "small":
-                    again = called_again(line)
-                own[size] = run([sys.executable, "-m", "demassim", *ours(line)])
-                other[size] = run(["sh", "-c", command], variables | data) if size != "middle" else None
-        large, small = own["large"], own["small"].seconds
-        cells = (
-            f"{large.seconds / other['large'].seconds:.2f}",
-            f"{large.mebibytes:,.0f} to {other['large'].mebibytes:,.0f}",
-            *(f"{each:.1f}" for each in (large.seconds / own["middle"].seconds, small / other["small"].seconds)),
-            *(f"{each:.1f}" for each in (small / imports, again / other["small"].seconds)),
-        )
-        print(f"| {name} | {peer} | {' | '.join(cells)} |", flush=True)
-        print(f"{name}: {large.seconds:.1f} s against {other['large'].seconds:.1f} s", file=sys.stderr)
+        (folder / size).mkdir(parents=True, exist_ok=True)
+        with contextlib.chdir(folder / size):
+            write_inputs(*counts)
+    chosen = [job for job in JOBS if not names or job.partition(",")[0] in names]
+    publish("commands", HEADINGS, (row_of(job, peers, folder) for job in chosen), is_whole=not names)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(*words())
