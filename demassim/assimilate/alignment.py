@@ -12,6 +12,7 @@ from itertools import groupby
 from typing import NamedTuple, TypedDict
 
 import numpy as np
+from scipy import special
 
 from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.grid import Window
@@ -27,6 +28,9 @@ _SEARCH_METRES, _SEARCH_CELLS = 20.0, (4, 200)
 _CLEAR_SIGMAS = 5.0  # to make a move that nobody asked for
 _SIGNIFICANT_SIGMAS = 3.0  # to keep a turn or a scale
 _THOROUGH_EFFORT = 3
+# The chance and the sigma in metres of a shift that a fit finds: none, the survey's, and one of a fit that went astray.
+_SHIFT_CHANCES, _SHIFT_SIGMAS = np.array([0.85, 0.1, 0.05]), np.array([0, 1.5, 6])
+_MODEL_SHIFT_CELLS = 0.2  # the sigma of a model's own position
 TOO_FEW = "too few points lie on the old model"
 _REASONS = {
     Declined.TOO_FEW: TOO_FEW,
@@ -67,13 +71,14 @@ class AlignmentReport(TypedDict):
 class Alignment:
     """The survey's position minus the model's, in metres of the site's frame, with its covariance.
 
-    With a `similarity`, that is the shift at its centre.
+    With a `similarity`, that is the shift at its centre. A `loose` move is too unsure to make, and so was declined.
     """
 
     shift: FloatArray | None = None
     covariance: FloatArray | None = None
     declined: str | None = None
     similarity: Similarity | None = None
+    loose: Move | None = None
 
     def moved(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Where the survey's points belong."""
@@ -100,6 +105,22 @@ class Alignment:
             return False
         sigmas = math.sqrt(self.shift @ np.linalg.solve(self.covariance, self.shift))
         return sigmas > _CLEAR_SIGMAS and self.length > max(0.3, site.model_cell / 4)
+
+    def misplacement(self, is_made: bool, model_cell: float) -> FloatArray:
+        """The mean square of the shift that the survey is left with, as a 2 × 2 matrix in m².
+
+        A survey is taken to be in place, as far as the fit does not make that less likely than it was.
+        """
+        move = self.loose if self.shift is None or self.covariance is None else Move(self.shift, self.covariance)
+        if move is None or is_made:
+            return move.covariance if move and self.shift is not None else np.zeros((2, 2))
+        in_place = move.covariance + (_MODEL_SHIFT_CELLS * model_cell) ** 2 * np.eye(2)
+        each = in_place + np.square(_SHIFT_SIGMAS)[:, None, None] * np.eye(2)
+        surprise = (move.amounts @ np.linalg.inv(each) @ move.amounts + np.linalg.slogdet(each)[1]) / 2
+        chance, before = special.softmax(np.log(_SHIFT_CHANCES) - surprise)[1], _SHIFT_CHANCES[1]
+        gain = _SHIFT_SIGMAS[1] ** 2 * np.linalg.inv(each[1])
+        square = np.outer(gain @ move.amounts, gain @ move.amounts) + gain @ in_place
+        return square * max(chance - before, 0) / (1 - before)
 
     def describe(self, site: Site, applied: bool) -> AlignmentReport:
         east = north = sigma_east = sigma_north = turn = turn_sigma = scale = scale_sigma = None
@@ -170,7 +191,11 @@ def estimate_alignment(
         back = points._replace(x=points.x - start[0], y=points.y - start[1])
         rest = estimate_alignment(back, site, spacing, thorough=thorough, similarity=similarity)
         turned = rest.similarity and rest.similarity._replace(centre=rest.similarity.centre + complex(*start))
-        return rest if rest.shift is None else replace(rest, shift=rest.shift + start, similarity=turned)
+        return (
+            replace(rest, loose=None)
+            if rest.shift is None
+            else replace(rest, shift=rest.shift + start, similarity=turned)
+        )
     if points.size < _LEAST_POINTS:
         return Alignment(declined=TOO_FEW)
     extent = site.window_around(points.x, points.y)
@@ -190,6 +215,8 @@ def estimate_alignment(
     move = _surest_fit(atlas, levellings, [], rough=not thorough)
     if isinstance(move, Declined):
         return Alignment(declined=_REASONS[move].format(reach=reach * site.cell_size))
+    if _is_loose(move, atlas):
+        return Alignment(declined=_REASONS[Declined.TOO_FLAT], loose=move)
     return Alignment(move.amounts, move.covariance)
 
 
@@ -230,16 +257,19 @@ def _surest_fit(
     # Small squares see only small shifts, so they start from there. Their levels take up any warp
     # but a photogrammetric dome, which is steep enough to show within them.
     finer = (fit_move(atlas, samples, first.amounts, modes, warped=bool(modes)) for samples in levellings[1:])
-    best = min([first, *(move for move in finer if isinstance(move, Move))], key=lambda move: np.trace(move.covariance))
-    # A looser shift could do more harm than good.
-    return best if best.shift_sigma <= max(0.5, atlas.cell / 4) else Declined.TOO_FLAT
+    return min([first, *(move for move in finer if isinstance(move, Move))], key=lambda move: np.trace(move.covariance))
+
+
+def _is_loose(move: Move, atlas: Atlas) -> bool:
+    """Such a shift could do more harm than good."""
+    return move.shift_sigma > max(0.5, atlas.cell / 4)
 
 
 def _fit_similarity(atlas: Atlas, levellings: list[Samples], centre: complex) -> Alignment | None:
     x, y = levellings[0].positions
     radius = math.sqrt(np.mean(x * x + y * y)) + atlas.cell
     move = _surest_fit(atlas, levellings, [np.array([x, y]) / radius, np.array([-y, x]) / radius])
-    if isinstance(move, Declined):
+    if isinstance(move, Declined) or _is_loose(move, atlas):
         return None
     amounts, covariance = move
     sigmas = np.sqrt(np.diag(covariance))[2:]

@@ -29,7 +29,8 @@ from demassim.update.screening import Screening
 from demassim.update.stated_sigma import StatedSigma
 from demassim.update.water_bodies import WaterBodies, WaterCells, WaterCounts
 
-_ROUGHNESS_TAPS = gaussian_taps(2.0)
+_ROUGHNESS_TAPS, _SLOPE_TAPS = gaussian_taps(2.0), gaussian_taps(0.7)
+_NO_SHIFT = 0.05  # m
 _LEAST_SEEN = 0.5  # of a stated variance: so much at least is error that a new survey can lessen
 _BANK = 0.2  # m in a cell: how fast a shore may fall
 _REMOTE = 1.5, 3.0  # in spacings from the nearest point: where a gap begins to count as a hole, and where it is one
@@ -38,6 +39,7 @@ _REMOTE = 1.5, 3.0  # in spacings from the nearest point: where a gap begins to 
 @dataclass(frozen=True)
 class MergePlan:
     """`fits` has each stratum's. `hidden` is the variance that a grid may have without showing it.
+    `misplacement` is the mean square of the shift that the survey may still have.
 
     A survey with a level of its `own` replaces the doubt about the old model's level, rather than inheriting it.
     The seam is `seam_width` metres wide. Soundings are carried to a shore that lies within `to_shore` metres.
@@ -55,6 +57,7 @@ class MergePlan:
     stated: StatedSigma
     screening: Screening
     hidden: float
+    misplacement: FloatArray
     has_own_level: bool
     policy: Policy
     seam: Seam
@@ -310,7 +313,7 @@ def _under_the_survey(plan: MergePlan, window: Window, estimates: Records, old: 
     )
     unseen = missed_by_both + np.abs(found.changed) * (missed - missed_by_both)
     local = np.where(taken, noise + missed + believed, found.variance + unseen)
-    local += np.square(share) * (hidden - believed + plan.hidden)
+    local += np.square(share) * (hidden - believed + plan.hidden + _from_misplacement(plan, estimates["height"]))
     shared = np.maximum(np.maximum(share * warp, of_level * of_all), (1 - share) * inherited)
 
     guessed = np.where(
@@ -335,6 +338,15 @@ def _under_the_survey(plan: MergePlan, window: Window, estimates: Records, old: 
         # Change is measured from the stable ground, so where there is any, the level of both does not matter.
         np.sqrt(np.maximum(warp - of_all * error.shown, 0) + hidden),
     )
+
+
+def _from_misplacement(plan: MergePlan, heights: FloatArray) -> FloatArray | float:
+    """The variance that a shift adds on slopes."""
+    if np.trace(plan.misplacement) < _NO_SHIFT**2 or min(heights.shape) < 2:
+        return 0.0
+    down, along = np.nan_to_num(np.gradient(smooth(heights, _SLOPE_TAPS), *plan.site.cell[::-1]))
+    (xx, xy), (_, yy) = plan.misplacement
+    return (xx * along**2 + 2 * xy * along * down + yy * down**2).astype(np.float32)
 
 
 def _seam(

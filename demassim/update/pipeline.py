@@ -167,6 +167,7 @@ def solve(study: Study, stated: StatedSigma, settings: UpdateSettings, run: Run)
         stated,
         study.screening,
         hidden=_hidden_variance(study, old_error, settings, run),
+        misplacement=registration.misplacement,
         has_own_level=settings.control is not None or settings.trust == "survey" or not is_flown,
         policy=settings.policy,
         seam=settings.seam,
