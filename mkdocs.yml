@@ -59,20 +59,11 @@ nav:
       - Your choices: assumptions.md
       - Glossary: glossary.md
       - Other tools: other-tools.md
-  - Reference:
-      - Commands: commands.md
-      - Python: python.md
-      - API reference: api.md
-      - Conventions: conventions.md
-      - Rasters and clouds: inputs.md
-      - Point tables: tables.md
-      - CAD files: cad.md
-      - Reference systems: reference-systems.md
-      - Published data: network.md
-      - Large models: tiles.md
-      - Batch jobs: batch.md
-      - Reports: reports.md
+  - Commands:
+      - All commands: commands.md
+      - Updating a model: update.md
       - A first model: grid.md
+      - Batch jobs: batch.md
       - Volumes: volumes.md
       - Change between epochs: series.md
       - Assessing accuracy: assessment.md
@@ -81,11 +72,20 @@ nav:
       - Roads: roads.md
       - Compression: compression.md
       - Simulation: simulation.md
+      - Conventions: conventions.md
+  - Your files:
+      - Rasters and clouds: inputs.md
+      - Point tables: tables.md
+      - CAD files: cad.md
+      - Reference systems: reference-systems.md
+      - Water: water.md
+      - Large models: tiles.md
+      - Published data: network.md
+  - Python:
+      - Introduction: python.md
+      - API reference: api.md
   - How it works:
       - The method: method.md
-      - Change and acceptance: change.md
-      - Repeated updates: repeated-updates.md
-      - Water: water.md
       - Accuracy: accuracy.md
       - Performance: performance.md
       - The .dmz format: dmz-format.md

@@ -74,7 +74,7 @@ def test_the_architecture_page_lists_the_layers_that_the_linter_holds():
 
 def test_every_setting_has_a_flag_and_a_row_in_the_manual():
     flags = {flag for option in COMMANDS["update"].params for flag in option.opts}
-    page = (ROOT / "docs/commands.md").read_text()
+    page = (ROOT / "docs/update.md").read_text()
     for name in demassim.UpdateSettings.model_fields:
         flag = "--" + name.replace("_", "-")
         assert flag in flags
@@ -91,7 +91,7 @@ def test_every_flag_and_python_name_that_the_manual_shows_exists(page):
 
 
 def test_every_choice_that_the_manual_shows_for_an_update_is_taken():
-    rows = re.findall(r"`--([a-z-]+) ([a-z-]+(?:\\\|[a-z-]+)+)`", (ROOT / "docs/commands.md").read_text())
+    rows = re.findall(r"`--([a-z-]+) ([a-z-]+(?:\\\|[a-z-]+)+)`", (ROOT / "docs/update.md").read_text())
     assert len(rows) > 5
     for flag, choices in rows:
         for choice in choices.split("\\|"):
@@ -101,7 +101,7 @@ def test_every_choice_that_the_manual_shows_for_an_update_is_taken():
 @pytest.mark.parametrize(
     ("page", "heading", "line"),
     [
-        ("commands.md", "| Key of the JSON report |", "update old.tif lidar.laz -o keys.tif"),
+        ("update.md", "| Key of the JSON report |", "update old.tif lidar.laz -o keys.tif"),
         ("assessment.md", "| Key | Holds |", "assess current.tif checkpoints.csv"),
     ],
 )
