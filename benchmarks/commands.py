@@ -164,7 +164,7 @@ def main(peers, folder, *names):
         with contextlib.chdir(folder / size):
             write_inputs(*counts)
     chosen = [job for job in JOBS if not names or job.partition(",")[0] in names]
-    publish("commands", HEADINGS, (row_of(job, peers, folder) for job in chosen), is_whole=not names)
+    publish("commands", HEADINGS, (row_of(job, peers, folder) for job in chosen))
 
 
 if __name__ == "__main__":

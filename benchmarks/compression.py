@@ -15,9 +15,12 @@ from rasterio.io import MemoryFile
 from threadpoolctl import threadpool_limits
 
 import demassim
+from benchmarks import figures
 from benchmarks.large_dem import write_large_dem
 from benchmarks.measure import fastest, real_dems, run
 from demassim.io.raster.sources import find_source
+
+HEADINGS = "Kind", "DEMs", "Size over GeoTIFF", "Over its slowest levels", "Over JPEG XL", "Encoding", "Decoding"
 
 
 def best_geotiff(bands, profile, hardest):
@@ -48,7 +51,7 @@ def as_jpeg_xl_takes_it(band):
 def kind_of(band):
     heights = band[np.abs(band.astype(np.float64)) < 9000].astype(np.float64)
     if (heights == heights.round()).all():
-        return "Integers"
+        return "Whole numbers"
     on_step = np.abs(heights - heights.round(3)) <= 1.5 * np.spacing(np.abs(heights).astype(band.dtype))
     return "Floats on a decimal step" if on_step.mean() > 0.99 else "Full-precision floats"
 
@@ -73,11 +76,14 @@ def compare(dems, folder):
     print("Bits a cell. Size over GeoTIFF, over its slowest levels and over JPEG XL. Speeds over JPEG XL's encoding.")
     print(" " * 32 + "".join(f"{name:>9}" for name in ("bits", "GeoTIFF", "slowest", "JPEG XL", "encode", "decode")))
     for dem in dems:
-        kind, figures = measure(dem, folder)
-        by_kind[kind].append(figures)
-        print(f"{dem.name:<26}{kind[:5]:<6}" + "".join(f"{figure:9.3f}" for figure in figures), flush=True)
-    for kind, rows in by_kind.items():
-        print(f"{kind:<26}{len(rows):<6}" + "".join(f"{figure:9.3f}" for figure in np.nanmean(rows, axis=0)))
+        kind, found = measure(dem, folder)
+        by_kind[kind].append(found)
+        print(f"{dem.name:<26}{kind[:5]:<6}" + "".join(f"{figure:9.3f}" for figure in found), flush=True)
+    rows = []
+    for kind, own in by_kind.items():
+        _, *sizes, encoding, decoding = np.nanmean(own, axis=0)
+        rows.append((kind, str(len(own)), *(f"{size:.2f}" for size in sizes), f"{encoding:.1f}", f"{decoding:.1f}"))
+    figures.publish("compression", HEADINGS, rows)
 
 
 def pass_through(folder):
@@ -96,4 +102,4 @@ def main(words):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main(figures.words())

@@ -4,7 +4,6 @@ The peers are left out if their programs are not on the path. With --large, it g
 """
 
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -14,7 +13,8 @@ from pathlib import Path
 import laspy
 import numpy as np
 
-from benchmarks.accuracy import CLOUDS
+from benchmarks.accuracy import scores_of_clouds
+from benchmarks.figures import publish
 from benchmarks.measure import run
 from tests.held_out import grid_over_tin
 from tests.scenes import SOUTH, WEST, hills, read, scatter, write_points
@@ -46,14 +46,11 @@ def gmt_surface(cloud, shape):
 
 def accuracy(folder):
     peers = {name: peer for name, peer in (("pdal", pdal_tin), ("gmt", gmt_surface)) if shutil.which(name)}
-    print(f"{'RMSE over a TIN':36}{'mean':>7}{'worst':>7}{'within':>7}", *(f"{name:>6}" for name in peers))
-    for pattern, unit in CLOUDS.items():
-        files = sorted(Path(os.environ["DEMASSIM_DATA"]).glob(pattern))
-        scores = np.array(
-            [grid_over_tin(files, folder, metres_per_unit=unit, seed=seed, peers=peers.values()) for seed in range(3)]
-        )
+    rows = []
+    for name, scores in scores_of_clouds(grid_over_tin, folder, peers=peers.values()).items():
         ours, within, *others = scores.mean(axis=0)
-        print(f"{pattern:36}{ours:7.3f}{scores[:, 0].max():7.3f}{within:7.1%}", *(f"{each:6.3f}" for each in others))
+        rows.append((name, f"{ours:.2f}", f"{within:.0%}", *(f"{each:.2f}" for each in others)))
+    publish("grid", ("Cloud", "demassim", "Within", *map(str.upper, peers)), rows)
 
 
 def large(folder):

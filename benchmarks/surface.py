@@ -13,6 +13,7 @@ from rasterio.vrt import WarpedVRT
 from rasterio.warp import Resampling
 
 import demassim
+from benchmarks.figures import publish, words
 from benchmarks.large_dem import write_large_dem
 from benchmarks.measure import fastest, real_dems, run
 from benchmarks.thinning import by_gdal, errors_after_thinning
@@ -24,9 +25,9 @@ def accuracy(_folder):
     found = [errors_after_thinning(dem, METHODS) for dem in real_dems()]
     best = [min(value for name, value in each.items() if "GDAL" in name) for each in found]
     ratios = {name: np.array([each[name] for each in found]) / best for name in found[0]}
-    print(f"RMSE over that of GDAL's best kernel for each of {len(found)} DEMs: mean, median, worst")
-    for name in sorted(ratios, key=lambda name: ratios[name].mean()):
-        print(f"  {name:<16}{ratios[name].mean():8.3f}{np.median(ratios[name]):8.3f}{ratios[name].max():8.3f}")
+    print(f"RMSE over that of GDAL's best kernel, on {len(found)} DEMs")
+    rows = [(f"`{name}`", *(f"{of(own):.2f}" for of in (np.median, np.mean, np.max))) for name, own in ratios.items()]
+    publish("interpolators", ("`--method`", "Median error", "Mean", "Worst"), rows)
 
 
 def warp_to_cog(dem, output, cores):
@@ -67,22 +68,22 @@ def memory(folder):
     dem = write_large_dem(folder / "large.tif")
     with rasterio.open(shifted := shutil.copy(dem, folder / "shifted.tif"), "r+") as copy:
         copy.transform @= Affine.translation(0.6, -0.3)
-    for words in (
+    for line in (
         ["terrain", dem, "-o", folder / "out.tif", "--attribute", "profile-curvature"],
         ["terrain", dem, "-o", folder / "out.gpkg", "--attribute", "contours"],
         ["resample", dem, "-o", folder / "out.tif", "--res", "50"],
         ["resample", dem, "-o", folder / "out.tif", "--res", "0.9"],
         ["assess", shifted, dem, "-o", folder / "out.html"],
     ):
-        cost = run([sys.executable, "-m", "demassim", *words, "--overwrite"])
+        cost = run([sys.executable, "-m", "demassim", *line, "--overwrite"])
         print(
-            f"{words[0]} {Path(words[-1]).name}, 20,000 by 20,000: {cost.seconds:.0f} s, {cost.mebibytes:.0f} MiB",
+            f"{line[0]} {Path(line[-1]).name}, 20,000 by 20,000: {cost.seconds:.0f} s, {cost.mebibytes:.0f} MiB",
             flush=True,
         )
 
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (accuracy, speed, memory)}
-    for name in sys.argv[1:] or parts:
+    for name in words() or parts:
         with tempfile.TemporaryDirectory() as scratch:
             parts[name](Path(scratch))

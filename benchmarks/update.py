@@ -18,6 +18,7 @@ from affine import Affine
 from pykrige.ok import OrdinaryKriging
 
 import demassim
+from benchmarks.figures import publish
 from benchmarks.measure import run, side_by_side
 from demassim.core.robust import rms
 from demassim.geostat.covariance import Covariance
@@ -62,23 +63,28 @@ def compare(folder, old, survey, checks, tins=("whitebox", "scipy")):
         print(f"  {name:<10}{cost.seconds:6.2f} s {ratio:6.2f} x floor {cost.mebibytes:6.0f} MiB  {accuracy}")
     timings = json.loads((folder / "demassim_report.json").read_text())["timings"]
     print("  stages:", ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in timings.items()))
+    return costs
 
 
 def simulated(folder, scenario, **options):
     files = demassim.synth(scenario, folder)
     with open_raster(files.truth) as truth:
         checks = *truth.grid.centres(truth.grid.window), truth.read(truth.grid.window)
-    compare(folder, files.old, files.lidar, checks, **options)
+    return compare(folder, files.old, files.lidar, checks, **options)
+
+
+def beside_the_floor(name, costs):
+    ours = costs["demassim"]
+    row = name, f"{ours.seconds:.1f}", f"{ours.seconds / costs['floor'].seconds:.1f}", f"{ours.mebibytes:.0f}"
+    publish("floor", ("Simulated survey", "Seconds", "Over the floor", "MiB"), [row])
 
 
 def block(folder):
-    print("6 M ground points on 1,000 by 1,000 cells; RMSE against the truth")
-    simulated(folder, "block")
+    beside_the_floor("6 M ground points on 1 M cells", simulated(folder, "block"))
 
 
 def small(folder):
-    print("65,000 points on 300 by 300 cells")
-    simulated(folder, demassim.Scenario(**SMALL))
+    beside_the_floor("65,000 points on 300 by 300 cells", simulated(folder, demassim.Scenario(**SMALL)))
 
 
 def unclassified(folder):
@@ -197,6 +203,6 @@ PARTS = {"block": block, "hawaii": hawaii, "small": small, "first": first_run, "
 PARTS |= {"kernel": kernel, "scale": scale, "model": model, "help": start_up}
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
+    for part in words() or PARTS:
         with tempfile.TemporaryDirectory() as scratch:
             PARTS[part](Path(scratch))

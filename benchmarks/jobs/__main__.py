@@ -4,6 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
+from benchmarks.figures import publish
 from benchmarks.jobs import JOBS, LARGE, run, table
 
 
@@ -25,6 +26,7 @@ def main():
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the inputs, outputs and reports here")
     parser.add_argument("--all", action="store_true", help="also run the large jobs, which otherwise must be named")
     parser.add_argument("--list", action="store_true", help="only list the jobs")
+    parser.add_argument("--publish", action="store_true", help="put the figures in the manual")
     arguments = parser.parse_args()
     if arguments.seeds < 1:
         parser.error("--seeds must be at least 1")
@@ -39,7 +41,7 @@ def main():
         return
 
     print(table.LEGEND, table.heading(), sep="\n")
-    earlier = {}
+    earlier, published = {}, []
     for name in chosen:
         try:
             results = list(scores(name, arguments.seeds, arguments.keep))
@@ -48,6 +50,9 @@ def main():
         else:
             print(*table.rows(name, results, earlier), sep="\n", flush=True)
             earlier[name] = table.rmses(results)
+            published += [table.for_the_manual(name, results)] if results[0].whole else []
+    if arguments.publish:
+        publish("scoreboard", ("Name", "RMSE, m", "Best plain", "Within"), published)
 
 
 if __name__ == "__main__":

@@ -36,6 +36,12 @@ def rows(name, scores, earlier):
         yield _row(f"    {region}", errors, _against_peer(region, scores, earlier))
 
 
+def for_the_manual(name, scores):
+    errors = dict(zip(_ERRORS, _errors([score.whole for score in scores]), strict=True))
+    plain = np.nanmin([errors[method] for method in METHODS])
+    return f"`{name}`", f"{errors['rmse']:.3f}", f"{plain:.3f}", f"{errors['in']:.0%}"
+
+
 def failure(name, error):
     return f"{name:<{_NAME}}  {type(error).__name__}: {' '.join(str(error).split())[:160]}"
 

@@ -7,10 +7,11 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+from benchmarks.figures import publish
 from benchmarks.random_jobs.clutter import draw_cluttered_job
 from benchmarks.random_jobs.drawing import draw_job
 from benchmarks.random_jobs.real_clutter import HELD_OUT, real_cluttered_job
-from benchmarks.random_jobs.scoring import clutter_report, plain_methods, report, score, score_clutter, update
+from benchmarks.random_jobs.scoring import clutter_report, headline, plain_methods, report, score, score_clutter, update
 
 LEGEND = """ratio: RMSE over that of the best plain method, as a geometric mean. > 1.5: the share of jobs above that.
 within: the share of cells within 1.96 sigma. holes: the same in holes amid change.
@@ -41,6 +42,7 @@ def main():
     parser.add_argument("--worst", type=int, default=10, metavar="N", help="how many of the worst to list")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the inputs and outputs here")
     parser.add_argument("--clutter", action="store_true", help="draw surveys with trees, roofs and false heights")
+    parser.add_argument("--publish", action="store_true", help="put the figures in the manual")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
     with ProcessPoolExecutor() as pool:
@@ -51,7 +53,8 @@ def main():
                 print(*clutter_report(results, arguments.worst), "", sep="\n")
         else:
             results = dict(zip(seeds, pool.map(partial(scored_job, arguments.keep), seeds), strict=True))
-            print(LEGEND, *report(results, arguments.worst), sep="\n")
+            print(LEGEND, *report(results, arguments.worst), "", sep="\n")
+            publish("random jobs", ("Measure", "Result"), headline([own for _, own in results.values()]).items())
 
 
 if __name__ == "__main__":

@@ -83,14 +83,24 @@ def score(job, scored, plain, updated):
 HEADING = f"{'':26}{'jobs':>5}{'ratio':>7}{'> 1.5':>7}{'within':>8}{'wild':>6}{'wide':>6}{'holes':>7}{'refused':>9}"
 
 
-def summary(name, scores):
+def headline(scores):
+    """In the words of the manual, and the order of `HEADING`."""
     table = Score._make(map(np.array, zip(*scores, strict=True)))
     holes = table.within_changed_holes[np.isfinite(table.within_changed_holes)]
-    return (
-        f"{name:26}{len(scores):5}{np.exp(np.log(table.ratio).mean()):7.2f}{np.mean(table.ratio > 1.5):7.0%}"
-        f"{table.within.mean():8.1%}{np.mean(table.wild > 0.002):6.0%}{np.mean(table.sigma > 3 * table.rmse):6.0%}"
-        f"{f'{holes.mean():.0%}' if holes.size else '-':>7}{table.refused.sum():9}"
-    )
+    return {
+        "RMSE divided by that plain method's, as a geometric mean": f"{np.exp(np.log(table.ratio).mean()):.2f}",
+        "Jobs with over 1.5 times its RMSE": f"{np.mean(table.ratio > 1.5):.0%}",
+        "Cells within 1.96 sigma of the truth": f"{table.within.mean():.1%}",
+        "Jobs with wild cells": f"{np.mean(table.wild > 0.002):.0%}",
+        "Jobs whose sigma is over three times their error": f"{np.mean(table.sigma > 3 * table.rmse):.0%}",
+        "Cells within 1.96 sigma, in holes amid change": f"{holes.mean():.0%}" if holes.size else "-",
+        "Sound jobs that were refused": str(table.refused.sum()),
+    }
+
+
+def summary(name, scores):
+    figures = map(str.rjust, headline(scores).values(), (7, 7, 8, 6, 6, 7, 9))
+    return f"{name:26}{len(scores):5}{''.join(figures)}"
 
 
 def described(seed, axes, own):

@@ -4,6 +4,7 @@ import gc
 import glob
 import os
 import sys
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ def main() -> None:
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # The libraries create many lasting objects as they load, which the collector would scan again and again.
     gc.set_threshold(1_000_000, 20, 100)
+    # rasterio hushes this about its own scratch rasters, but not reliably in threads.
+    warnings.filterwarnings("ignore", "Dataset has no geotransform")
     arguments = _arguments()
     try:
         make_app(arguments)(arguments, prog_name="demassim")

@@ -226,7 +226,13 @@ def change(
         bool | None, Option("--align/--no-align", help="Always or never remove a shift. Default: if it is clear.")
     ] = None,
     aligned: Annotated[bool, Option("--aligned", help="Also write each epoch as it was adjusted.")] = False,
-    res: Annotated[float | None, Option(metavar="M", help="The cell size. Default: that of the first grid.")] = None,
+    res: Annotated[
+        float | None,
+        Option(
+            metavar="M",
+            help="The cell size. Default: that of the earliest grid that is not over twice as fine as another.",
+        ),
+    ] = None,
     crs: Annotated[
         str | None, Option("--crs", metavar="CRS", help="The CRS of points whose own is missing or wrong.")
     ] = None,

@@ -9,9 +9,9 @@ from demassim.core.arrays import FloatArray, IntArray
 from demassim.core.compiled import bare_kernel, bare_part
 
 LATTICE_NEIGHBOURS = 12
-LATTICE_REACH = 5  # half-cells from the cell's centre
-_SLOTS_AT_ONCE = 24  # a dense survey has filled a row by then
-_MARGIN = 6  # half-cells around a window
+LATTICE_REACH = 3  # half-cells from the cell's centre
+_USUAL_SLOTS = 23  # a dense survey has filled a row by then
+_MARGIN = 4  # half-cells around a window
 
 
 class HalfCells(NamedTuple):
@@ -81,7 +81,7 @@ def _read_off(
                 point = slots[index(centre + steps[slot])]
                 nearest[index(count)], sides[index(count)] = point, _SLOTS[slot, 2]
                 count += 1 + (point >> 31)  # an empty half-cell is -1
-                if (slot + 1) % _SLOTS_AT_ONCE == 0 and count >= LATTICE_NEIGHBOURS:
+                if slot == _USUAL_SLOTS and count >= LATTICE_NEIGHBOURS:
                     break
             if count >= LATTICE_NEIGHBOURS:
                 for k in range(LATTICE_NEIGHBOURS):

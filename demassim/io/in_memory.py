@@ -23,6 +23,13 @@ class Data(Protocol):
     def __array__(self) -> Any: ...
 
 
+class Geometry(Protocol):
+    """A shapely geometry, a GeoSeries or a GeoDataFrame."""
+
+    @property
+    def __geo_interface__(self) -> Any: ...
+
+
 def is_data(value: Any) -> bool:
     if isinstance(value, list | tuple):
         first = value[0] if value else None

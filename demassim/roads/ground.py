@@ -50,8 +50,9 @@ def _rises_to_land(dems: DemStack, x: FloatArray, y: FloatArray, ground: FloatAr
     for number in np.unique(owners[owners >= 0]):
         own, raster = owners == number, dems.raster(number)
         cells = raster.grid.to_cells(*raster.project(x[own], y[own], dems.crs))
-        # The stack may have taken off a geoid.
-        sea_level = float(np.median(raster.evaluate(*cells, sample_bilinear, 1) - ground[own]))
+        sea_level = 0.0
+        if dems.takes_off_a_geoid:
+            sea_level = float(np.median(raster.evaluate(*cells, sample_bilinear, 1) - ground[own]))
         rises[own] = raster.evaluate(*cells, partial(_rise_in_block, sea_level), 2)
     return rises
 

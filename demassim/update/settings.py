@@ -148,7 +148,7 @@ class UpdateSettings(BaseModel):
         ),
     ] = None
     """For ridged ground: an azimuth in degrees, and how many times further heights stay alike along it than across it,
-    from 1 to 100. auto estimates both. By default all directions are alike."""
+    from 1 to 100. auto estimates both. By default all directions are alike in an update, and auto in grid."""
     breaklines: Annotated[Path | None, Flag("Interpolation", "FILE")] = None
     """A vector file of lines not to interpolate across, such as the edge of a quay. By default none."""
     max_gap: Annotated[PositiveFloat | None, Flag("Interpolation", "M")] = None
@@ -162,14 +162,14 @@ class UpdateSettings(BaseModel):
     policy: Annotated[Policy, Flag("Merging")] = "fuse"
     """How old and new heights are combined. fuse weighs them by their errors, and takes the survey where the ground has
     changed; replace always takes the survey; changes-only takes it only for significant change and voids; stable-only
-    uses it only on unchanged ground, as for a survey older than the model."""
+    uses it only on unchanged ground and for voids, as for a survey older than the model."""
     seam: Annotated[Seam, Flag("Merging")] = "auto"
-    """Where to ease the step at the survey's edge: on the less certain side (auto), inside (blend-new), outside
-    (blend-old) or nowhere (step)."""
+    """How to ease the step at the survey's edge. auto carries what the survey shows into its holes and a little beyond
+    its edge; blend-new blends inside the edge, and blend-old outside it; step leaves every other cell as it was."""
     seam_width: Annotated[PositiveFloat | None, Flag("Merging", "M")] = None
     """The width over which that step is eased, in metres. By default ten cells."""
     strict: Annotated[bool, Flag("Merging")] = False
-    """Refuse a survey that fails any check, also one of taste such as density. A refused update writes only its
+    """Refuse a survey that fails any check, also one of quality, such as density. A refused update writes only its
     report."""
     accept: Annotated[
         tuple[Refusal, ...], Flag("Merging", "CHECK,...", form="name checks among bias, relief, repeat and date")

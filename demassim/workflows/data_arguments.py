@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
 from functools import wraps
 from pathlib import Path
@@ -11,12 +11,13 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 from demassim.core.errors import DemassimError, InputError, OutputError, SettingsError
 from demassim.io.files.outputs import PathName
-from demassim.io.in_memory import Data, is_data, is_shapes, write_data, write_shapes
+from demassim.io.in_memory import Data, Geometry, is_data, is_shapes, write_data, write_shapes
 from demassim.workflows.address_arguments import taking_addresses
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Input = PathName | Data
+Shapes = Input | Geometry | Sequence[Geometry] | Mapping[str, Any]
 
 _MODELS = ("old", "dem", "dems", "against", "like")
 # Whichever function has one of these, as a parameter or an option, takes it from memory too.
@@ -56,9 +57,13 @@ def taking_data(*names: str) -> Callable[[Callable[Arguments, Result]], Callable
     return decorate
 
 
-def as_file(argument: Input) -> PathName:
+def as_file(argument: Shapes) -> PathName:
     """Tells a type checker what an argument is, inside a function that is `taking_data`."""
     return cast(PathName, argument)
+
+
+def as_optional_file(argument: Shapes | None) -> PathName | None:
+    return cast(PathName | None, argument)
 
 
 def as_files(argument: Input | Iterable[Input]) -> PathName | Iterable[PathName]:

@@ -14,7 +14,7 @@ from demassim.io.raster.rasters import open_raster
 from demassim.report.summary import summarise_update
 from demassim.report.update_records import UpdateReport
 from demassim.update.settings import UpdateSettings
-from demassim.workflows.data_arguments import Input, as_file, as_files, taking_data
+from demassim.workflows.data_arguments import Input, Shapes, as_file, as_files, as_optional_file, taking_data
 from demassim.workflows.naming import PathName, as_list, geotiff_name
 from demassim.workflows.options import with_options
 from demassim.workflows.results import GridResult, Layers
@@ -73,7 +73,7 @@ def grid_survey(
     settings: UpdateSettings | None = None,
     *,
     like: Input | None = None,
-    boundary: PathName | None = None,
+    boundary: Shapes | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
     **options: Any,
@@ -95,7 +95,7 @@ def grid_survey(
     like : path or data, optional
         A raster whose CRS, unit and cells the model gets. By default it has the survey's CRS, and round cells about as
         wide as the points lie apart.
-    boundary : path, optional
+    boundary : path or data, optional
         Polygons beyond which the model has no heights. By default it covers the survey.
     overwrite : bool, default False
         Replace outputs that exist already.
@@ -129,6 +129,7 @@ def grid_survey(
     >>> result.height.name, result.sigma.name
     ('first.tif', 'first_sigma.tif')
     """
+    boundary = as_optional_file(boundary)
     settings, output = with_options(UpdateSettings, settings, options), geotiff_name(output)
     if needless := [name for name in ONLY_WITH_A_MODEL if name in settings.model_fields_set]:
         raise SettingsError(f"{flag_of(needless[0])} is about an old model, and `grid` has none. Leave it out.")

@@ -24,7 +24,7 @@ from demassim.io.vector.places import stations
 from demassim.io.vector.vectors import projected, usable_crs
 from demassim.report.profile_page import MOST_CHARTS, ProfileLine, profile_chart, profile_page
 from demassim.surface.attributes import Sight, line_of_sight
-from demassim.workflows.data_arguments import Input, as_file, taking_data
+from demassim.workflows.data_arguments import Input, Shapes, as_file, taking_data
 from demassim.workflows.naming import PathName, beside, output_name
 from demassim.workflows.results import Result
 from demassim.workflows.running import running
@@ -96,7 +96,7 @@ class ProfileResult(Result):
 @taking_data("dem")
 def profile_model(
     dem: Input,
-    lines: PathName,
+    lines: Shapes,
     output: PathName,
     *,
     step: float | None = None,
@@ -117,7 +117,7 @@ def profile_model(
     ----------
     dem : path or data
         The elevation model: a raster file, a folder of tiles, or an xarray DataArray in memory.
-    lines : path
+    lines : path or data
         A vector file of lines.
     output : path
         The .csv file to write, with `line`, `distance_m`, `x`, `y` and `height_m` for each point. The plots go beside
@@ -171,6 +171,7 @@ def profile_model(
     >>> result.plot.name
     'profile.html'
     """
+    lines = as_file(lines)
     dem = as_file(dem)
     check_choice("method", method, METHODS)
     check_positive(step=step)

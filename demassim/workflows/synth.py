@@ -111,7 +111,7 @@ def synth(
     scenario : str or path or Scenario
         A `Scenario`, a YAML file of one, or a built-in name: "demo", "corridor", "long-strip" and "block" have lidar,
         "drone" has two drone flights over stockpiles, and "gnss" has two surveys on foot. "delivery", "stockpiles",
-        "checkpoints", "river", "years", "roads" and "altimetry" are the sites of the manual's guides.
+        "checkpoints", "river", "years", "glacier", "roads" and "altimetry" are the sites of the manual's guides.
     output_dir : path
         The folder for old.tif, truth.tif and the surveys. Lidar strips go to lidar.laz, each drone flight to
         drone_N.tif or drone_N.laz, each GNSS survey to gnss_N.csv, and control points to control.csv.

@@ -43,6 +43,8 @@ class _Member:
 class DemStack:
     """Points are given in `crs`; if that is None, in the first DEM's. Any number of threads can sample it."""
 
+    takes_off_a_geoid = False
+
     def __init__(self, names: Iterable[PathName], crs: CRS | None, *, accept_ballpark: bool = False) -> None:
         self.crs, self.accept_ballpark = crs, accept_ballpark
         self._members: list[_Member] = []
@@ -231,7 +233,7 @@ class SeaLevelStack(DemStack):
             for number in silent:
                 self.raster(number).warn(f"it declares no vertical datum, and --geoid {taken}.")
         grid = open_geoid(geoid)
-        self._shift = GeoidShift(grid, grid, -1)
+        self._shift, self.takes_off_a_geoid = GeoidShift(grid, grid, -1), True
         grid.close()
 
     @property

@@ -33,7 +33,7 @@ from demassim.report.change_report import ChangeReport, describe_change, summari
 from demassim.update.settings import UpdateSettings
 from demassim.update.stable_mask import stable_mask_of
 from demassim.workflows.change.inputs import Source, open_epochs, read_control, source_of, window_of
-from demassim.workflows.data_arguments import Input, as_file, as_files, taking_data
+from demassim.workflows.data_arguments import Input, Shapes, as_file, as_files, as_optional_file, taking_data
 from demassim.workflows.naming import PathName, as_list, beside, geotiff_name
 from demassim.workflows.options import with_options
 from demassim.workflows.results import GridResult, Layers
@@ -158,15 +158,15 @@ def measure_change(
     output: PathName,
     *,
     dates: str | Sequence[str | int | date] | None = None,
-    zones: PathName | None = None,
+    zones: Shapes | None = None,
     name_field: str | None = None,
     threshold: float | str | None = None,
     bands: float | None = None,
     fill_voids: bool = False,
     sigmas: str | Sequence[float | PathName | None] | None = None,
-    stable: PathName | None = None,
-    unstable: PathName | None = None,
-    control: PathName | None = None,
+    stable: Shapes | None = None,
+    unstable: Shapes | None = None,
+    control: Shapes | None = None,
     trust: Trust = "auto",
     align: bool | None = None,
     aligned: bool = False,
@@ -190,7 +190,7 @@ def measure_change(
     dates : str or list, optional
         One for each epoch, as a list or parted by commas. A bare year means its 1 July. By default they come from the
         files or their names. Without dates there are no rates.
-    zones : path, optional
+    zones : path or data, optional
         Polygons in each of which to give the volume, the mean change and the rate.
     name_field : str, optional
         The field that names the zones. By default one called name, zone or the like.
@@ -203,11 +203,11 @@ def measure_change(
         Fill a zone's voids with the mean change of their band. Bands are 50 m wide unless `bands` says otherwise.
     sigmas : str or list, optional
         For each epoch, its standard deviation in metres or a raster of it; or nothing. By default it is measured.
-    stable : path, optional
+    stable : path or data, optional
         Polygons or a raster of ground that is known to be unchanged. By default it is found from the data.
-    unstable : path, optional
+    unstable : path or data, optional
         Polygons or a raster of ground that may have changed. The rest is then stable.
-    control : path, optional
+    control : path or data, optional
         Points of known, unchanged height, to which each epoch is fitted.
     trust : {"auto", "survey", "model"}, default "auto"
         "survey" keeps every epoch's heights as they are. "model" levels the epochs even if no ground looks stable.
@@ -245,6 +245,7 @@ def measure_change(
     >>> result.rasters["_rate"].name
     'change_rate.tif'
     """
+    zones = as_optional_file(zones)
     names = [Path(as_file(first)), *map(Path, as_list(as_files(later)))]
     if len(names) < 2:
         raise SettingsError("change needs at least two epochs. Name a later one.")

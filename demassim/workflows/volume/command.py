@@ -38,7 +38,7 @@ from demassim.update.settings import UpdateSettings
 from demassim.volume.measuring import LEVEL_SIGMA, SURROUNDINGS, Base
 from demassim.volume.table import Volumes, measure_zones
 from demassim.volume.units import SHOWN, Units, in_units, quantity
-from demassim.workflows.data_arguments import Input, as_file, taking_data
+from demassim.workflows.data_arguments import Input, Shapes, as_file, as_optional_file, taking_data
 from demassim.workflows.naming import PathName, beside, output_name
 from demassim.workflows.options import with_options
 from demassim.workflows.results import Result, table_as_dataset
@@ -131,9 +131,9 @@ def measure_volume(
     tolerance: float | None = None,
     units: str = "metric",
     xy_unit: str | None = None,
-    breaklines: PathName | None = None,
+    breaklines: Shapes | None = None,
     exclude_codes: str | Iterable[str] | None = None,
-    zones: PathName | None = None,
+    zones: Shapes | None = None,
     name_field: str | None = None,
     layer: str | None = None,
     density: float | None = None,
@@ -187,11 +187,11 @@ def measure_volume(
     xy_unit : str, optional
         The unit of a site grid with no CRS: "m", "ft" or "us-ft". It is that of the heights too, unless they have
         their own. By default that of a CAD file among the surfaces, or else metres.
-    breaklines : path, optional
+    breaklines : path or data, optional
         A vector or CAD file of lines that are to be edges of the surface's triangles. Their heights count as points.
     exclude_codes : str or iterable of str, optional
         The field codes of points to leave out, as in "MH*,FENCE TOP".
-    zones : path, optional
+    zones : path or data, optional
         A vector file of the polygons to measure in, or a table of points along one toe. Draw each on a heap's toe or
         outside it. By default all the ground with heights is one zone.
     name_field : str, optional
@@ -258,6 +258,7 @@ def measure_volume(
     >>> round(heap.report["total"]["net_m3"], -2)
     1400.0
     """
+    breaklines, zones = as_optional_file(breaklines), as_optional_file(zones)
     arguments = dict(locals())
     creation = creation_options_of(co)
     surface, day = as_file(surface), _day(date)
