@@ -55,7 +55,8 @@ def fastest(function):
 def real_dems():
     patterns = "dems/*", "pairs/*/*.tif", "roads/*/*.tif", "roads/*/*.hgt.zip"
     files = (file for pattern in patterns for file in sorted(Path(os.environ["DEMASSIM_DATA"]).glob(pattern)))
-    return [file for file in files if not file.name.startswith("sigma")]
+    # flat.tif is one level, which stands in for water.
+    return [file for file in files if not file.name.startswith(("sigma", "flat"))]
 
 
 def side_by_side(commands, rounds):

@@ -18,7 +18,7 @@ from affine import Affine
 from pykrige.ok import OrdinaryKriging
 
 import demassim
-from benchmarks.figures import publish
+from benchmarks.figures import publish, words
 from benchmarks.measure import run, side_by_side
 from demassim.core.robust import rms
 from demassim.geostat.covariance import Covariance

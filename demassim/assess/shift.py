@@ -45,12 +45,11 @@ class ShiftMap:
         samples = Samples._make(np.concatenate(fields, axis=-1) for fields in zip(*patches, strict=True))
         # Errors that reach further than a few cells show in how much whole patches disagree, if there are enough.
         overall = samples._replace(block=samples.level) if len(patches) >= _PARTS**2 else samples
-        whole = _overall_shift(atlas, overall.take(_thinned(samples.z.size, _POINTS)), run.notes)
+        some = _thinned(samples.z.size, _POINTS)
+        whole = _overall_shift(atlas, overall.take(some), run.notes)
         if whole is None or _may_be_chance(whole, max(atlas.cell, self._model_cell)):
             return Shift(shift_map=[])
-        differences, warp = misfits(atlas, samples, whole.amounts)
-        warps = np.split(warp, np.cumsum([patch.z.size for patch in patches])[:-1])
-        unwarped = [patch._replace(z=patch.z - own) for patch, own in zip(patches, warps, strict=True)]
+        differences = misfits(atlas, samples.take(some), whole.amounts)[0]
         east, north = whole.amounts.tolist()
         return Shift(
             shift_east_m=east,
@@ -59,15 +58,18 @@ class ShiftMap:
             shift_azimuth_deg=math.degrees(math.atan2(east, north)) % 360,
             shift_sigma_m=whole.shift_sigma,
             height_offset_m=float(np.nanmedian(differences)),
-            shift_map=self._local_shifts(atlas, windows, unwarped, whole.amounts) if with_map else [],
+            shift_map=self._local_shifts(atlas, windows, patches, samples, whole.amounts) if with_map else [],
         )
 
     def _local_shifts(
-        self, atlas: Atlas, windows: list[Window], patches: list[Samples], start: FloatArray
+        self, atlas: Atlas, windows: list[Window], patches: list[Samples], samples: Samples, start: FloatArray
     ) -> list[BlockShift]:
-        blocks = []
-        for window, patch in zip(windows, patches, strict=True):
-            own = fit_move(atlas, patch, start, warped=False)
+        """`samples` are those of all the `patches`, whose shared warp is taken off first."""
+        blocks, ends = [], np.cumsum([patch.z.size for patch in patches])
+        for window, patch, warp in zip(
+            windows, patches, np.split(misfits(atlas, samples, start)[1], ends[:-1]), strict=True
+        ):
+            own = fit_move(atlas, patch._replace(z=patch.z - warp), start, warped=False)
             if isinstance(own, Move) and own.shift_sigma < _LOOSEST_CELLS * atlas.cell:
                 column, row = window.column + window.width / 2, window.row + window.height / 2
                 x, y = self._pair.reference.grid.transform @ (column, row)
