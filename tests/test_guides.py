@@ -138,7 +138,6 @@ def test_river_soundings():
     assert cut == pytest.approx(held, rel=0.05)
 
 
-@pytest.mark.xfail(strict=True, reason="beyond the last section the model is 1.8 m too high, with a sigma of 0.1 m")
 def test_sigma_shows_where_a_river_was_not_sounded():
     follow("river-soundings")
     assert np.max(np.abs(read("bed.tif") - read("river/truth.tif")) / read("bed_sigma.tif")) < 6

@@ -16,7 +16,10 @@ SHALLOWS_MARGIN = SHORE_MARGIN + _EVEN_TAPS.size
 def shallows(
     old: FloatArray, raised: FloatArray, surveyed: BoolArray, cell: tuple[float, float], width: float
 ) -> tuple[FloatArray, FloatArray]:
-    """The height and the variance to add to the water between the survey and a shore up to `width` metres off."""
+    """The height and the variance to add to the water between the survey and a shore up to `width` metres off.
+
+    Other water so near the survey keeps its level, but has a bed that is about as deep, and its variance says so.
+    """
     shore = shore_distance(old, cell, width)
     sounded, unsounded = (shore > 0) & surveyed, (shore > 0) & ~surveyed
     if not (sounded.any() and unsounded.any()):
@@ -26,7 +29,8 @@ def shallows(
     askew = (away + shore) / (edge + max(cell))
     weight = np.clip((_ASKEW[1] - askew) / (_ASKEW[1] - _ASKEW[0]), 0, 1) * np.clip(4 * (1 - edge / width), 0, 1)
     share = shore / (away + shore + 1e-9)
+    missed = (1 - weight) * depth * np.minimum(shore / (edge + 1e-9), 1) * (unsounded & (away < width))
     # The nearest sounded cell changes in jumps, which would leave ribs.
     depth = smooth(np.where(unsounded, depth * weight, np.nan), _EVEN_TAPS)
     depth = np.where(unsounded & (weight > 0), depth, 0)
-    return -depth * share, np.square(_ERROR * depth) * 4 * share * (1 - share)
+    return -depth * share, np.square(_ERROR * depth) * 4 * share * (1 - share) + np.square(missed)
