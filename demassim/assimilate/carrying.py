@@ -22,15 +22,15 @@ _HIDDEN_SHAPE = 0.15  # of its height: how far change may depart, within a hole,
 _HIDDEN_SLOPE, _SMOOTH_RIM = 0.02, 0.1  # of ground that no survey has seen; and metres about a plane
 _NEGLIGIBLE = 0.1  # of a cell's sigma
 _BLOCKS = 16, 64  # the least and the greatest of the widest block, which sets a tile's halo
-# Weighted sums over the rim, of x, y, the model's height (o) and the difference (d), and of level cells.
-_W, _X, _Y, _XX, _XY, _YY, _O, _OX, _OY, _OO, _D, _DX, _DY, _DO, _DD, _LEVEL, _SUMS = range(17)
-_MEAN, _SQUARE, _MISFIT, _SHARE_LEVEL, _TOTAL, _LEFT, _BESIDE, _REACHED, _RESULTS = range(9)
+# Weighted sums over the rim, of x, y, the model's height (o) and the difference (d), of level cells, and of variances.
+_W, _X, _Y, _XX, _XY, _YY, _O, _OX, _OY, _OO, _D, _DX, _DY, _DO, _DD, _LEVEL, _VARIANCE, _SUMS = range(18)
+_MEAN, _SQUARE, _MISFIT, _SHARE_LEVEL, _OF_RIM, _TOTAL, _LEFT, _BESIDE, _REACHED, _RESULTS = range(10)
 
 
 class Carried(NamedTuple):
     """At some cells: the difference that the rim suggests, and the variance by which the rim itself departs from that.
 
-    `beside` is the plain mean along the nearest part of the rim.
+    `of_rim` is the variance of the rim's own heights, and `beside` the plain mean along its nearest part.
     `distance` is to the nearest point, in metres, and `enclosed` from 0 to 1. `on_fringe` is the chance that the
     survey's outline holds the cell all the same. `level` is the share of the rim that lies
     on level cells of the model.
@@ -39,6 +39,7 @@ class Carried(NamedTuple):
     difference: FloatArray
     beside: FloatArray
     misfit: FloatArray
+    of_rim: FloatArray
     distance: FloatArray
     enclosed: FloatArray
     on_fringe: FloatArray
@@ -73,7 +74,7 @@ def beyond_the_points(
     # Within a hole, the rim is believed as far as its fit explains it.
     believed = difference * square / (square + rim.misfit / 2 + 1e-12)
     misfit = np.maximum(rim.misfit - noise, np.minimum(before, rim.misfit))
-    in_hole = misfit + np.maximum(misfit - before, 0) + np.square(difference - believed)
+    in_hole = rim.of_rim + misfit + np.maximum(misfit - before, 0) + np.square(difference - believed)
     in_hole += square * (_HIDDEN_SHAPE * np.minimum(distance / seam_width, 1)) ** 2
     # Outside, the model's error goes on as far as it correlates. Change may end at the rim, or not.
     correlation = error.correlation(distance) * error.variance / usual * np.maximum(1 - (distance / seam_width) ** 2, 0)
@@ -106,6 +107,7 @@ def widest_block(cell: float, finest: int) -> int:
 
 def carry(
     differences: FloatArray,
+    variances: FloatArray,
     old: FloatArray,
     seen: BoolArray,
     level: BoolArray,
@@ -119,13 +121,13 @@ def carry(
     """The grids cover a window of whole `widest` blocks, in which the wanted `cells` are numbered row by row.
 
     The survey's outline may lie some `stray` metres beyond its last points, if they fell at random. On stable ground,
-    the differences have the `usual` variance.
+    the differences have the `usual` variance. Their own `variances` are of errors that do not show in their scatter.
     """
     land, block = np.isfinite(old), max(finest, 2)
     # Only the rim counts, or a heap that was surveyed to its toe would spill over.
     weights = np.minimum(4 * spread(land & ~seen, block), 1) * seen
     sums, old = np.zeros((_SUMS, old.shape[0] // 2, old.shape[1] // 2)), old - np.nanmean(old[seen])
-    _add_cells(weights, differences, old, level, sums)
+    _add_cells(weights, differences, variances, old, level, sums)
     found = np.zeros((cells.size, _RESULTS))
     found[:, _LEFT] = 1
     rows, columns = np.divmod(cells, old.shape[1])
@@ -135,23 +137,29 @@ def carry(
             windows = np.stack([blurred(np.pad(each, 1)) for each in sums], axis=-1)
             _fit_rims(windows, int(side), block, usual, rows, columns, heights, np.empty(_SUMS), found)
         sums = halved(sums) if side < widest else sums
-    mean, square, misfit, share = found[:, :_TOTAL].T / (found[:, _TOTAL] + 1e-30)
+    mean, square, misfit, share, of_rim = found[:, :_TOTAL].T / (found[:, _TOTAL] + 1e-30)
     distance, *chances = _enclosure(seen, land, cells, cell, REACH * widest / 2 * min(cell), stray)
     enclosed, on_fringe = np.clip(chances, 0, 1) * (found[:, _LEFT] < 1)
-    return Carried(
-        mean, found[:, _BESIDE], misfit + np.maximum(square - mean**2, 0), distance, enclosed, on_fringe, share
-    )
+    misfit += np.maximum(square - mean**2, 0)
+    return Carried(mean, found[:, _BESIDE], misfit, of_rim, distance, enclosed, on_fringe, share)
 
 
 def bridge(
-    heights: FloatArray, land: FloatArray, seen: BoolArray, cells: IntArray, cell: tuple[float, float], *blocks: int
+    heights: FloatArray,
+    variances: FloatArray,
+    land: FloatArray,
+    seen: BoolArray,
+    cells: IntArray,
+    cell: tuple[float, float],
+    *blocks: int,
 ) -> tuple[FloatArray, FloatArray]:
     """As `carry`, but with no old model: the heights of the cells that lie in holes, and their variances.
 
     `land` is zero, or NaN on water.
     """
-    rim = carry(heights, land, seen, np.zeros(seen.shape, bool), cells, cell, 0.0, _SMOOTH_RIM**2, *blocks)
-    return np.where(rim.enclosed > 0.5, rim.difference, np.nan), rim.misfit + np.square(_HIDDEN_SLOPE * rim.distance)
+    rim = carry(heights, variances, land, seen, np.zeros(seen.shape, bool), cells, cell, 0.0, _SMOOTH_RIM**2, *blocks)
+    variance = rim.of_rim + rim.misfit + np.square(_HIDDEN_SLOPE * rim.distance)
+    return np.where(rim.enclosed > 0.5, rim.difference, np.nan), variance
 
 
 def _enclosure(
@@ -176,7 +184,12 @@ def _enclosure(
 
 @bare_kernel
 def _add_cells(
-    weights: FloatArray, differences: FloatArray, old: FloatArray, level: BoolArray, sums: FloatArray
+    weights: FloatArray,
+    differences: FloatArray,
+    variances: FloatArray,
+    old: FloatArray,
+    level: BoolArray,
+    sums: FloatArray,
 ) -> None:
     for row in range(weights.shape[0]):
         for column in range(weights.shape[1]):
@@ -184,7 +197,8 @@ def _add_cells(
             if w > 0:
                 x, y, d = float(column), float(row), differences[row, column]
                 of_places = 1.0, x, y, x * x, x * y, y * y, o, o * x, o * y, o * o
-                for k, term in enumerate((*of_places, d, d * x, d * y, d * o, d * d, 1.0 * level[row, column])):
+                others = 1.0 * level[row, column], variances[row, column]
+                for k, term in enumerate((*of_places, d, d * x, d * y, d * o, d * d, *others)):
                     sums[k, i, j] += w * term
 
 
@@ -254,3 +268,4 @@ def _fit_rims(
         result[_SQUARE] += weight * value * value
         result[_MISFIT] += weight * misfit
         result[_SHARE_LEVEL] += weight * s[_LEVEL]
+        result[_OF_RIM] += weight * s[_VARIANCE]

@@ -256,7 +256,8 @@ def _bridge_holes(plan: MergePlan, estimates: Records, empty: BoolArray, core: t
     wanted[core] = empty[core]
     if wanted.any():
         cells, ground = np.flatnonzero(wanted), np.where(empty | seen, 0.0, np.nan)
-        heights, variances = bridge(estimates["height"], ground, seen, cells, plan.site.cell, *plan.rim_blocks)
+        missed = estimates["missed"].astype(np.float64)
+        heights, variances = bridge(estimates["height"], missed, ground, seen, cells, plan.site.cell, *plan.rim_blocks)
         filled = np.zeros(cells.size, estimates.dtype)
         filled["height"], filled["missed"], filled["stratum"], filled["grain"] = heights, variances, plan.main, 1
         estimates[wanted] = filled
@@ -389,13 +390,13 @@ def _carry_on(
         ]
     for heights, seen, wanted in grounds:
         if seen.any() and wanted[core].any():
-            _carry(plan, cells, estimates["height"], heights, remoteness, level, seen, wanted[core], core)
+            _carry(plan, cells, estimates, heights, remoteness, level, seen, wanted[core], core)
 
 
 def _carry(
     plan: MergePlan,
     cells: _Cells,
-    survey: FloatArray,
+    estimates: Records,
     old: FloatArray,
     remoteness: FloatArray,
     level: BoolArray,
@@ -403,12 +404,13 @@ def _carry(
     wanted: BoolArray,
     core: tuple[slice, slice],
 ) -> None:
-    site, fit, differences = plan.site, plan.fits[plan.main], survey - old
+    site, fit, differences = plan.site, plan.fits[plan.main], estimates["height"] - old
     rows, columns = np.nonzero(wanted)
     at = rows + core[0].start, columns + core[1].start
     stood_on, stray = open_water(old) & (remoteness < 1), plan.spacing * (fit.sensor not in ("gnss", "altimetry"))
     rim = carry(
         differences - fit.level,
+        estimates["missed"].astype(np.float64) + fit.mean_variance,
         old,
         seen,
         stood_on,
