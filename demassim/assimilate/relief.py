@@ -43,14 +43,13 @@ class Relief:
     @classmethod
     def of(cls, points: Points, old: FloatArray, model_cell: float) -> Self:
         """From points that all lie on the model."""
-        some = slice(None, None, points.size // _MOST_POINTS + 1)
-        x, y = points.x[some], points.y[some]
+        x, y, new, old = (each[_some_of(points)] for each in (points.x, points.y, points.z, old))
         side = max(math.sqrt(np.ptp(x) * np.ptp(y)) / _SQUARES_ACROSS / 2, 2 * model_cell)
         while True:
             places = (x - x.min()) // side + 1j * ((y - y.min()) // side)
             squares, square = np.unique(places, return_inverse=True)
             if squares.size <= max(x.size / _POINTS_IN_A_SQUARE, 1):
-                return cls(x, y, points.z[some], old[some], square)
+                return cls(x, y, new, old, square)
             side *= 1.25
 
     @cached_property
@@ -71,9 +70,17 @@ class Relief:
         return values - plane @ np.linalg.lstsq(plane, values)[0]
 
     @cached_property
+    def _matches(self) -> BoolArray:
+        """Where the ground has the same shape in both, at whatever level."""
+        return self.scatter(self.differences) < self.scatter(self.old) / 2
+
+    @property
     def matching_share(self) -> float:
-        """That of the ground which has the same shape in both, at whatever level."""
-        return float(np.mean(self.scatter(self.differences) < self.scatter(self.old) / 2))
+        return float(self._matches.mean())
+
+    def matching(self, points: Points) -> Points:
+        """Of the points that it was made of."""
+        return points.take(_some_of(points)).take(self._matches)
 
     @cached_property
     def matches_broadly(self) -> bool:
@@ -143,6 +150,10 @@ class Relief:
     def _within(self, chosen: BoolArray) -> "Relief":
         square = np.unique(self.square[chosen], return_inverse=True)[1]
         return Relief(self.x[chosen], self.y[chosen], self.new[chosen], self.old[chosen], square)
+
+
+def _some_of(points: Points) -> slice:
+    return slice(None, None, points.size // _MOST_POINTS + 1)
 
 
 def _model_at(site: Site, x: FloatArray, y: FloatArray) -> FloatArray:

@@ -31,6 +31,7 @@ from demassim.io.reference.crs import horizontal_unit
 from demassim.io.reference.wrong_units import Claim, find_wrong_unit
 from demassim.points.flight_lines import find_parts
 from demassim.points.site import Site
+from demassim.points.store import Points
 from demassim.update.registration import place_survey
 from demassim.update.stable_mask import StableMask
 
@@ -144,8 +145,8 @@ def _aligned(
         return epoch, z
     anchors, spacing = bare_points(x[own], y[own], z[own]), math.sqrt(np.ptp(x[own]) * np.ptp(y[own]) / own.size)
 
-    def align(start: FloatArray | None, thorough: bool) -> Alignment:
-        return estimate_alignment(anchors, site, spacing, start=start, thorough=thorough, similarity=thorough)
+    def align(points: Points, start: FloatArray | None, thorough: bool) -> Alignment:
+        return estimate_alignment(points, site, spacing, start=start, thorough=thorough, similarity=thorough)
 
     relief = Relief.of(anchors, on_model[own], site.model_cell)
     found, elsewhere, is_moved = place_survey(align, anchors, relief, site, wanted)

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from demassim.core.arrays import BoolArray, FloatArray
 from demassim.core.grid import Window
+from demassim.geostat.error_mixture import ErrorMixture
 from demassim.gridding.track_kriging import (
     DEPTH,
     DRY,
@@ -72,13 +73,16 @@ class Relief:
 
     Land is the old model plus the lines' rise above it. Where the lines show that the model's relief is gone, or was
     never true, it is left out between them too, if `graded`. The error grows with the scatter nearby, beyond the
-    `least_rough` variance in m².
+    `least_rough` variance in m². The model's `error` is seen along the lines. A looseness of 1 lies `held_at`
+    metres from them.
     """
 
     profile: Profile = field(default_factory=Profile)
     deepens: float = 0.0
     graded: float = 0.0
     least_rough: float = 1.0
+    error: ErrorMixture | None = None
+    held_at: float = 1.0
 
     @staticmethod
     def of(height: FloatArray, under: Under) -> "Relief":
@@ -107,6 +111,13 @@ class Relief:
         return np.where(under.shore > 0, under.model - depth, land)
 
     def share_of_error(self, values: FloatArray, looseness: FloatArray) -> FloatArray:
+        if self.error:
+            # The model's fine error is whole a few cells from a line, as far as its relief is kept.
+            apart = (1 - self.error.correlation(looseness * self.held_at)) / (
+                1 - self.error.correlation(np.array([self.held_at])) + 1e-9
+            )
+            kept = np.clip(values[:, DRY], 0, 1) * (1 - np.clip(self.graded * values[:, GRADED], 0, 1))
+            looseness = looseness + np.square(kept) * np.maximum(apart - looseness, 0)
         return looseness * (1 + np.maximum(values[:, ROUGH], 0) / self.least_rough)
 
 

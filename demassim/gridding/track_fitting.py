@@ -118,8 +118,9 @@ def fit_lines(
     """
     layout, sample = Layout(lines.spacing, lines.reach.gap), thinned(sample, lines.site.cell_size)
     held = _HeldLines(lines, observations, _sites(sample, layout.spacing), pair_width(sample))
+    model_error = held.model_error(lines.site.model_cell)
     if are_far:
-        lines = replace(lines, on_map=lines.on_map._replace(error=held.model_error(lines.site.model_cell)))
+        lines = replace(lines, on_map=lines.on_map._replace(error=model_error))
     if lines.on_map.error:
         held.truth[np.isnan(held.under.model)] = np.nan  # voids are then not filled, and so not tested
     sections = [] if centrelines or are_far else through_sections(sample, layout)
@@ -146,7 +147,8 @@ def fit_lines(
         return float(np.log(np.mean(squares[known] / shares) + 1e-12) + np.log(shares).mean())
 
     rough = float(best.values[known, ROUGH].mean()) + 1e-8
-    relief = min((replace(best.relief, least_rough=share * rough) for share in _LEAST_ROUGH), key=surprise)
+    relief = best.relief if are_far else replace(best.relief, error=model_error, held_at=plain.frame.unit)
+    relief = min((replace(relief, least_rough=share * rough) for share in _LEAST_ROUGH), key=surprise)
     shares = relief.share_of_error(best.values, best.looseness)
     bed, land = (_variance(squares, shares, known & own if (known & own).any() else known) for own in (wet, ~wet))
     tin_errors, sigmas = on_map.linear[:, HEIGHT] - held.truth, np.sqrt(np.where(wet, bed, land) * shares)

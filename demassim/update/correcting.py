@@ -1,7 +1,6 @@
 """`--correct-model`: the model is mended first, and every later stage sees it so."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -48,9 +47,8 @@ def mend(intake: Intake, settings: UpdateSettings, run: Run) -> tuple[Intake, Me
     points, alignment, found = sample.points.take(allowed), Alignment(), None
     if points.size >= LEAST_POINTS:
         if settings.align is not False:
-            align = partial(estimate_alignment, points, site, site.cell_size)
             alignment, elsewhere, _ = place_survey(
-                lambda start, _: align(start=start, thorough=True),
+                lambda some, start, _: estimate_alignment(some, site, site.cell_size, start=start, thorough=True),
                 points,
                 Relief.of(points, sample.old[allowed], site.model_cell),
                 site,

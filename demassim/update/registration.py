@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -34,7 +32,7 @@ from demassim.update.stable_mask import StableMask, stable_mask_of
 from demassim.update.stated_sigma import StatedSigma
 
 _LEAST_STABLE_POINTS = 10
-_SOME_CHANGE = 0.1  # of a survey
+_SOME_GROUND = 0.1  # of a survey
 _SHORE_CELLS = 1.5
 _GOOD_FIT = 0.1  # m: a survey that fits so well is in its place
 _OWN_MOVE_SIGMAS = 5.0  # a flight is moved apart from the rest only if it is so clearly misplaced
@@ -45,15 +43,15 @@ class Registration:
     """`sample` has been moved, but still has its warps. `sensors` and `origin` have each file's.
 
     `is_moved` if the `alignment` was applied. `found_elsewhere` is a shift that fits far better, and was not.
-    `misplacement` is as `Alignment.misplacement` gives it.
+    `misplacement` is the mean square of the shift that the survey may still have.
     """
 
     sample: Sample
     sensors: list[Sensor]
     origin: IntArray
     alignment: Alignment
-    found_elsewhere: FloatArray | None
     is_moved: bool
+    found_elsewhere: FloatArray | None
     fit: Fit
     control: Control | None
     corrections: Corrections
@@ -89,88 +87,81 @@ def register(
     allowed = allowed_in(sample, mask, settings)
     spacing = float(strata.spacing[strata.main] * np.sqrt(np.median(sample.weight)))
 
-    def align(ground: BoolArray, files: BoolArray, start: FloatArray | None = None, thorough: bool = True) -> Alignment:
-        anchors = sample.points.take(ground & files[sample.points.file])
+    def align(anchors: Points, start: FloatArray | None = None, thorough: bool = True) -> Alignment:
+        similarity = thorough and all(sensors[file] in FROM_IMAGES for file in np.unique(anchors.file))
         anchors = anchors._replace(file=origin[anchors.file].astype(anchors.file.dtype))
-        similarity = thorough and all(sensors[file] in FROM_IMAGES for file in np.flatnonzero(files))
         return estimate_alignment(anchors, site, spacing, start=start, thorough=thorough, similarity=similarity)
 
-    def placed_on(ground: BoolArray) -> Placement:
-        run.progress.start("align", None)
-        anchors, every_file = sample.points.take(ground), np.ones(len(surveys), bool)
-        if anchors.size == 0:
-            return Placement(Alignment(declined=TOO_FEW), None, False)
-        relief = Relief.of(anchors, sample.old[ground], site.model_cell)
-        found = place_survey(partial(align, ground, every_file), anchors, relief, site, settings.align)
-        # A model that is mended has been moved to the survey instead.
-        return found._replace(is_moved=found.is_moved and site.mending is None)
-
-    def adjusted(placement: Placement, ground: BoolArray) -> Registration:
-        moved, stable, moves = sample, allowed, UNMOVED
-        if placement.is_moved:
-            moves = _moves(placement.alignment, partial(align, ground), sample, np.isin(sensors, FROM_IMAGES), origin)
-            moved = _without_water(draw_sample(intake.spill, site, run, moves).pooled(pools), site, is_sonar)
-            stable = allowed_in(moved, mask, settings)
-        index = find_parts(moved.points, whole_files(moved.points, sensors, origin), origin)
-        overlaps = None
-        if index.start.size > 1:
-            # The lines of a stratum share its spacing between them, so its squares hold points of each.
-            own = float(strata.spacing[strata.main])
-            squares, old = draw_squares(intake.spill, site, own, moves, run)
-            overlaps = compare_parts(squares, old, index.numbers(squares), square_side(own))
-        control = None
-        if settings.control is not None:
-            control = read_control(intake, settings, float(strata.spacing.max()), moves, index, run.warnings)
-        run.progress.start("adjust", None)
-        evidence, checked = Evidence(moved.points, moved.old, stable), control.checked if control else None
-        fit = fit_differences(evidence, index, sensors, known, site.model_cell, overlaps, checked)
-        # Where the user keeps the survey's place, or the model was moved to it, that place is the right one.
-        is_in_doubt = settings.align is not False and site.mending is None
-        misplacement = placement.alignment.misplacement(placement.is_moved, site.model_cell) * is_in_doubt
-        corrections = Corrections(moves, fit.warps)
-        return Registration(moved, sensors, origin, *placement, fit, control, corrections, mask, misplacement)
-
-    of_model = stated.under(site, sample.points.take(allowed))
-    known = Known(settings.drift, settings.trust, settings.drift_wavelength, mask is not None, *of_model)
     # A shift would pass for a warp on slopes, so it goes first.
-    found = adjusted(placed_on(allowed), allowed)
-    if found.alignment.shift is None and settings.align is not False:
-        # Wide earthworks can hide it, and the fit has now shown where they are.
-        stable = allowed & ~(found.fit.changed > 0.5)
-        if _SOME_CHANGE < 1 - stable.sum() / max(allowed.sum(), 1) < 1:
-            again = placed_on(stable)
-            if again.is_moved and again.alignment.shift is not None:
-                return adjusted(again, stable)
-            other = again.alignment.misplacement(False, site.model_cell) * (site.mending is None)
-            return replace(found, misplacement=max(found.misplacement, other, key=np.trace))
-    return found
+    run.progress.start("align", None)
+    anchors = sample.points.take(allowed)
+    alignment, elsewhere, is_moved = Alignment(declined=TOO_FEW), None, False
+    if anchors.size:
+        relief = Relief.of(anchors, sample.old[allowed], site.model_cell)
+        alignment, elsewhere, is_moved = place_survey(align, anchors, relief, site, settings.align)
+    moved, stable, moves = sample, allowed, UNMOVED
+    is_moved &= site.mending is None  # the model was moved to the survey instead
+    if is_moved:
+        moves = _moves(
+            alignment,
+            lambda files: align(anchors.take(files[anchors.file])),
+            sample,
+            np.isin(sensors, FROM_IMAGES),
+            origin,
+        )
+        moved = _without_water(draw_sample(intake.spill, site, run, moves).pooled(pools), site, is_sonar)
+        stable = allowed_in(moved, mask, settings)
 
-
-class Placement(NamedTuple):
-    """A survey's alignment, any far better place that it is not taken to, and whether the alignment is applied."""
-
-    alignment: Alignment
-    found_elsewhere: FloatArray | None
-    is_moved: bool
+    index = find_parts(moved.points, whole_files(moved.points, sensors, origin), origin)
+    overlaps = None
+    if index.start.size > 1:
+        # The lines of a stratum share its spacing between them, so its squares hold points of each.
+        own = float(strata.spacing[strata.main])
+        squares, old = draw_squares(intake.spill, site, own, moves, run)
+        overlaps = compare_parts(squares, old, index.numbers(squares), square_side(own))
+    control = None
+    if settings.control is not None:
+        control = read_control(intake, settings, float(strata.spacing.max()), moves, index, run.warnings)
+    run.progress.start("adjust", None)
+    known = Known(
+        settings.drift, settings.trust, settings.drift_wavelength, mask is not None, *stated.under(site, anchors)
+    )
+    evidence = Evidence(moved.points, moved.old, stable)
+    checked = control.checked if control else None
+    fit = fit_differences(evidence, index, sensors, known, site.model_cell, overlaps, checked)
+    # Where the user keeps the survey's place, or the model was moved to it, that place is the right one.
+    misplacement = alignment.misplacement(is_moved, site.model_cell) * (
+        settings.align is not False and not site.mending
+    )
+    corrections = Corrections(moves, fit.warps)
+    return Registration(
+        moved, sensors, origin, alignment, is_moved, elsewhere, fit, control, corrections, mask, misplacement
+    )
 
 
 def place_survey(
-    align: Callable[[FloatArray | None, bool], Alignment],
+    align: Callable[[Points, FloatArray | None, bool], Alignment],
     anchors: Points,
     relief: Relief,
     site: Site,
     wanted: bool | None,
-) -> Placement:
-    alignment, elsewhere = align(None, bool(wanted)), None
+) -> tuple[Alignment, FloatArray | None, bool]:
+    """The survey's alignment, any far better place that it is not taken to, and whether to apply the alignment."""
+    alignment, elsewhere, ground = align(anchors, None, bool(wanted)), None, anchors
+    if alignment.shift is None and _SOME_GROUND < relief.matching_share < 1 - _SOME_GROUND:
+        # Graded ground fits any level place of the model, so only ground that has kept its shape is asked.
+        kept = relief.matching(anchors)
+        if (again := align(kept, None, bool(wanted))).shift is not None or alignment.loose is None:
+            alignment, ground = again, kept
     if nmad(relief.differences) > _GOOD_FIT and (alignment.shift is None or relief.matching_share < 0.5):
         elsewhere = search_shift(anchors, relief, site)
     if wanted is not False and (elsewhere is not None or (alignment.is_clear(site) and not wanted)):
-        alignment = align(elsewhere, True)
+        alignment = align(ground if elsewhere is None else anchors, elsewhere, True)
     is_moved = bool(wanted)
     # Further off than this, the CRS is wrong or the ground merely looks alike, and the user must say which.
     if wanted is None and alignment.is_clear(site) and alignment.length <= search_reach(site) * site.cell_size:
         is_moved = relief.fits_better_at(site, *alignment.moved(relief.x, relief.y))
-    return Placement(alignment, None if is_moved and alignment.shift is not None else elsewhere, is_moved)
+    return alignment, None if is_moved and alignment.shift is not None else elsewhere, is_moved
 
 
 def _depths(sample: Sample, site: Site, files: BoolArray) -> FloatArray:
