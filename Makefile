@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 QGIS_ENV ?= build/qgis-env
+unexport QGIS_ENV  # it would start the plug-in's tests in `make test`, before its zip is built
 
 .PHONY: setup demo test test-slow lint docs experiments benchmark qgis test-qgis
 
