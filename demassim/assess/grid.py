@@ -99,8 +99,8 @@ def _compare(shared: tuple[GridPair, float], tile: Window) -> _Compared | None:
         return None
     areas = pair.reference.cell_areas(tile)
     columns, rows = tile.moved(-window.row, -window.column).centres()
-    shape = Shape(Surface(reference, "spline"), columns, rows, pair.reference.cells_per_metre(tile))
-    slopes, compared = np.concatenate([strip.slope() for strip in shape.strips()]), np.isfinite(differences[inner])
+    strips = Shape.in_strips(Surface(reference, "spline"), columns, rows, pair.reference.cells_per_metre(tile))
+    slopes, compared = np.concatenate([strip.slope() for strip in strips]), np.isfinite(differences[inner])
     # The squares between centres reach one cell into the next tile.
     squares = Window(tile.row, tile.column, tile.height + 1, tile.width + 1).within(window)
     pairs = contour_pairs(model[squares], reference[squares], pair.to_ground(tile), interval)

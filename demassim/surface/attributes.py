@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from itertools import product
+from typing import Self
 
 import numpy as np
 
@@ -26,33 +27,30 @@ def _strips(height: int, width: int) -> list[slice]:
     return [slice(first, first + step) for first in range(0, height, step)]
 
 
-@dataclass(frozen=True)
 class Shape:
-    """A surface at the pairings of some columns and rows. `to_cells` takes metres (east, north) to (column, row)."""
+    """A surface at the pairings of some columns and rows. `to_cells` takes metres (east, north) to (column, row).
 
-    surface: Surface
-    columns: FloatArray
-    rows: FloatArray
-    to_cells: FloatArray
+    Its `gradient` is the rise per metre towards the east and the north.
+    """
 
-    def strips(self) -> Iterator["Shape"]:
-        """A few rows at a time, whose steps stay in the processor's cache."""
-        for rows in _strips(self.rows.size, self.columns.size):
-            to_cells = self.to_cells[rows] if self.to_cells.ndim == 4 and len(self.to_cells) > 1 else self.to_cells
-            yield Shape(self.surface, self.columns, self.rows[rows], to_cells)
+    def __init__(self, surface: Surface, columns: FloatArray, rows: FloatArray, to_cells: FloatArray) -> None:
+        # No cached_property: before Python 3.12 its lock would let only one thread compute at a time.
+        self._derivative, self._to_cells = partial(surface.on_lattice, columns, rows), to_cells
+        along, down, m = self._derivative((1, 0)), self._derivative((0, 1)), to_cells
+        if m[..., 1, 0].any() or m[..., 0, 1].any():
+            self.gradient = along * m[..., 0, 0] + down * m[..., 1, 0], along * m[..., 0, 1] + down * m[..., 1, 1]
+        else:
+            self.gradient = np.multiply(along, m[..., 0, 0], out=along), np.multiply(down, m[..., 1, 1], out=down)
 
-    @cached_property
-    def gradient(self) -> tuple[FloatArray, FloatArray]:
-        """Rise per metre towards the east and the north."""
-        along, down, m = self._derivative(1, 0), self._derivative(0, 1), self.to_cells
-        if not (m[..., 1, 0].any() or m[..., 0, 1].any()):
-            return np.multiply(along, m[..., 0, 0], out=along), np.multiply(down, m[..., 1, 1], out=down)
-        return along * m[..., 0, 0] + down * m[..., 1, 0], along * m[..., 0, 1] + down * m[..., 1, 1]
+    @classmethod
+    def in_strips(cls, surface: Surface, columns: FloatArray, rows: FloatArray, to_cells: FloatArray) -> Iterator[Self]:
+        """A few rows at a time, whose steps stay in the processor's cache. `to_cells` has axes for rows and columns."""
+        for strip in _strips(rows.size, columns.size):
+            yield cls(surface, columns, rows[strip], to_cells[strip] if len(to_cells) > 1 else to_cells)
 
-    @cached_property
     def _bends(self) -> list[FloatArray]:
         """The second derivatives: east-east, east-north and north-north."""
-        along, both, down, m = self._derivative(2, 0), self._derivative(1, 1), self._derivative(0, 2), self.to_cells
+        (along, both, down), m = map(self._derivative, ((2, 0), (1, 1), (0, 2))), self._to_cells
         return [
             along * (m[..., 0, i] * m[..., 0, j])
             + both * (m[..., 0, i] * m[..., 1, j] + m[..., 1, i] * m[..., 0, j])
@@ -60,7 +58,7 @@ class Shape:
             for i, j in ((0, 0), (0, 1), (1, 1))
         ]
 
-    @cached_property
+    @property
     def _steepness(self) -> FloatArray:
         return _lengths(*self.gradient)
 
@@ -88,7 +86,8 @@ class Shape:
 
     def total_curvature(self) -> FloatArray:
         """Minus the Laplacian."""
-        return -(self._bends[0] + self._bends[2])
+        east_east, _, north_north = self._bends()
+        return -(east_east + north_north)
 
     def normals(self) -> FloatArray:
         """Unit vectors as three bands: east, north and up."""
@@ -101,13 +100,10 @@ class Shape:
         sun = math.cos(up) * math.sin(around), math.cos(up) * math.cos(around), math.sin(up)
         return _shaded(*self.gradient, *sun)
 
-    def _derivative(self, along: int, down: int) -> FloatArray:
-        return self.surface.on_lattice(self.columns, self.rows, (along, down))
-
     def _bend_towards(self, east: FloatArray, north: FloatArray) -> FloatArray:
-        ee, en, nn = self._bends
-        bend = -(ee * east**2 + 2 * en * east * north + nn * north**2) / np.maximum(self._steepness, _LEVEL) ** 2
-        return np.where(self._steepness <= _LEVEL, 0, bend)
+        (ee, en, nn), steepness = self._bends(), self._steepness
+        bend = -(ee * east**2 + 2 * en * east * north + nn * north**2) / np.maximum(steepness, _LEVEL) ** 2
+        return np.where(steepness <= _LEVEL, 0, bend)
 
 
 @kernel

@@ -127,8 +127,8 @@ class Attribute(NamedTuple):
     def values(self, model: Raster, tile: Window) -> FloatArray:
         window = tile.grown(HALO).intersection(model.grid.window)
         columns, rows = tile.moved(-window.row, -window.column).centres()
-        shape = Shape(Surface(model.read(window), self.method), columns, rows, model.cells_per_metre(tile))
-        parts = [getattr(strip, self.name.replace("-", "_"))(*self.sun).astype(np.float32) for strip in shape.strips()]
+        strips = Shape.in_strips(Surface(model.read(window), self.method), columns, rows, model.cells_per_metre(tile))
+        parts = [getattr(strip, self.name.replace("-", "_"))(*self.sun).astype(np.float32) for strip in strips]
         return np.concatenate(parts, axis=-2)
 
 

@@ -69,7 +69,9 @@ class GroundScale:
         return self._compass @ self._stretch(x, y) @ (self._unit_metres * steps)
 
     def matrix_at(self, column: float, row: float) -> FloatArray:
-        is_near = not self._surroundings.intersection(Window(int(row), int(column), 1, 1)).is_empty
+        is_near = all(
+            first <= at <= end for at, (first, end) in zip((row, column), self._surroundings.ranges, strict=True)
+        )
         if is_near and self._all_over_the_grid is not None:
             return self._all_over_the_grid[0, 0].copy()
         return self.matrices(np.array([column], dtype=float), np.array([row], dtype=float))[0]
