@@ -1,6 +1,5 @@
 """The files on which benchmarks.commands runs, written into the current folder."""
 
-import json
 import os
 import shutil
 from pathlib import Path
@@ -12,6 +11,7 @@ import rasterio.shutil
 import shapely
 
 import demassim
+from benchmarks.grid import tin_pipeline
 from benchmarks.large_map import write_large_map
 from tests.scenes import SOUTH, WEST, read, write_features, write_grid, write_points
 
@@ -84,9 +84,7 @@ def write_real_clouds(folder, points):
 
 
 def write_tin_pipeline(name, cloud, west, south, side):
-    cells = {"resolution": 1, "origin_x": west, "origin_y": south, "width": side, "height": side}
-    stages = [{"type": "filters.delaunay"}, {"type": "filters.faceraster", **cells}]
-    Path(name).write_text(json.dumps([cloud, *stages, {"type": "writers.raster", "filename": "b.tif"}]))
+    Path(name).write_text(tin_pipeline(cloud, "b.tif", west, south, (side, side)))
 
 
 def write_places(side, rows):

@@ -45,7 +45,7 @@ with open("b.xml", "w") as file:
     np.savetxt(file, tin.vertices, "<P>%.3f %.3f %.3f</P>")
     np.savetxt(file, tin.triangles, "<F>%d %d %d</F>")
 """
-ALONG_LINES = "gmt sample1d {}.txt -T{}c+a -AR -fc | gmt grdtrack -Gdem.tif >b.csv"
+ALONG_LINES = "gmt sample1d lines.txt -T{}c+a -AR -fc | gmt grdtrack -Gdem.tif >b.csv"
 
 
 def python(program):
@@ -88,7 +88,7 @@ JOBS = {
     "filter": ("filter dem.tif -o a.tif", "SciPy, one Gaussian", python(SMOOTHING)),
     "mesh": ("mesh under.tif --tolerance 0.2 -o a.xml", "pydelatin", python(MESHING)),
     "sample": ("sample dem.tif pegs.csv -o a.csv", "gmt grdtrack", "gmt grdtrack pegs.csv -h1 -Gdem.tif >b.csv"),
-    "profile": ("profile dem.tif lines.gpkg -o a.csv", "gmt grdtrack", ALONG_LINES.format("lines", 0.5)),
+    "profile": ("profile dem.tif lines.gpkg -o a.csv", "gmt grdtrack", ALONG_LINES.format(0.5)),
     "volume": ("volume new.tif dem.tif", "NumPy", python(DIFFERENCES + VOLUMES)),
     "assess": ("assess new.tif dem.tif", "NumPy", python(DIFFERENCES + STATISTICS)),
     "change": (
@@ -100,7 +100,7 @@ JOBS = {
     "drape": (
         "drape lines.gpkg dem.tif -o a.gpkg",
         "gmt grdtrack, which only samples",
-        ALONG_LINES.format("lines", 1),
+        ALONG_LINES.format(1),
     ),
     "osm": ("osm map.pbf N42E001.hgt.zip -o a.pbf", "osmium, which only copies", f"{python(COPY)} map.pbf b.pbf"),
     "compress": ("compress dem.tif -o a.dmz", "gdal_translate, ZSTD", f"{TIFF} -co COMPRESS=ZSTD dem.tif b.tif"),

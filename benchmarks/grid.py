@@ -20,15 +20,17 @@ from tests.held_out import grid_over_tin
 from tests.scenes import SOUTH, WEST, hills, read, scatter, write_points
 
 
+def tin_pipeline(cloud, output, west, south, shape):
+    """PDAL's JSON for a TIN of the cloud, on cells of a metre."""
+    cells = {"resolution": 1, "origin_x": west, "origin_y": south, "width": shape[1], "height": shape[0]}
+    stages = [{"type": "filters.delaunay"}, {"type": "filters.faceraster", **cells}]
+    return json.dumps([str(cloud), *stages, {"type": "writers.raster", "filename": str(output)}])
+
+
 def pdal_tin(cloud, shape):
-    cells = {"resolution": 1, "origin_x": WEST, "origin_y": SOUTH, "width": shape[1], "height": shape[0]}
     output = cloud.with_name("pdal.tif")
-    stages = [
-        {"type": "filters.delaunay"},
-        {"type": "filters.faceraster", **cells},
-        {"type": "writers.raster", "filename": str(output)},
-    ]
-    subprocess.run(["pdal", "pipeline", "--stdin"], input=json.dumps([str(cloud), *stages]), text=True, check=True)
+    pipeline = tin_pipeline(cloud, output, WEST, SOUTH, shape)
+    subprocess.run(["pdal", "pipeline", "--stdin"], input=pipeline, text=True, check=True)
     return read(output)
 
 

@@ -111,9 +111,12 @@ class Alignment:
 
         A survey is taken to be in place, as far as the fit does not make that less likely than it was.
         """
-        move = self.loose if self.shift is None or self.covariance is None else Move(self.shift, self.covariance)
-        if move is None or is_made:
-            return move.covariance if move and self.shift is not None else np.zeros((2, 2))
+        fitted = None if self.shift is None or self.covariance is None else Move(self.shift, self.covariance)
+        if is_made:
+            return fitted.covariance if fitted else np.zeros((2, 2))
+        move = fitted or self.loose
+        if move is None:
+            return np.zeros((2, 2))
         in_place = move.covariance + (_MODEL_SHIFT_CELLS * model_cell) ** 2 * np.eye(2)
         each = in_place + np.square(_SHIFT_SIGMAS)[:, None, None] * np.eye(2)
         surprise = (move.amounts @ np.linalg.inv(each) @ move.amounts + np.linalg.slogdet(each)[1]) / 2

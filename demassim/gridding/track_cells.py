@@ -105,7 +105,7 @@ class Relief:
         depth = values[:, DEPTH] * np.minimum((usual + 1e-6) / (of_lines + 1e-6), 1)
         depth += self.deepens * np.maximum(usual - of_lines, 0)
         # Beside water, the lines' own heights would drag the land down to the bed.
-        graded = np.clip(self.graded * values[:, GRADED], 0, 1) * np.clip(10 * values[:, DRY] - 9, 0, 1)
+        graded = self._graded_share(values) * np.clip(10 * values[:, DRY] - 9, 0, 1)
         land = under.model + values[:, RISE]
         land = np.where(np.isnan(land), values[:, HEIGHT], land + graded * (values[:, HEIGHT] - land))
         return np.where(under.shore > 0, under.model - depth, land)
@@ -116,9 +116,12 @@ class Relief:
             apart = (1 - self.error.correlation(looseness * self.held_at)) / (
                 1 - self.error.correlation(np.array([self.held_at])) + 1e-9
             )
-            kept = np.clip(values[:, DRY], 0, 1) * (1 - np.clip(self.graded * values[:, GRADED], 0, 1))
+            kept = np.clip(values[:, DRY], 0, 1) * (1 - self._graded_share(values))
             looseness = looseness + np.square(kept) * np.maximum(apart - looseness, 0)
         return looseness * (1 + np.maximum(values[:, ROUGH], 0) / self.least_rough)
+
+    def _graded_share(self, values: FloatArray) -> FloatArray:
+        return np.clip(self.graded * values[:, GRADED], 0, 1)
 
 
 def _graded_and_rough(places: FloatArray, height: FloatArray, model: FloatArray, spacing: float) -> FloatArray:

@@ -67,7 +67,7 @@ class Surface:
         heights = np.ascontiguousarray(np.ma.filled(np.ma.asarray(heights, np.float64), np.nan))
         if heights.ndim != 2 or heights.size == 0:
             raise InputError(f"a surface needs rows and columns of heights, not an array of shape {heights.shape}.")
-        self.method, self._void = method, np.ascontiguousarray(~np.isfinite(heights))
+        self.method, self._void = method, ~np.isfinite(heights)
         self._has_voids = bool(self._void.any())
         self._values = values = np.pad(heights, _MARGIN, constant_values=np.nan)
         if self._has_voids:

@@ -291,7 +291,7 @@ class RasterFile:
 
     def _count_blocks(self, dataset: Any, window: Window) -> None:
         """GDAL does not tell what it has fetched."""
-        sides = zip(window.ranges, dataset.block_shapes[0], strict=True)
+        sides = zip(window.ranges, self._block_shape, strict=True)
         blocks = set(product(*(range(first // side, (end - 1) // side + 1) for (first, end), side in sides)))
         for row, column in blocks - self._counted:
             self._counted.add((row, column))
